@@ -1,0 +1,1 @@
+//! The HTTP and SSE interface of a mesh node.

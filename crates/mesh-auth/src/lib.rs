@@ -1,0 +1,1 @@
+//! Client tokens and what they grant in a mesh realm.

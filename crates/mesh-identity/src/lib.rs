@@ -1,0 +1,1 @@
+//! Certificate authority, node certificates and per-realm trust for mesh.

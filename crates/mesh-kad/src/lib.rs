@@ -1,0 +1,1 @@
+//! Kademlia and XOR routing as a state machine without I/O.

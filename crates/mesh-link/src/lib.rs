@@ -1,0 +1,1 @@
+//! Mutually authenticated QUIC links between mesh nodes.

@@ -1,0 +1,1 @@
+//! One mesh realm's directory, routing and delivery.

@@ -1,0 +1,1 @@
+//! SWIM membership with Lifeguard as a state machine without I/O.

@@ -1,0 +1,148 @@
+//! Finds every pattern that matches a topic.
+
+use std::collections::BTreeSet;
+use std::str::Split;
+
+use foldhash::HashMap;
+
+use crate::pattern::{ONE, REST};
+use crate::{Pattern, Topic};
+
+/// A set of `(pattern, value)` pairs, searched by topic.
+///
+/// A search follows the topic's own segments and the wildcard branches beside them, so patterns
+/// that do not share a path with the topic cost nothing. The order of results depends on the
+/// contents alone.
+#[derive(Debug, Clone)]
+pub struct PatternTrie<V> {
+    root: Branch<V>,
+    len: usize,
+}
+
+#[derive(Debug, Clone)]
+struct Branch<V> {
+    literal: HashMap<Box<str>, Branch<V>>,
+    any: Option<Box<Branch<V>>>,
+    /// Values of patterns that end here.
+    exact: BTreeSet<V>,
+    /// Values of patterns that end here with `**`.
+    rest: BTreeSet<V>,
+}
+
+impl<V> Default for Branch<V> {
+    fn default() -> Self {
+        Self {
+            literal: HashMap::default(),
+            any: None,
+            exact: BTreeSet::new(),
+            rest: BTreeSet::new(),
+        }
+    }
+}
+
+impl<V> Default for PatternTrie<V> {
+    fn default() -> Self {
+        Self { root: Branch::default(), len: 0 }
+    }
+}
+
+impl<V: Ord> PatternTrie<V> {
+    /// An empty trie.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The number of pairs.
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Whether there are no pairs.
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// Adds a pair. Returns whether it was new.
+    pub fn insert(&mut self, pattern: &Pattern, value: V) -> bool {
+        let mut branch = &mut self.root;
+        let mut open_ended = false;
+        for segment in pattern.segments() {
+            match segment {
+                REST => open_ended = true,
+                ONE => branch = branch.any.get_or_insert_default(),
+                _ => branch = branch.literal.entry(segment.into()).or_default(),
+            }
+        }
+        let added = if open_ended { branch.rest.insert(value) } else { branch.exact.insert(value) };
+        self.len += usize::from(added);
+        added
+    }
+
+    /// Removes a pair, and the branches that only it needed. Returns whether it was there.
+    pub fn remove(&mut self, pattern: &Pattern, value: &V) -> bool {
+        let removed = self.root.remove(pattern.segments(), value);
+        self.len -= usize::from(removed);
+        removed
+    }
+
+    /// Calls `visit` once for each pair whose pattern matches `topic`.
+    pub fn for_each_match<'a>(&'a self, topic: &Topic, mut visit: impl FnMut(&'a V)) {
+        self.root.search(topic.segments(), &mut visit);
+    }
+}
+
+impl<V: Ord> Branch<V> {
+    fn is_empty(&self) -> bool {
+        self.literal.is_empty()
+            && self.any.is_none()
+            && self.exact.is_empty()
+            && self.rest.is_empty()
+    }
+
+    fn remove(&mut self, mut segments: Split<'_, char>, value: &V) -> bool {
+        match segments.next() {
+            None => self.exact.remove(value),
+            Some(REST) => self.rest.remove(value),
+            Some(ONE) => {
+                let removed = self.any.as_mut().is_some_and(|next| next.remove(segments, value));
+                self.any.take_if(|next| next.is_empty());
+                removed
+            }
+            Some(segment) => {
+                let Some(next) = self.literal.get_mut(segment) else { return false };
+                let removed = next.remove(segments, value);
+                if next.is_empty() {
+                    self.literal.remove(segment);
+                }
+                removed
+            }
+        }
+    }
+
+    fn search<'a>(&'a self, mut segments: Split<'_, char>, visit: &mut impl FnMut(&'a V)) {
+        self.rest.iter().for_each(&mut *visit);
+        let Some(segment) = segments.next() else {
+            return self.exact.iter().for_each(visit);
+        };
+        if let Some(next) = &self.any {
+            next.search(segments.clone(), visit);
+        }
+        if let Some(next) = self.literal.get(segment) {
+            next.search(segments, visit);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn removing_the_last_pair_frees_every_branch() {
+        let patterns = ["a.b.c", "a.*.c.**", "**", "*"].map(|text| Pattern::new(text).unwrap());
+        let mut trie = PatternTrie::new();
+        assert!(patterns.iter().all(|pattern| trie.insert(pattern, 1)));
+        assert!(patterns.iter().all(|pattern| trie.remove(pattern, &1)));
+        assert!(trie.root.is_empty());
+    }
+}

@@ -1,0 +1,1 @@
+//! Drives the protocol state machines in virtual time.
