@@ -1,0 +1,10 @@
+//! Which links a node keeps, and which of them a message takes.
+
+mod graph;
+mod neighbourhood;
+mod peers;
+mod routes;
+
+pub use neighbourhood::Neighbourhood;
+pub use peers::overlay_peers;
+pub use routes::Routes;
