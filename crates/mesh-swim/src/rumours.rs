@@ -1,0 +1,67 @@
+//! News that is still being passed on.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use mesh_wire::{NodeId, codec};
+
+use crate::message::{Draft, Item};
+
+/// Least sent first, and among those the newest.
+type Rank = (u32, Reverse<u64>);
+
+/// At most one rumour for each member: the latest.
+#[derive(Default)]
+pub(crate) struct Rumours {
+    queue: BTreeMap<Rank, (NodeId, Bytes)>,
+    ranks: HashMap<NodeId, Rank>,
+    added: u64,
+}
+
+impl Rumours {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.queue.is_empty()
+    }
+
+    pub(crate) fn spread(&mut self, about: NodeId, item: &Item) {
+        self.forget(about);
+        self.added += 1;
+        self.insert((0, Reverse(self.added)), about, codec::encode(item));
+    }
+
+    pub(crate) fn forget(&mut self, about: NodeId) {
+        if let Some(rank) = self.ranks.remove(&about) {
+            self.queue.remove(&rank);
+        }
+    }
+
+    /// Appends up to `budget` bytes of rumours, and retires those now sent `limit` times.
+    pub(crate) fn fill(&mut self, draft: &mut Draft, mut budget: usize, limit: u32) {
+        let mut sent = Vec::new();
+        while let Some(first) = self.queue.first_entry() {
+            let item = &first.get().1;
+            if Draft::cost(item) > budget || !draft.push(item) {
+                break;
+            }
+            budget -= Draft::cost(item);
+            sent.push(first.remove_entry());
+        }
+        for ((times, age), (about, item)) in sent {
+            if times + 1 < limit {
+                self.insert((times + 1, age), about, item);
+            } else {
+                self.ranks.remove(&about);
+            }
+        }
+        if self.queue.is_empty() {
+            self.ranks.shrink_to(16);
+        }
+    }
+
+    fn insert(&mut self, rank: Rank, about: NodeId, item: Bytes) {
+        self.ranks.insert(about, rank);
+        self.queue.insert(rank, (about, item));
+    }
+}
