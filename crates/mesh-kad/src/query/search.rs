@@ -1,0 +1,184 @@
+//! Finding the providers of a key.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+use mesh_wire::NodeId;
+
+use super::{Ask, LOOKUP, nodes};
+use crate::local::Local;
+use crate::lookup::{Lookup, State};
+use crate::message::{Ids, MAX_NODES, Page, Reply, Request};
+use crate::record::Version;
+use crate::{Key, Record};
+
+const TRANSFER: usize = 1;
+/// The most holders that one search reads from at a time.
+const MAX_HOLDERS: usize = 2 * MAX_NODES;
+
+/// Has every node on the way list the providers that it holds, and fetches each record from just
+/// one of those that list it. If that one does not deliver, the next does.
+pub(crate) struct Search {
+    pub(crate) key: Key,
+    pub(super) lookup: Lookup,
+    holders: BTreeMap<NodeId, Holder>,
+    /// At most [`Config::max_records_per_key`](crate::Config::max_records_per_key).
+    found: BTreeMap<NodeId, Record>,
+    /// The providers whose records are on their way.
+    fetching: BTreeSet<NodeId>,
+    /// Records that were listed by a holder which then fell silent.
+    owed: Vec<(NodeId, Version)>,
+    cut_short: bool,
+}
+
+/// A node with records still to give. It has one request in flight at most.
+#[derive(Default)]
+struct Holder {
+    /// What is left of its current page.
+    listed: Vec<(NodeId, Version)>,
+    /// Where its next page starts, if it has one.
+    after: Option<NodeId>,
+    /// What it has been asked for; nothing, while it is asked for a page.
+    asked: Vec<(NodeId, Version)>,
+    busy: bool,
+}
+
+fn has(found: &BTreeMap<NodeId, Record>, (provider, version): &(NodeId, Version)) -> bool {
+    found.get(provider).is_some_and(|record| record.version() >= *version)
+}
+
+impl Search {
+    pub(crate) fn new(local: &Local, key: Key) -> Self {
+        let held = local.store.list(key, None).map(|record| (record.provider(), record.clone()));
+        Self {
+            key,
+            // Wider than the holders, so records are still found after closer nodes have joined.
+            lookup: local.lookup(key.point(), local.config.bucket_size),
+            holders: BTreeMap::new(),
+            found: held.collect(),
+            fetching: BTreeSet::new(),
+            owed: Vec::new(),
+            cut_short: false,
+        }
+    }
+
+    pub(super) fn next(&mut self) -> Option<Ask> {
+        let key = self.key;
+        if let Some(peer) = self.lookup.next() {
+            return Some(Ask { peer, part: LOOKUP, request: Request::List { key, after: None } });
+        }
+        for (&peer, holder) in self.holders.iter_mut().filter(|(_, holder)| !holder.busy) {
+            holder.listed.retain(|entry| !has(&self.found, entry));
+            let free =
+                holder.listed.extract_if(.., |(provider, _)| self.fetching.insert(*provider));
+            holder.asked = free.take(MAX_NODES).collect();
+            let request = if !holder.asked.is_empty() {
+                let providers: Vec<_> =
+                    holder.asked.iter().map(|(provider, _)| *provider).collect();
+                Request::Fetch { key, providers: Ids::new(&providers) }
+            } else if holder.listed.is_empty() && holder.after.is_some() {
+                Request::List { key, after: holder.after }
+            } else {
+                continue;
+            };
+            holder.busy = true;
+            return Some(Ask { peer, part: TRANSFER, request });
+        }
+        self.holders.retain(|_, holder| holder.busy || !holder.listed.is_empty());
+        None
+    }
+
+    pub(super) fn settle(
+        &mut self,
+        local: &mut Local,
+        peer: NodeId,
+        part: usize,
+        reply: Option<Reply>,
+    ) {
+        if part == LOOKUP {
+            local.feed(&mut self.lookup, &peer, nodes(&reply));
+            if let Some(Reply::Listed { page, .. }) = reply {
+                self.take_page(local, peer, None, page);
+            }
+            return;
+        }
+        let Some(mut holder) = self.holders.remove(&peer) else { return };
+        holder.busy = false;
+        for (provider, _) in &holder.asked {
+            self.fetching.remove(provider);
+        }
+        match reply {
+            Some(Reply::Listed { page, .. }) if holder.asked.is_empty() => {
+                self.take_page(local, peer, holder.after, page);
+            }
+            Some(Reply::Fetched { served: served @ 1.., records }) if !holder.asked.is_empty() => {
+                self.take_records(local, records);
+                holder.listed.extend(holder.asked.drain(..).skip(served as usize));
+                self.holders.insert(peer, holder);
+            }
+            _ => {
+                self.owed.extend(holder.asked.into_iter().chain(holder.listed));
+                self.cut_short |= holder.after.is_some();
+            }
+        }
+    }
+
+    fn take_page(&mut self, local: &Local, peer: NodeId, after: Option<NodeId>, page: Page) {
+        // Pages must move forward, or a holder could keep the search going in circles.
+        let last = page.entries.last().map(|(provider, _)| *provider);
+        let after = last.filter(|_| page.more && last > after);
+        let mut listed = page.entries;
+        listed.retain(|entry| {
+            if let Some(cached) = local.cache.get(self.key, entry.0)
+                && cached.version() >= entry.1
+            {
+                self.keep(local, cached.clone());
+            }
+            !has(&self.found, entry)
+        });
+        if listed.is_empty() && after.is_none() {
+            return;
+        }
+        if self.holders.len() < MAX_HOLDERS {
+            self.holders.insert(peer, Holder { listed, after, ..Holder::default() });
+        } else {
+            self.cut_short = true;
+        }
+    }
+
+    fn take_records(&mut self, local: &mut Local, records: Vec<Bytes>) {
+        for encoded in records {
+            let record = Record::verify(&*local.notary, encoded);
+            if let Some(record) = record.filter(|record| record.key() == self.key) {
+                local.cache.insert(local.now, record.clone());
+                self.keep(local, record);
+            }
+        }
+    }
+
+    fn keep(&mut self, local: &Local, record: Record) {
+        let provider = record.provider();
+        if self.found.len() >= local.config.max_records_per_key
+            && !self.found.contains_key(&provider)
+        {
+            self.cut_short = true;
+        } else if !has(&self.found, &(provider, record.version())) {
+            self.found.insert(provider, record);
+        }
+    }
+
+    pub(super) fn is_done(&self) -> bool {
+        self.lookup.is_done() && self.holders.is_empty()
+    }
+
+    /// The records, and whether they are all that there are.
+    pub(crate) fn finish(self, local: &Local) -> (Vec<Record>, bool) {
+        let peers = self.lookup.peers();
+        let mut closest = peers.iter().take(local.config.replication);
+        let complete = self.is_done()
+            && !self.cut_short
+            && self.owed.iter().all(|entry| has(&self.found, entry))
+            && (peers.is_empty() || closest.any(|peer| peer.state == State::Answered));
+        (self.found.into_values().collect(), complete)
+    }
+}
