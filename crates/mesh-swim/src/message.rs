@@ -158,3 +158,89 @@ impl Message {
         Ok(Self { is_answer: flags & ANSWER != 0, items })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use mesh_wire::InsecureNotary;
+
+    use super::*;
+
+    fn hex(bytes: &[u8]) -> String {
+        bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+    }
+
+    #[test]
+    fn every_item_has_fixed_bytes() {
+        let id = NodeId::from_bytes([0xaa; 32]);
+        let version = Version { boot: 2, incarnation: 300, run: 7 };
+        let status = Status { id, version, state: State::Suspect };
+        let signature = Bytes::from_static(b"s");
+        let claim = Claim { id, version, left: true, profile: [0xbb; 16], signature };
+        let golden = [
+            (Item::Ping { token: 9 }, "00 09"),
+            (Item::Ack { token: 9 }, "01 09"),
+            (Item::PingFor { token: 9, target: id }, "02 09 ID"),
+            (Item::Nack { token: 9 }, "03 09"),
+            (Item::Claim(claim.clone()), "04 ID VERSION 01 HASH 0173"),
+            (
+                Item::Accusation { status: status.clone(), accusers: vec![id] },
+                "05 ID VERSION 01 01 ID",
+            ),
+            (Item::Want { id, credential: Some(5) }, "06 ID 0105"),
+            (
+                Item::Record { claim, profile: profile(), state: State::Left },
+                "07 ID VERSION 01 HASH 0173 016e 03683a31 016d 00 0163 03",
+            ),
+            (Item::Unknown { id }, "08 ID"),
+            (
+                Item::Compare { token: 9, start: id, mutual: true, digests: vec![1, 2] },
+                "09 09 ID 01 020102",
+            ),
+            (
+                Item::Page { token: 9, statuses: vec![status], next: Some(id) },
+                "0a 09 01 ID VERSION 01 01 ID",
+            ),
+        ];
+        assert_eq!(golden.len(), usize::from(KINDS));
+        for (item, body) in golden {
+            let body = (body.replace(' ', "").replace("VERSION", "02fb2c0107"))
+                .replace("ID", &"aa".repeat(32))
+                .replace("HASH", &"bb".repeat(16));
+            let mut draft = Draft::new(true);
+            assert!(draft.push(&codec::encode(&item)));
+            let bytes = draft.finish();
+            assert_eq!(hex(&bytes), format!("01{:02x}00{body}", body.len() / 2));
+            assert_eq!(Message::decode(&bytes), Ok(Message { is_answer: true, items: vec![item] }));
+        }
+    }
+
+    #[test]
+    fn what_is_signed_and_digested_is_fixed() {
+        use mesh_wire::Notary;
+        use xxhash_rust::xxh3::xxh3_64;
+
+        let id = NodeId::from_bytes([0xaa; 32]);
+        let notary = InsecureNotary(id);
+        let version = Version { boot: 2, incarnation: 3, run: 7 };
+        let claim = Claim::sign(&notary, id, version, false, &profile());
+
+        let hash = blake3::hash(b"\x01n\x03h:1\x01m\x00\x01c");
+        let versioned = [&[0xaa; 32][..], &[2, 3, 7]].concat();
+        let signed = [&versioned[..], &[0], &hash.as_bytes()[..16]].concat();
+        assert_eq!(claim.signature, notary.sign("mesh swim member 1", &signed));
+
+        let member = Member::new(claim, profile().into());
+        let table = crate::table::Table::new(member, 0, std::time::Instant::now());
+        assert_eq!(table.digests(4), [0, 0, xxh3_64(&versioned), 0]);
+    }
+
+    fn profile() -> Profile {
+        Profile {
+            name: "n".parse().unwrap(),
+            address: "h:1".into(),
+            metadata: "m".into(),
+            extension: Bytes::new(),
+            credential: "c".into(),
+        }
+    }
+}

@@ -65,3 +65,25 @@ impl Rumours {
         self.queue.insert(rank, (about, item));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::message::Message;
+
+    #[test]
+    fn the_least_sent_goes_first_within_the_budget_until_all_are_retired() {
+        let mut rumours = Rumours::default();
+        // The second rumour about member 1 replaces the first.
+        for (member, token) in [(1, 0), (1, 1), (2, 2), (3, 3)] {
+            rumours.spread(NodeId::from_bytes([member; 32]), &Item::Ping { token });
+        }
+        for expected in [[3, 2], [1, 3], [2, 1]] {
+            let mut draft = Draft::new(false);
+            rumours.fill(&mut draft, 11, 2);
+            let sent = Message::decode(&draft.finish()).unwrap().items;
+            assert_eq!(sent, expected.map(|token| Item::Ping { token }));
+        }
+        assert!(rumours.is_empty() && rumours.ranks.is_empty());
+    }
+}
