@@ -1,1 +1,29 @@
-//! Client tokens and what they grant in a mesh realm.
+//! Who may do what: clients' tokens, and the one function that decides on them.
+//!
+//! The crate does no I/O and reads no clock. It knows nothing of HTTP, links or certificates.
+//!
+//! ```
+//! use std::time::{Duration, SystemTime};
+//! use mesh_auth::{Action, Grant, TokenIssuer, TokenVerifier};
+//! use mesh_identity::{Authority, Request};
+//!
+//! let ca = Authority::generate(&"com.example".parse()?)?;
+//! let grant = Grant::new("thermostat")?.allow(Action::Publish, "home.*.temperature".parse()?);
+//! let issuer = TokenIssuer::new(ca.realm().clone(), ca.token_signing_key());
+//! let token = issuer.issue(&grant, SystemTime::now(), Duration::from_secs(3600))?;
+//!
+//! let node = ca.issue(&Request::new("a".parse()?))?.identity()?;
+//! let verifier = TokenVerifier::new().trust(ca.realm().clone(), node.token_key().unwrap());
+//! let client = verifier.verify(&token, SystemTime::now())?;
+//! assert!(client.authorize(Action::Publish, &"home.hall.temperature".parse()?).is_ok());
+//! assert!(client.authorize(Action::Publish, &"home.hall.lock".parse()?).is_err());
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod grant;
+mod principal;
+mod token;
+
+pub use grant::{Action, Grant};
+pub use principal::{Denied, Principal};
+pub use token::{TokenError, TokenIssuer, TokenVerifier};
