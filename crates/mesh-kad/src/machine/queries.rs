@@ -105,8 +105,8 @@ impl Kad {
         if !self.has_room_for_upkeep() {
             return None;
         }
-        let query = if self.upkeep.poll_refresh(self.local.now) {
-            Query::Refresh(Refresh::new(&self.local, Vec::new()), None)
+        let query = if let Some(refill) = self.upkeep.poll_refresh(self.local.now) {
+            Query::Refresh(Refresh::new(&self.local, Vec::new(), refill), None)
         } else {
             let key = self.local.provided.poll_due(self.local.now)?;
             Query::Provide(Provide::new(&self.local, key), None)
@@ -122,7 +122,7 @@ impl Kad {
         let (job, local) = (self.queries.queue.pop_front()?, &self.local);
         self.queries.waiting -= 1;
         Some(match job {
-            Job::Bootstrap(seeds, id) => Query::Refresh(Refresh::new(local, seeds), Some(id)),
+            Job::Bootstrap(seeds, id) => Query::Refresh(Refresh::new(local, seeds, true), Some(id)),
             Job::Closest(key, id) => {
                 Query::Closest(local.lookup(key.point(), local.config.bucket_size), id)
             }

@@ -23,6 +23,8 @@ pub(super) struct Upkeep {
     audit_at: Instant,
     /// `None` while an automatic refresh runs.
     refresh_at: Option<Instant>,
+    /// Whether that refresh is for every bucket, rather than a second look for neighbours.
+    refill: bool,
     retry_at: Option<Instant>,
     backoff: u32,
 }
@@ -45,6 +47,7 @@ impl Upkeep {
             pings_left: 0,
             audit_at: first,
             refresh_at: Some(first),
+            refill: true,
             retry_at: None,
             backoff: 1,
         }
@@ -63,14 +66,16 @@ impl Upkeep {
         self.refresh_at
     }
 
-    pub(super) fn poll_refresh(&mut self, now: Instant) -> bool {
-        self.refresh_at.take_if(|at| *at <= now).is_some()
+    /// If a refresh is due, whether it is for every bucket.
+    pub(super) fn poll_refresh(&mut self, now: Instant) -> Option<bool> {
+        self.refresh_at.take_if(|at| *at <= now).map(|_| self.refill)
     }
 
     pub(super) fn refreshed(&mut self, local: &mut Local, again_soon: bool) {
         let config = &local.config;
         let wait = if again_soon { config.patience() * 2 } else { config.refresh_interval };
         bring_forward(&mut self.refresh_at, after(local, wait));
+        self.refill = !again_soon;
     }
 }
 
@@ -85,6 +90,7 @@ impl Kad {
         if self.local.table.is_lapsed(&peer) {
             // A partition may have healed, with more nodes behind it.
             self.upkeep.refreshed(&mut self.local, true);
+            self.upkeep.refill = true;
         }
         if self.local.table.answered(peer) {
             self.local.provided.peer_arrived(self.local.now, &peer);

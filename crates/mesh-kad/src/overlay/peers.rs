@@ -13,8 +13,10 @@ const FULL_MESH: usize = 16;
 ///
 /// In a realm of up to 16 that is everyone. In a larger one it is about 2 log₂ N nodes: from each
 /// half of each bucket, the member closest to `me`. So a hop fixes at least two more bits of the
-/// destination, and choices tend to be mutual, which spreads inbound links evenly. The result
-/// takes O(log² N) range queries.
+/// destination, and choices tend to be mutual: with inbound links a node has about 2.7 log₂ N, and
+/// one in a sparse part of the id space a few times that. It also means that routing by distance
+/// ends at a node that the destination has chosen, so a node that can only dial out is reached.
+/// The result takes O(log² N) range queries.
 pub fn overlay_peers(me: NodeId, members: &BTreeSet<NodeId>) -> Vec<NodeId> {
     if members.len() + usize::from(!members.contains(&me)) <= FULL_MESH {
         return members.iter().copied().filter(|member| *member != me).collect();

@@ -16,20 +16,25 @@ pub(crate) struct Refresh {
     pub(super) lookups: Vec<Lookup>,
     /// The neighbours that were contacts at the start.
     known: Vec<NodeId>,
+    /// Whether to go on to the other buckets even if no new neighbour turns up.
+    refill: bool,
     spread: bool,
 }
 
 impl Refresh {
-    pub(crate) fn new(local: &Local, seeds: Vec<NodeId>) -> Self {
+    pub(crate) fn new(local: &Local, seeds: Vec<NodeId>, refill: bool) -> Self {
         let mut own = local.lookup(local.me, local.config.bucket_size);
         own.seed(seeds);
         let known = local.table.closest(&local.me, local.config.bucket_size);
-        Self { lookups: vec![own], known, spread: false }
+        Self { lookups: vec![own], known, refill, spread: false }
     }
 
     pub(super) fn next(&mut self, local: &mut Local) -> Option<Ask> {
         if !self.spread && self.lookups[0].is_done() {
             self.spread = true;
+            if !self.refill && !self.found_news(local) {
+                return None;
+            }
             // With less than a bucket's worth of neighbours, every node has been met already.
             let farthest = self.lookups[0].responders().nth(local.config.bucket_size - 1);
             let buckets = farthest.map_or(0, |peer| bits::shared(&local.me, &peer.id) + 1);
