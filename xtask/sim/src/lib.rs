@@ -1,1 +1,69 @@
 //! Drives the protocol state machines in virtual time.
+//!
+//! A [`World`] holds [`Node`]s and carries their messages over a [`Network`] that loses, delays,
+//! reorders and partitions as its seed decides. A [`Scenario`] builds one, checks what must hold,
+//! and returns a [`Report`]. Nothing here knows of sockets or of how long a run takes, so the same
+//! arguments always give the same report.
+//!
+//! ```
+//! let scenario = mesh_sim::scenario("overlay").expect("it is in the list");
+//! let report = scenario.run(40, 7);
+//! assert!(report.passed(), "{report}");
+//! ```
+
+mod dht;
+mod network;
+mod overlay;
+mod queue;
+mod report;
+mod trace;
+mod world;
+
+pub use network::{Network, Traffic};
+pub use queue::Queue;
+pub use report::Report;
+pub use trace::Trace;
+pub use world::{Node, Rng, World, node_id};
+
+/// Every scenario, in the order in which they run.
+pub const SCENARIOS: &[Scenario] = &[
+    Scenario {
+        name: "overlay",
+        about: "greedy routing over overlay links arrives within the hop limit",
+        default_nodes: 10_000,
+        body: overlay::run,
+    },
+    Scenario {
+        name: "dht",
+        about: "look-ups find the closest node, and records outlast a partition",
+        default_nodes: 10_000,
+        body: dht::run,
+    },
+];
+
+/// The scenario called `name`.
+pub fn scenario(name: &str) -> Option<&'static Scenario> {
+    SCENARIOS.iter().find(|scenario| scenario.name == name)
+}
+
+/// A run with faults, and the checks that it must pass.
+#[derive(Debug)]
+pub struct Scenario {
+    /// Its name on the command line.
+    pub name: &'static str,
+    /// What it shows.
+    pub about: &'static str,
+    /// Its size unless another is asked for.
+    pub default_nodes: usize,
+    /// Takes the number of nodes and the seed, fills in the report, and returns the trace's hash.
+    body: fn(usize, u64, &mut Report) -> u64,
+}
+
+impl Scenario {
+    /// Runs it with `nodes` nodes, which must be two or more.
+    pub fn run(&self, nodes: usize, seed: u64) -> Report {
+        let mut report = Report::new(self.name, nodes, seed);
+        report.hash = (self.body)(nodes, seed, &mut report);
+        report
+    }
+}
