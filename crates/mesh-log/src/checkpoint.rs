@@ -1,0 +1,164 @@
+//! The state files: [`State`] as of one position in the log, kept twice.
+//!
+//! They spare start-up from reading the log, and remember what retention has taken from it. Both
+//! are written before anything is removed, so either one is enough.
+
+use bytes::BufMut;
+
+use crate::codec::{Put, Reader};
+use crate::damage::{Finding, Findings};
+use crate::error::{Error, Result};
+use crate::format::{Identity, Name, Ranges, envelope, open_envelope, put_ranges, take_ranges};
+use crate::state::{Floor, SourceState, Stamp, State, TopicState};
+use crate::storage::{File, Folder};
+use crate::{Config, DamageKind, Mark};
+
+pub(crate) const FILES: [&str; 2] = ["state.a", "state.b"];
+const MAGIC: &[u8; 8] = b"MESHLSTA";
+/// A kind is stored as its place here.
+const KINDS: [DamageKind; 4] =
+    [DamageKind::Segment, DamageKind::Missing, DamageKind::Metadata, DamageKind::Index];
+
+/// A segment that existed at a checkpoint.
+#[derive(Debug, Clone)]
+pub(crate) struct Listed {
+    pub(crate) name: Name,
+    /// How much of it was synced.
+    pub(crate) len: u64,
+    pub(crate) ranges: Ranges,
+}
+
+pub(crate) struct Checkpoint {
+    pub(crate) identity: Identity,
+    /// Counts checkpoints, so the greater is the later.
+    pub(crate) number: u64,
+    /// The state holds all up to the listed length of the last.
+    pub(crate) segments: Vec<Listed>,
+    pub(crate) state: State,
+}
+
+pub(crate) fn encode(
+    identity: &Identity,
+    number: u64,
+    listed: &[Listed],
+    state: &State,
+) -> Vec<u8> {
+    let mut out = Vec::with_capacity(state.topic_count * 48);
+    identity.put(&mut out);
+    put_all(&mut out, [number, state.backfilled, state.doubt, state.fresh_offset]);
+    out.put_list(listed.iter(), |out, segment| {
+        segment.name.put(out);
+        out.put_varint(segment.len);
+        put_ranges(out, &segment.ranges);
+    });
+    out.put_list(state.sources.iter(), |out, (source, known)| {
+        out.put_source(source);
+        put_all(out, [known.sequence, known.timestamp, known.forgotten]);
+        out.put_list(known.mark.iter(), |out, mark| mark.put(out));
+        out.put_list(known.topics.iter(), |out, (name, topic)| {
+            let Floor { sequence, offset, timestamp, replicas } = topic.floor;
+            out.put_blob(name.as_str().as_bytes());
+            put_all(out, [topic.next_offset, topic.first, topic.last, sequence, offset, timestamp]);
+            out.put_u8(replicas);
+        });
+    });
+    out.put_list(state.repeats.order.iter(), |out, (hash, stamp)| {
+        out.put_slice(hash);
+        put_all(out, [stamp.sequence, stamp.offset, stamp.timestamp]);
+    });
+    out.put_varint(state.findings.last_id);
+    out.put_list(state.findings.list.iter(), |out, finding| {
+        put_all(out, [finding.id, finding.start, finding.end]);
+        out.put_u8(KINDS.iter().position(|kind| *kind == finding.kind).unwrap_or(0) as u8);
+        out.put_u8(finding.cleared.into());
+        out.put_blob(finding.file.as_bytes());
+        put_ranges(out, &finding.losses);
+        out.put_list(finding.topics.iter(), |out, topic| out.put_blob(topic.as_str().as_bytes()));
+    });
+    out
+}
+
+fn put_all<const N: usize>(out: &mut Vec<u8>, numbers: [u64; N]) {
+    numbers.into_iter().for_each(|number| out.put_varint(number));
+}
+
+fn take_all<const N: usize>(reader: &mut Reader<'_>) -> Option<[u64; N]> {
+    let mut numbers = [0; N];
+    for number in &mut numbers {
+        *number = reader.varint()?;
+    }
+    Some(numbers)
+}
+
+pub(crate) fn write(folder: &Folder, body: &[u8]) -> Result<()> {
+    let bytes = envelope(MAGIC, body);
+    for name in FILES {
+        match folder.write(name, &bytes) {
+            // Retention needs a checkpoint before it can free space. The other copy stands in.
+            Err(Error::DiskFull { .. }) => {
+                folder.remove(name)?;
+                folder.write(name, &bytes)?;
+            }
+            other => other?,
+        }
+    }
+    Ok(())
+}
+
+/// `None` if the file is damaged.
+pub(crate) fn read(file: &File, config: &Config) -> Result<Option<Checkpoint>> {
+    Ok(open_envelope(file, MAGIC)?.and_then(|body| decode(&mut Reader(&body), config)))
+}
+
+fn decode(reader: &mut Reader<'_>, config: &Config) -> Option<Checkpoint> {
+    let identity = Identity::take(reader)?;
+    let [number, backfilled, doubt, fresh_offset] = take_all(reader)?;
+    let mut state =
+        State { backfilled, doubt, fresh_offset, ..State::new(identity.source, config) };
+    let segments = reader.list(|reader| {
+        Some(Listed {
+            name: Name::take(reader)?,
+            len: reader.varint()?,
+            ranges: take_ranges(reader)?,
+        })
+    })?;
+    state.sources = reader.list(|reader| Some((reader.source()?, take_source(reader)?)))?;
+    state.topic_count = state.sources.values().map(|known| known.topics.len()).sum();
+    reader.list::<_, ()>(|reader| {
+        let (hash, [sequence, offset, timestamp]) = (reader.array()?, take_all(reader)?);
+        state.repeats.insert(hash, Stamp { sequence, offset, timestamp });
+        Some(())
+    })?;
+    state.findings = Findings { last_id: reader.varint()?, list: reader.list(take_finding)? };
+    Some(Checkpoint { identity, number, segments, state })
+}
+
+fn take_source(reader: &mut Reader<'_>) -> Option<SourceState> {
+    let [sequence, timestamp, forgotten] = take_all(reader)?;
+    let mark = reader.list::<_, Vec<_>>(Mark::take)?.pop();
+    let mut known = SourceState { sequence, timestamp, forgotten, mark, ..SourceState::default() };
+    known.topics = reader.list(|reader| {
+        let name = reader.topic()?;
+        let [next_offset, first, last, sequence, offset, timestamp] = take_all(reader)?;
+        let floor = Floor { sequence, offset, timestamp, replicas: reader.u8()? };
+        if sequence > 0 {
+            known.floors.insert(sequence, name.clone());
+        }
+        Some((name, TopicState { next_offset, first, last, floor }))
+    })?;
+    Some(known)
+}
+
+fn take_finding(reader: &mut Reader<'_>) -> Option<Finding> {
+    let [id, start, end] = take_all(reader)?;
+    Some(Finding {
+        id,
+        start,
+        end,
+        kind: *KINDS.get(usize::from(reader.u8()?))?,
+        cleared: reader.u8()? & 1 == 1,
+        file: reader.text()?.into(),
+        losses: take_ranges(reader)?,
+        topics: reader.list(Reader::topic)?,
+    })
+}

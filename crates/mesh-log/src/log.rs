@@ -1,0 +1,354 @@
+//! The handle on an open log.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::thread::{self, JoinHandle};
+
+use mesh_wire::{NodeId, Topic};
+use parking_lot::Mutex;
+
+use crate::damage::Finding;
+use crate::error::{Error, Result, at_most};
+use crate::follow::Feed;
+use crate::queue::Request;
+use crate::segment::Segment;
+use crate::shared::Shared;
+use crate::state::State;
+use crate::storage::Folder;
+use crate::{
+    Config, Damage, Follower, Limits, Mark, NewRecord, Page, Pending, Query, Receipt, Record,
+    Source, Start, recover, retention,
+};
+
+/// What a request costs in the queue, beside its records.
+const REQUEST_WEIGHT: usize = 256;
+
+/// An open log. Clones share it, and dropping the last one [closes](Self::close) it.
+///
+/// Methods that say that they block do file I/O. The others only touch memory.
+#[derive(Clone)]
+pub struct Log(Arc<Handle>);
+
+struct Handle {
+    shared: Arc<Shared>,
+    writer: Mutex<Option<JoinHandle<Result<()>>>>,
+}
+
+/// What a log has of one source.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SourceInfo {
+    /// Which.
+    pub source: Source,
+    /// No earlier record is held. One more than `last_sequence` if none is.
+    pub first_sequence: u64,
+    /// The greatest that was ever stored, even if it has been removed since; 0 if none was.
+    pub last_sequence: u64,
+    /// The greatest timestamp that was ever stored.
+    pub last_timestamp: u64,
+}
+
+/// Figures for metrics.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Stats {
+    /// The records in the segments, with those that retention has hidden but not yet dropped.
+    pub records: u64,
+    /// The size of all segments and indexes.
+    pub bytes: u64,
+    /// The number of segments.
+    pub segments: usize,
+    /// The number of sources, the log's own included.
+    pub sources: usize,
+    /// What counts against [`Config::max_topics`].
+    pub topics: usize,
+    /// What counts against [`Config::queue_bytes`].
+    pub queued_bytes: usize,
+    /// The group commits since the log was opened.
+    pub commits: u64,
+    /// The length of [`Log::damage`].
+    pub damage: usize,
+    /// Why the last indexing, checkpoint or background retention failed. It will be tried again.
+    pub upkeep_error: Option<Error>,
+}
+
+impl Log {
+    /// The most records in one batch of appends or copies.
+    pub const MAX_BATCH_RECORDS: usize = 1 << 16;
+    /// The most bytes in one batch, counted as for [`Config::queue_bytes`].
+    pub const MAX_BATCH_BYTES: usize = 256 << 20;
+
+    /// Opens `origin`'s log in `dir`, or starts one there with a new epoch. Blocks.
+    ///
+    /// A torn tail is cut. Any other damage is left in place and listed in [`damage`](Self::damage).
+    pub fn open(dir: impl AsRef<Path>, origin: NodeId, config: Config) -> Result<Self, Error> {
+        config.validate()?;
+        Self::open_in(Folder::exclusive(dir.as_ref())?, origin, config)
+    }
+
+    pub(crate) fn open_in(folder: Folder, origin: NodeId, config: Config) -> Result<Self> {
+        let (shared, writer) = recover::open(folder, origin, config)?;
+        let writer = thread::Builder::new()
+            .name("mesh-log".into())
+            .spawn(move || writer.run())
+            .map_err(|cause| Error::io("start a thread for", shared.folder.path.clone(), cause))?;
+        Ok(Self(Arc::new(Handle { shared, writer: Mutex::new(Some(writer)) })))
+    }
+
+    /// Finishes the queued writes, syncs, and releases the folder, for all clones. Blocks.
+    pub fn close(&self) -> Result<(), Error> {
+        self.0.close()
+    }
+
+    /// The source under which this log numbers its appends.
+    pub fn source(&self) -> Source {
+        self.0.shared.identity.source
+    }
+
+    /// Queues one record. Records are numbered in the order of the calls.
+    ///
+    /// Fails at once if the record is invalid, or with [`Error::QueueFull`]; later, through the
+    /// [`Pending`], if there are too many topics or the disk fails. A failure uses up no numbers.
+    pub fn append(&self, record: NewRecord) -> Result<Pending<Receipt>, Error> {
+        let record = record.unnumbered(self.source());
+        record.validate()?;
+        let ((reply, pending), weight) = (Pending::new(), record.weight());
+        self.0.shared.queue.push(Request::Append(record, reply), weight).map(|()| pending)
+    }
+
+    /// Queues records to be stored in order, with nothing between them, in one commit.
+    ///
+    /// They are accepted or refused together. A crash before they are acknowledged may keep the
+    /// first few.
+    pub fn append_batch(&self, records: Vec<NewRecord>) -> Result<Pending<Vec<Receipt>>, Error> {
+        let records: Vec<_> = records.into_iter().map(|r| r.unnumbered(self.source())).collect();
+        let ((reply, pending), weight) = (Pending::new(), weigh(&records)?);
+        self.0.shared.queue.push(Request::Batch(records, reply), weight).map(|()| pending)
+    }
+
+    /// Queues records that have their numbers, of any sources and in any order, and then a mark.
+    /// Resolves, always after a sync, to the number of records that were stored.
+    ///
+    /// A record is dropped if it is held already, or if retention has passed it in its topic. One
+    /// that is known to be damaged is not held, so this refills it, for the log's own source too.
+    ///
+    /// A failed call does not stop those queued after it. So wait for one to resolve before
+    /// queueing a mark that vouches for its records.
+    pub fn append_copies(
+        &self,
+        records: Vec<Record>,
+        mark: Option<Mark>,
+    ) -> Result<Pending<usize>, Error> {
+        let ((reply, pending), weight) = (Pending::new(), weigh(&records)?);
+        let tag = mark.as_ref().map_or(0, |mark| mark.tag.len());
+        at_most("the size of the mark's tag in bytes", tag, Mark::MAX_TAG)?;
+        if records.iter().any(|r| r.source == self.source() && r.offset >= r.sequence) {
+            return Err(Error::InvalidRecord("this log gave no offset as great as its sequence"));
+        }
+        // A tag cut from a network buffer would keep all of that alive.
+        let mark = mark.map(|mark| Mark::new(mark.source, mark.tag.to_vec(), mark.through));
+        self.0.shared.queue.push(Request::Copies(records, mark, reply), weight).map(|()| pending)
+    }
+
+    /// Waits until the queue is not full. Another caller may fill it again first.
+    pub async fn room(&self) {
+        self.0.shared.queue.room().await;
+    }
+
+    /// The last mark that was stored for `source`.
+    pub fn mark(&self, source: Source) -> Option<Mark> {
+        self.state(|state| state.sources.get(&source)?.mark.clone())
+    }
+
+    /// Reads one page. Blocks, and holds no lock while it reads.
+    pub fn read(&self, query: &Query) -> Result<Page, Error> {
+        self.0.shared.read(query)
+    }
+
+    /// Reads one page of one topic, from an offset or a time. Blocks.
+    ///
+    /// Go on with the last record's offset plus one, or with a [`Query`] after the page's `through`.
+    pub fn read_topic(
+        &self,
+        topic: &Topic,
+        source: Source,
+        start: Start,
+        limits: Limits,
+    ) -> Result<Page, Error> {
+        self.0.shared.read_topic(topic, source, start, limits)
+    }
+
+    /// The [`Query::after`] that yields the records of `source` stamped `time` or later, and the
+    /// gaps among them. Blocks.
+    pub fn sequence_at(&self, source: Source, time: u64) -> Result<u64, Error> {
+        self.0.shared.sequence_at(source, time)
+    }
+
+    /// The log's own source, and every one that it has had records or a mark of, in order.
+    pub fn sources(&self) -> Vec<SourceInfo> {
+        let view = self.0.shared.view.read();
+        describe_sources(&view.state, &view.segments)
+    }
+
+    /// The sources that have had records of `topic` here, in order.
+    pub fn sources_of(&self, topic: &Topic) -> Vec<Source> {
+        self.state(|state| {
+            let having = state.sources.iter().filter(|(_, known)| known.topics.contains_key(topic));
+            having.map(|(source, _)| *source).collect()
+        })
+    }
+
+    /// The greatest timestamp ever stored, of any source; 0 if there is none.
+    pub fn last_timestamp(&self) -> u64 {
+        self.state(|state| state.sources.values().map(|known| known.timestamp).max().unwrap_or(0))
+    }
+
+    /// The greatest synced sequence of `source`; 0 if there is none.
+    pub fn tail(&self, source: Source) -> u64 {
+        self.state(|state| state.tail(&source))
+    }
+
+    /// Waits until the [`tail`](Self::tail) of `source` is past `after`, and returns it.
+    pub async fn wait_past(&self, source: Source, after: u64) -> Result<u64, Error> {
+        let mut changed = self.0.shared.changed.subscribe();
+        loop {
+            let open = self.0.shared.check_open();
+            let tail = self.tail(source);
+            if tail > after {
+                return Ok(tail);
+            }
+            open?;
+            changed.changed().await.map_err(|_| Error::Closed)?;
+        }
+    }
+
+    /// Starts handing each commit's records to the caller. The previous follower's stream ends.
+    ///
+    /// Every record past a [`tail`](Self::tail) that is read after this call is in the stream, or
+    /// behind a [`Lagged`](crate::Followed::Lagged) in it.
+    pub fn follow(&self) -> Follower {
+        let feed = Arc::new(Feed::default());
+        let old = std::mem::replace(&mut *self.0.shared.feed.lock(), Arc::downgrade(&feed));
+        if let Some(old) = old.upgrade() {
+            old.end();
+        }
+        if self.0.shared.check_open().is_err() {
+            feed.end();
+        }
+        Follower(feed)
+    }
+
+    /// Applies all retention and compaction as of `now`, in microseconds since 1970, and gives back
+    /// all the space that it can. Blocks; appends and reads go on meanwhile.
+    pub fn retain(&self, now: u64) -> Result<(), Error> {
+        retention::retain(&self.0.shared, now)
+    }
+
+    /// Why the log cannot take writes, if it cannot. It tries the disk again with each append, and
+    /// four times a second.
+    pub fn health(&self) -> Result<(), Error> {
+        self.0.shared.check_open()?;
+        self.0.shared.failure.lock().clone().map_or(Ok(()), Err)
+    }
+
+    /// The damage that start-up, reads and retention have found and nobody has cleared. The list
+    /// survives restarts. It has at most 1,024 entries, the last of which takes in any more.
+    pub fn damage(&self) -> Vec<Damage> {
+        self.state(|state| state.findings.open().map(Finding::report).collect())
+    }
+
+    /// Takes an entry off the list, once its losses are refilled or given up, so that readers see
+    /// no gap for it. Returns whether it was there. Blocks.
+    pub fn clear_damage(&self, id: u64) -> Result<bool, Error> {
+        let shared = &self.0.shared;
+        shared.check_open()?;
+        let mut guard = shared.view.write();
+        let view = &mut *guard;
+        let list = &mut view.state.findings.list;
+        let Some(at) = list.iter().position(|found| found.id == id && !found.cleared) else {
+            return Ok(false);
+        };
+        list[at].cleared = true;
+        if view.segments.iter().all(|segment| segment.name.data() != list[at].file) {
+            list.remove(at);
+        }
+        view.revision += 1;
+        drop(guard);
+        shared.checkpoint().map(|()| true)
+    }
+
+    /// Figures for metrics.
+    pub fn stats(&self) -> Stats {
+        let shared = &self.0.shared;
+        let segments = shared.segments();
+        let (sources, topics, damage) = self
+            .state(|state| (state.sources.len(), state.topic_count, state.findings.open().count()));
+        Stats {
+            records: segments.iter().map(|segment| segment.records()).sum(),
+            bytes: segments.iter().map(|segment| segment.bytes()).sum(),
+            segments: segments.len(),
+            sources,
+            topics,
+            queued_bytes: shared.queue.bytes(),
+            commits: shared.commits.load(SeqCst),
+            damage,
+            upkeep_error: shared.upkeep_failure.lock().clone(),
+        }
+    }
+
+    fn state<T>(&self, read: impl FnOnce(&State) -> T) -> T {
+        read(&self.0.shared.view.read().state)
+    }
+}
+
+/// Checks a batch, and returns what it counts for in the queue.
+fn weigh(records: &[Record]) -> Result<usize> {
+    at_most("the number of records in the batch", records.len(), Log::MAX_BATCH_RECORDS)?;
+    records.iter().try_for_each(Record::validate)?;
+    let weight = records.iter().map(Record::weight).fold(0, usize::saturating_add);
+    at_most("the batch's size in bytes", weight, Log::MAX_BATCH_BYTES)?;
+    Ok(weight + REQUEST_WEIGHT)
+}
+
+pub(crate) fn describe_sources(state: &State, segments: &[Arc<Segment>]) -> Vec<SourceInfo> {
+    let mut firsts = BTreeMap::new();
+    for (source, span) in segments.iter().flat_map(|segment| segment.spans()) {
+        let first = firsts.entry(source).or_insert(span.first);
+        *first = span.first.min(*first);
+    }
+    let described = state.sources.iter().map(|(&source, known)| SourceInfo {
+        source,
+        first_sequence: firsts.get(&source).copied().unwrap_or(known.sequence.saturating_add(1)),
+        last_sequence: known.sequence,
+        last_timestamp: known.timestamp,
+    });
+    described.collect()
+}
+
+impl Handle {
+    fn close(&self) -> Result<()> {
+        self.shared.queue.close();
+        let mut writer = self.writer.lock();
+        // The last handle can be dropped by a waker that the writer itself runs.
+        let writer = writer.take().filter(|writer| writer.thread().id() != thread::current().id());
+        writer.map_or(Ok(()), |writer| writer.join().unwrap_or(Err(Error::Closed)))
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        if let Err(error) = self.close() {
+            tracing::error!(%error, "the log did not close cleanly");
+        }
+    }
+}
+
+impl fmt::Debug for Log {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let dir = &self.0.shared.folder.path;
+        f.debug_struct("Log").field("dir", dir).field("source", &self.source()).finish()
+    }
+}

@@ -1,0 +1,148 @@
+//! Gives space back: drops empty segments, and copies what is left of thin ones into a new file.
+
+use std::sync::Arc;
+
+use super::compact::Superseded;
+use super::{Amount, Pass, live_entries};
+use crate::config::SEGMENT_RECORDS;
+use crate::error::Result;
+use crate::format::{Frames, Header, Name, Synced};
+use crate::index::{Entry, MemoryIndex};
+use crate::segment::{Index, Segment};
+use crate::storage::File;
+
+/// This many small segments in a row are merged even if they hold nothing dead.
+const CROWD: usize = 8;
+const CHUNK: usize = 1 << 20;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Damaged {
+    /// The bytes are kept for whoever looks into it.
+    Open,
+    /// A rewrite rids the folder of them.
+    Cleared,
+}
+
+/// Neighbouring segments that fit into one.
+#[derive(Default)]
+struct Group {
+    segments: Vec<Arc<Segment>>,
+    live: Amount,
+    /// One of them is worth rewriting for its own sake.
+    needed: bool,
+}
+
+impl Pass<'_> {
+    pub(super) fn damage_in(&self, segment: &Segment) -> Option<Damaged> {
+        let (view, file) = (self.shared.view.read(), segment.name.data());
+        let found = view.state.findings.list.iter().filter(|finding| finding.file == file);
+        let cleared = found.map(|finding| finding.cleared).min()?;
+        Some(if cleared { Damaged::Cleared } else { Damaged::Open })
+    }
+
+    pub(super) fn reclaim(&mut self, superseded: &Superseded) -> Result<()> {
+        let limit = self.shared.config.segment_limit();
+        let mut groups = vec![Group::default()];
+        for segment in self.shared.sealed() {
+            let whole = Amount { records: segment.records(), bytes: segment.len() };
+            let usage = self.keeper.usage.get(&segment.name);
+            let (live, dead) = usage.map_or((whole, 0), |usage| (usage.live, usage.dead_bytes));
+            let gone = superseded.amount(segment.name);
+            let live = Amount {
+                records: live.records.saturating_sub(gone.records),
+                bytes: live.bytes.saturating_sub(gone.bytes),
+            };
+            let (dead, damage) = (dead + gone.bytes, self.damage_in(&segment));
+            if live.records == 0 && dead > 0 && usage.is_some() {
+                self.swap(&[segment], None);
+                continue;
+            }
+            let needed = damage == Some(Damaged::Cleared)
+                || (dead > 0 && (self.thorough || dead * 4 >= whole.bytes));
+            if damage == Some(Damaged::Open) || !(needed || live.bytes < limit / CROWD as u64) {
+                groups.push(Group::default());
+                continue;
+            }
+            let fits = |group: &&mut Group| {
+                group.live.bytes + live.bytes <= limit
+                    && group.live.records + live.records <= SEGMENT_RECORDS as u64
+            };
+            match groups.last_mut().filter(fits) {
+                Some(group) => {
+                    group.segments.push(segment);
+                    group.live.records += live.records;
+                    group.live.bytes += live.bytes;
+                    group.needed |= needed;
+                }
+                None => groups.push(Group { segments: vec![segment], live, needed }),
+            }
+        }
+        self.collect_garbage()?;
+        for group in groups.iter().filter(|group| group.needed || group.segments.len() >= CROWD) {
+            self.rewrite(&group.segments, superseded)?;
+            self.collect_garbage()?;
+        }
+        Ok(())
+    }
+
+    fn rewrite(&mut self, old: &[Arc<Segment>], superseded: &Superseded) -> Result<()> {
+        let (Some(first), Some(last)) = (old.first(), old.last()) else { return Ok(()) };
+        // The rename alone replaces the old files, so their marks and floors must be saved first.
+        self.shared.checkpoint()?;
+        let newest = old.iter().map(|segment| segment.name.generation).max().unwrap_or(0);
+        let name = Name { first: first.name.first, last: last.name.last, generation: newest + 1 };
+        let copy = |file: &File| self.copy(old, superseded, name, file);
+        let written = self.shared.folder.replace(&name.data(), copy);
+        // If only the sync of the folder failed, the file is there, and must not outlive the old.
+        let written = written.inspect_err(|_| self.keeper.garbage.push(name))?;
+        let Some((index, len)) = written else { return Ok(()) };
+        let new = Segment::new(&self.shared.identity, name, len, Index::Memory(index));
+        self.swap(old, Some(new.clone()));
+        new.store_index(&self.shared.folder)
+    }
+
+    /// Fills the new file. `None` if new damage turned up, which must be seen before it is dropped.
+    fn copy(
+        &self,
+        old: &[Arc<Segment>],
+        superseded: &Superseded,
+        name: Name,
+        file: &File,
+    ) -> Result<Option<(MemoryIndex, u64)>> {
+        let (identity, counters) = (self.shared.identity, self.shared.view.read().state.counters());
+        let bytes = Header { identity, name, counters }.encode();
+        let mut frames = Frames { bytes, start: 0, salt: identity.salt(name) };
+        let start = frames.end();
+        let mut index = MemoryIndex::default();
+        for segment in old {
+            let sheets = self.sheets(segment)?;
+            let mut kept = live_entries(&sheets);
+            kept.retain(|(_, entry)| !superseded.contains(segment.name, entry));
+            let entries: Vec<_> = kept.iter().map(|(_, entry)| *entry).collect();
+            let mut sources = kept.iter().map(|(at, _)| sheets[*at].part.source);
+            segment.fetch(&self.shared.folder, &entries, |entry, read| {
+                let source = sources.next().unwrap_or(identity.source);
+                let Some((record, frame)) = read else {
+                    return self.shared.report_record(segment, source, entry);
+                };
+                let position = frames.end();
+                frames.moved(frame);
+                index.push(source, &record.topic, Entry::new(&record, position, frames.end()));
+                if frames.bytes.len() >= CHUNK {
+                    file.write_at(&frames.bytes, frames.start)?;
+                    frames.start = frames.end();
+                    frames.bytes.clear();
+                }
+                Ok(())
+            })?;
+            if self.damage_in(segment) == Some(Damaged::Open) {
+                return Ok(None);
+            }
+        }
+        index.settle();
+        let ranges = index.spans().into_iter().map(|(source, s)| (source, (s.first, s.last)));
+        frames.synced(&Synced { sealed: true, start, counters, ranges: ranges.collect() });
+        file.write_at(&frames.bytes, frames.start)?;
+        Ok(Some((index, frames.end())))
+    }
+}

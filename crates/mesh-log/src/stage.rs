@@ -1,0 +1,177 @@
+//! Records that have their numbers but are not yet synced.
+//!
+//! They lie over [`State`] and do not change it, so a failed commit is undone by dropping them.
+
+use foldhash::{HashMap, HashSet};
+use mesh_wire::Topic;
+
+use crate::error::{Error, Result, at_most};
+use crate::format::{Counters, Frames, Ranges, widen};
+use crate::index::Entry;
+use crate::state::{MAX_SOURCES, Stamp, State, TopicState};
+use crate::{Mark, Receipt, Record, Source};
+
+#[derive(Default)]
+pub(crate) struct Stage {
+    pub(crate) records: Vec<Record>,
+    /// One for each record.
+    pub(crate) entries: Vec<Entry>,
+    pub(crate) marks: Vec<Mark>,
+    pub(crate) ranges: Ranges,
+    /// A record came out of its source's order.
+    backfilled: bool,
+    timestamp: u64,
+    doubt: u64,
+    own_topics: HashMap<Topic, TopicState>,
+    new_topics: HashSet<(Source, Topic)>,
+    new_sources: HashSet<Source>,
+    repeats: HashMap<[u8; 16], Stamp>,
+    /// The sequences of `records[..listed]`, filled in only when a copy comes out of order.
+    sequences: HashSet<(Source, u64)>,
+    listed: usize,
+}
+
+impl Stage {
+    pub(crate) fn tail(&self, state: &State, source: &Source) -> u64 {
+        state.tail(source).max(self.ranges.get(source).map_or(0, |range| range.1))
+    }
+
+    /// The log's counters once this is stored in the segment numbered `segment`.
+    pub(crate) fn counters(&self, state: &State, segment: u64) -> Counters {
+        let stored = state.counters();
+        Counters {
+            sequence: self.tail(state, &state.own),
+            timestamp: stored.timestamp.max(self.timestamp),
+            backfilled: if self.backfilled { segment } else { stored.backfilled },
+        }
+    }
+
+    /// Makes room in the tables for a whole request, or for none of it.
+    pub(crate) fn admit(
+        &mut self,
+        state: &State,
+        records: &[Record],
+        mark: Option<&Mark>,
+        limit: usize,
+    ) -> Result<()> {
+        let mut topics = HashSet::default();
+        for Record { source, topic, .. } in records {
+            if state.topic(source, topic).is_none() {
+                let key = (*source, topic.clone());
+                if !self.new_topics.contains(&key)
+                    && topics.insert(key)
+                    && state.topic_count + self.new_topics.len() + topics.len() > limit
+                {
+                    return Err(Error::TooManyTopics { topic: topic.clone(), limit });
+                }
+            }
+        }
+        let sources = topics.iter().map(|(source, _)| *source).chain(mark.map(|mark| mark.source));
+        let is_new = |s: &Source| !state.sources.contains_key(s) && !self.new_sources.contains(s);
+        let sources: HashSet<_> = sources.filter(is_new).collect();
+        let count = state.sources.len() + self.new_sources.len() + sources.len();
+        at_most("the number of sources in the log", count, MAX_SOURCES)?;
+        self.new_topics.extend(topics);
+        self.new_sources.extend(sources);
+        Ok(())
+    }
+
+    /// Numbers and adds one of the log's own records, whose timestamp is the caller's clock.
+    pub(crate) fn append(
+        &mut self,
+        state: &State,
+        frames: &mut Frames,
+        mut record: Record,
+    ) -> Receipt {
+        let last = self.counters(state, 0);
+        record.timestamp = record.timestamp.max(last.timestamp.saturating_add(1));
+        if let Some(hash) = &record.idempotency
+            && let Some(first) = self.repeats.get(hash).copied().or_else(|| state.repeats.get(hash))
+            && state.repeats.is_recent(&first, record.timestamp)
+        {
+            return first.receipt(true);
+        }
+        record.sequence = last.sequence.saturating_add(1);
+        record.offset = self.next_offset(state, &record.topic);
+        let stamp = stamp(&record);
+        self.push(state, frames, record);
+        stamp.receipt(false)
+    }
+
+    fn next_offset(&self, state: &State, topic: &Topic) -> u64 {
+        let known = [state.topic(&state.own, topic), self.own_topics.get(topic)];
+        let latest = known.into_iter().flatten().max_by_key(|topic| topic.last);
+        let (next, last) = latest.map_or((state.fresh_offset, 0), |t| (t.next_offset, t.last));
+        // An offset is always below its record's sequence, so none up to `doubt` can have used this.
+        let doubt = state.doubt.max(self.doubt);
+        if last < doubt { next.max(doubt) } else { next }
+    }
+
+    /// Whether a copy is staged already, or is one that retention has removed.
+    pub(crate) fn refuses(&mut self, state: &State, record: &Record) -> bool {
+        if record.sequence > self.tail(state, &record.source) {
+            return false;
+        }
+        let unlisted = self.records[self.listed..].iter();
+        self.sequences.extend(unlisted.map(|record| (record.source, record.sequence)));
+        self.listed = self.records.len();
+        let floor = match state.topic(&record.source, &record.topic) {
+            Some(topic) => topic.floor.sequence,
+            // It could bring a forgotten topic back with a next offset that was used.
+            None if record.source == state.own => {
+                state.sources.get(&state.own).map_or(0, |own| own.forgotten)
+            }
+            None => 0,
+        };
+        record.sequence <= floor || self.sequences.contains(&(record.source, record.sequence))
+    }
+
+    pub(crate) fn push(&mut self, state: &State, frames: &mut Frames, record: Record) {
+        let start = frames.end();
+        frames.record(&record, &state.own);
+        self.note(state, Entry::new(&record, start, frames.end()), record);
+    }
+
+    fn note(&mut self, state: &State, entry: Entry, record: Record) {
+        let tail = self.tail(state, &record.source);
+        self.backfilled |= record.sequence <= tail;
+        widen(&mut self.ranges, record.source, record.sequence, record.sequence);
+        if record.source == state.own {
+            self.timestamp = self.timestamp.max(record.timestamp);
+            self.own_topics.entry(record.topic.clone()).or_default().add(&record);
+            if record.sequence - 1 > tail {
+                self.doubt = record.sequence - 1;
+            }
+            if let Some(hash) = record.idempotency.filter(|_| record.sequence > tail) {
+                self.repeats.insert(hash, stamp(&record));
+            }
+        }
+        self.records.push(record);
+        self.entries.push(entry);
+    }
+
+    /// Drops all but the first `count` records, which were acknowledged ahead of their sync.
+    pub(crate) fn undo(&mut self, state: &State, count: usize) {
+        let old = std::mem::take(self);
+        for (record, entry) in old.records.into_iter().zip(old.entries).take(count) {
+            if state.topic(&record.source, &record.topic).is_none() {
+                self.new_topics.insert((record.source, record.topic.clone()));
+            }
+            self.note(state, entry, record);
+        }
+    }
+
+    /// Empties it, with room for a commit like this one.
+    pub(crate) fn take(&mut self) -> Self {
+        let count = self.records.len().min(1024);
+        let mut next = Self::default();
+        next.records.reserve(count);
+        next.entries.reserve(count);
+        next.own_topics.reserve(self.own_topics.len().min(count));
+        std::mem::replace(self, next)
+    }
+}
+
+fn stamp(record: &Record) -> Stamp {
+    Stamp { sequence: record.sequence, offset: record.offset, timestamp: record.timestamp }
+}

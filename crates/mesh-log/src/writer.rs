@@ -1,0 +1,364 @@
+//! The writer thread: takes all that is queued, writes once, syncs once, then acknowledges.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use crate::config::SEGMENT_RECORDS;
+use crate::error::{Error, Result};
+use crate::format::{HEADER_LEN, Header, Name, Ranges};
+use crate::index::MemoryIndex;
+use crate::pending::Reply;
+use crate::queue::Request;
+use crate::segment::{Index, Segment};
+use crate::shared::Shared;
+use crate::stage::Stage;
+use crate::tail::Tail;
+use crate::{Mark, Receipt, Record, Source, retention};
+
+/// How often a log that failed tries the disk by itself.
+const PROBE_INTERVAL: Duration = Duration::from_millis(250);
+/// How soon to look again when upkeep is wanted while the last is still running.
+const UPKEEP_RETRY: Duration = Duration::from_millis(20);
+/// Syncing at intervals, the most bytes that are acknowledged ahead of their sync.
+const MAX_UNSYNCED: usize = 8 << 20;
+
+enum Answer {
+    One(Reply<Receipt>, Receipt),
+    Many(Reply<Vec<Receipt>>, Vec<Receipt>),
+    Copied(Reply<usize>, usize),
+}
+
+pub(crate) struct Writer {
+    shared: Arc<Shared>,
+    segment: Arc<Segment>,
+    tail: Tail,
+    stage: Stage,
+    /// How many synced records the segment has.
+    records: usize,
+    /// The segment has been ended, and nothing can be written until the next one exists.
+    sealed: bool,
+    sync_at: Option<Instant>,
+    probe_at: Option<Instant>,
+    retain_at: Option<Instant>,
+    upkeep: Option<JoinHandle<()>>,
+}
+
+impl Writer {
+    pub(crate) fn new(
+        shared: Arc<Shared>,
+        segment: Arc<Segment>,
+        tail: Tail,
+        sealed: bool,
+    ) -> Self {
+        Self {
+            retain_at: shared.config.retention_interval.map(|interval| Instant::now() + interval),
+            records: segment.records() as usize,
+            shared,
+            segment,
+            tail,
+            stage: Stage::default(),
+            sealed,
+            sync_at: None,
+            probe_at: None,
+            upkeep: None,
+        }
+    }
+
+    pub(crate) fn run(mut self) -> Result<()> {
+        let mut requests = VecDeque::new();
+        loop {
+            let retry = self.shared.untidy.load(SeqCst).then(|| Instant::now() + UPKEEP_RETRY);
+            let deadlines = [self.sync_at, self.probe_at, self.retain_at, retry];
+            let open = self.shared.queue.take(&mut requests, deadlines.into_iter().flatten().min());
+            while !requests.is_empty() {
+                self.commit(&mut requests);
+            }
+            if !open {
+                return self.finish();
+            }
+            self.keep_time();
+        }
+    }
+
+    /// Serves requests from the front, until the segment is full.
+    fn commit(&mut self, requests: &mut VecDeque<Request>) {
+        let roll = requests.pop_front_if(|request| matches!(request, Request::Roll(_)));
+        let ready = self.prepare(roll.is_some());
+        if let Err(error) = &ready {
+            self.fail(error);
+            requests.drain(..).for_each(|request| request.fail(error.clone()));
+        }
+        if let Some(Request::Roll(reply)) = roll {
+            return reply.send(ready);
+        }
+
+        let (end, count) = (self.tail.frames.end(), self.stage.records.len());
+        let mut must_sync = self.shared.config.sync_interval.is_none() || self.probe_at.is_some();
+        let mut answers = Vec::with_capacity(requests.len());
+        while let Some(request) = requests.pop_front_if(|r| !matches!(r, Request::Roll(_))) {
+            must_sync |= matches!(request, Request::Copies(..));
+            answers.extend(self.accept(request));
+            if self.is_full() {
+                break;
+            }
+        }
+        must_sync |= self.tail.frames.bytes.len() > MAX_UNSYNCED;
+        let outcome = if must_sync { self.sync() } else { self.tail.write() };
+        if let Err(error) = &outcome {
+            self.tail.undo(end);
+            self.stage.undo(&self.shared.view.read().state, count);
+            // At once, so that a crash does not bring back what is about to be reported as failed.
+            _ = self.tail.repair();
+            self.fail(error);
+        } else if self.sync_at.is_none() && self.tail.has_commit() {
+            self.sync_at = self.shared.config.sync_interval.map(|every| Instant::now() + every);
+        }
+
+        let synced = self.shared.view.read().state.tail(&self.shared.identity.source);
+        let settle = |receipt: Receipt| Receipt { synced: receipt.sequence <= synced, ..receipt };
+        // Last first: a caller that waits on the oldest then wakes once, to find them all done.
+        for answer in answers.into_iter().rev() {
+            let outcome = outcome.clone();
+            match answer {
+                Answer::One(reply, receipt) => reply.send(outcome.map(|()| settle(receipt))),
+                Answer::Many(reply, receipts) => {
+                    reply.send(outcome.map(|()| receipts.into_iter().map(settle).collect()));
+                }
+                Answer::Copied(reply, count) => reply.send(outcome.map(|()| count)),
+            }
+        }
+    }
+
+    fn accept(&mut self, request: Request) -> Option<Answer> {
+        let limit = self.shared.config.max_topics;
+        match request {
+            Request::Append(record, reply) => {
+                let state = &self.shared.view.read().state;
+                match self.stage.admit(state, std::slice::from_ref(&record), None, limit) {
+                    Ok(()) => {
+                        let receipt = self.stage.append(state, &mut self.tail.frames, record);
+                        return Some(Answer::One(reply, receipt));
+                    }
+                    Err(error) => reply.send(Err(error)),
+                }
+            }
+            Request::Batch(records, reply) => {
+                let state = &self.shared.view.read().state;
+                match self.stage.admit(state, &records, None, limit) {
+                    Ok(()) => {
+                        let append = |r| self.stage.append(state, &mut self.tail.frames, r);
+                        return Some(Answer::Many(
+                            reply,
+                            records.into_iter().map(append).collect(),
+                        ));
+                    }
+                    Err(error) => reply.send(Err(error)),
+                }
+            }
+            Request::Copies(records, mark, reply) => match self.accept_copies(records, mark) {
+                Ok(count) => return Some(Answer::Copied(reply, count)),
+                Err(error) => reply.send(Err(error)),
+            },
+            Request::Roll(_) => {}
+        }
+        None
+    }
+
+    fn accept_copies(&mut self, mut records: Vec<Record>, mark: Option<Mark>) -> Result<usize> {
+        let mut old: BTreeMap<Source, Vec<u64>> = BTreeMap::new();
+        let view = self.shared.view.read();
+        for record in records.iter().filter(|r| r.sequence <= view.state.tail(&r.source)) {
+            old.entry(record.source).or_default().push(record.sequence);
+        }
+        drop(view);
+        for (source, mut sequences) in old {
+            sequences.sort_unstable();
+            let held = self.shared.held(source, &sequences)?;
+            records.retain(|record| record.source != source || !held.contains(&record.sequence));
+        }
+
+        let state = &self.shared.view.read().state;
+        self.stage.admit(state, &records, mark.as_ref(), self.shared.config.max_topics)?;
+        let before = self.stage.records.len();
+        for record in records {
+            if !self.stage.refuses(state, &record) {
+                self.stage.push(state, &mut self.tail.frames, record);
+            }
+        }
+        // After its records, so that a torn tail cannot keep the mark and lose them.
+        if let Some(mark) = mark {
+            self.tail.frames.mark(&mark);
+            self.stage.marks.push(mark);
+        }
+        Ok(self.stage.records.len() - before)
+    }
+
+    /// Syncs what is staged, and shows it to readers.
+    fn sync(&mut self) -> Result<()> {
+        self.sync_at = None;
+        if !self.tail.has_commit() {
+            return Ok(());
+        }
+        self.tail.sync()?;
+        let counters = self.stage.counters(&self.shared.view.read().state, self.segment.name.first);
+        let stage = self.stage.take();
+        // The records are safe even if this fails.
+        match self.tail.confirm(counters, stage.ranges, false) {
+            Ok(()) => self.recover(),
+            Err(error) => self.fail(&error),
+        }
+
+        let mut view = self.shared.view.write();
+        if let Index::Memory(index) = &mut *self.segment.index.write() {
+            for (record, entry) in stage.records.iter().zip(stage.entries) {
+                index.push(record.source, &record.topic, entry);
+                view.state.add(record);
+            }
+            index.settle();
+        }
+        stage.marks.into_iter().for_each(|mark| view.state.set_mark(mark));
+        view.state.raise(counters);
+        self.segment.set_len(self.tail.durable());
+        drop(view);
+
+        self.records += stage.records.len();
+        self.shared.commits.fetch_add(1, SeqCst);
+        let feed = self.shared.feed.lock().upgrade();
+        if let Some(feed) = feed.filter(|_| !stage.records.is_empty()) {
+            feed.push(stage.records, self.shared.config.follow_bytes);
+        }
+        self.shared.changed.send_replace(());
+        Ok(())
+    }
+
+    fn is_full(&self) -> bool {
+        self.tail.frames.end() >= self.shared.config.segment_limit()
+            || self.records + self.stage.records.len() >= SEGMENT_RECORDS
+    }
+
+    /// Leaves the tail sound, in a segment that has room.
+    fn prepare(&mut self, roll: bool) -> Result<()> {
+        self.tail.repair()?;
+        if !(roll || self.sealed || self.is_full()) {
+            return Ok(());
+        }
+        self.sync()?;
+        // If upkeep is a whole segment behind, wait for it: indexes must not pile up in memory.
+        self.shared.store_indexes()?;
+        let counters = self.shared.view.read().state.counters();
+        if !self.sealed {
+            self.tail.sync()?;
+            self.sealed = true;
+            self.tail.confirm(counters, Ranges::new(), true)?;
+        }
+        self.tail.sync()?;
+        self.segment.set_len(self.tail.durable());
+
+        let (identity, name) = (self.shared.identity, Name::new(self.segment.name.last + 1));
+        self.tail = Tail::create(&self.shared.folder, &Header { identity, name, counters })?;
+        let index = Index::Memory(MemoryIndex::default());
+        self.segment = Segment::new(&identity, name, HEADER_LEN, index);
+        (self.records, self.sealed) = (0, false);
+        let mut view = self.shared.view.write();
+        view.segments = view.segments.iter().chain([&self.segment]).cloned().collect();
+        view.revision += 1;
+        drop(view);
+        self.shared.untidy.store(true, SeqCst);
+        self.start_upkeep(false);
+        Ok(())
+    }
+
+    pub(crate) fn fail(&mut self, error: &Error) {
+        if self.probe_at.is_none() {
+            tracing::error!(%error, "the log cannot write");
+            self.probe_at = Some(Instant::now() + PROBE_INTERVAL);
+        }
+        *self.shared.failure.lock() = Some(error.clone());
+    }
+
+    fn recover(&mut self) {
+        if self.probe_at.take().is_some() {
+            tracing::info!("the log can write again");
+            *self.shared.failure.lock() = None;
+        }
+    }
+
+    fn keep_time(&mut self) {
+        let now = Instant::now();
+        let due = |deadline: Option<Instant>| deadline.is_some_and(|deadline| deadline <= now);
+        if due(self.sync_at)
+            && let Err(error) = self.sync()
+        {
+            self.fail(&error);
+        }
+        if due(self.probe_at) {
+            self.probe_at = Some(now + PROBE_INTERVAL);
+            match self.prepare(false).and_then(|()| self.tail.probe()).and_then(|()| self.sync()) {
+                Ok(()) => self.recover(),
+                Err(error) => self.fail(&error),
+            }
+        }
+        let rules = due(self.retain_at);
+        if rules {
+            let every = self.shared.config.retention_interval;
+            let busy = self.upkeep.as_ref().is_some_and(|thread| !thread.is_finished());
+            self.retain_at = every.map(|every| now + if busy { UPKEEP_RETRY } else { every });
+        }
+        if rules || self.shared.untidy.load(SeqCst) {
+            self.start_upkeep(rules);
+        }
+    }
+
+    /// Upkeep has a thread only while it has work, and none in a log without background retention.
+    fn start_upkeep(&mut self, rules: bool) {
+        if self.upkeep.as_ref().is_some_and(|thread| !thread.is_finished()) {
+            return;
+        }
+        self.shared.untidy.store(false, SeqCst);
+        if self.shared.config.retention_interval.is_none() {
+            return retention::note(&self.shared, self.shared.tidy());
+        }
+        let shared = self.shared.clone();
+        let thread = thread::Builder::new().name("mesh-log-upkeep".into());
+        match thread.spawn(move || retention::background(&shared, rules)) {
+            Ok(thread) => self.upkeep = Some(thread),
+            Err(cause) => {
+                let error = Error::io("start a thread for", self.shared.folder.path.clone(), cause);
+                retention::note(&self.shared, Err(error));
+            }
+        }
+    }
+
+    fn finish(&mut self) -> Result<()> {
+        let synced = self.sync().and_then(|()| self.tail.sync());
+        if let Some(thread) = self.upkeep.take() {
+            _ = thread.join();
+        }
+        // The checkpoint vouches for the whole file, so nothing in it can pass for a torn tail.
+        let mut view = self.shared.view.write();
+        self.segment.set_len(self.tail.durable());
+        view.revision += 1;
+        drop(view);
+        retention::note(&self.shared, self.shared.tidy());
+        synced
+    }
+}
+
+impl Drop for Writer {
+    /// Also runs on a panic, so that nobody waits for a writer that is gone.
+    fn drop(&mut self) {
+        let shared = &self.shared;
+        shared.queue.close();
+        shared.queue.take(&mut VecDeque::new(), None);
+        let _quiet = (shared.keeper.lock(), shared.saved.lock());
+        shared.closed.store(true, SeqCst);
+        shared.folder.release();
+        if let Some(feed) = shared.feed.lock().upgrade() {
+            feed.end();
+        }
+        shared.changed.send_replace(());
+    }
+}
