@@ -1,2 +1,98 @@
-//! Repository tasks.
-fn main() {}
+//! Repository tasks: `cargo xtask TASK`.
+//!
+//! It builds in seconds. The simulator and the benchmarks are packages of their own, which it
+//! starts with optimisations on.
+
+mod tidy;
+
+use std::path::Path;
+use std::process::{Command, ExitCode};
+
+use anyhow::{Context, Result, bail, ensure};
+
+const USAGE: &str = "\
+usage: cargo xtask TASK
+
+  ci                                     all that must pass before a change lands
+  tidy                                   layer order and other repository rules
+  sim [SCENARIO] [--nodes N] [--seed S]  the protocols in virtual time
+  bench [CASE] [--quick] [--json]        throughput between processes";
+
+fn main() -> ExitCode {
+    let args: Vec<String> = std::env::args().skip(1).collect();
+    let args: Vec<&str> = args.iter().map(String::as_str).collect();
+    match run(&args) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("{error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(args: &[&str]) -> Result<()> {
+    let optimised = |package, args: &[&str]| {
+        succeed(cargo(&["run", "--quiet", "--release", "--package", package, "--"]).args(args))
+    };
+    match args {
+        ["ci"] => ci(),
+        ["tidy"] => tidy::check(),
+        ["sim", args @ ..] => optimised("mesh-sim", args),
+        ["bench", args @ ..] => optimised("mesh-bench", args),
+        ["help" | "--help" | "-h"] => {
+            println!("{USAGE}");
+            Ok(())
+        }
+        _ => bail!("{USAGE}"),
+    }
+}
+
+fn ci() -> Result<()> {
+    let step = |line: &str| {
+        eprintln!("== cargo {line}");
+        succeed(cargo(&line.split(' ').collect::<Vec<_>>()).env("RUSTDOCFLAGS", "-D warnings"))
+    };
+    step("fmt --all --check")?;
+    tidy::check()?;
+    // Advisories need the network, and change without a commit. See docs/contributing.md.
+    step("deny --locked check bans licenses sources")?;
+    step("clippy --locked --workspace --all-targets -- -D warnings")?;
+    step("clippy --locked --package mesh-node --no-default-features -- -D warnings")?;
+    step("doc --locked --workspace --no-deps")?;
+    step("test --workspace")
+}
+
+fn root() -> &'static Path {
+    Path::new(concat!(env!("CARGO_MANIFEST_DIR"), "/.."))
+}
+
+fn cargo(args: &[&str]) -> Command {
+    let mut command = Command::new(std::env::var_os("CARGO").unwrap_or("cargo".into()));
+    command.args(args).current_dir(root());
+    // `cargo run` describes xtask in these. Build scripts that watch them would run again.
+    let of_xtask =
+        |name: &String| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_");
+    for name in std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()).filter(of_xtask)
+    {
+        command.env_remove(name);
+    }
+    command
+}
+
+fn describe(command: &Command) -> String {
+    let args: Vec<_> = command.get_args().map(|arg| arg.to_string_lossy()).collect();
+    format!("`cargo {}`", args.join(" "))
+}
+
+fn succeed(command: &mut Command) -> Result<()> {
+    let status = command.status().with_context(|| format!("cannot run {}", describe(command)))?;
+    ensure!(status.success(), "{} failed", describe(command));
+    Ok(())
+}
+
+fn output(command: &mut Command) -> Result<String> {
+    let output = command.output().with_context(|| format!("cannot run {}", describe(command)))?;
+    let errors = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "{} failed: {errors}", describe(command));
+    Ok(String::from_utf8(output.stdout)?)
+}

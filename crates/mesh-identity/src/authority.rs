@@ -1,283 +1,216 @@
 //! A realm's certificate authority.
-//!
-//! Its folder holds only standard PEM: `ca.pem`, `ca.key.pem`, `token.key.pem`, `token.pub.pem`,
-//! every certificate that it has issued as `issued/NAME@SERIAL.pem`, and `crl.pem` once one is revoked.
 
-use std::collections::BTreeMap;
 use std::fmt;
-use std::fs::{self, File};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use mesh_wire::{NodeName, Realm};
+use parking_lot::Mutex;
 use rcgen::{
-    BasicConstraints, CertificateParams, CertificateRevocationListParams, DnType,
-    ExtendedKeyUsagePurpose, IsCa, Issuer, KeyIdMethod, KeyPair, KeyUsagePurpose,
-    RevokedCertParams, SanType, SerialNumber,
+    BasicConstraints, CertificateParams, CertificateRevocationListParams, DistinguishedName,
+    DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyIdMethod, KeyPair, KeyUsagePurpose,
+    PKCS_ECDSA_P256_SHA256, PublicKeyData, RevokedCertParams, SanType, SerialNumber,
 };
-use ring::rand::{SecureRandom, SystemRandom};
-use rustls_pki_types::{CertificateDer, CertificateRevocationListDer};
-use x509_parser::prelude::{CertificateRevocationList, FromDer, GeneralName};
 
-use crate::files::{self, PRIVATE, PUBLIC, Pem};
-use crate::identity::Sources;
-use crate::{Error, Identity, Request, claims, subject};
+use crate::claims::{parse_certificate, uris};
+use crate::identity::Parts;
+use crate::ledger::Ledger;
+use crate::request::CLOCK_SKEW;
+use crate::text::Text;
+use crate::{Error, Identity, Request, Result, date, folder, subject};
 
-const LIFETIME: Duration = Duration::from_secs(3650 * 86_400);
-/// Certificates start this much early, for machines whose clocks are behind.
-const SKEW: Duration = Duration::from_secs(300);
+/// Ten years.
+const LIFETIME: u64 = 3653 * 86_400;
 
-/// Issues the certificates of one realm, and holds the key that signs its tokens.
+/// Issues and revokes the certificates of one realm, and holds the key that signs its tokens.
+///
+/// It lasts ten years, and records at most 50,000 unexpired certificates. Its folder holds:
+///
+/// | file | contents |
+/// | --- | --- |
+/// | `ca.pem`, `ca.key.pem` | the root certificate and its key |
+/// | `token.pub.pem`, `token.key.pem` | the key pair for client tokens |
+/// | `issued.json`, `issued.lock` | the serials issued and revoked; processes take turns at it |
+/// | `crl.pem` | the revocation list, once there is one |
 pub struct Authority {
     realm: Realm,
-    root: String,
+    roots_pem: String,
     expires: SystemTime,
-    key_id: Vec<u8>,
     issuer: Issuer<'static, KeyPair>,
     token_key: KeyPair,
-    folder: Option<PathBuf>,
+    store: Store,
+}
+
+enum Store {
+    Memory(Mutex<Ledger>),
+    Folder(PathBuf),
 }
 
 impl Authority {
-    /// A new authority, good for ten years, that lives in memory only.
-    pub fn generate(realm: &Realm) -> Result<Self, Error> {
-        let (key, now) = (new_key()?, SystemTime::now());
-        let serial = new_serial()?;
-        let mut params = CertificateParams::default();
-        params.distinguished_name = Default::default();
-        // Unique, so that two roots of one realm are told apart by name.
-        params
-            .distinguished_name
-            .push(DnType::CommonName, format!("{realm:.40} mesh CA {}", hex(&serial[..6])));
-        params.subject_alt_names =
-            vec![SanType::URI(format!("spiffe://{realm}").try_into().map_err(Error::crypto)?)];
-        params.serial_number = Some(SerialNumber::from_slice(&serial));
-        (params.not_before, params.not_after) = ((now - SKEW).into(), (now + LIFETIME).into());
+    /// Makes an authority that lives in memory only.
+    pub fn generate(realm: &Realm) -> Result<Self> {
+        let (key, now) = (new_key()?, date::seconds(SystemTime::now()));
+        // Revocation lists are matched by the CA's name, so no two CAs may share one.
+        let name = format!("mesh CA {:.12}", blake3::hash(key.public_key_raw()).to_hex().as_str());
+        let uri = format!("spiffe://{realm}").try_into().map_err(Error::crypto)?;
+        let mut params = params(new_serial()?, now.saturating_sub(CLOCK_SKEW), now + LIFETIME);
+        params.distinguished_name.push(DnType::CommonName, name);
+        params.subject_alt_names = vec![SanType::URI(uri)];
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
-        let root = params.self_signed(&key).map_err(Error::crypto)?;
-        Self::assemble(&Pem::new("ca.pem", &root.pem()), key, new_key()?, None)
-    }
-
-    /// A new authority, stored in `folder`. One that is there already is never replaced.
-    pub fn init(realm: &Realm, folder: impl AsRef<Path>) -> Result<Self, Error> {
-        let (ca, folder) = (Self::generate(realm)?, folder.as_ref());
-        let files = [
-            ("ca.key.pem", PRIVATE, &*ca.issuer.key().serialize_pem()),
-            ("token.key.pem", PRIVATE, &ca.token_key.serialize_pem()),
-            ("ca.pem", PUBLIC, &ca.root),
-            ("token.pub.pem", PUBLIC, &ca.token_key.public_key_pem()),
-        ];
-        files::create_all(folder, &files)?;
-        Ok(Self { folder: Some(folder.into()), ..ca })
-    }
-
-    /// The authority that [`init`](Self::init) stored in `folder`.
-    pub fn open(folder: impl AsRef<Path>) -> Result<Self, Error> {
-        let folder = folder.as_ref();
-        let read =
-            |name| Pem::read(folder.join(name), "a CA is a folder that `mesh ca init --dir` wrote");
-        let key = |name| {
-            let file = read(name)?;
-            KeyPair::from_pem(&file.text)
-                .map_err(|_| file.error("holds no private key in PKCS#8 PEM form"))
-        };
-        Self::assemble(
-            &read("ca.pem")?,
-            key("ca.key.pem")?,
-            key("token.key.pem")?,
-            Some(folder.into()),
-        )
-    }
-
-    /// The first certificate in `root` is the one that signs. Others are roots to trust beside it.
-    fn assemble(
-        root: &Pem,
-        key: KeyPair,
-        token_key: KeyPair,
-        folder: Option<PathBuf>,
-    ) -> Result<Self, Error> {
-        let foreign = || root.error("was not made by `mesh ca init`: it does not name a realm");
-        let der: CertificateDer<'_> = root.first("certificate")?;
-        let certificate = claims::parse(&der).map_err(|_| foreign())?;
-        let realm = match certificate
-            .subject_alternative_name()
-            .ok()
-            .flatten()
-            .map(|san| &san.value.general_names[..])
-        {
-            Some([GeneralName::URI(uri)]) => {
-                uri.strip_prefix("spiffe://").and_then(|realm| realm.parse().ok())
-            }
-            _ => None,
-        };
-        if *certificate.public_key().subject_public_key.data != *key.public_key_raw() {
-            return Err(root.error("does not match ca.key.pem; restore the two from one backup"));
-        }
-        let key_id = certificate.extensions().iter().find_map(|extension| {
-            match extension.parsed_extension() {
-                x509_parser::extensions::ParsedExtension::SubjectKeyIdentifier(id) => {
-                    Some(id.0.to_vec())
-                }
-                _ => None,
-            }
-        });
         Ok(Self {
-            realm: realm.ok_or_else(foreign)?,
-            root: root.text.clone(),
-            expires: claims::expiry(&certificate),
-            key_id: key_id.ok_or_else(foreign)?,
-            issuer: Issuer::from_ca_cert_der(&der, key).map_err(Error::crypto)?,
-            token_key,
-            folder,
+            realm: realm.clone(),
+            roots_pem: certificate_pem(params.self_signed(&key).map_err(Error::crypto)?.der()),
+            expires: date::from_seconds(now + LIFETIME),
+            issuer: Issuer::new(params, key),
+            token_key: new_key()?,
+            store: Store::Memory(Mutex::new(Ledger::new())),
         })
     }
 
-    /// The realm that it speaks for.
+    /// Makes an authority in `dir`. If one of its files is there already, nothing is changed.
+    pub fn init(realm: &Realm, dir: impl AsRef<Path>) -> Result<Self> {
+        let (new, dir) = (Self::generate(realm)?, dir.as_ref());
+        let files = [
+            (folder::CA_KEY, &*new.issuer.key().serialize_pem()),
+            (folder::TOKEN_KEY, &new.token_key.serialize_pem()),
+            (folder::TOKEN_PUBLIC, &new.token_key.public_key_pem()),
+            (folder::LEDGER, &Ledger::new().to_json()),
+            (folder::ROOTS, &new.roots_pem),
+        ];
+        folder::create(dir, &files)?;
+        Ok(Self { store: Store::Folder(dir.into()), ..new })
+    }
+
+    /// Opens the authority that [`init`](Self::init) made in `dir`.
+    ///
+    /// Further roots that were added to its `ca.pem` are passed on to the nodes.
+    pub fn open(dir: impl AsRef<Path>) -> Result<Self> {
+        const REMEDY: &str = "give a folder that `mesh ca init --dir` wrote";
+        let dir = dir.as_ref();
+        folder::require(dir, REMEDY)?;
+        let read = |name| Text::read(&dir.join(name), REMEDY);
+        let (key_text, roots) = (read(folder::CA_KEY)?, read(folder::ROOTS)?);
+        let (key, certificates) = (read_key(&key_text)?, roots.certificates()?);
+        let (der, root) = (certificates.iter())
+            .filter_map(|der| Some((der, parse_certificate(der).ok()?)))
+            .find(|(_, root)| root.public_key().raw == key.subject_public_key_info())
+            .ok_or_else(|| {
+                let place = &roots.place;
+                key_text.invalid(format!("does not match {place}; restore both from one backup"))
+            })?;
+        let foreign = || roots.invalid(format!("is not the root of a realm; {REMEDY}"));
+        let realm = uris(&root).iter().find_map(|uri| uri.strip_prefix("spiffe://")?.parse().ok());
+        Ok(Self {
+            realm: realm.ok_or_else(foreign)?,
+            // Written anew, so that a key which was pasted into the file never reaches a node.
+            roots_pem: certificates.iter().map(|der| certificate_pem(der)).collect(),
+            expires: date::from_asn1(root.validity().not_after),
+            issuer: Issuer::from_ca_cert_der(der, key).map_err(|_| foreign())?,
+            token_key: read_key(&read(folder::TOKEN_KEY)?)?,
+            store: Store::Folder(dir.into()),
+        })
+    }
+
+    /// The realm that it vouches for.
     pub fn realm(&self) -> &Realm {
         &self.realm
     }
 
-    /// The private key that signs the realm's tokens, as PKCS#8.
+    /// The secret P-256 key that signs client tokens, as PKCS#8 DER. It is not the CA's key.
     pub fn token_signing_key(&self) -> &[u8] {
         self.token_key.serialized_der()
     }
 
-    /// Makes a key and its certificate. A stored authority keeps a copy of the certificate.
-    pub fn issue(&self, request: &Request) -> Result<Issued, Error> {
-        let now = SystemTime::now();
-        let end = request
-            .valid_from
-            .unwrap_or(now)
-            .checked_add(request.ttl)
-            .filter(|end| *end <= self.expires);
-        let Some(end) = end.filter(|_| request.ttl >= Duration::from_secs(1)) else {
-            let expires = humantime::format_rfc3339_seconds(self.expires);
-            return Err(Error::Request(format!(
-                "the ttl must be at least 1 s, and end before the CA does, at {expires}"
-            )));
-        };
-        let (key, serial) = (new_key()?, new_serial()?);
-        let mut params = CertificateParams::default();
+    /// Makes a key and a certificate for a node. The serial is on record before this returns.
+    pub fn issue(&self, request: &Request) -> Result<Issued> {
+        let now = date::seconds(SystemTime::now());
+        let (start, end) = request.validity(now, self.expires)?;
+        let (units, key, serial) = (request.units()?, new_key()?, new_serial()?);
+        let mut params = params(serial, start, end);
+        // rcgen marks the alternative names critical if the subject is empty.
+        params.distinguished_name.push(DnType::CommonName, request.name.as_str());
         params.subject_alt_names = request.alternative_names(&self.realm)?;
-        params.serial_number = Some(SerialNumber::from_slice(&serial));
-        (params.not_before, params.not_after) =
-            (request.valid_from.unwrap_or(now - SKEW).into(), end.into());
         params.is_ca = IsCa::ExplicitNoCa;
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.extended_key_usages =
             vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
         params.use_authority_key_identifier_extension = true;
         let draft = params.signed_by(&key, &self.issuer).map_err(Error::crypto)?;
-        let der = subject::with_subject(
-            draft.der(),
-            request.name.as_str(),
-            &request.units()?,
-            self.issuer.key(),
-        )?;
-        let unix_lines = pem::EncodeConfig::new().set_line_ending(pem::LineEnding::LF);
-        let cert = pem::encode_config(&pem::Pem::new("CERTIFICATE", der), unix_lines);
+        let der = subject::replace(draft.der(), request.name.as_str(), &units, self.issuer.key())?;
 
-        let mut revocations = None;
-        if let Some(folder) = &self.folder {
-            let copy = format!("{}@{}.pem", request.name, hex(&serial));
-            files::create_all(&folder.join("issued"), &[(&copy, PUBLIC, &cert)])?;
-            revocations = Pem::read_optional(folder.join("crl.pem"))?.map(|list| list.text);
-        }
-        let (roots, token_key) = (self.root.clone(), self.token_key.public_key_pem());
-        Ok(Issued { cert, key: key.serialize_pem(), roots, token_key, revocations })
+        self.record(|ledger| ledger.add(request.name.clone(), serial, end, now), |_, ()| Ok(()))?;
+        Ok(Issued {
+            name: request.name.clone(),
+            start: date::from_seconds(start),
+            expires: date::from_seconds(end),
+            cert: certificate_pem(&der),
+            key: key.serialize_pem(),
+            roots: self.roots_pem.clone(),
+            token_key: self.token_key.public_key_pem(),
+        })
     }
 
-    /// Adds every certificate so far issued to `name` to the folder's `crl.pem`. Returns how many
-    /// there are. Nodes honour the list once it is in their identity folders.
-    pub fn revoke(&self, name: &NodeName) -> Result<usize, Error> {
-        let folder =
-            self.folder.as_ref().ok_or(Error::Request("only a stored CA can revoke".into()))?;
-        // Two revocations at once must not each write a list without the other.
-        let root = folder.join("ca.pem");
-        let _lock = File::open(&root)
-            .and_then(|file| file.lock().map(|()| file))
-            .map_err(Error::io(&root))?;
-        let serials = issued_to(&folder.join("issued"), name)?;
-        if serials.is_empty() {
-            return Err(Error::Request(format!(
-                "this CA has issued no certificate to {name}; check the name"
-            )));
-        }
-
-        let (now, count) = (SystemTime::now(), serials.len());
-        let mut revoked: BTreeMap<_, _> =
-            serials.into_iter().map(|serial| (serial, now.into())).collect();
-        if let Some(file) = Pem::read_optional(folder.join("crl.pem"))? {
-            let der: CertificateRevocationListDer<'_> = file.first("revocation list")?;
-            let (_, list) = CertificateRevocationList::from_der(&der)
-                .map_err(|_| file.error("is damaged; restore it"))?;
-            let earlier = list.iter_revoked_certificates();
-            revoked.extend(
-                earlier.map(|entry| {
-                    (entry.raw_serial().to_vec(), entry.revocation_date.to_datetime())
-                }),
-            );
-        }
-        let list = CertificateRevocationListParams {
-            this_update: (now - SKEW).into(),
-            next_update: self.expires.into(),
-            // The list only grows.
-            crl_number: (revoked.len() as u64).into(),
-            issuing_distribution_point: None,
-            revoked_certs: (revoked.into_iter())
-                .map(|(serial, revocation_time)| RevokedCertParams {
-                    serial_number: serial.into(),
-                    revocation_time,
-                    reason_code: None,
-                    invalidity_date: None,
-                })
-                .collect(),
-            key_identifier_method: KeyIdMethod::PreSpecified(self.key_id.clone()),
-        };
-        let list =
-            list.signed_by(&self.issuer).and_then(|list| list.pem()).map_err(Error::crypto)?;
-        files::replace(folder, "crl.pem", &list).map(|()| count)
-    }
-}
-
-/// The serial numbers of the certificates of `name` in `folder`.
-fn issued_to(folder: &Path, name: &NodeName) -> Result<Vec<Vec<u8>>, Error> {
-    let mut serials = Vec::new();
-    if folder.exists() {
-        for entry in fs::read_dir(folder).map_err(Error::io(folder))? {
-            let entry = entry.map_err(Error::io(folder))?;
-            if entry.file_name().to_string_lossy().starts_with(&format!("{name}@")) {
-                let file = Pem::read(entry.path(), "restore it")?;
-                let der: CertificateDer<'_> = file.first("certificate")?;
-                serials.push(
-                    claims::parse(&der)
-                        .map_err(|_| file.error("is damaged; restore it"))?
-                        .raw_serial()
-                        .to_vec(),
-                );
+    /// Revokes every certificate issued to `name` so far, and rewrites `crl.pem` in one step.
+    ///
+    /// It takes effect at the nodes that are given that file. Repeating it does no harm.
+    pub fn revoke(&self, name: &NodeName) -> Result<Revocation> {
+        let now = date::seconds(SystemTime::now());
+        let revoke = |ledger: &mut Ledger| {
+            let mut certificates = 0;
+            for entry in ledger.issued.iter_mut().filter(|entry| entry.name == *name) {
+                entry.revoked.get_or_insert(now);
+                certificates += 1;
             }
-        }
+            if certificates == 0 {
+                return Err(Error::Request(format!(
+                    "this CA has issued no certificate to {name:?}; check the name and the CA"
+                )));
+            }
+            ledger.crl_number = ledger.crl_number.saturating_add(1);
+            Ok(Revocation { certificates, crl_pem: self.crl(ledger, now)? })
+        };
+        self.record(revoke, |dir, done| folder::replace(dir, folder::CRL, &done.crl_pem))
     }
-    Ok(serials)
-}
 
-fn new_key() -> Result<KeyPair, Error> {
-    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).map_err(Error::crypto)
-}
+    /// Changes the ledger. In a folder, `publish` runs once it is saved and while it is locked.
+    fn record<T>(
+        &self,
+        change: impl FnOnce(&mut Ledger) -> Result<T>,
+        publish: impl FnOnce(&Path, &T) -> Result<()>,
+    ) -> Result<T> {
+        let dir = match &self.store {
+            Store::Memory(ledger) => return change(&mut ledger.lock()),
+            Store::Folder(dir) => dir,
+        };
+        let _lock = Ledger::lock(dir)?;
+        let mut ledger = Ledger::read(dir)?;
+        let outcome = change(&mut ledger)?;
+        folder::replace(dir, folder::LEDGER, &ledger.to_json())?;
+        publish(dir, &outcome)?;
+        Ok(outcome)
+    }
 
-/// Positive, and with no leading zero for DER to drop.
-fn new_serial() -> Result<[u8; 16], Error> {
-    let mut serial = [0; 16];
-    SystemRandom::new()
-        .fill(&mut serial)
-        .map_err(|_| Error::crypto("the system has no randomness"))?;
-    serial[0] = serial[0] & 0x3f | 0x40;
-    Ok(serial)
-}
-
-fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+    fn crl(&self, ledger: &Ledger, now: u64) -> Result<String> {
+        let revoked = ledger.issued.iter().filter_map(|entry| {
+            Some(RevokedCertParams {
+                serial_number: SerialNumber::from_slice(&entry.serial.to_be_bytes()),
+                revocation_time: date::calendar(entry.revoked?),
+                reason_code: None,
+                invalidity_date: None,
+            })
+        });
+        let params = CertificateRevocationListParams {
+            this_update: date::calendar(now.saturating_sub(CLOCK_SKEW)),
+            // Nothing refreshes the list by itself, so it must not go stale.
+            next_update: date::calendar(date::seconds(self.expires).max(now)),
+            crl_number: ledger.crl_number.into(),
+            issuing_distribution_point: None,
+            revoked_certs: revoked.collect(),
+            key_identifier_method: KeyIdMethod::Sha256,
+        };
+        params.signed_by(&self.issuer).and_then(|crl| crl.pem()).map_err(Error::crypto)
+    }
 }
 
 impl fmt::Debug for Authority {
@@ -286,43 +219,91 @@ impl fmt::Debug for Authority {
     }
 }
 
-/// A new node's key and certificate, with what it needs to trust its realm.
+/// What [`Authority::revoke`] did.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Revocation {
+    /// How many certificates of that name are now revoked.
+    pub certificates: usize,
+    /// The authority's whole revocation list: the contents of `crl.pem`.
+    pub crl_pem: String,
+}
+
+/// A node's new key and certificate.
 pub struct Issued {
+    name: NodeName,
+    start: SystemTime,
+    expires: SystemTime,
     cert: String,
     key: String,
     roots: String,
     token_key: String,
-    revocations: Option<String>,
 }
 
 impl Issued {
-    /// Writes the folder that [`Identity::load`] reads. Only its owner can read the key. If one of
-    /// the files is there already, nothing is written.
-    pub fn write(&self, folder: impl AsRef<Path>) -> Result<(), Error> {
-        let mut all = vec![
-            ("key.pem", PRIVATE, &*self.key),
-            ("cert.pem", PUBLIC, &self.cert),
-            ("ca.pem", PUBLIC, &self.roots),
-            ("token.pub.pem", PUBLIC, &self.token_key),
+    /// Writes `cert.pem`, `key.pem` (mode 0600), `ca.pem` and `token.pub.pem` to `dir`, which is
+    /// made if need be. If one of them is there already, or writing fails, nothing is changed.
+    pub fn write(&self, dir: impl AsRef<Path>) -> Result<()> {
+        let files = [
+            (folder::KEY, &*self.key),
+            (folder::ROOTS, &self.roots),
+            (folder::TOKEN_PUBLIC, &self.token_key),
+            (folder::CERT, &self.cert),
         ];
-        all.extend(self.revocations.as_deref().map(|list| ("crl.pem", PUBLIC, list)));
-        files::create_all(folder.as_ref(), &all)
+        folder::create(dir.as_ref(), &files)
     }
 
-    /// The identity, with no files.
-    pub fn identity(&self) -> Result<Identity, Error> {
-        Identity::assemble(Sources {
-            cert: Pem::new("cert.pem", &self.cert),
-            key: Pem::new("key.pem", &self.key),
-            roots: Pem::new("ca.pem", &self.roots),
-            revocations: self.revocations.as_deref().map(|list| Pem::new("crl.pem", list)),
-            token_key: Some(Pem::new("token.pub.pem", &self.token_key)),
-        })
+    /// The node's identity, without files.
+    ///
+    /// Unlike [`Identity::load`], this does not ask whether the certificate is valid today, so a
+    /// test can present an expired one to a peer.
+    pub fn identity(&self) -> Result<Identity> {
+        let mut parts =
+            Parts::new(self.cert.as_bytes(), self.key.as_bytes(), self.roots.as_bytes())?;
+        parts.token_key = Some(Text::new("the token key", self.token_key.as_bytes())?);
+        Identity::assemble(&parts, self.start)
+    }
+
+    /// The certificate's last valid second.
+    pub fn expires(&self) -> SystemTime {
+        self.expires
     }
 }
 
 impl fmt::Debug for Issued {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Issued").finish_non_exhaustive()
+        f.debug_struct("Issued").field("name", &self.name).finish_non_exhaustive()
     }
+}
+
+fn params(serial: u128, start: u64, end: u64) -> CertificateParams {
+    let mut params = CertificateParams::default();
+    params.distinguished_name = DistinguishedName::new();
+    params.serial_number = Some(SerialNumber::from_slice(&serial.to_be_bytes()));
+    (params.not_before, params.not_after) = (date::calendar(start), date::calendar(end));
+    params
+}
+
+/// 126 random bits. The top two are fixed, so that DER neither pads nor shortens it.
+fn new_serial() -> Result<u128> {
+    let mut bytes = [0; 16];
+    let random = crate::tls::provider().secure_random;
+    random.fill(&mut bytes).map_err(|_| Error::crypto("the system has no random numbers"))?;
+    Ok(u128::from_be_bytes(bytes) >> 2 | 1 << 126)
+}
+
+fn new_key() -> Result<KeyPair> {
+    KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256).map_err(Error::crypto)
+}
+
+fn read_key(text: &Text) -> Result<KeyPair> {
+    KeyPair::try_from(&text.private_key()?)
+        .ok()
+        .filter(|key| key.is_compatible(&PKCS_ECDSA_P256_SHA256))
+        .ok_or_else(|| text.invalid("is not a P-256 key in PKCS#8; restore it from a backup"))
+}
+
+fn certificate_pem(der: &[u8]) -> String {
+    let config = pem::EncodeConfig::new().set_line_ending(pem::LineEnding::LF);
+    pem::encode_config(&pem::Pem::new("CERTIFICATE", der), config)
 }

@@ -1,13 +1,30 @@
-//! What a certificate says of its node.
+//! What a certificate says of a node.
 
-use std::time::{Duration, SystemTime};
+use std::collections::BTreeSet;
+use std::time::SystemTime;
 
 use mesh_wire::{NameError, NodeId, NodeName, Realm, TenantId};
-use x509_parser::prelude::{FromDer, GeneralName, X509Certificate};
+use x509_parser::asn1_rs::Tag;
+use x509_parser::prelude::{AttributeTypeAndValue, GeneralName, X509Certificate};
 
-use crate::AdmitError;
+use crate::{AdmitError, date, text};
 
-/// What a realm's CA has signed about one node.
+pub(crate) const ROLE: &str = "role";
+pub(crate) const CAPABILITY: &str = "cap";
+pub(crate) const SUBNET: &str = "subnet";
+
+/// The most roles and capabilities in one certificate, together.
+pub(crate) const MAX_TAGS: usize = 64;
+/// X.509's bound on an OU value, which other CAs enforce too.
+const MAX_UNIT: usize = 64;
+
+const URI_FORM: &str = "it needs exactly one, spiffe://REALM/node/NAME";
+
+/// What a realm's CA has vouched for about a node.
+///
+/// Realm, name and tenant come from the certificate's one URI SAN: `spiffe://REALM/node/NAME`,
+/// with `/tenant/ID` after it for a tenant's node, or `macula://REALM/NAME`. The rest comes from
+/// the subject's OU values `role=..`, `cap=..` and `subnet=..`; other OU values are ignored.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Claims {
     realm: Realm,
@@ -17,11 +34,11 @@ pub struct Claims {
     roles: Vec<String>,
     capabilities: Vec<String>,
     subnet: Option<String>,
-    pub(crate) expires: SystemTime,
+    expires: SystemTime,
 }
 
 impl Claims {
-    /// The realm.
+    /// The realm that the node belongs to.
     pub fn realm(&self) -> &Realm {
         &self.realm
     }
@@ -31,118 +48,150 @@ impl Claims {
         &self.name
     }
 
-    /// The node's id.
+    /// The node's id, which follows from realm and name.
     pub fn id(&self) -> NodeId {
         self.id
     }
 
-    /// The tenant that the node belongs to, if any.
+    /// The tenant that owns the node, if one does.
     pub fn tenant(&self) -> Option<&TenantId> {
         self.tenant.as_ref()
     }
 
-    /// Its roles, sorted.
+    /// The node's roles, sorted and unique.
     pub fn roles(&self) -> &[String] {
         &self.roles
     }
 
-    /// Its capabilities, sorted.
+    /// The node's capabilities, sorted and unique.
     pub fn capabilities(&self) -> &[String] {
         &self.capabilities
     }
 
-    /// Its subnet, as in `eu/plant-4`. `None` is the root subnet.
+    /// The node's subnet, such as `eu/plant-4`; `None` is the root subnet.
     pub fn subnet(&self) -> Option<&str> {
         self.subnet.as_deref()
     }
 
-    /// When the first certificate below the root of its chain expires.
+    /// The earliest expiry in the chain, root included.
     pub fn expires(&self) -> SystemTime {
         self.expires
     }
 
-    /// Reads a certificate. Nothing says yet that it is to be believed.
-    pub(crate) fn parse(der: &[u8]) -> Result<Self, AdmitError> {
-        let malformed = |problem: &str| AdmitError::Malformed(problem.into());
-        let certificate = parse(der)?;
-        let names =
-            certificate.subject_alternative_name().map_err(|_| malformed("its SAN is damaged"))?;
-        let names = names.iter().flat_map(|extension| &extension.value.general_names);
-        let mut uris = names
-            .filter_map(|name| if let GeneralName::URI(uri) = name { Some(*uri) } else { None });
-        let (Some(uri), None) = (uris.next(), uris.next()) else {
-            return Err(malformed("it needs exactly one URI SAN, spiffe://REALM/node/NAME"));
-        };
-        let (realm, name, tenant) = parse_uri(uri).map_err(AdmitError::Malformed)?;
+    pub(crate) fn expire_by(&mut self, limit: SystemTime) {
+        self.expires = self.expires.min(limit);
+    }
 
-        let (mut roles, mut capabilities, mut subnet) = (Vec::new(), Vec::new(), None);
+    /// Reads a certificate without checking who signed it.
+    pub(crate) fn read(certificate: &X509Certificate<'_>) -> Result<Self, AdmitError> {
+        let (realm, name, tenant) = match uris(certificate)[..] {
+            [uri] => parse_uri(uri),
+            [] => Err(format!("has no URI SAN; {URI_FORM}")),
+            ref several => Err(format!("has {} URI SANs; {URI_FORM}", several.len())),
+        }
+        .map_err(|problem| AdmitError::Malformed { problem })?;
+
+        let unusable = |problem: String| AdmitError::Unusable { name: name.clone(), problem };
+        let [mut roles, mut capabilities, mut subnets] = [const { BTreeSet::new() }; 3];
         for unit in certificate.subject().iter_organizational_unit() {
-            // Other CAs put their own words here too.
-            let Some((kind, value)) = unit.as_str().ok().and_then(|unit| unit.split_once('='))
-            else {
-                continue;
-            };
-            match kind {
-                "role" => roles.push(value.to_owned()),
-                "cap" => capabilities.push(value.to_owned()),
-                "subnet" if subnet.is_some() => return Err(malformed("it names two subnets")),
-                "subnet" => subnet = Some(value.to_owned()),
+            // Skipping it could lift a node out of its subnet.
+            let unit = unit_text(unit).ok_or_else(|| {
+                unusable("has an OU value that cannot be read; write it as a UTF8String".into())
+            })?;
+            let (set, key, value) = match unit.split_once('=') {
+                Some((key @ ROLE, value)) => (&mut roles, key, value),
+                Some((key @ CAPABILITY, value)) => (&mut capabilities, key, value),
+                Some((key @ SUBNET, value)) => (&mut subnets, key, value),
                 _ => continue,
-            }
-            check_unit(kind, value).map_err(AdmitError::Malformed)?;
+            };
+            check_unit(key, value).map_err(|problem| unusable(format!("has an {problem}")))?;
+            set.insert(value.to_owned());
         }
-        for list in [&mut roles, &mut capabilities] {
-            list.sort();
-            list.dedup();
+        if subnets.len() > 1 {
+            return Err(unusable("names several subnets; a node is in one".into()));
         }
-        let (id, expires) = (NodeId::new(&realm, &name), expiry(&certificate));
-        Ok(Self { realm, name, id, tenant, roles, capabilities, subnet, expires })
+        if roles.len() + capabilities.len() > MAX_TAGS {
+            return Err(unusable(format!("has over {MAX_TAGS} roles and capabilities; use fewer")));
+        }
+        Ok(Self {
+            id: NodeId::new(&realm, &name),
+            realm,
+            name,
+            tenant,
+            roles: roles.into_iter().collect(),
+            capabilities: capabilities.into_iter().collect(),
+            subnet: subnets.pop_first(),
+            expires: date::from_asn1(certificate.validity().not_after),
+        })
     }
 }
 
-pub(crate) fn parse(der: &[u8]) -> Result<X509Certificate<'_>, AdmitError> {
-    let parsed = X509Certificate::from_der(der).map(|(_, certificate)| certificate);
-    parsed.map_err(|_| AdmitError::Malformed("it cannot be read as X.509".into()))
+pub(crate) fn parse_certificate(der: &[u8]) -> Result<X509Certificate<'_>, AdmitError> {
+    match x509_parser::parse_x509_certificate(der) {
+        Ok(([], certificate)) => Ok(certificate),
+        _ => Err(AdmitError::Malformed { problem: "is not valid X.509; issue a new one".into() }),
+    }
 }
 
-pub(crate) fn expiry(certificate: &X509Certificate<'_>) -> SystemTime {
-    let seconds = certificate.validity().not_after.timestamp().max(0);
-    SystemTime::UNIX_EPOCH + Duration::from_secs(seconds as u64)
+pub(crate) fn uris<'a>(certificate: &'a X509Certificate<'_>) -> Vec<&'a str> {
+    let extension = certificate.subject_alternative_name().ok().flatten();
+    let names = extension.into_iter().flat_map(|extension| &extension.value.general_names);
+    names
+        .filter_map(|name| match name {
+            GeneralName::URI(uri) => Some(*uri),
+            // It still counts, so that it cannot hide beside a good one.
+            GeneralName::Invalid(Tag(6), _) => Some("\u{fffd}"),
+            _ => None,
+        })
+        .collect()
 }
 
 fn parse_uri(uri: &str) -> Result<(Realm, NodeName, Option<TenantId>), String> {
     let (realm, name, tenant) = match uri.splitn(8, '/').collect::<Vec<_>>()[..] {
         ["spiffe:", "", realm, "node", name] | ["macula:", "", realm, name] => (realm, name, None),
         ["spiffe:", "", realm, "node", name, "tenant", tenant] => (realm, name, Some(tenant)),
-        _ => {
-            return Err(
-                "its URI SAN must be spiffe://REALM/node/NAME, with /tenant/ID for a tenant's node"
-                    .into(),
-            );
-        }
+        _ => return Err(format!("has the malformed URI SAN {}; {URI_FORM}", quote(uri))),
     };
-    let names =
-        || Ok::<_, NameError>((realm.parse()?, name.parse()?, tenant.map(str::parse).transpose()?));
-    names().map_err(|error| error.to_string())
+    let names = || Ok((realm.parse()?, name.parse()?, tenant.map(str::parse).transpose()?));
+    names().map_err(|error: NameError| format!("has a malformed URI SAN: {error}"))
 }
 
-/// Checks the value of a `role`, `cap` or `subnet` unit.
-pub(crate) fn check_unit(kind: &str, value: &str) -> Result<(), String> {
-    let word = |word: &str| {
-        !word.is_empty()
-            && word.chars().all(|c| c.is_ascii_alphanumeric() || matches!(c, '-' | '_' | '.' | ':'))
-    };
-    let (valid, shape) = match kind {
-        "subnet" => (value.split('/').all(word), "a path such as eu/plant-4, in words"),
-        _ => (word(value), "one word"),
-    };
-    // X.509 allows 64 characters in a unit.
-    let limit = 63 - kind.len();
-    if valid && value.len() <= limit {
-        return Ok(());
+fn unit_text(unit: &AttributeTypeAndValue<'_>) -> Option<String> {
+    let bytes = unit.as_slice();
+    match unit.attr_value().tag() {
+        Tag::BmpString => text::utf16(bytes, u16::from_be_bytes),
+        Tag::Utf8String | Tag::PrintableString | Tag::Ia5String | Tag::TeletexString => {
+            Some(String::from_utf8_lossy(bytes).into_owned())
+        }
+        _ => None,
     }
-    let shown: String = value.chars().take(64).collect();
-    Err(format!(
-        "the {kind} {shown:?} must be {shape} of A-Z a-z 0-9 - _ . : with at most {limit} characters"
-    ))
+}
+
+/// Checks the value of a role, a capability or a subnet.
+pub(crate) fn check_unit(key: &str, value: &str) -> Result<(), String> {
+    let max = MAX_UNIT - key.len() - 1;
+    let word = |word: &str, marks: &str| {
+        word.starts_with(|c: char| c.is_ascii_alphanumeric())
+            && word.chars().all(|c| c.is_ascii_alphanumeric() || marks.contains(c))
+    };
+    let rule = match key {
+        _ if value.len() > max => format!("use at most {max} bytes"),
+        SUBNET if !value.split('/').all(|part| word(part, "-_.")) => {
+            "use words of A-Z a-z 0-9 - _ . joined by /, as in eu/plant-4".into()
+        }
+        ROLE | CAPABILITY if !word(value, "-_.:/=+") => {
+            "use a letter or a digit, then any of A-Z a-z 0-9 - _ . : / = +".into()
+        }
+        _ => return Ok(()),
+    };
+    let kind = if key == CAPABILITY { "capability" } else { key };
+    Err(format!("invalid {kind} {}: {rule}", quote(value)))
+}
+
+/// Quoted, escaped and shortened, so that it is safe to log.
+pub(crate) fn quote(text: &str) -> String {
+    match text.char_indices().nth(80) {
+        Some((cut, _)) => format!("{:?}...", &text[..cut]),
+        None => format!("{text:?}"),
+    }
 }

@@ -1,100 +1,171 @@
+//! What can go wrong. Each message is one line, with the cause and the remedy.
+
 use std::io;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use humantime::format_rfc3339_seconds as date;
 use mesh_wire::{NodeName, Realm};
 
-/// Why an identity or an authority could not be read, made or written.
+use crate::date::show;
+
+/// The result of most operations in this crate.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why an identity or an authority could not be made, loaded or used.
+///
+/// A message includes its cause, so no error has a `source`.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// A file or folder could not be read or written.
-    #[error("cannot use {path:?}: {cause}")]
+    /// A file or folder is not there.
+    #[error("{path:?} does not exist; {remedy}")]
+    #[non_exhaustive]
+    Missing {
+        /// What was looked for.
+        path: PathBuf,
+        /// How to get it.
+        remedy: &'static str,
+    },
+    /// Writing would have replaced something.
+    #[error("{path:?} already exists and is never overwritten; use another folder or move it away")]
+    #[non_exhaustive]
+    Exists {
+        /// What is in the way.
+        path: PathBuf,
+    },
+    /// The operating system refused.
+    #[error("cannot {action} {path:?}: {cause}; check the path and its permissions")]
     #[non_exhaustive]
     Io {
-        /// The file or folder.
+        /// What was tried.
+        action: &'static str,
+        /// On what.
         path: PathBuf,
-        /// What the system said.
+        /// The refusal.
         cause: io::Error,
     },
-    /// A file is missing, or does not hold what it should.
-    #[error("{path:?} {problem}")]
+    /// A file, or text given in place of one, does not hold what it should.
+    #[error("{place} {problem}")]
     #[non_exhaustive]
-    File {
-        /// The file.
-        path: PathBuf,
-        /// What is wrong, and what to do.
+    Invalid {
+        /// The file's quoted path, or what the text was given as.
+        place: String,
+        /// What is wrong, and the remedy.
         problem: String,
     },
-    /// The file is there already, and is left as it is.
-    #[error("{0:?} exists, and keys and certificates are never overwritten; choose another folder")]
-    Exists(PathBuf),
-    /// The node's own certificate would not be admitted to its realm.
-    #[error("{path:?} cannot be used: {cause}")]
+    /// The node's own certificate is one that its peers would refuse.
+    #[error("{place} cannot be used: {cause}")]
     #[non_exhaustive]
-    Certificate {
-        /// The certificate's file.
-        path: PathBuf,
-        /// Why not.
+    Refused {
+        /// The file's quoted path, or what the text was given as.
+        place: String,
+        /// What peers would say.
         cause: AdmitError,
     },
-    /// The authority cannot do what was asked.
+    /// What was asked for breaks a rule.
     #[error("{0}")]
     Request(String),
-    /// A cryptographic operation failed.
-    #[error("cryptography failed: {0}")]
+    /// The cryptography library failed.
+    #[error("a cryptographic operation failed: {0}")]
     Crypto(String),
 }
 
 impl Error {
-    pub(crate) fn io(path: &Path) -> impl FnOnce(io::Error) -> Self {
-        |cause| Self::Io { path: path.into(), cause }
+    pub(crate) fn io(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
+        move |cause| Self::Io { action, path: path.into(), cause }
     }
 
-    pub(crate) fn file(path: &Path, problem: impl Into<String>) -> Self {
-        Self::File { path: path.into(), problem: problem.into() }
-    }
-
-    pub(crate) fn crypto(error: impl ToString) -> Self {
-        Self::Crypto(error.to_string())
+    pub(crate) fn crypto(cause: impl std::fmt::Display) -> Self {
+        Self::Crypto(cause.to_string())
     }
 }
 
-/// Why a certificate does not admit a node to a realm. It reads the same at either end of a link.
+/// Why a certificate is not admitted to a realm.
+///
+/// Both ends of a refused link log the message, so it never says "your" or "our".
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "each variant's message explains its fields")]
 pub enum AdmitError {
-    /// It is not a mesh node's certificate.
-    #[error("the certificate is not a mesh node's: {0}")]
-    Malformed(String),
+    /// It is not a node's certificate, or no certificate at all.
+    #[error("the certificate {problem}")]
+    #[non_exhaustive]
+    Malformed {
+        /// What is wrong, and the remedy.
+        problem: String,
+    },
     /// It names another realm.
     #[error(
-        "the certificate of {name} is for realm {realm}, not {expected}; nodes link only within one realm"
+        "the certificate of {name:?} is for realm {found}, not {expected}; \
+         only nodes of one realm can link"
     )]
     #[non_exhaustive]
-    OtherRealm { name: NodeName, realm: Realm, expected: Realm },
+    WrongRealm {
+        /// The name that it claims.
+        name: NodeName,
+        /// The realm that it claims.
+        found: Realm,
+        /// The realm that refused it.
+        expected: Realm,
+    },
     /// None of the realm's roots vouches for it.
     #[error(
-        "the certificate of {name} is not signed by a CA that is trusted for realm {realm}; issue \
-         all of a realm's certificates from the CA in its ca.pem"
+        "the certificate of {name:?} is not signed by a CA that realm {realm} trusts; \
+         issue both nodes' certificates from one CA"
     )]
     #[non_exhaustive]
-    Untrusted { name: NodeName, realm: Realm },
-    /// It, or one in its chain, has expired.
-    #[error("the certificate of {name} expired at {}; issue a new one with `mesh ca issue`", date(*.at))]
+    Untrusted {
+        /// The name that it claims.
+        name: NodeName,
+        /// The realm that refused it.
+        realm: Realm,
+    },
+    /// Its time is over.
+    #[error("the certificate of {name:?} expired at {}; issue a new one", show(.at))]
     #[non_exhaustive]
-    Expired { name: NodeName, at: SystemTime },
-    /// It, or one in its chain, is not valid yet.
-    #[error("the certificate of {name} is not valid until {}; check the machines' clocks", date(*.at))]
+    Expired {
+        /// The name that it claims.
+        name: NodeName,
+        /// Its last valid second.
+        at: SystemTime,
+    },
+    /// The time of a CA in its chain is over.
+    #[error(
+        "the CA that signed the certificate of {name:?} expired at {}; renew the CA",
+        show(.at)
+    )]
     #[non_exhaustive]
-    NotYetValid { name: NodeName, at: SystemTime },
-    /// It is on the realm's revocation list.
-    #[error("the certificate of {0} has been revoked; issue a new one with `mesh ca issue`")]
-    Revoked(NodeName),
-    /// Its chain breaks another rule of X.509.
-    #[error("the certificate of {name} is invalid: {problem}")]
+    IssuerExpired {
+        /// The name that it claims.
+        name: NodeName,
+        /// The CA's last valid second.
+        at: SystemTime,
+    },
+    /// Its time, or that of an intermediate CA, has not begun.
+    #[error(
+        "the certificate of {name:?} is not valid until {}; check the clocks of the nodes and the CA",
+        show(.at)
+    )]
     #[non_exhaustive]
-    Invalid { name: NodeName, problem: String },
+    NotYetValid {
+        /// The name that it claims.
+        name: NodeName,
+        /// Its first valid second.
+        at: SystemTime,
+    },
+    /// It, or an intermediate CA, is on a revocation list.
+    #[error("the certificate of {name:?} has been revoked; issue a new one")]
+    #[non_exhaustive]
+    Revoked {
+        /// The name that it claims.
+        name: NodeName,
+    },
+    /// It breaks another rule of X.509 or of the mesh.
+    #[error("the certificate of {name:?} {problem}")]
+    #[non_exhaustive]
+    Unusable {
+        /// The name that it claims.
+        name: NodeName,
+        /// What is wrong, and the remedy.
+        problem: String,
+    },
 }

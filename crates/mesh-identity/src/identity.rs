@@ -1,4 +1,4 @@
-//! One node's certificate and key, with its realm's trust.
+//! A node's own certificate and key, and whom it trusts.
 
 use std::fmt;
 use std::path::Path;
@@ -6,100 +6,129 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use mesh_wire::Notary;
+use rustls::crypto::ring::sign::any_supported_type;
 use rustls::sign::CertifiedKey;
-use rustls_pki_types::{CertificateDer, PrivateKeyDer, SubjectPublicKeyInfoDer};
-use x509_parser::prelude::{FromDer, SubjectPublicKeyInfo};
+use rustls_pki_types::{CertificateDer, SubjectPublicKeyInfoDer};
 
-use crate::files::Pem;
 use crate::notary::CertificateNotary;
-use crate::trust::Trust;
-use crate::{AdmitError, Claims, Error};
+use crate::text::Text;
+use crate::trust::{Trust, unverified_claims};
+use crate::{AdmitError, Claims, Error, Result, folder};
 
-/// What a node needs to take part in one realm. Clones share it.
+/// A node's membership of one realm. Clones are cheap.
 #[derive(Clone)]
-pub struct Identity(Arc<Parts>);
+pub struct Identity(Arc<Inner>);
 
-struct Parts {
+struct Inner {
     claims: Claims,
     key: Arc<CertifiedKey>,
-    /// A hash of the private key.
-    secret: [u8; 32],
-    trust: Trust,
+    trust: Arc<Trust>,
+    notary: Arc<CertificateNotary>,
+    seed: [u8; 32],
     token_key: Option<Vec<u8>>,
 }
 
-pub(crate) struct Sources {
-    pub(crate) cert: Pem,
-    pub(crate) key: Pem,
-    pub(crate) roots: Pem,
-    pub(crate) revocations: Option<Pem>,
-    pub(crate) token_key: Option<Pem>,
+/// The files of an identity's folder.
+pub(crate) struct Parts {
+    pub(crate) cert: Text,
+    pub(crate) key: Text,
+    pub(crate) roots: Text,
+    pub(crate) crls: Option<Text>,
+    pub(crate) token_key: Option<Text>,
 }
 
-impl Identity {
-    /// Reads a folder as `mesh ca issue` writes it: `cert.pem` (the node's certificate, then any
-    /// intermediates), `key.pem` and `ca.pem`, and `crl.pem` and `token.pub.pem` if they are there.
-    pub fn load(folder: impl AsRef<Path>) -> Result<Self, Error> {
-        let folder = folder.as_ref();
-        let remedy = "an identity is a folder that `mesh ca issue --out` wrote";
-        Self::assemble(Sources {
-            cert: Pem::read(folder.join("cert.pem"), remedy)?,
-            key: Pem::read(folder.join("key.pem"), remedy)?,
-            roots: Pem::read(folder.join("ca.pem"), remedy)?,
-            revocations: Pem::read_optional(folder.join("crl.pem"))?,
-            token_key: Pem::read_optional(folder.join("token.pub.pem"))?,
-        })
-    }
-
-    /// Takes the text of `cert.pem`, `key.pem` and `ca.pem`.
-    pub fn from_pem(cert: &str, key: &str, roots: &str) -> Result<Self, Error> {
-        Self::assemble(Sources {
-            cert: Pem::new("cert.pem", cert),
-            key: Pem::new("key.pem", key),
-            roots: Pem::new("ca.pem", roots),
-            revocations: None,
+impl Parts {
+    pub(crate) fn new(cert: &[u8], key: &[u8], roots: &[u8]) -> Result<Self> {
+        Ok(Self {
+            cert: Text::new("the certificate text", cert)?,
+            key: Text::new("the key text", key)?,
+            roots: Text::new("the CA text", roots)?,
+            crls: None,
             token_key: None,
         })
     }
+}
 
-    pub(crate) fn assemble(
-        Sources { cert, key, roots, revocations, token_key }: Sources,
-    ) -> Result<Self, Error> {
-        let unusable = |cause| Error::Certificate { path: cert.path.clone(), cause };
-        let chain: Vec<CertificateDer<'static>> = cert.all("certificate")?;
-        let realm = Claims::parse(&chain[0]).map_err(unusable)?.realm().clone();
-        let trust = Trust::new(realm, &roots, revocations.as_ref())?;
-        let claims = trust.admit(&chain, SystemTime::now()).map_err(unusable)?;
-
-        let private: PrivateKeyDer<'static> = key.first("private key")?;
-        let secret = blake3::derive_key("mesh 2026 node secret", private.secret_der());
-        let signer = rustls::crypto::ring::sign::any_supported_type(&private).map_err(|_| {
-            key.error("is not a P-256, P-384, Ed25519 or RSA (2,048 bits or more) key")
-        })?;
-        let certified = CertifiedKey::new(chain, signer);
-        certified.keys_match().map_err(|_| {
-            key.error(format!(
-                "is not the key of {:?}; use the two that were issued together",
-                cert.path
-            ))
-        })?;
-        let token_key = token_key.as_ref().map(public_point).transpose()?;
-        Ok(Self(Arc::new(Parts { claims, key: Arc::new(certified), secret, trust, token_key })))
+impl Identity {
+    /// Loads `cert.pem`, `key.pem` and `ca.pem` from `dir`, and `crl.pem` and `token.pub.pem` if
+    /// they are there.
+    ///
+    /// `cert.pem` holds the node's certificate, then any intermediate CAs. `ca.pem` holds one root
+    /// or more. A certificate that peers would refuse at this moment is an error.
+    pub fn load(dir: impl AsRef<Path>) -> Result<Self> {
+        const REMEDY: &str = "give a folder that `mesh ca issue --out` wrote";
+        let dir = dir.as_ref();
+        folder::require(dir, REMEDY)?;
+        let parts = Parts {
+            cert: Text::read(&dir.join(folder::CERT), REMEDY)?,
+            key: Text::read(&dir.join(folder::KEY), REMEDY)?,
+            roots: Text::read(&dir.join(folder::ROOTS), REMEDY)?,
+            crls: Text::read_optional(&dir.join(folder::CRL))?,
+            token_key: Text::read_optional(&dir.join(folder::TOKEN_PUBLIC))?,
+        };
+        Self::assemble(&parts, SystemTime::now())
     }
 
-    /// What this node's certificate says.
+    /// Like [`load`](Self::load), from the contents of `cert.pem`, `key.pem` and `ca.pem`.
+    pub fn from_pem(
+        cert: impl AsRef<[u8]>,
+        key: impl AsRef<[u8]>,
+        roots: impl AsRef<[u8]>,
+    ) -> Result<Self> {
+        Self::assemble(&Parts::new(cert.as_ref(), key.as_ref(), roots.as_ref())?, SystemTime::now())
+    }
+
+    pub(crate) fn assemble(parts: &Parts, now: SystemTime) -> Result<Self> {
+        let refused = |cause| Error::Refused { place: parts.cert.place.clone(), cause };
+        let chain = parts.cert.certificates()?;
+        let realm = unverified_claims(&chain).map_err(refused)?.realm().clone();
+        let trust = Arc::new(Trust::new(realm, &parts.roots, parts.crls.as_ref(), &chain)?);
+        let claims = trust.admit(&chain, now).map_err(|cause| match cause {
+            AdmitError::Untrusted { .. } => parts.cert.invalid(format!(
+                "is not signed by a CA in {}; take both from one CA, and put any intermediate CA \
+                 after the node's certificate",
+                parts.roots.place
+            )),
+            cause => refused(cause),
+        })?;
+
+        let secret = parts.key.private_key()?;
+        let signing_key = any_supported_type(&secret).map_err(|_| {
+            parts.key.invalid(
+                "is not a usable key; use ECDSA P-256 or P-384, Ed25519, or RSA of 2048 to 4096 bits",
+            )
+        })?;
+        let key = Arc::new(CertifiedKey::new(chain, signing_key));
+        key.keys_match().map_err(|_| {
+            parts.key.invalid(format!(
+                "does not match {}; use the key and the certificate that were issued together",
+                parts.cert.place
+            ))
+        })?;
+        Ok(Self(Arc::new(Inner {
+            notary: Arc::new(CertificateNotary::new(claims.id(), &key, trust.clone())?),
+            seed: blake3::derive_key("mesh identity secrets v1", secret.secret_der()),
+            token_key: parts.token_key.as_ref().map(read_token_key).transpose()?,
+            claims,
+            key,
+            trust,
+        })))
+    }
+
+    /// What this node's certificate says of it.
     pub fn claims(&self) -> &Claims {
         &self.0.claims
     }
 
-    /// This node's certificate, then any intermediates.
+    /// This node's certificate, then any intermediate CAs.
     pub fn chain(&self) -> &[CertificateDer<'static>] {
         &self.0.key.cert
     }
 
-    /// Checks that `chain` admits its holder to this realm at `now`, by this realm's roots alone.
+    /// Checks that `chain` names this realm, leads to one of its roots, is valid at `now` and is
+    /// not revoked. A chain is at most 8 certificates and 16 KiB.
     ///
-    /// That the peer has the certificate's key is for the caller to prove, as TLS does.
+    /// That the sender holds the key is for TLS to prove.
     pub fn admit(
         &self,
         chain: &[CertificateDer<'_>],
@@ -108,38 +137,40 @@ impl Identity {
         self.0.trust.admit(chain, now)
     }
 
-    /// Signs records as this node, and checks those of the realm's other nodes.
+    /// Signs as this node, and checks the signatures of the nodes that it would admit.
+    ///
+    /// It reads the system clock, and remembers up to 32,768 credentials until they expire.
     pub fn notary(&self) -> Arc<dyn Notary> {
-        Arc::new(CertificateNotary::new(self.clone()))
+        self.0.notary.clone()
     }
 
-    /// A secret for `purpose` that lasts as long as the private key, and tells nothing of it.
+    /// A secret that depends only on the private key and `purpose`, and reveals neither.
     pub fn derive_secret(&self, purpose: &str) -> [u8; 32] {
-        blake3::keyed_hash(&self.0.secret, purpose.as_bytes()).into()
+        blake3::keyed_hash(&self.0.seed, purpose.as_bytes()).into()
     }
 
-    /// The public key that verifies the realm's tokens, as an uncompressed P-256 point.
+    /// The P-256 public key that verifies the realm's client tokens, as a DER
+    /// `SubjectPublicKeyInfo`. `None` if there was no `token.pub.pem`.
     pub fn token_key(&self) -> Option<&[u8]> {
         self.0.token_key.as_deref()
     }
 
-    pub(crate) fn certified_key(&self) -> &Arc<CertifiedKey> {
-        &self.0.key
+    pub(crate) fn certified_key(&self) -> Arc<CertifiedKey> {
+        self.0.key.clone()
     }
-}
-
-fn public_point(file: &Pem) -> Result<Vec<u8>, Error> {
-    let der: SubjectPublicKeyInfoDer<'_> = file.first("public key")?;
-    let point = SubjectPublicKeyInfo::from_der(&der)
-        .ok()
-        .map(|(_, key)| key.subject_public_key.data.to_vec());
-    point
-        .filter(|point| point.len() == 65)
-        .ok_or_else(|| file.error("is not a P-256 public key; copy it from the CA"))
 }
 
 impl fmt::Debug for Identity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Identity").field(self.claims()).finish()
+        f.debug_struct("Identity").field("claims", self.claims()).finish_non_exhaustive()
+    }
+}
+
+fn read_token_key(text: &Text) -> Result<Vec<u8>> {
+    use rcgen::PublicKeyData;
+    let der = text.blocks::<SubjectPublicKeyInfoDer<'_>>("PUBLIC KEY")?.swap_remove(0);
+    match rcgen::SubjectPublicKeyInfo::from_der(&der) {
+        Ok(key) if key.algorithm() == &rcgen::PKCS_ECDSA_P256_SHA256 => Ok(der.to_vec()),
+        _ => Err(text.invalid("is not a P-256 public key; copy it from the CA's folder")),
     }
 }

@@ -1,36 +1,40 @@
-//! Who a node is: the certificate authority, certificates, trust per realm, signatures and TLS.
+//! Who a node is: a certificate authority, node certificates, and trust that is kept per realm.
 //!
-//! An [`Authority`] issues certificates for one realm. An [`Identity`] is one node's certificate
-//! and key with its realm's roots, and it admits the other nodes of that realm and no others. The
-//! crate reads and writes files, and knows nothing of sockets, members or what a role permits.
+//! An [`Authority`] issues certificates for one realm. A node loads its own as an [`Identity`],
+//! which admits the certificates of peers, signs records and yields [`tls`] configurations. The
+//! crate reads and writes files. It knows nothing of sockets, topics or who may do what.
 //!
 //! ```
 //! use std::time::SystemTime;
 //! use mesh_identity::{Authority, Request};
 //!
-//! let ca = Authority::generate(&"com.example".parse()?)?;
-//! let a = ca.issue(&Request::new("a".parse()?))?.identity()?;
-//! let b = ca.issue(&Request::new("b".parse()?).capability("gpu"))?.identity()?;
+//! let authority = Authority::generate(&"com.acme".parse()?)?;
+//! let one = authority.issue(&Request::new("one".parse()?))?.identity()?;
+//! let two = authority.issue(&Request::new("two".parse()?).role("gateway"))?.identity()?;
 //!
-//! let claims = a.admit(b.chain(), SystemTime::now())?;
-//! assert_eq!(claims.capabilities(), ["gpu"]);
+//! let claims = one.admit(two.chain(), SystemTime::now())?;
+//! assert_eq!(claims.name().as_str(), "two");
+//! assert_eq!(claims.roles(), ["gateway"]);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
 mod authority;
 mod claims;
+mod date;
 mod error;
-mod files;
+mod folder;
 mod identity;
+mod ledger;
 mod notary;
 mod request;
 mod subject;
+mod text;
 pub mod tls;
 mod trust;
 
-pub use authority::{Authority, Issued};
+pub use authority::{Authority, Issued, Revocation};
 pub use claims::Claims;
-pub use error::{AdmitError, Error};
-pub use files::read_text;
+pub use error::{AdmitError, Error, Result};
 pub use identity::Identity;
 pub use request::Request;
+pub use text::read_text;

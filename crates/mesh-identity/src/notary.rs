@@ -1,65 +1,76 @@
-//! Signatures over records, made with a node's certificate key.
+//! Signatures on records, backed by certificates.
 
 use std::collections::HashMap;
+use std::mem;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
 use mesh_wire::{NodeId, Notary, codec};
 use parking_lot::Mutex;
 use rustls::SignatureScheme;
+use rustls::sign::{CertifiedKey, Signer};
 use rustls_pki_types::{CertificateDer, SignatureVerificationAlgorithm};
+use serde::{Deserialize, Serialize};
 use webpki::EndEntityCert;
 
-use crate::Identity;
+use crate::trust::{MAX_CHAIN_BYTES, Trust};
+use crate::{Error, Result, date};
 
-/// The credentials remembered as admitted. Beyond it the cache starts afresh.
-const MAX_CACHED: usize = 32_768;
-
-/// A signature is the TLS code of its scheme, big-endian, then the signature proper.
-const SCHEMES: [(SignatureScheme, &dyn SignatureVerificationAlgorithm); 4] = [
+/// One scheme for each kind of key, so a signature need not name its own.
+static SCHEMES: [(SignatureScheme, &dyn SignatureVerificationAlgorithm); 4] = [
     (SignatureScheme::ECDSA_NISTP256_SHA256, webpki::ring::ECDSA_P256_SHA256),
     (SignatureScheme::ECDSA_NISTP384_SHA384, webpki::ring::ECDSA_P384_SHA384),
     (SignatureScheme::ED25519, webpki::ring::ED25519),
     (SignatureScheme::RSA_PSS_SHA256, webpki::ring::RSA_PSS_2048_8192_SHA256_LEGACY_KEY),
 ];
 
+const MAX_CREDENTIAL: usize = MAX_CHAIN_BYTES + 1024;
+/// Entries in each of the cache's two generations.
+const GENERATION: usize = 16_384;
+
+#[derive(Serialize, Deserialize)]
+struct Credential {
+    chain: Vec<Bytes>,
+}
+
 pub(crate) struct CertificateNotary {
-    identity: Identity,
-    /// The chain, as an encoded list of byte strings.
+    id: NodeId,
+    signer: Box<dyn Signer>,
     credential: Bytes,
-    /// By the hash of a credential: whose it is, and until when.
-    admitted: Mutex<HashMap<blake3::Hash, (NodeId, SystemTime)>>,
+    trust: Arc<Trust>,
+    cache: Mutex<Cache>,
 }
 
 impl CertificateNotary {
-    pub(crate) fn new(identity: Identity) -> Self {
-        let chain: Vec<_> =
-            identity.chain().iter().map(|der| Bytes::copy_from_slice(der)).collect();
-        Self { identity, credential: codec::encode(&chain), admitted: Mutex::default() }
+    pub(crate) fn new(id: NodeId, key: &CertifiedKey, trust: Arc<Trust>) -> Result<Self> {
+        let signer = (key.key.choose_scheme(&SCHEMES.map(|(scheme, _)| scheme)))
+            .ok_or_else(|| Error::crypto("the key has no signature scheme that peers know"))?;
+        let chain = key.cert.iter().map(|der| Bytes::copy_from_slice(der)).collect();
+        let credential = codec::encode(&Credential { chain });
+        Ok(Self { id, signer, credential, trust, cache: Mutex::default() })
     }
 
-    /// What is signed. TLS 1.3 signs texts that start with 64 spaces, so neither can pass for the
-    /// other.
-    fn statement(&self, purpose: &str, message: &[u8]) -> Vec<u8> {
-        let realm = self.identity.claims().realm().as_str();
-        let digest = blake3::hash(message);
-        [b"mesh record 1", realm.as_bytes(), purpose.as_bytes(), digest.as_bytes()].join(&0)
-    }
-
-    fn holder(&self, credential: &[u8], chain: &[CertificateDer<'_>]) -> Option<NodeId> {
-        let (hash, now) = (blake3::hash(credential), SystemTime::now());
-        if let Some((id, _)) =
-            self.admitted.lock().get(&hash).filter(|(_, expires)| now <= *expires)
-        {
-            return Some(*id);
+    /// The certificate in `credential`, if it is trusted at `now` and belongs to `signer`.
+    fn certificate(&self, signer: NodeId, credential: &[u8], now: SystemTime) -> Option<Bytes> {
+        if credential.len() > MAX_CREDENTIAL {
+            return None;
         }
-        let claims = self.identity.admit(chain, now).ok()?;
-        let mut admitted = self.admitted.lock();
-        if admitted.len() >= MAX_CACHED {
-            admitted.clear();
-        }
-        admitted.insert(hash, (claims.id(), claims.expires()));
-        Some(claims.id())
+        let Credential { chain } = codec::decode(credential).ok()?;
+        let (key, second) = (blake3::hash(credential), date::seconds(now));
+        let cached = self.cache.lock().get(&key);
+        let admitted = match cached {
+            Some(admitted) if (admitted.from..=admitted.until).contains(&second) => admitted,
+            _ => {
+                let chain: Vec<_> = chain.iter().map(|der| CertificateDer::from(&der[..])).collect();
+                let claims = self.trust.admit(&chain, now).ok()?;
+                let until = date::seconds(claims.expires());
+                let admitted = Admitted { id: claims.id(), from: second, until };
+                self.cache.lock().insert(key, admitted);
+                admitted
+            }
+        };
+        chain.into_iter().next().filter(|_| admitted.id == signer)
     }
 }
 
@@ -68,16 +79,9 @@ impl Notary for CertificateNotary {
         self.credential.clone()
     }
 
-    /// Every key that an identity loads has one of the schemes, so this fails only if the system has
-    /// no randomness. The signature is then empty, and verifies nowhere.
     fn sign(&self, purpose: &str, message: &[u8]) -> Bytes {
-        let signer =
-            self.identity.certified_key().key.choose_scheme(&SCHEMES.map(|(scheme, _)| scheme));
-        let signed = signer.and_then(|signer| {
-            let signature = signer.sign(&self.statement(purpose, message)).ok()?;
-            Some([&u16::from(signer.scheme()).to_be_bytes()[..], &signature].concat())
-        });
-        signed.unwrap_or_default().into()
+        // Only a broken system random source fails here. Nobody accepts an empty signature.
+        self.signer.sign(&statement(self.id, purpose, message)).unwrap_or_default().into()
     }
 
     fn verify(
@@ -88,16 +92,54 @@ impl Notary for CertificateNotary {
         message: &[u8],
         signature: &[u8],
     ) -> bool {
-        let verified = || {
-            let (code, signature) = signature.split_first_chunk()?;
-            let (_, algorithm) =
-                SCHEMES.iter().find(|(scheme, _)| u16::from(*scheme).to_be_bytes() == *code)?;
-            let chain: Vec<Bytes> = codec::decode(credential).ok()?;
-            let chain: Vec<_> = chain.iter().map(|der| CertificateDer::from_slice(der)).collect();
-            self.holder(credential, &chain).filter(|holder| *holder == signer)?;
-            let leaf = EndEntityCert::try_from(chain.first()?).ok()?;
-            leaf.verify_signature(*algorithm, &self.statement(purpose, message), signature).ok()
+        let Some(der) = self.certificate(signer, credential, SystemTime::now()) else {
+            return false;
         };
-        verified().is_some()
+        let statement = statement(signer, purpose, message);
+        EndEntityCert::try_from(&CertificateDer::from(&der[..])).is_ok_and(|leaf| {
+            SCHEMES.iter().any(|(_, with)| leaf.verify_signature(*with, &statement, signature).is_ok())
+        })
+    }
+}
+
+/// What is really signed. The signer's id is a hash of realm and name, so it binds both.
+///
+/// At 47 bytes it is shorter than anything that TLS signs: 1.3 starts with 64 spaces, and 1.2 with
+/// 64 random bytes or a whole handshake.
+fn statement(signer: NodeId, purpose: &str, message: &[u8]) -> Vec<u8> {
+    let mut hasher = blake3::Hasher::new();
+    hasher.update(signer.as_bytes()).update(&(purpose.len() as u64).to_le_bytes());
+    hasher.update(purpose.as_bytes()).update(message);
+    [&b"mesh notary v1\0"[..], hasher.finalize().as_bytes()].concat()
+}
+
+/// A chain that was admitted, and the seconds for which that answer holds.
+#[derive(Clone, Copy)]
+struct Admitted {
+    id: NodeId,
+    from: u64,
+    until: u64,
+}
+
+/// Forgets what went unused for a whole generation.
+#[derive(Default)]
+struct Cache {
+    young: HashMap<blake3::Hash, Admitted>,
+    old: HashMap<blake3::Hash, Admitted>,
+}
+
+impl Cache {
+    fn get(&mut self, key: &blake3::Hash) -> Option<Admitted> {
+        if let Some(admitted) = self.old.remove(key) {
+            self.insert(*key, admitted);
+        }
+        self.young.get(key).copied()
+    }
+
+    fn insert(&mut self, key: blake3::Hash, admitted: Admitted) {
+        if self.young.len() >= GENERATION {
+            self.old = mem::take(&mut self.young);
+        }
+        self.young.insert(key, admitted);
     }
 }

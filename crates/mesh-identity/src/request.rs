@@ -1,42 +1,46 @@
-//! What a certificate should say.
+//! What a certificate is to say.
 
+use std::collections::BTreeSet;
+use std::net::IpAddr;
 use std::time::{Duration, SystemTime};
 
 use mesh_wire::{NodeName, Realm, TenantId};
 use rcgen::SanType;
-use rustls_pki_types::ServerName;
+use rustls_pki_types::DnsName;
 
-use crate::Error;
-use crate::claims::check_unit;
+use crate::claims::{CAPABILITY, MAX_TAGS, ROLE, SUBNET, check_unit, quote};
+use crate::{Error, Result, date};
 
-/// The most roles and capabilities together, and the most hosts, in one certificate.
-const MAX_VALUES: usize = 24;
+/// Seconds by which certificates are backdated, for clocks that run behind the CA's.
+pub(crate) const CLOCK_SKEW: u64 = 5 * 60;
+const MAX_HOSTS: usize = 32;
 
-/// A request for one node's certificate. Its values are checked when it is issued.
+/// A request for a node's certificate. [`Authority::issue`](crate::Authority::issue) checks it.
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct Request {
     pub(crate) name: NodeName,
     tenant: Option<TenantId>,
-    tags: Vec<(&'static str, String)>,
+    roles: BTreeSet<String>,
+    capabilities: BTreeSet<String>,
     subnet: Option<String>,
-    hosts: Vec<String>,
-    pub(crate) ttl: Duration,
-    pub(crate) valid_from: Option<SystemTime>,
+    hosts: BTreeSet<String>,
+    ttl: Duration,
+    valid_from: Option<SystemTime>,
 }
 
 impl Request {
-    /// A plain member, good for 30 days and for `localhost` and `127.0.0.1`.
+    /// A plain member of the root subnet, good for `localhost` and `127.0.0.1`, for 30 days.
     pub fn new(name: NodeName) -> Self {
-        let (tenant, tags, subnet, hosts, valid_from) = Default::default();
         Self {
             name,
-            tenant,
-            tags,
-            subnet,
-            hosts,
+            tenant: None,
+            roles: BTreeSet::new(),
+            capabilities: BTreeSet::new(),
+            subnet: None,
+            hosts: BTreeSet::new(),
             ttl: Duration::from_secs(30 * 86_400),
-            valid_from,
+            valid_from: None,
         }
     }
 
@@ -46,75 +50,103 @@ impl Request {
         self
     }
 
-    /// Adds a role, such as `gateway`.
+    /// Adds a role: a letter or digit, then `A-Z a-z 0-9 - _ . : / = +`; at most 59 bytes.
     pub fn role(mut self, role: &str) -> Self {
-        self.tags.push(("role", role.into()));
+        self.roles.insert(role.into());
         self
     }
 
-    /// Adds a capability, such as `gpu`.
+    /// Adds a capability, spelled like a role; at most 60 bytes, and 64 with the roles.
     pub fn capability(mut self, capability: &str) -> Self {
-        self.tags.push(("cap", capability.into()));
+        self.capabilities.insert(capability.into());
         self
     }
 
-    /// Places it in a subnet, such as `eu/plant-4`.
-    pub fn subnet(mut self, path: &str) -> Self {
-        self.subnet = Some(path.into());
+    /// Puts the node in a subnet: words joined by `/`, as in `eu/plant-4`; at most 57 bytes.
+    pub fn subnet(mut self, subnet: &str) -> Self {
+        self.subnet = Some(subnet.into());
         self
     }
 
-    /// Adds a host name or an IP address at which clients reach it, in place of the defaults.
+    /// Adds a DNS name or an IP address by which clients reach the node; at most 32. The first
+    /// replaces the defaults. Links between nodes do not look at hosts.
     pub fn host(mut self, host: &str) -> Self {
-        self.hosts.push(host.into());
+        self.hosts.insert(host.into());
         self
     }
 
-    /// How long it is good for.
+    /// Sets how long the certificate lasts: at least a second, and not beyond the CA's own end.
     pub fn ttl(mut self, ttl: Duration) -> Self {
         self.ttl = ttl;
         self
     }
 
-    /// When its life starts, if not now.
+    /// Starts the certificate, and its ttl, at exactly `start`. Without this the ttl starts at
+    /// issue, and the certificate five minutes earlier.
     pub fn valid_from(mut self, start: SystemTime) -> Self {
         self.valid_from = Some(start);
         self
     }
 
-    /// The subject's OU values.
-    pub(crate) fn units(&self) -> Result<Vec<String>, Error> {
-        if self.tags.len().max(self.hosts.len()) > MAX_VALUES {
-            let limits =
-                format!("at most {MAX_VALUES} roles and capabilities, and {MAX_VALUES} hosts");
-            return Err(Error::Request(format!("a certificate takes {limits}")));
+    /// The first and last valid second.
+    pub(crate) fn validity(&self, now: u64, ca_expires: SystemTime) -> Result<(u64, u64)> {
+        let start = self.valid_from.map(date::seconds);
+        let end = start.unwrap_or(now).saturating_add(self.ttl.as_secs());
+        if self.ttl.as_secs() == 0 {
+            return Err(Error::Request("the ttl is under a second; give a longer one".into()));
         }
-        let tags = self.tags.iter().map(|(kind, value)| (*kind, value));
-        let unit = |(kind, value): (&str, &String)| {
-            check_unit(kind, value).map(|()| format!("{kind}={value}"))
-        };
-        let units = tags.chain(self.subnet.iter().map(|path| ("subnet", path))).map(unit);
-        units.collect::<Result<_, _>>().map_err(Error::Request)
+        if end > date::seconds(ca_expires) {
+            return Err(Error::Request(format!(
+                "the certificate would outlive its CA, which ends at {}; give a shorter ttl or \
+                 make a new CA",
+                date::show(&ca_expires)
+            )));
+        }
+        Ok((start.unwrap_or(now.saturating_sub(CLOCK_SKEW)), end))
     }
 
-    pub(crate) fn alternative_names(&self, realm: &Realm) -> Result<Vec<SanType>, Error> {
-        let tenant =
-            self.tenant.as_ref().map_or(String::new(), |tenant| format!("/tenant/{tenant}"));
-        let uri = format!("spiffe://{realm}/node/{}{tenant}", self.name);
-        let defaults = ["localhost".to_owned(), "127.0.0.1".to_owned()];
-        let hosts = if self.hosts.is_empty() { &defaults[..] } else { &self.hosts };
-        let host =
-            |host: &String| match ServerName::try_from(host.strip_prefix("*.").unwrap_or(host)) {
-                Ok(ServerName::DnsName(_)) => {
-                    Ok(SanType::DnsName(host.as_str().try_into().map_err(Error::crypto)?))
-                }
-                _ => host.parse().map(SanType::IpAddress).map_err(|_| {
-                    Error::Request(format!(
-                        "the host {host:?} must be a DNS name or an IP address, with no port"
-                    ))
-                }),
-            };
-        let uri = uri.try_into().map(SanType::URI).map_err(Error::crypto);
-        [uri].into_iter().chain(hosts.iter().map(host)).collect()
+    /// The subject's OU values.
+    pub(crate) fn units(&self) -> Result<Vec<String>> {
+        if self.roles.len() + self.capabilities.len() > MAX_TAGS {
+            return Err(Error::Request(format!(
+                "a certificate holds at most {MAX_TAGS} roles and capabilities; give fewer"
+            )));
+        }
+        (self.roles.iter().map(|role| (ROLE, role)))
+            .chain(self.capabilities.iter().map(|capability| (CAPABILITY, capability)))
+            .chain(self.subnet.iter().map(|subnet| (SUBNET, subnet)))
+            .map(|(key, value)| check_unit(key, value).map(|()| format!("{key}={value}")))
+            .collect::<Result<_, _>>()
+            .map_err(Error::Request)
     }
+
+    pub(crate) fn alternative_names(&self, realm: &Realm) -> Result<Vec<SanType>> {
+        if self.hosts.len() > MAX_HOSTS {
+            return Err(Error::Request(format!(
+                "a certificate holds at most {MAX_HOSTS} hosts; give fewer, or a wildcard"
+            )));
+        }
+        let tenant = self.tenant.as_ref().map(|id| format!("/tenant/{id}")).unwrap_or_default();
+        let uri = format!("spiffe://{realm}/node/{}{tenant}", self.name);
+        let uri = uri.try_into().map(SanType::URI).map_err(Error::crypto);
+        let defaults = ["localhost", "127.0.0.1"].into_iter().filter(|_| self.hosts.is_empty());
+        let hosts = self.hosts.iter().map(String::as_str).chain(defaults);
+        [uri].into_iter().chain(hosts.map(host_name)).collect()
+    }
+}
+
+fn host_name(host: &str) -> Result<SanType> {
+    let bare = host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(host);
+    if let Ok(address) = bare.parse::<IpAddr>() {
+        return Ok(SanType::IpAddress(address));
+    }
+    // A certificate spells a name without the root's dot.
+    let name = host.strip_suffix('.').unwrap_or(host);
+    if name.ends_with('.') || DnsName::try_from(name.strip_prefix("*.").unwrap_or(name)).is_err() {
+        return Err(Error::Request(format!(
+            "invalid host {}: give a DNS name in ASCII or an IP address, with no scheme or port",
+            quote(host)
+        )));
+    }
+    name.to_ascii_lowercase().try_into().map(SanType::DnsName).map_err(Error::crypto)
 }

@@ -1,57 +1,61 @@
-//! A subject with several OU values.
+//! Subjects with several OU values.
 //!
-//! rcgen keeps one value for each kind of attribute. So it makes the certificate, and this puts the
-//! full subject in and signs again.
+//! rcgen keeps a subject in a map by attribute type, so a second OU replaces the first. It still
+//! writes all the rest of a certificate; this module swaps the subject and signs again.
 
 use rcgen::{KeyPair, SigningKey};
 use yasna::models::ObjectIdentifier;
 
-use crate::Error;
+use crate::{Error, Result};
 
 const COMMON_NAME: [u64; 4] = [2, 5, 4, 3];
-const ORGANIZATIONAL_UNIT: [u64; 4] = [2, 5, 4, 11];
-/// Places in a version 3 `TBSCertificate` (RFC 5280, 4.1).
-const ALGORITHM: usize = 2;
-const SUBJECT: usize = 5;
+const UNIT: [u64; 4] = [2, 5, 4, 11];
+/// X.509's bound on a common name. Ours is only for people to read, so it can be cut.
+const MAX_COMMON_NAME: usize = 64;
+/// The subject follows version, serial, algorithm, issuer and validity.
+const SUBJECT_FIELD: usize = 5;
 
-/// Returns `certificate` with the subject `OU=.., OU=.., CN=name`, signed by `issuer`.
-pub(crate) fn with_subject(
+/// `certificate` with a subject of `units` and `name`, signed by `key` as the original was.
+pub(crate) fn replace(
     certificate: &[u8],
     name: &str,
     units: &[String],
-    issuer: &KeyPair,
-) -> Result<Vec<u8>, Error> {
-    let mut fields = elements(&elements(certificate)?[0])?;
-    // A common name holds 64 characters. The URI has the whole name.
-    let name = &name[..name.len().min(64)];
-    let attributes =
-        units.iter().map(|unit| (ORGANIZATIONAL_UNIT, unit.as_str())).chain([(COMMON_NAME, name)]);
-    fields[SUBJECT] = yasna::construct_der(|der| {
-        der.write_sequence(|subject| {
-            for (kind, value) in attributes {
-                subject.next().write_set(|set| {
-                    set.next().write_sequence(|attribute| {
-                        attribute.next().write_oid(&ObjectIdentifier::from_slice(&kind));
-                        attribute.next().write_utf8_string(value);
-                    });
-                });
-            }
-        });
-    });
-    let body = sequence(&fields);
-    let signature = issuer.sign(&body).map_err(Error::crypto)?;
+    key: &KeyPair,
+) -> Result<Vec<u8>> {
+    let unexpected = || Error::crypto("a new certificate has an unexpected layout");
+    let [body, algorithm, _] = &fields(certificate)?[..] else { return Err(unexpected()) };
+    let mut body = fields(body)?;
+    *body.get_mut(SUBJECT_FIELD).ok_or_else(unexpected)? = subject(name, units);
+    let body = sequence(&body);
+    let signature = key.sign(&body).map_err(Error::crypto)?;
     let signature =
-        yasna::construct_der(|der| der.write_bitvec_bytes(&signature, signature.len() * 8));
-    Ok(sequence(&[body, fields.swap_remove(ALGORITHM), signature]))
+        yasna::construct_der(|writer| writer.write_bitvec_bytes(&signature, signature.len() * 8));
+    Ok(sequence(&[body, algorithm.clone(), signature]))
 }
 
-fn elements(sequence: &[u8]) -> Result<Vec<Vec<u8>>, Error> {
-    yasna::parse_der(sequence, |der| der.collect_sequence_of(|element| element.read_der()))
+fn subject(name: &str, units: &[String]) -> Vec<u8> {
+    let name = &name[..name.floor_char_boundary(MAX_COMMON_NAME)];
+    let attributes = units.iter().map(|unit| (UNIT, unit.as_str())).chain([(COMMON_NAME, name)]);
+    let attribute = |(oid, value): ([u64; 4], &str)| {
+        yasna::construct_der(|writer| {
+            writer.write_set(|set| {
+                set.next().write_sequence(|pair| {
+                    pair.next().write_oid(&ObjectIdentifier::from_slice(&oid));
+                    pair.next().write_utf8_string(value);
+                });
+            });
+        })
+    };
+    sequence(&attributes.map(attribute).collect::<Vec<_>>())
+}
+
+fn fields(sequence: &[u8]) -> Result<Vec<Vec<u8>>> {
+    yasna::parse_der(sequence, |reader| reader.collect_sequence_of(|field| field.read_der()))
         .map_err(Error::crypto)
 }
 
-fn sequence(elements: &[Vec<u8>]) -> Vec<u8> {
-    yasna::construct_der(|der| {
-        der.write_sequence(|all| elements.iter().for_each(|one| all.next().write_der(one)))
+fn sequence(fields: &[Vec<u8>]) -> Vec<u8> {
+    yasna::construct_der(|writer| {
+        writer.write_sequence(|writer| fields.iter().for_each(|der| writer.next().write_der(der)));
     })
 }

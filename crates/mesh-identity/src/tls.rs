@@ -1,148 +1,155 @@
-//! rustls configurations: TLS 1.3 on ring, with no process-wide provider.
+//! rustls configurations: mutual TLS for links between nodes, and ordinary TLS for the API.
+//!
+//! All use the ring provider, and none reads or sets the process's default provider.
+//!
+//! A link's verifier fails with [`rustls::Error::Other`] around an [`AdmitError`], the only form
+//! in which rustls prints the sentence as it is (after `other error: `).
 
+use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
 
 use mesh_wire::Realm;
 use rustls::client::Resumption;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms, verify_tls13_signature};
+use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::server::{ClientHello, NoServerSessionStorage, ResolvesServerCert};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::version::TLS13;
 use rustls::{
-    ClientConfig, ConfigBuilder, DigitallySignedStruct, DistinguishedName, OtherError,
-    PeerIncompatible, RootCertStore, ServerConfig, SignatureScheme, WantsVerifier,
+    ClientConfig, DigitallySignedStruct, DistinguishedName, OtherError, PeerIncompatible,
+    RootCertStore, ServerConfig, SignatureScheme,
 };
 use rustls_pki_types::{CertificateDer, ServerName, UnixTime};
 
-use crate::files::Pem;
-use crate::{Claims, Error, Identity};
+use crate::text::Text;
+use crate::trust::unverified_claims;
+use crate::{AdmitError, Error, Identity, Result, date};
 
-const LINK_PROTOCOL: &[u8] = b"mesh";
+const LINK_ALPN: &[u8] = b"mesh";
 
-fn provider() -> Arc<CryptoProvider> {
-    #[allow(
-        deprecated,
-        reason = "ring has no post-quantum key exchange, but needs no cmake to build"
-    )]
-    let mut provider = rustls::crypto::ring::default_provider();
-    // As strong as the P-256 keys beside it, and quicker than the default's AES-256.
-    provider
-        .cipher_suites
-        .sort_by_key(|suite| suite.suite() != rustls::CipherSuite::TLS13_AES_128_GCM_SHA256);
-    Arc::new(provider)
+pub(crate) fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
 }
 
-fn server() -> Result<ConfigBuilder<ServerConfig, WantsVerifier>, Error> {
-    let builder = ServerConfig::builder_with_provider(provider());
-    builder.with_protocol_versions(&[&rustls::version::TLS13]).map_err(Error::crypto)
-}
-
-fn client() -> Result<ConfigBuilder<ClientConfig, WantsVerifier>, Error> {
-    let builder = ClientConfig::builder_with_provider(provider());
-    builder.with_protocol_versions(&[&rustls::version::TLS13]).map_err(Error::crypto)
-}
-
-/// The server name by which a dialling node asks for `realm`. It is a hash, because anyone on the
-/// path can read it.
-pub fn link_server_name(realm: &Realm) -> String {
-    format!("r{:.32}.mesh", blake3::hash(realm.as_str().as_bytes()).to_hex().as_str())
-}
-
-/// For taking links in all the realms of `identities`.
+/// The server name with which to dial a node of `realm`.
 ///
-/// A client is checked against the roots of the realm that its certificate names. TLS cannot hold
-/// that against the realm that it asked for, so call [`Identity::admit`] after the handshake.
-pub fn link_server_config(identities: &[Identity]) -> Result<ServerConfig, Error> {
-    let realms = Realms::new(identities)?;
-    let mut config = server()?.with_client_cert_verifier(realms.clone()).with_cert_resolver(realms);
-    config.alpn_protocols = vec![LINK_PROTOCOL.into()];
-    // A resumed session would skip the certificate checks.
+/// It is a hash, since the name travels unencrypted. Someone who guesses the realm can confirm it.
+pub fn link_server_name(realm: &Realm) -> String {
+    let hash = blake3::derive_key("mesh link server name v1", realm.as_str().as_bytes());
+    format!("{:.32}.mesh.invalid", blake3::Hash::from_bytes(hash).to_hex().as_str())
+}
+
+/// Accepts links for all realms of a node, given one identity for each.
+///
+/// The server name picks the certificate to present; an unknown name gets the first. The client
+/// must present one that is admitted by the realm which it names. rustls does not show a verifier
+/// the server name, so after the handshake call [`Identity::admit`] for the link's realm.
+pub fn link_server_config(identities: &[Identity]) -> Result<ServerConfig> {
+    let realms = Arc::new(Realms::new(identities)?);
+    let mut config = ServerConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[&TLS13])
+        .map_err(Error::crypto)?
+        .with_client_cert_verifier(realms.clone())
+        .with_cert_resolver(realms);
+    config.alpn_protocols = vec![LINK_ALPN.into()];
+    // A resumed session would skip the verifier, and with it expiry and revocation.
     config.session_storage = Arc::new(NoServerSessionStorage {});
     config.send_tls13_tickets = 0;
+    config.max_early_data_size = 0;
     Ok(config)
 }
 
-/// For dialling any node of the realm of `identity`, whatever its host name.
-pub fn link_client_config(identity: &Identity) -> Result<ClientConfig, Error> {
-    let mut config = client()?
+/// Dials links in the realm of `identity`. The server is checked by [`Identity::admit`], whatever
+/// its host name.
+pub fn link_client_config(identity: &Identity) -> Result<ClientConfig> {
+    let mut config = ClientConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[&TLS13])
+        .map_err(Error::crypto)?
         .dangerous()
-        .with_custom_certificate_verifier(Realms::new(std::slice::from_ref(identity))?)
-        .with_client_cert_resolver(Arc::new(SingleCertAndKey::from(
-            identity.certified_key().clone(),
-        )));
-    config.alpn_protocols = vec![LINK_PROTOCOL.into()];
+        .with_custom_certificate_verifier(Arc::new(Realms::new(std::slice::from_ref(identity))?))
+        .with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity.certified_key())));
+    config.alpn_protocols = vec![LINK_ALPN.into()];
     config.resumption = Resumption::disabled();
+    config.enable_early_data = false;
     Ok(config)
 }
 
-/// For serving HTTP/2 and HTTP/1.1 with the node's certificate.
-pub fn api_server_config(identity: &Identity) -> Result<ServerConfig, Error> {
-    let key = SingleCertAndKey::from(identity.certified_key().clone());
-    let mut config = server()?.with_no_client_auth().with_cert_resolver(Arc::new(key));
+/// Serves HTTP/2 and HTTP/1.1 over TLS 1.3 with the node's certificate, and asks clients for none.
+pub fn api_server_config(identity: &Identity) -> Result<ServerConfig> {
+    let mut config = ServerConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[&TLS13])
+        .map_err(Error::crypto)?
+        .with_no_client_auth()
+        .with_cert_resolver(Arc::new(SingleCertAndKey::from(identity.certified_key())));
     config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
     Ok(config)
 }
 
-/// For a client that trusts the roots in `ca_file` and checks host names. It offers no ALPN.
-pub fn api_client_config(ca_file: &Path) -> Result<ClientConfig, Error> {
-    let file = Pem::read(ca_file.into(), "give the path of the realm's ca.pem")?;
+/// Connects to a node's API, checking its host name and trusting only the roots in `ca_file`.
+///
+/// ALPN is left for the HTTP client to set.
+pub fn api_client_config(ca_file: &Path) -> Result<ClientConfig> {
+    let text = Text::read(ca_file, "give the ca.pem of the node's realm")?;
     let mut roots = RootCertStore::empty();
-    for root in file.all("certificate")? {
-        roots.add(root).map_err(|error| {
-            file.error(format!("holds a certificate that cannot be a root ({error})"))
-        })?;
+    for der in text.certificates()? {
+        let damaged = |_| text.invalid("has a damaged certificate; copy it from the CA again");
+        roots.add(der).map_err(damaged)?;
     }
-    Ok(client()?.with_root_certificates(roots).with_no_client_auth())
+    Ok(ClientConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .map_err(Error::crypto)?
+        .with_root_certificates(roots)
+        .with_no_client_auth())
 }
 
-/// A node's identities, each with its server name. Never empty.
+/// The identities behind one end of a link.
 #[derive(Debug)]
 struct Realms {
-    identities: Vec<(String, Identity)>,
+    first: Identity,
+    by_server_name: HashMap<String, Identity>,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
 impl Realms {
-    fn new(identities: &[Identity]) -> Result<Arc<Self>, Error> {
-        if identities.is_empty() {
-            return Err(Error::Request("TLS needs at least one identity".into()));
+    fn new(identities: &[Identity]) -> Result<Self> {
+        let none = || Error::Request("a node needs an identity; give one for each realm".into());
+        let first = identities.first().ok_or_else(none)?.clone();
+        let mut by_server_name = HashMap::new();
+        for identity in identities {
+            let realm = identity.claims().realm();
+            if by_server_name.insert(link_server_name(realm), identity.clone()).is_some() {
+                return Err(Error::Request(format!(
+                    "two identities are for realm {realm}; give one for each realm"
+                )));
+            }
         }
-        let named =
-            |identity: &Identity| (link_server_name(identity.claims().realm()), identity.clone());
-        let algorithms = provider().signature_verification_algorithms;
-        Ok(Arc::new(Self { identities: identities.iter().map(named).collect(), algorithms }))
+        Ok(Self { first, by_server_name, algorithms: provider().signature_verification_algorithms })
     }
 
-    /// The identity called `server_name`. The first stands in for a realm that the node is not in,
-    /// so that the refusal can say which realms differ.
-    fn find(&self, server_name: Option<&str>) -> &Identity {
-        let found = self.identities.iter().find(|(name, _)| Some(name.as_str()) == server_name);
-        &found.unwrap_or(&self.identities[0]).1
+    fn get(&self, server_name: &str) -> &Identity {
+        self.by_server_name.get(server_name).unwrap_or(&self.first)
     }
 
     fn admit(
         &self,
         leaf: &CertificateDer<'_>,
-        rest: &[CertificateDer<'_>],
+        intermediates: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<(), rustls::Error> {
-        let chain: Vec<_> =
-            [leaf].into_iter().chain(rest).map(|der| CertificateDer::from_slice(der)).collect();
-        let now = SystemTime::UNIX_EPOCH + Duration::from_secs(now.as_secs());
-        let admitted = Claims::parse(leaf).and_then(|claims| {
-            self.find(Some(&link_server_name(claims.realm()))).admit(&chain, now)
-        });
-        // This variant alone keeps our sentence, which QUIC then carries to the other side.
-        admitted.map(drop).map_err(|error| rustls::Error::Other(OtherError(Arc::new(error))))
+        let refusal = |error: AdmitError| rustls::Error::Other(OtherError(Arc::new(error)));
+        let chain: Vec<CertificateDer<'_>> =
+            [leaf].into_iter().chain(intermediates).map(|der| der[..].into()).collect();
+        let claims = unverified_claims(&chain).map_err(refusal)?;
+        let identity = self.get(&link_server_name(claims.realm()));
+        identity.admit(&chain, date::from_seconds(now.as_secs())).map(drop).map_err(refusal)
     }
 }
 
 impl ResolvesServerCert for Realms {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        Some(self.find(hello.server_name()).certified_key().clone())
+        Some(self.get(hello.server_name().unwrap_or_default()).certified_key())
     }
 }
 
@@ -155,16 +162,16 @@ macro_rules! handshake_signatures {
             _: &CertificateDer<'_>,
             _: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, rustls::Error> {
-            Err(PeerIncompatible::Tls13RequiredForQuic.into())
+            Err(PeerIncompatible::Tls12NotOfferedOrEnabled.into())
         }
 
         fn verify_tls13_signature(
             &self,
             message: &[u8],
             certificate: &CertificateDer<'_>,
-            signature: &DigitallySignedStruct,
+            signed: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, rustls::Error> {
-            verify_tls13_signature(message, certificate, signature, &self.algorithms)
+            rustls::crypto::verify_tls13_signature(message, certificate, signed, &self.algorithms)
         }
 
         fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
@@ -174,8 +181,7 @@ macro_rules! handshake_signatures {
 }
 
 impl ClientCertVerifier for Realms {
-    handshake_signatures!();
-
+    /// Hints would tell any stranger which CAs this node trusts.
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
         &[]
     }
@@ -188,11 +194,11 @@ impl ClientCertVerifier for Realms {
     ) -> Result<ClientCertVerified, rustls::Error> {
         self.admit(leaf, intermediates, now).map(|()| ClientCertVerified::assertion())
     }
+
+    handshake_signatures!();
 }
 
 impl ServerCertVerifier for Realms {
-    handshake_signatures!();
-
     fn verify_server_cert(
         &self,
         leaf: &CertificateDer<'_>,
@@ -203,4 +209,6 @@ impl ServerCertVerifier for Realms {
     ) -> Result<ServerCertVerified, rustls::Error> {
         self.admit(leaf, intermediates, now).map(|()| ServerCertVerified::assertion())
     }
+
+    handshake_signatures!();
 }

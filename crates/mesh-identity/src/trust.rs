@@ -1,5 +1,6 @@
-//! One realm's roots, and admission against them.
+//! One realm's roots and revocation lists, and the check of a chain against them.
 
+use std::cmp::Reverse;
 use std::time::{Duration, SystemTime};
 
 use mesh_wire::Realm;
@@ -9,40 +10,45 @@ use webpki::{
     UnknownStatusPolicy,
 };
 
-use crate::claims::{self, Claims};
-use crate::files::Pem;
-use crate::{AdmitError, Error};
+use crate::claims::parse_certificate;
+use crate::text::Text;
+use crate::{AdmitError, Claims, Result, date};
 
-/// The most certificates in one chain, and the most bytes in all of them.
-const MAX_CHAIN: usize = 5;
-const MAX_CHAIN_BYTES: usize = 8 << 10;
+/// The most certificates in a chain.
+const MAX_CHAIN: usize = 8;
+/// The most bytes in a chain.
+pub(crate) const MAX_CHAIN_BYTES: usize = 16 << 10;
 
 pub(crate) struct Trust {
     realm: Realm,
-    roots: Vec<TrustAnchor<'static>>,
-    revocations: Vec<CertRevocationList<'static>>,
+    /// Longest-lived first, so that a renewed root wins over its expired self.
+    anchors: Vec<TrustAnchor<'static>>,
+    /// When each of `anchors` expires, which webpki does not look at.
+    expiries: Vec<SystemTime>,
+    crls: Vec<CertRevocationList<'static>>,
 }
 
 impl Trust {
-    pub(crate) fn new(realm: Realm, roots: &Pem, revocations: Option<&Pem>) -> Result<Self, Error> {
-        let anchor = |root: &CertificateDer<'_>| match webpki::anchor_from_trusted_cert(root) {
-            Ok(anchor) => Ok(anchor.to_owned()),
-            Err(error) => {
-                Err(roots.error(format!("holds a certificate that cannot be a root ({error})")))
-            }
-        };
-        let roots = roots.all("certificate")?.iter().map(anchor).collect::<Result<_, _>>()?;
-        let mut trust = Self { realm, roots, revocations: Vec::new() };
-        if let Some(file) = revocations {
-            for list in file.all::<CertificateRevocationListDer<'_>>("revocation list")? {
-                let list = OwnedCertRevocationList::from_der(&list);
-                let list = list.map_err(|error| {
-                    file.error(format!("holds a list that cannot be read ({error})"))
-                })?;
-                trust.revocations.push(list.into());
-            }
-        }
-        Ok(trust)
+    /// `own_chain` only supplies intermediate CAs that may have signed a revocation list.
+    pub(crate) fn new(
+        realm: Realm,
+        roots: &Text,
+        crls: Option<&Text>,
+        own_chain: &[CertificateDer<'_>],
+    ) -> Result<Self> {
+        let certificates = roots.certificates()?;
+        let mut anchors = (certificates.iter())
+            .map(|der| {
+                let expires = date::from_asn1(parse_certificate(der).ok()?.validity().not_after);
+                Some((webpki::anchor_from_trusted_cert(der).ok()?.to_owned(), expires))
+            })
+            .collect::<Option<Vec<_>>>()
+            .ok_or_else(|| roots.invalid("has a damaged certificate; copy it from the CA again"))?;
+        anchors.sort_by_key(|&(_, expires)| Reverse(expires));
+        let (anchors, expiries) = anchors.into_iter().unzip();
+        let signers: Vec<_> = certificates.iter().chain(own_chain.iter().skip(1)).collect();
+        let crls = crls.map(|text| read_crls(text, &signers)).transpose()?.unwrap_or_default();
+        Ok(Self { realm, anchors, expiries, crls })
     }
 
     pub(crate) fn admit(
@@ -50,65 +56,125 @@ impl Trust {
         chain: &[CertificateDer<'_>],
         now: SystemTime,
     ) -> Result<Claims, AdmitError> {
-        let (leaf, intermediates) =
-            chain.split_first().ok_or(AdmitError::Malformed("there is none".into()))?;
-        if chain.len() > MAX_CHAIN
-            || chain.iter().map(|der| der.len()).sum::<usize>() > MAX_CHAIN_BYTES
-        {
-            return Err(AdmitError::Malformed(
-                "its chain is over the limit of 5 certificates and 8 KiB".into(),
-            ));
-        }
-        let mut claims = Claims::parse(leaf)?;
+        let mut claims = unverified_claims(chain)?;
+        let name = claims.name().clone();
         if *claims.realm() != self.realm {
-            let (name, realm) = (claims.name().clone(), claims.realm().clone());
-            return Err(AdmitError::OtherRealm { name, realm, expected: self.realm.clone() });
+            let (found, expected) = (claims.realm().clone(), self.realm.clone());
+            return Err(AdmitError::WrongRealm { name, found, expected });
         }
 
-        let lists: Vec<_> = self.revocations.iter().collect();
-        // A list from one issuer says nothing of another's certificates, and an old one still counts.
-        let revocation = RevocationOptionsBuilder::new(&lists).ok();
-        let revocation = revocation
+        let crls: Vec<_> = self.crls.iter().collect();
+        // A list speaks for one CA. Those without a list have revoked nothing.
+        let revocation = RevocationOptionsBuilder::new(&crls)
             .map(|options| options.with_status_policy(UnknownStatusPolicy::Allow).build());
-        let time = UnixTime::since_unix_epoch(
-            now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default(),
-        );
-        let leaf = EndEntityCert::try_from(leaf).map_err(|error| explain(error, &claims))?;
-        let (algorithms, usage) = (webpki::ALL_VERIFICATION_ALGS, KeyUsage::client_auth());
-        let path = leaf.verify_for_usage(
-            algorithms,
-            &self.roots,
-            intermediates,
-            time,
-            usage,
-            revocation,
-            None,
-        );
-        for issuer in path.map_err(|error| explain(error, &claims))?.intermediate_certificates() {
-            claims.expires = claims.expires.min(claims::expiry(&claims::parse(&issuer.der())?));
+        let leaf = EndEntityCert::try_from(&chain[0]).map_err(|e| self.explain(e, &claims))?;
+        let path = leaf
+            .verify_for_usage(
+                webpki::ALL_VERIFICATION_ALGS,
+                &self.anchors,
+                &chain[1..],
+                UnixTime::since_unix_epoch(Duration::from_secs(date::seconds(now))),
+                KeyUsage::client_auth(),
+                revocation.ok(),
+                None,
+            )
+            .map_err(|error| self.explain(error, &claims))?;
+
+        for issuer in path.intermediate_certificates() {
+            claims.expire_by(date::from_asn1(parse_certificate(&issuer.der())?.validity().not_after));
+        }
+        let mut roots = self.anchors.iter().zip(&self.expiries);
+        if let Some((_, &expires)) = roots.find(|(anchor, _)| *anchor == path.anchor()) {
+            claims.expire_by(expires);
+        }
+        if date::seconds(now) > date::seconds(claims.expires()) {
+            return Err(AdmitError::IssuerExpired { name, at: claims.expires() });
         }
         Ok(claims)
     }
+
+    fn explain(&self, error: webpki::Error, claims: &Claims) -> AdmitError {
+        use webpki::Error::*;
+        let name = claims.name().clone();
+        match error {
+            CertExpired { not_after, .. } => match date::from_seconds(not_after.as_secs()) {
+                at if at == claims.expires() => AdmitError::Expired { name, at },
+                at => AdmitError::IssuerExpired { name, at },
+            },
+            CertNotValidYet { not_before, .. } => {
+                AdmitError::NotYetValid { name, at: date::from_seconds(not_before.as_secs()) }
+            }
+            CertRevoked => AdmitError::Revoked { name },
+            // The last two come from a CA with a trusted one's name and another key.
+            UnknownIssuer
+            | InvalidSignatureForPublicKey
+            | UnsupportedSignatureAlgorithmForPublicKeyContext(_) => {
+                AdmitError::Untrusted { name, realm: self.realm.clone() }
+            }
+            CaUsedAsEndEntity => {
+                let problem = "is a CA's; issue the node one with CA:FALSE".into();
+                AdmitError::Unusable { name, problem }
+            }
+            other => {
+                // What follows the variant's name is a dump of bytes that the peer chose.
+                let rule: String =
+                    format!("{other:?}").chars().take_while(char::is_ascii_alphanumeric).collect();
+                let problem = format!("breaks a rule of X.509 ({rule}); issue a new one");
+                AdmitError::Unusable { name, problem }
+            }
+        }
+    }
 }
 
-fn explain(error: webpki::Error, claims: &Claims) -> AdmitError {
-    let name = claims.name().clone();
-    let at = |time: UnixTime| SystemTime::UNIX_EPOCH + Duration::from_secs(time.as_secs());
-    match error {
-        webpki::Error::CertExpired { not_after, .. } => {
-            AdmitError::Expired { name, at: at(not_after) }
-        }
-        webpki::Error::CertNotValidYet { not_before, .. } => {
-            AdmitError::NotYetValid { name, at: at(not_before) }
-        }
-        webpki::Error::CertRevoked => AdmitError::Revoked(name),
-        webpki::Error::UnknownIssuer | webpki::Error::InvalidSignatureForPublicKey => {
-            AdmitError::Untrusted { name, realm: claims.realm().clone() }
-        }
-        webpki::Error::RequiredEkuNotFoundContext(_) => AdmitError::Invalid {
-            name,
-            problem: "its extended key usage must include clientAuth".into(),
-        },
-        other => AdmitError::Invalid { name, problem: other.to_string() },
+/// What the first certificate of `chain` claims, if the chain has the shape of a node's.
+pub(crate) fn unverified_claims(chain: &[CertificateDer<'_>]) -> Result<Claims, AdmitError> {
+    let malformed = |problem: String| Err(AdmitError::Malformed { problem });
+    let Some(leaf) = chain.first() else {
+        return malformed("is missing; every node must present one".into());
+    };
+    if chain.len() > MAX_CHAIN || chain.iter().map(|c| c.len()).sum::<usize>() > MAX_CHAIN_BYTES {
+        return malformed(format!(
+            "chain is too long; keep it to {MAX_CHAIN} certificates and {MAX_CHAIN_BYTES} bytes"
+        ));
     }
+    let leaf = parse_certificate(leaf)?;
+    let claims = Claims::read(&leaf)?;
+    // Any node may dial or be dialled, so one of the two usages is not enough.
+    if let Ok(Some(usage)) = leaf.extended_key_usage()
+        && !(usage.value.server_auth && usage.value.client_auth)
+    {
+        let problem = "lacks the key usage serverAuth or clientAuth; issue one with both".into();
+        return Err(AdmitError::Unusable { name: claims.name().clone(), problem });
+    }
+    Ok(claims)
+}
+
+/// Refuses a list that no known CA signed, since it would silently revoke nothing.
+fn read_crls(
+    text: &Text,
+    signers: &[&CertificateDer<'_>],
+) -> Result<Vec<CertRevocationList<'static>>> {
+    let mut crls = Vec::new();
+    for der in text.blocks::<CertificateRevocationListDer<'_>>("X509 CRL")? {
+        let (Ok((_, parsed)), Ok(crl)) =
+            (x509_parser::parse_x509_crl(&der), OwnedCertRevocationList::from_der(&der))
+        else {
+            return Err(text.invalid(
+                "has a list that is damaged or not a complete version 2 CRL; get a new one from the CA",
+            ));
+        };
+        let signed = signers.iter().filter_map(|der| parse_certificate(der).ok()).any(|signer| {
+            signer.subject().as_raw() == parsed.issuer().as_raw()
+                && parsed.verify_signature(signer.public_key()).is_ok()
+        });
+        if !signed {
+            return Err(text.invalid(
+                "is not signed by a CA in ca.pem or cert.pem; copy it from this realm's CA",
+            ));
+        }
+        crls.push(((parsed.crl_number().cloned(), parsed.last_update()), crl));
+    }
+    // webpki reads only the first list of each CA, so the newest must lead.
+    crls.sort_by(|(a, _), (b, _)| b.cmp(a));
+    Ok(crls.into_iter().map(|(_, crl)| crl.into()).collect())
 }

@@ -1,1 +1,63 @@
-//! Mutually authenticated QUIC links between mesh nodes.
+//! Mutually authenticated QUIC links between the nodes of a realm.
+//!
+//! An [`Endpoint`] is one UDP socket, shared by a node's realms. [`Links`] keeps one realm's
+//! links: it dials, shakes hands, keeps exactly one link to each peer, reconnects, forwards
+//! [envelopes](mesh_wire::Envelope), and relays where two nodes cannot dial each other. A [`Peer`]
+//! takes events for one node, and outlives the links that carry them.
+//!
+//! The crate does not know who is a member, who subscribes to what, or what an envelope says. The
+//! layer above tells it whom to keep links to.
+//!
+//! ```
+//! use std::sync::Arc;
+//! use mesh_identity::{Authority, Request};
+//! use mesh_link::{Attachment, Config, Endpoint};
+//! use mesh_wire::Protocol;
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let ca = Authority::generate(&"com.example".parse()?)?;
+//! let start = |name: &str| -> Result<_, Box<dyn std::error::Error>> {
+//!     let identity = ca.issue(&Request::new(name.parse()?))?.identity()?;
+//!     let endpoint = Endpoint::bind("127.0.0.1:0".parse()?, &[identity.clone()], Config::default())?;
+//!     let (links, inbox) = endpoint.attach(Attachment::new(identity.claims().realm().clone()))?;
+//!     Ok((endpoint, links, inbox))
+//! };
+//! let (_a, a_links, _) = start("a")?;
+//! let (b, _b_links, mut b_inbox) = start("b")?;
+//!
+//! let b_id = a_links.dial(&b.local_address().to_string()).await?;
+//! a_links.send(b_id, Protocol(200), "hello".into(), 0);
+//! assert_eq!(b_inbox.next().await.unwrap().payload, "hello");
+//! # Ok(()) }
+//! ```
+
+mod arrivals;
+mod config;
+mod dial;
+mod endpoint;
+mod error;
+mod forward;
+mod frames;
+mod handshake;
+mod hello;
+mod link;
+mod links;
+mod outbox;
+mod peer;
+mod relay;
+mod seeds;
+mod status;
+mod supervisor;
+mod transport;
+
+pub use arrivals::{Arrival, Arrivals, Delivery, EventReceiver, EventSink};
+pub use config::{Config, ConfigError, Overflow};
+pub use endpoint::{Attachment, Endpoint};
+pub use error::{BindError, LinkError, Refusal};
+pub use forward::Inbox;
+pub use hello::{Features, Remote};
+pub use links::Links;
+pub use outbox::Outgoing;
+pub use peer::Peer;
+pub use status::{Counters, LinkEvent, LinkState, LinkStatus, Path};

@@ -1,1 +1,58 @@
-//! One mesh realm's directory, routing and delivery.
+//! One realm's directory, routing and delivery.
+//!
+//! A [`PubSub`] joins a realm through a [`mesh_link::Endpoint`], learns who its members are and
+//! what they subscribe to, and sends each published event once to every node that wants it. It
+//! knows nothing of other realms, of configuration files, or of how clients connect and prove who
+//! they are.
+//!
+//! ```
+//! use mesh_identity::{Authority, Request};
+//! use mesh_link::Endpoint;
+//! use mesh_pubsub::{Config, PubSub};
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let ca = Authority::generate(&"com.example".parse()?)?;
+//! let identity = ca.issue(&Request::new("a".parse()?))?.identity()?;
+//! let endpoint = Endpoint::bind("127.0.0.1:0".parse()?, &[identity.clone()], Default::default())?;
+//! let realm = PubSub::start(&endpoint, &identity, Config::default())?;
+//!
+//! let mut readings = realm.subscribe("home.*.temperature").await?;
+//! realm.publish("home.kitchen.temperature", "21.5").await?;
+//! assert_eq!(readings.recv().await.unwrap()?.payload(), "21.5");
+//! # Ok(()) }
+//! ```
+
+mod clients;
+mod clock;
+mod config;
+mod control;
+mod directory;
+mod driver;
+mod error;
+mod event;
+mod handle;
+mod mailbox;
+mod member;
+mod message;
+mod publish;
+mod receive;
+mod subscription;
+mod table;
+
+pub use clients::{Client, ClientStream, ClientSubscription};
+pub use config::{Config, DirectoryMode};
+pub use error::Error;
+pub use event::{Event, EventId, Gap, GapCause};
+pub use handle::{PubSub, Stats};
+pub use member::Member;
+pub use message::{Message, Receipt};
+pub use subscription::{Confirmation, Subscribe, Subscription};
+
+/// The protocol state machines, for the simulator. Not a stable interface.
+#[cfg(feature = "sim")]
+#[doc(hidden)]
+pub mod sim {
+    pub use crate::control::{Control, Output};
+    pub use crate::directory::{Advert, Prefix};
+}

@@ -47,8 +47,10 @@ impl FrameType {
     pub const ENVELOPE: Self = Self(5);
     /// The sender wants the link closed, once both sides have sent what they had begun to.
     pub const GOODBYE: Self = Self(6);
-    /// The sender has read the other side's event stream to its end.
+    /// How far the sender has delivered the other side's events.
     pub const DRAINED: Self = Self(7);
+    /// A close code and a reason: the sender refuses the link, or ends it over a fault.
+    pub const REFUSE: Self = Self(8);
     /// An [`EventFrame`](crate::EventFrame).
     pub const EVENT: Self = Self(16);
     /// Gives a topic a number on this stream.

@@ -1,0 +1,101 @@
+//! The authority's record of what it has issued and revoked.
+
+use std::fs::{File, OpenOptions};
+use std::path::Path;
+
+use mesh_wire::NodeName;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+use crate::text::Text;
+use crate::{Error, Result, folder};
+
+const VERSION: u64 = 1;
+/// Keeps the file under the size that can be read back, even with the longest names.
+const MAX_ENTRIES: usize = 50_000;
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Ledger {
+    version: u64,
+    /// The number of the last revocation list.
+    pub(crate) crl_number: u64,
+    pub(crate) issued: Vec<Entry>,
+    /// Fields that a later release added, kept when this one rewrites the file.
+    #[serde(flatten)]
+    unknown: Map<String, Value>,
+}
+
+/// One certificate. Times are seconds since 1970.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Entry {
+    pub(crate) name: NodeName,
+    #[serde(with = "hex")]
+    pub(crate) serial: u128,
+    expires: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) revoked: Option<u64>,
+    #[serde(flatten)]
+    unknown: Map<String, Value>,
+}
+
+impl Ledger {
+    pub(crate) fn new() -> Self {
+        Self { version: VERSION, crl_number: 0, issued: Vec::new(), unknown: Map::new() }
+    }
+
+    /// Keeps other processes out of the ledger in `dir` until the result is dropped.
+    pub(crate) fn lock(dir: &Path) -> Result<File> {
+        let path = dir.join(folder::LOCK);
+        let file = OpenOptions::new().create(true).append(true).open(&path);
+        file.and_then(|file| file.lock().map(|()| file)).map_err(Error::io("lock", &path))
+    }
+
+    pub(crate) fn read(dir: &Path) -> Result<Self> {
+        const REMEDY: &str = "restore it from a backup, since revocation depends on it";
+        #[derive(Deserialize)]
+        struct Versioned {
+            version: u64,
+        }
+        let text = Text::read(&dir.join(folder::LEDGER), REMEDY)?;
+        let damaged = |error: serde_json::Error| {
+            text.invalid(format!("is damaged at line {}; {REMEDY}", error.line()))
+        };
+        match serde_json::from_str(&text.body).map_err(damaged)? {
+            Versioned { version: VERSION } => serde_json::from_str(&text.body).map_err(damaged),
+            Versioned { version } => Err(text.invalid(format!(
+                "has format version {version}, and this release reads {VERSION}; upgrade mesh"
+            ))),
+        }
+    }
+
+    pub(crate) fn to_json(&self) -> String {
+        serde_json::to_string_pretty(self).expect("a ledger has only string keys") + "\n"
+    }
+
+    pub(crate) fn add(&mut self, name: NodeName, serial: u128, expires: u64, now: u64) -> Result<()> {
+        // Only when it must be: a clock that is set ahead would otherwise undo revocations.
+        if self.issued.len() >= MAX_ENTRIES {
+            self.issued.retain(|entry| entry.expires >= now);
+        }
+        if self.issued.len() >= MAX_ENTRIES {
+            return Err(Error::Request(format!(
+                "this CA has {MAX_ENTRIES} unexpired certificates, which is its limit; add another CA"
+            )));
+        }
+        self.issued.push(Entry { name, serial, expires, revoked: None, unknown: Map::new() });
+        Ok(())
+    }
+}
+
+/// Serials are written as `openssl x509 -serial` prints them.
+mod hex {
+    use serde::{Deserialize, Deserializer, Serializer, de};
+
+    pub(super) fn serialize<S: Serializer>(serial: &u128, to: S) -> Result<S::Ok, S::Error> {
+        to.collect_str(&format_args!("{serial:032X}"))
+    }
+
+    pub(super) fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<u128, D::Error> {
+        u128::from_str_radix(&String::deserialize(from)?, 16).map_err(de::Error::custom)
+    }
+}

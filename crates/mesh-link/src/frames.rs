@@ -1,0 +1,126 @@
+//! Frames on QUIC streams: a reader, and a bounded queue with its writer.
+
+use bytes::{Bytes, BytesMut};
+use mesh_wire::frame::{self, FrameType};
+use mesh_wire::{Envelope, WireError};
+use parking_lot::Mutex;
+use quinn::{RecvStream, SendStream};
+use tokio::sync::Notify;
+
+use crate::LinkError;
+
+/// The first byte of a unidirectional stream says what it carries.
+pub(crate) const EVENT_STREAM: u8 = 1;
+pub(crate) const RELAY_STREAM: u8 = 2;
+
+pub(crate) struct FrameReader {
+    stream: RecvStream,
+    buffer: BytesMut,
+}
+
+impl FrameReader {
+    pub(crate) fn new(stream: RecvStream) -> Self {
+        Self { stream, buffer: BytesMut::new() }
+    }
+
+    /// The next frame's type and body, or `None` at the end of the stream.
+    pub(crate) async fn next(
+        &mut self,
+        max_body: usize,
+    ) -> Result<Option<(FrameType, Bytes)>, LinkError> {
+        let Some(header) = self.fill(max_body).await? else { return Ok(None) };
+        let frame = self.buffer.split_to(header.frame_len).freeze();
+        Ok(Some((header.kind, frame.slice(header.body_start..))))
+    }
+
+    /// All whole frames that have arrived, at least one, or `None` at the end of the stream.
+    pub(crate) async fn next_run(&mut self, max_body: usize) -> Result<Option<Bytes>, LinkError> {
+        let Some(first) = self.fill(max_body).await? else { return Ok(None) };
+        let mut end = first.frame_len;
+        // A bad header ends the run, and is reported once the frames before it are delivered.
+        while let Ok(Some(header)) = frame::peek(&self.buffer[end..], max_body)
+            && header.frame_len <= self.buffer.len() - end
+        {
+            end += header.frame_len;
+        }
+        Ok(Some(self.buffer.split_to(end).freeze()))
+    }
+
+    /// Reads until the buffer starts with a whole frame.
+    async fn fill(&mut self, max_body: usize) -> Result<Option<frame::Header>, LinkError> {
+        loop {
+            let needed = match frame::peek(&self.buffer, max_body)? {
+                Some(header) if header.frame_len <= self.buffer.len() => return Ok(Some(header)),
+                Some(header) => header.frame_len - self.buffer.len(),
+                None => 0,
+            };
+            let mut chunks = [const { Bytes::new() }; 16];
+            match self.stream.read_chunks(&mut chunks).await.map_err(LinkError::from_read)? {
+                Some(count) => {
+                    let chunks = &chunks[..count];
+                    self.buffer.reserve(needed.max(chunks.iter().map(Bytes::len).sum()));
+                    chunks.iter().for_each(|chunk| self.buffer.extend_from_slice(chunk));
+                }
+                None if self.buffer.is_empty() => return Ok(None),
+                None => return Err(WireError::Truncated("body").into()),
+            }
+        }
+    }
+}
+
+/// Frames that wait for one stream. It never blocks: what does not fit is refused.
+pub(crate) struct FrameQueue {
+    frames: Mutex<BytesMut>,
+    limit: usize,
+    filled: Notify,
+}
+
+impl FrameQueue {
+    /// Room beyond the largest envelope that only a link's own small frames may use.
+    const RESERVE: usize = Envelope::MAX_BODY + (16 << 10);
+
+    pub(crate) fn new(limit: usize) -> Self {
+        Self { frames: Mutex::default(), limit, filled: Notify::new() }
+    }
+
+    /// Returns whether there was room.
+    pub(crate) fn push_envelope(&self, envelope: &Envelope) -> bool {
+        self.push_below(self.limit, |frames| envelope.encode(frames))
+    }
+
+    /// Queues a heartbeat or a goodbye. The reserve runs out only if the peer has long stopped
+    /// reading, and then missed heartbeats close the link.
+    pub(crate) fn push(&self, kind: FrameType, body: &[u8]) {
+        self.push_below(self.limit + Self::RESERVE, |frames| frame::put(frames, kind, body));
+    }
+
+    fn push_below(&self, limit: usize, write: impl FnOnce(&mut BytesMut)) -> bool {
+        let mut frames = self.frames.lock();
+        let room = frames.len() < limit;
+        if room {
+            write(&mut frames);
+            self.filled.notify_one();
+        }
+        room
+    }
+
+    /// Waits for frames and takes them all.
+    pub(crate) async fn take(&self) -> Bytes {
+        loop {
+            let frames = std::mem::take(&mut *self.frames.lock());
+            if !frames.is_empty() {
+                return frames.freeze();
+            }
+            self.filled.notified().await;
+        }
+    }
+
+    /// Writes what is queued, for as long as the stream lasts.
+    pub(crate) async fn write_to(&self, stream: &mut SendStream) -> LinkError {
+        loop {
+            if let Err(error) = stream.write_chunk(self.take().await).await {
+                return LinkError::from_write(error);
+            }
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! What nodes say of themselves when they meet, and how it is checked.
+
+use bytes::Bytes;
+use mesh_identity::Claims;
+use mesh_wire::frame::Version;
+use mesh_wire::{NodeId, Realm, TenantId, codec};
+use serde::{Deserialize, Serialize};
+
+use crate::config::MIN_MESSAGE_SIZE;
+use crate::{LinkError, Refusal};
+
+/// Flags that a node announces in its handshake. Unknown ones are ignored.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Features(u64);
+
+impl Features {
+    /// The node finds adverts in the DHT, not by gossip. Both ends of a link must agree on it.
+    pub const DHT_DIRECTORY: Self = Self(1);
+
+    /// Whether every flag of `other` is set.
+    pub fn contains(self, other: Self) -> bool {
+        self.0 & other.0 == other.0
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Hello {
+    /// First, so that any version can read it.
+    version: Version,
+    id: NodeId,
+    realm: Realm,
+    tenant: Option<TenantId>,
+    capabilities: Vec<String>,
+    features: Features,
+    /// Drawn at each start, to tell a reconnect from a restart or a namesake.
+    run: u64,
+    max_message_size: u64,
+}
+
+/// The node at the other end of a link, as its certificate and handshake showed it.
+#[derive(Debug, Clone)]
+pub struct Remote {
+    claims: Claims,
+    features: Features,
+    run: u64,
+    pub(crate) max_message_size: usize,
+}
+
+impl Remote {
+    /// What its certificate says.
+    pub fn claims(&self) -> &Claims {
+        &self.claims
+    }
+
+    /// The flags that it announced.
+    pub fn features(&self) -> Features {
+        self.features
+    }
+
+    /// A number that the node draws anew at each start.
+    pub fn run(&self) -> u64 {
+        self.run
+    }
+}
+
+impl Hello {
+    pub(crate) const MAX_LEN: usize = 64 << 10;
+
+    pub(crate) fn new(claims: &Claims, features: Features, max_message_size: usize) -> Self {
+        Self {
+            version: Version::CURRENT,
+            id: claims.id(),
+            realm: claims.realm().clone(),
+            tenant: claims.tenant().cloned(),
+            capabilities: claims.capabilities().to_vec(),
+            features,
+            run: rand::random(),
+            max_message_size: max_message_size as u64,
+        }
+    }
+
+    pub(crate) fn run(&self) -> u64 {
+        self.run
+    }
+
+    pub(crate) fn encode(&self) -> Bytes {
+        codec::encode(self)
+    }
+
+    /// Holds the peer's hello against this one and against the peer's admitted certificate.
+    /// Reasons are worded to be read at either end.
+    pub(crate) fn check(&self, theirs: &[u8], claims: Claims) -> Result<Remote, LinkError> {
+        let name = claims.name();
+        let version: Version = codec::decode(theirs)?;
+        if version.major != self.version.major {
+            return Err(Refusal::Version.because(format!(
+                "{name} speaks protocol {version} and its peer {}; run releases with the same \
+                 major protocol version",
+                self.version
+            )));
+        }
+        let theirs: Hello = codec::decode(theirs)?;
+        if let Some(claim) = theirs.unbacked_claim(&claims) {
+            return Err(Refusal::Claim
+                .because(format!("{name} claims {claim}, which its certificate does not back")));
+        }
+        if theirs.id == self.id {
+            return Err(match theirs.run == self.run {
+                true => Refusal::Itself.because(format!("{name} dialled itself")),
+                false => duplicate_name(&claims),
+            });
+        }
+        let dht = |hello: &Hello| hello.features.contains(Features::DHT_DIRECTORY);
+        if dht(&theirs) != dht(self) {
+            let (its, other) = if dht(&theirs) { ("dht", "gossip") } else { ("gossip", "dht") };
+            return Err(Refusal::Features.because(format!(
+                "{name} has `directory: {its}` and its peer `directory: {other}`; give all nodes \
+                 of a realm the same"
+            )));
+        }
+        let limit = usize::try_from(theirs.max_message_size).unwrap_or(usize::MAX);
+        let max_message_size = limit.max(MIN_MESSAGE_SIZE);
+        Ok(Remote { claims, features: theirs.features, run: theirs.run, max_message_size })
+    }
+
+    fn unbacked_claim(&self, claims: &Claims) -> Option<String> {
+        if self.realm != *claims.realm() {
+            return Some(format!("realm {}", self.realm));
+        }
+        if self.id != claims.id() {
+            return Some(format!("the id {}", self.id));
+        }
+        if self.tenant.as_ref() != claims.tenant() {
+            let tenant = self.tenant.as_ref();
+            return Some(tenant.map_or("to have no tenant".into(), |id| format!("tenant {id}")));
+        }
+        let unbacked = self.capabilities.iter().find(|tag| !claims.capabilities().contains(tag))?;
+        Some(format!("the capability \"{}\"", crate::error::printable(unbacked.as_bytes())))
+    }
+}
+
+pub(crate) fn duplicate_name(claims: &Claims) -> LinkError {
+    Refusal::DuplicateName.because(format!(
+        "another live node of realm {} is called {}; issue each node a certificate of its own",
+        claims.realm(),
+        claims.name()
+    ))
+}

@@ -1,0 +1,274 @@
+//! The events that wait for one peer: publishers push, and the current link's writer drains.
+
+mod queue;
+
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Poll, Waker};
+use std::time::Duration;
+
+use bytes::Bytes;
+use mesh_wire::{Headers, NodeId, Topic};
+use parking_lot::Mutex;
+use quinn::SendStream;
+use tokio::sync::Notify;
+use tokio::time::{Instant, timeout_at};
+use tokio_util::sync::CancellationToken;
+
+pub(crate) use self::queue::{MAX_ALIASES, Position};
+use self::queue::{Queue, StreamState};
+use crate::status::Tally;
+use crate::{Config, LinkError};
+
+/// An event to send. It is borrowed, so that one event serves any number of peers.
+#[derive(Debug, Clone, Copy)]
+pub struct Outgoing<'a> {
+    topic: &'a Topic,
+    sequence: u64,
+    timestamp: u64,
+    headers: &'a Headers,
+    payload: &'a Bytes,
+}
+
+impl<'a> Outgoing<'a> {
+    /// An event with its number at this node and its time in microseconds since 1970.
+    #[inline]
+    pub fn new(
+        topic: &'a Topic,
+        sequence: u64,
+        timestamp: u64,
+        headers: &'a Headers,
+        payload: &'a Bytes,
+    ) -> Self {
+        Self { topic, sequence, timestamp, headers, payload }
+    }
+}
+
+struct State {
+    queue: Queue,
+    /// When the queue last moved, or stopped being empty.
+    progress: Instant,
+    lagging: bool,
+    closed: bool,
+    /// Whether a link's writer is draining the queue.
+    attached: bool,
+    /// The writer, while it waits for events.
+    writer: Option<Waker>,
+    /// The peer has read, or been told of the loss of, this many events.
+    confirmed: u64,
+    /// This many must be confirmed: for a flush, or so that the peer learns what a broken link lost.
+    flush_to: u64,
+}
+
+pub(crate) struct Outbox {
+    peer: NodeId,
+    state: Mutex<State>,
+    stall_timeout: Duration,
+    /// Wakes publishers and flushes.
+    moved: Notify,
+    /// Tells the supervisor that there is work and no link.
+    pub(crate) needs_link: Notify,
+}
+
+pub(crate) struct OutboxStatus {
+    pub(crate) bytes: usize,
+    pub(crate) lagging: bool,
+    pub(crate) sent: u64,
+    pub(crate) dropped: u64,
+}
+
+impl Outbox {
+    pub(crate) fn new(peer: NodeId, config: &Config, tally: Arc<Tally>) -> Self {
+        let state = State {
+            queue: Queue::new(config.send_queue, config.overflow, tally),
+            progress: Instant::now(),
+            lagging: false,
+            closed: false,
+            attached: false,
+            writer: None,
+            confirmed: 0,
+            flush_to: 0,
+        };
+        Self {
+            peer,
+            state: Mutex::new(state),
+            stall_timeout: config.stall_timeout,
+            moved: Notify::new(),
+            needs_link: Notify::new(),
+        }
+    }
+
+    /// Fails with the time until which the caller should wait for room.
+    #[inline]
+    pub(crate) fn try_push(&self, event: &Outgoing<'_>) -> Result<(), Instant> {
+        let mut state = self.state.lock();
+        if state.closed {
+            state.queue.skip();
+            return Ok(());
+        }
+        if state.queue.is_full() && !state.lagging {
+            let deadline = state.progress + self.stall_timeout;
+            if Instant::now() < deadline {
+                return Err(deadline);
+            }
+            state.lagging = true;
+            tracing::warn!(
+                "the link to node {:?} has stalled for {:?}; its events are dropped until it \
+                 catches up",
+                self.peer,
+                self.stall_timeout
+            );
+        }
+        let was_empty = state.queue.is_empty();
+        state.queue.push(event);
+        if was_empty {
+            state.progress = Instant::now();
+            self.wake(state);
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn push(&self, event: &Outgoing<'_>) {
+        loop {
+            let moved = self.moved.notified();
+            let Err(deadline) = self.try_push(event) else { return };
+            let _ = timeout_at(deadline, moved).await;
+        }
+    }
+
+    /// Gets a writer going: the current one, or a new link's.
+    fn wake(&self, mut state: parking_lot::MutexGuard<'_, State>) {
+        let (writer, attached) = (state.writer.take(), state.attached);
+        drop(state);
+        match writer {
+            Some(writer) if attached => writer.wake(),
+            _ if attached => {}
+            _ => self.needs_link.notify_one(),
+        }
+    }
+
+    /// Whether there is something that the peer should get or be told.
+    pub(crate) fn has_work(&self) -> bool {
+        let state = self.state.lock();
+        !state.queue.is_empty() || state.confirmed < state.flush_to
+    }
+
+    /// Drops what is queued, because the peer is gone.
+    pub(crate) fn discard(&self) {
+        let mut state = self.state.lock();
+        state.queue.clear();
+        state.lagging = false;
+        state.confirmed = state.queue.total();
+        self.moved.notify_waiters();
+    }
+
+    /// Drops what is queued and all that comes later.
+    pub(crate) fn close(&self) {
+        self.state.lock().closed = true;
+        self.discard();
+    }
+
+    /// Waits until the peer has had its chance at all that is queued now. Returns whether none of
+    /// it was dropped in the meantime.
+    pub(crate) async fn flush(&self) -> bool {
+        let (target, dropped) = {
+            let mut state = self.state.lock();
+            let before = (state.queue.total(), state.queue.dropped());
+            state.flush_to = before.0;
+            self.wake(state);
+            before
+        };
+        loop {
+            let moved = self.moved.notified();
+            {
+                let state = self.state.lock();
+                if state.confirmed >= target {
+                    return state.queue.dropped() == dropped;
+                }
+            }
+            moved.await;
+        }
+    }
+
+    /// The peer has read up to this position.
+    pub(crate) fn confirm(&self, position: u64) {
+        let mut state = self.state.lock();
+        state.confirmed = state.confirmed.max(position.min(state.queue.total()));
+        self.moved.notify_waiters();
+    }
+
+    /// A link ended without the peer having read to the end.
+    pub(crate) fn link_broke(&self) {
+        let mut state = self.state.lock();
+        state.flush_to = state.queue.total();
+        self.wake(state);
+    }
+
+    pub(crate) fn status(&self) -> OutboxStatus {
+        let state = self.state.lock();
+        let State { queue, lagging, .. } = &*state;
+        let (bytes, sent, dropped) = (queue.bytes(), queue.sent(), queue.dropped());
+        OutboxStatus { bytes, lagging: *lagging, sent, dropped }
+    }
+
+    /// Writes events to `stream` until `stop`.
+    pub(crate) async fn drain(
+        &self,
+        stream: &mut SendStream,
+        max_message_size: usize,
+        stop: &CancellationToken,
+    ) -> Result<(), LinkError> {
+        self.state.lock().attached = true;
+        let mut written = StreamState::new(max_message_size);
+        let mut chunks = Vec::new();
+        let mut stopped = pin!(stop.cancelled());
+        let outcome = async {
+            while !stop.is_cancelled() {
+                poll_fn(|cx| {
+                    match !stop.is_cancelled() && self.take(&mut written, &mut chunks, cx.waker()) {
+                        true => Poll::Ready(()),
+                        false => stopped.as_mut().poll(cx),
+                    }
+                })
+                .await;
+                let mut rest = &mut chunks[..];
+                while !rest.is_empty() {
+                    let done = stream.write_chunks(rest).await.map_err(LinkError::from_write)?;
+                    rest = &mut rest[done.chunks..];
+                    if !rest.is_empty() {
+                        // A large event that is moving is no stall.
+                        self.state.lock().progress = Instant::now();
+                    }
+                }
+                chunks.clear();
+            }
+            Ok(())
+        };
+        let outcome = outcome.await;
+        let mut state = self.state.lock();
+        state.attached = false;
+        self.wake(state);
+        outcome
+    }
+
+    /// Moves the next write's worth into `chunks`, or arranges for `waker` to hear of more.
+    fn take(&self, written: &mut StreamState, chunks: &mut Vec<Bytes>, waker: &Waker) -> bool {
+        let mut state = self.state.lock();
+        let confirm_at = (state.confirmed < state.flush_to).then_some(state.flush_to);
+        state.queue.take(written, confirm_at, chunks);
+        if state.queue.is_empty() && std::mem::take(&mut state.lagging) {
+            tracing::info!("the link to node {:?} has caught up", self.peer);
+        }
+        if chunks.is_empty() {
+            state.writer = Some(waker.clone());
+            return false;
+        }
+        if !state.queue.is_empty() {
+            state.progress = Instant::now();
+        }
+        drop(state);
+        self.moved.notify_waiters();
+        true
+    }
+}

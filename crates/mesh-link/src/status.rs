@@ -1,0 +1,103 @@
+//! What links report of themselves.
+
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use mesh_wire::{NodeId, NodeName};
+
+use crate::LinkError;
+
+/// How a link's packets travel.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Path {
+    /// Straight to this address.
+    Direct(SocketAddr),
+    /// In envelopes through other nodes, which cannot read them.
+    Relayed,
+}
+
+/// Whether a link answers heartbeats.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum LinkState {
+    /// It does.
+    Healthy,
+    /// It has missed [several](crate::Config::unhealthy_after) in a row, and no envelopes are
+    /// routed over it.
+    Unhealthy,
+}
+
+/// A change in a link.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum LinkEvent {
+    /// A link came up, replaced an older one, or answers heartbeats again.
+    Healthy(NodeId),
+    /// The link has missed [several](crate::Config::unhealthy_after) heartbeats in a row.
+    Unhealthy(NodeId),
+    /// There is no link to the node any more.
+    Disconnected(NodeId, LinkError),
+    /// An attempt to link failed, at either end. Holds the other end's address.
+    Failed(String, LinkError),
+}
+
+/// One live link.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct LinkStatus {
+    /// The peer's id.
+    pub id: NodeId,
+    /// The peer's name.
+    pub name: NodeName,
+    /// How packets travel.
+    pub path: Path,
+    /// Whether this node dialled.
+    pub outbound: bool,
+    /// Whether it answers.
+    pub state: LinkState,
+    /// The round trip of the latest heartbeat.
+    pub round_trip: Option<Duration>,
+    /// The bytes of events that wait to be sent.
+    pub queued_bytes: usize,
+    /// Whether it drops events because it stalled.
+    pub lagging: bool,
+    /// The events handed to links to this peer.
+    pub events_sent: u64,
+    /// The events for this peer that were dropped.
+    pub events_dropped: u64,
+}
+
+/// Totals over one realm's links since the start.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Counters {
+    /// Events dropped before they were sent.
+    pub events_dropped: u64,
+    /// Other nodes' envelopes that this one passed on.
+    pub envelopes_forwarded: u64,
+    /// Envelopes dropped at their hop limit.
+    pub envelopes_expired: u64,
+    /// Envelopes dropped for want of a route or of room in a queue.
+    pub envelopes_dropped: u64,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Tally {
+    pub(crate) events_dropped: AtomicU64,
+    pub(crate) envelopes_forwarded: AtomicU64,
+    pub(crate) envelopes_expired: AtomicU64,
+    pub(crate) envelopes_dropped: AtomicU64,
+}
+
+impl Tally {
+    pub(crate) fn read(&self) -> Counters {
+        Counters {
+            events_dropped: self.events_dropped.load(Relaxed),
+            envelopes_forwarded: self.envelopes_forwarded.load(Relaxed),
+            envelopes_expired: self.envelopes_expired.load(Relaxed),
+            envelopes_dropped: self.envelopes_dropped.load(Relaxed),
+        }
+    }
+}

@@ -1,0 +1,147 @@
+//! Putting a node together.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use mesh_link::Endpoint;
+
+use crate::data_dir::DataDir;
+use crate::{DirectoryMode, Identity, LinkConfig, Node, PubSub, RealmConfig, StartError, address};
+
+/// The settings of a [`Node`]. By default it listens on loopback, at a free port, and contacts
+/// nobody.
+#[derive(Debug, Clone)]
+#[must_use = "a node does nothing until it is started"]
+pub struct NodeBuilder {
+    listen: SocketAddr,
+    advertise: Option<String>,
+    data_dir: Option<PathBuf>,
+    links: LinkConfig,
+    join_timeout: Duration,
+    /// Never empty.
+    realms: Vec<(Identity, RealmConfig)>,
+}
+
+impl NodeBuilder {
+    pub(crate) fn new(identity: Identity) -> Self {
+        Self {
+            listen: (Ipv4Addr::LOCALHOST, 0).into(),
+            advertise: None,
+            data_dir: None,
+            links: LinkConfig::default(),
+            join_timeout: Duration::from_secs(10),
+            realms: vec![(identity, RealmConfig::default())],
+        }
+    }
+
+    /// The UDP address to listen on, for all realms.
+    pub fn listen(mut self, address: SocketAddr) -> Self {
+        self.listen = address;
+        self
+    }
+
+    /// Where peers dial this node, as `host:port`, if that differs from where it listens.
+    ///
+    /// A node that listens on all interfaces otherwise gives the address from which it reaches its
+    /// first seed, or else its first outside address.
+    pub fn advertise(mut self, address: impl ToString) -> Self {
+        self.advertise = Some(address.to_string());
+        self
+    }
+
+    /// The folder for what outlives a restart. Without one, nothing does.
+    pub fn data_dir(mut self, path: impl Into<PathBuf>) -> Self {
+        self.data_dir = Some(path.into());
+        self
+    }
+
+    /// Adds a node to join the first realm through, as `host:port`.
+    pub fn seed(self, address: impl ToString) -> Self {
+        self.configure(|realm| realm.seeds.push(address.to_string()))
+    }
+
+    /// How adverts spread in the first realm.
+    pub fn directory(self, mode: DirectoryMode) -> Self {
+        self.configure(|realm| realm.directory = mode)
+    }
+
+    /// Changes any setting of the first realm.
+    pub fn configure(mut self, change: impl FnOnce(&mut RealmConfig)) -> Self {
+        change(&mut self.realms[0].1);
+        self
+    }
+
+    /// Changes any setting of the links.
+    pub fn configure_links(mut self, change: impl FnOnce(&mut LinkConfig)) -> Self {
+        change(&mut self.links);
+        self
+    }
+
+    /// Joins one more realm on the same socket. Nothing passes between a node's realms.
+    pub fn also_join(mut self, identity: Identity, config: RealmConfig) -> Self {
+        self.realms.push((identity, config));
+        self
+    }
+
+    /// How long [`start`](Self::start) waits for the node to be ready. Default 10 s.
+    pub fn join_timeout(mut self, timeout: Duration) -> Self {
+        self.join_timeout = timeout;
+        self
+    }
+
+    /// Starts the node, and waits until it has joined its realms.
+    ///
+    /// If its seeds stay out of reach for the [`join_timeout`](Self::join_timeout), the node is
+    /// returned all the same. It serves its own subscribers and keeps trying; see
+    /// [`Node::is_ready`].
+    pub async fn start(self) -> Result<Node, StartError> {
+        let identities: Vec<_> = self.realms.iter().map(|(identity, _)| identity.clone()).collect();
+        let endpoint = Endpoint::bind(self.listen, &identities, self.links)?;
+        let data = match self.data_dir {
+            Some(path) => Some(Arc::new(blocking(move || DataDir::open(&path)).await?)),
+            None => None,
+        };
+
+        let mut realms = Vec::new();
+        for (identity, mut config) in self.realms {
+            config.advertise = config.advertise.or_else(|| self.advertise.clone());
+            if config.advertise.is_none() && self.listen.ip().is_unspecified() {
+                let guess = address::guess(endpoint.local_address(), &config.seeds).await;
+                tracing::info!("peers are told to dial {guess}; set `advertise` if they cannot");
+                config.advertise = Some(guess.to_string());
+            }
+            config.boot = config.boot.or(data.as_ref().map(|data| data.boot()));
+            let realm = PubSub::start(&endpoint, &identity, config)?;
+            if let Some(data) = &data {
+                tokio::spawn(store_boot(realm.boot(), data.clone()));
+            }
+            realms.push(realm);
+        }
+        let joined = join_all(realms.iter().map(PubSub::ready));
+        // The links have logged what stands in the way.
+        let _ = tokio::time::timeout(self.join_timeout, joined).await;
+        Ok(Node::new(endpoint, realms, data))
+    }
+}
+
+/// Holds the data folder, and so its lock, for as long as the realm runs.
+async fn store_boot(mut boot: tokio::sync::watch::Receiver<u64>, data: Arc<DataDir>) {
+    while boot.changed().await.is_ok() {
+        let (boot, data) = (*boot.borrow_and_update(), data.clone());
+        if let Err(error) = blocking(move || data.raise_boot(boot)).await {
+            tracing::warn!("cannot store the boot count: {error}");
+        }
+    }
+}
+
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match tokio::task::spawn_blocking(work).await {
+        Ok(outcome) => outcome,
+        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+        // The runtime is shutting down, and is about to drop this task too.
+        Err(_) => std::future::pending().await,
+    }
+}

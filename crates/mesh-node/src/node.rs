@@ -1,0 +1,65 @@
+//! A running node.
+
+use std::net::SocketAddr;
+use std::ops::Deref;
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use mesh_link::Endpoint;
+
+use crate::data_dir::DataDir;
+use crate::{Identity, NodeBuilder, PubSub};
+
+/// A running node. Clones share it.
+///
+/// It dereferences to the [`PubSub`] of its first realm, so `node.publish(..)` and
+/// `node.subscribe(..)` work on it directly. When its last handle and subscription are dropped it
+/// vanishes as if it had crashed; [`shutdown`](Self::shutdown) leaves in good order.
+#[derive(Debug, Clone)]
+pub struct Node {
+    endpoint: Endpoint,
+    realms: Arc<[PubSub]>,
+    data: Option<Arc<DataDir>>,
+}
+
+impl Node {
+    /// Begins the settings of a node in the realm of `identity`.
+    pub fn builder(identity: Identity) -> NodeBuilder {
+        NodeBuilder::new(identity)
+    }
+
+    pub(crate) fn new(endpoint: Endpoint, realms: Vec<PubSub>, data: Option<Arc<DataDir>>) -> Self {
+        Self { endpoint, realms: realms.into(), data }
+    }
+
+    /// The UDP address that it listens on.
+    pub fn local_address(&self) -> SocketAddr {
+        self.endpoint.local_address()
+    }
+
+    /// Its realms, in the order in which they were given.
+    pub fn realms(&self) -> &[PubSub] {
+        &self.realms
+    }
+
+    /// Whether it has joined all its realms.
+    pub fn is_ready(&self) -> bool {
+        self.realms.iter().all(PubSub::is_ready)
+    }
+
+    /// Sends what is queued, leaves its realms and closes its socket.
+    pub async fn shutdown(&self) {
+        join_all(self.realms.iter().map(PubSub::shutdown)).await;
+        self.endpoint.close().await;
+        self.data.iter().for_each(|data| data.release());
+    }
+}
+
+impl Deref for Node {
+    type Target = PubSub;
+
+    #[inline]
+    fn deref(&self) -> &PubSub {
+        &self.realms[0]
+    }
+}

@@ -1,0 +1,7 @@
+//! Whole nodes over real QUIC on loopback: embedded, and as `mesh` processes.
+#![allow(clippy::unwrap_used)]
+
+mod delivery;
+mod flow;
+mod membership;
+mod support;

@@ -1,0 +1,79 @@
+//! A hybrid logical clock, in microseconds since 1970.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, SystemTime};
+
+/// How far ahead of this machine's time another node can pull the clock. Without a limit, one
+/// node with a wrong date would spoil the whole realm's timestamps for good.
+const MAX_LEAD: u64 = 10 * 60 * 1_000_000;
+
+/// Never goes back, and reads later than every timestamp that it has observed.
+#[derive(Debug, Default)]
+pub(crate) struct Clock(AtomicU64);
+
+impl Clock {
+    #[inline]
+    pub(crate) fn now(&self) -> u64 {
+        self.at(wall())
+    }
+
+    /// Call before an event with `timestamp` is handed to a subscriber.
+    pub(crate) fn observe(&self, timestamp: u64) {
+        self.observe_at(timestamp, wall());
+    }
+
+    #[inline]
+    fn at(&self, wall: u64) -> u64 {
+        match self.0.load(Relaxed) {
+            latest if latest >= wall => latest,
+            _ => self.0.fetch_max(wall, Relaxed).max(wall),
+        }
+    }
+
+    fn observe_at(&self, timestamp: u64, wall: u64) {
+        let ceiling = self.0.load(Relaxed).max(wall + MAX_LEAD);
+        self.0.fetch_max(timestamp.min(ceiling) + 1, Relaxed);
+    }
+}
+
+#[inline]
+pub(crate) fn wall() -> u64 {
+    to_micros(SystemTime::now())
+}
+
+#[inline]
+pub(crate) fn to_micros(time: SystemTime) -> u64 {
+    let since = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+    since.as_secs().saturating_mul(1_000_000).saturating_add(since.subsec_micros().into())
+}
+
+pub(crate) fn to_time(micros: u64) -> SystemTime {
+    // The end of the year 9999, beyond which times cannot be written down.
+    const LATEST: u64 = 253_402_300_799_999_999;
+    SystemTime::UNIX_EPOCH + Duration::from_micros(micros.min(LATEST))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_does_not_follow_the_wall_clock_backwards() {
+        let clock = Clock::default();
+        assert_eq!([500, 100, 501].map(|wall| clock.at(wall)), [500, 500, 501]);
+    }
+
+    #[test]
+    fn it_reads_later_than_what_it_observed() {
+        let clock = Clock::default();
+        clock.observe_at(9_000, 100);
+        assert_eq!(clock.at(100), 9_001);
+    }
+
+    #[test]
+    fn a_wild_timestamp_pulls_it_only_so_far() {
+        let clock = Clock::default();
+        clock.observe_at(u64::MAX, 100);
+        assert_eq!(clock.at(100), 100 + MAX_LEAD + 1);
+    }
+}

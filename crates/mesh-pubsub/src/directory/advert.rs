@@ -1,0 +1,107 @@
+//! What nodes advertise, and the messages that carry it.
+
+// These are public only with the `sim` feature.
+#![cfg_attr(not(feature = "sim"), allow(unreachable_pub))]
+
+use bytes::Bytes;
+use mesh_wire::{NodeId, Pattern, Topic};
+use serde::{Deserialize, Serialize};
+
+/// The most adverts of one node.
+pub(crate) const MAX_ADVERTS: usize = 131_072;
+/// The most bytes of one advert's detail.
+pub(super) const MAX_DETAIL: usize = 256;
+/// The most adverts in one message, which keeps it under 128 KiB.
+pub(super) const PAGE: usize = 240;
+
+const SUBSCRIPTION: u16 = 1;
+
+/// Something that a node offers or wants under a pattern. Kinds that a node does not know are kept
+/// and ignored.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Advert {
+    kind: u16,
+    pattern: Pattern,
+    pub(super) detail: Bytes,
+}
+
+impl Advert {
+    /// The node wants the events that match `pattern`.
+    pub fn subscription(pattern: Pattern) -> Self {
+        Self { kind: SUBSCRIPTION, pattern, detail: Bytes::new() }
+    }
+
+    /// The pattern, if this is a subscription.
+    pub fn subscribed_pattern(&self) -> Option<&Pattern> {
+        (self.kind == SUBSCRIPTION).then_some(&self.pattern)
+    }
+
+    pub(super) fn prefix(&self) -> Prefix {
+        let literal = self.pattern.literal_prefix();
+        let cut = literal.match_indices('.').nth(Prefix::DEPTH - 1);
+        Prefix(cut.map_or(literal, |(at, _)| &literal[..at]).into())
+    }
+}
+
+/// The first literal segments of a pattern, under which the DHT lists it.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Prefix(pub(super) Box<str>);
+
+impl Prefix {
+    /// Longer prefixes are cut, so that a new topic costs at most three look-ups, and most none.
+    const DEPTH: usize = 2;
+
+    /// The prefixes of all patterns that can match `topic`.
+    pub fn all_of(topic: &Topic) -> Vec<Self> {
+        let text = topic.as_str();
+        let ends = text.match_indices('.').map(|(at, _)| at).chain([text.len()]).take(Self::DEPTH);
+        [0].into_iter().chain(ends).map(|end| Self(text[..end].into())).collect()
+    }
+}
+
+/// A state of one node's adverts. Each change adds one to `count`, and a restart raises `boot`.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(super) struct Version {
+    pub(super) boot: u64,
+    pub(super) count: u64,
+}
+
+/// How much of one node's adverts another holds.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Have {
+    pub(super) version: Version,
+    /// The count of a snapshot under way, and its next page.
+    pub(super) partial: Option<(u64, u32)>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum Message {
+    /// To an owner: confirms an update.
+    Confirm(Have),
+    /// To an owner: asks for what is missing, and for an answer even if nothing is.
+    Ask(Have),
+    /// From an owner: an encoded [`Update`] and its signature.
+    Update { update: Bytes, signature: Bytes },
+    /// Between neighbours: a hash of the versions of all adverts held.
+    Digest(u64),
+    /// The answer to a digest that differs: some of those versions.
+    Versions(Vec<(NodeId, Version)>),
+}
+
+/// What an update's signature is for.
+pub(super) const PURPOSE: &str = "directory update";
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Update {
+    /// The owner's latest version when it wrote this.
+    pub(super) head: Version,
+    pub(super) part: Part,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum Part {
+    /// The changes that follow count `from`: each an advert, and whether it came or went.
+    Changes { from: u64, changes: Vec<(Advert, bool)> },
+    /// One page of all adverts as of `head`, for a node too far behind for changes.
+    Snapshot { page: u32, pages: u32, adverts: Vec<Advert> },
+}

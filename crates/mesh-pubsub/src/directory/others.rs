@@ -1,0 +1,195 @@
+//! The adverts of the nodes that this one follows.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Instant;
+
+use mesh_wire::{NodeId, WireError, codec};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::advert::{Advert, Have, MAX_ADVERTS, MAX_DETAIL, Message, Part, Update, Version};
+use super::retry::Retries;
+use super::{Outputs, send};
+use crate::control::Output;
+
+/// A snapshot under way. The adverts before it stay in force until it is whole.
+struct Partial {
+    count: u64,
+    next_page: u32,
+    adverts: BTreeSet<Advert>,
+}
+
+#[derive(Default)]
+struct Followed {
+    version: Version,
+    adverts: BTreeSet<Advert>,
+    partial: Option<Box<Partial>>,
+}
+
+impl Followed {
+    fn have(&self) -> Have {
+        let partial = self.partial.as_ref().map(|partial| (partial.count, partial.next_page));
+        Have { version: self.version, partial }
+    }
+
+    fn set(&mut self, node: NodeId, advert: Advert, present: bool, out: &mut Outputs) {
+        let changed = match present {
+            true => self.adverts.len() < MAX_ADVERTS && self.adverts.insert(advert.clone()),
+            false => self.adverts.remove(&advert),
+        };
+        if changed {
+            out.push_back(Output::Advert { node, advert, present });
+        }
+    }
+
+    fn replace(&mut self, node: NodeId, adverts: BTreeSet<Advert>, out: &mut Outputs) {
+        let old = std::mem::replace(&mut self.adverts, adverts);
+        let came = self.adverts.difference(&old).map(|advert| (advert, true));
+        let went = old.difference(&self.adverts).map(|advert| (advert, false));
+        let changes = came.chain(went);
+        out.extend(changes.map(|(advert, present)| Output::Advert {
+            node,
+            advert: advert.clone(),
+            present,
+        }));
+    }
+
+    /// Forgets what belongs to a run before `boot`.
+    fn restart(&mut self, node: NodeId, boot: u64, out: &mut Outputs) {
+        if self.version.boot < boot {
+            self.replace(node, BTreeSet::new(), out);
+            (self.version, self.partial) = (Version { boot, count: 0 }, None);
+        }
+    }
+
+    fn apply(&mut self, node: NodeId, Update { head, part }: Update, out: &mut Outputs) {
+        self.restart(node, head.boot, out);
+        match part {
+            Part::Changes { from, changes } => {
+                let Some(known) = self.version.count.checked_sub(from) else { return };
+                for (advert, present) in
+                    changes.into_iter().skip(known.try_into().unwrap_or(usize::MAX))
+                {
+                    self.set(node, advert, present, out);
+                    (self.version.count, self.partial) =
+                        (self.version.count.saturating_add(1), None);
+                }
+            }
+            Part::Snapshot { page, pages, adverts } if head > self.version => {
+                if page == 0
+                    && self.partial.as_ref().is_none_or(|partial| partial.count < head.count)
+                {
+                    let adverts = BTreeSet::new();
+                    self.partial =
+                        Some(Box::new(Partial { count: head.count, next_page: 0, adverts }));
+                }
+                let expected = |partial: &&mut Box<Partial>| {
+                    (partial.count, partial.next_page) == (head.count, page)
+                };
+                let Some(partial) = self.partial.as_mut().filter(expected) else { return };
+                partial.next_page = page.saturating_add(1);
+                partial
+                    .adverts
+                    .extend(adverts.into_iter().take(MAX_ADVERTS - partial.adverts.len()));
+                if let Some(whole) = self.partial.take_if(|partial| partial.next_page >= pages) {
+                    self.replace(node, whole.adverts, out);
+                    self.version = head;
+                }
+            }
+            Part::Snapshot { .. } => {}
+        }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Others {
+    nodes: BTreeMap<NodeId, Followed>,
+    /// The nodes that have been asked, and whose latest adverts have not arrived yet.
+    pub(super) asked: Retries,
+}
+
+impl Others {
+    /// Asks `id` for its adverts, unless that is under way. Those from before `boot` go at once.
+    pub(super) fn follow(&mut self, now: Instant, id: NodeId, boot: u64, out: &mut Outputs) {
+        self.nodes.entry(id).or_default().restart(id, boot, out);
+        if !self.asked.contains(&id) {
+            self.asked.start(now, id);
+            self.ask(id, out);
+        }
+    }
+
+    /// Drops the adverts of `id`. Returns whether it was followed.
+    pub(super) fn forget(&mut self, id: NodeId, out: &mut Outputs) -> bool {
+        self.asked.stop(&id);
+        self.nodes.remove(&id).map(|mut node| node.replace(id, BTreeSet::new(), out)).is_some()
+    }
+
+    pub(super) fn version(&self, id: &NodeId) -> Option<Version> {
+        self.nodes.get(id).map(|node| node.version)
+    }
+
+    fn ask(&self, id: NodeId, out: &mut Outputs) {
+        let have = self.nodes.get(&id).map(Followed::have).unwrap_or_default();
+        send(out, id, codec::encode(&Message::Ask(have)));
+    }
+
+    /// Takes an update whose signature has been checked.
+    pub(super) fn update(
+        &mut self,
+        now: Instant,
+        id: NodeId,
+        update: Update,
+        out: &mut Outputs,
+    ) -> Result<(), WireError> {
+        let oversized = |advert: &Advert| advert.detail.len() > MAX_DETAIL;
+        let (empty, invalid) = match &update.part {
+            Part::Changes { changes, .. } => {
+                (changes.is_empty(), changes.iter().any(|(advert, _)| oversized(advert)))
+            }
+            Part::Snapshot { adverts, .. } => (false, adverts.iter().any(oversized)),
+        };
+        if invalid {
+            return Err(WireError::Invalid("advert"));
+        }
+        let node = self.nodes.entry(id).or_default();
+        let (head, before) = (update.head, node.have());
+        if head.boot < node.version.boot {
+            return Ok(());
+        }
+        node.apply(id, update, out);
+        if node.version >= head {
+            self.asked.stop(&id);
+        } else if node.have() != before && self.asked.contains(&id) {
+            self.asked.start(now, id);
+        }
+        if !empty || node.version < head {
+            send(out, id, codec::encode(&Message::Confirm(node.have())));
+        }
+        Ok(())
+    }
+
+    pub(super) fn handle_timeout(&mut self, now: Instant, out: &mut Outputs) {
+        while let Some(id) = self.asked.pop_due(now) {
+            self.ask(id, out);
+        }
+    }
+
+    /// The version of each node that has ever had an advert, this one's `own` included.
+    pub(super) fn versions(
+        &self,
+        own: (NodeId, Version),
+    ) -> impl Iterator<Item = (NodeId, Version)> {
+        let others = self.nodes.iter().map(|(id, node)| (*id, node.version));
+        others.chain([own]).filter(|(_, version)| version.count > 0)
+    }
+
+    /// The same on two nodes that hold the same versions.
+    pub(super) fn digest(&self, own: (NodeId, Version)) -> u64 {
+        self.versions(own).fold(0, |digest, (id, version)| {
+            let mut entry = [0; 48];
+            entry[..32].copy_from_slice(id.as_bytes());
+            entry[32..40].copy_from_slice(&version.boot.to_le_bytes());
+            entry[40..].copy_from_slice(&version.count.to_le_bytes());
+            digest ^ xxh3_64(&entry)
+        })
+    }
+}

@@ -1,0 +1,204 @@
+//! DHT mode: how publishers and subscribers find each other.
+//!
+//! A node with adverts under a prefix lists itself there as *offering*, and one that publishes
+//! under it as *watching*. Each writes its own record before it reads the other side's, so of two
+//! that arrive together at least one sees the other. The adverts then travel between the two as
+//! they do in gossip mode.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use mesh_kad::{Event, Kad, Key, QueryId};
+use mesh_wire::NodeId;
+
+use super::advert::Prefix;
+
+/// The wait before records are written again, after their holders changed or a look-up failed.
+const SETTLE: Duration = Duration::from_secs(1);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Role {
+    Offering,
+    Watching,
+}
+
+pub(super) type Listing = (Role, Prefix);
+
+/// The two roles' keys differ only in their last bit, so the same nodes hold both.
+fn place(role: Role, prefix: &Prefix) -> NodeId {
+    let mut bytes = *Key::new("directory prefix", prefix.0.as_bytes()).point().as_bytes();
+    bytes[31] = bytes[31] & !1 | role as u8;
+    NodeId::from_bytes(bytes)
+}
+
+struct Entry {
+    users: usize,
+    place: NodeId,
+    holders: Vec<NodeId>,
+    /// The query under way: first the write, then the read.
+    query: Option<QueryId>,
+    due: Option<Instant>,
+    /// Whether a round has ever been completed.
+    met: bool,
+}
+
+/// What came of the DHT's work.
+pub(super) enum Found {
+    Bootstrapped,
+    /// The nodes in the other role.
+    Partners(Listing, Vec<NodeId>),
+}
+
+pub(super) struct Rendezvous {
+    pub(super) kad: Kad,
+    replication: usize,
+    refresh: Duration,
+    entries: BTreeMap<Listing, Entry>,
+    queries: BTreeMap<QueryId, Listing>,
+    due: BTreeSet<(Instant, Listing)>,
+}
+
+impl Rendezvous {
+    pub(super) fn new(kad: Kad, config: &mesh_kad::Config) -> Self {
+        let (entries, queries, due) = Default::default();
+        // Just ahead of the DHT's own republishing, which would only repeat the write.
+        let refresh = config.republish_interval.mul_f64(0.95);
+        Self { kad, replication: config.replication, refresh, entries, queries, due }
+    }
+
+    /// Lists this node, or counts one more user of its listing.
+    pub(super) fn list(&mut self, now: Instant, listing: Listing) {
+        if let Some(entry) = self.entries.get_mut(&listing) {
+            entry.users += usize::from(listing.0 == Role::Offering);
+            return;
+        }
+        let place = place(listing.0, &listing.1);
+        let entry =
+            Entry { users: 1, place, holders: Vec::new(), query: None, due: None, met: false };
+        self.entries.insert(listing.clone(), entry);
+        self.start_round(now, listing);
+    }
+
+    pub(super) fn unlist(&mut self, now: Instant, listing: Listing) {
+        let Some(entry) = self.entries.get_mut(&listing) else { return };
+        entry.users -= 1;
+        if entry.users == 0 {
+            self.kad.withdraw(now, entry.place.into());
+            entry.query.map(|query| self.queries.remove(&query));
+            entry.due.map(|due| self.due.remove(&(due, listing.clone())));
+            self.entries.remove(&listing);
+        }
+    }
+
+    /// Whether the other side has been read since this node was listed.
+    pub(super) fn has_met(&self, listing: &Listing) -> bool {
+        self.entries.get(listing).is_some_and(|entry| entry.met)
+    }
+
+    /// Repeats the rounds whose records `id` should now hold, or held until now.
+    pub(super) fn members_changed(&mut self, now: Instant, id: NodeId, alive: bool) {
+        let replication = self.replication;
+        self.repeat(now, |entry| {
+            let distance = id.distance(&entry.place);
+            let closer =
+                entry.holders.iter().any(|holder| holder.distance(&entry.place) > distance);
+            entry.holders.contains(&id) || alive && (closer || entry.holders.len() < replication)
+        });
+    }
+
+    /// Repeats every round, because holders may have dropped this node's records.
+    pub(super) fn repeat_all(&mut self, now: Instant) {
+        self.repeat(now, |_| true);
+    }
+
+    fn repeat(&mut self, now: Instant, affected: impl Fn(&Entry) -> bool) {
+        for (listing, entry) in self.entries.iter_mut().filter(|(_, entry)| affected(entry)) {
+            schedule(&mut self.due, listing, entry, now + SETTLE);
+        }
+    }
+
+    fn start_round(&mut self, now: Instant, listing: Listing) {
+        let Some(entry) = self.entries.get_mut(&listing) else { return };
+        if entry.query.is_some() {
+            return schedule(&mut self.due, &listing, entry, now + SETTLE);
+        }
+        schedule(&mut self.due, &listing, entry, now + self.refresh);
+        let query = self.kad.provide(now, entry.place.into(), Bytes::new());
+        entry.query = Some(query);
+        self.queries.insert(query, listing);
+    }
+
+    pub(super) fn next_timeout(&self) -> Instant {
+        let kad = self.kad.next_timeout();
+        self.due.first().map_or(kad, |(due, _)| kad.min(*due))
+    }
+
+    pub(super) fn handle_timeout(&mut self, now: Instant) {
+        if self.kad.next_timeout() <= now {
+            self.kad.handle_timeout(now);
+        }
+        while self.due.first().is_some_and(|(due, _)| *due <= now)
+            && let Some((_, listing)) = self.due.pop_first()
+        {
+            self.entries.entry(listing.clone()).and_modify(|entry| entry.due = None);
+            self.start_round(now, listing);
+        }
+    }
+
+    pub(super) fn poll(&mut self, now: Instant) -> Option<Found> {
+        loop {
+            let found = match self.kad.poll_event()? {
+                Event::Bootstrapped { .. } => Some(Found::Bootstrapped),
+                Event::Provided { query, holders, .. } => {
+                    self.written(now, query, holders);
+                    None
+                }
+                Event::Providers { query, records, complete, .. } => {
+                    let partners = records.iter().map(|record| record.provider()).collect();
+                    self.read(now, query, complete)
+                        .map(|listing| Found::Partners(listing, partners))
+                }
+                _ => None,
+            };
+            if found.is_some() {
+                return found;
+            }
+        }
+    }
+
+    fn written(&mut self, now: Instant, query: QueryId, holders: Vec<NodeId>) {
+        let Some(listing) = self.queries.remove(&query) else { return };
+        let Some(entry) = self.entries.get_mut(&listing) else { return };
+        entry.holders = holders;
+        let other = if listing.0 == Role::Offering { Role::Watching } else { Role::Offering };
+        let query = self.kad.find_providers(now, place(other, &listing.1).into());
+        entry.query = Some(query);
+        self.queries.insert(query, listing);
+    }
+
+    fn read(&mut self, now: Instant, query: QueryId, complete: bool) -> Option<Listing> {
+        let listing = self.queries.remove(&query)?;
+        let entry = self.entries.get_mut(&listing)?;
+        entry.query = None;
+        if complete && !entry.holders.is_empty() {
+            entry.met = true;
+        } else {
+            schedule(&mut self.due, &listing, entry, now + SETTLE);
+        }
+        Some(listing)
+    }
+}
+
+/// Makes a round due at `at`, unless one is due sooner.
+fn schedule(
+    due: &mut BTreeSet<(Instant, Listing)>,
+    listing: &Listing,
+    entry: &mut Entry,
+    at: Instant,
+) {
+    if entry.due.is_none_or(|due| at < due) {
+        entry.due.replace(at).map(|later| due.remove(&(later, listing.clone())));
+        due.insert((at, listing.clone()));
+    }
+}

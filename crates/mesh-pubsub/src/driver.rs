@@ -1,0 +1,213 @@
+//! Runs the protocol state machines on tokio: feeds them messages and time, and does what they say.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
+use mesh_link::{Inbox, LinkEvent, Refusal};
+use tokio::sync::{broadcast, oneshot};
+use tokio::time::{MissedTickBehavior, interval, sleep_until};
+use tracing::Instrument;
+
+use crate::control::{Control, Output};
+use crate::directory::{Advert, Prefix};
+use crate::handle::Shared;
+use crate::{Confirmation, Error, Gap, GapCause};
+
+/// A prefix that no publish has used for one to two of these is no longer watched in the DHT.
+const WATCH_SWEEP: Duration = Duration::from_secs(15 * 60);
+
+/// The state machines, and the callers who wait for them.
+pub(crate) struct Machine {
+    pub(crate) control: Control,
+    confirming: HashMap<u64, oneshot::Sender<Confirmation>>,
+    next_token: u64,
+    watching: HashMap<Prefix, Vec<oneshot::Sender<bool>>>,
+    closed: bool,
+}
+
+impl Machine {
+    pub(crate) fn new(control: Control) -> Self {
+        let (confirming, watching) = Default::default();
+        Self { control, confirming, next_token: 0, watching, closed: false }
+    }
+
+    /// Fails all who wait, now and later.
+    pub(crate) fn close(&mut self) {
+        self.closed = true;
+        self.confirming.clear();
+        self.watching.clear();
+    }
+}
+
+pub(crate) fn spawn(shared: &Arc<Shared>, inbox: Inbox) {
+    let link_events = shared.links.events();
+    shared.config.seeds.iter().for_each(|seed| shared.links.add_seed(seed));
+    let span = tracing::info_span!("realm", name = %shared.local.realm);
+    let run = run(shared.clone(), inbox, link_events).instrument(span);
+    tokio::spawn(shared.closing.clone().run_until_cancelled_owned(run));
+}
+
+async fn run(
+    shared: Arc<Shared>,
+    mut inbox: Inbox,
+    mut link_events: broadcast::Receiver<LinkEvent>,
+) {
+    let mut other_seeds: BTreeSet<_> = shared.config.seeds.iter().cloned().collect();
+    let mut expiry = interval((shared.config.client_linger / 8).min(Duration::from_secs(1)));
+    let mut sweep = interval(WATCH_SWEEP);
+    expiry.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    sweep.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let mut timer = std::pin::pin!(sleep_until(tokio::time::Instant::now()));
+    loop {
+        let deadline = shared.pump(&mut shared.machine.lock()).into();
+        if timer.deadline() != deadline || timer.is_elapsed() {
+            timer.as_mut().reset(deadline);
+        }
+        tokio::select! {
+            // Link changes first: an answer needs the link that its question came by.
+            biased;
+            event = link_events.recv() => {
+                if let Ok(LinkEvent::Failed(address, error)) = &event {
+                    let itself = error.refusal() == Some(Refusal::Itself);
+                    if itself && other_seeds.remove(address) && other_seeds.is_empty() {
+                        shared.set_ready();
+                    }
+                } else {
+                    let neighbours = shared.links.neighbours();
+                    shared.machine.lock().control.set_neighbours(Instant::now(), &neighbours);
+                }
+            }
+            () = &mut timer => shared.machine.lock().control.handle_timeout(Instant::now()),
+            Some(envelope) = inbox.next() => {
+                let (protocol, from) = (envelope.protocol, envelope.source);
+                let control = &mut shared.machine.lock().control;
+                // Only this message is dropped: the link that brought it may just have passed it on.
+                if let Err(error) = control.handle(Instant::now(), protocol, from, &envelope.payload) {
+                    tracing::debug!(?protocol, ?from, ?error, "dropped a control message");
+                }
+            }
+            () = shared.wake.notified() => {}
+            now = expiry.tick() => {
+                if let Some(cutoff) = now.checked_sub(shared.config.client_linger) {
+                    shared.sessions.lock().expire(cutoff);
+                }
+            }
+            _ = sweep.tick() => {
+                let control = &mut shared.machine.lock().control;
+                let unused = shared.local.table.write().sweep_watches();
+                unused.iter().for_each(|prefix| control.unwatch(Instant::now(), prefix));
+            }
+        }
+    }
+}
+
+impl Shared {
+    /// Gives the state machines an input, and has the driver see to what follows.
+    pub(crate) fn control<T>(&self, input: impl FnOnce(&mut Control, Instant) -> T) -> T {
+        let outcome = input(&mut self.machine.lock().control, Instant::now());
+        self.wake.notify_one();
+        outcome
+    }
+
+    /// Waits for the nodes that should know of `advert` to confirm it.
+    pub(crate) fn confirm(
+        &self,
+        advert: &Advert,
+    ) -> impl Future<Output = Result<Confirmation, Error>> + use<> {
+        let (done, confirmed) = oneshot::channel();
+        let mut machine = self.machine.lock();
+        if !machine.closed {
+            machine.next_token += 1;
+            let token = machine.next_token;
+            machine.confirming.insert(token, done);
+            machine.control.confirm(Instant::now(), advert, token);
+            self.wake.notify_one();
+        }
+        async { confirmed.await.map_err(|_| Error::Closed) }
+    }
+
+    /// Waits until the subscribers under `prefixes` are in the routing table.
+    pub(crate) async fn watch(&self, prefixes: Vec<Prefix>) -> Result<(), Error> {
+        let mut answers = Vec::new();
+        for prefix in prefixes {
+            let (done, answer) = oneshot::channel();
+            answers.push(answer);
+            let mut machine = self.machine.lock();
+            if !machine.closed {
+                machine.control.watch(Instant::now(), prefix.clone());
+                machine.watching.entry(prefix).or_default().push(done);
+            }
+        }
+        self.wake.notify_one();
+        for answer in answers {
+            if !answer.await.map_err(|_| Error::Closed)? {
+                return Err(Error::DirectoryTimeout);
+            }
+        }
+        Ok(())
+    }
+
+    /// Queues this node's farewell on its links.
+    pub(crate) fn leave(&self) {
+        let mut machine = self.machine.lock();
+        machine.control.leave(Instant::now());
+        self.pump(&mut machine);
+    }
+
+    fn set_ready(&self) {
+        if !self.local.table.read().closed {
+            self.ready.send_replace(true);
+        }
+    }
+
+    /// Carries out all that the state machines want, in their order. Returns their next deadline.
+    fn pump(&self, machine: &mut Machine) -> Instant {
+        while let Some(output) = machine.control.poll(Instant::now()) {
+            self.apply(machine, output);
+        }
+        machine.control.next_timeout()
+    }
+
+    fn apply(&self, machine: &mut Machine, output: Output) {
+        match output {
+            Output::Send { to, protocol, payload, path } => {
+                // The links count what they drop, and the protocols allow for loss.
+                self.links.send(to, protocol, payload, path);
+            }
+            Output::MemberUp { id, address } => self.links.set_member(id, &address),
+            Output::MemberDown { id, died } => self.links.remove_member(id, died),
+            Output::Overlay { peers, keep_all } => self.links.set_overlay(&peers, keep_all),
+            Output::Neighbourhood(neighbourhood) => self.links.set_neighbourhood(neighbourhood),
+            Output::Advert { node, advert, present } => {
+                if let Some(pattern) = advert.subscribed_pattern() {
+                    self.local.table.write().set_remote(node, pattern, present);
+                }
+            }
+            Output::Confirmed { token, confirmation } => {
+                if let Some(done) = machine.confirming.remove(&token) {
+                    let _ = done.send(confirmation);
+                }
+            }
+            Output::Watched { prefix, found } => {
+                let waiting = machine.watching.remove(&prefix).unwrap_or_default();
+                let unwanted =
+                    if found { self.local.table.write().watch(prefix) } else { vec![prefix] };
+                unwanted.iter().for_each(|prefix| machine.control.unwatch(Instant::now(), prefix));
+                for done in waiting {
+                    let _ = done.send(found);
+                }
+            }
+            Output::OutOfTouch(origin) => {
+                self.local.table.read().report(&Gap {
+                    cause: GapCause::Partition,
+                    origin,
+                    missed: None,
+                });
+            }
+            Output::Ready => self.set_ready(),
+            Output::BootRaised(boot) => drop(self.boot.send_replace(boot)),
+        }
+    }
+}

@@ -1,0 +1,298 @@
+//! The handle on a realm, and the state behind it.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Instant;
+
+use bytes::Bytes;
+use mesh_identity::Identity;
+use mesh_link::{Attachment, Counters, Endpoint, Features, LinkStatus, Links};
+use mesh_wire::{Headers, NodeId, NodeName, Realm};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, OnceCell, watch};
+use tokio_util::sync::CancellationToken;
+
+use crate::clients::Sessions;
+use crate::control::Control;
+use crate::driver::{self, Machine};
+use crate::mailbox::{Mailbox, Reader};
+use crate::receive::{Local, Sink};
+use crate::{Client, Config, DirectoryMode, Error, Member, Message, Receipt, Subscribe, clock};
+
+/// Locks nest in this order: `sessions`, `machine`, the table, a mailbox.
+pub(crate) struct Shared {
+    pub(crate) id: NodeId,
+    name: NodeName,
+    /// Names this run in the ids of the events that are not stored.
+    pub(crate) epoch: u64,
+    pub(crate) config: Config,
+    pub(crate) max_message_size: usize,
+    pub(crate) links: Links,
+    /// Keeps the socket open for as long as the realm is in use.
+    _endpoint: Endpoint,
+    pub(crate) local: Arc<Local>,
+    pub(crate) machine: Mutex<Machine>,
+    /// Tells the driver that the machine has new input.
+    pub(crate) wake: Notify,
+    pub(crate) sessions: Mutex<Sessions>,
+    pub(crate) published: AtomicU64,
+    dropped: Arc<AtomicU64>,
+    pub(crate) ready: watch::Sender<bool>,
+    pub(crate) boot: watch::Sender<u64>,
+    pub(crate) closing: CancellationToken,
+    left: OnceCell<()>,
+}
+
+impl Shared {
+    pub(crate) fn open_mailbox(&self) -> Reader {
+        Mailbox::open(&self.config, self.dropped.clone())
+    }
+
+    fn stop(&self) {
+        self.closing.cancel();
+        self.ready.send_replace(false);
+        self.sessions.lock().close();
+        self.machine.lock().close();
+        self.local.table.write().close();
+    }
+}
+
+/// Counts since the node started, and sizes now.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Events published through this node at QoS 0.
+    pub published: u64,
+    /// Events that arrived from other nodes at QoS 0.
+    pub received: u64,
+    /// Events that lagging subscribers on this node missed.
+    pub dropped: u64,
+    /// Subscriptions on this node.
+    pub subscriptions: usize,
+    /// Other nodes' patterns in the routing table.
+    pub remote_patterns: usize,
+    /// What the links counted.
+    pub links: Counters,
+}
+
+/// This node's place in one realm. Clones share it.
+///
+/// When the last handle and subscription are dropped, the node vanishes from the realm as if it had
+/// crashed. [`shutdown`](Self::shutdown) leaves in good order.
+#[derive(Clone)]
+pub struct PubSub(Arc<Owner>);
+
+struct Owner(Arc<Shared>);
+
+impl Drop for Owner {
+    fn drop(&mut self) {
+        self.0.stop();
+    }
+}
+
+impl PubSub {
+    /// Starts to join the realm of `identity`, which must be one of the endpoint's.
+    ///
+    /// Must be called inside a tokio runtime. See [`ready`](Self::ready).
+    pub fn start(
+        endpoint: &Endpoint,
+        identity: &Identity,
+        mut config: Config,
+    ) -> Result<Self, Error> {
+        config.validate()?;
+        let claims = identity.claims();
+        let address = endpoint.local_address();
+        if config.advertise.is_none() && address.ip().is_unspecified() {
+            return Err(Error::Config(format!(
+                "peers cannot dial {address}; set `advertise` to this machine's host and port"
+            )));
+        }
+        config.advertise.get_or_insert_with(|| address.to_string());
+        let boot = *config.boot.get_or_insert_with(|| clock::wall() / 1000);
+        let (realm, name) = (claims.realm().clone(), claims.name().clone());
+        let control = Control::new(
+            &realm,
+            &name,
+            &config,
+            identity.notary(),
+            rand::random(),
+            Instant::now(),
+        )?;
+
+        let local = Arc::new(Local {
+            realm: realm.clone(),
+            table: Default::default(),
+            clock: Default::default(),
+            received: Default::default(),
+        });
+        let features = match config.directory {
+            DirectoryMode::Gossip => Features::default(),
+            DirectoryMode::Dht => Features::DHT_DIRECTORY,
+        };
+        let sink = Arc::new(Sink(local.clone()));
+        let (links, inbox) =
+            endpoint.attach(Attachment::new(realm).features(features).sink(sink))?;
+        let shared = Arc::new(Shared {
+            id: claims.id(),
+            name,
+            epoch: links.run(),
+            max_message_size: links.config().max_message_size,
+            ready: watch::Sender::new(config.seeds.is_empty()),
+            boot: watch::Sender::new(boot),
+            config,
+            links,
+            _endpoint: endpoint.clone(),
+            local,
+            machine: Mutex::new(Machine::new(control)),
+            wake: Notify::new(),
+            sessions: Mutex::default(),
+            published: AtomicU64::new(0),
+            dropped: Arc::default(),
+            closing: CancellationToken::new(),
+            left: OnceCell::new(),
+        });
+        driver::spawn(&shared, inbox);
+        Ok(Self(Arc::new(Owner(shared))))
+    }
+
+    #[inline]
+    pub(crate) fn shared(&self) -> &Arc<Shared> {
+        &self.0.0
+    }
+
+    /// This node's id.
+    pub fn id(&self) -> NodeId {
+        self.shared().id
+    }
+
+    /// This node's name.
+    pub fn name(&self) -> &NodeName {
+        &self.shared().name
+    }
+
+    /// The realm.
+    pub fn realm(&self) -> &Realm {
+        &self.shared().local.realm
+    }
+
+    /// The largest payload, in bytes.
+    pub fn max_message_size(&self) -> usize {
+        self.shared().max_message_size
+    }
+
+    /// Whether the node has joined the realm and synced its directory, or has no seed but itself.
+    pub fn is_ready(&self) -> bool {
+        *self.shared().ready.borrow()
+    }
+
+    /// Waits until [`is_ready`](Self::is_ready), for as long as it takes.
+    pub async fn ready(&self) -> Result<(), Error> {
+        let mut ready = self.shared().ready.subscribe();
+        let became =
+            self.shared().closing.run_until_cancelled(ready.wait_for(|ready| *ready)).await;
+        became.map(drop).ok_or(Error::Closed)
+    }
+
+    /// The node's [boot count](Config::boot). It rises if peers remember a higher one, and should
+    /// then be stored for the next start.
+    pub fn boot(&self) -> watch::Receiver<u64> {
+        self.shared().boot.subscribe()
+    }
+
+    /// Sends an event to every subscriber of `topic`, at most once (QoS 0).
+    ///
+    /// It returns once the event is queued, and waits while a link or a subscriber that keeps up
+    /// has no room. If it is cancelled while it waits, only some may get the event.
+    pub async fn publish(
+        &self,
+        topic: impl AsRef<str>,
+        payload: impl Into<Bytes>,
+    ) -> Result<Receipt, Error> {
+        self.shared().publish(topic.as_ref(), &Headers::new(), &payload.into()).await
+    }
+
+    /// [`publish`](Self::publish), with all that a [`Message`] can say.
+    pub async fn publish_message(&self, message: Message) -> Result<Receipt, Error> {
+        self.shared().publish(message.topic.as_str(), &message.headers, &message.payload).await
+    }
+
+    /// Publishes in order. If one message is invalid, none is published.
+    pub async fn publish_all(&self, messages: Vec<Message>) -> Result<Vec<Receipt>, Error> {
+        let shared = self.shared();
+        for message in &messages {
+            shared.check_size(&message.payload)?;
+            if shared.local.table.read().cached(message.topic.as_str()).is_none() {
+                shared.route(message.topic.clone()).await?;
+            }
+        }
+        let mut receipts = Vec::with_capacity(messages.len());
+        for message in messages {
+            receipts.push(self.publish_message(message).await?);
+        }
+        Ok(receipts)
+    }
+
+    /// Subscribes to the topics that match `pattern`, from any node of the realm.
+    ///
+    /// Awaiting it returns once the other nodes have confirmed, or after
+    /// [`confirm_timeout`](Config::confirm_timeout).
+    pub fn subscribe(&self, pattern: impl AsRef<str>) -> Subscribe {
+        Subscribe::new(self.clone(), pattern.as_ref())
+    }
+
+    /// The subscriptions kept for the remote client called `name`.
+    pub fn client(&self, name: &str) -> Client {
+        Client { realm: self.clone(), name: name.into() }
+    }
+
+    /// The nodes of the realm, this one and those that lately died or left included, by name.
+    pub fn members(&self) -> Vec<Member> {
+        let mut members: Vec<_> =
+            self.shared().machine.lock().control.members().map(Member::new).collect();
+        members.sort_by(|a, b| a.name.cmp(&b.name));
+        members
+    }
+
+    /// This node's live links in the realm.
+    pub fn links(&self) -> Vec<LinkStatus> {
+        self.shared().links.status()
+    }
+
+    /// Counts and sizes.
+    pub fn stats(&self) -> Stats {
+        let shared = self.shared();
+        let table = shared.local.table.read();
+        Stats {
+            published: shared.published.load(Relaxed),
+            received: shared.local.received.load(Relaxed),
+            dropped: shared.dropped.load(Relaxed),
+            subscriptions: table.subscriptions(),
+            remote_patterns: table.remote_patterns(),
+            links: shared.links.counters(),
+        }
+    }
+
+    /// Leaves the realm: takes no more publishes, ends the subscriptions' streams, sends what is
+    /// queued, and tells the other nodes.
+    pub async fn shutdown(&self) {
+        let shared = self.shared();
+        let leave = async {
+            shared.ready.send_replace(false);
+            shared.local.table.write().close();
+            if !shared.links.flush().await {
+                tracing::warn!(realm = %self.realm(), "some events were not delivered before leaving");
+            }
+            shared.leave();
+            shared.stop();
+            shared.links.close().await;
+        };
+        shared.left.get_or_init(|| leave).await;
+    }
+}
+
+impl fmt::Debug for PubSub {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PubSub").field("realm", self.realm()).field("name", self.name()).finish()
+    }
+}

@@ -1,0 +1,188 @@
+//! The bounded queue between those who deliver and one subscriber.
+//!
+//! It has two halves: deliverers fill one while the subscriber reads the other, and they swap when
+//! the subscriber's is empty. So the subscriber takes the lock once a batch, not once an event.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
+
+use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::Notify;
+use tokio::time::{Instant, timeout_at};
+
+use crate::event::Item;
+use crate::{Config, Event, Gap, GapCause};
+
+/// An idle half keeps room for this many items, and gives the rest back.
+const IDLE_CAPACITY: usize = 4096;
+
+struct Half {
+    items: VecDeque<Item>,
+    bytes: usize,
+    /// Since when the oldest item has been waiting.
+    since: Instant,
+    /// Set by a stall, and cleared only when the subscriber has caught up. Were it cleared by mere
+    /// progress, a subscriber that is always too slow would stall everyone again and again.
+    lagging: bool,
+    closed: bool,
+    reader: Option<Waker>,
+}
+
+pub(crate) struct Mailbox {
+    half: Mutex<Half>,
+    half_bytes: usize,
+    stall: Duration,
+    room: Notify,
+    dropped: Arc<AtomicU64>,
+}
+
+impl Mailbox {
+    /// `dropped` counts the events that a lagging subscriber misses.
+    pub(crate) fn open(config: &Config, dropped: Arc<AtomicU64>) -> Reader {
+        let half = Half {
+            items: VecDeque::new(),
+            bytes: 0,
+            since: Instant::now(),
+            lagging: false,
+            closed: false,
+            reader: None,
+        };
+        let mailbox = Arc::new(Self {
+            half: Mutex::new(half),
+            half_bytes: config.subscription_queue / 2,
+            stall: config.subscriber_stall,
+            room: Notify::new(),
+            dropped,
+        });
+        Reader { mailbox, items: VecDeque::new() }
+    }
+
+    /// Queues `count` events, or drops them if the subscriber is lagging. Fails, without calling
+    /// `events`, with the time until which the caller should wait for room.
+    #[inline]
+    pub(crate) fn try_push<I: Iterator<Item = Event>>(
+        &self,
+        count: usize,
+        events: impl FnOnce() -> I,
+    ) -> Result<(), Instant> {
+        let mut half = self.half.lock();
+        if half.closed {
+            return Ok(());
+        }
+        if half.bytes >= self.half_bytes {
+            // Counted from when the subscriber last read, so several that stall together cost one
+            // wait, not one each.
+            let deadline = half.since + self.stall;
+            if !half.lagging && Instant::now() < deadline {
+                return Err(deadline);
+            }
+            if !std::mem::replace(&mut half.lagging, true) {
+                tracing::warn!("a subscriber has stalled; it misses events until it catches up");
+            }
+            self.dropped.fetch_add(count as u64, Relaxed);
+            let gap =
+                Gap { cause: GapCause::SlowSubscriber, origin: None, missed: Some(count as u64) };
+            self.add_gap(half, gap);
+            return Ok(());
+        }
+        if half.items.is_empty() {
+            half.since = Instant::now();
+        }
+        let Half { items, bytes, .. } = &mut *half;
+        items.extend(events().inspect(|event| *bytes += event.weight()).map(Ok));
+        wake(half);
+        Ok(())
+    }
+
+    /// Takes all of `events`, waiting for at most one stall.
+    pub(crate) async fn push(&self, events: &mut Vec<Event>) {
+        loop {
+            let room = self.room.notified();
+            let Err(deadline) = self.try_push(events.len(), || events.drain(..)) else { break };
+            let _ = timeout_at(deadline, room).await;
+        }
+        events.clear();
+    }
+
+    pub(crate) fn push_gap(&self, gap: Gap) {
+        self.add_gap(self.half.lock(), gap);
+    }
+
+    /// Gaps in a row merge, so they need no room of their own.
+    fn add_gap(&self, mut half: MutexGuard<'_, Half>, gap: Gap) {
+        match half.items.back_mut() {
+            Some(Err(last)) => last.absorb(&gap),
+            Some(Ok(_)) => half.items.push_back(Err(gap)),
+            None => {
+                half.since = Instant::now();
+                half.items.push_back(Err(gap));
+            }
+        }
+        wake(half);
+    }
+
+    /// Takes no more. The subscriber's stream ends after what is queued.
+    pub(crate) fn close(&self) {
+        let mut half = self.half.lock();
+        half.closed = true;
+        wake(half);
+        self.room.notify_waiters();
+    }
+}
+
+#[inline]
+fn wake(mut half: MutexGuard<'_, Half>) {
+    let reader = half.reader.take();
+    drop(half);
+    if let Some(reader) = reader {
+        reader.wake();
+    }
+}
+
+/// The subscriber's end. Dropping it closes the mailbox.
+pub(crate) struct Reader {
+    pub(crate) mailbox: Arc<Mailbox>,
+    items: VecDeque<Item>,
+}
+
+impl Reader {
+    #[inline]
+    pub(crate) fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Item>> {
+        match self.items.pop_front() {
+            Some(item) => Poll::Ready(Some(item)),
+            None => self.swap(cx),
+        }
+    }
+
+    fn swap(&mut self, cx: &mut Context<'_>) -> Poll<Option<Item>> {
+        // A subscriber that always finds more must still let its thread's other tasks run.
+        let turn = ready!(tokio::task::coop::poll_proceed(cx));
+        let mut half = self.mailbox.half.lock();
+        if half.items.is_empty() {
+            half.lagging = false;
+            half.items.shrink_to(IDLE_CAPACITY);
+            self.items.shrink_to(IDLE_CAPACITY);
+            half.reader = Some(cx.waker().clone());
+            return if half.closed { Poll::Ready(None) } else { Poll::Pending };
+        }
+        std::mem::swap(&mut half.items, &mut self.items);
+        let was_full = std::mem::take(&mut half.bytes) >= self.mailbox.half_bytes;
+        drop(half);
+        if was_full {
+            self.mailbox.room.notify_waiters();
+        }
+        turn.made_progress();
+        Poll::Ready(self.items.pop_front())
+    }
+}
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        self.mailbox.close();
+        // Cached routes may keep the mailbox itself for a while.
+        self.mailbox.half.lock().items = VecDeque::new();
+    }
+}

@@ -1,0 +1,36 @@
+//! The members of a realm, as users see them.
+
+use std::collections::BTreeMap;
+
+use mesh_swim::State;
+use mesh_wire::{NodeId, NodeName};
+
+use crate::control::Metadata;
+
+/// What this node knows of one node of the realm.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Member {
+    /// Its id.
+    pub id: NodeId,
+    /// Its name.
+    pub name: NodeName,
+    /// Where it says that it can be dialled.
+    pub address: String,
+    /// Whether it is alive.
+    pub state: State,
+    /// What its settings say of it. This is its own word, not the CA's.
+    pub metadata: BTreeMap<String, String>,
+}
+
+impl Member {
+    pub(crate) fn new(member: &mesh_swim::Member) -> Self {
+        Self {
+            id: member.id(),
+            name: member.name().clone(),
+            address: member.address().into(),
+            state: member.state(),
+            metadata: Metadata::of(member).labels,
+        }
+    }
+}

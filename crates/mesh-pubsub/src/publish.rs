@@ -1,0 +1,139 @@
+//! The way of an event from a publisher to the queues of its subscribers and links.
+
+use std::iter::once;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+use mesh_link::Outgoing;
+use mesh_wire::{Headers, Topic};
+
+use crate::event::Subject;
+use crate::handle::Shared;
+use crate::table::Route;
+use crate::{DirectoryMode, Error, Event, EventId, Receipt};
+
+/// An event that has its number and time.
+struct Stamped<'a> {
+    sequence: u64,
+    timestamp: u64,
+    headers: &'a Headers,
+    payload: &'a Bytes,
+}
+
+impl Stamped<'_> {
+    #[inline]
+    fn outgoing<'a>(&'a self, route: &'a Route) -> Outgoing<'a> {
+        Outgoing::new(
+            &route.subject.topic,
+            self.sequence,
+            self.timestamp,
+            self.headers,
+            self.payload,
+        )
+    }
+
+    #[inline]
+    fn event(&self, route: &Route) -> Event {
+        Event {
+            subject: route.subject.clone(),
+            sequence: self.sequence,
+            timestamp: self.timestamp,
+            offset: None,
+            headers: self.headers.clone(),
+            payload: self.payload.clone(),
+        }
+    }
+
+    /// Offers the event to the route's peers, then its mailboxes, until one is full. Returns how
+    /// many took it.
+    #[inline]
+    fn offer(&self, route: &Route) -> usize {
+        let outgoing = self.outgoing(route);
+        let sent = route.peers.iter().take_while(|peer| peer.try_send(&outgoing)).count();
+        if sent < route.peers.len() {
+            return sent;
+        }
+        let queued = route.mailboxes.iter();
+        sent + queued
+            .take_while(|mailbox| mailbox.try_push(1, || once(self.event(route))).is_ok())
+            .count()
+    }
+
+    /// Gives the event to all but the first `done` of the route, waiting for room.
+    async fn finish(&self, route: &Route, done: usize) {
+        for peer in route.peers.iter().skip(done) {
+            peer.send(&self.outgoing(route)).await;
+        }
+        for mailbox in route.mailboxes.iter().skip(done.saturating_sub(route.peers.len())) {
+            mailbox.push(&mut vec![self.event(route)]).await;
+        }
+    }
+}
+
+impl Shared {
+    #[inline]
+    pub(crate) fn check_size(&self, payload: &Bytes) -> Result<(), Error> {
+        let (size, limit) = (payload.len(), self.max_message_size);
+        if size > limit { Err(Error::TooLarge { size, limit }) } else { Ok(()) }
+    }
+
+    /// Publishes at QoS 0. With a known route and room in its queues, this neither allocates nor
+    /// waits.
+    pub(crate) async fn publish(
+        &self,
+        topic: &str,
+        headers: &Headers,
+        payload: &Bytes,
+    ) -> Result<Receipt, Error> {
+        self.check_size(payload)?;
+        let stamp = || Stamped {
+            sequence: self.published.fetch_add(1, Relaxed) + 1,
+            timestamp: self.local.clock.now(),
+            headers,
+            payload,
+        };
+        let offered = self.local.table.read().cached(topic).map(|route| {
+            let event = stamp();
+            let done = event.offer(route);
+            let rest = done < route.peers.len() + route.mailboxes.len();
+            (event, rest.then(|| (route.clone(), done)))
+        });
+        // The slow paths are boxed, to keep this future small for the fast one.
+        let (event, rest) = match offered {
+            Some(offered) => offered,
+            None => {
+                let route = Box::pin(self.route(Topic::new(topic)?)).await?;
+                (stamp(), Some((route, 0)))
+            }
+        };
+        if let Some((route, done)) = rest {
+            Box::pin(event.finish(&route, done)).await;
+        }
+        // A publisher in a loop must let the tasks that carry its events run.
+        tokio::task::coop::consume_budget().await;
+        let id = EventId { origin: self.id, epoch: self.epoch, sequence: event.sequence };
+        Ok(Receipt { id, timestamp: event.timestamp, offset: None })
+    }
+
+    /// Finds the route of `topic`. In DHT mode, a prefix that is new here takes a look-up.
+    pub(crate) async fn route(&self, topic: Topic) -> Result<Arc<Route>, Error> {
+        loop {
+            let unwatched = {
+                let mut table = self.local.table.write();
+                let unwatched = match self.config.directory {
+                    _ if table.closed => return Err(Error::Closed),
+                    DirectoryMode::Gossip => Vec::new(),
+                    DirectoryMode::Dht => table.unwatched(&topic),
+                };
+                if unwatched.is_empty() {
+                    let realm = self.local.realm.clone();
+                    let subject = Subject { realm, topic, origin: self.id, epoch: self.epoch };
+                    return Ok(table.resolve(subject, &self.links));
+                }
+                unwatched
+            };
+            self.watch(unwatched).await?;
+        }
+    }
+}

@@ -1,0 +1,163 @@
+//! The way of an event from a link to the subscribers on this node.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use mesh_link::{Arrival, Arrivals, Delivery, EventReceiver, EventSink, Remote};
+use mesh_wire::{EventFrame, NodeId, Realm, Topic};
+use parking_lot::RwLock;
+
+use crate::clock::Clock;
+use crate::event::Subject;
+use crate::mailbox::Mailbox;
+use crate::table::Table;
+use crate::{Event, Gap, GapCause};
+
+/// The topics whose subscribers one link remembers. Beyond it the cache starts afresh.
+const MAX_TOPICS: usize = 8192;
+
+/// What delivery on this node needs. It does not hold the links, since they hold it.
+pub(crate) struct Local {
+    pub(crate) realm: Realm,
+    pub(crate) table: RwLock<Table>,
+    pub(crate) clock: Clock,
+    pub(crate) received: AtomicU64,
+}
+
+pub(crate) struct Sink(pub(crate) Arc<Local>);
+
+impl EventSink for Sink {
+    fn receiver(&self, from: &Remote) -> Box<dyn EventReceiver> {
+        Box::new(Receiver {
+            local: self.0.clone(),
+            origin: from.claims().id(),
+            epoch: from.run(),
+            cache: Cache::default(),
+            filled: Vec::new(),
+        })
+    }
+}
+
+/// The events of one run that go to one mailbox, so that it is locked once for all of them.
+struct Tray {
+    mailbox: Arc<Mailbox>,
+    events: Vec<Event>,
+}
+
+#[derive(Default)]
+struct Cache {
+    version: u64,
+    /// Each topic's subject, and where its trays are listed in `targets`.
+    topics: HashMap<Topic, (Arc<Subject>, Range<usize>)>,
+    targets: Vec<usize>,
+    trays: Vec<Tray>,
+    tray_of: HashMap<usize, usize>,
+}
+
+struct Receiver {
+    local: Arc<Local>,
+    origin: NodeId,
+    epoch: u64,
+    cache: Cache,
+    /// The trays that hold events.
+    filled: Vec<usize>,
+}
+
+impl EventReceiver for Receiver {
+    fn deliver<'a>(&'a mut self, arrivals: &'a mut Arrivals) -> Delivery<'a> {
+        Box::pin(async move {
+            let run_bytes = arrivals.remaining_bytes();
+            loop {
+                let missed = self.sort(arrivals);
+                self.hand_over(run_bytes).await;
+                if missed.is_none() {
+                    return;
+                }
+                let gap = Gap { cause: GapCause::Link, origin: Some(self.origin), missed };
+                self.local.table.read().report(&gap);
+            }
+        })
+    }
+}
+
+impl Receiver {
+    /// Puts events in trays up to the end of the run, or up to a gap, whose size it returns.
+    fn sort(&mut self, arrivals: &mut Arrivals) -> Option<u64> {
+        let version = self.local.table.read().local_version;
+        if self.cache.version != version || self.cache.topics.len() >= MAX_TOPICS {
+            self.cache = Cache { version, ..Cache::default() };
+        }
+        let (mut count, mut latest) = (0, 0);
+        let missed = loop {
+            match arrivals.take() {
+                Some(Arrival::Event(topic, frame)) => {
+                    (count, latest) = (count + 1, latest.max(frame.timestamp));
+                    self.place(topic, frame);
+                }
+                Some(Arrival::Gap(missed)) => break Some(missed),
+                Some(_) => {}
+                None => break None,
+            }
+        };
+        self.local.received.fetch_add(count, Relaxed);
+        self.local.clock.observe(latest);
+        missed
+    }
+
+    #[inline]
+    fn place(&mut self, topic: &Topic, frame: EventFrame) {
+        let (subject, targets) = match self.cache.topics.get(topic) {
+            Some(known) => known.clone(),
+            None => self.look_up(topic),
+        };
+        let Some((&last, others)) = self.cache.targets[targets].split_last() else { return };
+        let EventFrame { sequence, timestamp, headers, payload, .. } = frame;
+        let event = Event { subject, sequence, timestamp, offset: None, headers, payload };
+        let mut put = |tray: usize, event| {
+            let events = &mut self.cache.trays[tray].events;
+            if events.is_empty() {
+                self.filled.push(tray);
+            }
+            events.push(event);
+        };
+        others.iter().for_each(|&tray| put(tray, event.clone()));
+        put(last, event);
+    }
+
+    #[cold]
+    fn look_up(&mut self, topic: &Topic) -> (Arc<Subject>, Range<usize>) {
+        let Cache { topics, targets, trays, tray_of, .. } = &mut self.cache;
+        let start = targets.len();
+        for mailbox in self.local.table.read().mailboxes(topic) {
+            targets.push(*tray_of.entry(Arc::as_ptr(&mailbox).addr()).or_insert_with(|| {
+                trays.push(Tray { mailbox, events: Vec::new() });
+                trays.len() - 1
+            }));
+        }
+        let realm = self.local.realm.clone();
+        let subject =
+            Subject { realm, topic: topic.clone(), origin: self.origin, epoch: self.epoch };
+        let entry = (Arc::new(subject), start..targets.len());
+        topics.insert(topic.clone(), entry.clone());
+        entry
+    }
+
+    async fn hand_over(&mut self, run_bytes: usize) {
+        for tray in self.filled.drain(..) {
+            let Tray { mailbox, events } = &mut self.cache.trays[tray];
+            detach_if_sparse(events, run_bytes);
+            mailbox.push(events).await;
+        }
+    }
+}
+
+/// Payloads share the buffer that they were read in. A subscriber that takes only a little of it
+/// gets copies, or its queue would pin far more memory than it is charged for.
+pub(crate) fn detach_if_sparse(events: &mut [Event], buffer_bytes: usize) {
+    if events.iter().map(Event::weight).sum::<usize>() < buffer_bytes / 2 {
+        events.iter_mut().for_each(|event| event.payload = Bytes::copy_from_slice(&event.payload));
+    }
+}
