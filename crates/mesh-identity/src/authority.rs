@@ -5,7 +5,6 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use mesh_wire::{NodeName, Realm};
-use parking_lot::Mutex;
 use rcgen::{
     BasicConstraints, CertificateParams, CertificateRevocationListParams, DistinguishedName,
     DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyIdMethod, KeyPair, KeyUsagePurpose,
@@ -38,16 +37,12 @@ pub struct Authority {
     expires: SystemTime,
     issuer: Issuer<'static, KeyPair>,
     token_key: KeyPair,
-    store: Store,
-}
-
-enum Store {
-    Memory(Mutex<Ledger>),
-    Folder(PathBuf),
+    /// `None` for one that lives in memory.
+    dir: Option<PathBuf>,
 }
 
 impl Authority {
-    /// Makes an authority that lives in memory only.
+    /// Makes an authority that lives in memory only. It keeps no record, so it cannot revoke.
     pub fn generate(realm: &Realm) -> Result<Self> {
         let (key, now) = (new_key()?, date::seconds(SystemTime::now()));
         // Revocation lists are matched by the CA's name, so no two CAs may share one.
@@ -64,7 +59,7 @@ impl Authority {
             expires: date::from_seconds(now + LIFETIME),
             issuer: Issuer::new(params, key),
             token_key: new_key()?,
-            store: Store::Memory(Mutex::new(Ledger::new())),
+            dir: None,
         })
     }
 
@@ -79,7 +74,7 @@ impl Authority {
             (folder::ROOTS, &new.roots_pem),
         ];
         folder::create(dir, &files)?;
-        Ok(Self { store: Store::Folder(dir.into()), ..new })
+        Ok(Self { dir: Some(dir.into()), ..new })
     }
 
     /// Opens the authority that [`init`](Self::init) made in `dir`.
@@ -108,7 +103,7 @@ impl Authority {
             expires: date::from_asn1(root.validity().not_after),
             issuer: Issuer::from_ca_cert_der(der, key).map_err(|_| foreign())?,
             token_key: read_key(&read(folder::TOKEN_KEY)?)?,
-            store: Store::Folder(dir.into()),
+            dir: Some(dir.into()),
         })
     }
 
@@ -139,7 +134,12 @@ impl Authority {
         let draft = params.signed_by(&key, &self.issuer).map_err(Error::crypto)?;
         let der = subject::replace(draft.der(), request.name.as_str(), &units, self.issuer.key())?;
 
-        self.record(|ledger| ledger.add(request.name.clone(), serial, end, now), |_, ()| Ok(()))?;
+        if let Some(dir) = &self.dir {
+            let _lock = Ledger::lock(dir)?;
+            let mut ledger = Ledger::read(dir)?;
+            ledger.add(request.name.clone(), serial, end, now)?;
+            folder::replace(dir, folder::LEDGER, &ledger.to_json())?;
+        }
         Ok(Issued {
             name: request.name.clone(),
             start: date::from_seconds(start),
@@ -153,42 +153,30 @@ impl Authority {
 
     /// Revokes every certificate issued to `name` so far, and rewrites `crl.pem` in one step.
     ///
-    /// It takes effect at the nodes that are given that file. Repeating it does no harm.
-    pub fn revoke(&self, name: &NodeName) -> Result<Revocation> {
-        let now = date::seconds(SystemTime::now());
-        let revoke = |ledger: &mut Ledger| {
-            let mut certificates = 0;
-            for entry in ledger.issued.iter_mut().filter(|entry| entry.name == *name) {
-                entry.revoked.get_or_insert(now);
-                certificates += 1;
-            }
-            if certificates == 0 {
-                return Err(Error::Request(format!(
-                    "this CA has issued no certificate to {name:?}; check the name and the CA"
-                )));
-            }
-            ledger.crl_number = ledger.crl_number.saturating_add(1);
-            Ok(Revocation { certificates, crl_pem: self.crl(ledger, now)? })
-        };
-        self.record(revoke, |dir, done| folder::replace(dir, folder::CRL, &done.crl_pem))
-    }
-
-    /// Changes the ledger. In a folder, `publish` runs once it is saved and while it is locked.
-    fn record<T>(
-        &self,
-        change: impl FnOnce(&mut Ledger) -> Result<T>,
-        publish: impl FnOnce(&Path, &T) -> Result<()>,
-    ) -> Result<T> {
-        let dir = match &self.store {
-            Store::Memory(ledger) => return change(&mut ledger.lock()),
-            Store::Folder(dir) => dir,
-        };
+    /// Returns how many there are. It takes effect at the nodes that are given that file.
+    /// Repeating it does no harm.
+    pub fn revoke(&self, name: &NodeName) -> Result<usize> {
+        let dir = self.dir.as_ref().ok_or_else(|| {
+            Error::Request("a CA in memory has no crl.pem; make it with `Authority::init`".into())
+        })?;
         let _lock = Ledger::lock(dir)?;
-        let mut ledger = Ledger::read(dir)?;
-        let outcome = change(&mut ledger)?;
+        let (mut ledger, now) = (Ledger::read(dir)?, date::seconds(SystemTime::now()));
+        let mut certificates = 0;
+        for entry in ledger.issued.iter_mut().filter(|entry| entry.name == *name) {
+            entry.revoked.get_or_insert(now);
+            certificates += 1;
+        }
+        if certificates == 0 {
+            return Err(Error::Request(format!(
+                "this CA has issued no certificate to {name:?}; check the name and the CA"
+            )));
+        }
+        ledger.crl_number = ledger.crl_number.saturating_add(1);
+        let crl = self.crl(&ledger, now)?;
+        // The record goes first: a list that ran ahead of it would be undone by the next one.
         folder::replace(dir, folder::LEDGER, &ledger.to_json())?;
-        publish(dir, &outcome)?;
-        Ok(outcome)
+        folder::replace(dir, folder::CRL, &crl)?;
+        Ok(certificates)
     }
 
     fn crl(&self, ledger: &Ledger, now: u64) -> Result<String> {
@@ -217,16 +205,6 @@ impl fmt::Debug for Authority {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Authority").field("realm", &self.realm).finish_non_exhaustive()
     }
-}
-
-/// What [`Authority::revoke`] did.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct Revocation {
-    /// How many certificates of that name are now revoked.
-    pub certificates: usize,
-    /// The authority's whole revocation list: the contents of `crl.pem`.
-    pub crl_pem: String,
 }
 
 /// A node's new key and certificate.

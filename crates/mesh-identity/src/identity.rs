@@ -149,8 +149,8 @@ impl Identity {
         blake3::keyed_hash(&self.0.seed, purpose.as_bytes()).into()
     }
 
-    /// The P-256 public key that verifies the realm's client tokens, as a DER
-    /// `SubjectPublicKeyInfo`. `None` if there was no `token.pub.pem`.
+    /// The public key that verifies the realm's client tokens, as an uncompressed P-256 point.
+    /// `None` if there was no `token.pub.pem`.
     pub fn token_key(&self) -> Option<&[u8]> {
         self.0.token_key.as_deref()
     }
@@ -170,7 +170,9 @@ fn read_token_key(text: &Text) -> Result<Vec<u8>> {
     use rcgen::PublicKeyData;
     let der = text.blocks::<SubjectPublicKeyInfoDer<'_>>("PUBLIC KEY")?.swap_remove(0);
     match rcgen::SubjectPublicKeyInfo::from_der(&der) {
-        Ok(key) if key.algorithm() == &rcgen::PKCS_ECDSA_P256_SHA256 => Ok(der.to_vec()),
+        Ok(key) if key.algorithm() == &rcgen::PKCS_ECDSA_P256_SHA256 => {
+            Ok(key.der_bytes().to_vec())
+        }
         _ => Err(text.invalid("is not a P-256 public key; copy it from the CA's folder")),
     }
 }

@@ -72,7 +72,13 @@ impl Ledger {
         serde_json::to_string_pretty(self).expect("a ledger has only string keys") + "\n"
     }
 
-    pub(crate) fn add(&mut self, name: NodeName, serial: u128, expires: u64, now: u64) -> Result<()> {
+    pub(crate) fn add(
+        &mut self,
+        name: NodeName,
+        serial: u128,
+        expires: u64,
+        now: u64,
+    ) -> Result<()> {
         // Only when it must be: a clock that is set ahead would otherwise undo revocations.
         if self.issued.len() >= MAX_ENTRIES {
             self.issued.retain(|entry| entry.expires >= now);

@@ -32,7 +32,7 @@ mod text;
 pub mod tls;
 mod trust;
 
-pub use authority::{Authority, Issued, Revocation};
+pub use authority::{Authority, Issued};
 pub use claims::Claims;
 pub use error::{AdmitError, Error, Result};
 pub use identity::Identity;

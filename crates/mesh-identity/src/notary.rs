@@ -62,7 +62,8 @@ impl CertificateNotary {
         let admitted = match cached {
             Some(admitted) if (admitted.from..=admitted.until).contains(&second) => admitted,
             _ => {
-                let chain: Vec<_> = chain.iter().map(|der| CertificateDer::from(&der[..])).collect();
+                let chain: Vec<_> =
+                    chain.iter().map(|der| CertificateDer::from(&der[..])).collect();
                 let claims = self.trust.admit(&chain, now).ok()?;
                 let until = date::seconds(claims.expires());
                 let admitted = Admitted { id: claims.id(), from: second, until };
@@ -97,7 +98,9 @@ impl Notary for CertificateNotary {
         };
         let statement = statement(signer, purpose, message);
         EndEntityCert::try_from(&CertificateDer::from(&der[..])).is_ok_and(|leaf| {
-            SCHEMES.iter().any(|(_, with)| leaf.verify_signature(*with, &statement, signature).is_ok())
+            SCHEMES
+                .iter()
+                .any(|(_, with)| leaf.verify_signature(*with, &statement, signature).is_ok())
         })
     }
 }

@@ -72,7 +72,9 @@ impl Text {
             ))),
             Ok(blocks) => Ok(blocks),
             // The parser's own message can quote the file, which may be a private key.
-            Err(_) => Err(self.invalid("has a PEM block that is cut off or damaged; copy it again")),
+            Err(_) => {
+                Err(self.invalid("has a PEM block that is cut off or damaged; copy it again"))
+            }
         }
     }
 

@@ -29,6 +29,7 @@ use crate::{AdmitError, Error, Identity, Result, date};
 
 const LINK_ALPN: &[u8] = b"mesh";
 
+#[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds without cmake")]
 pub(crate) fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }

@@ -81,7 +81,8 @@ impl Trust {
             .map_err(|error| self.explain(error, &claims))?;
 
         for issuer in path.intermediate_certificates() {
-            claims.expire_by(date::from_asn1(parse_certificate(&issuer.der())?.validity().not_after));
+            claims
+                .expire_by(date::from_asn1(parse_certificate(&issuer.der())?.validity().not_after));
         }
         let mut roots = self.anchors.iter().zip(&self.expiries);
         if let Some((_, &expires)) = roots.find(|(anchor, _)| *anchor == path.anchor()) {
