@@ -47,6 +47,8 @@ mod retention;
 mod scan;
 mod segment;
 mod shared;
+#[cfg(test)]
+mod sim;
 mod stage;
 mod state;
 mod storage;

@@ -129,6 +129,11 @@ impl Survey {
             }
         }
         for name in names {
+            // Only for its version: rebuilding an earlier segment's index is a change.
+            match folder.open(&name.index(), Access::Read) {
+                Err(error) if error.is_not_found() => {}
+                file => _ = DiskIndex::open(&file?, 0)?,
+            }
             match Header::read(&folder.open(&name.data(), Access::Read)?)? {
                 Some(header) => agree(header.identity, header.name == *name, &name.data())?,
                 None => {

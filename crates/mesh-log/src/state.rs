@@ -166,8 +166,7 @@ impl State {
     pub(crate) fn forget_empty_topics(&mut self) -> usize {
         let before = self.topic_count;
         for (source, known) in &mut self.sources {
-            for (_, topic) in known.topics.extract_if(|_, topic| topic.is_empty())
-            {
+            for (_, topic) in known.topics.extract_if(|_, topic| topic.is_empty()) {
                 known.floors.remove(&topic.floor.sequence);
                 known.forgotten = known.forgotten.max(topic.floor.sequence);
                 self.topic_count -= 1;
