@@ -48,7 +48,8 @@ fn a_power_cut_at_any_step_keeps_every_acknowledged_record_and_invents_none() {
 
 #[test]
 fn the_power_cut_test_fails_if_any_kind_of_sync_is_left_out() {
-    for skipped in [".seg", ".seg.tmp", "-1.seg.tmp", ".idx.tmp", "state.a.tmp", "/"] {
+    // An index is the exception: one that was torn is rebuilt.
+    for skipped in [".seg", ".seg.tmp", "-1.seg.tmp", "state.a.tmp", "/"] {
         let verdict = cut_at_every_step(0, Some(skipped));
         let why = verdict.err().unwrap_or_else(|| panic!("passed without the sync of {skipped}"));
         println!("without the sync of {skipped}: {why:.150}", why = why.to_string());

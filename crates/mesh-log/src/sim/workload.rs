@@ -161,8 +161,21 @@ impl Run<'_> {
             records.iter().flatten().filter_map(id_of).collect()
         };
         let (before, began) = (held(), self.steps());
-        self.promises.failures += usize::from(log.retain(self.clock).is_err());
-        for &id in before.difference(&held()) {
+        let failed = log.retain(self.clock).is_err();
+        self.promises.failures += usize::from(failed);
+        // A compaction that failed at its last sync may yet be what a restart finds.
+        let fates = &self.promises.fates;
+        let compactable = |id: &usize| {
+            let old = &fates[*id].record;
+            let replaces = |new: &Record| {
+                (new.source, &new.key) == (old.source, &old.key) && new.sequence > old.sequence
+            };
+            old.is_tombstone()
+                || (old.key.is_some() && before.iter().any(|id| replaces(&fates[*id].record)))
+        };
+        let after = held();
+        let gone = before.iter().filter(|id| !after.contains(id) || (failed && compactable(id)));
+        for id in gone.copied().collect::<Vec<_>>() {
             let fate = &mut self.promises.fates[id];
             fate.removable = fate.removable.min(began);
         }
