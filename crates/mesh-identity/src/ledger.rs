@@ -105,3 +105,27 @@ mod hex {
         u128::from_str_radix(&String::deserialize(from)?, 16).map_err(de::Error::custom)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_ledger_can_be_read_back_and_makes_room_only_from_expired_entries() {
+        let name = NodeName::new(&"n".repeat(NodeName::MAX_LEN)).unwrap();
+        let (mut ledger, end) = (Ledger::new(), 9_999_999_999);
+        let mut sizes = [0; 2];
+        for size in &mut sizes {
+            ledger.add(name.clone(), 1, end, 0).unwrap();
+            ledger.issued.iter_mut().for_each(|entry| entry.revoked = Some(end));
+            *size = ledger.to_json().len();
+        }
+        assert!((sizes[0] + (sizes[1] - sizes[0]) * MAX_ENTRIES) as u64 <= crate::text::MAX_FILE);
+        while ledger.issued.len() < MAX_ENTRIES {
+            ledger.add(name.clone(), 1, end, 0).unwrap();
+        }
+        assert!(ledger.add(name.clone(), 2, end + 9, end).is_err());
+        ledger.add(name, 2, end + 9, end + 1).unwrap();
+        assert_eq!(ledger.issued.len(), 1);
+    }
+}

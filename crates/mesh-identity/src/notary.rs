@@ -146,3 +146,44 @@ impl Cache {
         self.young.insert(key, admitted);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::text::Text;
+    use crate::{Authority, Request};
+
+    #[test]
+    fn a_cached_credential_is_good_only_for_its_owner_and_its_lifetime() {
+        let (dir, realm) = (tempfile::tempdir().unwrap(), "com.acme".parse().unwrap());
+        let authority = Authority::init(&realm, &dir).unwrap();
+        let node =
+            authority.issue(&Request::new("a".parse().unwrap())).unwrap().identity().unwrap();
+        let roots = Text::read(&dir.path().join("ca.pem"), "").unwrap();
+        let trust = Arc::new(Trust::new(realm, &roots, None, &[]).unwrap());
+        let (id, end) = (node.claims().id(), node.claims().expires());
+        let notary = CertificateNotary::new(id, &node.certified_key(), trust).unwrap();
+        let good = |id, at| notary.certificate(id, &notary.credential, at).is_some();
+
+        assert!(good(id, SystemTime::now()));
+        assert_eq!(notary.cache.lock().young.len(), 1);
+        assert!(good(id, end));
+        assert!(!good(NodeId::from_bytes([1; 32]), end));
+        assert!(!good(id, end + Duration::from_secs(1)));
+        assert!(!good(id, SystemTime::now() - Duration::from_secs(3600)));
+    }
+
+    #[test]
+    fn the_cache_is_bounded_and_keeps_what_is_used() {
+        let key = |n: usize| blake3::hash(&n.to_le_bytes());
+        let mut cache = Cache::default();
+        for n in 0..3 * GENERATION {
+            cache.insert(key(n), Admitted { id: NodeId::from_bytes([0; 32]), from: 0, until: 0 });
+            assert!(cache.get(&key(0)).is_some());
+            assert!(cache.young.len() + cache.old.len() <= 2 * GENERATION);
+        }
+        assert!(cache.get(&key(1)).is_none());
+    }
+}
