@@ -10,7 +10,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use humantime::format_rfc3339_seconds as date;
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header};
 use mesh_wire::Realm;
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 
 use crate::grant::Rights;
@@ -31,11 +31,16 @@ pub enum TokenError {
     /// It is over 8 KiB.
     #[error("the token is over the limit of 8 KiB; grant fewer, wider patterns")]
     TooLong,
-    /// It is unsigned, or signed by another algorithm.
-    #[error("the token must be signed with ES256")]
+    /// It has no signature, or names the algorithm `none`.
+    #[error("the token is unsigned; make one with `mesh token issue`")]
+    Unsigned,
+    /// It names another algorithm.
+    #[error("the token is not signed with ES256; make one with `mesh token issue`")]
     Algorithm,
     /// There is no key for its realm here.
-    #[error("the token is for realm {0}, whose tokens this node does not take")]
+    #[error(
+        "the token is for realm {0}, whose tokens this node does not take; use a node of that realm that has its token.pub.pem"
+    )]
     UnknownRealm(Realm),
     /// Its realm's key did not sign it.
     #[error(
@@ -55,7 +60,7 @@ pub enum TokenError {
     #[error("a token's ttl must be from 1 s to 10 years")]
     Ttl,
     /// The signing key is unusable.
-    #[error("the token key is not a P-256 key in PKCS#8 form")]
+    #[error("the token key is not a P-256 key in PKCS#8 form; use the one in the CA's folder")]
     Key,
 }
 
@@ -81,7 +86,9 @@ impl TokenIssuer {
         Self { realm, key: EncodingKey::from_ec_der(pkcs8) }
     }
 
-    /// A token for `grant` that lasts from `now` for `ttl`.
+    /// A token for `grant` that lasts from `now` for `ttl`, which is from 1 s to 10 years.
+    ///
+    /// It is also good five minutes before `now`, for nodes whose clocks run behind.
     pub fn issue(
         &self,
         grant: &Grant,
@@ -112,18 +119,20 @@ impl TokenVerifier {
         Self::default()
     }
 
-    /// Accepts the tokens of `realm` that this key, an uncompressed P-256 point, verifies.
+    /// Accepts the tokens of `realm` that this key, an uncompressed P-256 point, verifies. It
+    /// replaces an earlier key of that realm.
     #[must_use]
     pub fn trust(mut self, realm: Realm, public_key: &[u8]) -> Self {
         self.keys.insert(realm, DecodingKey::from_ec_der(public_key));
         self
     }
 
-    /// The client that `token` stands for at `now`.
+    /// The client that `token` stands for at `now`. A token is at most 8 KiB.
     pub fn verify(&self, token: &str, now: SystemTime) -> Result<Principal, TokenError> {
         #[derive(Deserialize)]
         struct Signed {
             alg: String,
+            crit: Option<IgnoredAny>,
         }
         if token.len() > MAX_LEN {
             return Err(TokenError::TooLong);
@@ -131,13 +140,21 @@ impl TokenVerifier {
         // The library's own decoding reads the clock, and needs the key before the realm is known.
         let (message, signature) = token.rsplit_once('.').ok_or(TokenError::Malformed)?;
         let (header, claims) = message.split_once('.').ok_or(TokenError::Malformed)?;
-        if part::<Signed>(header)?.alg != "ES256" {
+        let Signed { alg, crit } = part(header)?;
+        if alg.eq_ignore_ascii_case("none") || signature.is_empty() {
+            return Err(TokenError::Unsigned);
+        }
+        if alg != "ES256" {
             return Err(TokenError::Algorithm);
+        }
+        // Unknown claims are ignored, so a later one that narrows a grant must be marked critical.
+        if crit.is_some() {
+            return Err(TokenError::Malformed);
         }
         let Claims { realm, nbf, exp, rights } = part(claims)?;
         let key = self.keys.get(&realm).ok_or_else(|| TokenError::UnknownRealm(realm.clone()))?;
         if !jsonwebtoken::crypto::verify(signature, message.as_bytes(), key, Algorithm::ES256)
-            .unwrap_or(false)
+            .map_err(|_| TokenError::Malformed)?
         {
             return Err(TokenError::Signature);
         }
