@@ -242,7 +242,7 @@ impl Issued {
         Identity::assemble(&parts, self.start)
     }
 
-    /// The certificate's last valid second.
+    /// When the certificate ends.
     pub fn expires(&self) -> SystemTime {
         self.expires
     }

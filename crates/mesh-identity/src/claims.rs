@@ -73,7 +73,7 @@ impl Claims {
         self.subnet.as_deref()
     }
 
-    /// The earliest expiry in the chain, root included.
+    /// The earliest expiry in the chain, root included. From that instant it is not admitted.
     pub fn expires(&self) -> SystemTime {
         self.expires
     }

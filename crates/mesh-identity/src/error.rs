@@ -125,7 +125,7 @@ pub enum AdmitError {
     Expired {
         /// The name that it claims.
         name: NodeName,
-        /// Its last valid second.
+        /// When it ended.
         at: SystemTime,
     },
     /// The time of a CA in its chain is over.
@@ -137,7 +137,7 @@ pub enum AdmitError {
     IssuerExpired {
         /// The name that it claims.
         name: NodeName,
-        /// The CA's last valid second.
+        /// When the CA ended.
         at: SystemTime,
     },
     /// Its time, or that of an intermediate CA, has not begun.

@@ -60,7 +60,7 @@ impl CertificateNotary {
         let (key, second) = (blake3::hash(credential), date::seconds(now));
         let cached = self.cache.lock().get(&key);
         let admitted = match cached {
-            Some(admitted) if (admitted.from..=admitted.until).contains(&second) => admitted,
+            Some(admitted) if (admitted.from..admitted.until).contains(&second) => admitted,
             _ => {
                 let chain: Vec<_> =
                     chain.iter().map(|der| CertificateDer::from(&der[..])).collect();
@@ -169,9 +169,10 @@ mod tests {
 
         assert!(good(id, SystemTime::now()));
         assert_eq!(notary.cache.lock().young.len(), 1);
-        assert!(good(id, end));
-        assert!(!good(NodeId::from_bytes([1; 32]), end));
-        assert!(!good(id, end + Duration::from_secs(1)));
+        let last = end - Duration::from_millis(1);
+        assert!(good(id, last));
+        assert!(!good(NodeId::from_bytes([1; 32]), last));
+        assert!(!good(id, end));
         assert!(!good(id, SystemTime::now() - Duration::from_secs(3600)));
     }
 

@@ -88,7 +88,7 @@ impl Request {
         self
     }
 
-    /// The first and last valid second.
+    /// Start and end, in seconds since 1970.
     pub(crate) fn validity(&self, now: u64, ca_expires: SystemTime) -> Result<(u64, u64)> {
         let start = self.valid_from.map(date::seconds);
         let end = start.unwrap_or(now).saturating_add(self.ttl.as_secs());

@@ -80,6 +80,7 @@ impl Trust {
             )
             .map_err(|error| self.explain(error, &claims))?;
 
+        let own_end = claims.expires();
         for issuer in path.intermediate_certificates() {
             claims
                 .expire_by(date::from_asn1(parse_certificate(&issuer.der())?.validity().not_after));
@@ -88,10 +89,12 @@ impl Trust {
         if let Some((_, &expires)) = roots.find(|(anchor, _)| *anchor == path.anchor()) {
             claims.expire_by(expires);
         }
-        if date::seconds(now) > date::seconds(claims.expires()) {
-            return Err(AdmitError::IssuerExpired { name, at: claims.expires() });
+        // webpki allows the whole last second, in which a link closed for expiry could come back.
+        match claims.expires() {
+            at if now < at => Ok(claims),
+            at if at == own_end => Err(AdmitError::Expired { name, at }),
+            at => Err(AdmitError::IssuerExpired { name, at }),
         }
-        Ok(claims)
     }
 
     fn explain(&self, error: webpki::Error, claims: &Claims) -> AdmitError {

@@ -8,10 +8,11 @@ const YEAR_2100: u64 = 4_102_444_800;
 const YEAR_2120: u64 = 4_733_510_400;
 
 #[test]
-fn a_certificate_is_admitted_through_its_last_second() {
+fn a_certificate_is_admitted_until_the_instant_it_expires() {
     let a = node(&authority("com.acme"), "a");
     let end = a.claims().expires();
-    assert_eq!(a.admit(a.chain(), end).as_ref(), Ok(a.claims()));
+    assert_eq!(a.admit(a.chain(), end - Duration::from_millis(1)).as_ref(), Ok(a.claims()));
+    fails(a.admit(a.chain(), end), &["certificate of \"a\" expired at"]);
     fails(a.admit(a.chain(), end + Duration::from_secs(1)), &["certificate of \"a\" expired at"]);
 }
 
