@@ -183,7 +183,19 @@ impl PubSub {
 
     /// Whether the node has joined the realm and synced its directory, or has no seed but itself.
     pub fn is_ready(&self) -> bool {
-        *self.shared().ready.borrow()
+        self.why_not_ready().is_none()
+    }
+
+    /// What stands in the way of [`is_ready`](Self::is_ready), in words that name no realm or file.
+    pub fn why_not_ready(&self) -> Option<&'static str> {
+        let shared = self.shared();
+        if shared.local.table.read().closed {
+            Some("the node is shutting down")
+        } else if !*shared.ready.borrow() {
+            Some("the node has not joined its realm yet; its log says what keeps it from its seeds")
+        } else {
+            None
+        }
     }
 
     /// Waits until [`is_ready`](Self::is_ready), for as long as it takes.
@@ -217,11 +229,16 @@ impl PubSub {
         self.shared().publish(message.topic.as_str(), &message.headers, &message.payload).await
     }
 
+    /// Says why this node would refuse `message`, without publishing it.
+    pub fn check(&self, message: &Message) -> Result<(), Error> {
+        self.shared().check_size(&message.payload)
+    }
+
     /// Publishes in order. If one message is invalid, none is published.
     pub async fn publish_all(&self, messages: Vec<Message>) -> Result<Vec<Receipt>, Error> {
         let shared = self.shared();
         for message in &messages {
-            shared.check_size(&message.payload)?;
+            self.check(message)?;
             if shared.local.table.read().cached(message.topic.as_str()).is_none() {
                 shared.route(message.topic.clone()).await?;
             }

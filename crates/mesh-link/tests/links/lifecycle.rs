@@ -91,6 +91,8 @@ async fn a_lost_link_comes_back_and_its_lost_events_are_counted() {
         (Host::with(identity(&ca, "a"), quick_heartbeats(20)), Host::new(&ca, "b"));
     let wire = Wire::to(&b).await;
     let peer = a.peer_at(&b, &wire.address);
+    // A node keeps count only for its members.
+    b.links.set_member(a.id, &a.address);
     send(&peer, 0..5, 10).await;
     b.expect(0..5).await;
 

@@ -191,10 +191,13 @@ async fn strangers_see_and_send_nothing() {
     let mut ours = subscribe(&b, "**").await;
     for name in ["com.other", "com.acme.child", "com.acme"] {
         let builder = TestRealm::named(name, DirectoryMode::Gossip).builder("n9");
-        let builder = builder.seed(a.local_address()).seed(b.local_address());
-        let stranger =
-            builder.join_timeout(std::time::Duration::from_millis(500)).start().await.unwrap();
-        let mut theirs = subscribe(&stranger, "**").await;
+        let wait = std::time::Duration::from_millis(500);
+        let builder = builder
+            .seed(a.local_address())
+            .seed(b.local_address())
+            .configure(|realm| realm.confirm_timeout = wait);
+        let stranger = builder.join_timeout(wait).start().await.unwrap();
+        let mut theirs = stranger.subscribe("**").await.unwrap();
 
         publish_numbers(&stranger, "t", 100..101, 1).await;
         publish_numbers(&a, "t", 1..2, 1).await;

@@ -1,0 +1,159 @@
+//! The listening socket and the life of the server.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use mesh_auth::TokenVerifier;
+use mesh_identity::{Identity, tls};
+use mesh_pubsub::PubSub;
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::task::TaskTracker;
+
+use crate::connection::Connections;
+use crate::{Config, routes};
+
+/// Why a server could not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The socket could not be opened.
+    #[error("cannot listen on TCP {address}: {}", advice(.cause))]
+    #[non_exhaustive]
+    Socket {
+        /// The address asked for.
+        address: SocketAddr,
+        /// What the system said.
+        cause: io::Error,
+    },
+    /// A setting is unsafe or out of range.
+    #[error("{0}")]
+    Config(String),
+}
+
+fn advice(cause: &io::Error) -> String {
+    match cause.kind() {
+        io::ErrorKind::AddrInUse => {
+            "the port is in use; stop what holds it, or set `api.listen` to another".into()
+        }
+        io::ErrorKind::AddrNotAvailable => {
+            "this machine has no such address; change `api.listen`".into()
+        }
+        io::ErrorKind::PermissionDenied => "permission denied; use a port above 1023".into(),
+        _ => cause.to_string(),
+    }
+}
+
+/// What every handler shares.
+pub(crate) struct App {
+    pub(crate) config: Config,
+    pub(crate) realms: Vec<PubSub>,
+    pub(crate) tokens: TokenVerifier,
+    pub(crate) closing: CancellationToken,
+}
+
+/// A port that is held but not yet served, so that a node can fail early if it is taken.
+#[derive(Debug)]
+pub struct Listener {
+    socket: TcpListener,
+    config: Config,
+}
+
+impl Listener {
+    /// Serves `realms`, each with the identity that has its token key. TLS uses the first.
+    pub fn serve(self, realms: &[(Identity, PubSub)]) -> Result<Server, Error> {
+        let Self { socket, config } = self;
+        let (first, _) =
+            realms.first().ok_or(Error::Config("the API needs a realm to serve".into()))?;
+        let tls = config.tls.then(|| tls::api_server_config(first)).transpose();
+        let tls = tls.map_err(|error| Error::Config(error.to_string()))?;
+
+        let mut tokens = TokenVerifier::new();
+        for (identity, realm) in realms {
+            match identity.token_key() {
+                Some(key) => tokens = tokens.trust(realm.realm().clone(), key),
+                None => tracing::warn!(
+                    "the identity for realm {} has no token.pub.pem, so the API takes no token of that realm",
+                    realm.realm()
+                ),
+            }
+        }
+        let (closing, tasks) = (CancellationToken::new(), TaskTracker::new());
+        let realms = realms.iter().map(|(_, realm)| realm.clone()).collect();
+        let server = Server {
+            address: config.listen,
+            tls: config.tls,
+            tasks: tasks.clone(),
+            closing: closing.clone().drop_guard(),
+        };
+        let app = Arc::new(App { config, realms, tokens, closing: closing.clone() });
+        let tls = tls.map(|config| TlsAcceptor::from(Arc::new(config)));
+        let connections = Arc::new(Connections { router: routes::router(app.clone()), app, tls });
+        tasks.spawn(closing.run_until_cancelled_owned(accept(socket, connections, tasks.clone())));
+        Ok(server)
+    }
+}
+
+async fn accept(socket: TcpListener, connections: Arc<Connections>, tasks: TaskTracker) {
+    let room = Arc::new(Semaphore::new(connections.app.config.max_connections));
+    while let Ok(permit) = room.clone().acquire_owned().await {
+        match socket.accept().await {
+            Ok((stream, _)) => {
+                let connections = connections.clone();
+                tasks.spawn(async move {
+                    Box::pin(connections.serve(stream)).await;
+                    drop(permit);
+                });
+            }
+            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+            Err(error) => {
+                tracing::warn!(
+                    "the API cannot accept a connection: {error}; check the limit on open files"
+                );
+                tokio::time::sleep(Duration::from_secs(1)).await;
+            }
+        }
+    }
+}
+
+/// A running server. Dropping it starts a [`shutdown`](Self::shutdown).
+#[derive(Debug)]
+pub struct Server {
+    address: SocketAddr,
+    tls: bool,
+    tasks: TaskTracker,
+    closing: DropGuard,
+}
+
+impl Server {
+    /// Opens the port. [`Listener::serve`] starts the server.
+    pub async fn bind(mut config: Config) -> Result<Listener, Error> {
+        config.validate()?;
+        let address = config.listen;
+        let failed = |cause| Error::Socket { address, cause };
+        let socket = TcpListener::bind(address).await.map_err(failed)?;
+        config.listen = socket.local_addr().map_err(failed)?;
+        Ok(Listener { socket, config })
+    }
+
+    /// The address that it listens on.
+    pub fn local_address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// That address as a URL.
+    pub fn url(&self) -> String {
+        format!("{}://{}", if self.tls { "https" } else { "http" }, self.address)
+    }
+
+    /// Takes no more requests, ends the event streams, and gives other requests 5 s to finish.
+    pub async fn shutdown(self) {
+        drop(self.closing);
+        self.tasks.close();
+        self.tasks.wait().await;
+    }
+}

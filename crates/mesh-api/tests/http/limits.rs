@@ -1,0 +1,116 @@
+//! Bad requests, and the limits.
+
+use std::time::Duration;
+
+use mesh_api::{Config, Server};
+use serde_json::json;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use crate::support::*;
+
+#[tokio::test]
+async fn a_bad_request_is_told_what_is_wrong() {
+    let site = Site::new().await;
+    for (body, code, words) in [
+        ("", "invalid_request", "invalid JSON body"),
+        ("7", "invalid_request", "an object with `topic` and `payload`"),
+        (r#"{"payload":1}"#, "invalid_request", "missing field `topic`"),
+        (r#"{"topic":"t"}"#, "invalid_request", "exactly one of `payload` and `payload_base64`"),
+        (r#"{"topic":"t","payload":1,"paylod":1}"#, "invalid_request", "unknown field `paylod`"),
+        (r#"{"topic":"t","payload_base64":"?"}"#, "invalid_request", "not base64"),
+        (r#"{"topic":"t","payload":1,"qos":3}"#, "invalid_request", "qos must be"),
+        (r#"{"topic":"a.*","payload":1}"#, "invalid_name", "wildcards belong"),
+        (r#"{"topic":"a\nb","payload":1}"#, "invalid_name", r#""a\nb""#),
+        (r#"{"topic":"t","payload":1,"headers":{"a b":""}}"#, "invalid_headers", "header name"),
+    ] {
+        site.post(body).await.is_problem(400, code, words);
+    }
+    site.subscribe(&site.admin, "a.>").await.is_problem(400, "invalid_name", "\"**\"");
+    site.call(&site.admin, "GET /api/v1/events/stream?topics=t", "").await.is_problem(
+        400,
+        "invalid_request",
+        "topics",
+    );
+    site.call(&site.admin, "GET /api/v2", "").await.is_problem(404, "not_found", "no such route");
+    site.call(&site.admin, "PUT /api/v1/events", "").await.is_problem(
+        405,
+        "method_not_allowed",
+        "method",
+    );
+}
+
+#[tokio::test]
+async fn each_limit_is_named_when_it_is_reached() {
+    let site = Site::with(|api, realm| {
+        (api.max_batch, api.max_body_size) = (2, 2 << 20);
+        (realm.max_client_subscriptions, realm.max_clients) = (1, 1);
+    })
+    .await;
+    let event = |size: usize| json!({ "topic": "t", "payload": "x".repeat(size - 2) });
+    assert_eq!(site.post(event(1 << 20)).await.status, 201);
+    site.post(event((1 << 20) + 1)).await.is_problem(
+        413,
+        "too_large",
+        "payload of 1048577 bytes is over the limit of 1048576",
+    );
+    site.post(event(2 << 20)).await.is_problem(
+        413,
+        "too_large",
+        "body is over the limit of 2097152",
+    );
+    site.post(json!([event(2), event(2), event(2)])).await.is_problem(
+        413,
+        "too_large",
+        "batch of 3 events",
+    );
+
+    assert_eq!(site.subscribe(&site.admin, "a").await.status, 201);
+    site.subscribe(&site.admin, "b").await.is_problem(
+        429,
+        "limit_reached",
+        "1 subscriptions of one client",
+    );
+    let other = site.token(mesh_auth::Grant::new("other").unwrap().admin());
+    site.subscribe(&other, "b").await.is_problem(429, "limit_reached", "1 clients");
+}
+
+#[tokio::test]
+async fn silent_connections_are_closed_but_a_quiet_stream_is_not() {
+    let site = Site::with(|api, _| api.idle_timeout = Duration::from_millis(500)).await;
+    let mut stream = site.stream(&site.admin, "?topic=t").await;
+    let mut idle = site.connect("http/1.1").await;
+    idle.write_all(b"GET /healthz HTTP/1.1\r\nhost: localhost\r\n\r\n").await.unwrap();
+    let mut answer = String::new();
+    bounded(idle.read_to_string(&mut answer)).await.unwrap();
+    assert!(answer.starts_with("HTTP/1.1 200"), "{answer}");
+
+    site.publish("t", 1).await;
+    stream.expect([1]).await;
+}
+
+#[tokio::test]
+async fn plain_http_is_told_to_use_tls() {
+    let site = Site::new().await;
+    let mut plain = tokio::net::TcpStream::connect(site.server.local_address()).await.unwrap();
+    plain.write_all(b"GET /healthz HTTP/1.1\r\n\r\n").await.unwrap();
+    let mut answer = String::new();
+    bounded(plain.read_to_string(&mut answer)).await.unwrap();
+    assert!(answer.ends_with("use https://\n"), "{answer}");
+}
+
+#[tokio::test]
+async fn tls_can_be_off_only_on_loopback_or_behind_a_proxy() {
+    let mut config = Config::default();
+    config.tls = false;
+    assert!(config.validate().is_ok());
+    config.listen = "0.0.0.0:0".parse().unwrap();
+    assert!(
+        Server::bind(config.clone())
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("`behind_proxy: true`")
+    );
+    config.behind_proxy = true;
+    assert!(config.validate().is_ok());
+}

@@ -1,0 +1,8 @@
+//! The API over real TLS on loopback, in front of one real node.
+#![allow(clippy::unwrap_used)]
+
+mod access;
+mod events;
+mod limits;
+mod subscriptions;
+mod support;

@@ -1,0 +1,175 @@
+//! `mesh ca` and `mesh token`.
+
+use std::path::PathBuf;
+use std::time::{Duration, SystemTime};
+
+use anyhow::Result;
+use clap::{Args, Subcommand};
+use mesh_auth::{Action, Grant, TokenIssuer};
+use mesh_identity::{Authority, Request};
+use mesh_wire::{NodeName, Pattern, Realm, TenantId};
+
+use crate::terminal::say;
+
+#[derive(Debug, Subcommand)]
+pub(crate) enum CaCommand {
+    /// Make the certificate authority of a new realm
+    #[command(after_help = "Example:\n  mesh ca init --realm com.acme.plant --dir ca")]
+    Init {
+        /// The realm, in reverse-DNS form
+        #[arg(long)]
+        realm: Realm,
+        /// The folder for its keys; keep it off the nodes
+        #[arg(long, value_name = "CA")]
+        dir: PathBuf,
+    },
+    /// Make a node's key and certificate
+    #[command(
+        after_help = "Example:\n  mesh ca issue --ca ca --name node1 --out ids/node1 --host node1.internal"
+    )]
+    Issue(Issue),
+    /// Revoke a node's certificates, in CA/crl.pem
+    Revoke {
+        /// The folder that `mesh ca init` wrote
+        #[arg(long)]
+        ca: PathBuf,
+        /// The node's name
+        #[arg(long)]
+        name: NodeName,
+    },
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct Issue {
+    /// The folder that `mesh ca init` wrote
+    #[arg(long)]
+    ca: PathBuf,
+    /// The node's name, unique in the realm
+    #[arg(long)]
+    name: NodeName,
+    /// The folder to write
+    #[arg(long, value_name = "DIR")]
+    out: PathBuf,
+    /// The tenant that the node belongs to
+    #[arg(long, value_name = "ID")]
+    tenant: Option<TenantId>,
+    /// A role, such as gateway
+    #[arg(long)]
+    role: Vec<String>,
+    /// A capability, such as gpu
+    #[arg(long, value_name = "TAG")]
+    cap: Vec<String>,
+    /// The node's subnet, such as eu/plant-4
+    #[arg(long, value_name = "PATH")]
+    subnet: Option<String>,
+    /// A name or IP address at which clients reach the API [default: localhost and 127.0.0.1]
+    #[arg(long, value_name = "NAME")]
+    host: Vec<String>,
+    /// How long the certificate is good for
+    #[arg(long, default_value = "30d", value_parser = humantime::parse_duration)]
+    ttl: Duration,
+}
+
+impl CaCommand {
+    pub(crate) fn run(self) -> Result<()> {
+        match self {
+            Self::Init { realm, dir } => {
+                Authority::init(&realm, &dir)?;
+                say(&format!(
+                    "Made the CA of realm {realm} in {}. Keep that folder secret.",
+                    dir.display()
+                ))
+            }
+            Self::Issue(issue) => issue.run(),
+            Self::Revoke { ca, name } => {
+                Authority::open(&ca)?.revoke(&name)?;
+                let list = ca.join("crl.pem");
+                say(&format!(
+                    "Revoked {name}. Copy {} to each node's identity folder, and restart it.",
+                    list.display()
+                ))
+            }
+        }
+    }
+}
+
+impl Issue {
+    fn run(self) -> Result<()> {
+        let ca = Authority::open(&self.ca)?;
+        let request = Request::new(self.name.clone()).ttl(self.ttl);
+        let request = self.tenant.into_iter().fold(request, Request::tenant);
+        let request = self.role.iter().fold(request, |request, role| request.role(role));
+        let request = self.cap.iter().fold(request, |request, tag| request.capability(tag));
+        let request = self.subnet.iter().fold(request, |request, path| request.subnet(path));
+        let request = self.host.iter().fold(request, |request, host| request.host(host));
+        ca.issue(&request)?.write(&self.out)?;
+        say(&format!(
+            "Wrote the identity of {} in realm {} to {}.",
+            self.name,
+            ca.realm(),
+            self.out.display()
+        ))
+    }
+}
+
+#[derive(Debug, Subcommand)]
+pub(crate) enum TokenCommand {
+    /// Print a token that grants what its options name, and nothing else
+    #[command(
+        after_help = "Example:\n  mesh token issue --ca ca --client meter-7 --publish 'meters.7.**'"
+    )]
+    Issue {
+        /// The folder that `mesh ca init` wrote
+        #[arg(long)]
+        ca: PathBuf,
+        /// The client's id
+        #[arg(long, value_name = "ID")]
+        client: String,
+        /// Confine the client to the topics that start with this tenant's id
+        #[arg(long, value_name = "ID")]
+        tenant: Option<TenantId>,
+        /// Topics that it may publish to
+        #[arg(long, value_name = "PATTERN")]
+        publish: Vec<Pattern>,
+        /// Topics that it may read
+        #[arg(long, value_name = "PATTERN")]
+        subscribe: Vec<Pattern>,
+        /// Procedures that it may call
+        #[arg(long, value_name = "PATTERN")]
+        call: Vec<Pattern>,
+        /// Procedures that it may serve
+        #[arg(long, value_name = "PATTERN")]
+        register: Vec<Pattern>,
+        /// Grant everything in the realm
+        #[arg(long)]
+        admin: bool,
+        /// How long the token is good for
+        #[arg(long, default_value = "1h", value_parser = humantime::parse_duration)]
+        ttl: Duration,
+    },
+}
+
+impl TokenCommand {
+    pub(crate) fn run(self) -> Result<()> {
+        let Self::Issue { ca, client, tenant, publish, subscribe, call, register, admin, ttl } =
+            self;
+        let mut grant = tenant.into_iter().fold(Grant::new(&client)?, Grant::tenant);
+        for (action, patterns) in [
+            (Action::Publish, publish),
+            (Action::Subscribe, subscribe),
+            (Action::Call, call),
+            (Action::Register, register),
+        ] {
+            grant = patterns.into_iter().fold(grant, |grant, pattern| grant.allow(action, pattern));
+        }
+        say(&token(&Authority::open(ca)?, &if admin { grant.admin() } else { grant }, ttl)?)
+    }
+}
+
+pub(crate) fn token(ca: &Authority, grant: &Grant, ttl: Duration) -> Result<String> {
+    Ok(TokenIssuer::new(ca.realm().clone(), ca.token_signing_key()).issue(
+        grant,
+        SystemTime::now(),
+        ttl,
+    )?)
+}

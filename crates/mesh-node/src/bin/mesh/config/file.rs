@@ -1,0 +1,141 @@
+//! The keys of `node.yaml`. One that is absent or empty leaves its default.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use mesh_node::{DirectoryMode, LinkConfig, MembershipConfig, Overflow, RealmConfig};
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+
+use super::values::{Address, Size, Span};
+
+/// Declares a section, and an `apply` that copies each key that is set to the setting of its name.
+/// The keys after the `;` are for the caller to deal with.
+macro_rules! section {
+    ($name:ident => $settings:ty { $($key:ident: $kind:ty,)* ; $($other:ident: $other_kind:ty,)* }) => {
+        #[derive(Default, Deserialize)]
+        #[serde(deny_unknown_fields)]
+        pub(super) struct $name {
+            $(pub(super) $other: $other_kind,)*
+            $($key: Option<$kind>,)*
+        }
+
+        impl $name {
+            pub(super) fn apply(self, settings: &mut $settings) {
+                $(if let Some(value) = self.$key {
+                    settings.$key = value.into();
+                })*
+            }
+        }
+    };
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct NodeFile {
+    pub(super) listen: Option<Address>,
+    pub(super) advertise: Option<String>,
+    pub(super) data_dir: Option<PathBuf>,
+    pub(super) api: Option<ApiSection>,
+    pub(super) links: Option<LinkSection>,
+    pub(super) realms: Option<Vec<RealmSection>>,
+    pub(super) gateway: Option<IgnoredAny>,
+}
+
+section!(ApiSection => mesh_api::Config {
+    listen: Address,
+    tls: bool,
+    behind_proxy: bool,
+    max_connections: usize,
+    max_body_size: Size,
+    max_batch: usize,
+    request_timeout: Span,
+    idle_timeout: Span,
+    heartbeat_interval: Span,
+    ;
+    enabled: Option<bool>,
+});
+
+section!(LinkSection => LinkConfig {
+    handshake_timeout: Span,
+    heartbeat_interval: Span,
+    unhealthy_after: u32,
+    disconnect_after: u32,
+    backoff_min: Span,
+    backoff_max: Span,
+    idle_timeout: Span,
+    drain_timeout: Span,
+    relay_after: Span,
+    send_queue: Size,
+    stall_timeout: Span,
+    overflow: OverflowKey,
+    control_queue: Size,
+    max_message_size: Size,
+    max_streams: u32,
+    stream_window: Size,
+    max_dials: usize,
+    max_handshakes: usize,
+    hop_limit: u8,
+    max_packet_size: u16,
+    socket_buffer: Size,
+    ;
+});
+
+section!(RealmSection => RealmConfig {
+    seeds: Vec<String>,
+    directory: DirectoryKey,
+    membership: Preset,
+    metadata: BTreeMap<String, String>,
+    confirm_timeout: Span,
+    subscription_queue: Size,
+    subscriber_stall: Span,
+    client_linger: Span,
+    max_clients: usize,
+    max_client_subscriptions: usize,
+    ;
+    identity: PathBuf,
+    isolation: Option<Isolation>,
+    rules: Option<IgnoredAny>,
+});
+
+#[derive(Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Isolation {
+    Strict,
+    Gateway,
+    Federated,
+}
+
+/// Declares the words that a key takes, and the setting that each stands for.
+macro_rules! choice {
+    ($name:ident => $setting:ty { $($word:ident => $value:expr,)* }) => {
+        #[derive(Deserialize)]
+        #[serde(rename_all = "snake_case")]
+        enum $name {
+            $($word,)*
+        }
+
+        impl From<$name> for $setting {
+            fn from(word: $name) -> Self {
+                match word {
+                    $($name::$word => $value,)*
+                }
+            }
+        }
+    };
+}
+
+choice!(OverflowKey => Overflow {
+    DropOldest => Overflow::DropOldest,
+    DropNewest => Overflow::DropNewest,
+});
+
+choice!(DirectoryKey => DirectoryMode {
+    Gossip => DirectoryMode::Gossip,
+    Dht => DirectoryMode::Dht,
+});
+
+choice!(Preset => MembershipConfig {
+    Lan => MembershipConfig::lan(),
+    Wan => MembershipConfig::wan(),
+});

@@ -1,0 +1,83 @@
+//! From a `node.yaml` to the plan of a node.
+
+mod file;
+mod values;
+mod yaml;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use mesh_node::{Identity, LinkConfig, Node, RealmConfig};
+
+use self::file::{Isolation, NodeFile, RealmSection};
+use crate::run::Plan;
+
+const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 4433);
+
+/// Reads and checks the file and the identities that it names. Nothing is written or opened.
+pub(crate) fn load(path: &Path) -> Result<Plan> {
+    let file: NodeFile = yaml::read(path)?;
+    plan(file, path.parent().unwrap_or(Path::new(""))).with_context(|| path.display().to_string())
+}
+
+/// Relative paths start at `base`.
+fn plan(file: NodeFile, base: &Path) -> Result<Plan> {
+    ensure!(file.gateway.is_none(), "this version has no gateways; remove `gateway`");
+    let mut links = LinkConfig::default();
+    file.links.unwrap_or_default().apply(&mut links);
+    links.validate()?;
+
+    let mut realms: Vec<(Identity, RealmConfig)> = Vec::new();
+    for section in file.realms.unwrap_or_default() {
+        let (identity, config) = realm(section, file.advertise.clone(), base)?;
+        let name = identity.claims().realm();
+        let twice = realms.iter().any(|(other, _)| other.claims().realm() == name);
+        ensure!(!twice, "realm {name} is listed twice; a node has one identity in a realm");
+        realms.push((identity, config));
+    }
+    let identities: Vec<_> = realms.iter().map(|(identity, _)| identity.clone()).collect();
+    let mut realms = realms.into_iter();
+    let Some((identity, config)) = realms.next() else {
+        bail!(
+            "there is no realm to join; add `realms: [{{identity: FOLDER}}]`, with a folder from `mesh ca issue`"
+        );
+    };
+
+    // Nodes whose files share a folder do not share their data.
+    let data_dir =
+        file.data_dir.unwrap_or_else(|| Path::new("data").join(identity.claims().name().as_str()));
+    let node = Node::builder(identity)
+        .listen(file.listen.map_or(DEFAULT_LISTEN, |address| address.0))
+        .data_dir(base.join(data_dir))
+        .configure(|first| *first = config)
+        .configure_links(|settings| *settings = links);
+    let node = realms.fold(node, |node, (identity, config)| node.also_join(identity, config));
+
+    let section = file.api.unwrap_or_default();
+    let (enabled, mut api) = (section.enabled.unwrap_or(true), mesh_api::Config::default());
+    section.apply(&mut api);
+    api.validate()?;
+    Ok(Plan { node, identities, api: enabled.then_some(api) })
+}
+
+fn realm(
+    section: RealmSection,
+    advertise: Option<String>,
+    base: &Path,
+) -> Result<(Identity, RealmConfig)> {
+    // To ignore these would leave a node more open, or more closed, than its operator believes.
+    ensure!(
+        section.rules.is_none(),
+        "this version has no access rules beyond tokens; remove `rules`"
+    );
+    let strict = matches!(section.isolation, None | Some(Isolation::Strict));
+    ensure!(strict, "this version has no gateways, so `isolation` can only be `strict`");
+
+    let identity = Identity::load(base.join(&section.identity))?;
+    let mut config = RealmConfig::default();
+    config.advertise = advertise;
+    section.apply(&mut config);
+    config.validate()?;
+    Ok((identity, config))
+}

@@ -1,0 +1,100 @@
+//! Values with units, as people write them.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use serde::Deserialize;
+
+/// A time with its unit: `500ms`, `2s`, `1h 30m`.
+#[derive(Deserialize)]
+#[serde(try_from = "String")]
+pub(super) struct Span(Duration);
+
+impl TryFrom<String> for Span {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let span = humantime::parse_duration(&text.replace('_', ""));
+        span.map(Self).map_err(|_| {
+            format!("{text:?} is not a time; give a number and a unit, as in 500ms, 2s or 1h")
+        })
+    }
+}
+
+impl From<Span> for Duration {
+    fn from(span: Span) -> Self {
+        span.0
+    }
+}
+
+/// A number of bytes: `65536`, `1_000_000`, `4 MiB`, `4MB`.
+#[derive(Deserialize)]
+#[serde(try_from = "String")]
+pub(super) struct Size(u64);
+
+impl TryFrom<String> for Size {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let size = text.trim().replace('_', "").parse::<bytesize::ByteSize>();
+        size.map(|size| Self(size.0))
+            .map_err(|_| format!("{text:?} is not a size; give bytes, or a unit as in 4 MiB"))
+    }
+}
+
+// A size too large for its setting becomes the largest, which the setting's own range refuses.
+impl From<Size> for usize {
+    fn from(size: Size) -> Self {
+        size.0.try_into().unwrap_or(Self::MAX)
+    }
+}
+
+impl From<Size> for u32 {
+    fn from(size: Size) -> Self {
+        size.0.try_into().unwrap_or(Self::MAX)
+    }
+}
+
+/// An address to listen on.
+#[derive(Deserialize)]
+#[serde(try_from = "String")]
+pub(super) struct Address(pub(super) SocketAddr);
+
+impl TryFrom<String> for Address {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let local = text.trim().strip_prefix("localhost:").and_then(|port| port.parse().ok());
+        let address =
+            local.map(|port: u16| (Ipv4Addr::LOCALHOST, port).into()).or(text.trim().parse().ok());
+        address.map(Self).ok_or(format!(
+            "{text:?} is not an IP address and port, as in 0.0.0.0:4433 or \"[::]:4433\""
+        ))
+    }
+}
+
+impl From<Address> for SocketAddr {
+    fn from(address: Address) -> Self {
+        address.0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_and_times_take_units() {
+        let size = |text: &str| Size::try_from(text.to_owned()).map(|size| size.0).ok();
+        let sizes = ["65536", "1_000_000", "4 MiB", "4MB", "1.5KiB", "-1", "big"].map(size);
+        assert_eq!(
+            sizes,
+            [Some(65_536), Some(1_000_000), Some(4 << 20), Some(4_000_000), Some(1536), None, None]
+        );
+        let span = |text: &str| Span::try_from(text.to_owned()).map(|span| span.0.as_millis()).ok();
+        assert_eq!(
+            ["500ms", "1m 30s", "1.5s", "5"].map(span),
+            [Some(500), Some(90_000), Some(1500), None]
+        );
+    }
+}

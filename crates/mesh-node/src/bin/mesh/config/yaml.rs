@@ -1,0 +1,31 @@
+//! YAML files, with errors of one line.
+
+use std::path::Path;
+
+use anyhow::{Result, anyhow};
+use serde::de::DeserializeOwned;
+use serde_saphyr::Error;
+
+/// Reads a file. An empty one gives the default.
+pub(super) fn read<T: DeserializeOwned + Default>(path: &Path) -> Result<T> {
+    let text = mesh_identity::read_text(path)?;
+    let parsed = serde_saphyr::from_str::<Option<T>>(&text);
+    parsed.map(Option::unwrap_or_default).map_err(|error| {
+        let line = error.location().map_or(String::new(), |at| format!(", line {}", at.line()));
+        anyhow!("{}{line}: {}", path.display(), explain(error.without_snippet()))
+    })
+}
+
+fn explain(error: &Error) -> String {
+    if let Error::SerdeUnknownField { field, expected, .. } = error {
+        let likeness = |key: &str| strsim::jaro_winkler(&field.to_lowercase(), key);
+        let nearest = expected.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+        return format!(
+            "unknown key `{field}`; the nearest known key is `{}`",
+            nearest.unwrap_or(&"")
+        );
+    }
+    let message = error.render_with_formatter(&serde_saphyr::UserMessageFormatter);
+    // The line comes first in our message.
+    message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause).into()
+}

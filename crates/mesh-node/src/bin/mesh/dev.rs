@@ -1,0 +1,163 @@
+//! `mesh dev`: a real mesh on loopback, with nothing to set up.
+
+use std::net::{Ipv4Addr, TcpListener};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use futures_util::future::join_all;
+use mesh_auth::Grant;
+use mesh_identity::{Authority, Identity, Request};
+use mesh_node::Node;
+use serde_json::json;
+
+use crate::client::Api;
+use crate::run::{Plan, Running, Signals};
+use crate::terminal::say;
+
+const REALM: &str = "dev.local";
+const FIRST_API_PORT: u16 = 8443;
+const DAY: Duration = Duration::from_secs(86_400);
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Args {
+    /// How many nodes to run
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..=64))]
+    nodes: u16,
+    /// Keep the CA, certificates and data here, and use them again [default: a temporary folder]
+    #[arg(long)]
+    dir: Option<PathBuf>,
+    /// Exit as soon as an event has crossed the mesh
+    #[arg(long)]
+    check: bool,
+}
+
+pub(crate) async fn run(args: Args) -> Result<()> {
+    let mut signals = Signals::listen()?;
+    let temporary;
+    let folder = match &args.dir {
+        Some(folder) => std::path::absolute(folder)?,
+        None => {
+            temporary = tempfile::Builder::new().prefix("mesh-dev-").tempdir()?;
+            temporary.path().into()
+        }
+    };
+    let ca_folder = folder.join("ca");
+    let ca = match ca_folder.join("ca.pem").exists() {
+        true => Authority::open(&ca_folder)?,
+        false => Authority::init(&REALM.parse()?, &ca_folder)?,
+    };
+    let token = crate::ca::token(&ca, &Grant::new("dev")?.admin(), 7 * DAY)?;
+
+    let mut mesh: Vec<Running> = Vec::new();
+    let outcome = async {
+        for number in 0..args.nodes {
+            let port = Some(FIRST_API_PORT + number).filter(|port| !args.check && is_free(*port));
+            let mut plan = plan(&ca, &folder, number + 1, port.unwrap_or(0))?;
+            if let Some(first) = mesh.first() {
+                plan.node = plan.node.seed(first.node.local_address());
+            }
+            mesh.push(plan.start().await?);
+        }
+        let roots = ca_folder.join("ca.pem");
+        let row = |running: &Running| {
+            [
+                running.node.name().to_string(),
+                running.node.local_address().to_string(),
+                url(running),
+            ]
+        };
+        say(&format!("Realm {} is running, over QUIC with mutual TLS.", ca.realm()))?;
+        say("")?;
+        crate::terminal::table(["NODE", "QUIC", "API"], mesh.iter().map(row).collect())?;
+        say("")?;
+        let (first, last) = (&mesh[0], &mesh[mesh.len() - 1]);
+        let crossing =
+            tokio::time::timeout(Duration::from_secs(30), cross(first, last, &token, &roots));
+        crossing.await.context("no event crossed the mesh within 30 s")??;
+        if !args.check {
+            invite(first, last, &token, &roots)?;
+            signals.next().await;
+        }
+        Ok(())
+    };
+    let outcome = outcome.await;
+    join_all(mesh.into_iter().map(Running::stop)).await;
+    outcome
+}
+
+fn is_free(port: u16) -> bool {
+    TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok()
+}
+
+fn plan(ca: &Authority, folder: &Path, number: u16, api_port: u16) -> Result<Plan> {
+    let name = format!("node{number}");
+    let identity = folder.join("ids").join(&name);
+    if !identity.exists() {
+        ca.issue(&Request::new(name.parse()?).ttl(365 * DAY))?.write(&identity)?;
+    }
+    let identity = Identity::load(&identity)?;
+    let mut api = mesh_api::Config::default();
+    api.listen.set_port(api_port);
+    let node = Node::builder(identity.clone())
+        .data_dir(folder.join("data").join(&name))
+        // What any system grants, so that a first run does not open with warnings about tuning.
+        .configure_links(|links| links.socket_buffer = 200 << 10);
+    Ok(Plan { node, identities: vec![identity], api: Some(api) })
+}
+
+fn url(running: &Running) -> String {
+    running.api.as_ref().map(mesh_api::Server::url).unwrap_or_default()
+}
+
+/// Publishes through one node's API, and waits for the event at another node.
+async fn cross(from: &Running, to: &Running, token: &str, roots: &Path) -> Result<()> {
+    let mut events = to.node.subscribe("dev.hello").await?;
+    let mut api = Api::connect(&url(from), token, Some(roots)).await?;
+    let start = Instant::now();
+    api.post(
+        "/api/v1/events",
+        json!({ "topic": "dev.hello", "payload": "hello", "qos": 0 }).to_string(),
+    )
+    .await?;
+    let event = events.recv().await.context("the node stopped")??;
+    ensure!(
+        event.origin() == from.node.id() && event.payload() == "\"hello\"",
+        "the wrong event arrived"
+    );
+    say(&format!(
+        "An event published at {} reached {} in {:.1?}.",
+        from.node.name(),
+        to.node.name(),
+        start.elapsed()
+    ))
+}
+
+fn invite(first: &Running, last: &Running, token: &str, roots: &Path) -> Result<()> {
+    let (mesh, roots) = (quoted(&std::env::current_exe()?), quoted(roots));
+    let (first, last) = (url(first), url(last));
+    let text = format!(
+        r#"
+Paste this into another terminal:
+
+  export MESH_URL={first} MESH_CA={roots}
+  export MESH_TOKEN={token}
+  {mesh} members
+  {mesh} sub 'demo.**' --url {last} --count 2 &
+  sleep 1
+  {mesh} pub demo.greeting 'hello, mesh'
+  curl --cacert "$MESH_CA" -H "Authorization: Bearer $MESH_TOKEN" "$MESH_URL/api/v1/events" -d '{{"topic": "demo.reading", "payload": {{"watts": 42}}}}'
+
+Ctrl-C stops the mesh."#
+    );
+    text.lines().try_for_each(say)
+}
+
+/// A path as one word of a POSIX shell.
+fn quoted(path: &Path) -> String {
+    let path = path.to_string_lossy();
+    match path.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c)) {
+        true => path.into(),
+        false => format!("'{}'", path.replace('\'', r"'\''")),
+    }
+}

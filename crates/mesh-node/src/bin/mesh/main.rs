@@ -1,0 +1,102 @@
+//! The `mesh` binary.
+
+mod ca;
+mod client;
+mod config;
+mod dev;
+mod run;
+mod terminal;
+
+use std::io::IsTerminal;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use tracing_subscriber::EnvFilter;
+
+/// A brokerless, multi-tenant event mesh over QUIC
+#[derive(Debug, Parser)]
+#[command(
+    name = "mesh",
+    version,
+    after_help = "Start with `mesh dev`, which runs a mesh on this machine."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    /// Run a small mesh on this machine, to try things out
+    Dev(dev::Args),
+    /// Make a realm's certificate authority, and certificates for its nodes
+    #[command(subcommand)]
+    Ca(ca::CaCommand),
+    /// Make tokens for clients
+    #[command(subcommand)]
+    Token(ca::TokenCommand),
+    /// Run a node until SIGTERM or Ctrl-C
+    Run {
+        /// The node's settings
+        #[arg(long, value_name = "FILE")]
+        config: PathBuf,
+    },
+    /// Check a node's settings and certificates without starting it
+    Check {
+        /// The node's settings
+        file: PathBuf,
+    },
+    /// Publish events
+    Pub(client::publish::Args),
+    /// Print the events that match a pattern
+    Sub(client::subscribe::Args),
+    /// List the nodes of the realm
+    Members(client::members::Args),
+}
+
+fn main() -> ExitCode {
+    match execute(Cli::parse().command) {
+        Ok(()) => ExitCode::SUCCESS,
+        // Whoever read the output has seen enough.
+        Err(error) if error.is::<terminal::PipeClosed>() => ExitCode::SUCCESS,
+        Err(error) => {
+            terminal::note(&format!("error: {error:#}"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn execute(command: Command) -> Result<()> {
+    match command {
+        Command::Ca(command) => command.run(),
+        Command::Token(command) => command.run(),
+        Command::Check { file } => {
+            config::load(&file)?;
+            terminal::say(&format!("{} is valid", file.display()))
+        }
+        Command::Dev(args) => with_runtime("warn", dev::run(args)),
+        Command::Run { config } => with_runtime("info", run::run(config::load(&config)?)),
+        Command::Pub(args) => with_runtime("off", args.run()),
+        Command::Sub(args) => with_runtime("off", args.run()),
+        Command::Members(args) => with_runtime("off", args.run()),
+    }
+}
+
+/// Runs `work`, and logs to standard error at `level` unless `RUST_LOG` says otherwise.
+fn with_runtime(level: &str, work: impl Future<Output = Result<()>>) -> Result<()> {
+    tracing_subscriber::fmt()
+        .with_env_filter(
+            EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(level)),
+        )
+        .with_writer(std::io::stderr)
+        .with_ansi(std::io::stderr().is_terminal())
+        .with_target(false)
+        .init();
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(Box::pin(work));
+    // A read of standard input or a name look-up may never return.
+    runtime.shutdown_background();
+    outcome
+}

@@ -1,0 +1,195 @@
+//! A folder with a CA, and the processes started in it.
+
+use std::fs;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::sync::mpsc::{Receiver, sync_channel};
+use std::time::{Duration, Instant};
+
+/// Fails a test that would otherwise hang. No passing test comes near it.
+const PATIENCE: Duration = Duration::from_secs(90);
+
+pub(crate) fn until(mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !condition() {
+        assert!(Instant::now() < deadline, "still waiting after {PATIENCE:?}");
+        std::thread::sleep(Duration::from_millis(50));
+    }
+}
+
+/// A running process, which is killed when this is dropped.
+pub(crate) struct Process {
+    child: Child,
+    out: Receiver<String>,
+    err: Receiver<String>,
+}
+
+fn lines(pipe: impl Read + Send + 'static) -> Receiver<String> {
+    let (sender, receiver) = sync_channel(200_000);
+    std::thread::spawn(move || {
+        BufReader::new(pipe).lines().map_while(Result::ok).try_for_each(|line| sender.send(line))
+    });
+    receiver
+}
+
+impl Process {
+    pub(crate) fn spawn(command: &mut Command) -> Self {
+        let mut child = command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        Self {
+            out: lines(child.stdout.take().unwrap()),
+            err: lines(child.stderr.take().unwrap()),
+            child,
+        }
+    }
+
+    pub(crate) fn line(&self) -> String {
+        self.out
+            .recv_timeout(PATIENCE)
+            .unwrap_or_else(|_| panic!("no output: {:?}", self.err.try_iter().collect::<Vec<_>>()))
+    }
+
+    /// What follows `words` in the next line of standard error that has them.
+    pub(crate) fn logged(&self, words: &str) -> String {
+        let mut passed = Vec::new();
+        while let Ok(line) = self.err.recv_timeout(PATIENCE) {
+            match line.split_once(words) {
+                Some((_, rest)) => return rest.into(),
+                None => passed.push(line),
+            }
+        }
+        panic!("{words:?} is not in {passed:#?}");
+    }
+
+    pub(crate) fn write(&mut self, input: &[u8]) -> std::io::Result<()> {
+        self.child.stdin.as_mut().unwrap().write_all(input)
+    }
+
+    pub(crate) fn signal(&self, name: &str) {
+        let kill = format!("kill -{name} {}", self.child.id());
+        assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+    }
+
+    /// Its exit code, and the rest of its standard output and standard error.
+    pub(crate) fn finish(mut self) -> (Option<i32>, Vec<String>, Vec<String>) {
+        drop(self.child.stdin.take());
+        until(|| self.child.try_wait().unwrap().is_some());
+        (self.child.wait().unwrap().code(), self.out.iter().collect(), self.err.iter().collect())
+    }
+
+    #[track_caller]
+    pub(crate) fn succeed(self) -> Vec<String> {
+        let (code, out, err) = self.finish();
+        assert_eq!(code, Some(0), "{err:#?}");
+        out
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+pub(crate) struct NodeProcess {
+    pub(crate) process: Process,
+    pub(crate) address: String,
+    pub(crate) url: String,
+}
+
+pub(crate) struct Site {
+    folder: tempfile::TempDir,
+    token: String,
+}
+
+impl Site {
+    pub(crate) fn new() -> Self {
+        let mut site = Self { folder: tempfile::tempdir().unwrap(), token: String::new() };
+        site.run("ca init --realm com.acme --dir ca");
+        let [token] = site.run("token issue --ca ca --client test --admin").try_into().unwrap();
+        site.token = token;
+        site
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub(crate) fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
+        fs::write(self.path(name), contents).unwrap();
+    }
+
+    /// `line` is the arguments, with a space between them.
+    pub(crate) fn spawn(&self, line: &str) -> Process {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_mesh"));
+        command.args(line.split(' ')).current_dir(self.folder.path()).env_remove("RUST_LOG");
+        Process::spawn(command.env("MESH_TOKEN", &self.token).env("MESH_CA", "ca/ca.pem"))
+    }
+
+    #[track_caller]
+    pub(crate) fn run(&self, line: &str) -> Vec<String> {
+        self.spawn(line).succeed()
+    }
+
+    /// Demands exit code 1, and one line on standard error with all of `words`.
+    #[track_caller]
+    pub(crate) fn refuses(&self, line: &str, words: &[&str]) {
+        let (code, out, mut err) = self.spawn(line).finish();
+        // It depends on the machine, not on the command.
+        err.retain(|line| !line.contains("UDP buffers"));
+        assert!(code == Some(1) && out.is_empty() && err.len() == 1, "{code:?} {out:?} {err:?}");
+        assert!(
+            words.iter().all(|word| err[0].contains(word)),
+            "{words:?} are not all in {:?}",
+            err[0]
+        );
+    }
+
+    pub(crate) fn issue(&self, name: &str) {
+        if !self.path(name).exists() {
+            self.run(&format!("ca issue --ca ca --name {name} --out {name}"));
+        }
+    }
+
+    /// Starts a node, at new ports each time, and waits until it is ready.
+    pub(crate) fn node(&self, name: &str, seeds: &[&NodeProcess]) -> NodeProcess {
+        self.node_with(name, seeds, "")
+    }
+
+    /// `more` is further keys of the realm, each after a comma.
+    pub(crate) fn node_with(&self, name: &str, seeds: &[&NodeProcess], more: &str) -> NodeProcess {
+        self.issue(name);
+        let seeds: Vec<_> = seeds.iter().map(|seed| &seed.address).collect();
+        let realm = format!("{{identity: {name}, seeds: {seeds:?}, confirm_timeout: 60s{more}}}");
+        self.write(
+            &format!("{name}.yaml"),
+            format!("listen: 127.0.0.1:0\napi: {{listen: '127.0.0.1:0'}}\nrealms: [{realm}]\n"),
+        );
+        let process = self.spawn(&format!("run --config {name}.yaml"));
+        let (address, url) = (process.logged("listens on UDP "), process.logged("the API is at "));
+        process.logged("is ready");
+        NodeProcess { process, address, url }
+    }
+
+    /// Starts `mesh sub`, and waits until its subscription is in force.
+    pub(crate) fn subscribe(&self, node: &NodeProcess, arguments: &str) -> Process {
+        let process = self.spawn(&format!("sub --url {} {arguments}", node.url));
+        process.logged("Subscribed");
+        process
+    }
+
+    /// Each member as `name state`, in the view of `node`.
+    pub(crate) fn members(&self, node: &NodeProcess) -> Vec<String> {
+        let table = self.run(&format!("members --url {}", node.url));
+        table[1..]
+            .iter()
+            .map(|row| row.split_whitespace().take(2).collect::<Vec<_>>().join(" "))
+            .collect()
+    }
+}
