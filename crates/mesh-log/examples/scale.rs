@@ -83,7 +83,7 @@ fn perform(phase: &str, dir: &str, events: &str, expected: &str) -> Result {
     let began = Instant::now();
     let log = Log::open(dir, NodeId::from_bytes([1; 32]), Config::default())?;
     let (opening, tail) = (began.elapsed(), log.tail(log.source()));
-    println!("opened in {opening:.0?} with {tail} events");
+    println!("opened in {} ms with {tail} events", opening.as_millis());
     ensure(opening < MAX_RESTART, "the restart took too long")?;
     ensure(tail >= expected && log.damage().is_empty(), "events were lost")?;
 
@@ -119,7 +119,13 @@ fn perform(phase: &str, dir: &str, events: &str, expected: &str) -> Result {
             append(&log, &topics, events / 10, 256)?;
             return Err("nobody killed this process".into());
         }
-        _ => replay(&log, "**", tail)?,
+        _ => {
+            replay(&log, "**", tail)?;
+            let few = Log::open(format!("{dir}/few"), log.source().origin, Config::default())?;
+            println!("for comparison, a log of 10 topics:");
+            append(&few, &topics[..10], 1_000_000, 16_384)?;
+            replay(&few, "**", 1_000_000)?;
+        }
     }
     report_peaks()
 }

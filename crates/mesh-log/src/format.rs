@@ -17,6 +17,7 @@ pub(crate) const HEADER_LEN: u64 = 120;
 pub(crate) const FRAME_HEAD: usize = 16;
 
 const SEGMENT_MAGIC: &[u8; 8] = b"MESHLSEG";
+const RECENT_TOPICS: usize = 256;
 const OWN: u8 = 1;
 const COPY: u8 = 2;
 const MARK: u8 = 3;
@@ -290,12 +291,21 @@ pub(crate) fn frame_len(bytes: &[u8], salt: u64, position: u64) -> Option<usize>
 pub(crate) struct Decoder {
     own: Source,
     salt: u64,
-    recent: Option<Topic>,
+    /// Topics by hash. Checking and allocating a name costs more than all else in a small record.
+    recent: [Option<Topic>; RECENT_TOPICS],
 }
 
 impl Decoder {
     pub(crate) fn new(own: Source, salt: u64) -> Self {
-        Self { own, salt, recent: None }
+        Self { own, salt, recent: [const { None }; RECENT_TOPICS] }
+    }
+
+    fn topic(&mut self, name: &str) -> Option<Topic> {
+        let slot = &mut self.recent[xxh3_64(name.as_bytes()) as usize % RECENT_TOPICS];
+        match slot {
+            Some(topic) if topic.as_str() == name => Some(topic.clone()),
+            _ => Some(slot.insert(Topic::new(name).ok()?).clone()),
+        }
     }
 
     /// `frame` is one whole frame, inside `buffer`, that was read at `position`.
@@ -312,7 +322,7 @@ impl Decoder {
         Some(match head[4] {
             kind @ (OWN | COPY) => {
                 let source = if kind == OWN { self.own } else { body.source()? };
-                Frame::Record(Record::take_body(source, body, buffer, &mut self.recent)?)
+                Frame::Record(Record::take_body(source, body, buffer, |name| self.topic(name))?)
             }
             MARK => Frame::Mark(Mark::take(&mut body)?),
             SYNCED => Frame::Synced(Synced {

@@ -177,7 +177,7 @@ impl Record {
         at_most("an encoded record's size in bytes", len, Self::MAX_ENCODED)?;
         let record = reader
             .source()
-            .and_then(|source| Self::take_body(source, reader, input, &mut None))
+            .and_then(|source| Self::take_body(source, reader, input, |name| Topic::new(name).ok()))
             .ok_or(Error::InvalidRecord("its fields are malformed"))?;
         record.validate()?;
         input.advance(4 + len);
@@ -235,20 +235,16 @@ impl Record {
         out.put_slice(&self.payload);
     }
 
-    /// `body` lies inside `buffer`. `recent` saves checking and allocating a topic that repeats.
+    /// `body` lies inside `buffer`. `topic` checks a name, or finds it among those seen before.
     pub(crate) fn take_body(
         source: Source,
         mut body: Reader<'_>,
         buffer: &Bytes,
-        recent: &mut Option<Topic>,
+        topic: impl FnOnce(&str) -> Option<Topic>,
     ) -> Option<Self> {
         let (sequence, offset) = (body.varint()?, body.varint()?);
         let (timestamp, replicas) = (body.u64()?, body.u8()?);
-        let name = body.text()?;
-        let topic = match recent {
-            Some(topic) if topic.as_str() == name => topic.clone(),
-            _ => recent.insert(Topic::new(name).ok()?).clone(),
-        };
+        let topic = topic(body.text()?)?;
         let mut record = Self::new(source, sequence, topic, offset, timestamp, Bytes::new());
         record.replicas = replicas;
         let mut previous = END;

@@ -199,7 +199,10 @@ impl Survey {
         // With its header gone, a file of noise would look like one long torn tail.
         let header = Header::read(&file)?;
         let known = Known { len: known_len, sealed: !newest || header.is_none() };
-        self.state.raise(header.map_or(Counters::default(), |header| header.counters));
+        // A rewritten segment's counters are from the time of the rewrite, ahead of the replay.
+        if let Some(header) = header.filter(|_| name.last >= covered.0) {
+            self.state.raise(header.counters);
+        }
         let mut scan = scan(&file, self.identity.source, salt, known, |frame, at| {
             if (name.last, at) >= covered {
                 self.state.replay(frame);

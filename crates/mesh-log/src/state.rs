@@ -126,11 +126,12 @@ impl State {
     pub(crate) fn add(&mut self, record: &Record) {
         let Record { sequence, offset, timestamp, .. } = *record;
         let known = self.sources.entry(record.source).or_default();
-        if record.source == self.own && sequence > known.sequence {
+        if record.source == self.own {
             if sequence - 1 > known.sequence {
                 self.doubt = self.doubt.max(sequence - 1);
             }
-            if let Some(hash) = record.idempotency {
+            let newest = self.repeats.order.back().map_or(0, |(_, stamp)| stamp.sequence);
+            if let Some(hash) = record.idempotency.filter(|_| sequence > newest) {
                 self.repeats.insert(hash, Stamp { sequence, offset, timestamp });
             }
         }

@@ -6,9 +6,10 @@ use super::{Disk, Rng, open, read_all};
 
 const ROUNDS: usize = 40;
 
-/// Set `MESH_LOG_SEEDS` for a longer search.
+/// Set `MESH_LOG_SEEDS` for a longer search. The first seed has a rewrite that is ahead of the
+/// checkpoint, which few have.
 fn seeds() -> std::ops::Range<u64> {
-    0..std::env::var("MESH_LOG_SEEDS").map_or(1, |count| count.parse().unwrap())
+    5..5 + std::env::var("MESH_LOG_SEEDS").map_or(1, |count| count.parse::<u64>().unwrap())
 }
 
 fn record(disk: &Disk, work: impl FnOnce()) -> Vec<Contents> {
