@@ -22,18 +22,25 @@ use crate::{BindError, Config, EventSink, Features, Inbox, LinkError, Links, Ref
 pub struct Attachment {
     pub(crate) realm: Realm,
     pub(crate) features: Features,
+    pub(crate) boot: u64,
     pub(crate) sink: Option<Arc<dyn EventSink>>,
 }
 
 impl Attachment {
     /// A realm with no features, whose incoming events are discarded.
     pub fn new(realm: Realm) -> Self {
-        Self { realm, features: Features::default(), sink: None }
+        Self { realm, features: Features::default(), boot: 0, sink: None }
     }
 
     /// Sets the flags announced in handshakes.
     pub fn features(mut self, features: Features) -> Self {
         self.features = features;
+        self
+    }
+
+    /// Sets the node's boot count, which peers hold against [`Links::set_member`]'s.
+    pub fn boot(mut self, boot: u64) -> Self {
+        self.boot = boot;
         self
     }
 

@@ -7,7 +7,7 @@ use mesh_wire::{NodeId, Realm, TenantId, codec};
 use serde::{Deserialize, Serialize};
 
 use crate::config::MIN_MESSAGE_SIZE;
-use crate::{LinkError, Refusal};
+use crate::{Attachment, LinkError, Refusal};
 
 /// Flags that a node announces in its handshake. Unknown ones are ignored.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -34,6 +34,7 @@ pub(crate) struct Hello {
     features: Features,
     /// Drawn at each start, to tell a reconnect from a restart or a namesake.
     run: u64,
+    boot: u64,
     max_message_size: u64,
 }
 
@@ -43,6 +44,7 @@ pub struct Remote {
     claims: Claims,
     features: Features,
     run: u64,
+    pub(crate) boot: u64,
     pub(crate) max_message_size: usize,
 }
 
@@ -66,15 +68,16 @@ impl Remote {
 impl Hello {
     pub(crate) const MAX_LEN: usize = 64 << 10;
 
-    pub(crate) fn new(claims: &Claims, features: Features, max_message_size: usize) -> Self {
+    pub(crate) fn new(claims: &Claims, attachment: &Attachment, max_message_size: usize) -> Self {
         Self {
             version: Version::CURRENT,
             id: claims.id(),
             realm: claims.realm().clone(),
             tenant: claims.tenant().cloned(),
             capabilities: claims.capabilities().to_vec(),
-            features,
+            features: attachment.features,
             run: rand::random(),
+            boot: attachment.boot,
             max_message_size: max_message_size as u64,
         }
     }
@@ -120,7 +123,8 @@ impl Hello {
         }
         let limit = usize::try_from(theirs.max_message_size).unwrap_or(usize::MAX);
         let max_message_size = limit.max(MIN_MESSAGE_SIZE);
-        Ok(Remote { claims, features: theirs.features, run: theirs.run, max_message_size })
+        let Hello { features, run, boot, .. } = theirs;
+        Ok(Remote { claims, features, run, boot, max_message_size })
     }
 
     fn unbacked_claim(&self, claims: &Claims) -> Option<String> {

@@ -74,7 +74,7 @@ impl Shared {
         let (inbox, receiver) = InboxSender::new();
         let shared = Self {
             id,
-            hello: Hello::new(identity.claims(), attachment.features, config.max_message_size),
+            hello: Hello::new(identity.claims(), &attachment, config.max_message_size),
             client: transport::client(&identity, transport::direct(&config))?,
             dials: Semaphore::new(config.max_dials),
             table: ArcSwap::from_pointee(Table::new(id, [].into_iter(), &Neighbourhood::default())),
@@ -205,8 +205,14 @@ impl Links {
     }
 
     /// Records a live member and where to dial it. Earlier failures to reach it are forgiven.
-    pub fn set_member(&self, id: NodeId, address: &str) {
+    ///
+    /// A link made with an earlier `boot` count takes no more events: it leads to a process that
+    /// is gone, though its heartbeats may not have shown that yet.
+    pub fn set_member(&self, id: NodeId, address: &str, boot: u64) {
         let mut book = self.shared().book.lock();
+        if let Some(link) = book.links.get(&id).filter(|link| link.remote.boot < boot) {
+            link.retire("the peer has restarted");
+        }
         book.addresses.insert(id, address.into());
         book.remembered.retain(|(dead, _)| *dead != id);
         if let Some(peer) = book.peers.get(&id) {

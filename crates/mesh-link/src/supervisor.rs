@@ -1,7 +1,7 @@
 //! One task for each peer, which keeps exactly one link to it for as long as one is needed.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures_util::future::OptionFuture;
@@ -36,6 +36,7 @@ pub(crate) fn spawn(shared: &Arc<Shared>, id: NodeId) -> Peer {
         shared: shared.clone(),
         peer: peer.clone(),
         current: None,
+        previous: Weak::new(),
         handover: Handover::default(),
         direct: Dialler::new(&shared.config),
         relayed: Dialler::new(&shared.config),
@@ -92,6 +93,8 @@ struct Supervisor {
     shared: Arc<Shared>,
     peer: Peer,
     current: Option<Arc<Link>>,
+    /// The link that ended last, for as long as it is still draining.
+    previous: Weak<Link>,
     handover: Handover,
     direct: Dialler,
     relayed: Dialler,
@@ -196,7 +199,8 @@ impl Supervisor {
                 < rank(link.relayed, link.is_outbound());
             // Whether this is a reconnect, or a restart rather than a namesake, only the old link
             // can tell.
-            old_answers = link.answers(self.shared.config.handshake_timeout / 2).await;
+            old_answers =
+                link.is_healthy() && link.answers(self.shared.config.handshake_timeout / 2).await;
             if link.remote.run() != candidate.remote.run() && old_answers {
                 return Err(duplicate_name(link.remote.claims()));
             }
@@ -222,8 +226,10 @@ impl Supervisor {
             Path::Direct(address) => tracing::debug!("linked to {name} at {address}"),
             Path::Relayed => tracing::info!("linked to {name} through relays"),
         }
-        match self.current.replace(link) {
-            Some(old) if old_answers || old.ending.is_cancelled() => {
+        // The new link's events wait for the old one's, so one that cannot drain must not linger.
+        let run = link.remote.run();
+        match self.current.replace(link).or_else(|| self.previous.upgrade()) {
+            Some(old) if old.remote.run() == run && (old_answers || old.ending.is_cancelled()) => {
                 old.retire("a newer link replaces it");
             }
             Some(old) => old.fail(LinkError::lost("a newer link replaces it")),
@@ -234,6 +240,7 @@ impl Supervisor {
 
     fn link_ended(&mut self) {
         let Some(link) = self.current.take() else { return };
+        self.previous = Arc::downgrade(&link);
         self.shared.reroute(|book| drop(book.links.remove(&self.peer.id())));
         let (name, reason) = (link.remote.claims().name(), link.reason());
         if reason.refusal().is_some() {

@@ -176,7 +176,7 @@ impl Shared {
                 // The links count what they drop, and the protocols allow for loss.
                 self.links.send(to, protocol, payload, path);
             }
-            Output::MemberUp { id, address } => self.links.set_member(id, &address),
+            Output::MemberUp { id, address, boot } => self.links.set_member(id, &address, boot),
             Output::MemberDown { id, died } => self.links.remove_member(id, died),
             Output::Overlay { peers, keep_all } => self.links.set_overlay(&peers, keep_all),
             Output::Neighbourhood(neighbourhood) => self.links.set_neighbourhood(neighbourhood),

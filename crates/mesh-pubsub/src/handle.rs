@@ -132,7 +132,7 @@ impl PubSub {
         };
         let sink = Arc::new(Sink(local.clone()));
         let (links, inbox) =
-            endpoint.attach(Attachment::new(realm).features(features).sink(sink))?;
+            endpoint.attach(Attachment::new(realm).features(features).boot(boot).sink(sink))?;
         let shared = Arc::new(Shared {
             id: claims.id(),
             name,

@@ -68,6 +68,22 @@ async fn a_restarted_node_replaces_its_old_link() {
 }
 
 #[tokio::test]
+async fn events_for_a_restarted_member_do_not_go_into_its_old_link() {
+    let ca = authority("com.acme");
+    let (a, b) = (Host::new(&ca, "a"), Host::new(&ca, "b"));
+    let wire = Wire::to(&b).await;
+    let peer = a.peer_at(&b, &wire.address);
+    a.links.dial(&wire.address).await.unwrap();
+    wire.cut(true);
+    drop(b);
+
+    let mut b = Host::new(&ca, "b");
+    a.links.set_member(b.id, &b.address, 1);
+    send(&peer, 0..3, 1).await;
+    b.expect(0..3).await;
+}
+
+#[tokio::test]
 async fn missed_heartbeats_make_a_link_unhealthy_until_it_answers_again() {
     let ca = authority("com.acme");
     let (mut a, b) = (Host::with(identity(&ca, "a"), quick_heartbeats(1000)), Host::new(&ca, "b"));
@@ -92,7 +108,7 @@ async fn a_lost_link_comes_back_and_its_lost_events_are_counted() {
     let wire = Wire::to(&b).await;
     let peer = a.peer_at(&b, &wire.address);
     // A node keeps count only for its members.
-    b.links.set_member(a.id, &a.address);
+    b.links.set_member(a.id, &a.address, 0);
     send(&peer, 0..5, 10).await;
     b.expect(0..5).await;
 
@@ -124,7 +140,7 @@ async fn a_dead_member_is_dialled_again() {
     let ca = authority("com.acme");
     let eager = config(|config| config.backoff_max = Duration::from_millis(200));
     let (a, b) = (Host::with(identity(&ca, "a"), eager), Host::new(&ca, "b"));
-    a.links.set_member(b.id, &b.address);
+    a.links.set_member(b.id, &b.address, 0);
     a.links.remove_member(b.id, true);
     until(|| a.links.neighbours() == [b.id]).await;
 }
@@ -136,7 +152,7 @@ async fn an_idle_link_closes_unless_the_overlay_needs_it_and_reopens_on_demand()
     restless.idle_timeout = Duration::from_millis(200);
     let [mut a, mut b, c] =
         ["a", "b", "c"].map(|name| Host::with(identity(&ca, name), restless.clone()));
-    c.links.set_member(a.id, &a.address);
+    c.links.set_member(a.id, &a.address, 0);
     c.links.set_overlay(&[a.id], false);
     until(|| a.links.status().len() == 1).await;
 

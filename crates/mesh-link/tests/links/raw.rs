@@ -24,9 +24,9 @@ impl Hello {
     fn bytes(&self) -> Vec<u8> {
         let text = |text: &str| [&[text.len() as u8], text.as_bytes()].concat();
         let tenant = self.tenant.map_or(vec![0], |tenant| [vec![1], text(tenant)].concat());
-        // Minor version 9, one capability, an unknown feature, run 7, 4 KiB messages, and a field
+        // Minor version 9, one capability, an unknown feature, run 7, boot 3, 4 KiB messages, and a field
         // from the future.
-        let rest = [64, 7, 251, 0, 16, 0xee];
+        let rest = [64, 7, 3, 251, 0, 16, 0xee];
         let (id, realm) = (self.id.as_bytes(), text(self.realm));
         [&[self.major, 9][..], id, &realm, &tenant, &[1], &text(self.capability), &rest].concat()
     }

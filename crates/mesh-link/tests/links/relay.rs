@@ -48,7 +48,7 @@ async fn events_go_through_relays_and_move_to_a_direct_path_in_order() {
     to_d.cut(true);
     to_a.cut(true);
     let peer = a.peer_at(&d, &to_d.address);
-    d.links.set_member(a.id, &to_a.address);
+    d.links.set_member(a.id, &to_a.address, 0);
     let id = d.id;
     let path = || a.links.status().iter().find(|link| link.id == id).map(|link| link.path);
 

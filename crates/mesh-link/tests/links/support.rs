@@ -122,7 +122,7 @@ impl Host {
     }
 
     pub(crate) fn peer_at(&self, other: &Host, address: &str) -> Peer {
-        self.links.set_member(other.id, address);
+        self.links.set_member(other.id, address, 0);
         self.links.peer(other.id)
     }
 
