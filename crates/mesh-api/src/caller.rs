@@ -47,10 +47,15 @@ impl FromRequestParts<Arc<App>> for Caller {
 }
 
 impl Caller {
-    /// The caller's own subscriptions. Two tenants may each have a client of one id.
-    pub(crate) fn client(&self) -> Client {
+    /// Unique in the realm. Two tenants may each have a client of one id.
+    pub(crate) fn name(&self) -> String {
         let tenant = self.principal.tenant().map_or("", |tenant| tenant.as_str());
-        self.realm.client(&format!("{tenant}/{}", self.principal.client()))
+        format!("{tenant}/{}", self.principal.client())
+    }
+
+    /// The caller's own subscriptions.
+    pub(crate) fn client(&self) -> Client {
+        self.realm.client(&self.name())
     }
 
     /// Checks that some of `pattern`, in `realm` if one is named, is open to the caller.

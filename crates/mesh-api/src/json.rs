@@ -1,5 +1,6 @@
 //! JSON in and out.
 
+use std::borrow::Cow;
 use std::time::SystemTime;
 
 use axum::body::Body;
@@ -12,11 +13,13 @@ use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::body::Body as _;
-use mesh_pubsub::{Event, Gap};
+use mesh_pubsub::{Event, Gap, Start};
 use mesh_wire::{Headers, NodeId, Realm, Topic};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize, Serializer};
 use serde_json::value::RawValue;
+use time::OffsetDateTime;
+use time::format_description::well_known::Rfc3339;
 
 use crate::Config;
 use crate::problem::Problem;
@@ -86,6 +89,24 @@ pub(crate) fn time(time: SystemTime) -> Text<humantime::Rfc3339Timestamp> {
     Text(humantime::format_rfc3339_micros(time))
 }
 
+/// Where to begin reading, from `now`, `start` or a time, or else from a cursor.
+pub(crate) fn start(from: Option<&str>, cursor: Option<&str>) -> Result<Option<Start>, Problem> {
+    Ok(Some(match (from, cursor) {
+        (_, Some(cursor)) => Start::Cursor(cursor.parse()?),
+        (None, None) => return Ok(None),
+        (Some("now"), None) => Start::Now,
+        (Some("start"), None) => Start::Beginning,
+        // A `+` that was not escaped in a query arrives as a space.
+        (Some(text), None) => match OffsetDateTime::parse(&text.replace(' ', "+"), &Rfc3339) {
+            Ok(time) => Start::Time(time.into()),
+            Err(_) => {
+                let forms = "\"now\", \"start\" or an RFC 3339 time such as 2026-01-31T08:00:00Z";
+                return Err(Problem::invalid(format!("{text:?} is not {forms}")));
+            }
+        },
+    }))
+}
+
 /// An event as clients see it.
 #[derive(Serialize)]
 pub(crate) struct EventJson<'a> {
@@ -95,6 +116,8 @@ pub(crate) struct EventJson<'a> {
     origin: NodeId,
     offset: Option<u64>,
     timestamp: Text<humantime::Rfc3339Timestamp>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    key: Option<Cow<'a, str>>,
     #[serde(serialize_with = "as_map")]
     headers: &'a Headers,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -117,6 +140,7 @@ impl<'a> EventJson<'a> {
             origin: event.origin(),
             offset: event.offset(),
             timestamp: time(event.timestamp()),
+            key: event.key().map(|key| String::from_utf8_lossy(key)),
             headers: event.headers(),
             payload_base64: payload.is_none().then(|| STANDARD.encode(bytes)),
             payload,

@@ -15,7 +15,7 @@
 //! let ca = Authority::generate(&"com.example".parse()?)?;
 //! let identity = ca.issue(&Request::new("a".parse()?))?.identity()?;
 //! let endpoint = Endpoint::bind("127.0.0.1:0".parse()?, &[identity.clone()], Default::default())?;
-//! let realm = PubSub::start(&endpoint, &identity, Default::default())?;
+//! let realm = PubSub::start(&endpoint, &identity, Default::default()).await?;
 //!
 //! let mut config = Config::default();
 //! config.listen = "127.0.0.1:0".parse()?;

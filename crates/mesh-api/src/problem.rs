@@ -78,6 +78,14 @@ impl From<Error> for Problem {
             Error::Headers(_) => (StatusCode::BAD_REQUEST, "invalid_headers"),
             Error::TooLarge { .. } => return Self::too_large(error),
             Error::TooMany { .. } => (StatusCode::TOO_MANY_REQUESTS, "limit_reached"),
+            Error::Invalid(_) | Error::NoStorage => return Self::invalid(error),
+            Error::TooFewNodes { .. } => (StatusCode::SERVICE_UNAVAILABLE, "too_few_nodes"),
+            Error::ReplicaTimeout { .. } => (StatusCode::GATEWAY_TIMEOUT, "replica_timeout"),
+            Error::Log(mesh_log::Error::TooLarge { .. }) => return Self::too_large(error),
+            Error::Log(mesh_log::Error::TooManyTopics { .. }) => {
+                (StatusCode::TOO_MANY_REQUESTS, "limit_reached")
+            }
+            Error::Log(_) => (StatusCode::SERVICE_UNAVAILABLE, "storage_failed"),
             Error::DirectoryTimeout => (StatusCode::GATEWAY_TIMEOUT, "directory_timeout"),
             _ => (StatusCode::SERVICE_UNAVAILABLE, "unavailable"),
         };

@@ -7,13 +7,18 @@ use bytes::{Buf, Bytes};
 use mesh_wire::frame::{self, FrameType};
 use mesh_wire::{EventFrame, Topic, TopicRef, WireError, codec, decode_alias};
 
-use crate::Remote;
 use crate::outbox::{MAX_ALIASES, Position};
+use crate::{Channel, Remote};
 
 /// Where a realm's incoming events go.
 pub trait EventSink: Send + Sync + 'static {
     /// Called for each link that carries events. A peer's receivers never run at the same time.
     fn receiver(&self, from: &Remote) -> Box<dyn EventReceiver>;
+
+    /// Called for each channel that a peer opens. It must not block. The default refuses them.
+    fn channel(&self, channel: Channel) {
+        drop(channel);
+    }
 }
 
 /// The work of one [`EventReceiver::deliver`].

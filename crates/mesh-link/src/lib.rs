@@ -33,6 +33,7 @@
 //! ```
 
 mod arrivals;
+mod channel;
 mod config;
 mod dial;
 mod endpoint;
@@ -52,6 +53,7 @@ mod supervisor;
 mod transport;
 
 pub use arrivals::{Arrival, Arrivals, Delivery, EventReceiver, EventSink};
+pub use channel::{Channel, ChannelReceiver, ChannelSender};
 pub use config::{Config, ConfigError, Overflow};
 pub use endpoint::{Attachment, Endpoint};
 pub use error::{BindError, LinkError, Refusal};

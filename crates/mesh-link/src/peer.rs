@@ -2,14 +2,16 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use mesh_wire::NodeId;
-use tokio::sync::{Notify, mpsc};
+use tokio::sync::{Notify, mpsc, watch};
 
-use crate::Outgoing;
+use crate::channel::InUse;
 use crate::handshake::Offer;
+use crate::link::Link;
 use crate::outbox::Outbox;
+use crate::{Channel, LinkError, Outgoing};
 
 /// The queue of events for one node. It outlives the links that carry them, and keeps their order
 /// across a change of link. Whatever is lost, the node is told how many.
@@ -20,6 +22,10 @@ pub(crate) struct PeerState {
     pub(crate) id: NodeId,
     pub(crate) outbox: Outbox,
     pub(crate) offers: mpsc::Sender<Offer>,
+    /// The current link.
+    pub(crate) link: watch::Sender<Option<Arc<Link>>>,
+    /// The channels that are open or waiting for a link.
+    pub(crate) channels: Arc<AtomicUsize>,
     /// Makes the supervisor look at the book again.
     pub(crate) wake: Notify,
     /// Tells the supervisor to start its back-off afresh.
@@ -53,6 +59,24 @@ impl Peer {
     /// link is lagging: until its queue is empty, nobody waits and the overflow is dropped.
     pub async fn send(&self, event: &Outgoing<'_>) {
         self.0.outbox.push(event).await;
+    }
+
+    /// Opens a channel, waiting for as long as it takes to get a link and room on it. It fails once
+    /// the node is no longer a member. The other end sees the channel with its first frame.
+    pub async fn open_channel(&self) -> Result<Channel, LinkError> {
+        let (in_use, mut links) = (InUse::new(&self.0.channels), self.0.link.subscribe());
+        self.0.wake.notify_one();
+        loop {
+            let link = links.borrow_and_update().clone().filter(|link| !link.ending.is_cancelled());
+            match link {
+                Some(link) => return link.open_channel(in_use).await,
+                None if self.0.outbox.is_closed() => {
+                    return Err(LinkError::lost("the node is not a member"));
+                }
+                // The sender is in `self`, so this cannot fail.
+                None => drop(links.changed().await),
+            }
+        }
     }
 }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::future::OptionFuture;
 use mesh_wire::NodeId;
 use mesh_wire::frame::FrameType;
-use tokio::sync::{Notify, mpsc};
+use tokio::sync::{Notify, mpsc, watch};
 use tokio::time::{Instant, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -29,6 +29,8 @@ pub(crate) fn spawn(shared: &Arc<Shared>, id: NodeId) -> Peer {
         id,
         outbox: Outbox::new(id, &shared.config, shared.tally.clone()),
         offers,
+        link: watch::Sender::new(None),
+        channels: Arc::default(),
         wake: Notify::new(),
         forgiven: AtomicBool::new(false),
     }));
@@ -128,6 +130,7 @@ impl Supervisor {
             }
         }
         self.peer.0.outbox.close();
+        self.peer.0.link.send_replace(None);
         if let Some(link) = self.current.clone() {
             // A relayed link needs the direct ones to say its goodbye.
             if !link.relayed {
@@ -158,7 +161,8 @@ impl Supervisor {
             let book = shared.book.lock();
             (book.addresses.get(&id)?.clone(), book.overlay.contains(&id))
         };
-        let waiting = self.current.is_none() && self.peer.0.outbox.has_work();
+        let needed = || self.peer.0.outbox.has_work() || self.peer.0.channels.load(Relaxed) > 0;
+        let waiting = self.current.is_none() && needed();
         self.waiting_since = waiting.then(|| self.waiting_since.unwrap_or(now));
 
         let wants_direct = self.current.as_ref().map_or(waiting || in_overlay, |link| link.relayed);
@@ -228,6 +232,7 @@ impl Supervisor {
         }
         // The new link's events wait for the old one's, so one that cannot drain must not linger.
         let run = link.remote.run();
+        self.peer.0.link.send_replace(Some(link.clone()));
         match self.current.replace(link).or_else(|| self.previous.upgrade()) {
             Some(old) if old.remote.run() == run && (old_answers || old.ending.is_cancelled()) => {
                 old.retire("a newer link replaces it");
@@ -241,6 +246,7 @@ impl Supervisor {
     fn link_ended(&mut self) {
         let Some(link) = self.current.take() else { return };
         self.previous = Arc::downgrade(&link);
+        self.peer.0.link.send_replace(None);
         self.shared.reroute(|book| drop(book.links.remove(&self.peer.id())));
         let (name, reason) = (link.remote.claims().name(), link.reason());
         if reason.refusal().is_some() {

@@ -55,9 +55,9 @@ pub(crate) fn endpoint_config(identity: &Identity, packet_size: u16) -> Endpoint
 }
 
 fn common(config: &Config) -> TransportConfig {
-    // Larger than the control, event and relay streams together, so that full data streams never
-    // leave control traffic without credit.
-    let connection_window = u64::from(config.stream_window) * 4;
+    // Larger than the event and relay streams and several channels together, so that full data
+    // streams do not leave control traffic without credit.
+    let connection_window = u64::from(config.stream_window) * 8;
     // Heartbeats keep a link alive and close a silent one. This ends the rest.
     let silence = config.heartbeat_interval * (config.disconnect_after + 2);
     let silence = silence.max(config.handshake_timeout * 2);

@@ -52,7 +52,8 @@ impl NodeBuilder {
         self
     }
 
-    /// The folder for what outlives a restart. Without one, nothing does.
+    /// The folder for stored events. A node without one can read what others store, but publishes
+    /// only at QoS 0.
     pub fn data_dir(mut self, path: impl Into<PathBuf>) -> Self {
         self.data_dir = Some(path.into());
         self
@@ -114,7 +115,9 @@ impl NodeBuilder {
                 config.advertise = Some(guess.to_string());
             }
             config.boot = config.boot.or(data.as_ref().map(|data| data.boot()));
-            let realm = PubSub::start(&endpoint, &identity, config)?;
+            let folder = data.as_ref().map(|data| data.of_realm(identity.claims().realm()));
+            config.storage.dir = config.storage.dir.or(folder);
+            let realm = PubSub::start(&endpoint, &identity, config).await?;
             if let Some(data) = &data {
                 tokio::spawn(store_boot(realm.boot(), data.clone()));
             }

@@ -1,4 +1,4 @@
-//! The node's data folder: its lock, and the boot count.
+//! The node's data folder: its lock, the boot count, and a folder for each realm's logs.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::time::SystemTime;
 
-use crate::StartError;
+use crate::{Realm, StartError};
 
 /// The file holds this, a format version and the count, on one line.
 const BOOT_MARK: &str = "mesh-boot";
@@ -42,6 +42,11 @@ impl DataDir {
         let data = Self { path: path.into(), lock, boot: Mutex::new(0) };
         data.raise_boot(stored.saturating_add(1).max(now)).map_err(|cause| failed(&file, cause))?;
         Ok(data)
+    }
+
+    /// Where the logs of `realm` go. A realm's name is safe as a folder's.
+    pub(crate) fn of_realm(&self, realm: &Realm) -> PathBuf {
+        self.path.join("realms").join(realm.as_str())
     }
 
     pub(crate) fn boot(&self) -> u64 {

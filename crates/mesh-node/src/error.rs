@@ -8,7 +8,7 @@ pub enum StartError {
     /// The socket could not be opened, or a link setting is invalid.
     #[error(transparent)]
     Endpoint(#[from] mesh_link::BindError),
-    /// A realm's settings are invalid.
+    /// A realm's settings are invalid, or its logs cannot be opened.
     #[error(transparent)]
     Realm(#[from] mesh_pubsub::Error),
     /// Another process is using the data folder.

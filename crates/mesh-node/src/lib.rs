@@ -40,9 +40,11 @@ pub use mesh_identity as identity;
 pub use mesh_identity::Identity;
 pub use mesh_kad::Config as DhtConfig;
 pub use mesh_link::{Config as LinkConfig, LinkState, LinkStatus, Overflow, Path as LinkPath};
+pub use mesh_log::{Config as LogConfig, Rule as Retention};
 pub use mesh_pubsub::{
-    Config as RealmConfig, Confirmation, DirectoryMode, Error, Event, EventId, Gap, GapCause,
-    Member, Message, PubSub, Receipt, Stats, Subscribe, Subscription,
+    Ack, Config as RealmConfig, Confirmation, Cursor, DirectoryMode, Error, Event, EventId, Gap,
+    GapCause, History, Member, Message, Page, PubSub, Qos, Receipt, Start, Stats, StorageConfig,
+    Subscribe, Subscription,
 };
 pub use mesh_swim::{Config as MembershipConfig, State as MemberState};
 pub use mesh_wire::{Headers, NodeId, NodeName, Pattern, Realm, Topic};

@@ -8,6 +8,7 @@ use std::task::{Context, Poll};
 
 use foldhash::HashMap;
 use futures_core::Stream;
+use futures_util::future::join_all;
 use mesh_wire::{Pattern, Topic};
 use tokio::time::Instant;
 
@@ -15,7 +16,7 @@ use crate::handle::Shared;
 use crate::mailbox::{Mailbox, Reader};
 use crate::subscription::{Advertised, Listening};
 use crate::table::Filter;
-use crate::{Confirmation, Error, Event, Gap, PubSub};
+use crate::{Confirmation, Error, Event, Gap, PubSub, Start};
 
 /// One of a [`Client`]'s subscriptions.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -96,6 +97,7 @@ impl Client {
     pub async fn subscribe(
         &self,
         pattern: Pattern,
+        start: Start,
         allows: impl Fn(&Topic) -> bool + Send + Sync + 'static,
     ) -> Result<(ClientSubscription, Confirmation), Error> {
         let shared = self.realm.shared();
@@ -109,20 +111,33 @@ impl Client {
             }
             let advertised = Advertised::new(shared, &pattern)?;
             let filter: Filter = Arc::new(allows);
-            for feed in &mut session.feeds {
-                let listening =
-                    Listening::new(shared, &pattern, &feed.mailbox, Some(filter.clone()));
+            let mut confirmed = Vec::new();
+            for feed in &session.feeds {
+                let listening = Listening::new(
+                    shared,
+                    &pattern,
+                    &feed.mailbox,
+                    Some(filter.clone()),
+                    start.clone(),
+                );
+                confirmed
+                    .push(advertised.confirmed(&listening).map(|confirmed| (listening, confirmed)));
+            }
+            let (listening, confirmed): (Vec<_>, Vec<_>) =
+                confirmed.into_iter().collect::<Result<_, _>>()?;
+            for (feed, listening) in session.feeds.iter_mut().zip(listening) {
                 feed.listening.insert(id.clone(), listening);
             }
             if let Some((_, since)) = &mut session.parked {
                 *since = Instant::now();
             }
-            let confirmed = advertised.confirmed();
             let entry = Entry { pattern: pattern.clone(), filter, _advertised: advertised };
             session.entries.insert(id.clone(), entry);
             confirmed
         };
-        Ok((ClientSubscription { id, pattern }, confirmed.await?))
+        // The last was asked for last, so it answers for all.
+        let confirmation = join_all(confirmed).await.pop().unwrap_or(Err(Error::Closed))?;
+        Ok((ClientSubscription { id, pattern }, confirmation))
     }
 
     /// Ends a subscription. Returns whether this client had it.
@@ -161,7 +176,10 @@ impl Client {
         }
         let reader = shared.open_mailbox();
         let listening = session.entries.iter().map(|(id, Entry { pattern, filter, .. })| {
-            (id.clone(), Listening::new(shared, pattern, &reader.mailbox, Some(filter.clone())))
+            (
+                id.clone(),
+                Listening::new(shared, pattern, &reader.mailbox, Some(filter.clone()), Start::Now),
+            )
         });
         session
             .feeds

@@ -17,9 +17,21 @@ impl Clock {
         self.at(wall())
     }
 
+    /// A time that nothing stamped so far is after, and that all stamped from now on is.
+    pub(crate) fn mark(&self) -> u64 {
+        let now = self.now();
+        self.resume(now + 1);
+        now
+    }
+
     /// Call before an event with `timestamp` is handed to a subscriber.
     pub(crate) fn observe(&self, timestamp: u64) {
         self.observe_at(timestamp, wall());
+    }
+
+    /// Catches up with a timestamp that this node itself has given.
+    pub(crate) fn resume(&self, timestamp: u64) {
+        self.0.fetch_max(timestamp, Relaxed);
     }
 
     #[inline]

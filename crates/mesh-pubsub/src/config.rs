@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::Error;
+use mesh_wire::TenantId;
+
+use crate::{Error, StorageConfig};
 
 /// How nodes learn what others subscribe to. All nodes of a realm use the same.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -36,6 +38,8 @@ pub struct Config {
     pub membership: mesh_swim::Config,
     /// The DHT, which runs in [`DirectoryMode::Dht`].
     pub dht: mesh_kad::Config,
+    /// Where and how events are stored.
+    pub storage: StorageConfig,
     /// How long subscribing waits for other nodes to confirm. Default 2 s.
     pub confirm_timeout: Duration,
     /// The bytes of events that a subscription holds before publishers wait. Default 8 MiB.
@@ -49,6 +53,8 @@ pub struct Config {
     pub max_clients: usize,
     /// The most subscriptions, and apart from them the most streams, of one client. Default 1,000.
     pub max_client_subscriptions: usize,
+    /// From the certificate.
+    pub(crate) tenant: Option<TenantId>,
 }
 
 impl Default for Config {
@@ -61,6 +67,8 @@ impl Default for Config {
             directory: DirectoryMode::default(),
             membership: mesh_swim::Config::default(),
             dht: mesh_kad::Config::default(),
+            storage: StorageConfig::default(),
+            tenant: None,
             confirm_timeout: Duration::from_secs(2),
             subscription_queue: 8 << 20,
             subscriber_stall: Duration::from_secs(2),
@@ -80,6 +88,8 @@ impl Config {
             ("confirm_timeout", self.confirm_timeout),
             ("subscriber_stall", self.subscriber_stall),
             ("client_linger", self.client_linger),
+            ("replica_timeout", self.storage.replica_timeout),
+            ("patience", self.storage.patience),
         ] {
             let range = Duration::from_millis(1)..=Duration::from_secs(86_400);
             check(range.contains(&time), &format!("{name} must be from 1 ms to 1 day"))?;
@@ -94,6 +104,7 @@ impl Config {
                 format!("{address:?} must be host:port, as in node1.internal:4433 or [::1]:4433");
             check(is_host_and_port(address), &rule)?;
         }
+        self.storage.validate()?;
         self.membership.validate().map_err(Error::config)?;
         self.dht.validate().map_err(Error::config)
     }

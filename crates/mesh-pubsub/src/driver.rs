@@ -6,11 +6,12 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use mesh_link::{Inbox, LinkEvent, Refusal};
+use mesh_wire::{NodeId, Protocol};
 use tokio::sync::{broadcast, oneshot};
 use tokio::time::{MissedTickBehavior, interval, sleep_until};
 use tracing::Instrument;
 
-use crate::control::{Control, Output};
+use crate::control::{Control, Metadata, Output};
 use crate::directory::{Advert, Prefix};
 use crate::handle::Shared;
 use crate::{Confirmation, Error, Gap, GapCause};
@@ -44,9 +45,7 @@ impl Machine {
 pub(crate) fn spawn(shared: &Arc<Shared>, inbox: Inbox) {
     let link_events = shared.links.events();
     shared.config.seeds.iter().for_each(|seed| shared.links.add_seed(seed));
-    let span = tracing::info_span!("realm", name = %shared.local.realm);
-    let run = run(shared.clone(), inbox, link_events).instrument(span);
-    tokio::spawn(shared.closing.clone().run_until_cancelled_owned(run));
+    shared.spawn(run(shared.clone(), inbox, link_events));
 }
 
 async fn run(
@@ -82,9 +81,12 @@ async fn run(
             () = &mut timer => shared.machine.lock().control.handle_timeout(Instant::now()),
             Some(envelope) = inbox.next() => {
                 let (protocol, from) = (envelope.protocol, envelope.source);
-                let control = &mut shared.machine.lock().control;
+                let handled = match protocol {
+                    Protocol::STORE => shared.handle_notice(from, &envelope.payload),
+                    _ => shared.machine.lock().control.handle(Instant::now(), protocol, from, &envelope.payload),
+                };
                 // Only this message is dropped: the link that brought it may just have passed it on.
-                if let Err(error) = control.handle(Instant::now(), protocol, from, &envelope.payload) {
+                if let Err(error) = handled {
                     tracing::debug!(?protocol, ?from, ?error, "dropped a control message");
                 }
             }
@@ -104,6 +106,24 @@ async fn run(
 }
 
 impl Shared {
+    /// Runs `task` until it ends or the realm closes.
+    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let span = tracing::info_span!(parent: None, "realm", name = %self.local.realm);
+        self.runtime
+            .spawn(self.closing.clone().run_until_cancelled_owned(Box::pin(task).instrument(span)));
+    }
+
+    pub(crate) fn is_live(&self, id: &NodeId) -> bool {
+        self.machine.lock().control.member(id).is_some_and(|member| member.state().is_live())
+    }
+
+    /// Without this node.
+    pub(crate) fn live_members(&self) -> Vec<NodeId> {
+        let control = &self.machine.lock().control;
+        let live = control.members().filter(|member| member.state().is_live());
+        live.map(|member| member.id()).filter(|id| *id != self.id).collect()
+    }
+
     /// Gives the state machines an input, and has the driver see to what follows.
     pub(crate) fn control<T>(&self, input: impl FnOnce(&mut Control, Instant) -> T) -> T {
         let outcome = input(&mut self.machine.lock().control, Instant::now());
@@ -150,7 +170,7 @@ impl Shared {
     }
 
     /// Queues this node's farewell on its links.
-    pub(crate) fn leave(&self) {
+    pub(crate) fn leave(self: &Arc<Self>) {
         let mut machine = self.machine.lock();
         machine.control.leave(Instant::now());
         self.pump(&mut machine);
@@ -163,26 +183,40 @@ impl Shared {
     }
 
     /// Carries out all that the state machines want, in their order. Returns their next deadline.
-    fn pump(&self, machine: &mut Machine) -> Instant {
+    fn pump(self: &Arc<Self>, machine: &mut Machine) -> Instant {
         while let Some(output) = machine.control.poll(Instant::now()) {
             self.apply(machine, output);
         }
         machine.control.next_timeout()
     }
 
-    fn apply(&self, machine: &mut Machine, output: Output) {
+    fn apply(self: &Arc<Self>, machine: &mut Machine, output: Output) {
         match output {
             Output::Send { to, protocol, payload, path } => {
                 // The links count what they drop, and the protocols allow for loss.
                 self.links.send(to, protocol, payload, path);
             }
-            Output::MemberUp { id, address, boot } => self.links.set_member(id, &address, boot),
-            Output::MemberDown { id, died } => self.links.remove_member(id, died),
+            Output::MemberUp { id, address, boot } => {
+                self.links.set_member(id, &address, boot);
+                self.member_up(
+                    id,
+                    &machine.control.member(&id).map(Metadata::of).unwrap_or_default(),
+                );
+            }
+            Output::MemberDown { id, died } => {
+                self.links.remove_member(id, died);
+                self.member_down(id);
+            }
             Output::Overlay { peers, keep_all } => self.links.set_overlay(&peers, keep_all),
             Output::Neighbourhood(neighbourhood) => self.links.set_neighbourhood(neighbourhood),
             Output::Advert { node, advert, present } => {
                 if let Some(pattern) = advert.subscribed_pattern() {
                     self.local.table.write().set_remote(node, pattern, present);
+                    if present {
+                        self.advert_arrived(node, pattern);
+                    }
+                } else if let Some(time) = advert.time() {
+                    self.local.clock.observe(time);
                 }
             }
             Output::Confirmed { token, confirmation } => {

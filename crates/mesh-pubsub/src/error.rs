@@ -34,6 +34,37 @@ pub enum Error {
     /// The DHT did not say in time who subscribes, so nothing was sent. Trying again is safe.
     #[error("the directory did not answer in time, so the event was not sent; try again")]
     DirectoryTimeout,
+    /// What was asked for makes no sense.
+    #[error("{0}")]
+    Invalid(&'static str),
+    /// The node has no folder to store events in.
+    #[error("this node stores nothing, so it can publish only at QoS 0; give it a data_dir")]
+    NoStorage,
+    /// The log failed, and acknowledged nothing.
+    #[error(transparent)]
+    Log(mesh_log::Error),
+    /// The realm has too few live nodes that could hold the event. Nothing was stored.
+    #[error(
+        "{wanted} replicas were asked for, and only {available} live nodes can hold one; add nodes or ask for fewer"
+    )]
+    #[non_exhaustive]
+    TooFewNodes {
+        /// The replicas asked for.
+        wanted: u8,
+        /// The nodes that could hold one, this one included.
+        available: usize,
+    },
+    /// Too few replicas confirmed in time. The event is stored here, and is still delivered and copied.
+    #[error(
+        "only {reached} of {wanted} replicas confirmed in time; the event is stored on this node, so retry only with an idempotency key"
+    )]
+    #[non_exhaustive]
+    ReplicaTimeout {
+        /// The replicas asked for.
+        wanted: u8,
+        /// Those that have it, this node included.
+        reached: usize,
+    },
     /// The node has left the realm.
     #[error("the node has shut down")]
     Closed,
@@ -43,6 +74,12 @@ pub enum Error {
     /// The endpoint cannot serve the realm.
     #[error(transparent)]
     Endpoint(#[from] BindError),
+}
+
+impl From<mesh_log::Error> for Error {
+    fn from(error: mesh_log::Error) -> Self {
+        if let mesh_log::Error::Closed = error { Self::Closed } else { Self::Log(error) }
+    }
 }
 
 impl Error {

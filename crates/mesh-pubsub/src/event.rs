@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
+use mesh_log::Record;
 use mesh_wire::{Headers, NodeId, Realm, Topic};
 
 /// Names one event in its realm.
@@ -44,11 +45,24 @@ pub struct Event {
     pub(crate) sequence: u64,
     pub(crate) timestamp: u64,
     pub(crate) offset: Option<u64>,
+    pub(crate) key: Option<Box<Bytes>>,
     pub(crate) headers: Headers,
     pub(crate) payload: Bytes,
 }
 
 impl Event {
+    pub(crate) fn stored(subject: Arc<Subject>, record: &Record) -> Self {
+        Self {
+            subject,
+            sequence: record.sequence,
+            timestamp: record.timestamp,
+            offset: Some(record.offset),
+            key: record.key.as_ref().map(|key| Box::new(Bytes::copy_from_slice(key))),
+            headers: record.headers.clone(),
+            payload: record.payload.clone(),
+        }
+    }
+
     /// Its name, the same at every node.
     pub fn id(&self) -> EventId {
         EventId { origin: self.subject.origin, epoch: self.subject.epoch, sequence: self.sequence }
@@ -79,6 +93,11 @@ impl Event {
         crate::clock::to_time(self.timestamp)
     }
 
+    /// The key by which it is compacted, if it has one.
+    pub fn key(&self) -> Option<&Bytes> {
+        self.key.as_deref()
+    }
+
     /// Its headers.
     pub fn headers(&self) -> &Headers {
         &self.headers
@@ -92,7 +111,10 @@ impl Event {
     /// The memory that it is charged in a queue.
     #[inline]
     pub(crate) fn weight(&self) -> usize {
-        size_of::<Self>() + self.headers.encoded_len() + self.payload.len()
+        size_of::<Self>()
+            + self.key().map_or(0, Bytes::len)
+            + self.headers.encoded_len()
+            + self.payload.len()
     }
 }
 
@@ -117,6 +139,12 @@ pub enum GapCause {
     Link,
     /// This node and their origin were out of touch for so long that one took the other for dead.
     Partition,
+    /// They were stored, and retention has removed them.
+    Retention,
+    /// They were stored, and the disk has damaged them.
+    Damage,
+    /// They were stored, but no node that can be reached has them.
+    Unavailable,
 }
 
 impl GapCause {
@@ -126,6 +154,9 @@ impl GapCause {
             Self::SlowSubscriber => "slow_subscriber",
             Self::Link => "link",
             Self::Partition => "partition",
+            Self::Retention => "retention",
+            Self::Damage => "damage",
+            Self::Unavailable => "unavailable",
         }
     }
 }
@@ -149,8 +180,8 @@ impl Gap {
         self.origin
     }
 
-    /// How many at most, if that is known. It is exact for [`GapCause::SlowSubscriber`]; a link
-    /// counts all that it lost, whichever subscriptions they were for.
+    /// How many at most, if that is known. It is exact for [`GapCause::SlowSubscriber`]; other
+    /// causes count events whichever subscriptions they were for.
     pub fn missed(&self) -> Option<u64> {
         self.missed
     }
@@ -180,6 +211,9 @@ impl fmt::Display for Gap {
             GapCause::SlowSubscriber => ": the subscriber did not read them in time",
             GapCause::Link => ": a link stalled or broke",
             GapCause::Partition => ": nodes were out of touch",
+            GapCause::Retention => ": retention has removed them",
+            GapCause::Damage => ": their log is damaged",
+            GapCause::Unavailable => ": no node in reach has them",
         })
     }
 }

@@ -16,11 +16,15 @@ use tokio_util::sync::CancellationToken;
 use crate::clients::Sessions;
 use crate::control::Control;
 use crate::driver::{self, Machine};
+use crate::durable::{Durable, Storage};
 use crate::mailbox::{Mailbox, Reader};
 use crate::receive::{Local, Sink};
-use crate::{Client, Config, DirectoryMode, Error, Member, Message, Receipt, Subscribe, clock};
+use crate::{
+    Ack, Client, Config, DirectoryMode, Error, History, Member, Message, Qos, Receipt, Subscribe,
+    clock,
+};
 
-/// Locks nest in this order: `sessions`, `machine`, the table, a mailbox.
+/// Locks nest in this order: `sessions`, `machine`, a feed, the table, a mailbox.
 pub(crate) struct Shared {
     pub(crate) id: NodeId,
     name: NodeName,
@@ -36,6 +40,8 @@ pub(crate) struct Shared {
     /// Tells the driver that the machine has new input.
     pub(crate) wake: Notify,
     pub(crate) sessions: Mutex<Sessions>,
+    pub(crate) durable: Durable,
+    pub(crate) runtime: tokio::runtime::Handle,
     pub(crate) published: AtomicU64,
     dropped: Arc<AtomicU64>,
     pub(crate) ready: watch::Sender<bool>,
@@ -72,6 +78,8 @@ pub struct Stats {
     pub subscriptions: usize,
     /// Other nodes' patterns in the routing table.
     pub remote_patterns: usize,
+    /// Places in the logs that are damaged and not yet refilled.
+    pub damage: usize,
     /// What the links counted.
     pub links: Counters,
 }
@@ -94,8 +102,8 @@ impl Drop for Owner {
 impl PubSub {
     /// Starts to join the realm of `identity`, which must be one of the endpoint's.
     ///
-    /// Must be called inside a tokio runtime. See [`ready`](Self::ready).
-    pub fn start(
+    /// It returns once its logs are open. See [`ready`](Self::ready).
+    pub async fn start(
         endpoint: &Endpoint,
         identity: &Identity,
         mut config: Config,
@@ -108,6 +116,8 @@ impl PubSub {
                 "peers cannot dial {address}; set `advertise` to this machine's host and port"
             )));
         }
+        config.tenant = claims.tenant().cloned();
+        let storage = Storage::open(&config.storage, claims.id()).await?;
         config.advertise.get_or_insert_with(|| address.to_string());
         let boot = *config.boot.get_or_insert_with(|| clock::wall() / 1000);
         let (realm, name) = (claims.realm().clone(), claims.name().clone());
@@ -130,9 +140,9 @@ impl PubSub {
             DirectoryMode::Gossip => Features::default(),
             DirectoryMode::Dht => Features::DHT_DIRECTORY,
         };
-        let sink = Arc::new(Sink(local.clone()));
-        let (links, inbox) =
-            endpoint.attach(Attachment::new(realm).features(features).boot(boot).sink(sink))?;
+        let sink = Arc::new(Sink { local: local.clone(), shared: Default::default() });
+        let (links, inbox) = endpoint
+            .attach(Attachment::new(realm).features(features).boot(boot).sink(sink.clone()))?;
         let shared = Arc::new(Shared {
             id: claims.id(),
             name,
@@ -147,11 +157,15 @@ impl PubSub {
             machine: Mutex::new(Machine::new(control)),
             wake: Notify::new(),
             sessions: Mutex::default(),
+            durable: Durable::new(storage),
+            runtime: tokio::runtime::Handle::current(),
             published: AtomicU64::new(0),
             dropped: Arc::default(),
             closing: CancellationToken::new(),
             left: OnceCell::new(),
         });
+        sink.shared.get_or_init(|| Arc::downgrade(&shared));
+        shared.start_durable();
         driver::spawn(&shared, inbox);
         Ok(Self(Arc::new(Owner(shared))))
     }
@@ -181,7 +195,8 @@ impl PubSub {
         self.shared().max_message_size
     }
 
-    /// Whether the node has joined the realm and synced its directory, or has no seed but itself.
+    /// Whether the node has joined the realm and synced its directory, or has no seed but itself,
+    /// and its disk takes writes.
     pub fn is_ready(&self) -> bool {
         self.why_not_ready().is_none()
     }
@@ -193,12 +208,14 @@ impl PubSub {
             Some("the node is shutting down")
         } else if !*shared.ready.borrow() {
             Some("the node has not joined its realm yet; its log says what keeps it from its seeds")
+        } else if shared.durable.storage.as_ref().is_some_and(|storage| !storage.is_healthy()) {
+            Some("the node cannot write to its disk; its log says why")
         } else {
             None
         }
     }
 
-    /// Waits until [`is_ready`](Self::is_ready), for as long as it takes.
+    /// Waits until the node has joined the realm, for as long as it takes.
     pub async fn ready(&self) -> Result<(), Error> {
         let mut ready = self.shared().ready.subscribe();
         let became =
@@ -224,30 +241,53 @@ impl PubSub {
         self.shared().publish(topic.as_ref(), &Headers::new(), &payload.into()).await
     }
 
-    /// [`publish`](Self::publish), with all that a [`Message`] can say.
+    /// Publishes with all that a [`Message`] can say, and waits for what its QoS promises.
     pub async fn publish_message(&self, message: Message) -> Result<Receipt, Error> {
-        self.shared().publish(message.topic.as_str(), &message.headers, &message.payload).await
+        self.publish_pipelined(message).await?.await
+    }
+
+    /// Gives `message` its place in the order, and returns its acknowledgement to await later. Many
+    /// stored events in flight share one sync.
+    pub async fn publish_pipelined(&self, message: Message) -> Result<Ack, Error> {
+        let shared = self.shared();
+        if message.effective_qos() > Qos::AtMostOnce {
+            return shared.store(message).await;
+        }
+        shared.check(&message)?;
+        let receipt =
+            shared.publish(message.topic.as_str(), &message.headers, &message.payload).await?;
+        Ok(Ack::new(std::future::ready(Ok(receipt))))
     }
 
     /// Says why this node would refuse `message`, without publishing it.
     pub fn check(&self, message: &Message) -> Result<(), Error> {
-        self.shared().check_size(&message.payload)
+        self.shared().check(message)
     }
 
-    /// Publishes in order. If one message is invalid, none is published.
+    /// Publishes the messages to be stored, in order and in one commit, and then the others, in
+    /// order. If one is invalid or the disk fails, none is published.
     pub async fn publish_all(&self, messages: Vec<Message>) -> Result<Vec<Receipt>, Error> {
         let shared = self.shared();
         for message in &messages {
-            self.check(message)?;
-            if shared.local.table.read().cached(message.topic.as_str()).is_none() {
-                shared.route(message.topic.clone()).await?;
-            }
+            shared.check(message)?;
+            shared.ensure_route(&message.topic).await?;
         }
+        let is_stored = |message: &Message| message.effective_qos() > Qos::AtMostOnce;
+        let stored = messages.iter().filter(|message| is_stored(message)).cloned().collect();
+        let mut stored = shared.store_all(stored).await?.into_iter();
         let mut receipts = Vec::with_capacity(messages.len());
         for message in messages {
-            receipts.push(self.publish_message(message).await?);
+            match is_stored(&message) {
+                true => receipts.extend(stored.next()),
+                false => receipts.push(self.publish_message(message).await?),
+            }
         }
         Ok(receipts)
+    }
+
+    /// Reads a page of the stored events that match `pattern`, from whichever nodes hold them.
+    pub fn history(&self, pattern: impl AsRef<str>) -> History {
+        History::new(self.clone(), pattern.as_ref())
     }
 
     /// Subscribes to the topics that match `pattern`, from any node of the realm.
@@ -286,6 +326,7 @@ impl PubSub {
             dropped: shared.dropped.load(Relaxed),
             subscriptions: table.subscriptions(),
             remote_patterns: table.remote_patterns(),
+            damage: shared.durable.storage.as_ref().map_or(0, Storage::damage),
             links: shared.links.counters(),
         }
     }
@@ -297,12 +338,16 @@ impl PubSub {
         let leave = async {
             shared.ready.send_replace(false);
             shared.local.table.write().close();
-            if !shared.links.flush().await {
+            let (flushed, ()) = tokio::join!(shared.links.flush(), shared.drain_stored());
+            if !flushed {
                 tracing::warn!(realm = %self.realm(), "some events were not delivered before leaving");
             }
             shared.leave();
             shared.stop();
             shared.links.close().await;
+            if let Some(storage) = &shared.durable.storage {
+                storage.close().await;
+            }
         };
         shared.left.get_or_init(|| leave).await;
     }

@@ -15,7 +15,7 @@
 //! let ca = Authority::generate(&"com.example".parse()?)?;
 //! let identity = ca.issue(&Request::new("a".parse()?))?.identity()?;
 //! let endpoint = Endpoint::bind("127.0.0.1:0".parse()?, &[identity.clone()], Default::default())?;
-//! let realm = PubSub::start(&endpoint, &identity, Config::default())?;
+//! let realm = PubSub::start(&endpoint, &identity, Config::default()).await?;
 //!
 //! let mut readings = realm.subscribe("home.*.temperature").await?;
 //! realm.publish("home.kitchen.temperature", "21.5").await?;
@@ -27,8 +27,10 @@ mod clients;
 mod clock;
 mod config;
 mod control;
+mod cursor;
 mod directory;
 mod driver;
+mod durable;
 mod error;
 mod event;
 mod handle;
@@ -42,11 +44,13 @@ mod table;
 
 pub use clients::{Client, ClientStream, ClientSubscription};
 pub use config::{Config, DirectoryMode};
+pub use cursor::{Cursor, Start};
+pub use durable::{Ack, History, Page, StorageConfig};
 pub use error::Error;
 pub use event::{Event, EventId, Gap, GapCause};
 pub use handle::{PubSub, Stats};
 pub use member::Member;
-pub use message::{Message, Receipt};
+pub use message::{Message, Qos, Receipt};
 pub use subscription::{Confirmation, Subscribe, Subscription};
 
 /// The protocol state machines, for the simulator. Not a stable interface.

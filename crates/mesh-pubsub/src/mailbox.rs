@@ -88,12 +88,7 @@ impl Mailbox {
             self.add_gap(half, gap);
             return Ok(());
         }
-        if half.items.is_empty() {
-            half.since = Instant::now();
-        }
-        let Half { items, bytes, .. } = &mut *half;
-        items.extend(events().inspect(|event| *bytes += event.weight()).map(Ok));
-        wake(half);
+        append(half, events().map(Ok));
         Ok(())
     }
 
@@ -105,6 +100,41 @@ impl Mailbox {
             let _ = timeout_at(deadline, room).await;
         }
         events.clear();
+    }
+
+    /// Stored events leave room for others, which cannot wait in a log.
+    fn has_room_for_stored(&self, half: &Half) -> bool {
+        half.closed || half.bytes < self.half_bytes / 2
+    }
+
+    /// Queues stored events if there is room. They are never dropped, and never make a subscriber lag.
+    pub(crate) fn try_push_stored(&self, events: &mut Vec<Event>) -> bool {
+        let half = self.half.lock();
+        let room = self.has_room_for_stored(&half);
+        if room {
+            append(half, events.drain(..).map(Ok));
+        }
+        room
+    }
+
+    /// Queues stored events and their gaps, waiting for as long as the subscriber takes.
+    pub(crate) async fn push_stored(&self, items: Vec<Item>) {
+        append(self.lock_with_room().await, items.into_iter());
+    }
+
+    pub(crate) async fn room_for_stored(&self) {
+        drop(self.lock_with_room().await);
+    }
+
+    async fn lock_with_room(&self) -> MutexGuard<'_, Half> {
+        loop {
+            let room = self.room.notified();
+            if let Some(half) = Some(self.half.lock()).filter(|half| self.has_room_for_stored(half))
+            {
+                return half;
+            }
+            room.await;
+        }
     }
 
     pub(crate) fn push_gap(&self, gap: Gap) {
@@ -131,6 +161,21 @@ impl Mailbox {
         wake(half);
         self.room.notify_waiters();
     }
+}
+
+#[inline]
+fn append(mut half: MutexGuard<'_, Half>, new: impl Iterator<Item = Item>) {
+    if half.closed {
+        return;
+    }
+    if half.items.is_empty() {
+        half.since = Instant::now();
+    }
+    let Half { items, bytes, .. } = &mut *half;
+    items.extend(
+        new.inspect(|item| *bytes += item.as_ref().map_or(size_of::<Item>(), Event::weight)),
+    );
+    wake(half);
 }
 
 #[inline]
@@ -169,7 +214,7 @@ impl Reader {
             return if half.closed { Poll::Ready(None) } else { Poll::Pending };
         }
         std::mem::swap(&mut half.items, &mut self.items);
-        let was_full = std::mem::take(&mut half.bytes) >= self.mailbox.half_bytes;
+        let was_full = std::mem::take(&mut half.bytes) >= self.mailbox.half_bytes / 2;
         drop(half);
         if was_full {
             self.mailbox.room.notify_waiters();

@@ -40,6 +40,7 @@ impl Stamped<'_> {
             sequence: self.sequence,
             timestamp: self.timestamp,
             offset: None,
+            key: None,
             headers: self.headers.clone(),
             payload: self.payload.clone(),
         }
@@ -113,11 +114,25 @@ impl Shared {
         // A publisher in a loop must let the tasks that carry its events run.
         tokio::task::coop::consume_budget().await;
         let id = EventId { origin: self.id, epoch: self.epoch, sequence: event.sequence };
-        Ok(Receipt { id, timestamp: event.timestamp, offset: None })
+        Ok(Receipt {
+            id,
+            timestamp: event.timestamp,
+            offset: None,
+            synced: false,
+            duplicate: false,
+        })
+    }
+
+    /// Makes sure that the subscribers of `topic` are known, and that the node is not closed.
+    pub(crate) async fn ensure_route(&self, topic: &Topic) -> Result<(), Error> {
+        if self.local.table.read().cached(topic.as_str()).is_none() {
+            Box::pin(self.route(topic.clone())).await?;
+        }
+        Ok(())
     }
 
     /// Finds the route of `topic`. In DHT mode, a prefix that is new here takes a look-up.
-    pub(crate) async fn route(&self, topic: Topic) -> Result<Arc<Route>, Error> {
+    async fn route(&self, topic: Topic) -> Result<Arc<Route>, Error> {
         loop {
             let unwatched = {
                 let mut table = self.local.table.write();

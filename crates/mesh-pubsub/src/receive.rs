@@ -1,17 +1,18 @@
 //! The way of an event from a link to the subscribers on this node.
 
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock, Weak};
 
 use bytes::Bytes;
 use foldhash::HashMap;
-use mesh_link::{Arrival, Arrivals, Delivery, EventReceiver, EventSink, Remote};
+use mesh_link::{Arrival, Arrivals, Channel, Delivery, EventReceiver, EventSink, Remote};
 use mesh_wire::{EventFrame, NodeId, Realm, Topic};
 use parking_lot::RwLock;
 
 use crate::clock::Clock;
 use crate::event::Subject;
+use crate::handle::Shared;
 use crate::mailbox::Mailbox;
 use crate::table::Table;
 use crate::{Event, Gap, GapCause};
@@ -27,12 +28,22 @@ pub(crate) struct Local {
     pub(crate) received: AtomicU64,
 }
 
-pub(crate) struct Sink(pub(crate) Arc<Local>);
+pub(crate) struct Sink {
+    pub(crate) local: Arc<Local>,
+    /// Set once the realm is put together. Until then channels are refused, and opened again.
+    pub(crate) shared: OnceLock<Weak<Shared>>,
+}
 
 impl EventSink for Sink {
+    fn channel(&self, channel: Channel) {
+        if let Some(shared) = self.shared.get().and_then(Weak::upgrade) {
+            shared.spawn(shared.clone().serve(channel));
+        }
+    }
+
     fn receiver(&self, from: &Remote) -> Box<dyn EventReceiver> {
         Box::new(Receiver {
-            local: self.0.clone(),
+            local: self.local.clone(),
             origin: from.claims().id(),
             epoch: from.run(),
             cache: Cache::default(),
@@ -115,7 +126,8 @@ impl Receiver {
         };
         let Some((&last, others)) = self.cache.targets[targets].split_last() else { return };
         let EventFrame { sequence, timestamp, headers, payload, .. } = frame;
-        let event = Event { subject, sequence, timestamp, offset: None, headers, payload };
+        let event =
+            Event { subject, sequence, timestamp, offset: None, key: None, headers, payload };
         let mut put = |tray: usize, event| {
             let events = &mut self.cache.trays[tray].events;
             if events.is_empty() {

@@ -8,12 +8,13 @@ use std::task::{Context, Poll};
 
 use futures_core::Stream;
 use mesh_wire::{NameError, NodeId, Pattern, Topic};
+use tokio_util::sync::CancellationToken;
 
 use crate::directory::Advert;
 use crate::handle::Shared;
 use crate::mailbox::{Mailbox, Reader};
-use crate::table::Filter;
-use crate::{Error, Event, Gap, PubSub};
+use crate::table::{Filter, Listener};
+use crate::{Cursor, Error, Event, Gap, PubSub, Start};
 
 /// Whether the other nodes had a subscription by the time that subscribing returned.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -41,11 +42,19 @@ pub struct Subscribe {
     realm: PubSub,
     pattern: Result<Pattern, NameError>,
     filter: Option<Filter>,
+    start: Start,
 }
 
 impl Subscribe {
     pub(crate) fn new(realm: PubSub, pattern: &str) -> Self {
-        Self { realm, pattern: Pattern::new(pattern), filter: None }
+        Self { realm, pattern: Pattern::new(pattern), filter: None, start: Start::Now }
+    }
+
+    /// Begins with stored events from an earlier point. They flow into the live ones with none
+    /// missed and none twice.
+    pub fn start(mut self, start: Start) -> Self {
+        self.start = start;
+        self
     }
 
     /// Takes only the matching topics that `allows` accepts. Its answer for a topic is cached, so
@@ -64,11 +73,13 @@ impl IntoFuture for Subscribe {
         Box::pin(async move {
             let (shared, pattern) = (self.realm.shared(), self.pattern?);
             let reader = shared.open_mailbox();
-            let listening = Listening::new(shared, &pattern, &reader.mailbox, self.filter);
+            let listening =
+                Listening::new(shared, &pattern, &reader.mailbox, self.filter, self.start);
             let advertised = Advertised::new(shared, &pattern)?;
-            let confirmation = advertised.confirmed().await?;
+            let confirmation = advertised.confirmed(&listening)?.await?;
+            let cursor = listening.listener.start.clone();
             let _held = (listening, advertised, self.realm);
-            Ok(Subscription { reader, pattern, confirmation, _held })
+            Ok(Subscription { reader, pattern, confirmation, cursor, _held })
         })
     }
 }
@@ -87,13 +98,20 @@ pub struct Subscription {
     reader: Reader,
     pattern: Pattern,
     confirmation: Confirmation,
+    cursor: Cursor,
     _held: (Listening, Advertised, PubSub),
 }
 
 impl Subscription {
     /// The next event or gap, or `None` once the node has shut down. Safe to cancel.
     pub async fn recv(&mut self) -> Option<Result<Event, Gap>> {
-        poll_fn(|cx| self.reader.poll_next(cx)).await
+        poll_fn(|cx| Pin::new(&mut *self).poll_next(cx)).await
+    }
+
+    /// The place after the last stored event that this has yielded. A subscription that
+    /// [starts](Subscribe::start) there, at any node, gets all that this one has not.
+    pub fn cursor(&self) -> &Cursor {
+        &self.cursor
     }
 
     /// What was subscribed to.
@@ -112,7 +130,12 @@ impl Stream for Subscription {
 
     #[inline]
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        self.get_mut().reader.poll_next(cx)
+        let Self { reader, cursor, .. } = self.get_mut();
+        let item = reader.poll_next(cx);
+        if let Poll::Ready(Some(Ok(event))) = &item {
+            cursor.advance(event);
+        }
+        item
     }
 }
 
@@ -125,7 +148,7 @@ impl fmt::Debug for Subscription {
 /// Keeps a mailbox in this node's routing table.
 pub(crate) struct Listening {
     shared: Arc<Shared>,
-    id: u64,
+    listener: Arc<Listener>,
 }
 
 impl Listening {
@@ -134,15 +157,24 @@ impl Listening {
         pattern: &Pattern,
         mailbox: &Arc<Mailbox>,
         filter: Option<Filter>,
+        start: Start,
     ) -> Self {
-        let id = shared.local.table.write().listen(pattern.clone(), mailbox.clone(), filter);
-        Self { shared: shared.clone(), id }
+        let listener = shared.local.table.write().listen(Listener {
+            id: 0,
+            pattern: pattern.clone(),
+            mailbox: mailbox.clone(),
+            filter,
+            replays: start != Start::Now,
+            start: start.into_cursor(shared.local.clock.mark()),
+            gone: CancellationToken::new(),
+        });
+        Self { shared: shared.clone(), listener }
     }
 }
 
 impl Drop for Listening {
     fn drop(&mut self) {
-        self.shared.local.table.write().unlisten(self.id);
+        self.shared.local.table.write().unlisten(&self.listener);
     }
 }
 
@@ -154,13 +186,34 @@ pub(crate) struct Advertised {
 
 impl Advertised {
     pub(crate) fn new(shared: &Arc<Shared>, pattern: &Pattern) -> Result<Self, Error> {
-        let advert = Advert::subscription(pattern.clone());
+        Self::of(shared, Advert::subscription(pattern.clone()))
+    }
+
+    fn of(shared: &Arc<Shared>, advert: Advert) -> Result<Self, Error> {
         shared.control(|control, now| control.advertise(now, advert.clone()))?;
         Ok(Self { shared: shared.clone(), advert })
     }
 
-    pub(crate) fn confirmed(&self) -> impl Future<Output = Result<Confirmation, Error>> + use<> {
-        self.shared.confirm(&self.advert)
+    /// Has the history of `listening` looked for. The result waits for the other nodes to have the
+    /// pattern and the time of subscribing.
+    pub(crate) fn confirmed(
+        &self,
+        listening: &Listening,
+    ) -> Result<impl Future<Output = Result<Confirmation, Error>> + use<>, Error> {
+        let (shared, listener) = (self.shared.clone(), listening.listener.clone());
+        let time = (!listener.replays).then_some(listener.start.since);
+        let clock = time
+            .map(|time| Self::of(&shared, Advert::clock(listener.pattern.clone(), time)))
+            .transpose()?;
+        let confirmed = shared.confirm(&clock.as_ref().unwrap_or(self).advert);
+        if listener.replays {
+            shared.spawn(shared.clone().find_history(listener));
+        }
+        Ok(async move {
+            let confirmation = confirmed.await;
+            drop(clock);
+            confirmation
+        })
     }
 }
 

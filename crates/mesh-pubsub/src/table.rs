@@ -1,15 +1,19 @@
 //! The routing table: who wants which topics, here and elsewhere. Publishing reads nothing else.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use foldhash::HashMap;
 use mesh_link::{Links, Peer};
+use mesh_log::Record;
 use mesh_wire::{NodeId, Pattern, PatternTrie, Topic};
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
 
-use crate::Gap;
 use crate::directory::Prefix;
 use crate::event::Subject;
 use crate::mailbox::Mailbox;
+use crate::{Cursor, Gap};
 
 /// The topics whose routes are remembered. Beyond it the cache starts afresh.
 const MAX_ROUTES: usize = 65_536;
@@ -26,17 +30,38 @@ pub(crate) struct Route {
     pub(crate) mailboxes: Vec<Arc<Mailbox>>,
 }
 
-struct Listener {
-    pattern: Pattern,
-    mailbox: Arc<Mailbox>,
-    filter: Option<Filter>,
+/// One subscription on this node.
+pub(crate) struct Listener {
+    /// Later listeners have greater ids.
+    pub(crate) id: u64,
+    pub(crate) pattern: Pattern,
+    pub(crate) mailbox: Arc<Mailbox>,
+    pub(crate) filter: Option<Filter>,
+    /// Where it begins among stored events.
+    pub(crate) start: Cursor,
+    /// Whether that is before the moment of subscribing.
+    pub(crate) replays: bool,
+    pub(crate) gone: CancellationToken,
+}
+
+impl Listener {
+    fn allows(&self, topic: &Topic) -> bool {
+        self.filter.as_ref().is_none_or(|allows| allows(topic))
+    }
+
+    pub(crate) fn takes(&self, record: &Record) -> bool {
+        record.timestamp > self.start.since
+            && self.pattern.matches(&record.topic)
+            && self.allows(&record.topic)
+    }
 }
 
 #[derive(Default)]
 pub(crate) struct Table {
     remote: PatternTrie<NodeId>,
     local: PatternTrie<u64>,
-    listeners: HashMap<u64, Listener>,
+    listeners: BTreeMap<u64, Arc<Listener>>,
+    added: watch::Sender<()>,
     next_listener: u64,
     /// Changes with the listeners, so that receivers know when their own caches are stale.
     pub(crate) local_version: u64,
@@ -72,12 +97,38 @@ impl Table {
         route
     }
 
+    /// The listeners that take `topic`.
+    pub(crate) fn listeners(&self, topic: &Topic) -> Vec<Arc<Listener>> {
+        let mut found = Vec::new();
+        self.local.for_each_match(topic, |id| found.extend(self.listeners.get(id).cloned()));
+        found.retain(|listener| listener.allows(topic));
+        found
+    }
+
     /// The mailboxes on this node that take `topic`, each once.
     pub(crate) fn mailboxes(&self, topic: &Topic) -> Vec<Arc<Mailbox>> {
-        let mut found = Vec::new();
-        self.local.for_each_match(topic, |id| found.extend(self.listeners.get(id)));
-        found.retain(|listener| listener.filter.as_ref().is_none_or(|allows| allows(topic)));
-        distinct(found.into_iter())
+        distinct(self.listeners(topic).iter())
+    }
+
+    /// Adds the other nodes that want `topic`. Returns whether this one does.
+    pub(crate) fn interested(&self, topic: &Topic, nodes: &mut BTreeSet<NodeId>) -> bool {
+        let mut here = false;
+        self.remote.for_each_match(topic, |node| _ = nodes.insert(*node));
+        self.local.for_each_match(topic, |_| here = true);
+        here
+    }
+
+    pub(crate) fn listeners_after(&self, id: u64) -> impl Iterator<Item = &Arc<Listener>> {
+        self.listeners.range(id + 1..).map(|(_, listener)| listener)
+    }
+
+    pub(crate) fn has_listener(&self, id: u64) -> bool {
+        self.listeners.contains_key(&id)
+    }
+
+    /// Ticks when a listener is added.
+    pub(crate) fn changes(&self) -> watch::Receiver<()> {
+        self.added.subscribe()
     }
 
     pub(crate) fn set_remote(&mut self, node: NodeId, pattern: &Pattern, present: bool) {
@@ -88,29 +139,27 @@ impl Table {
         self.forget_routes(pattern);
     }
 
-    pub(crate) fn listen(
-        &mut self,
-        pattern: Pattern,
-        mailbox: Arc<Mailbox>,
-        filter: Option<Filter>,
-    ) -> u64 {
+    /// Adds `listener`, under a new id.
+    pub(crate) fn listen(&mut self, listener: Listener) -> Arc<Listener> {
         self.next_listener += 1;
-        self.local.insert(&pattern, self.next_listener);
+        let listener = Arc::new(Listener { id: self.next_listener, ..listener });
+        self.local.insert(&listener.pattern, listener.id);
+        self.listeners.insert(listener.id, listener.clone());
         self.local_version += 1;
-        self.forget_routes(&pattern);
+        self.forget_routes(&listener.pattern);
+        self.added.send_replace(());
         if self.closed {
-            mailbox.close();
+            listener.mailbox.close();
         }
-        self.listeners.insert(self.next_listener, Listener { pattern, mailbox, filter });
-        self.next_listener
+        listener
     }
 
-    pub(crate) fn unlisten(&mut self, id: u64) {
-        if let Some(Listener { pattern, .. }) = self.listeners.remove(&id) {
-            self.local.remove(&pattern, &id);
-            self.local_version += 1;
-            self.forget_routes(&pattern);
-        }
+    pub(crate) fn unlisten(&mut self, listener: &Listener) {
+        self.listeners.remove(&listener.id);
+        self.local.remove(&listener.pattern, &listener.id);
+        self.local_version += 1;
+        self.forget_routes(&listener.pattern);
+        listener.gone.cancel();
     }
 
     fn forget_routes(&mut self, pattern: &Pattern) {
@@ -172,7 +221,7 @@ impl Table {
     }
 }
 
-fn distinct<'a>(listeners: impl Iterator<Item = &'a Listener>) -> Vec<Arc<Mailbox>> {
+fn distinct<'a>(listeners: impl Iterator<Item = &'a Arc<Listener>>) -> Vec<Arc<Mailbox>> {
     let mut mailboxes: Vec<_> = listeners.map(|listener| listener.mailbox.clone()).collect();
     mailboxes.sort_unstable_by_key(Arc::as_ptr);
     mailboxes.dedup_by_key(|mailbox| Arc::as_ptr(mailbox));

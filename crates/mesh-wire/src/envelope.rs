@@ -18,6 +18,8 @@ impl Protocol {
     pub const DIRECTORY: Self = Self(3);
     /// An encrypted packet of a QUIC link between source and destination.
     pub const RELAY: Self = Self(4);
+    /// Who holds which stored events.
+    pub const STORE: Self = Self(5);
 }
 
 const HAS_VIA: u8 = 1;

@@ -97,7 +97,8 @@ pub fn put(out: &mut BytesMut, kind: FrameType, body: &[u8]) {
     out.put_slice(body);
 }
 
-pub(crate) fn put_header(out: &mut BytesMut, kind: FrameType, body_len: usize) {
+/// Appends the start of a frame whose body the caller sends after it.
+pub fn put_header(out: &mut BytesMut, kind: FrameType, body_len: usize) {
     out.put_u8(kind.0);
     varint::put(out, body_len as u64);
 }

@@ -2,6 +2,7 @@
 
 mod node;
 mod publish;
+mod replay;
 mod stream;
 mod subscriptions;
 
@@ -23,6 +24,7 @@ pub(crate) fn router(app: Arc<App>) -> Router {
         .route("/api/v1/events/stream", get(stream::stream))
         .route("/api/v1/subscriptions", get(subscriptions::list).post(subscriptions::create))
         .route("/api/v1/subscriptions/{id}", delete(subscriptions::remove))
+        .route("/api/v1/topics/{topic}/events", get(replay::page))
         .fallback(async || Problem::not_found("there is no such route"))
         .method_not_allowed_fallback(async || {
             Problem::new(

@@ -12,7 +12,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 use mesh_auth::Action;
-use mesh_pubsub::{EventId, Message, Receipt};
+use mesh_pubsub::{EventId, Message, Qos, Receipt};
 use mesh_wire::NodeId;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::value::RawValue;
@@ -32,6 +32,9 @@ struct EventRequest<'a> {
     payload_base64: Option<String>,
     headers: Option<BTreeMap<String, String>>,
     qos: Option<u8>,
+    replicas: Option<u8>,
+    key: Option<String>,
+    idempotency_key: Option<String>,
 }
 
 /// `null` is a payload like any other.
@@ -58,8 +61,21 @@ impl EventRequest<'_> {
         for (name, value) in self.headers.iter().flatten() {
             message = message.header(name, value)?;
         }
-        if self.qos.is_some_and(|qos| qos != 0) {
-            return Err(Problem::invalid("qos must be 0"));
+        let qos = match self.qos.unwrap_or(if self.idempotency_key.is_some() { 2 } else { 1 }) {
+            0 => Qos::AtMostOnce,
+            1 => Qos::AtLeastOnce,
+            2 => Qos::ExactlyOnce,
+            _ => return Err(Problem::invalid("qos must be 0, 1 or 2")),
+        };
+        message = self.replicas.into_iter().fold(message.qos(qos), Message::replicas);
+        message = self.key.into_iter().fold(message, Message::key);
+        match self.idempotency_key {
+            // An unset variable in a script must not make every event a repeat of the first.
+            Some(key) if key.is_empty() => {
+                return Err(Problem::invalid("idempotency_key is empty"));
+            }
+            Some(key) => message = message.idempotency_key(&caller.name(), key),
+            None => {}
         }
         caller.realm.check(&message)?;
         Ok(message)
@@ -72,12 +88,21 @@ struct ReceiptJson {
     origin: NodeId,
     offset: Option<u64>,
     timestamp: Text<humantime::Rfc3339Timestamp>,
+    synced: bool,
+    duplicate: bool,
 }
 
 impl ReceiptJson {
     fn new(receipt: &Receipt) -> Self {
         let (id, timestamp) = (receipt.id(), json::time(receipt.timestamp()));
-        Self { id: Text(id), origin: id.origin(), offset: receipt.offset(), timestamp }
+        Self {
+            id: Text(id),
+            origin: id.origin(),
+            offset: receipt.offset(),
+            timestamp,
+            synced: receipt.is_synced(),
+            duplicate: receipt.is_duplicate(),
+        }
     }
 }
 

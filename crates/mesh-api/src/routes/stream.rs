@@ -28,6 +28,9 @@ const CHUNK: usize = 64 << 10;
 pub(super) struct StreamParams {
     /// A pattern subscribed to for this stream alone, in place of the client's subscriptions.
     topic: Option<String>,
+    /// Where that subscription begins.
+    from: Option<String>,
+    cursor: Option<String>,
 }
 
 type Items = BoxStream<'static, Result<Event, Gap>>;
@@ -37,10 +40,20 @@ pub(super) async fn stream(
     caller: Caller,
     Params(params): Params<StreamParams>,
 ) -> Result<Response, Problem> {
+    let start = json::start(params.from.as_deref(), params.cursor.as_deref())?;
     let items: Items = match params.topic {
         Some(pattern) => {
             let pattern = caller.may_subscribe(&pattern, None)?;
-            caller.realm.subscribe(pattern).filter(caller.readable()).await?.boxed()
+            caller
+                .realm
+                .subscribe(pattern)
+                .start(start.unwrap_or_default())
+                .filter(caller.readable())
+                .await?
+                .boxed()
+        }
+        None if start.is_some() => {
+            return Err(Problem::invalid("`from` and `cursor` need `topic`"));
         }
         None => {
             // Another token of this client, with other rights, may have made the subscriptions.

@@ -21,6 +21,7 @@ struct SubscriptionRequest {
     topic: String,
     realm: Option<String>,
     from: Option<String>,
+    cursor: Option<String>,
 }
 
 pub(super) async fn create(
@@ -28,14 +29,13 @@ pub(super) async fn create(
     caller: Caller,
     body: Body,
 ) -> Result<Response, Problem> {
-    let body = json::read_body(body, 64 << 10, &app.config).await?;
+    let body = json::read_body(body, 1 << 20, &app.config).await?;
     let request: SubscriptionRequest = json::parse(&body)?;
     let pattern = caller.may_subscribe(&request.topic, request.realm.as_deref())?;
-    if request.from.is_some_and(|from| from != "now") {
-        return Err(Problem::invalid("from must be \"now\""));
-    }
+    let start =
+        json::start(request.from.as_deref(), request.cursor.as_deref())?.unwrap_or_default();
     let (subscription, confirmation) =
-        caller.client().subscribe(pattern, caller.readable()).await?;
+        caller.client().subscribe(pattern, start, caller.readable()).await?;
     let answer = json!({
         "id": subscription.id,
         "topic": subscription.pattern,

@@ -41,6 +41,7 @@ async fn every_api_route_needs_a_good_token() {
         "POST /api/v1/events",
         "GET /api/v1/events/stream",
         "GET /api/v1/subscriptions",
+        "GET /api/v1/topics/t/events",
         "POST /api/v1/subscriptions",
         "DELETE /api/v1/subscriptions/1",
     ] {

@@ -4,5 +4,6 @@
 mod access;
 mod events;
 mod limits;
+mod stored;
 mod subscriptions;
 mod support;

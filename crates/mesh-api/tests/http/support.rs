@@ -77,11 +77,12 @@ impl Site {
         let identity = issued.identity().unwrap();
         let (mut api, mut realm) = (Config::default(), mesh_pubsub::Config::default());
         api.listen.set_port(0);
+        realm.storage.dir = Some(folder.path().join("data"));
         change(&mut api, &mut realm);
         let endpoint =
             Endpoint::bind(api.listen, std::slice::from_ref(&identity), Default::default())
                 .unwrap();
-        let realm = PubSub::start(&endpoint, &identity, realm).unwrap();
+        let realm = PubSub::start(&endpoint, &identity, realm).await.unwrap();
         let server = Server::bind(api).await.unwrap().serve(&[(identity, realm.clone())]).unwrap();
         let admin = token_of(&ca, &Grant::new("admin").unwrap().admin(), SystemTime::now(), HOUR);
         Self { ca, realm, server, admin, folder }

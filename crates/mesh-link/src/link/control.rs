@@ -16,10 +16,11 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
 
 use super::{Link, Pong};
+use crate::channel::InUse;
 use crate::error::printable;
 use crate::frames::{EVENT_STREAM, FrameReader, RELAY_STREAM};
 use crate::links::Shared;
-use crate::{LinkError, LinkEvent, Refusal};
+use crate::{Channel, LinkError, LinkEvent, Refusal};
 
 /// The body of a ping, and of the pong that echoes it.
 #[derive(Serialize, Deserialize)]
@@ -80,7 +81,7 @@ impl Link {
             }
             let outbox = self.peer.0.outbox.status();
             let sending = outbox.bytes > 0 || std::mem::replace(&mut sent, outbox.sent) != sent;
-            if self.used.swap(false, Relaxed) || sending {
+            if self.used.swap(false, Relaxed) || sending || self.peer.0.channels.load(Relaxed) > 0 {
                 last_used = Instant::now();
             }
             let needed = wanted || self.wanted_by_peer.load(Relaxed);
@@ -194,7 +195,9 @@ impl Link {
                     Ok(stream) => streams.push(serve(stream)),
                     Err(error) => return LinkError::from_connection(error),
                 },
-                Ok(_) = self.connection.accept_bi() => {}
+                Ok(streams) = self.connection.accept_bi() => if let Some(sink) = &shared.sink {
+                    sink.channel(Channel::new(self.remote.clone(), streams, InUse::new(&self.peer.0.channels)));
+                },
                 Some(served) = streams.next() => if let Err(error) = served {
                     return error;
                 },
@@ -214,6 +217,11 @@ impl Link {
             Ok(mut stream) => self.relay.write_to(&mut stream).await,
             Err(error) => error,
         }
+    }
+
+    pub(crate) async fn open_channel(&self, in_use: InUse) -> Result<Channel, LinkError> {
+        let streams = self.connection.open_bi().await.map_err(LinkError::from_connection)?;
+        Ok(Channel::new(self.remote.clone(), streams, in_use))
     }
 
     pub(super) async fn open_stream(&self, kind: u8) -> Result<quinn::SendStream, LinkError> {

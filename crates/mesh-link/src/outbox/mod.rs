@@ -163,6 +163,10 @@ impl Outbox {
         self.moved.notify_waiters();
     }
 
+    pub(crate) fn is_closed(&self) -> bool {
+        self.state.lock().closed
+    }
+
     /// Drops what is queued and all that comes later.
     pub(crate) fn close(&self) {
         self.state.lock().closed = true;

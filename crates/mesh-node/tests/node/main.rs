@@ -6,4 +6,5 @@ mod binary;
 mod delivery;
 mod flow;
 mod membership;
+mod stored;
 mod support;

@@ -42,7 +42,11 @@ impl TestRealm {
     }
 
     pub(crate) fn identity(&self, name: &str) -> Identity {
-        self.ca.issue(&Request::new(name.parse().unwrap())).unwrap().identity().unwrap()
+        self.issue(Request::new(name.parse().unwrap()))
+    }
+
+    pub(crate) fn issue(&self, request: Request) -> Identity {
+        self.ca.issue(&request).unwrap().identity().unwrap()
     }
 
     /// Waits are long, so that a busy test machine changes no outcome.

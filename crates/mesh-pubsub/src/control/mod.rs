@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use mesh_kad::Neighbourhood;
 use mesh_swim::{Event, Local, Member, State, Swim};
-use mesh_wire::{NodeId, NodeName, Notary, Protocol, Realm, WireError, codec};
+use mesh_wire::{NodeId, NodeName, Notary, Protocol, Realm, TenantId, WireError, codec};
 use serde::{Deserialize, Serialize};
 
 use self::overlay::Overlay;
@@ -33,7 +33,7 @@ pub enum Output {
     /// Send an envelope. `path` picks among first hops.
     Send { to: NodeId, protocol: Protocol, payload: Bytes, path: u8 },
     /// A member is live at this address.
-    MemberUp { id: NodeId, address: String },
+    MemberUp { id: NodeId, address: String, boot: u64 },
     /// A member died or left.
     MemberDown { id: NodeId, died: bool },
     /// Keep links to these members; with `keep_all`, close no other either.
@@ -55,11 +55,15 @@ pub enum Output {
 }
 
 /// What a member's record says beside its name and address.
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Metadata {
     pub(crate) labels: BTreeMap<String, String>,
     /// Its links, if it lacks some that it wants. Others need them to route to it.
     neighbours: Vec<NodeId>,
+    /// Whether it has storage.
+    pub(crate) stores: bool,
+    /// Its tenant, by its own word. Its certificate decides whenever it is given anything.
+    pub(crate) tenant: Option<TenantId>,
 }
 
 impl Metadata {
@@ -73,7 +77,8 @@ pub struct Control {
     swim: Swim,
     overlay: Overlay,
     directory: Directory,
-    labels: BTreeMap<String, String>,
+    /// Without the neighbours.
+    metadata: Metadata,
     /// The boot count with which each dead member died.
     dead: BTreeMap<NodeId, u64>,
     next_resync: Instant,
@@ -91,7 +96,12 @@ impl Control {
         now: Instant,
     ) -> Result<Self, Error> {
         let (id, boot) = (NodeId::new(realm, name), config.boot.unwrap_or(1));
-        let metadata = Metadata { labels: config.metadata.clone(), neighbours: Vec::new() };
+        let metadata = Metadata {
+            labels: config.metadata.clone(),
+            neighbours: Vec::new(),
+            stores: config.storage.dir.is_some(),
+            tenant: config.tenant.clone(),
+        };
         let local = Local::new(realm.clone(), name.clone(), boot)
             .address(config.advertise.clone().unwrap_or_default())
             .metadata(codec::encode(&metadata));
@@ -100,7 +110,7 @@ impl Control {
             swim: swim.map_err(Error::config)?,
             overlay: Overlay::new(id),
             directory: Directory::new(id, boot, config, notary, !seed, now)?,
-            labels: metadata.labels,
+            metadata,
             dead: BTreeMap::new(),
             next_resync: now + RESYNC,
             outputs: VecDeque::new(),
@@ -110,6 +120,11 @@ impl Control {
     /// Every member, this node included.
     pub fn members(&self) -> impl Iterator<Item = &Member> {
         self.swim.members()
+    }
+
+    /// One member, unless it is unknown or long gone.
+    pub fn member(&self, id: &NodeId) -> Option<&Member> {
+        self.swim.member(id)
     }
 
     /// Takes an envelope's payload. One of an unknown protocol is ignored.
@@ -187,7 +202,7 @@ impl Control {
         }
         self.directory.handle_timeout(now, self.overlay.neighbours());
         if let Some(neighbours) = self.overlay.review(now, &mut self.outputs) {
-            let metadata = Metadata { labels: self.labels.clone(), neighbours };
+            let metadata = Metadata { neighbours, ..self.metadata.clone() };
             if let Err(error) = self.swim.set_metadata(now, codec::encode(&metadata)) {
                 tracing::warn!("cannot advertise this node's links: {error}");
             }
@@ -205,7 +220,7 @@ impl Control {
         while let Some(event) = self.swim.poll_event() {
             self.on_membership(now, event);
         }
-        self.outputs.pop_front().or_else(|| self.directory.poll(now)).or_else(|| {
+        self.outputs.pop_front().or_else(|| self.directory.poll(now, &self.swim)).or_else(|| {
             let mesh_swim::Transmit { to, payload, path, .. } = self.swim.poll_transmit()?;
             Some(Output::Send { to, protocol: Protocol::SWIM, payload, path })
         })
@@ -243,7 +258,7 @@ impl Control {
         let Some(member) = self.swim.member(&id) else { return };
         let boot = member.boot();
         tracing::info!("{} is a member, at {}", member.name(), member.address());
-        self.outputs.push_back(Output::MemberUp { id, address: member.address().into() });
+        self.outputs.push_back(Output::MemberUp { id, address: member.address().into(), boot });
         if self.dead.remove(&id) == Some(boot) {
             self.outputs.push_back(Output::OutOfTouch(Some(id)));
         }

@@ -15,6 +15,7 @@ pub(super) const MAX_DETAIL: usize = 256;
 pub(super) const PAGE: usize = 240;
 
 const SUBSCRIPTION: u16 = 1;
+const CLOCK: u16 = 2;
 
 /// Something that a node offers or wants under a pattern. Kinds that a node does not know are kept
 /// and ignored.
@@ -34,6 +35,17 @@ impl Advert {
     /// The pattern, if this is a subscription.
     pub fn subscribed_pattern(&self) -> Option<&Pattern> {
         (self.kind == SUBSCRIPTION).then_some(&self.pattern)
+    }
+
+    /// A subscription to `pattern` begins at `time`. A node that confirms this has set its clock
+    /// past that, so all that it publishes afterwards is stamped later, however its clock is set.
+    pub(crate) fn clock(pattern: Pattern, time: u64) -> Self {
+        Self { kind: CLOCK, pattern, detail: time.to_le_bytes().to_vec().into() }
+    }
+
+    /// The time, if this is a clock.
+    pub(crate) fn time(&self) -> Option<u64> {
+        self.detail.first_chunk().filter(|_| self.kind == CLOCK).copied().map(u64::from_le_bytes)
     }
 
     pub(super) fn prefix(&self) -> Prefix {

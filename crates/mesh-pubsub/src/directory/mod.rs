@@ -19,7 +19,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use mesh_kad::Kad;
-use mesh_swim::Swim;
+use mesh_swim::{State, Swim};
 use mesh_wire::{NodeId, Notary, Protocol, WireError, codec};
 
 #[cfg_attr(not(feature = "sim"), allow(unreachable_pub))]
@@ -42,7 +42,11 @@ const VERSIONS_PAGE: usize = 1024;
 type Outputs = VecDeque<Output>;
 
 fn send(out: &mut Outputs, to: NodeId, payload: Bytes) {
-    out.push_back(Output::Send { to, protocol: Protocol::DIRECTORY, payload, path: 0 });
+    send_by(out, to, payload, 0);
+}
+
+fn send_by(out: &mut Outputs, to: NodeId, payload: Bytes, path: u8) {
+    out.push_back(Output::Send { to, protocol: Protocol::DIRECTORY, payload, path });
 }
 
 pub(crate) struct Directory {
@@ -82,13 +86,14 @@ impl Directory {
                 Some(Rendezvous::new(kad.map_err(Error::config)?, &config.dht))
             }
         };
+        let founder = config.seeds.iter().all(|seed| Some(seed) == config.advertise.as_ref());
         Ok(Self {
             me,
             own: Own::new(boot, notary.clone()),
             notary,
             others: Others::default(),
             rendezvous,
-            waiting: Waiting::new(config.confirm_timeout),
+            waiting: Waiting::new(config.confirm_timeout, founder),
             members: BTreeSet::new(),
             strangers: BTreeMap::new(),
             absent: BTreeSet::new(),
@@ -125,8 +130,8 @@ impl Directory {
 
     pub(crate) fn confirm(&mut self, now: Instant, advert: &Advert, token: u64) {
         let listing = (Role::Offering, advert.prefix());
-        let unmet = self.dht().is_some_and(|dht| !dht.has_met(&listing));
-        self.waiting.subscriber(now, self.own.since(advert), token, unmet.then_some(listing.1));
+        let met = self.dht().is_none_or(|dht| dht.has_met(&listing));
+        self.waiting.subscriber(now, self.own.since(advert), token, listing.1, met);
     }
 
     pub(crate) fn watch(&mut self, now: Instant, prefix: Prefix) {
@@ -171,6 +176,8 @@ impl Directory {
 
     pub(crate) fn set_boot(&mut self, now: Instant, boot: u64) {
         self.own.set_boot(boot);
+        // Until now others took this node for its earlier run, and may have buried it as that.
+        self.others.ask_all(now, &mut self.out);
         if let Some(dht) = self.dht() {
             dht.kad.set_boot(boot);
             dht.repeat_all(now);
@@ -329,16 +336,17 @@ impl Directory {
         }
     }
 
-    pub(crate) fn poll(&mut self, now: Instant) -> Option<Output> {
+    pub(crate) fn poll(&mut self, now: Instant, swim: &Swim) -> Option<Output> {
         if std::mem::take(&mut self.touched) {
             while let Some(found) = self.rendezvous.as_mut().and_then(|dht| dht.poll(now)) {
                 match found {
-                    Found::Bootstrapped => self.waiting.syncing(now),
+                    Found::Bootstrapped(watched) => self.waiting.bootstrapped(now, watched),
                     Found::Partners(listing, partners) => self.meet(now, listing, partners),
                 }
             }
             self.own.flush(now, &mut self.out);
-            self.waiting.release(now, &self.own, &self.others, &mut self.out);
+            let trusted = |id: &_| swim.member(id).is_some_and(|it| it.state() == State::Alive);
+            self.waiting.release(now, &self.own, &self.others, trusted, &mut self.out);
         }
         self.out.pop_front().or_else(|| {
             let mesh_kad::Transmit { to, payload, .. } =

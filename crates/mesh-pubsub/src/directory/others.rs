@@ -7,8 +7,8 @@ use mesh_wire::{NodeId, WireError, codec};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::advert::{Advert, Have, MAX_ADVERTS, MAX_DETAIL, Message, Part, Update, Version};
-use super::retry::Retries;
-use super::{Outputs, send};
+use super::retry::{Detours, Retries};
+use super::{Outputs, send_by};
 use crate::control::Output;
 
 /// A snapshot under way. The adverts before it stay in force until it is whole.
@@ -23,6 +23,9 @@ struct Followed {
     version: Version,
     adverts: BTreeSet<Advert>,
     partial: Option<Box<Partial>>,
+    /// The adverts of its previous boot, in force until those of this one have all arrived. A node
+    /// that only raised its boot count still has them, and its subscribers must see no gap.
+    earlier: BTreeSet<Advert>,
 }
 
 impl Followed {
@@ -36,7 +39,7 @@ impl Followed {
             true => self.adverts.len() < MAX_ADVERTS && self.adverts.insert(advert.clone()),
             false => self.adverts.remove(&advert),
         };
-        if changed {
+        if changed && !self.earlier.contains(&advert) {
             out.push_back(Output::Advert { node, advert, present });
         }
     }
@@ -45,7 +48,7 @@ impl Followed {
         let old = std::mem::replace(&mut self.adverts, adverts);
         let came = self.adverts.difference(&old).map(|advert| (advert, true));
         let went = old.difference(&self.adverts).map(|advert| (advert, false));
-        let changes = came.chain(went);
+        let changes = came.chain(went).filter(|(advert, _)| !self.earlier.contains(advert));
         out.extend(changes.map(|(advert, present)| Output::Advert {
             node,
             advert: advert.clone(),
@@ -53,10 +56,19 @@ impl Followed {
         }));
     }
 
-    /// Forgets what belongs to a run before `boot`.
+    fn drop_earlier(&mut self, node: NodeId, out: &mut Outputs) {
+        let went = std::mem::take(&mut self.earlier).into_iter();
+        let went = went.filter(|advert| !self.adverts.contains(advert));
+        out.extend(went.map(|advert| Output::Advert { node, advert, present: false }));
+    }
+
+    /// Sets aside what belongs to a run before `boot`.
     fn restart(&mut self, node: NodeId, boot: u64, out: &mut Outputs) {
         if self.version.boot < boot {
-            self.replace(node, BTreeSet::new(), out);
+            match self.earlier.is_empty() {
+                true => self.earlier = std::mem::take(&mut self.adverts),
+                false => self.replace(node, BTreeSet::new(), out),
+            }
             (self.version, self.partial) = (Version { boot, count: 0 }, None);
         }
     }
@@ -66,10 +78,13 @@ impl Followed {
         match part {
             Part::Changes { from, changes } => {
                 let Some(known) = self.version.count.checked_sub(from) else { return };
-                for (advert, present) in
-                    changes.into_iter().skip(known.try_into().unwrap_or(usize::MAX))
-                {
-                    self.set(node, advert, present, out);
+                let news = changes.get(known.try_into().unwrap_or(usize::MAX)..).unwrap_or(&[]);
+                // Only an advert's last change counts, or a replayed history would churn the table.
+                let last: BTreeMap<_, _> = news.iter().map(|(advert, _)| advert).zip(0..).collect();
+                for ((advert, present), at) in news.iter().zip(0_usize..) {
+                    if last.get(advert) == Some(&at) {
+                        self.set(node, advert.clone(), *present, out);
+                    }
                     (self.version.count, self.partial) =
                         (self.version.count.saturating_add(1), None);
                 }
@@ -105,31 +120,42 @@ pub(super) struct Others {
     nodes: BTreeMap<NodeId, Followed>,
     /// The nodes that have been asked, and whose latest adverts have not arrived yet.
     pub(super) asked: Retries,
+    detours: Detours,
 }
 
 impl Others {
-    /// Asks `id` for its adverts, unless that is under way. Those from before `boot` go at once.
+    /// Asks `id` for its adverts, unless that is under way. Those from before `boot` will go.
     pub(super) fn follow(&mut self, now: Instant, id: NodeId, boot: u64, out: &mut Outputs) {
         self.nodes.entry(id).or_default().restart(id, boot, out);
         if !self.asked.contains(&id) {
             self.asked.start(now, id);
-            self.ask(id, out);
+            self.ask(id, false, out);
         }
     }
 
     /// Drops the adverts of `id`. Returns whether it was followed.
     pub(super) fn forget(&mut self, id: NodeId, out: &mut Outputs) -> bool {
         self.asked.stop(&id);
-        self.nodes.remove(&id).map(|mut node| node.replace(id, BTreeSet::new(), out)).is_some()
+        let Some(mut node) = self.nodes.remove(&id) else { return false };
+        node.replace(id, BTreeSet::new(), out);
+        node.drop_earlier(id, out);
+        true
+    }
+
+    /// Asks every followed node again, because it may have stopped serving this one.
+    pub(super) fn ask_all(&mut self, now: Instant, out: &mut Outputs) {
+        for id in self.nodes.keys().copied().collect::<Vec<_>>() {
+            self.follow(now, id, 0, out);
+        }
     }
 
     pub(super) fn version(&self, id: &NodeId) -> Option<Version> {
         self.nodes.get(id).map(|node| node.version)
     }
 
-    fn ask(&self, id: NodeId, out: &mut Outputs) {
+    fn ask(&mut self, id: NodeId, repeated: bool, out: &mut Outputs) {
         let have = self.nodes.get(&id).map(Followed::have).unwrap_or_default();
-        send(out, id, codec::encode(&Message::Ask(have)));
+        send_by(out, id, codec::encode(&Message::Ask(have)), self.detours.path(repeated));
     }
 
     /// Takes an update whose signature has been checked.
@@ -157,19 +183,21 @@ impl Others {
         }
         node.apply(id, update, out);
         if node.version >= head {
+            node.drop_earlier(id, out);
             self.asked.stop(&id);
         } else if node.have() != before && self.asked.contains(&id) {
             self.asked.start(now, id);
         }
         if !empty || node.version < head {
-            send(out, id, codec::encode(&Message::Confirm(node.have())));
+            let path = self.detours.path(node.have() == before);
+            send_by(out, id, codec::encode(&Message::Confirm(node.have())), path);
         }
         Ok(())
     }
 
     pub(super) fn handle_timeout(&mut self, now: Instant, out: &mut Outputs) {
         while let Some(id) = self.asked.pop_due(now) {
-            self.ask(id, out);
+            self.ask(id, true, out);
         }
     }
 

@@ -10,8 +10,8 @@ use bytes::Bytes;
 use mesh_wire::{NodeId, Notary, codec};
 
 use super::advert::{Advert, Have, MAX_ADVERTS, Message, PAGE, PURPOSE, Part, Update, Version};
-use super::retry::Retries;
-use super::{Outputs, send};
+use super::retry::{Detours, Retries};
+use super::{Outputs, send_by};
 use crate::Error;
 
 /// The changes kept, or as many as there are adverts if that is more.
@@ -36,6 +36,7 @@ pub(super) struct Own {
     followers: BTreeMap<NodeId, Have>,
     /// The followers that are behind.
     retries: Retries,
+    detours: Detours,
     changed: bool,
 }
 
@@ -50,6 +51,7 @@ impl Own {
             snapshot: None,
             followers: BTreeMap::new(),
             retries: Retries::default(),
+            detours: Detours::default(),
             changed: false,
         }
     }
@@ -132,10 +134,13 @@ impl Own {
         out: &mut Outputs,
     ) {
         let news = self.followers.insert(id, have) != Some(have);
-        if asks && !self.is_behind(&have) {
-            self.retries.stop(&id);
-            self.send_next(id, out);
-        } else if asks || news {
+        if asks {
+            match self.is_behind(&have) {
+                true => self.retries.start(now, id),
+                false => self.retries.stop(&id),
+            }
+            self.send_next(id, !news, out);
+        } else if news {
             // A repeated confirmation gets no answer, or one resend would double all that follows.
             self.serve(now, id, out);
         }
@@ -153,7 +158,7 @@ impl Own {
     fn serve(&mut self, now: Instant, id: NodeId, out: &mut Outputs) {
         if self.followers.get(&id).is_some_and(|have| self.is_behind(have)) {
             self.retries.start(now, id);
-            self.send_next(id, out);
+            self.send_next(id, false, out);
         } else {
             self.retries.stop(&id);
         }
@@ -181,16 +186,16 @@ impl Own {
 
     pub(super) fn handle_timeout(&mut self, now: Instant, out: &mut Outputs) {
         while let Some(id) = self.retries.pop_due(now) {
-            self.send_next(id, out);
+            self.send_next(id, true, out);
         }
     }
 
-    fn send_next(&mut self, id: NodeId, out: &mut Outputs) {
+    fn send_next(&mut self, id: NodeId, repeated: bool, out: &mut Outputs) {
         let have = self.followers.get(&id).copied().unwrap_or_default();
         let (from, oldest) = (self.count_of(&have), self.head.count - self.history.len() as u64);
         let message =
             if from >= oldest { self.changes(from, oldest) } else { self.page(&have, oldest) };
-        send(out, id, message);
+        send_by(out, id, message, self.detours.path(repeated));
     }
 
     fn changes(&mut self, from: u64, oldest: u64) -> Bytes {

@@ -45,7 +45,8 @@ struct Entry {
 
 /// What came of the DHT's work.
 pub(super) enum Found {
-    Bootstrapped,
+    /// The node is part of the DHT now. Every round starts over, as for these watched prefixes.
+    Bootstrapped(BTreeSet<Prefix>),
     /// The nodes in the other role.
     Partners(Listing, Vec<NodeId>),
 }
@@ -118,6 +119,16 @@ impl Rendezvous {
         }
     }
 
+    /// Forgets all rounds so far, and starts new ones. Returns the prefixes that are watched.
+    fn start_over(&mut self, now: Instant) -> BTreeSet<Prefix> {
+        self.queries.clear();
+        self.entries.values_mut().for_each(|entry| (entry.query, entry.met) = (None, false));
+        let listings: Vec<_> = self.entries.keys().cloned().collect();
+        listings.iter().for_each(|listing| self.start_round(now, listing.clone()));
+        let watched = listings.into_iter().filter(|(role, _)| *role == Role::Watching);
+        watched.map(|(_, prefix)| prefix).collect()
+    }
+
     fn start_round(&mut self, now: Instant, listing: Listing) {
         let Some(entry) = self.entries.get_mut(&listing) else { return };
         if entry.query.is_some() {
@@ -149,7 +160,7 @@ impl Rendezvous {
     pub(super) fn poll(&mut self, now: Instant) -> Option<Found> {
         loop {
             let found = match self.kad.poll_event()? {
-                Event::Bootstrapped { .. } => Some(Found::Bootstrapped),
+                Event::Bootstrapped { .. } => Some(Found::Bootstrapped(self.start_over(now))),
                 Event::Provided { query, holders, .. } => {
                     self.written(now, query, holders);
                     None

@@ -4,10 +4,24 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use mesh_wire::NodeId;
+use xxhash_rust::xxh3::xxh3_64;
 
 const FIRST_WAIT: Duration = Duration::from_millis(200);
-/// The wait doubles this many times, to 6.4 s.
-const DOUBLINGS: u32 = 5;
+/// The wait doubles this many times, to 1.6 s. Only live members are asked, so it need not grow on.
+const DOUBLINGS: u32 = 3;
+
+/// Picks routes for what is said a second time, because the best one may lead through a dead node.
+#[derive(Default)]
+pub(super) struct Detours(u32);
+
+impl Detours {
+    /// One of the three best first hops. Taking them in turn would give each of three silent nodes
+    /// the same one every time.
+    pub(super) fn path(&mut self, repeated: bool) -> u8 {
+        self.0 = self.0.wrapping_add(u32::from(repeated));
+        if repeated { (xxh3_64(&self.0.to_le_bytes()) % 3) as u8 } else { 0 }
+    }
+}
 
 /// The nodes that owe an answer.
 #[derive(Default)]
@@ -37,10 +51,6 @@ impl Retries {
 
     pub(super) fn contains(&self, id: &NodeId) -> bool {
         self.waiting.contains_key(id)
-    }
-
-    pub(super) fn is_empty(&self) -> bool {
-        self.waiting.is_empty()
     }
 
     pub(super) fn ids(&self) -> impl Iterator<Item = &NodeId> {

@@ -4,6 +4,7 @@ mod ca;
 mod client;
 mod config;
 mod dev;
+mod log;
 mod run;
 mod terminal;
 
@@ -52,6 +53,11 @@ enum Command {
     Pub(client::publish::Args),
     /// Print the events that match a pattern
     Sub(client::subscribe::Args),
+    /// Print the stored events that match a pattern, and exit
+    Replay(client::replay::Args),
+    /// Look into a stopped node's data folder
+    #[command(subcommand)]
+    Log(log::Command),
     /// List the nodes of the realm
     Members(client::members::Args),
 }
@@ -80,6 +86,8 @@ fn execute(command: Command) -> Result<()> {
         Command::Run { config } => with_runtime("info", run::run(config::load(&config)?)),
         Command::Pub(args) => with_runtime("off", args.run()),
         Command::Sub(args) => with_runtime("off", args.run()),
+        Command::Replay(args) => with_runtime("off", args.run()),
+        Command::Log(command) => command.run(),
         Command::Members(args) => with_runtime("off", args.run()),
     }
 }

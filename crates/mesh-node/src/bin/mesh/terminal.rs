@@ -1,9 +1,10 @@
 //! Output that cannot be steered by the text in it.
 
 use std::borrow::Cow;
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 
 use anyhow::Result;
+use indicatif::{ProgressBar, ProgressStyle};
 
 /// The reader of standard output has gone, as `head` does.
 #[derive(Debug, thiserror::Error)]
@@ -11,7 +12,7 @@ use anyhow::Result;
 pub(crate) struct PipeClosed;
 
 /// Control characters, and those that reorder text.
-pub(crate) fn is_unsafe(c: char) -> bool {
+fn is_unsafe(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
@@ -22,6 +23,33 @@ pub(crate) fn escaped(text: &str) -> Cow<'_, str> {
     }
     let escape = |c: char| if is_unsafe(c) { c.escape_default().to_string() } else { c.into() };
     text.chars().map(escape).collect::<String>().into()
+}
+
+/// The same JSON value on one line, with nothing in it that a terminal would act on.
+pub(crate) fn json_line(json: &str) -> String {
+    let mut line = String::with_capacity(json.len() + 1);
+    for c in json.chars() {
+        match c {
+            // JSON has these raw only between tokens, and those below only inside strings.
+            '\n' | '\r' | '\t' => line.push(' '),
+            _ if is_unsafe(c) => line.push_str(&format!("\\u{:04x}", u32::from(c))),
+            _ => line.push(c),
+        }
+    }
+    line + "\n"
+}
+
+/// Whether standard output is a terminal.
+pub(crate) fn is_watched() -> bool {
+    io::stdout().is_terminal()
+}
+
+/// A progress line on standard error, if it is `wanted` and that is a terminal. It goes when dropped.
+pub(crate) fn progress(template: &str, wanted: bool) -> ProgressBar {
+    match ProgressStyle::with_template(template) {
+        Ok(style) if wanted => ProgressBar::no_length().with_style(style),
+        _ => ProgressBar::hidden(),
+    }
 }
 
 /// Writes to standard output as it is.

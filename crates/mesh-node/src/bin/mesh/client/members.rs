@@ -30,7 +30,7 @@ impl Args {
         let answer = self.target.connect().await?.get("/api/v1/members").await?;
         if self.target.json {
             return terminal::write(
-                super::print::json_line(str::from_utf8(&answer)?.trim()).as_bytes(),
+                terminal::json_line(str::from_utf8(&answer)?.trim()).as_bytes(),
             );
         }
         let Members { members } = serde_json::from_slice(&answer)?;

@@ -3,6 +3,7 @@
 pub(crate) mod members;
 mod print;
 pub(crate) mod publish;
+pub(crate) mod replay;
 pub(crate) mod subscribe;
 
 use std::path::{Path, PathBuf};

@@ -6,7 +6,7 @@ use base64::engine::general_purpose::STANDARD;
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
-use crate::terminal::escaped;
+use crate::terminal::{escaped, json_line};
 
 #[derive(Deserialize)]
 struct Event<'a> {
@@ -21,6 +21,17 @@ fn even_null<'de, D: Deserializer<'de>>(from: D) -> Result<Option<&'de RawValue>
     <&RawValue>::deserialize(from).map(Some)
 }
 
+#[derive(PartialEq, Deserialize)]
+pub(super) struct Gap {
+    detail: String,
+}
+
+impl Gap {
+    pub(super) fn report(&self) {
+        crate::terminal::note(&format!("warning: {}", self.detail));
+    }
+}
+
 /// The line for an event as the API gave it: its JSON, or else its topic and payload.
 pub(super) fn event_line(event: &str, json: bool) -> Result<String> {
     if json {
@@ -33,20 +44,4 @@ pub(super) fn event_line(event: &str, json: bool) -> Result<String> {
             .unwrap_or(format!("base64:{payload_base64}")),
     };
     Ok(format!("{} {}\n", escaped(&topic), escaped(&payload)))
-}
-
-/// The same JSON value on one line, with nothing in it that a terminal would act on.
-pub(super) fn json_line(json: &str) -> String {
-    let mut line = String::with_capacity(json.len() + 1);
-    for c in json.chars() {
-        match c {
-            // JSON has these raw only between tokens, and those below only inside strings.
-            '\n' | '\r' | '\t' => line.push(' '),
-            _ if crate::terminal::is_unsafe(c) => {
-                line.push_str(&format!("\\u{:04x}", u32::from(c)))
-            }
-            _ => line.push(c),
-        }
-    }
-    line + "\n"
 }

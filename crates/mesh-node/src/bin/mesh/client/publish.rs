@@ -12,9 +12,8 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 use tokio::sync::mpsc;
 
-use super::print::json_line;
 use super::{Api, Target};
-use crate::terminal;
+use crate::terminal::{self, json_line};
 
 /// The most that any node takes.
 const MAX_PAYLOAD: u64 = 64 << 20;
@@ -31,16 +30,34 @@ pub(crate) struct Args {
     /// The topic
     topic: Topic,
     /// The payload, sent as it is; without one, each line of standard input is an event
-    #[arg(allow_negative_numbers = true)]
+    #[arg(allow_negative_numbers = true, group = "one_event")]
     payload: Option<String>,
     /// Send this file's bytes as one event
-    #[arg(long, conflicts_with = "payload")]
+    #[arg(long, group = "one_event")]
     file: Option<PathBuf>,
     /// Add a header
     #[arg(long, short = 'H', value_name = "NAME=VALUE", value_parser = header)]
     header: Vec<(String, String)>,
     #[command(flatten)]
+    promise: Promise,
+    #[command(flatten)]
     target: Target,
+}
+
+#[derive(Debug, clap::Args, Serialize)]
+struct Promise {
+    /// 0: not stored; 1: on disk before it is acknowledged; 2: also once for its idempotency key [default: 1]
+    #[arg(long, value_parser = clap::value_parser!(u8).range(0..=2))]
+    qos: Option<u8>,
+    /// How many nodes must have it on disk
+    #[arg(long, value_name = "N")]
+    replicas: Option<u8>,
+    /// The key by which a compacted topic keeps only its latest event
+    #[arg(long)]
+    key: Option<String>,
+    /// Makes a repeat of this command store nothing
+    #[arg(long, value_name = "KEY", requires = "one_event")]
+    idempotency_key: Option<String>,
 }
 
 fn header(text: &str) -> Result<(String, String), &'static str> {
@@ -54,6 +71,8 @@ struct Event<'a> {
     topic: &'a Topic,
     headers: BTreeMap<&'a str, &'a str>,
     payload_base64: String,
+    #[serde(flatten)]
+    promise: &'a Promise,
 }
 
 impl Args {
@@ -81,7 +100,12 @@ impl Args {
 
     fn event(&self, payload: &[u8]) -> Event<'_> {
         let headers = self.header.iter().map(|(name, value)| (&**name, &**value)).collect();
-        Event { topic: &self.topic, headers, payload_base64: STANDARD.encode(payload) }
+        Event {
+            topic: &self.topic,
+            headers,
+            payload_base64: STANDARD.encode(payload),
+            promise: &self.promise,
+        }
     }
 
     fn report(&self, receipts: &[&RawValue]) -> Result<()> {

@@ -4,20 +4,22 @@ use anyhow::{Context, Result, bail};
 use http_body_util::BodyExt;
 use hyper::Method;
 use mesh_wire::Pattern;
-use serde::Deserialize;
 use tokio::time::timeout;
 
-use super::print::event_line;
+use super::print::{Gap, event_line};
 use super::{PATIENCE, Target, url_encoded};
 use crate::terminal;
 
 #[derive(Debug, clap::Args)]
 #[command(
-    after_help = "Examples:\n  mesh sub 'home.*.temperature'\n  mesh sub 'orders.**' --json --count 10"
+    after_help = "Examples:\n  mesh sub 'home.*.temperature'\n  mesh sub 'orders.**' --from start --json --count 10"
 )]
 pub(crate) struct Args {
     /// The topics: * is one segment, and a final ** any number
     pattern: Pattern,
+    /// Begin with stored events: `start`, or a time such as 2026-01-31T08:00:00Z
+    #[arg(long, default_value = "now", value_name = "WHEN")]
+    from: String,
     /// Exit after this many events
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     count: Option<u64>,
@@ -25,14 +27,13 @@ pub(crate) struct Args {
     target: Target,
 }
 
-#[derive(Deserialize)]
-struct Gap {
-    detail: String,
-}
-
 impl Args {
     pub(crate) async fn run(self) -> Result<()> {
-        let route = format!("/api/v1/events/stream?topic={}", url_encoded(self.pattern.as_str()));
+        let route = format!(
+            "/api/v1/events/stream?topic={}&from={}",
+            url_encoded(self.pattern.as_str()),
+            url_encoded(&self.from)
+        );
         let mut api = self.target.connect().await?;
         let mut body = api.send(Method::GET, &route, String::new()).await?;
         terminal::note(&format!("Subscribed to {}.", self.pattern));
@@ -51,10 +52,7 @@ impl Args {
                         lines += &event_line(&data, self.target.json)?;
                         left -= 1;
                     }
-                    "gap" => terminal::note(&format!(
-                        "warning: {}",
-                        serde_json::from_str::<Gap>(&data)?.detail
-                    )),
+                    "gap" => serde_json::from_str::<Gap>(&data)?.report(),
                     _ => {}
                 }
             }

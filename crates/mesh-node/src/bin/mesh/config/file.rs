@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use mesh_node::{DirectoryMode, LinkConfig, MembershipConfig, Overflow, RealmConfig};
+use mesh_node::{
+    DirectoryMode, LinkConfig, LogConfig, MembershipConfig, Overflow, Pattern, RealmConfig,
+};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
@@ -96,7 +98,35 @@ section!(RealmSection => RealmConfig {
     identity: PathBuf,
     isolation: Option<Isolation>,
     rules: Option<IgnoredAny>,
+    storage: Option<StorageSection>,
+    topics: Option<Vec<TopicSection>>,
 });
+
+section!(StorageSection => LogConfig {
+    sync_interval: Span,
+    max_bytes: Size,
+    segment_bytes: Size,
+    retention_interval: Span,
+    max_topics: usize,
+    idempotency_window: Span,
+    idempotency_count: usize,
+    ;
+    received_bytes: Option<Size>,
+    replica_timeout: Option<Span>,
+    patience: Option<Span>,
+});
+
+/// How the stored events of some topics are kept.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct TopicSection {
+    pub(super) pattern: Pattern,
+    pub(super) replicas: Option<u8>,
+    pub(super) max_age: Option<Span>,
+    pub(super) max_bytes: Option<Size>,
+    pub(super) compact: Option<bool>,
+    pub(super) keep_tombstones: Option<Span>,
+}
 
 #[derive(Deserialize)]
 #[serde(rename_all = "snake_case")]

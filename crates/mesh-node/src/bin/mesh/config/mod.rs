@@ -6,14 +6,17 @@ mod yaml;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use mesh_node::{Identity, LinkConfig, Node, RealmConfig};
+use mesh_node::{Identity, LinkConfig, Node, RealmConfig, Retention, StorageConfig};
 
-use self::file::{Isolation, NodeFile, RealmSection};
+use self::file::{Isolation, NodeFile, RealmSection, StorageSection, TopicSection};
 use crate::run::Plan;
 
 const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 4433);
+
+const KEEP_TOMBSTONES: Duration = Duration::from_secs(86_400);
 
 /// Reads and checks the file and the identities that it names. Nothing is written or opened.
 pub(crate) fn load(path: &Path) -> Result<Plan> {
@@ -62,7 +65,7 @@ fn plan(file: NodeFile, base: &Path) -> Result<Plan> {
 }
 
 fn realm(
-    section: RealmSection,
+    mut section: RealmSection,
     advertise: Option<String>,
     base: &Path,
 ) -> Result<(Identity, RealmConfig)> {
@@ -77,7 +80,44 @@ fn realm(
     let identity = Identity::load(base.join(&section.identity))?;
     let mut config = RealmConfig::default();
     config.advertise = advertise;
+    storage(
+        section.storage.take().unwrap_or_default(),
+        section.topics.take().unwrap_or_default(),
+        &mut config.storage,
+    )?;
     section.apply(&mut config);
     config.validate()?;
     Ok((identity, config))
+}
+
+fn storage(
+    mut section: StorageSection,
+    topics: Vec<TopicSection>,
+    config: &mut StorageConfig,
+) -> Result<()> {
+    config.received_bytes = section.received_bytes.take().map_or(config.received_bytes, Into::into);
+    config.replica_timeout =
+        section.replica_timeout.take().map_or(config.replica_timeout, Into::into);
+    config.patience = section.patience.take().map_or(config.patience, Into::into);
+    section.apply(&mut config.log);
+    for TopicSection { pattern, replicas, max_age, max_bytes, compact, keep_tombstones } in topics {
+        let compact = compact.unwrap_or(false);
+        ensure!(
+            compact || keep_tombstones.is_none(),
+            "`keep_tombstones` for {pattern} needs `compact: true`"
+        );
+        config.replicas.extend(replicas.map(|count| (pattern.clone(), count)));
+        let keeps_all = Retention::new(pattern);
+        let rule = max_age.map(Into::into).into_iter().fold(keeps_all.clone(), Retention::max_age);
+        let rule = max_bytes.map(Into::into).into_iter().fold(rule, Retention::max_bytes);
+        let rule = if compact {
+            rule.compact(keep_tombstones.map_or(KEEP_TOMBSTONES, Into::into))
+        } else {
+            rule
+        };
+        if rule != keeps_all {
+            config.log.rules.push(rule);
+        }
+    }
+    Ok(())
 }

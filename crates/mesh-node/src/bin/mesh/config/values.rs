@@ -27,6 +27,12 @@ impl From<Span> for Duration {
     }
 }
 
+impl From<Span> for Option<Duration> {
+    fn from(span: Span) -> Self {
+        Some(span.0)
+    }
+}
+
 /// A number of bytes: `65536`, `1_000_000`, `4 MiB`, `4MB`.
 #[derive(Deserialize)]
 #[serde(try_from = "String")]
@@ -39,6 +45,12 @@ impl TryFrom<String> for Size {
         let size = text.trim().replace('_', "").parse::<bytesize::ByteSize>();
         size.map(|size| Self(size.0))
             .map_err(|_| format!("{text:?} is not a size; give bytes, or a unit as in 4 MiB"))
+    }
+}
+
+impl From<Size> for u64 {
+    fn from(size: Size) -> Self {
+        size.0
     }
 }
 

@@ -1,0 +1,93 @@
+//! Two-way streams of frames between two nodes, for the protocols above the link.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use bytes::{Bytes, BytesMut};
+use mesh_wire::frame::{self, FrameType};
+use quinn::{RecvStream, SendStream};
+
+use crate::frames::FrameReader;
+use crate::{LinkError, Remote};
+
+/// Counts one user for as long as it lives.
+#[derive(Debug)]
+pub(crate) struct InUse(Arc<AtomicUsize>);
+
+impl InUse {
+    pub(crate) fn new(users: &Arc<AtomicUsize>) -> Self {
+        users.fetch_add(1, Relaxed);
+        Self(users.clone())
+    }
+}
+
+impl Drop for InUse {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}
+
+/// A conversation with one peer, with its own order and flow control. The types of its frames are
+/// its user's to choose.
+///
+/// It keeps its link from closing as idle, and breaks if the link does. Unread bytes count against
+/// the whole link, so read promptly, and ask for no more than can be taken.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Channel {
+    /// Who is at the other end.
+    pub remote: Remote,
+    /// The way there.
+    pub sender: ChannelSender,
+    /// The way back.
+    pub receiver: ChannelReceiver,
+}
+
+impl Channel {
+    pub(crate) fn new(
+        remote: Remote,
+        (send, receive): (SendStream, RecvStream),
+        in_use: InUse,
+    ) -> Self {
+        let receiver = ChannelReceiver { frames: FrameReader::new(receive), _in_use: in_use };
+        Self { remote, sender: ChannelSender(send), receiver }
+    }
+}
+
+/// The sending half of a [`Channel`]. Dropping it ends the stream after what was sent.
+#[derive(Debug)]
+pub struct ChannelSender(SendStream);
+
+impl ChannelSender {
+    /// Sends one frame. If this is cancelled, the channel can only be dropped.
+    pub async fn send(&mut self, kind: u8, body: Bytes) -> Result<(), LinkError> {
+        let mut header = BytesMut::new();
+        frame::put_header(&mut header, FrameType(kind), body.len());
+        self.0.write_all_chunks(&mut [header.freeze(), body]).await.map_err(LinkError::from_write)
+    }
+}
+
+/// The receiving half of a [`Channel`].
+pub struct ChannelReceiver {
+    frames: FrameReader,
+    _in_use: InUse,
+}
+
+impl ChannelReceiver {
+    /// The next frame's type and body, of at most `max_body` bytes. Safe to cancel.
+    pub async fn recv(&mut self, max_body: usize) -> Result<(u8, Bytes), LinkError> {
+        let (kind, body) = self
+            .frames
+            .next(max_body)
+            .await?
+            .ok_or(LinkError::lost("the peer ended the channel"))?;
+        Ok((kind.0, body))
+    }
+}
+
+impl fmt::Debug for ChannelReceiver {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ChannelReceiver").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,120 @@
+//! Stored events between embedded nodes.
+
+mod reading;
+mod replicas;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use futures_util::future::try_join_all;
+use mesh_node::{
+    DirectoryMode, Gap, Message, Node, NodeBuilder, PubSub, Qos, Receipt, Start, Subscription,
+};
+
+use crate::support::*;
+
+/// A realm whose nodes have data folders.
+struct Farm {
+    realm: TestRealm,
+    folder: tempfile::TempDir,
+}
+
+impl Farm {
+    fn new(mode: DirectoryMode) -> Self {
+        Self { realm: TestRealm::new(mode), folder: tempfile::tempdir().unwrap() }
+    }
+
+    fn dir(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    fn builder(&self, name: &str, seed: Option<&Node>) -> NodeBuilder {
+        let builder = self.realm.builder(name).data_dir(self.dir(name));
+        let builder =
+            builder.configure_links(|links| links.drain_timeout = Duration::from_secs(10));
+        seed.into_iter().fold(builder, |builder, seed| builder.seed(seed.local_address()))
+    }
+
+    async fn node(&self, name: &str, seed: Option<&Node>) -> Node {
+        start(self.builder(name, seed)).await
+    }
+
+    /// `n0`, `n1` and so on, which all know each other.
+    async fn nodes<const N: usize>(
+        &self,
+        change: impl Fn(NodeBuilder) -> NodeBuilder,
+    ) -> [Node; N] {
+        let mut nodes = Vec::new();
+        for n in 0..N {
+            nodes.push(start(change(self.builder(&format!("n{n}"), nodes.first()))).await);
+        }
+        until(|| nodes.iter().all(|node| alive(node) == N)).await;
+        nodes.try_into().unwrap()
+    }
+
+    /// Flips one bit in the middle of the stored payload `text`, in a stopped node's `log`.
+    fn damage(&self, name: &str, log: &str, text: &str) {
+        let files = std::fs::read_dir(self.dir(name).join("realms/com.acme").join(log)).unwrap();
+        let mut hits = 0;
+        for path in files.map(|entry| entry.unwrap().path()) {
+            let mut bytes = std::fs::read(&path).unwrap();
+            if let Some(at) = bytes.windows(text.len()).position(|window| window == text.as_bytes())
+            {
+                bytes[at + text.len() / 2] ^= 1;
+                std::fs::write(path, bytes).unwrap();
+                hits += 1;
+            }
+        }
+        assert_eq!(hits, 1);
+    }
+}
+
+fn numbered(topic: &str, number: u64) -> Message {
+    Message::new(topic, format!("{number:100}")).unwrap().qos(Qos::AtLeastOnce)
+}
+
+/// Publishes with all in flight at once, and waits for every acknowledgement.
+async fn store_with(
+    node: &PubSub,
+    topic: &str,
+    numbers: std::ops::Range<u64>,
+    replicas: u8,
+) -> Vec<Receipt> {
+    let mut acks = Vec::new();
+    for number in numbers {
+        acks.push(
+            node.publish_pipelined(numbered(topic, number).replicas(replicas)).await.unwrap(),
+        );
+    }
+    bounded(try_join_all(acks)).await.unwrap()
+}
+
+async fn store(node: &PubSub, topic: &str, numbers: std::ops::Range<u64>) -> Vec<Receipt> {
+    store_with(node, topic, numbers, 1).await
+}
+
+async fn subscribe_at(node: &PubSub, pattern: &str, start: Start) -> Subscription {
+    bounded(node.subscribe(pattern).start(start)).await.unwrap()
+}
+
+async fn gap(events: &mut Subscription) -> Gap {
+    bounded(events.recv()).await.unwrap().unwrap_err()
+}
+
+/// The numbers on all pages, and the gaps among them.
+async fn replay(node: &PubSub, pattern: &str) -> (Vec<u64>, Vec<Gap>) {
+    let (mut start, mut numbers, mut gaps) = (Start::Beginning, Vec::new(), Vec::new());
+    loop {
+        let page = bounded(node.history(pattern).start(start).limit(70)).await.unwrap();
+        numbers.extend(page.events.iter().map(number));
+        gaps.extend(page.gaps);
+        if !page.more {
+            return (numbers, gaps);
+        }
+        start = Start::Cursor(page.cursor);
+    }
+}
+
+fn all(numbers: std::ops::Range<u64>) -> (Vec<u64>, Vec<Gap>) {
+    (numbers.collect(), Vec::new())
+}

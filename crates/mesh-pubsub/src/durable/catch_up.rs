@@ -1,0 +1,251 @@
+//! Serves subscribers that are behind in one source, at their own pace, until they can be live.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use mesh_log::{Record, Source};
+use tokio::time::{Instant, sleep};
+
+use super::feed::Feed;
+use super::protocol::{Batch, Failure, Hole, Kind, Loss, Pull, condense};
+use super::serve::LocalPull;
+use super::tracks::Mode;
+use crate::event::{Item, Subject};
+use crate::handle::Shared;
+use crate::table::Listener;
+use crate::{Event, Gap, GapCause};
+
+pub(super) struct CatchUp {
+    shared: Arc<Shared>,
+    feed: Arc<Feed>,
+    /// They share a mailbox. Never empty.
+    listeners: Vec<Arc<Listener>>,
+    position: u64,
+    /// Whether the reader asked for history and has had nothing of this source before.
+    newcomer: bool,
+    /// Whether it is still looking for the oldest event that is kept.
+    seeking_oldest: bool,
+    /// Since when the origin has been gone.
+    orphaned: Option<Instant>,
+}
+
+impl CatchUp {
+    pub(super) fn spawn(
+        shared: &Arc<Shared>,
+        feed: &Arc<Feed>,
+        listeners: Vec<Arc<Listener>>,
+        position: u64,
+        newcomer: bool,
+    ) {
+        let seeking_oldest = newcomer && listeners[0].start.since == 0;
+        let gone =
+            join_all(listeners.iter().map(|listener| listener.gone.clone().cancelled_owned()));
+        let (feed, orphaned) = (feed.clone(), None);
+        let task = Self {
+            shared: shared.clone(),
+            feed,
+            listeners,
+            position,
+            newcomer,
+            seeking_oldest,
+            orphaned,
+        };
+        shared.spawn(async move {
+            tokio::select! {
+                () = task.run() => {}
+                _ = gone => {}
+            }
+        });
+    }
+
+    fn pull(&self, kind: Kind) -> Pull {
+        let wants = self.listeners.iter().map(|listener| listener.want(self.position));
+        Pull::new(self.feed.source, kind, condense(wants.collect()))
+    }
+
+    async fn run(mut self) {
+        if !self.read_kept().await {
+            self.read_from_holders().await;
+        }
+    }
+
+    /// Reads what the feed has put in this node's log. Returns whether that brought it up to date.
+    async fn read_kept(&mut self) -> bool {
+        let shared = self.shared.clone();
+        loop {
+            self.listeners[0].mailbox.room_for_stored().await;
+            self.listeners.retain(|listener| !listener.gone.is_cancelled());
+            let until = {
+                let tracks = &mut self.feed.state.lock().tracks;
+                let Some(first) = self.listeners.first() else { return true };
+                let track = tracks.of(first.id);
+                if track.mode != Mode::Kept {
+                    return false;
+                } else if self.position >= track.at {
+                    self.listeners
+                        .iter()
+                        .for_each(|listener| tracks.set(listener.id, Mode::Live, self.position));
+                    return true;
+                }
+                track.at
+            };
+            // For these subscribers the copy is as whole as the origin's log.
+            let pull = Pull { until, ..self.pull(Kind::Origin) };
+            let read = async {
+                LocalPull::open(&shared.durable.storage.as_ref()?.received, pull)
+                    .await
+                    .ok()?
+                    .next()
+                    .await
+                    .ok()
+            };
+            let Some(mut batch) = read.await.filter(|batch| batch.holes.is_empty()) else {
+                let tracks = &mut self.feed.state.lock().tracks;
+                self.listeners
+                    .iter()
+                    .for_each(|listener| tracks.set(listener.id, Mode::Away, self.position));
+                return false;
+            };
+            if batch.end {
+                batch.through = until;
+            }
+            self.deliver(batch).await;
+        }
+    }
+
+    async fn read_from_holders(&mut self) {
+        let (shared, feed) = (self.shared.clone(), self.feed.clone());
+        let (mut holders, mut keepers) =
+            (feed.holders.subscribe(), shared.durable.keepers.subscribe());
+        let mut failures = 0_u32;
+        loop {
+            // Before asking, so that a subscriber that does not read holds no batch.
+            self.listeners[0].mailbox.room_for_stored().await;
+            keepers.mark_unchanged();
+            let known = holders.borrow_and_update().clone();
+            let mut ranked = known.ranked(self.position, |node| shared.is_keeper(node));
+            if known.origin_serves(|node| shared.is_keeper(node)) {
+                self.orphaned = None;
+                ranked.truncate(1);
+            } else {
+                self.orphaned.get_or_insert_with(Instant::now);
+            }
+
+            let mut wait = Duration::MAX;
+            if let Some(&(holder, kind)) = ranked.get(failures as usize % ranked.len().max(1)) {
+                let permit = feed.fetches.acquire().await;
+                let fetched = shared.fetch(holder, self.pull(kind)).await;
+                drop(permit);
+                match fetched {
+                    Ok(mut batch) => {
+                        failures = 0;
+                        let patience = self.hold_back(&mut batch, known.origin_lost_it);
+                        let (end, before) = (batch.end, self.position);
+                        self.deliver(batch).await;
+                        match patience {
+                            _ if end && kind == Kind::Origin => return self.rejoin(),
+                            Some(left) => wait = left,
+                            None if self.position > before => continue,
+                            None => feed.holders.send_modify(|known| known.forget(holder, kind)),
+                        }
+                    }
+                    Err(Failure::NotHeld) => {
+                        feed.holders.send_modify(|known| known.forget(holder, kind))
+                    }
+                    Err(error) => {
+                        tracing::debug!(
+                            "cannot read log {} from node {holder:?}: {error}",
+                            feed.source
+                        );
+                        failures = failures.saturating_add(1);
+                        wait = Duration::from_millis(25 << failures.min(6));
+                    }
+                }
+            }
+            tokio::select! {
+                _ = holders.changed() => {}
+                _ = keepers.changed() => {}
+                () = sleep(wait) => {}
+            }
+        }
+    }
+
+    /// Cuts `batch` before the first event that only the origin has, if the origin may yet return.
+    /// Returns how much longer it is waited for. A newcomer has no place to keep, and does not wait.
+    fn hold_back(&self, batch: &mut Batch, origin_lost_it: bool) -> Option<Duration> {
+        let left = self.shared.config.storage.patience.checked_sub(self.orphaned?.elapsed())?;
+        let hole = batch
+            .holes
+            .iter()
+            .find(|hole| hole.loss == Loss::Elsewhere && !self.newcomer && !origin_lost_it)?;
+        batch.cut_at(hole.first);
+        Some(left)
+    }
+
+    async fn deliver(&mut self, mut batch: Batch) {
+        let position = self.position;
+        batch.records.retain(|record| {
+            record.sequence > position
+                && self.listeners.iter().any(|listener| listener.takes(record))
+        });
+        if self.seeking_oldest {
+            batch.holes.retain(|hole| hole.loss != Loss::Retention);
+            self.seeking_oldest = batch.records.is_empty();
+        }
+        self.position = position.max(batch.through);
+        let items = self.shared.items_of(self.feed.source, batch);
+        self.listeners[0].mailbox.push_stored(items).await;
+    }
+
+    fn rejoin(&self) {
+        let state = &mut *self.feed.state.lock();
+        for listener in &self.listeners {
+            state.tracks.join(listener.id, &listener.want(self.position), state.pulled);
+        }
+        self.feed.holders.send_modify(|_| ());
+    }
+}
+
+impl Shared {
+    pub(super) fn subject_of(&self, record: &Record) -> Arc<Subject> {
+        let Source { origin, epoch } = record.source;
+        Arc::new(Subject {
+            realm: self.local.realm.clone(),
+            topic: record.topic.clone(),
+            origin,
+            epoch,
+        })
+    }
+
+    /// A batch's events, each gap before the first that follows its start.
+    pub(super) fn items_of(&self, source: Source, batch: Batch) -> Vec<Item> {
+        self.local.clock.observe(batch.records.last().map_or(0, |record| record.timestamp));
+        let gap = |hole: Hole| {
+            let cause = match hole.loss {
+                Loss::Retention => GapCause::Retention,
+                Loss::Damage => GapCause::Damage,
+                Loss::Elsewhere => GapCause::Unavailable,
+            };
+            Err(Gap {
+                cause,
+                origin: Some(source.origin),
+                missed: Some(hole.last.saturating_sub(hole.first).saturating_add(1)),
+            })
+        };
+        let (mut holes, mut items) =
+            (batch.holes.into_iter().peekable(), Vec::with_capacity(batch.records.len()));
+        for run in batch.records.chunk_by(|a, b| a.topic == b.topic) {
+            let subject = self.subject_of(&run[0]);
+            for record in run {
+                items.extend(
+                    std::iter::from_fn(|| holes.next_if(|hole| hole.first <= record.sequence))
+                        .map(gap),
+                );
+                items.push(Ok(Event::stored(subject.clone(), record)));
+            }
+        }
+        items.extend(holes.map(gap));
+        items
+    }
+}

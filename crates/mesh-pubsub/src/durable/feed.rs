@@ -1,0 +1,304 @@
+//! Follows one source for all the subscribers on this node, so that each event comes here once.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use mesh_log::Source;
+use mesh_wire::{NodeId, Topic};
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, watch};
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::catch_up::CatchUp;
+use super::holders::Holders;
+use super::protocol::{Batch, Failure, Holding, Kind, Pull, condense};
+use super::serve::Pulling;
+use super::storage::store_copies;
+use super::tracks::{Mode, Tracks};
+use crate::Event;
+use crate::event::Subject;
+use crate::handle::Shared;
+use crate::mailbox::Mailbox;
+use crate::receive::detach_if_sparse;
+use crate::table::{Listener, Table};
+
+/// The most sources that one node reads.
+const MAX_FEEDS: usize = 65_536;
+/// A pull that has brought nothing for this long is closed, so that its link can be.
+const IDLE: Duration = Duration::from_secs(30);
+/// The least time between two pulls, so that a burst of new subscribers shares one.
+const REOPEN: Duration = Duration::from_millis(5);
+/// The catch-up requests under way at once for one source.
+const MAX_FETCHES: usize = 8;
+
+pub(super) struct Feed {
+    pub(super) source: Source,
+    /// Whatever the feed's task should look at again ticks this too.
+    pub(super) holders: watch::Sender<Holders>,
+    /// Taken before the routing table.
+    pub(super) state: Mutex<State>,
+    pub(super) fetches: Semaphore,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    pub(super) tracks: Tracks,
+    /// How far the present pull has come.
+    pub(super) pulled: u64,
+    /// The version of the table that `tracks` and `routes` agree with.
+    version: u64,
+    routes: HashMap<Topic, (Arc<Subject>, Vec<Arc<Listener>>)>,
+}
+
+impl Shared {
+    /// Records who holds `source`, and has it read if a subscriber here needs that.
+    pub(super) fn note(self: &Arc<Self>, source: Source, holders: Vec<(NodeId, Holding)>) {
+        let mut feeds = self.durable.feeds.lock();
+        if feeds.len() >= MAX_FEEDS && !feeds.contains_key(&source) {
+            return tracing::error!(
+                "log {source} is not read: this node is at its limit of {MAX_FEEDS} logs"
+            );
+        }
+        let mut new = None;
+        let feed = feeds.entry(source).or_insert_with(|| {
+            let (holders, fetches) =
+                (watch::Sender::new(Holders::new(source)), Semaphore::new(MAX_FETCHES));
+            new.insert(Arc::new(Feed { source, holders, state: Mutex::default(), fetches })).clone()
+        });
+        feed.holders.send_modify(|known| {
+            holders.into_iter().for_each(|(node, holding)| known.note(node, holding))
+        });
+        if let Some(feed) = new {
+            self.spawn(Follower { shared: self.clone(), feed }.run());
+        }
+    }
+}
+
+/// A feed's task.
+struct Follower {
+    shared: Arc<Shared>,
+    feed: Arc<Feed>,
+}
+
+impl Follower {
+    async fn run(self) {
+        let (shared, feed) = (&self.shared, &self.feed);
+        let (mut holders, mut keepers) =
+            (feed.holders.subscribe(), shared.durable.keepers.subscribe());
+        let mut pause = REOPEN;
+        loop {
+            let known = holders.borrow_and_update().clone();
+            keepers.mark_unchanged();
+            let origin_serves = known.origin_serves(|node| shared.is_keeper(node));
+            let Some(pull) = self.plan(&known, origin_serves) else {
+                tokio::select! {
+                    _ = holders.changed() => {}
+                    _ = keepers.changed() => {}
+                }
+                continue;
+            };
+            let opened = Instant::now();
+            let outcome = tokio::select! {
+                outcome = self.follow(pull, &mut holders) => outcome,
+                () = shared.keeper_gone(feed.source.origin) => Ok(()),
+            };
+            feed.state.lock().tracks.pull_closed();
+            pause = if outcome.is_ok() { REOPEN } else { (pause * 4).min(Duration::from_secs(2)) };
+            match outcome {
+                Ok(()) => {}
+                Err(Failure::NotHeld) => {
+                    feed.holders.send_modify(|known| known.forget(feed.source.origin, Kind::Origin))
+                }
+                Err(error) => tracing::debug!("the pull from log {} broke: {error}", feed.source),
+            }
+            sleep_until(opened + pause).await;
+        }
+    }
+
+    /// The pull to open, if there is a need and a way.
+    fn plan(&self, known: &Holders, origin_serves: bool) -> Option<Pull> {
+        let (mut state, table) = (self.feed.state.lock(), self.shared.local.table.read());
+        self.admit(&mut state, &table);
+        if !origin_serves {
+            // Copies have holes, and each subscriber must be told of its own.
+            if state.tracks.lacks(known.copied_through()) {
+                self.send_all_away(&mut state, &table);
+                state.tracks.advance(known.copied_through());
+            }
+            return None;
+        }
+        // Copies beyond what was announced show that the origin has more, or has lost its log.
+        if !state.tracks.lacks(known.announced.max(known.copied_through())) {
+            return None;
+        }
+        let tracks =
+            table.listeners_after(0).map(|listener| (listener, state.tracks.of(listener.id)));
+        let served = tracks.filter(|(_, track)| track.mode != Mode::Away);
+        let wants = condense(served.map(|(listener, track)| listener.want(track.at)).collect());
+        state.pulled = wants.iter().map(|want| want.after).min()?;
+        state.tracks.pull_opened(&wants);
+        Some(Pull { follow: true, ..Pull::new(self.feed.source, Kind::Origin, wants) })
+    }
+
+    /// Returns when the pull is idle or out of date.
+    async fn follow(
+        &self,
+        pull: Pull,
+        holders: &mut watch::Receiver<Holders>,
+    ) -> Result<(), Failure> {
+        let mut listeners = self.shared.local.table.read().changes();
+        listeners.mark_changed();
+        let mut pulling = self.shared.pull(self.feed.source.origin, pull).await?;
+        // The first batch is always taken, so that no rate of new subscribers can starve the rest.
+        let mut batch = Some(pulling.next().await?);
+        let mut idle = std::pin::pin!(sleep(IDLE));
+        loop {
+            if let Some(batch) = batch {
+                idle.as_mut().reset(Instant::now() + IDLE);
+                if !self.take(&mut pulling, batch).await? {
+                    return Ok(());
+                }
+            }
+            {
+                let mut state = self.feed.state.lock();
+                self.admit(&mut state, &self.shared.local.table.read());
+                if state.tracks.any_waiting() {
+                    return Ok(());
+                }
+            }
+            batch = tokio::select! {
+                next = pulling.next() => Some(next?),
+                _ = listeners.changed() => None,
+                _ = holders.changed() => None,
+                () = &mut idle => return Ok(()),
+            };
+        }
+    }
+
+    /// Stores a batch, hands it out and acknowledges it. Returns whether the pull can go on.
+    async fn take(&self, pulling: &mut Pulling, batch: Batch) -> Result<bool, Failure> {
+        let remote = matches!(pulling, Pulling::Remote(..));
+        let log = self.shared.durable.storage.as_ref().map(|storage| &storage.received);
+        let kept = match log.filter(|_| remote) {
+            Some(_) if batch.records.is_empty() => true,
+            Some(log) => (store_copies(log, &batch.records, None).await)
+                .inspect_err(|error| {
+                    tracing::warn!("events are delivered without a copy on this node: {error}")
+                })
+                .is_ok(),
+            None => false,
+        };
+        let (through, whole) = (batch.through, batch.holes.is_empty());
+        {
+            let (mut state, table) = (self.feed.state.lock(), self.shared.local.table.read());
+            self.admit(&mut state, &table);
+            if !kept {
+                state.tracks.change_modes(Mode::Kept, Mode::Away);
+            }
+            match whole {
+                true => self.hand_out(&mut state, &table, batch, kept),
+                // Each subscriber must be told only of the holes among its own topics.
+                false => self.send_all_away(&mut state, &table),
+            }
+            state.pulled = through;
+            state.tracks.advance(through);
+        }
+        pulling.acknowledge(through).await.map(|()| whole)
+    }
+
+    /// Gives each new listener its place.
+    fn admit(&self, state: &mut State, table: &Table) {
+        if state.version == table.local_version && state.routes.len() < 8192 {
+            return;
+        }
+        (state.version, state.routes) = (table.local_version, HashMap::default());
+        state.tracks.retain(|id| table.has_listener(id));
+        for listener in table.listeners_after(state.tracks.seen) {
+            state.tracks.seen = listener.id;
+            let position = listener.start.position(&self.feed.source);
+            if !listener.start.reads(&self.feed.source) {
+                state.tracks.set(listener.id, Mode::Away, u64::MAX);
+            } else if listener.replays {
+                state.tracks.set(listener.id, Mode::Away, position);
+                CatchUp::spawn(
+                    &self.shared,
+                    &self.feed,
+                    vec![listener.clone()],
+                    position,
+                    position == 0,
+                );
+            } else {
+                state.tracks.join(listener.id, &listener.want(state.tracks.head()), state.pulled);
+            }
+        }
+    }
+
+    fn hand_out(&self, state: &mut State, table: &Table, batch: Batch, kept: bool) {
+        let mut trays: HashMap<usize, (Arc<Mailbox>, Vec<Event>)> = HashMap::default();
+        let bytes = batch.records.iter().map(|record| record.payload.len()).sum();
+        self.shared.local.clock.observe(batch.records.last().map_or(0, |record| record.timestamp));
+        for record in &batch.records {
+            if !state.routes.contains_key(&record.topic) {
+                let route = (self.shared.subject_of(record), table.listeners(&record.topic));
+                state.routes.insert(record.topic.clone(), route);
+            }
+            let (subject, listeners) = &state.routes[&record.topic];
+            for listener in listeners {
+                let track = state.tracks.of(listener.id);
+                if track.mode == Mode::Live
+                    && record.sequence > track.at
+                    && record.timestamp > listener.start.since
+                {
+                    let mailbox = &listener.mailbox;
+                    let (_, events) = trays
+                        .entry(Arc::as_ptr(mailbox).addr())
+                        .or_insert_with(|| (mailbox.clone(), Vec::new()));
+                    // Two subscriptions may share a mailbox.
+                    if events.last().is_none_or(|last| last.sequence != record.sequence) {
+                        events.push(Event::stored(subject.clone(), record));
+                    }
+                }
+            }
+        }
+        for (mailbox, mut events) in trays.into_values() {
+            detach_if_sparse(&mut events, bytes);
+            if !mailbox.try_push_stored(&mut events) {
+                let slow = table
+                    .listeners_after(0)
+                    .filter(|listener| Arc::ptr_eq(&listener.mailbox, &mailbox));
+                self.send_away(state, slow, if kept { Mode::Kept } else { Mode::Away });
+            }
+        }
+    }
+
+    fn send_all_away(&self, state: &mut State, table: &Table) {
+        state.tracks.change_modes(Mode::Kept, Mode::Away);
+        self.send_away(state, table.listeners_after(0), Mode::Away);
+    }
+
+    /// Hands live listeners to catch-up tasks: one for those that share a mailbox and a position.
+    fn send_away<'a>(
+        &self,
+        state: &mut State,
+        listeners: impl Iterator<Item = &'a Arc<Listener>>,
+        mode: Mode,
+    ) {
+        let mut groups = BTreeMap::<_, Vec<_>>::new();
+        for listener in listeners {
+            let track = state.tracks.of(listener.id);
+            // The pull is not bringing a waiting listener's events, so it cannot be kept.
+            if track.mode == Mode::Live || track.mode == Mode::Waiting && mode == Mode::Away {
+                state.tracks.set(listener.id, mode, track.at);
+                groups
+                    .entry((Arc::as_ptr(&listener.mailbox).addr(), track.at))
+                    .or_default()
+                    .push(listener.clone());
+            }
+        }
+        for ((_, position), group) in groups {
+            CatchUp::spawn(&self.shared, &self.feed, group, position, false);
+        }
+    }
+}

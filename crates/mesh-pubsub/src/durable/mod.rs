@@ -1,0 +1,138 @@
+//! Stored events: keeping them, finding them, and reading them in order.
+//!
+//! Each node is the only writer of its own log, a *source*. Readers pull from a position in a
+//! source, so the log is also the retransmission buffer, and nothing is elected.
+//!
+//! - [`publish`] appends, and [`replicate`] copies to other nodes.
+//! - [`locate`] says which node holds which source, and tells subscribers' nodes of news.
+//! - [`feed`] follows one source for all subscribers on this node, with the bookkeeping of
+//!   [`tracks`]; [`catch_up`] serves those that are behind, and [`history`] reads pages.
+//! - [`serve`] and [`reader`] answer all of those, here and for other nodes, and [`repair`]
+//!   refills damage.
+
+mod catch_up;
+mod feed;
+mod history;
+mod holders;
+mod locate;
+mod protocol;
+mod publish;
+mod reader;
+mod repair;
+mod replicate;
+mod serve;
+mod storage;
+mod tracks;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use mesh_log::Source;
+use mesh_wire::NodeId;
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use self::feed::Feed;
+pub use self::history::{History, Page};
+use self::locate::Locator;
+pub use self::publish::Ack;
+use self::replicate::Replication;
+pub(crate) use self::storage::Storage;
+pub use self::storage::StorageConfig;
+use crate::control::Metadata;
+use crate::handle::Shared;
+
+/// One realm's state for stored events.
+pub(crate) struct Durable {
+    /// Absent on a node that keeps nothing. It can still read what others keep.
+    pub(crate) storage: Option<Storage>,
+    feeds: Mutex<BTreeMap<Source, Arc<Feed>>>,
+    locator: Locator,
+    replication: Replication,
+    /// The live members that have storage.
+    keepers: watch::Sender<BTreeSet<NodeId>>,
+}
+
+impl Durable {
+    pub(crate) fn new(storage: Option<Storage>) -> Self {
+        Self {
+            replication: Replication::new(storage.as_ref()),
+            storage,
+            feeds: Mutex::default(),
+            locator: Locator::default(),
+            keepers: watch::Sender::default(),
+        }
+    }
+}
+
+impl Shared {
+    pub(crate) fn start_durable(self: &Arc<Self>) {
+        if let Some(storage) = &self.durable.storage {
+            self.local.clock.resume(storage.own.last_timestamp());
+            self.spawn(locate::announce(self.clone(), storage.own.clone(), storage.own.follow()));
+            self.spawn(replicate::supervise(self.clone(), storage.own.clone()));
+            self.spawn(repair::keep_repaired(self.clone(), storage.clone()));
+        }
+    }
+
+    /// Gives the nodes that subscribe to this one's stored events, and its replicas, the time to get
+    /// them before it leaves. What they miss waits in the log for its return.
+    pub(crate) async fn drain_stored(&self) {
+        let Some(Storage { own, .. }) = &self.durable.storage else { return };
+        let drained = async {
+            // An empty write resolves after all that were queued before it.
+            let _ = storage::store_copies(own, &[], None).await;
+            let mut poll = tokio::time::interval(Duration::from_millis(5));
+            poll.tick().await;
+            loop {
+                poll.tick().await;
+                let mut lacking = self
+                    .durable
+                    .locator
+                    .lacking()
+                    .into_iter()
+                    .chain(self.durable.replication.lacking());
+                if !lacking.any(|node| self.is_live(&node)) {
+                    return;
+                }
+            }
+        };
+        let _ = tokio::time::timeout(self.links.config().drain_timeout, drained).await;
+    }
+
+    /// Whether `id` is this node, or a live member with storage.
+    fn is_keeper(&self, id: &NodeId) -> bool {
+        *id == self.id || self.durable.keepers.borrow().contains(id)
+    }
+
+    pub(crate) fn member_up(self: &Arc<Self>, id: NodeId, metadata: &Metadata) {
+        if self.is_keeper(&id) {
+            // It has restarted, perhaps without its disk.
+            self.member_down(id);
+        }
+        if metadata.stores {
+            self.durable.keepers.send_modify(|keepers| _ = keepers.insert(id));
+            self.spawn(locate::greet(self.clone(), id));
+        }
+    }
+
+    pub(crate) fn member_down(self: &Arc<Self>, id: NodeId) {
+        if self.durable.storage.is_some() {
+            self.forget_audience(id);
+        }
+        if self.durable.keepers.send_if_modified(|keepers| keepers.remove(&id)) {
+            self.spawn(locate::stand_in(self.clone(), id));
+        }
+    }
+}
+
+/// Runs file I/O off the runtime's threads.
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match tokio::task::spawn_blocking(work).await {
+        Ok(outcome) => outcome,
+        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+        // The runtime is shutting down, and is about to drop this task too.
+        Err(_) => std::future::pending().await,
+    }
+}

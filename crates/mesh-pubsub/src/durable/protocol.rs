@@ -1,0 +1,356 @@
+//! What nodes say to each other about stored events.
+//!
+//! [`Notice`]s ride envelopes, and only say whom to ask. Events travel on channels, between nodes
+//! that have proved who they are.
+
+use bytes::{Buf, BufMut, Bytes, BytesMut};
+use futures_util::FutureExt;
+use mesh_link::{ChannelReceiver, ChannelSender, LinkError};
+use mesh_log::{Record, Source};
+use mesh_wire::{Pattern, WireError, codec};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::table::Listener;
+
+/// Opens a channel: a [`Pull`].
+pub(super) const PULL: u8 = 1;
+/// Opens a channel: the sender's own [`Source`], which the receiver is to keep as a replica.
+pub(super) const REPLICATE: u8 = 2;
+/// A [`Batch`].
+const BATCH: u8 = 3;
+/// The sequence through which the receiver of batches has synced them.
+pub(super) const ACK: u8 = 4;
+/// The node does not have what was asked for.
+pub(super) const NOT_HELD: u8 = 5;
+
+/// The most patterns in a request.
+pub(super) const MAX_WANTS: usize = 256;
+/// The most records in a batch, and the most bytes unless it has only one.
+pub(super) const PAGE_RECORDS: u32 = 4096;
+pub(super) const PAGE_BYTES: usize = 1 << 20;
+/// The largest frame other than a batch.
+pub(super) const MAX_REQUEST: usize = 128 << 10;
+const MAX_BATCH: usize = Record::MAX_ENCODED + 4 * PAGE_BYTES;
+
+/// How much of a source a node has. Better kinds come first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(super) enum Kind {
+    /// All: it is the writer.
+    Origin,
+    /// The events published with replicas, and a note of where the others were.
+    Replica,
+    /// What its subscribers happened to want.
+    Partial,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Holding {
+    pub(super) source: Source,
+    pub(super) kind: Kind,
+    pub(super) through: u64,
+}
+
+/// Each question has a random id, and is repeated until it is answered.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(super) enum Notice {
+    Question(u64, Question),
+    Answer(u64, Vec<Holding>),
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(super) enum Question {
+    /// Which sources do you hold with events that match, stamped after `since`?
+    Inquiry { patterns: Vec<Pattern>, since: u64 },
+    /// I hold these, and you may want them. The answer is empty.
+    News(Vec<Holding>),
+}
+
+/// The events that match `pattern`, past both a sequence and a time.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Want {
+    pub(super) pattern: Pattern,
+    pub(super) after: u64,
+    pub(super) since: u64,
+}
+
+impl Listener {
+    /// What it wants of a source after `position`.
+    pub(super) fn want(&self, position: u64) -> Want {
+        Want { pattern: self.pattern.clone(), after: position, since: self.start.since }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(super) struct Pull {
+    pub(super) source: Source,
+    /// Which of the holder's logs to read.
+    pub(super) kind: Kind,
+    pub(super) wants: Vec<Want>,
+    /// With one want for one topic: the first offset.
+    pub(super) offset: Option<u64>,
+    /// The last sequence.
+    pub(super) until: u64,
+    /// The most records in a batch.
+    pub(super) limit: u32,
+    /// Whether the origin goes on sending as it gets more. Otherwise one batch is the answer.
+    pub(super) follow: bool,
+}
+
+impl Pull {
+    pub(super) fn new(source: Source, kind: Kind, wants: Vec<Want>) -> Self {
+        Self {
+            source,
+            kind,
+            wants,
+            offset: None,
+            until: u64::MAX,
+            limit: PAGE_RECORDS,
+            follow: false,
+        }
+    }
+}
+
+/// Widens patterns until there are at most [`MAX_WANTS`], merging those that become equal.
+pub(super) fn condense(mut wants: Vec<Want>) -> Vec<Want> {
+    for depth in [usize::MAX, 3, 2, 1, 0] {
+        for want in wants.iter_mut().filter(|want| want.pattern.segments().count() > depth) {
+            let kept =
+                want.pattern.segments().take(depth).chain(["**"]).collect::<Vec<_>>().join(".");
+            // One that would grow too long waits for the next round.
+            want.pattern = Pattern::new(&kept).unwrap_or(want.pattern.clone());
+        }
+        wants.sort_by(|a, b| a.pattern.cmp(&b.pattern));
+        wants.dedup_by(|other, kept| {
+            let same = other.pattern == kept.pattern;
+            if same {
+                (kept.after, kept.since) =
+                    (kept.after.min(other.after), kept.since.min(other.since));
+            }
+            same
+        });
+        if wants.len() <= MAX_WANTS {
+            break;
+        }
+    }
+    wants
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum Loss {
+    Retention,
+    Damage,
+    /// The origin may have them, and this holder does not.
+    Elsewhere,
+}
+
+/// Sequences among which wanted events are missing.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Hole {
+    pub(super) loss: Loss,
+    pub(super) first: u64,
+    pub(super) last: u64,
+}
+
+/// The next wanted records of one source, in order.
+#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Batch {
+    /// All that is wanted up to this sequence is in this batch or an earlier one, or in a hole.
+    pub(super) through: u64,
+    /// Whether the holder has no more for now.
+    pub(super) end: bool,
+    /// By their first sequence.
+    pub(super) holes: Vec<Hole>,
+    #[serde(skip)]
+    pub(super) records: Vec<Record>,
+}
+
+impl Batch {
+    /// The length of the other fields, those fields, and the records.
+    pub(super) fn encode(&self) -> Bytes {
+        let head = codec::encode(self);
+        let size = self.records.iter().map(|record| record.payload.len() + 128).sum::<usize>();
+        let mut out = BytesMut::with_capacity(4 + head.len() + size);
+        out.put_u32_le(head.len() as u32);
+        out.put_slice(&head);
+        self.records.iter().for_each(|record| record.encode(&mut out));
+        out.freeze()
+    }
+
+    /// A holder can send only the source that was asked for, and only in order.
+    fn decode(mut body: Bytes, source: Source) -> Result<Self, Failure> {
+        let head_len =
+            body.try_get_u32_le().ok().map(|len| len as usize).filter(|len| *len <= body.len());
+        let mut batch: Self =
+            codec::decode(&body.split_to(head_len.ok_or(WireError::Truncated("batch"))?))?;
+        while !body.is_empty() {
+            let record = Record::decode(&mut body)?;
+            let previous = batch.records.last().map_or(0, |record| record.sequence);
+            let in_place = previous < record.sequence && record.sequence <= batch.through;
+            if record.source != source || !in_place || batch.records.len() >= PAGE_RECORDS as usize
+            {
+                return Err(WireError::Invalid("order of records").into());
+            }
+            batch.records.push(record);
+        }
+        Ok(batch)
+    }
+
+    pub(super) async fn send(&self, sender: &mut ChannelSender) -> Result<(), Failure> {
+        Ok(sender.send(BATCH, self.encode()).await?)
+    }
+
+    async fn receive(receiver: &mut ChannelReceiver, source: Source) -> Result<Self, Failure> {
+        Self::decode(expect(receiver, BATCH, MAX_BATCH).await?, source)
+    }
+
+    /// The next batch and those that have arrived behind it, so that one sync serves them all. Safe
+    /// to cancel.
+    pub(super) async fn receive_all(
+        receiver: &mut ChannelReceiver,
+        source: Source,
+    ) -> Result<Self, Failure> {
+        let payloads =
+            |batch: &Self| batch.records.iter().map(|record| record.payload.len()).sum::<usize>();
+        let mut batch = Self::receive(receiver, source).await?;
+        let mut bytes = payloads(&batch);
+        while batch.records.len() + batch.holes.len() < 4 * PAGE_RECORDS as usize
+            && bytes < 2 * PAGE_BYTES
+            && let Some(next) = Self::receive(receiver, source).now_or_never()
+        {
+            // A channel that has ended says so again at the next call.
+            let next = match next {
+                Err(Failure::Link(_)) => break,
+                next => next?,
+            };
+            bytes += payloads(&next);
+            (batch.through, batch.end) = (next.through, next.end);
+            batch.holes.extend(next.holes);
+            batch.records.extend(next.records);
+        }
+        Ok(batch)
+    }
+
+    /// Drops all from `sequence` on.
+    pub(super) fn cut_at(&mut self, sequence: u64) {
+        self.records.retain(|record| record.sequence < sequence);
+        self.holes.retain(|hole| hole.first < sequence);
+        (self.through, self.end) = (self.through.min(sequence.saturating_sub(1)), false);
+    }
+}
+
+/// Why a holder gave nothing.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Failure {
+    #[error("the node does not hold that log")]
+    NotHeld,
+    #[error("the node did not answer")]
+    Silent,
+    #[error(transparent)]
+    Link(#[from] LinkError),
+    #[error(transparent)]
+    Wire(#[from] WireError),
+    #[error(transparent)]
+    Log(#[from] mesh_log::Error),
+}
+
+pub(super) async fn say(
+    sender: &mut ChannelSender,
+    kind: u8,
+    message: &(impl Serialize + Sync),
+) -> Result<(), Failure> {
+    Ok(sender.send(kind, codec::encode(message)).await?)
+}
+
+pub(super) async fn hear<T: DeserializeOwned>(
+    receiver: &mut ChannelReceiver,
+    kind: u8,
+) -> Result<T, Failure> {
+    Ok(codec::decode(&expect(receiver, kind, MAX_REQUEST).await?)?)
+}
+
+/// Frames of other types are from a later version, and are skipped.
+async fn expect(
+    receiver: &mut ChannelReceiver,
+    kind: u8,
+    max_body: usize,
+) -> Result<Bytes, Failure> {
+    loop {
+        match receiver.recv(max_body).await? {
+            (NOT_HELD, _) => return Err(Failure::NotHeld),
+            (found, body) if found == kind => return Ok(body),
+            _ => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use mesh_wire::NodeId;
+
+    use super::*;
+
+    const SOURCE: Source = Source { origin: NodeId::from_bytes([7; 32]), epoch: 9 };
+
+    fn want(pattern: &str, after: u64, since: u64) -> Want {
+        Want { pattern: pattern.parse().unwrap(), after, since }
+    }
+
+    #[test]
+    fn messages_keep_their_bytes() {
+        let source = [&[7; 32][..], &[9]].concat();
+        let pull = Pull {
+            until: 200,
+            limit: 10,
+            ..Pull::new(SOURCE, Kind::Replica, vec![want("a", 3, 4)])
+        };
+        assert_eq!(
+            codec::encode(&pull),
+            [&source[..], &[1, 1, 1, b'a', 3, 4, 0, 200, 10, 0]].concat()
+        );
+
+        let holding = Holding { source: SOURCE, kind: Kind::Partial, through: 5 };
+        let inquiry = Question::Inquiry { patterns: vec!["*".parse().unwrap()], since: 6 };
+        assert_eq!(codec::encode(&Notice::Question(8, inquiry)), [0, 8, 0, 1, 1, b'*', 6][..]);
+        let news = Notice::Question(8, Question::News(vec![holding]));
+        assert_eq!(codec::encode(&news), [&[0, 8, 1, 1][..], &source, &[2, 5]].concat());
+        assert_eq!(codec::encode(&Notice::Answer(8, Vec::new())), [1, 8, 0][..]);
+
+        let holes = vec![Hole { loss: Loss::Elsewhere, first: 2, last: 3 }];
+        let batch = Batch { through: 4, end: true, holes, records: Vec::new() };
+        assert_eq!(batch.encode(), [6, 0, 0, 0, 4, 1, 1, 2, 2, 3][..]);
+    }
+
+    #[test]
+    fn a_batch_must_be_of_the_source_asked_for_and_in_order() {
+        let batch = |sequences: &[u64]| {
+            let record =
+                |sequence: &u64| Record::new(SOURCE, *sequence, "t".parse().unwrap(), 0, 1, "x");
+            Batch {
+                through: 5,
+                records: sequences.iter().map(record).collect(),
+                ..Batch::default()
+            }
+        };
+        assert_eq!(Batch::decode(batch(&[2, 5]).encode(), SOURCE).unwrap(), batch(&[2, 5]));
+        assert!(Batch::decode(batch(&[2]).encode(), Source { epoch: 1, ..SOURCE }).is_err());
+        for sequences in [[2, 2], [3, 2], [2, 6]] {
+            assert!(Batch::decode(batch(&sequences).encode(), SOURCE).is_err());
+        }
+    }
+
+    #[test]
+    fn many_patterns_condense_to_few_that_ask_for_no_less() {
+        let many =
+            (0..1000).map(|n| want(&format!("site{}.device{n}.power", n % 2), 10 + n, 2000 - n));
+        let condensed = condense(many.chain([want("solo", 1, 1)]).collect());
+        assert_eq!(
+            condensed,
+            [want("site0.**", 10, 1002), want("site1.**", 11, 1001), want("solo", 1, 1)]
+        );
+        assert_eq!(
+            condense((0..300).map(|n| want(&n.to_string(), 1, 1)).collect()),
+            [want("**", 1, 1)]
+        );
+    }
+}

@@ -1,0 +1,152 @@
+//! Publishing at QoS 1 and 2: the log, then the replicas, then the acknowledgement.
+
+use std::fmt;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use mesh_log::{Log, NewRecord, Pending, Record};
+
+use super::replicate::MAX_REPLICAS;
+use crate::handle::Shared;
+use crate::{Error, EventId, Message, Qos, Receipt};
+
+/// The outcome of a publish that has its place in the order. Dropping it does not undo the publish.
+#[must_use = "the event is not known to be stored until this is awaited"]
+pub struct Ack(Pin<Box<dyn Future<Output = Result<Receipt, Error>> + Send>>);
+
+impl Ack {
+    pub(crate) fn new(
+        outcome: impl Future<Output = Result<Receipt, Error>> + Send + 'static,
+    ) -> Self {
+        Self(Box::pin(outcome))
+    }
+}
+
+impl Future for Ack {
+    type Output = Result<Receipt, Error>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        self.0.as_mut().poll(cx)
+    }
+}
+
+impl fmt::Debug for Ack {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Ack").finish_non_exhaustive()
+    }
+}
+
+pub(super) fn check_replicas(count: u8) -> Result<(), Error> {
+    let valid = (1..=MAX_REPLICAS).contains(&count);
+    valid
+        .then_some(())
+        .ok_or(Error::Invalid("replicas must be from 1 to 7, counting the node that publishes"))
+}
+
+/// Queues a write, waiting for room.
+async fn queued<T>(
+    log: &Log,
+    write: impl Fn() -> Result<Pending<T>, mesh_log::Error>,
+) -> Result<Pending<T>, Error> {
+    loop {
+        match write() {
+            Err(mesh_log::Error::QueueFull) => log.room().await,
+            other => return Ok(other?),
+        }
+    }
+}
+
+impl Shared {
+    /// Says why `message` cannot be published.
+    pub(crate) fn check(&self, message: &Message) -> Result<(), Error> {
+        self.check_size(&message.payload)?;
+        let Message { replicas, key, idempotency, .. } = message;
+        let rule = match message.effective_qos() {
+            Qos::AtMostOnce if replicas.is_some() || key.is_some() || idempotency.is_some() => {
+                "QoS 0 stores nothing, so it takes no replicas, key or idempotency key"
+            }
+            Qos::AtMostOnce => return Ok(()),
+            Qos::AtLeastOnce if idempotency.is_some() => "an idempotency key needs QoS 2",
+            Qos::ExactlyOnce if idempotency.is_none() => "QoS 2 needs an idempotency key",
+            _ if key.as_ref().is_some_and(|key| !(1..=Record::MAX_KEY).contains(&key.len())) => {
+                "a key must have 1 to 4,096 bytes"
+            }
+            _ if self.durable.storage.is_none() => return Err(Error::NoStorage),
+            _ => {
+                let replicas = self.replicas_of(message);
+                return check_replicas(replicas).and_then(|()| self.check_enough_nodes(replicas));
+            }
+        };
+        Err(Error::Invalid(rule))
+    }
+
+    fn replicas_of(&self, message: &Message) -> u8 {
+        let rules = self
+            .config
+            .storage
+            .replicas
+            .iter()
+            .filter(|(pattern, _)| pattern.matches(&message.topic));
+        rules.map(|(_, count)| *count).chain(message.replicas).max().unwrap_or(1)
+    }
+
+    /// Checks the message, and makes sure that this node knows who subscribes to its topic.
+    async fn prepare(&self, message: Message) -> Result<NewRecord, Error> {
+        self.check(&message)?;
+        self.ensure_route(&message.topic).await?;
+        let replicas = self.replicas_of(&message);
+        let mut record = NewRecord::new(message.topic, message.payload, self.local.clock.now());
+        (record.headers, record.key) = (message.headers, message.key);
+        (record.replicas, record.idempotency) = (replicas, message.idempotency);
+        self.want_replicas(replicas);
+        Ok(record)
+    }
+
+    pub(crate) async fn store(self: &Arc<Self>, message: Message) -> Result<Ack, Error> {
+        let record = self.prepare(message).await?;
+        let log = &self.durable.storage.as_ref().ok_or(Error::NoStorage)?.own;
+        let (pending, replicas) =
+            (queued(log, || log.append(record.clone())).await?, record.replicas);
+        let (shared, epoch) = (self.clone(), log.source().epoch);
+        Ok(Ack::new(async move { shared.acknowledge(epoch, pending.await?, replicas).await }))
+    }
+
+    /// Stores all of `messages` in one commit, or none.
+    pub(crate) async fn store_all(&self, messages: Vec<Message>) -> Result<Vec<Receipt>, Error> {
+        let (mut records, mut receipts) = (Vec::new(), Vec::new());
+        for message in messages {
+            records.push(self.prepare(message).await?);
+        }
+        if let Some(storage) = self.durable.storage.as_ref().filter(|_| !records.is_empty()) {
+            let stored =
+                queued(&storage.own, || storage.own.append_batch(records.clone())).await?.await?;
+            for (stored, record) in stored.into_iter().zip(records) {
+                receipts.push(
+                    self.acknowledge(storage.own.source().epoch, stored, record.replicas).await?,
+                );
+            }
+        }
+        Ok(receipts)
+    }
+
+    async fn acknowledge(
+        &self,
+        epoch: u64,
+        stored: mesh_log::Receipt,
+        replicas: u8,
+    ) -> Result<Receipt, Error> {
+        self.local.clock.resume(stored.timestamp);
+        if replicas > 1 {
+            self.replicated(stored.sequence, replicas).await?;
+        }
+        Ok(Receipt {
+            id: EventId { origin: self.id, epoch, sequence: stored.sequence },
+            timestamp: stored.timestamp,
+            offset: Some(stored.offset),
+            // Only what the origin has synced is copied.
+            synced: stored.synced || replicas > 1,
+            duplicate: stored.duplicate,
+        })
+    }
+}

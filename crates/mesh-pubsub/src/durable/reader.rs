@@ -1,0 +1,173 @@
+//! Turns a [`Pull`] into batches from one of this node's logs. All of it blocks.
+
+use bytes::Bytes;
+use mesh_log::{Limits, Log, Query, Record, Source, Start};
+use mesh_wire::{Pattern, Topic};
+
+use super::protocol::{
+    Batch, Failure, Hole, Kind, Loss, MAX_WANTS, PAGE_BYTES, PAGE_RECORDS, Pull,
+};
+
+/// The attributes of a record that stands in a replica for one that was published without replicas.
+const STUB: &[u8] = &[0];
+
+pub(super) fn stub_for(record: &Record) -> Record {
+    let Record { source, sequence, offset, timestamp, .. } = *record;
+    let mut stub =
+        Record::new(source, sequence, record.topic.clone(), offset, timestamp, Bytes::new());
+    stub.attributes = Some(Bytes::from_static(STUB));
+    stub
+}
+
+/// The last sequence for which `log` can answer.
+pub(super) fn extent(log: &Log, kind: Kind, source: Source) -> u64 {
+    match kind {
+        Kind::Replica => log.mark(source).map_or(0, |mark| mark.through),
+        _ => log.tail(source),
+    }
+}
+
+/// A replica's mark holds the last sequence that the origin had lost before it could be copied.
+pub(super) fn lost_before_copying(log: &Log, source: Source) -> u64 {
+    log.mark(source).and_then(|mark| mark.tag.first_chunk().copied()).map_or(0, u64::from_le_bytes)
+}
+
+pub(super) struct Reader {
+    log: Log,
+    source: Source,
+    kind: Kind,
+    /// Each pattern with the sequence after which it counts, in that order.
+    stages: Vec<(u64, Pattern)>,
+    /// With one pattern that is one topic.
+    topic: Option<Topic>,
+    position: u64,
+    until: u64,
+    limits: Limits,
+}
+
+impl Reader {
+    pub(super) fn open(log: Log, pull: Pull) -> Result<Self, Failure> {
+        let Pull { source, kind, wants, offset, until, limit, .. } = pull;
+        let topic = match &wants[..] {
+            [only] => Topic::new(only.pattern.as_str()).ok(),
+            _ => None,
+        };
+        let mut first = 0;
+        if let (Some(topic), Some(offset)) = (&topic, offset) {
+            let page = log.read_topic(topic, source, Start::Offset(offset), Limits::new(1, 1))?;
+            // Where the offset itself is gone, the reader starts at the hole and is told of it.
+            let found = page
+                .gaps
+                .iter()
+                .map(|gap| gap.first)
+                .chain(page.records.iter().map(|record| record.sequence));
+            first = found.min().map_or(page.through, |sequence| sequence.saturating_sub(1));
+        }
+        let mut stages = Vec::new();
+        for want in wants.into_iter().take(MAX_WANTS) {
+            let by_time = if want.since == 0 {
+                0
+            } else {
+                log.sequence_at(source, want.since.saturating_add(1))?
+            };
+            stages.push((want.after.max(by_time).max(first), want.pattern));
+        }
+        stages.sort();
+        let position = stages.first().map_or(u64::MAX, |(after, _)| *after);
+        let limits = Limits::new(limit.min(PAGE_RECORDS) as usize, PAGE_BYTES);
+        Ok(Self { log, source, kind, stages, topic, position, until, limits })
+    }
+
+    pub(super) fn position(&self) -> u64 {
+        self.position
+    }
+
+    /// The next batch. It is empty only at the end.
+    pub(super) fn next(&mut self) -> Result<Batch, Failure> {
+        let end = extent(&self.log, self.kind, self.source).min(self.until);
+        let mut batch = Batch::default();
+        while self.position < end && batch.records.is_empty() && batch.holes.is_empty() {
+            let active = self.stages.partition_point(|(after, _)| *after <= self.position);
+            let until = self.stages.get(active).map_or(end, |(after, _)| end.min(*after));
+            let patterns: Vec<_> =
+                self.stages[..active].iter().map(|(_, pattern)| pattern.clone()).collect();
+            let query = Query::new(self.source, patterns).after(self.position).until(until);
+            let page = self.log.read(&query.limits(self.limits))?;
+
+            let hole = |gap: &mesh_log::Gap| {
+                let loss = if gap.cause == mesh_log::GapCause::Retention {
+                    Loss::Retention
+                } else {
+                    Loss::Damage
+                };
+                Hole { loss, first: gap.first, last: gap.last }
+            };
+            batch.holes = page.gaps.iter().map(hole).collect();
+            batch.records = page.records;
+            let through = if batch.records.is_empty() { until } else { page.through };
+            match self.kind {
+                Kind::Origin => {}
+                Kind::Replica => self.find_stubs(&mut batch, through),
+                Kind::Partial => self.find_breaks(&mut batch)?,
+            }
+            self.position = through;
+        }
+        batch.holes.sort_by_key(|hole| hole.first);
+        (batch.through, batch.end) = (self.position, self.position >= end);
+        Ok(batch)
+    }
+
+    /// A stub stands for any of the events since the record before it.
+    fn find_stubs(&self, batch: &mut Batch, through: u64) {
+        let lost = lost_before_copying(&self.log, self.source);
+        if lost > self.position {
+            batch.holes.push(Hole {
+                loss: Loss::Retention,
+                first: self.position + 1,
+                last: lost.min(through),
+            });
+        }
+        let mut previous = self.position;
+        batch.records.retain(|record| {
+            let stub = record.attributes.as_deref() == Some(STUB);
+            if stub {
+                batch.holes.push(Hole {
+                    loss: Loss::Elsewhere,
+                    first: previous + 1,
+                    last: record.sequence,
+                });
+            }
+            previous = record.sequence;
+            !stub
+        });
+    }
+
+    /// A partial copy is sure to lack nothing only where its sequences, or one topic's offsets, run on.
+    fn find_breaks(&self, batch: &mut Batch) -> Result<(), Failure> {
+        let (mut previous, mut next_offset) = (self.position, None);
+        for record in &batch.records {
+            let runs_on = record.sequence == previous + 1
+                || self.topic.is_some()
+                    && (record.offset == 0 || next_offset == Some(record.offset))
+                || next_offset.is_none() && self.holds_the_one_before(record)?;
+            if !runs_on {
+                batch.holes.push(Hole {
+                    loss: Loss::Elsewhere,
+                    first: previous + 1,
+                    last: record.sequence - 1,
+                });
+            }
+            (previous, next_offset) = (record.sequence, Some(record.offset + 1));
+        }
+        Ok(())
+    }
+
+    fn holds_the_one_before(&self, record: &Record) -> Result<bool, Failure> {
+        let (Some(topic), Some(offset)) = (&self.topic, record.offset.checked_sub(1)) else {
+            return Ok(false);
+        };
+        let page =
+            self.log.read_topic(topic, self.source, Start::Offset(offset), Limits::new(1, 1))?;
+        Ok(page.records.first().is_some_and(|before| before.offset == offset))
+    }
+}

@@ -1,0 +1,174 @@
+//! Both ends of a pull: asking a holder, which may be this node, and answering another node.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use mesh_link::Channel;
+use mesh_log::{Log, Source};
+use mesh_wire::{NodeId, codec};
+use tokio::time::timeout;
+
+use super::protocol::{
+    self, ACK, Batch, Failure, Kind, MAX_REQUEST, NOT_HELD, PULL, Pull, REPLICATE,
+};
+use super::reader::{Reader, extent};
+use super::{blocking, replicate};
+use crate::handle::Shared;
+
+/// How long the frame that opens a channel may take.
+const OPENING: Duration = Duration::from_secs(10);
+
+/// Reads one of this node's logs, off the runtime's threads.
+pub(super) struct LocalPull {
+    log: Log,
+    source: Source,
+    /// Away while it reads.
+    reader: Option<Reader>,
+    reading: Option<tokio::task::JoinHandle<(Reader, Result<Batch, Failure>)>>,
+    at_end: bool,
+}
+
+impl LocalPull {
+    pub(super) async fn open(log: &Log, pull: Pull) -> Result<Self, Failure> {
+        let (source, read) = (pull.source, log.clone());
+        let reader = blocking(move || Reader::open(read, pull)).await?;
+        Ok(Self { log: log.clone(), source, reader: Some(reader), reading: None, at_end: false })
+    }
+
+    /// The next batch. After one that reached the end, it waits for more. Safe to cancel.
+    pub(super) async fn next(&mut self) -> Result<Batch, Failure> {
+        if let Some(reader) = self.reader.as_ref().filter(|_| self.at_end) {
+            self.log.wait_past(self.source, reader.position()).await?;
+        }
+        if let Some(mut reader) = self.reader.take() {
+            self.reading = Some(tokio::task::spawn_blocking(move || {
+                let batch = reader.next();
+                (reader, batch)
+            }));
+        }
+        let read = self.reading.as_mut().ok_or(Failure::Silent)?.await;
+        self.reading = None;
+        let (reader, batch) = read.map_err(|_| Failure::Silent)?;
+        (self.reader, self.at_end) = (Some(reader), batch.as_ref().is_ok_and(|batch| batch.end));
+        batch
+    }
+}
+
+/// A pull under way.
+pub(super) enum Pulling {
+    Local(Box<LocalPull>),
+    Remote(Box<Channel>, Source),
+}
+
+impl Pulling {
+    /// Safe to cancel.
+    pub(super) async fn next(&mut self) -> Result<Batch, Failure> {
+        match self {
+            Self::Local(pull) => pull.next().await,
+            Self::Remote(channel, source) => {
+                Batch::receive_all(&mut channel.receiver, *source).await
+            }
+        }
+    }
+
+    /// Tells the origin that this node has all that it wants up to `through`.
+    pub(super) async fn acknowledge(&mut self, through: u64) -> Result<(), Failure> {
+        match self {
+            Self::Local(_) => Ok(()),
+            Self::Remote(channel, _) => protocol::say(&mut channel.sender, ACK, &through).await,
+        }
+    }
+}
+
+impl Shared {
+    /// Waits for as long as the holder is out of reach.
+    pub(super) async fn pull(&self, holder: NodeId, pull: Pull) -> Result<Pulling, Failure> {
+        if holder == self.id {
+            return Ok(Pulling::Local(Box::new(self.pull_here(pull).await?)));
+        }
+        let mut channel = self.links.peer(holder).open_channel().await?;
+        protocol::say(&mut channel.sender, PULL, &pull).await?;
+        Ok(Pulling::Remote(Box::new(channel), pull.source))
+    }
+
+    /// One batch, unless the holder dies first.
+    pub(super) async fn fetch(&self, holder: NodeId, pull: Pull) -> Result<Batch, Failure> {
+        tokio::select! {
+            batch = async { self.pull(holder, pull).await?.next().await } => batch,
+            () = self.keeper_gone(holder) => Err(Failure::Silent),
+        }
+    }
+
+    pub(super) async fn keeper_gone(&self, id: NodeId) {
+        let mut keepers = self.durable.keepers.subscribe();
+        // The sender is in `self`, so this cannot fail.
+        let _ = keepers.wait_for(|keepers| id != self.id && !keepers.contains(&id)).await;
+    }
+
+    async fn pull_here(&self, pull: Pull) -> Result<LocalPull, Failure> {
+        let logs = self.durable.storage.as_ref().ok_or(Failure::NotHeld)?.logs();
+        let held = |(kind, log): &(Kind, &Log)| match kind {
+            _ if *kind != pull.kind => false,
+            Kind::Origin => log.source() == pull.source,
+            _ => !pull.follow && extent(log, *kind, pull.source) > 0,
+        };
+        let (_, log) = logs.into_iter().find(held).ok_or(Failure::NotHeld)?;
+        LocalPull::open(log, pull).await
+    }
+
+    /// Deals with a channel that another node has opened.
+    pub(crate) async fn serve(self: Arc<Self>, mut channel: Channel) {
+        let served = async {
+            match timeout(OPENING, channel.receiver.recv(MAX_REQUEST))
+                .await
+                .map_err(|_| Failure::Silent)??
+            {
+                (PULL, body) => self.serve_pull(&mut channel, codec::decode(&body)?).await,
+                (REPLICATE, body) => {
+                    replicate::keep_copy(&self, &mut channel, codec::decode(&body)?).await
+                }
+                _ => Err(Failure::NotHeld),
+            }
+        };
+        match served.await {
+            Err(Failure::NotHeld) => drop(protocol::say(&mut channel.sender, NOT_HELD, &()).await),
+            Err(Failure::Log(error)) => {
+                tracing::warn!("cannot serve {}: {error}", channel.remote.claims().name())
+            }
+            Err(error) => {
+                tracing::debug!("a channel from {} ended: {error}", channel.remote.claims().name())
+            }
+            Ok(()) => {}
+        }
+    }
+
+    async fn serve_pull(&self, channel: &mut Channel, pull: Pull) -> Result<(), Failure> {
+        let follow = pull.follow;
+        let mut local = self.pull_here(pull).await?;
+        let Channel { remote, sender, receiver, .. } = channel;
+        if !follow {
+            return local.next().await?.send(sender).await;
+        }
+        let follower = self.durable.locator.following(remote.claims().id());
+        let sending = async {
+            let mut busy = true;
+            loop {
+                let batch = local.next().await?;
+                // Commits that hold nothing for this reader are not worth a packet.
+                if busy || !batch.records.is_empty() || !batch.holes.is_empty() {
+                    batch.send(sender).await?;
+                }
+                busy = !batch.end;
+            }
+        };
+        let listening = async {
+            loop {
+                follower.acknowledged(protocol::hear(receiver, ACK).await?);
+            }
+        };
+        tokio::select! {
+            ended = sending => ended,
+            ended = listening => ended,
+        }
+    }
+}

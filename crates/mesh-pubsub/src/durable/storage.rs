@@ -1,0 +1,118 @@
+//! A node's three logs in one realm.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use mesh_log::{Log, Mark, Record};
+use mesh_wire::{NodeId, Pattern};
+
+use super::blocking;
+use super::protocol::Kind;
+use crate::Error;
+
+/// Where and how a node keeps one realm's events.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct StorageConfig {
+    /// The folder. Without one the node stores nothing, and cannot publish at QoS 1 or 2.
+    pub dir: Option<PathBuf>,
+    /// Syncing, retention and limits. They hold for the node's own events and, apart from those, for
+    /// the ones that it keeps as a replica.
+    pub log: mesh_log::Config,
+    /// The bytes kept of other nodes' events that subscribers here were sent. Default 1 GiB.
+    pub received_bytes: u64,
+    /// The fewest nodes that hold each stored event that is published here on a matching topic.
+    pub replicas: Vec<(Pattern, u8)>,
+    /// How long a publish waits for its replicas. Default 30 s.
+    pub replica_timeout: Duration,
+    /// How long a dead node is waited for: before another takes its place as a replica, and before
+    /// subscribers go on without events that it alone holds. Default 30 s.
+    pub patience: Duration,
+}
+
+impl Default for StorageConfig {
+    fn default() -> Self {
+        Self {
+            dir: None,
+            log: mesh_log::Config::default(),
+            received_bytes: 1 << 30,
+            replicas: Vec::new(),
+            replica_timeout: Duration::from_secs(30),
+            patience: Duration::from_secs(30),
+        }
+    }
+}
+
+impl StorageConfig {
+    pub(crate) fn validate(&self) -> Result<(), Error> {
+        self.log.validate()?;
+        self.for_received().validate()?;
+        self.replicas.iter().try_for_each(|(_, count)| super::publish::check_replicas(*count))
+    }
+
+    fn for_received(&self) -> mesh_log::Config {
+        let mut config = self.log.clone();
+        config.max_bytes = self.received_bytes;
+        config
+    }
+}
+
+/// They are apart so that copies can never push the node's own events out.
+#[derive(Clone)]
+pub(crate) struct Storage {
+    pub(crate) own: Log,
+    pub(super) replicas: Log,
+    pub(super) received: Log,
+}
+
+impl Storage {
+    pub(crate) async fn open(config: &StorageConfig, id: NodeId) -> Result<Option<Self>, Error> {
+        let Some(dir) = config.dir.clone() else { return Ok(None) };
+        let (log, received) = (config.log.clone(), config.for_received());
+        blocking(move || {
+            Ok(Some(Self {
+                own: Log::open(dir.join("own"), id, log.clone())?,
+                replicas: Log::open(dir.join("replicas"), id, log)?,
+                received: Log::open(dir.join("received"), id, received)?,
+            }))
+        })
+        .await
+    }
+
+    /// Best first.
+    pub(super) fn logs(&self) -> [(Kind, &Log); 3] {
+        [
+            (Kind::Origin, &self.own),
+            (Kind::Replica, &self.replicas),
+            (Kind::Partial, &self.received),
+        ]
+    }
+
+    pub(crate) fn damage(&self) -> usize {
+        self.logs().iter().map(|(_, log)| log.stats().damage).sum()
+    }
+
+    pub(crate) fn is_healthy(&self) -> bool {
+        self.logs().iter().all(|(_, log)| log.health().is_ok())
+    }
+
+    pub(crate) async fn close(&self) {
+        let storage = self.clone();
+        let closed = blocking(move || storage.logs().map(|(_, log)| log.close())).await;
+        closed.into_iter().filter_map(Result::err).for_each(|error| tracing::error!("{error}"));
+    }
+}
+
+/// Stores copies and waits for the sync.
+pub(super) async fn store_copies(
+    log: &Log,
+    records: &[Record],
+    mark: Option<Mark>,
+) -> Result<(), mesh_log::Error> {
+    loop {
+        match log.append_copies(records.to_vec(), mark.clone()) {
+            Err(mesh_log::Error::QueueFull) => log.room().await,
+            queued => return queued?.await.map(drop),
+        }
+    }
+}
