@@ -36,7 +36,7 @@ fn encoding(criterion: &mut Criterion) {
     encode(&mut out);
     let event = body(&out);
     group.bench_function("decode event", |bench| {
-        bench.iter(|| EventFrame::decode(black_box(event.clone())))
+        bench.iter(|| EventFrame::decode(black_box(event.clone())));
     });
 
     let envelope = Envelope::new(node(1), node(2), Protocol::SWIM, payload.clone());
@@ -48,7 +48,7 @@ fn encoding(criterion: &mut Criterion) {
     encode(&mut out);
     let envelope = body(&out);
     group.bench_function("decode envelope", |bench| {
-        bench.iter(|| Envelope::decode(black_box(&envelope)))
+        bench.iter(|| Envelope::decode(black_box(&envelope)));
     });
 }
 

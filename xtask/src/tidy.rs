@@ -9,8 +9,9 @@ use serde::Deserialize;
 use crate::{cargo, output, root};
 
 /// A crate may depend only on those before it, dev-dependencies included.
-const LAYERS: [&str; 13] = [
+const LAYERS: [&str; 14] = [
     "mesh-wire",
+    "mesh-event",
     "mesh-identity",
     "mesh-kad",
     "mesh-swim",
@@ -24,7 +25,8 @@ const LAYERS: [&str; 13] = [
     "mesh-api",
     "mesh-node",
 ];
-const WITHOUT_IO: [&str; 5] = ["mesh-wire", "mesh-kad", "mesh-swim", "mesh-auth", "mesh-gateway"];
+const WITHOUT_IO: [&str; 6] =
+    ["mesh-wire", "mesh-event", "mesh-kad", "mesh-swim", "mesh-auth", "mesh-gateway"];
 const IO_CRATES: [&str; 2] = ["tokio", "quinn"];
 /// What an embedded node must not have to build.
 const FRONT_END_CRATES: [&str; 6] = ["hyper", "http", "axum", "tonic", "clap", "mesh-api"];

@@ -6,9 +6,9 @@ use std::time::SystemTime;
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use axum::http::{StatusCode, header};
-use mesh_auth::{Action, Principal, TokenError};
-use mesh_pubsub::{Client, PubSub};
-use mesh_wire::{Pattern, Topic};
+use mesh_auth::{Principal, TokenError};
+use mesh_pubsub::PubSub;
+use mesh_wire::Pattern;
 
 use crate::problem::Problem;
 use crate::server::App;
@@ -42,22 +42,11 @@ impl FromRequestParts<Arc<App>> for Caller {
         let realm = realm.ok_or_else(|| {
             refuse("invalid_token", "the node is not in the token's realm".into())
         })?;
-        Ok(Self { principal, realm: realm.clone() })
+        Ok(Self { realm: realm.as_client(principal.clone()), principal })
     }
 }
 
 impl Caller {
-    /// Unique in the realm. Two tenants may each have a client of one id.
-    pub(crate) fn name(&self) -> String {
-        let tenant = self.principal.tenant().map_or("", |tenant| tenant.as_str());
-        format!("{tenant}/{}", self.principal.client())
-    }
-
-    /// The caller's own subscriptions.
-    pub(crate) fn client(&self) -> Client {
-        self.realm.client(&self.name())
-    }
-
     /// Checks that some of `pattern`, in `realm` if one is named, is open to the caller.
     pub(crate) fn may_subscribe(
         &self,
@@ -70,13 +59,7 @@ impl Caller {
                 format!("realm {own} is strictly isolated, so nothing of {realm:?} reaches it");
             return Err(Problem::new(StatusCode::FORBIDDEN, "cross_realm_forbidden", detail));
         }
-        self.principal.may_subscribe(&pattern)?;
-        Ok(pattern)
-    }
 
-    /// Whether the caller may read a topic.
-    pub(crate) fn readable(&self) -> impl Fn(&Topic) -> bool + Send + Sync + use<> {
-        let principal = self.principal.clone();
-        move |topic| principal.authorize(Action::Subscribe, topic).is_ok()
+        Ok(pattern)
     }
 }

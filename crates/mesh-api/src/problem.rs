@@ -71,10 +71,24 @@ impl From<mesh_wire::NameError> for Problem {
     }
 }
 
+impl From<mesh_wire::HeadersError> for Problem {
+    fn from(error: mesh_wire::HeadersError) -> Self {
+        Error::from(error).into()
+    }
+}
+
+impl From<mesh_pubsub::CursorError> for Problem {
+    fn from(error: mesh_pubsub::CursorError) -> Self {
+        Error::from(error).into()
+    }
+}
+
 impl From<Error> for Problem {
     fn from(error: Error) -> Self {
         let (status, code) = match error {
             Error::Name(_) => (StatusCode::BAD_REQUEST, "invalid_name"),
+            Error::Denied(denied) => return denied.into(),
+            Error::Cursor(_) => return Self::invalid(error),
             Error::Headers(_) => (StatusCode::BAD_REQUEST, "invalid_headers"),
             Error::TooLarge { .. } => return Self::too_large(error),
             Error::TooMany { .. } => (StatusCode::TOO_MANY_REQUESTS, "limit_reached"),

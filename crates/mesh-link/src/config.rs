@@ -50,7 +50,7 @@ pub struct Config {
     pub control_queue: usize,
     /// The largest payload of an event, from 4 KiB to 64 MiB. Default 1 MiB.
     pub max_message_size: usize,
-    /// The streams that a peer may have open on one link, in each direction. Default 64.
+    /// The streams that a peer may have open on one link. Calls may take half. Default 512.
     pub max_streams: u32,
     /// The unread bytes that a peer may have in flight on one stream. Default 2 MiB.
     pub stream_window: u32,
@@ -83,7 +83,7 @@ impl Default for Config {
             overflow: Overflow::default(),
             control_queue: 1 << 20,
             max_message_size: 1 << 20,
-            max_streams: 64,
+            max_streams: 512,
             stream_window: 2 << 20,
             max_dials: 32,
             max_handshakes: 256,

@@ -67,7 +67,8 @@ fn common(config: &Config) -> TransportConfig {
         .stream_receive_window(config.stream_window.into())
         .receive_window(VarInt::from_u64(connection_window).unwrap_or(VarInt::MAX))
         .send_window(connection_window)
-        .max_concurrent_uni_streams(config.max_streams.into())
+        // Two are in use, for events and relayed packets. Each that is allowed costs memory.
+        .max_concurrent_uni_streams(config.max_streams.min(16).into())
         .max_concurrent_bidi_streams(config.max_streams.into())
         .max_idle_timeout(silence.try_into().ok())
         .datagram_receive_buffer_size(None)

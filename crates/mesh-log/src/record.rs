@@ -214,13 +214,8 @@ impl Record {
         out.put_u64_le(self.timestamp);
         out.put_u8(self.replicas);
         out.put_blob(self.topic.as_str().as_bytes());
-        let mut headers = Vec::with_capacity(self.headers.encoded_len());
-        for (name, value) in self.headers.iter() {
-            headers.put_blob(name.as_bytes());
-            headers.put_blob(value.as_bytes());
-        }
         let fields = [
-            (HEADERS, (!headers.is_empty()).then_some(&headers[..])),
+            (HEADERS, Some(self.headers.encoded()).filter(|headers| !headers.is_empty())),
             (KEY, self.key.as_deref()),
             (ATTRIBUTES, self.attributes.as_deref()),
             (IDEMPOTENCY, self.idempotency.as_ref().map(|hash| &hash[..])),
@@ -258,7 +253,7 @@ impl Record {
             }
             let value = body.blob()?;
             match tag {
-                HEADERS => record.headers = take_headers(Reader(value))?,
+                HEADERS => record.headers = Headers::decode(value).ok()?,
                 KEY => record.key = Some(buffer.slice_ref(value)),
                 ATTRIBUTES => record.attributes = Some(buffer.slice_ref(value)),
                 IDEMPOTENCY => record.idempotency = Some(value.try_into().ok()?),
@@ -273,18 +268,6 @@ impl Record {
 
 fn len_of(field: &Option<Bytes>) -> usize {
     field.as_ref().map_or(0, Bytes::len)
-}
-
-fn take_headers(mut encoded: Reader<'_>) -> Option<Headers> {
-    let mut headers = Headers::new();
-    let len = encoded.0.len();
-    for _ in 0..Headers::MAX_COUNT {
-        if !encoded.0.is_empty() {
-            headers.insert(encoded.text()?, encoded.text()?).ok()?;
-        }
-    }
-    // Anything left over or repeated makes the lengths differ.
-    (headers.encoded_len() == len).then_some(headers)
 }
 
 /// The acknowledgement of an append.

@@ -1,11 +1,13 @@
 //! A hybrid logical clock, in microseconds since 1970.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
+
+use mesh_event::internal::to_micros;
 
 /// How far ahead of this machine's time another node can pull the clock. Without a limit, one
 /// node with a wrong date would spoil the whole realm's timestamps for good.
-const MAX_LEAD: u64 = 10 * 60 * 1_000_000;
+pub(crate) const MAX_LEAD: u64 = 10 * 60 * 1_000_000;
 
 /// Never goes back, and reads later than every timestamp that it has observed.
 #[derive(Debug, Default)]
@@ -51,18 +53,6 @@ impl Clock {
 #[inline]
 pub(crate) fn wall() -> u64 {
     to_micros(SystemTime::now())
-}
-
-#[inline]
-pub(crate) fn to_micros(time: SystemTime) -> u64 {
-    let since = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
-    since.as_secs().saturating_mul(1_000_000).saturating_add(since.subsec_micros().into())
-}
-
-pub(crate) fn to_time(micros: u64) -> SystemTime {
-    // The end of the year 9999, beyond which times cannot be written down.
-    const LATEST: u64 = 253_402_300_799_999_999;
-    SystemTime::UNIX_EPOCH + Duration::from_micros(micros.min(LATEST))
 }
 
 #[cfg(test)]

@@ -6,18 +6,23 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use mesh_link::{Inbox, LinkEvent, Refusal};
-use mesh_wire::{NodeId, Protocol};
+use mesh_wire::{NodeId, Pattern, Protocol};
 use tokio::sync::{broadcast, oneshot};
 use tokio::time::{MissedTickBehavior, interval, sleep_until};
 use tracing::Instrument;
 
+use crate::clock::MAX_LEAD;
 use crate::control::{Control, Metadata, Output};
-use crate::directory::{Advert, Prefix};
+use crate::directory::{Advert, Meaning, Prefix};
+use crate::groups::GroupKey;
 use crate::handle::Shared;
 use crate::{Confirmation, Error, Gap, GapCause};
 
 /// A prefix that no publish has used for one to two of these is no longer watched in the DHT.
 const WATCH_SWEEP: Duration = Duration::from_secs(15 * 60);
+
+/// The clock adverts that are kept. Beyond it they start afresh.
+const MAX_CLOCKS: usize = 4096;
 
 /// The state machines, and the callers who wait for them.
 pub(crate) struct Machine {
@@ -25,13 +30,23 @@ pub(crate) struct Machine {
     confirming: HashMap<u64, oneshot::Sender<Confirmation>>,
     next_token: u64,
     watching: HashMap<Prefix, Vec<oneshot::Sender<bool>>>,
+    /// The latest clock advert of each pattern, and when it was made.
+    clocks: HashMap<Pattern, (Advert, Instant)>,
     closed: bool,
 }
 
 impl Machine {
     pub(crate) fn new(control: Control) -> Self {
-        let (confirming, watching) = Default::default();
-        Self { control, confirming, next_token: 0, watching, closed: false }
+        let (confirming, watching, clocks) = Default::default();
+        Self { control, confirming, next_token: 0, watching, clocks, closed: false }
+    }
+
+    /// Withdraws the clock adverts that are older than `age`.
+    fn expire_clocks(&mut self, age: Duration) {
+        let now = Instant::now();
+        for (_, (advert, _)) in self.clocks.extract_if(|_, (_, made)| now - *made >= age) {
+            self.control.withdraw(now, &advert);
+        }
     }
 
     /// Fails all who wait, now and later.
@@ -95,6 +110,7 @@ async fn run(
                 if let Some(cutoff) = now.checked_sub(shared.config.client_linger) {
                     shared.sessions.lock().expire(cutoff);
                 }
+                shared.machine.lock().expire_clocks(Duration::from_micros(MAX_LEAD));
             }
             _ = sweep.tick() => {
                 let control = &mut shared.machine.lock().control;
@@ -129,6 +145,23 @@ impl Shared {
         let outcome = input(&mut self.machine.lock().control, Instant::now());
         self.wake.notify_one();
         outcome
+    }
+
+    /// Has the nodes that publish under `pattern` stamp all from now on later than `time`. The advert
+    /// stays for as long as a clock may lag, for the nodes that join meanwhile.
+    pub(crate) fn advertise_clock(&self, pattern: &Pattern, time: u64) -> Result<Advert, Error> {
+        let (machine, now) = (&mut *self.machine.lock(), Instant::now());
+        if machine.clocks.len() >= MAX_CLOCKS {
+            machine.expire_clocks(Duration::ZERO);
+        }
+        // Of two subscribers that race, the later time must stay.
+        let advert = Advert::clock(pattern.clone(), time.max(self.local.clock.now()));
+        machine.control.advertise(now, advert.clone())?;
+        if let Some((earlier, _)) = machine.clocks.insert(pattern.clone(), (advert.clone(), now)) {
+            machine.control.withdraw(now, &earlier);
+        }
+        self.wake.notify_one();
+        Ok(advert)
     }
 
     /// Waits for the nodes that should know of `advert` to confirm it.
@@ -206,19 +239,11 @@ impl Shared {
             Output::MemberDown { id, died } => {
                 self.links.remove_member(id, died);
                 self.member_down(id);
+                self.exchanges.member_down(id);
             }
             Output::Overlay { peers, keep_all } => self.links.set_overlay(&peers, keep_all),
             Output::Neighbourhood(neighbourhood) => self.links.set_neighbourhood(neighbourhood),
-            Output::Advert { node, advert, present } => {
-                if let Some(pattern) = advert.subscribed_pattern() {
-                    self.local.table.write().set_remote(node, pattern, present);
-                    if present {
-                        self.advert_arrived(node, pattern);
-                    }
-                } else if let Some(time) = advert.time() {
-                    self.local.clock.observe(time);
-                }
-            }
+            Output::Advert { node, advert, present } => self.apply_advert(node, &advert, present),
             Output::Confirmed { token, confirmation } => {
                 if let Some(done) = machine.confirming.remove(&token) {
                     let _ = done.send(confirmation);
@@ -242,6 +267,23 @@ impl Shared {
             }
             Output::Ready => self.set_ready(),
             Output::BootRaised(boot) => drop(self.boot.send_replace(boot)),
+        }
+    }
+
+    fn apply_advert(self: &Arc<Self>, node: NodeId, advert: &Advert, present: bool) {
+        match advert.meaning() {
+            Some(Meaning::Subscription(pattern)) => {
+                self.local.table.write().set_remote(node, pattern, present);
+                if present {
+                    self.advert_arrived(node, pattern);
+                }
+            }
+            Some(Meaning::Clock(time)) => self.local.clock.observe(time),
+            Some(Meaning::Procedure(pattern)) => self.calls.set_remote(node, pattern, present),
+            Some(Meaning::Seat { pattern, group, since }) => {
+                self.set_seat(&GroupKey { pattern: pattern.clone(), group }, node, since, present);
+            }
+            None => {}
         }
     }
 }

@@ -1,5 +1,5 @@
 use mesh_link::BindError;
-use mesh_wire::{HeadersError, NameError};
+use mesh_wire::{HeadersError, NameError, Topic};
 
 /// Why an operation on a realm failed.
 #[derive(Debug, thiserror::Error)]
@@ -11,6 +11,12 @@ pub enum Error {
     /// A header is invalid.
     #[error(transparent)]
     Headers(#[from] HeadersError),
+    /// A cursor is invalid.
+    #[error(transparent)]
+    Cursor(#[from] crate::CursorError),
+    /// The client or this node may not do that.
+    #[error(transparent)]
+    Denied(#[from] mesh_auth::Denied),
     /// A payload is over the node's limit.
     #[error(
         "a payload of {size} bytes is over the limit of {limit}; split it, or raise max_message_size"
@@ -65,6 +71,18 @@ pub enum Error {
         /// Those that have it, this node included.
         reached: usize,
     },
+    /// No provider took the call before its deadline, so it has not run.
+    #[error("no provider of {0} took the call in time, so it has not run")]
+    NoProvider(Topic),
+    /// A provider took the call and had not finished by its deadline.
+    #[error("the provider of {0} did not finish in time; the call may have run")]
+    CallTimeout(Topic),
+    /// A provider took the call, and then went away or dropped it.
+    #[error("the provider of {0} went away before it had answered; the call may have run")]
+    ProviderLost(Topic),
+    /// The provider answered with an error of its own.
+    #[error(transparent)]
+    Provider(#[from] crate::Fault),
     /// The node has left the realm.
     #[error("the node has shut down")]
     Closed,

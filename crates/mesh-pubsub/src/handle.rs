@@ -8,23 +8,28 @@ use std::time::Instant;
 use bytes::Bytes;
 use mesh_identity::Identity;
 use mesh_link::{Attachment, Counters, Endpoint, Features, LinkStatus, Links};
-use mesh_wire::{Headers, NodeId, NodeName, Realm};
+use mesh_wire::{Headers, NodeId, NodeName, Pattern, Realm};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OnceCell, watch};
 use tokio_util::sync::CancellationToken;
 
-use crate::clients::Sessions;
+use crate::access::Actor;
+use crate::calls::Calls;
 use crate::control::Control;
 use crate::driver::{self, Machine};
 use crate::durable::{Durable, Storage};
+use crate::exchange::Exchanges;
+use crate::groups::Groups;
 use crate::mailbox::{Mailbox, Reader};
 use crate::receive::{Local, Sink};
+use crate::session::Sessions;
 use crate::{
-    Ack, Client, Config, DirectoryMode, Error, History, Member, Message, Qos, Receipt, Subscribe,
-    clock,
+    Ack, Call, Config, DirectoryMode, Error, History, Member, Message, Provider, Receipt, Session,
+    Subscribe, clock,
 };
+use mesh_auth::Principal;
 
-/// Locks nest in this order: `sessions`, `machine`, a feed, the table, a mailbox.
+/// Locks nest in this order: `sessions`, `machine`, the dealers, a feed, the table, a mailbox.
 pub(crate) struct Shared {
     pub(crate) id: NodeId,
     name: NodeName,
@@ -41,6 +46,9 @@ pub(crate) struct Shared {
     pub(crate) wake: Notify,
     pub(crate) sessions: Mutex<Sessions>,
     pub(crate) durable: Durable,
+    pub(crate) calls: Calls,
+    pub(crate) groups: Groups,
+    pub(crate) exchanges: Exchanges,
     pub(crate) runtime: tokio::runtime::Handle,
     pub(crate) published: AtomicU64,
     dropped: Arc<AtomicU64>,
@@ -60,6 +68,8 @@ impl Shared {
         self.ready.send_replace(false);
         self.sessions.lock().close();
         self.machine.lock().close();
+        self.calls.close();
+        self.groups.close();
         self.local.table.write().close();
     }
 }
@@ -89,7 +99,10 @@ pub struct Stats {
 /// When the last handle and subscription are dropped, the node vanishes from the realm as if it had
 /// crashed. [`shutdown`](Self::shutdown) leaves in good order.
 #[derive(Clone)]
-pub struct PubSub(Arc<Owner>);
+pub struct PubSub {
+    owner: Arc<Owner>,
+    actor: Arc<Actor>,
+}
 
 struct Owner(Arc<Shared>);
 
@@ -158,6 +171,9 @@ impl PubSub {
             wake: Notify::new(),
             sessions: Mutex::default(),
             durable: Durable::new(storage),
+            calls: Calls::default(),
+            groups: Groups::default(),
+            exchanges: Exchanges::default(),
             runtime: tokio::runtime::Handle::current(),
             published: AtomicU64::new(0),
             dropped: Arc::default(),
@@ -167,12 +183,22 @@ impl PubSub {
         sink.shared.get_or_init(|| Arc::downgrade(&shared));
         shared.start_durable();
         driver::spawn(&shared, inbox);
-        Ok(Self(Arc::new(Owner(shared))))
+        Ok(Self { owner: Arc::new(Owner(shared)), actor: Arc::new(Actor::new(None)) })
     }
 
     #[inline]
     pub(crate) fn shared(&self) -> &Arc<Shared> {
-        &self.0.0
+        &self.owner.0
+    }
+
+    #[inline]
+    pub(crate) fn actor(&self) -> &Arc<Actor> {
+        &self.actor
+    }
+
+    /// A handle that acts for a client: it publishes, reads, calls and serves only what the client may.
+    pub fn as_client(&self, client: Principal) -> Self {
+        Self { owner: self.owner.clone(), actor: Arc::new(Actor::new(Some(client))) }
     }
 
     /// This node's id.
@@ -238,29 +264,33 @@ impl PubSub {
         topic: impl AsRef<str>,
         payload: impl Into<Bytes>,
     ) -> Result<Receipt, Error> {
-        self.shared().publish(topic.as_ref(), &Headers::new(), &payload.into()).await
+        self.shared().publish(&self.actor, topic.as_ref(), &Headers::new(), &payload.into()).await
     }
 
     /// Publishes with all that a [`Message`] can say, and waits for what its QoS promises.
     pub async fn publish_message(&self, message: Message) -> Result<Receipt, Error> {
-        self.publish_pipelined(message).await?.await
+        let shared = self.shared();
+        if message.is_stored() {
+            return Box::pin(shared.store(&self.actor, message)).await?.await;
+        }
+        shared.check(&message)?;
+        shared
+            .publish(&self.actor, message.topic.as_str(), &message.headers, &message.payload)
+            .await
     }
 
     /// Gives `message` its place in the order, and returns its acknowledgement to await later. Many
     /// stored events in flight share one sync.
     pub async fn publish_pipelined(&self, message: Message) -> Result<Ack, Error> {
-        let shared = self.shared();
-        if message.effective_qos() > Qos::AtMostOnce {
-            return shared.store(message).await;
+        match message.is_stored() {
+            true => self.shared().store(&self.actor, message).await,
+            false => Ok(Ack::new(std::future::ready(Ok(self.publish_message(message).await?)))),
         }
-        shared.check(&message)?;
-        let receipt =
-            shared.publish(message.topic.as_str(), &message.headers, &message.payload).await?;
-        Ok(Ack::new(std::future::ready(Ok(receipt))))
     }
 
     /// Says why this node would refuse `message`, without publishing it.
     pub fn check(&self, message: &Message) -> Result<(), Error> {
+        self.actor.check(mesh_auth::Action::Publish, &message.topic)?;
         self.shared().check(message)
     }
 
@@ -269,15 +299,14 @@ impl PubSub {
     pub async fn publish_all(&self, messages: Vec<Message>) -> Result<Vec<Receipt>, Error> {
         let shared = self.shared();
         for message in &messages {
-            shared.check(message)?;
+            self.check(message)?;
             shared.ensure_route(&message.topic).await?;
         }
-        let is_stored = |message: &Message| message.effective_qos() > Qos::AtMostOnce;
-        let stored = messages.iter().filter(|message| is_stored(message)).cloned().collect();
-        let mut stored = shared.store_all(stored).await?.into_iter();
+        let stored = messages.iter().filter(|message| message.is_stored()).cloned().collect();
+        let mut stored = shared.store_all(&self.actor, stored).await?.into_iter();
         let mut receipts = Vec::with_capacity(messages.len());
         for message in messages {
-            match is_stored(&message) {
+            match message.is_stored() {
                 true => receipts.extend(stored.next()),
                 false => receipts.push(self.publish_message(message).await?),
             }
@@ -298,9 +327,26 @@ impl PubSub {
         Subscribe::new(self.clone(), pattern.as_ref())
     }
 
-    /// The subscriptions kept for the remote client called `name`.
-    pub fn client(&self, name: &str) -> Client {
-        Client { realm: self.clone(), name: name.into() }
+    /// The subscriptions that this node keeps for the [client](Self::as_client) between its streams.
+    pub fn session(&self) -> Session {
+        Session::kept(self.clone())
+    }
+
+    /// A session of its own, which ends with its first stream.
+    pub fn brief_session(&self) -> Session {
+        Session::brief(self.clone())
+    }
+
+    /// Calls a procedure at one of its providers, on any node of the realm. The providers' nodes take
+    /// turns. If there is none, the call waits for one until its deadline.
+    pub fn call(&self, procedure: impl AsRef<str>, payload: impl Into<Bytes>) -> Call {
+        Call::new(self.clone(), procedure.as_ref(), payload.into())
+    }
+
+    /// Provides the procedures whose names match `pattern`. It returns once the other nodes have
+    /// confirmed, or after [`confirm_timeout`](Config::confirm_timeout).
+    pub async fn serve(&self, pattern: impl AsRef<str>) -> Result<Provider, Error> {
+        Provider::register(self.clone(), Pattern::new(pattern.as_ref())?).await
     }
 
     /// The nodes of the realm, this one and those that lately died or left included, by name.
@@ -324,7 +370,7 @@ impl PubSub {
             published: shared.published.load(Relaxed),
             received: shared.local.received.load(Relaxed),
             dropped: shared.dropped.load(Relaxed),
-            subscriptions: table.subscriptions(),
+            subscriptions: table.subscribers().count(),
             remote_patterns: table.remote_patterns(),
             damage: shared.durable.storage.as_ref().map_or(0, Storage::damage),
             links: shared.links.counters(),

@@ -23,35 +23,38 @@
 //! # Ok(()) }
 //! ```
 
-mod clients;
+mod access;
+mod calls;
 mod clock;
 mod config;
 mod control;
-mod cursor;
 mod directory;
 mod driver;
 mod durable;
 mod error;
-mod event;
+mod exchange;
+mod groups;
 mod handle;
 mod mailbox;
 mod member;
-mod message;
 mod publish;
 mod receive;
+mod session;
 mod subscription;
 mod table;
 
-pub use clients::{Client, ClientStream, ClientSubscription};
+pub use calls::{Call, Provider, Replies};
 pub use config::{Config, DirectoryMode};
-pub use cursor::{Cursor, Start};
-pub use durable::{Ack, History, Page, StorageConfig};
+pub use durable::{Ack, History, StorageConfig};
 pub use error::Error;
-pub use event::{Event, EventId, Gap, GapCause};
 pub use handle::{PubSub, Stats};
 pub use member::Member;
-pub use message::{Message, Qos, Receipt};
-pub use subscription::{Confirmation, Subscribe, Subscription};
+pub use mesh_event::{
+    Cancelled, Confirmation, Cursor, CursorError, Event, EventId, Fault, Gap, GapCause, Message,
+    Page, Qos, Receipt, Request, Start,
+};
+pub use session::{Session, SessionStream, SessionSubscription};
+pub use subscription::{Subscribe, Subscription};
 
 /// The protocol state machines, for the simulator. Not a stable interface.
 #[cfg(feature = "sim")]

@@ -10,14 +10,17 @@ use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, Semaphore, SemaphorePermit};
 use tokio::time::{Instant, timeout_at};
 
-use crate::event::Item;
 use crate::{Config, Event, Gap, GapCause};
+use mesh_event::internal::Item;
 
 /// An idle half keeps room for this many items, and gives the rest back.
 const IDLE_CAPACITY: usize = 4096;
+
+/// The batches of stored events that are fetched at once for one subscriber.
+const MAX_FETCHES: usize = 4;
 
 struct Half {
     items: VecDeque<Item>,
@@ -36,6 +39,7 @@ pub(crate) struct Mailbox {
     half_bytes: usize,
     stall: Duration,
     room: Notify,
+    fetches: Semaphore,
     dropped: Arc<AtomicU64>,
 }
 
@@ -55,6 +59,7 @@ impl Mailbox {
             half_bytes: config.subscription_queue / 2,
             stall: config.subscriber_stall,
             room: Notify::new(),
+            fetches: Semaphore::new(MAX_FETCHES),
             dropped,
         });
         Reader { mailbox, items: VecDeque::new() }
@@ -122,8 +127,12 @@ impl Mailbox {
         append(self.lock_with_room().await, items.into_iter());
     }
 
-    pub(crate) async fn room_for_stored(&self) {
+    /// Waits for room, before a batch is fetched. The turn is held until the batch is queued, so a
+    /// subscriber that does not read pins a few batches, not one of each origin.
+    pub(crate) async fn turn_to_fetch(&self) -> Option<SemaphorePermit<'_>> {
+        let turn = self.fetches.acquire().await.ok();
         drop(self.lock_with_room().await);
+        turn
     }
 
     async fn lock_with_room(&self) -> MutexGuard<'_, Half> {
@@ -200,6 +209,10 @@ impl Reader {
             Some(item) => Poll::Ready(Some(item)),
             None => self.swap(cx),
         }
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.items.is_empty() && self.mailbox.half.lock().items.is_empty()
     }
 
     fn swap(&mut self, cx: &mut Context<'_>) -> Poll<Option<Item>> {

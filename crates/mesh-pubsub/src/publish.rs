@@ -8,10 +8,12 @@ use bytes::Bytes;
 use mesh_link::Outgoing;
 use mesh_wire::{Headers, Topic};
 
-use crate::event::Subject;
+use crate::access::Actor;
 use crate::handle::Shared;
 use crate::table::Route;
 use crate::{DirectoryMode, Error, Event, EventId, Receipt};
+use mesh_auth::Action;
+use mesh_event::internal::Subject;
 
 /// An event that has its number and time.
 struct Stamped<'a> {
@@ -35,15 +37,13 @@ impl Stamped<'_> {
 
     #[inline]
     fn event(&self, route: &Route) -> Event {
-        Event {
-            subject: route.subject.clone(),
-            sequence: self.sequence,
-            timestamp: self.timestamp,
-            offset: None,
-            key: None,
-            headers: self.headers.clone(),
-            payload: self.payload.clone(),
-        }
+        Event::new(
+            route.subject.clone(),
+            self.sequence,
+            self.timestamp,
+            self.headers.clone(),
+            self.payload.clone(),
+        )
     }
 
     /// Offers the event to the route's peers, then its mailboxes, until one is full. Returns how
@@ -83,6 +83,7 @@ impl Shared {
     /// waits.
     pub(crate) async fn publish(
         &self,
+        actor: &Actor,
         topic: &str,
         headers: &Headers,
         payload: &Bytes,
@@ -95,16 +96,19 @@ impl Shared {
             payload,
         };
         let offered = self.local.table.read().cached(topic).map(|route| {
+            actor.check(Action::Publish, &route.subject.topic)?;
             let event = stamp();
             let done = event.offer(route);
             let rest = done < route.peers.len() + route.mailboxes.len();
-            (event, rest.then(|| (route.clone(), done)))
+            Ok::<_, Error>((event, rest.then(|| (route.clone(), done))))
         });
         // The slow paths are boxed, to keep this future small for the fast one.
         let (event, rest) = match offered {
-            Some(offered) => offered,
+            Some(offered) => offered?,
             None => {
-                let route = Box::pin(self.route(Topic::new(topic)?)).await?;
+                let topic = Topic::new(topic)?;
+                actor.check(Action::Publish, &topic)?;
+                let route = Box::pin(self.route(topic)).await?;
                 (stamp(), Some((route, 0)))
             }
         };

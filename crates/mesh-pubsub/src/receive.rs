@@ -11,11 +11,11 @@ use mesh_wire::{EventFrame, NodeId, Realm, Topic};
 use parking_lot::RwLock;
 
 use crate::clock::Clock;
-use crate::event::Subject;
 use crate::handle::Shared;
 use crate::mailbox::Mailbox;
 use crate::table::Table;
 use crate::{Event, Gap, GapCause};
+use mesh_event::internal::Subject;
 
 /// The topics whose subscribers one link remembers. Beyond it the cache starts afresh.
 const MAX_TOPICS: usize = 8192;
@@ -126,8 +126,7 @@ impl Receiver {
         };
         let Some((&last, others)) = self.cache.targets[targets].split_last() else { return };
         let EventFrame { sequence, timestamp, headers, payload, .. } = frame;
-        let event =
-            Event { subject, sequence, timestamp, offset: None, key: None, headers, payload };
+        let event = Event::new(subject, sequence, timestamp, headers, payload);
         let mut put = |tray: usize, event| {
             let events = &mut self.cache.trays[tray].events;
             if events.is_empty() {

@@ -4,50 +4,33 @@ use std::fmt;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use futures_core::Stream;
-use mesh_wire::{NameError, NodeId, Pattern, Topic};
+use mesh_auth::Action;
+use mesh_event::internal::Doubles;
+use mesh_wire::{NameError, Pattern};
 use tokio_util::sync::CancellationToken;
 
 use crate::directory::Advert;
+use crate::groups::{Membership, Seat};
 use crate::handle::Shared;
 use crate::mailbox::{Mailbox, Reader};
-use crate::table::{Filter, Listener};
-use crate::{Cursor, Error, Event, Gap, PubSub, Start};
-
-/// Whether the other nodes had a subscription by the time that subscribing returned.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Confirmation {
-    pub(crate) complete: bool,
-    pub(crate) missing: Vec<NodeId>,
-}
-
-impl Confirmation {
-    /// Whether every live node that could publish to it confirmed. Whatever such a node publishes
-    /// afterwards reaches the subscription.
-    pub fn is_complete(&self) -> bool {
-        self.complete
-    }
-
-    /// The nodes that did not confirm in time. They are still told, until they do or die.
-    pub fn missing(&self) -> &[NodeId] {
-        &self.missing
-    }
-}
+use crate::table::{Listener, Reading};
+use crate::{Confirmation, Cursor, Error, Event, Gap, PubSub, Start};
 
 /// A subscription in the making. Await it, after setting any options.
 #[must_use = "nothing is subscribed to until this is awaited"]
 pub struct Subscribe {
-    realm: PubSub,
+    pub(crate) realm: PubSub,
     pattern: Result<Pattern, NameError>,
-    filter: Option<Filter>,
-    start: Start,
+    pub(crate) start: Start,
+    pub(crate) group: Option<String>,
 }
 
 impl Subscribe {
     pub(crate) fn new(realm: PubSub, pattern: &str) -> Self {
-        Self { realm, pattern: Pattern::new(pattern), filter: None, start: Start::Now }
+        Self { realm, pattern: Pattern::new(pattern), start: Start::Now, group: None }
     }
 
     /// Begins with stored events from an earlier point. They flow into the live ones with none
@@ -57,11 +40,49 @@ impl Subscribe {
         self
     }
 
-    /// Takes only the matching topics that `allows` accepts. Its answer for a topic is cached, so
-    /// it must not change; and it must be quick and not call into the node.
-    pub fn filter(mut self, allows: impl Fn(&Topic) -> bool + Send + Sync + 'static) -> Self {
-        self.filter = Some(Arc::new(allows));
+    /// Shares the events with all that subscribe to the same pattern under this name, on any node:
+    /// each event goes to one of them.
+    ///
+    /// A stored event that was on its way to a node that fails goes to another member, and so may
+    /// come twice. Only the [`start`](Self::start) of a group's first member counts, and no event
+    /// that the group has had is dealt again.
+    pub fn group(mut self, name: impl Into<String>) -> Self {
+        self.group = Some(name.into());
         self
+    }
+
+    /// The pattern, if it is valid and some of it is open to the subscriber.
+    pub(crate) fn checked_pattern(&self) -> Result<Pattern, Error> {
+        let pattern = self.pattern.clone()?;
+        self.realm.actor().reach(Action::Subscribe, &pattern)?;
+        Ok(pattern)
+    }
+
+    async fn subscribe(self) -> Result<Subscription, Error> {
+        let (shared, pattern) = (self.realm.shared(), self.checked_pattern()?);
+        let (source, cursor, confirmation) = if let Some(name) = &self.group {
+            let (membership, confirmed) =
+                Membership::join(&self.realm, &pattern, name, self.start)?;
+            let cursor = Cursor::after(membership.since);
+            (Source::Group { seat: membership.seat(), _held: membership }, cursor, confirmed.await?)
+        } else {
+            let (reader, reading) =
+                (shared.open_mailbox(), Reading::As(self.realm.actor().clone()));
+            let listening = Listening::new(shared, &pattern, &reader.mailbox, reading, self.start);
+            let advertised = Advertised::new(shared, Advert::subscription(pattern.clone()))?;
+            let confirmed = advertised.confirmed(&pattern, listening.begins_now())?;
+            listening.find_history();
+            let cursor = listening.listener.start.clone();
+            (Source::Own { reader, _held: (listening, advertised) }, cursor, confirmed.await?)
+        };
+        Ok(Subscription {
+            source,
+            pattern,
+            confirmation,
+            cursor,
+            doubles: Doubles::default(),
+            realm: self.realm,
+        })
     }
 }
 
@@ -70,17 +91,7 @@ impl IntoFuture for Subscribe {
     type IntoFuture = Pin<Box<dyn Future<Output = Self::Output> + Send>>;
 
     fn into_future(self) -> Self::IntoFuture {
-        Box::pin(async move {
-            let (shared, pattern) = (self.realm.shared(), self.pattern?);
-            let reader = shared.open_mailbox();
-            let listening =
-                Listening::new(shared, &pattern, &reader.mailbox, self.filter, self.start);
-            let advertised = Advertised::new(shared, &pattern)?;
-            let confirmation = advertised.confirmed(&listening)?.await?;
-            let cursor = listening.listener.start.clone();
-            let _held = (listening, advertised, self.realm);
-            Ok(Subscription { reader, pattern, confirmation, cursor, _held })
-        })
+        Box::pin(self.subscribe())
     }
 }
 
@@ -95,11 +106,17 @@ impl fmt::Debug for Subscribe {
 /// One origin's events on one topic come in the order in which they were published. Where some are
 /// missing, the stream holds a [`Gap`] and goes on. It ends when the node shuts down.
 pub struct Subscription {
-    reader: Reader,
+    source: Source,
     pattern: Pattern,
     confirmation: Confirmation,
     cursor: Cursor,
-    _held: (Listening, Advertised, PubSub),
+    doubles: Doubles,
+    realm: PubSub,
+}
+
+enum Source {
+    Own { reader: Reader, _held: (Listening, Advertised) },
+    Group { seat: Seat, _held: Membership },
 }
 
 impl Subscription {
@@ -109,7 +126,8 @@ impl Subscription {
     }
 
     /// The place after the last stored event that this has yielded. A subscription that
-    /// [starts](Subscribe::start) there, at any node, gets all that this one has not.
+    /// [starts](Subscribe::start) there, at any node, gets all that this one has not. In a
+    /// group it stays where the member began.
     pub fn cursor(&self) -> &Cursor {
         &self.cursor
     }
@@ -130,12 +148,24 @@ impl Stream for Subscription {
 
     #[inline]
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        let Self { reader, cursor, .. } = self.get_mut();
-        let item = reader.poll_next(cx);
-        if let Poll::Ready(Some(Ok(event))) = &item {
-            cursor.advance(event);
+        let Self { source, cursor, doubles, realm, .. } = self.get_mut();
+        loop {
+            let item = match source {
+                Source::Own { reader, .. } => ready!(reader.poll_next(cx)),
+                Source::Group { seat, .. } => ready!(seat.poll_next(cx)),
+            };
+            let Some(Ok(event)) = &item else { return Poll::Ready(item) };
+            let shown = match source {
+                Source::Own { .. } => {
+                    cursor.advance(event);
+                    true
+                }
+                Source::Group { .. } => realm.actor().allows(Action::Subscribe, event.topic()),
+            };
+            if shown && event.stamp().is_none_or(|stamp| !doubles.repeats(stamp)) {
+                return Poll::Ready(item);
+            }
         }
-        item
     }
 }
 
@@ -148,7 +178,7 @@ impl fmt::Debug for Subscription {
 /// Keeps a mailbox in this node's routing table.
 pub(crate) struct Listening {
     shared: Arc<Shared>,
-    listener: Arc<Listener>,
+    pub(crate) listener: Arc<Listener>,
 }
 
 impl Listening {
@@ -156,19 +186,36 @@ impl Listening {
         shared: &Arc<Shared>,
         pattern: &Pattern,
         mailbox: &Arc<Mailbox>,
-        filter: Option<Filter>,
+        reading: Reading,
         start: Start,
     ) -> Self {
+        let seeks_oldest = match (&start, &reading) {
+            (Start::Cursor(cursor), Reading::OwnEvents) => cursor.since == 0,
+            _ => start == Start::Beginning,
+        };
         let listener = shared.local.table.write().listen(Listener {
+            seeks_oldest,
             id: 0,
             pattern: pattern.clone(),
             mailbox: mailbox.clone(),
-            filter,
+            reading,
             replays: start != Start::Now,
             start: start.into_cursor(shared.local.clock.mark()),
             gone: CancellationToken::new(),
         });
         Self { shared: shared.clone(), listener }
+    }
+
+    /// The time of subscribing, if it begins there.
+    pub(crate) fn begins_now(&self) -> Option<u64> {
+        (!self.listener.replays).then_some(self.listener.start.since)
+    }
+
+    /// Has the stored events that it asked for looked for.
+    pub(crate) fn find_history(&self) {
+        if self.listener.replays {
+            self.shared.spawn(self.shared.clone().find_history(self.listener.clone()));
+        }
     }
 }
 
@@ -178,42 +225,27 @@ impl Drop for Listening {
     }
 }
 
-/// Keeps a pattern in the other nodes' routing tables.
+/// Keeps an advert in the other nodes' routing tables.
 pub(crate) struct Advertised {
     shared: Arc<Shared>,
     advert: Advert,
 }
 
 impl Advertised {
-    pub(crate) fn new(shared: &Arc<Shared>, pattern: &Pattern) -> Result<Self, Error> {
-        Self::of(shared, Advert::subscription(pattern.clone()))
-    }
-
-    fn of(shared: &Arc<Shared>, advert: Advert) -> Result<Self, Error> {
+    pub(crate) fn new(shared: &Arc<Shared>, advert: Advert) -> Result<Self, Error> {
         shared.control(|control, now| control.advertise(now, advert.clone()))?;
         Ok(Self { shared: shared.clone(), advert })
     }
 
-    /// Has the history of `listening` looked for. The result waits for the other nodes to have the
-    /// pattern and the time of subscribing.
+    /// The result waits for the other nodes to have the advert, whose pattern is `pattern`, and to
+    /// have set their clocks past `time`.
     pub(crate) fn confirmed(
         &self,
-        listening: &Listening,
+        pattern: &Pattern,
+        time: Option<u64>,
     ) -> Result<impl Future<Output = Result<Confirmation, Error>> + use<>, Error> {
-        let (shared, listener) = (self.shared.clone(), listening.listener.clone());
-        let time = (!listener.replays).then_some(listener.start.since);
-        let clock = time
-            .map(|time| Self::of(&shared, Advert::clock(listener.pattern.clone(), time)))
-            .transpose()?;
-        let confirmed = shared.confirm(&clock.as_ref().unwrap_or(self).advert);
-        if listener.replays {
-            shared.spawn(shared.clone().find_history(listener));
-        }
-        Ok(async move {
-            let confirmation = confirmed.await;
-            drop(clock);
-            confirmation
-        })
+        let clock = time.map(|time| self.shared.advertise_clock(pattern, time)).transpose()?;
+        Ok(self.shared.confirm(clock.as_ref().unwrap_or(&self.advert)))
     }
 }
 

@@ -10,18 +10,26 @@ use mesh_wire::{NodeId, Pattern, PatternTrie, Topic};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
+use crate::access::Actor;
 use crate::directory::Prefix;
-use crate::event::Subject;
 use crate::mailbox::Mailbox;
 use crate::{Cursor, Gap};
+use mesh_auth::Action;
+use mesh_event::internal::Subject;
 
 /// The topics whose routes are remembered. Beyond it the cache starts afresh.
 const MAX_ROUTES: usize = 65_536;
 /// The prefixes watched in the DHT. Beyond it, those that are least sure to be in use go.
 const MAX_WATCHES: usize = 16_384;
 
-/// Narrows a subscription to the topics that its owner may see.
-pub(crate) type Filter = Arc<dyn Fn(&Topic) -> bool + Send + Sync>;
+/// Which of the events that match its pattern a listener takes.
+#[derive(Clone)]
+pub(crate) enum Reading {
+    /// Those that its owner may read.
+    As(Arc<Actor>),
+    /// Those published through this node, to deal them to a group.
+    OwnEvents,
+}
 
 /// Where the events that this node publishes on one topic go.
 pub(crate) struct Route {
@@ -36,17 +44,27 @@ pub(crate) struct Listener {
     pub(crate) id: u64,
     pub(crate) pattern: Pattern,
     pub(crate) mailbox: Arc<Mailbox>,
-    pub(crate) filter: Option<Filter>,
+    pub(crate) reading: Reading,
     /// Where it begins among stored events.
     pub(crate) start: Cursor,
     /// Whether that is before the moment of subscribing.
     pub(crate) replays: bool,
+    /// Whether it asked for the oldest that is kept, and so misses nothing that retention has taken.
+    pub(crate) seeks_oldest: bool,
     pub(crate) gone: CancellationToken,
 }
 
 impl Listener {
-    fn allows(&self, topic: &Topic) -> bool {
-        self.filter.as_ref().is_none_or(|allows| allows(topic))
+    pub(crate) fn allows(&self, topic: &Topic) -> bool {
+        match &self.reading {
+            Reading::As(actor) => actor.allows(Action::Subscribe, topic),
+            Reading::OwnEvents => true,
+        }
+    }
+
+    /// Whether it takes other nodes' events.
+    pub(crate) fn is_subscriber(&self) -> bool {
+        matches!(self.reading, Reading::As(_))
     }
 
     pub(crate) fn takes(&self, record: &Record) -> bool {
@@ -88,7 +106,7 @@ impl Table {
         let route = Arc::new(Route {
             subject: Arc::new(subject),
             peers,
-            mailboxes: self.mailboxes(&topic),
+            mailboxes: distinct(self.listeners(&topic).iter()),
         });
         if self.routes.len() >= MAX_ROUTES {
             self.routes.clear();
@@ -105,9 +123,9 @@ impl Table {
         found
     }
 
-    /// The mailboxes on this node that take `topic`, each once.
+    /// The mailboxes on this node that take `topic` from other nodes, each once.
     pub(crate) fn mailboxes(&self, topic: &Topic) -> Vec<Arc<Mailbox>> {
-        distinct(self.listeners(topic).iter())
+        distinct(self.listeners(topic).iter().filter(|listener| listener.is_subscriber()))
     }
 
     /// Adds the other nodes that want `topic`. Returns whether this one does.
@@ -172,7 +190,7 @@ impl Table {
 
     /// Tells every subscriber on this node.
     pub(crate) fn report(&self, gap: &Gap) {
-        distinct(self.listeners.values()).iter().for_each(|mailbox| mailbox.push_gap(gap.clone()));
+        distinct(self.subscribers()).iter().for_each(|mailbox| mailbox.push_gap(gap.clone()));
     }
 
     pub(crate) fn close(&mut self) {
@@ -181,8 +199,8 @@ impl Table {
         self.listeners.values().for_each(|listener| listener.mailbox.close());
     }
 
-    pub(crate) fn subscriptions(&self) -> usize {
-        self.listeners.len()
+    pub(crate) fn subscribers(&self) -> impl Iterator<Item = &Arc<Listener>> {
+        self.listeners.values().filter(|listener| listener.is_subscriber())
     }
 
     pub(crate) fn remote_patterns(&self) -> usize {

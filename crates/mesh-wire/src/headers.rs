@@ -88,12 +88,14 @@ impl Headers {
         self.encoded().len()
     }
 
+    /// Their wire form: each name and value after its length as a varint.
     #[inline]
-    pub(crate) fn encoded(&self) -> &[u8] {
+    pub fn encoded(&self) -> &[u8] {
         self.0.as_deref().unwrap_or_default()
     }
 
-    pub(crate) fn decode(encoded: &[u8]) -> Result<Self, WireError> {
+    /// Reads and checks the [wire form](Self::encoded).
+    pub fn decode(encoded: &[u8]) -> Result<Self, WireError> {
         if encoded.len() > Self::MAX_BYTES {
             return Err(HeadersError::TooLarge.into());
         }
@@ -124,6 +126,19 @@ fn check_name(name: &str) -> Result<(), HeadersError> {
             None => Ok(()),
         })
         .map_err(|reason| HeadersError::Name(NameError::new("header name", name, reason)))
+}
+
+/// As their wire form, for control messages.
+impl serde::Serialize for Headers {
+    fn serialize<S: serde::Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        to.serialize_bytes(self.encoded())
+    }
+}
+
+impl<'de> serde::Deserialize<'de> for Headers {
+    fn deserialize<D: serde::Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        Self::decode(&bytes::Bytes::deserialize(from)?).map_err(serde::de::Error::custom)
+    }
 }
 
 impl fmt::Debug for Headers {

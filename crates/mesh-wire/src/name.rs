@@ -187,6 +187,10 @@ pub(crate) fn check_segment(segment: &str) -> Result<(), String> {
     }
     let forbidden =
         |c: char| matches!(c, '{' | '}') || c.is_whitespace() || c.is_control() || is_invisible(c);
+    // Nearly every segment is plain ASCII, and each one that is read from a log comes by here.
+    if segment.bytes().all(|byte| byte.is_ascii_graphic() && !matches!(byte, b'{' | b'}')) {
+        return Ok(());
+    }
     match segment.chars().find(|&c| forbidden(c)) {
         Some(c) => Err(format!("{c:?} is not allowed")),
         None => Ok(()),

@@ -2,7 +2,8 @@
 //!
 //! A [`World`] holds [`Node`]s and carries their messages over a [`Network`] that loses, delays,
 //! reorders and partitions as its seed decides. A [`Scenario`] builds one, checks what must hold,
-//! and returns a [`Report`]. Nothing here knows of sockets or of how long a run takes, so the same
+//! and returns a [`Report`]. Those on membership and the directory run whole control planes over a
+//! model of the link layer instead. Nothing here knows of sockets or of how long a run takes, so the same
 //! arguments always give the same report.
 //!
 //! ```
@@ -12,11 +13,18 @@
 //! ```
 
 mod dht;
+mod directory;
+mod ledger;
+mod line;
+mod membership;
 mod network;
 mod overlay;
+mod partition;
 mod queue;
+mod realm;
 mod report;
 mod trace;
+mod workload;
 mod world;
 
 pub use network::{Network, Traffic};
@@ -38,6 +46,36 @@ pub const SCENARIOS: &[Scenario] = &[
         about: "look-ups find the closest node, and records outlast a partition",
         default_nodes: 10_000,
         body: dht::run,
+    },
+    Scenario {
+        name: "membership",
+        about: "a cold start converges, no healthy node is declared dead, and a killed one is",
+        default_nodes: 1_000,
+        body: membership::run,
+    },
+    Scenario {
+        name: "partition",
+        about: "two sides declare each other dead, and membership and directories heal",
+        default_nodes: 50,
+        body: partition::run,
+    },
+    Scenario {
+        name: "gossip-directory",
+        about: "confirmed adverts are in place under loss and churn, in gossip mode",
+        default_nodes: 100,
+        body: directory::gossip,
+    },
+    Scenario {
+        name: "dht-directory",
+        about: "confirmed adverts are in place under loss and churn, in DHT mode",
+        default_nodes: 100,
+        body: directory::dht,
+    },
+    Scenario {
+        name: "line",
+        about: "where only neighbours can link, nobody is declared dead and adverts cross",
+        default_nodes: 5,
+        body: line::run,
     },
 ];
 

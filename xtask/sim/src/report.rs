@@ -1,6 +1,7 @@
 //! The result table.
 
 use std::fmt;
+use std::time::Duration;
 
 /// What a run measured, and whether that was good enough.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -40,6 +41,23 @@ impl Report {
     /// Demands that there were some cases, and that all of them were `good`.
     pub fn check_all(&mut self, label: &str, good: usize, cases: usize) {
         self.check(label, format!("{good} of {cases}"), "all", cases > 0 && good == cases);
+    }
+
+    /// Demands that something never happened.
+    pub fn check_none(&mut self, label: &str, count: usize) {
+        self.check(label, count, "none", count == 0);
+    }
+
+    /// Demands that `wait`, given a limit of `seconds`, returns how long something took.
+    pub fn within(
+        &mut self,
+        label: &str,
+        seconds: u64,
+        wait: impl FnOnce(Duration) -> Option<Duration>,
+    ) {
+        let took = wait(Duration::from_secs(seconds));
+        let value = took.map_or("not yet".into(), |took| format!("{:.1} s", took.as_secs_f64()));
+        self.check(label, value, &format!("within {seconds} s"), took.is_some());
     }
 
     /// Whether every check holds.

@@ -14,7 +14,7 @@ use crate::{Network, Queue, Trace};
 pub type Rng = rand::rngs::Xoshiro256PlusPlus;
 
 /// More wake-ups of one node at one instant mean that its timer is stuck.
-const MAX_SPINS: u32 = 10_000;
+pub(crate) const MAX_SPINS: u32 = 10_000;
 
 /// A random id.
 pub fn node_id(rng: &mut Rng) -> NodeId {

@@ -11,7 +11,7 @@ use axum::response::Response;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
-use mesh_auth::Action;
+
 use mesh_pubsub::{EventId, Message, Qos, Receipt};
 use mesh_wire::NodeId;
 use serde::{Deserialize, Deserializer, Serialize};
@@ -57,7 +57,7 @@ impl EventRequest<'_> {
             }
         };
         let mut message = Message::new(&self.topic, payload)?;
-        caller.principal.authorize(Action::Publish, message.topic())?;
+
         for (name, value) in self.headers.iter().flatten() {
             message = message.header(name, value)?;
         }
@@ -69,14 +69,7 @@ impl EventRequest<'_> {
         };
         message = self.replicas.into_iter().fold(message.qos(qos), Message::replicas);
         message = self.key.into_iter().fold(message, Message::key);
-        match self.idempotency_key {
-            // An unset variable in a script must not make every event a repeat of the first.
-            Some(key) if key.is_empty() => {
-                return Err(Problem::invalid("idempotency_key is empty"));
-            }
-            Some(key) => message = message.idempotency_key(&caller.name(), key),
-            None => {}
-        }
+        message = self.idempotency_key.into_iter().fold(message, Message::idempotency_key);
         caller.realm.check(&message)?;
         Ok(message)
     }

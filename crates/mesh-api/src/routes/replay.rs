@@ -48,7 +48,7 @@ pub(super) async fn page(
     history = params.offset.into_iter().fold(history, History::offset);
     history = params.limit.into_iter().fold(history, History::limit);
 
-    let page = history.filter(caller.readable()).await?;
+    let page = history.await?;
     let answer = PageJson {
         events: page.events.iter().map(|event| EventJson::new(event, |_| true)).collect(),
         gaps: page.gaps.iter().map(GapJson::new).collect(),

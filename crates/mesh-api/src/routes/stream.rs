@@ -44,27 +44,13 @@ pub(super) async fn stream(
     let items: Items = match params.topic {
         Some(pattern) => {
             let pattern = caller.may_subscribe(&pattern, None)?;
-            caller
-                .realm
-                .subscribe(pattern)
-                .start(start.unwrap_or_default())
-                .filter(caller.readable())
-                .await?
-                .boxed()
+            caller.realm.subscribe(pattern).start(start.unwrap_or_default()).await?.boxed()
         }
         None if start.is_some() => {
             return Err(Problem::invalid("`from` and `cursor` need `topic`"));
         }
-        None => {
-            // Another token of this client, with other rights, may have made the subscriptions.
-            let readable = caller.readable();
-            let shown = move |item: &Result<Event, Gap>| {
-                item.as_ref().map_or(true, |event| readable(event.topic()))
-            };
-            caller.client().stream()?.filter(move |item| std::future::ready(shown(item))).boxed()
-        }
+        None => caller.realm.session().stream(None)?.boxed(),
     };
-
     let heartbeat = app.config.heartbeat_interval;
     let chunks = stream::unfold(items.fuse().boxed(), move |mut items| async move {
         let chunk = timeout(heartbeat, next_chunk(&mut items))
@@ -91,7 +77,7 @@ async fn next_chunk(items: &mut Items) -> Option<Bytes> {
         match item {
             // SSE would turn a carriage return into a line feed.
             Ok(event) => {
-                put_message(&mut chunk, &EventJson::new(&event, |json| !json.contains('\r')))
+                put_message(&mut chunk, &EventJson::new(&event, |json| !json.contains('\r')));
             }
             Err(gap) => {
                 chunk.extend_from_slice(b"event: gap\n");

@@ -35,7 +35,7 @@ pub(super) async fn create(
     let start =
         json::start(request.from.as_deref(), request.cursor.as_deref())?.unwrap_or_default();
     let (subscription, confirmation) =
-        caller.client().subscribe(pattern, start, caller.readable()).await?;
+        caller.realm.session().subscribe(caller.realm.subscribe(pattern).start(start)).await?;
     let answer = json!({
         "id": subscription.id,
         "topic": subscription.pattern,
@@ -46,7 +46,7 @@ pub(super) async fn create(
 }
 
 pub(super) async fn list(caller: Caller) -> Response {
-    let subscriptions = caller.client().subscriptions().into_iter();
+    let subscriptions = caller.realm.session().subscriptions().into_iter();
     let subscriptions = subscriptions
         .map(|subscription| json!({ "id": subscription.id, "topic": subscription.pattern }));
     reply(StatusCode::OK, &json!({ "subscriptions": subscriptions.collect::<Vec<_>>() }))
@@ -56,7 +56,7 @@ pub(super) async fn remove(
     caller: Caller,
     id: Result<Path<String>, PathRejection>,
 ) -> Result<StatusCode, Problem> {
-    match id.is_ok_and(|id| caller.client().unsubscribe(&id)) {
+    match id.is_ok_and(|id| caller.realm.session().unsubscribe(&id)) {
         true => Ok(StatusCode::NO_CONTENT),
         false => Err(Problem::not_found("this client has no such subscription")),
     }

@@ -57,7 +57,7 @@ impl TestRealm {
             .join_timeout(patient)
             .configure(|realm| (realm.confirm_timeout, realm.subscriber_stall) = (patient, patient))
             .configure_links(|links| {
-                (links.stall_timeout, links.drain_timeout) = (patient, patient)
+                (links.stall_timeout, links.drain_timeout) = (patient, patient);
             })
     }
 

@@ -4,7 +4,7 @@
 #![cfg_attr(not(feature = "sim"), allow(unreachable_pub))]
 
 use bytes::Bytes;
-use mesh_wire::{NodeId, Pattern, Topic};
+use mesh_wire::{NodeId, Pattern, Topic, codec};
 use serde::{Deserialize, Serialize};
 
 /// The most adverts of one node.
@@ -16,6 +16,8 @@ pub(super) const PAGE: usize = 240;
 
 const SUBSCRIPTION: u16 = 1;
 const CLOCK: u16 = 2;
+const PROCEDURE: u16 = 3;
+const SEAT: u16 = 4;
 
 /// Something that a node offers or wants under a pattern. Kinds that a node does not know are kept
 /// and ignored.
@@ -33,6 +35,7 @@ impl Advert {
     }
 
     /// The pattern, if this is a subscription.
+    #[cfg(feature = "sim")]
     pub fn subscribed_pattern(&self) -> Option<&Pattern> {
         (self.kind == SUBSCRIPTION).then_some(&self.pattern)
     }
@@ -43,9 +46,29 @@ impl Advert {
         Self { kind: CLOCK, pattern, detail: time.to_le_bytes().to_vec().into() }
     }
 
-    /// The time, if this is a clock.
-    pub(crate) fn time(&self) -> Option<u64> {
-        self.detail.first_chunk().filter(|_| self.kind == CLOCK).copied().map(u64::from_le_bytes)
+    /// The node serves the procedures that match `pattern`.
+    pub(crate) fn procedure(pattern: Pattern) -> Self {
+        Self { kind: PROCEDURE, pattern, detail: Bytes::new() }
+    }
+
+    /// The node has a member of the group, which wants what is stamped after `since`. `nonce` tells
+    /// it from the node's other members.
+    pub(crate) fn seat(pattern: Pattern, group: [u8; 16], since: u64, nonce: u64) -> Self {
+        Self { kind: SEAT, pattern, detail: codec::encode(&(group, since, nonce)) }
+    }
+
+    /// What it says, if this release knows its kind.
+    pub(crate) fn meaning(&self) -> Option<Meaning<'_>> {
+        Some(match self.kind {
+            SUBSCRIPTION => Meaning::Subscription(&self.pattern),
+            CLOCK => Meaning::Clock(u64::from_le_bytes(*self.detail.first_chunk()?)),
+            PROCEDURE => Meaning::Procedure(&self.pattern),
+            SEAT => {
+                let (group, since) = codec::decode(&self.detail).ok()?;
+                Meaning::Seat { pattern: &self.pattern, group, since }
+            }
+            _ => return None,
+        })
     }
 
     pub(super) fn prefix(&self) -> Prefix {
@@ -53,6 +76,14 @@ impl Advert {
         let cut = literal.match_indices('.').nth(Prefix::DEPTH - 1);
         Prefix(cut.map_or(literal, |(at, _)| &literal[..at]).into())
     }
+}
+
+/// See the constructors of [`Advert`].
+pub(crate) enum Meaning<'a> {
+    Subscription(&'a Pattern),
+    Clock(u64),
+    Procedure(&'a Pattern),
+    Seat { pattern: &'a Pattern, group: [u8; 16], since: u64 },
 }
 
 /// The first literal segments of a pattern, under which the DHT lists it.

@@ -22,6 +22,7 @@ use mesh_kad::Kad;
 use mesh_swim::{State, Swim};
 use mesh_wire::{NodeId, Notary, Protocol, WireError, codec};
 
+pub(crate) use self::advert::Meaning;
 #[cfg_attr(not(feature = "sim"), allow(unreachable_pub))]
 pub use self::advert::{Advert, Prefix};
 use self::advert::{Have, Message, PURPOSE, Update, Version};

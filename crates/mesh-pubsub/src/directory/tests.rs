@@ -46,8 +46,10 @@ struct Net {
     /// Outputs that no other field keeps, with their node.
     outputs: Vec<(usize, Output)>,
     /// How many copies of a directory message from one node to another arrive.
-    copies: Box<dyn FnMut(usize, usize, &Message) -> usize>,
+    copies: Copies,
 }
+
+type Copies = Box<dyn FnMut(usize, usize, &Message) -> usize>;
 
 impl Net {
     fn unlinked(nodes: usize, mode: DirectoryMode) -> Self {
@@ -107,7 +109,11 @@ impl Net {
     /// Hands `to` a directory message, and takes note of what follows. Nothing is sent on.
     fn inject(&mut self, from: NodeId, to: usize, message: &[u8]) -> Result<usize, WireError> {
         self.nodes[to].handle(self.now, Protocol::DIRECTORY, from, message)?;
-        Ok(self.drain(to).iter().filter(|(_, protocol, _)| *protocol == Protocol::DIRECTORY).count())
+        Ok(self
+            .drain(to)
+            .iter()
+            .filter(|(_, protocol, _)| *protocol == Protocol::DIRECTORY)
+            .count())
     }
 
     fn drain(&mut self, node: usize) -> Vec<(NodeId, Protocol, Bytes)> {
@@ -135,7 +141,9 @@ impl Net {
             for (to, protocol, payload) in self.drain(from) {
                 let to = (0..size).find(|node| id(*node) == to).unwrap();
                 let copies = match protocol {
-                    Protocol::DIRECTORY => (self.copies)(from, to, &codec::decode(&payload).unwrap()),
+                    Protocol::DIRECTORY => {
+                        (self.copies)(from, to, &codec::decode(&payload).unwrap())
+                    }
                     _ => 1,
                 };
                 for _ in 0..copies {
@@ -365,5 +373,8 @@ fn no_node_makes_or_is_credited_with_more_adverts_than_the_limit() {
     others.update(Instant::now(), id(0), Update { head, part }, &mut out).unwrap();
     let (head, part) = (Version { count: 2, ..head }, adding(1, advert(MAX_ADVERTS)));
     others.update(Instant::now(), id(0), Update { head, part }, &mut out).unwrap();
-    assert_eq!(out.iter().filter(|each| matches!(each, Output::Advert { .. })).count(), MAX_ADVERTS);
+    assert_eq!(
+        out.iter().filter(|each| matches!(each, Output::Advert { .. })).count(),
+        MAX_ADVERTS
+    );
 }

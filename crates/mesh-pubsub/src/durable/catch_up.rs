@@ -5,16 +5,20 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use mesh_log::{Record, Source};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
+use super::attributes::event_of;
 use super::feed::Feed;
 use super::protocol::{Batch, Failure, Hole, Kind, Loss, Pull, condense};
 use super::serve::LocalPull;
 use super::tracks::Mode;
-use crate::event::{Item, Subject};
 use crate::handle::Shared;
 use crate::table::Listener;
-use crate::{Event, Gap, GapCause};
+use crate::{Gap, GapCause};
+use mesh_event::internal::{Item, Subject};
+
+/// A fetch that takes longer no longer holds up its subscriber's other sources.
+const SLOW_FETCH: Duration = Duration::from_secs(2);
 
 pub(super) struct CatchUp {
     shared: Arc<Shared>,
@@ -38,7 +42,7 @@ impl CatchUp {
         position: u64,
         newcomer: bool,
     ) {
-        let seeking_oldest = newcomer && listeners[0].start.since == 0;
+        let seeking_oldest = newcomer && listeners[0].seeks_oldest;
         let gone =
             join_all(listeners.iter().map(|listener| listener.gone.clone().cancelled_owned()));
         let (feed, orphaned) = (feed.clone(), None);
@@ -73,8 +77,9 @@ impl CatchUp {
     /// Reads what the feed has put in this node's log. Returns whether that brought it up to date.
     async fn read_kept(&mut self) -> bool {
         let shared = self.shared.clone();
+        let mailbox = self.listeners[0].mailbox.clone();
         loop {
-            self.listeners[0].mailbox.room_for_stored().await;
+            let _turn = mailbox.turn_to_fetch().await;
             self.listeners.retain(|listener| !listener.gone.is_cancelled());
             let until = {
                 let tracks = &mut self.feed.state.lock().tracks;
@@ -118,10 +123,9 @@ impl CatchUp {
         let (shared, feed) = (self.shared.clone(), self.feed.clone());
         let (mut holders, mut keepers) =
             (feed.holders.subscribe(), shared.durable.keepers.subscribe());
-        let mut failures = 0_u32;
+        let (mailbox, mut failures, mut reported) = (self.listeners[0].mailbox.clone(), 0_u32, 0);
         loop {
-            // Before asking, so that a subscriber that does not read holds no batch.
-            self.listeners[0].mailbox.room_for_stored().await;
+            let mut turn = mailbox.turn_to_fetch().await;
             keepers.mark_unchanged();
             let known = holders.borrow_and_update().clone();
             let mut ranked = known.ranked(self.position, |node| shared.is_keeper(node));
@@ -134,15 +138,31 @@ impl CatchUp {
 
             let mut wait = Duration::MAX;
             if let Some(&(holder, kind)) = ranked.get(failures as usize % ranked.len().max(1)) {
-                let permit = feed.fetches.acquire().await;
-                let fetched = shared.fetch(holder, self.pull(kind)).await;
-                drop(permit);
+                let pull = self.pull(kind);
+                let mut fetch = Box::pin(async {
+                    let _permit = feed.fetches.acquire().await;
+                    shared.fetch(holder, pull).await
+                });
+                let fetched = match timeout(SLOW_FETCH, &mut fetch).await {
+                    Ok(fetched) => fetched,
+                    Err(_) => {
+                        turn = None;
+                        fetch.await
+                    }
+                };
                 match fetched {
                     Ok(mut batch) => {
                         failures = 0;
+                        if kind == Kind::Origin && batch.end && batch.through < self.position {
+                            // The log was restored from a backup, so its next sequences are new events.
+                            self.position = batch.through;
+                            self.report_unavailable(None).await;
+                        }
                         let patience = self.hold_back(&mut batch, known.origin_lost_it);
                         let (end, before) = (batch.end, self.position);
                         self.deliver(batch).await;
+                        let ids = self.listeners.iter().map(|listener| listener.id);
+                        feed.state.lock().tracks.fetched(ids, self.position);
                         match patience {
                             _ if end && kind == Kind::Origin => return self.rejoin(),
                             Some(left) => wait = left,
@@ -151,7 +171,7 @@ impl CatchUp {
                         }
                     }
                     Err(Failure::NotHeld) => {
-                        feed.holders.send_modify(|known| known.forget(holder, kind))
+                        feed.holders.send_modify(|known| known.forget(holder, kind));
                     }
                     Err(error) => {
                         tracing::debug!(
@@ -162,7 +182,17 @@ impl CatchUp {
                         wait = Duration::from_millis(25 << failures.min(6));
                     }
                 }
+            } else if known.announced > self.position.max(reported) {
+                // Nobody has what the origin last told of. It is still delivered if the origin returns.
+                match self.patience_left().filter(|_| !known.origin_lost_it) {
+                    Some(left) => wait = left,
+                    None => {
+                        reported = known.announced;
+                        self.report_unavailable(Some(reported - self.position)).await;
+                    }
+                }
             }
+            drop(turn);
             tokio::select! {
                 _ = holders.changed() => {}
                 _ = keepers.changed() => {}
@@ -171,10 +201,20 @@ impl CatchUp {
         }
     }
 
+    fn patience_left(&self) -> Option<Duration> {
+        self.shared.config.storage.patience.checked_sub(self.orphaned?.elapsed())
+    }
+
+    async fn report_unavailable(&self, missed: Option<u64>) {
+        let gap =
+            Gap { cause: GapCause::Unavailable, origin: Some(self.feed.source.origin), missed };
+        self.listeners[0].mailbox.push_stored(vec![Err(gap)]).await;
+    }
+
     /// Cuts `batch` before the first event that only the origin has, if the origin may yet return.
     /// Returns how much longer it is waited for. A newcomer has no place to keep, and does not wait.
     fn hold_back(&self, batch: &mut Batch, origin_lost_it: bool) -> Option<Duration> {
-        let left = self.shared.config.storage.patience.checked_sub(self.orphaned?.elapsed())?;
+        let left = self.patience_left()?;
         let hole = batch
             .holes
             .iter()
@@ -194,7 +234,13 @@ impl CatchUp {
             self.seeking_oldest = batch.records.is_empty();
         }
         self.position = position.max(batch.through);
-        let items = self.shared.items_of(self.feed.source, batch);
+        let lanes = |record: &Record, lanes: &mut Vec<u64>| match &self.listeners[..] {
+            [only] => lanes.push(only.id),
+            all => lanes.extend(
+                all.iter().filter(|listener| listener.takes(record)).map(|listener| listener.id),
+            ),
+        };
+        let items = self.shared.items_of(self.feed.source, batch, lanes);
         self.listeners[0].mailbox.push_stored(items).await;
     }
 
@@ -218,8 +264,15 @@ impl Shared {
         })
     }
 
-    /// A batch's events, each gap before the first that follows its start.
-    pub(super) fn items_of(&self, source: Source, batch: Batch) -> Vec<Item> {
+    /// A batch's events, each gap before the first that follows its start. An event is there once
+    /// for each listener that `lanes_of` names.
+    pub(super) fn items_of(
+        &self,
+        source: Source,
+        batch: Batch,
+        lanes_of: impl Fn(&Record, &mut Vec<u64>),
+    ) -> Vec<Item> {
+        let mut lanes = Vec::new();
         self.local.clock.observe(batch.records.last().map_or(0, |record| record.timestamp));
         let gap = |hole: Hole| {
             let cause = match hole.loss {
@@ -242,7 +295,10 @@ impl Shared {
                     std::iter::from_fn(|| holes.next_if(|hole| hole.first <= record.sequence))
                         .map(gap),
                 );
-                items.push(Ok(Event::stored(subject.clone(), record)));
+                lanes_of(record, &mut lanes);
+                items.extend(
+                    lanes.drain(..).map(|lane| Ok(event_of(record, subject.clone(), lane))),
+                );
             }
         }
         items.extend(holes.map(gap));

@@ -11,18 +11,20 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 use tokio::time::{Instant, sleep, sleep_until};
 
+use super::attributes::event_of;
 use super::catch_up::CatchUp;
 use super::holders::Holders;
+use super::key_of;
 use super::protocol::{Batch, Failure, Holding, Kind, Pull, condense};
 use super::serve::Pulling;
 use super::storage::store_copies;
 use super::tracks::{Mode, Tracks};
 use crate::Event;
-use crate::event::Subject;
 use crate::handle::Shared;
 use crate::mailbox::Mailbox;
 use crate::receive::detach_if_sparse;
 use crate::table::{Listener, Table};
+use mesh_event::internal::Subject;
 
 /// The most sources that one node reads.
 const MAX_FEEDS: usize = 65_536;
@@ -68,7 +70,7 @@ impl Shared {
             new.insert(Arc::new(Feed { source, holders, state: Mutex::default(), fetches })).clone()
         });
         feed.holders.send_modify(|known| {
-            holders.into_iter().for_each(|(node, holding)| known.note(node, holding))
+            holders.into_iter().for_each(|(node, holding)| known.note(node, holding));
         });
         if let Some(feed) = new {
             self.spawn(Follower { shared: self.clone(), feed }.run());
@@ -109,7 +111,8 @@ impl Follower {
             match outcome {
                 Ok(()) => {}
                 Err(Failure::NotHeld) => {
-                    feed.holders.send_modify(|known| known.forget(feed.source.origin, Kind::Origin))
+                    feed.holders
+                        .send_modify(|known| known.forget(feed.source.origin, Kind::Origin));
                 }
                 Err(error) => tracing::debug!("the pull from log {} broke: {error}", feed.source),
             }
@@ -121,16 +124,18 @@ impl Follower {
     fn plan(&self, known: &Holders, origin_serves: bool) -> Option<Pull> {
         let (mut state, table) = (self.feed.state.lock(), self.shared.local.table.read());
         self.admit(&mut state, &table);
+        // Copies beyond what was announced show that the origin has more, or has lost its log. And
+        // nothing is announced to a node that is pulling.
+        let through = known.announced.max(known.copied_through()).max(state.tracks.head());
         if !origin_serves {
             // Copies have holes, and each subscriber must be told of its own.
-            if state.tracks.lacks(known.copied_through()) {
+            if state.tracks.lacks(through) {
                 self.send_all_away(&mut state, &table);
-                state.tracks.advance(known.copied_through());
+                state.tracks.advance(through);
             }
             return None;
         }
-        // Copies beyond what was announced show that the origin has more, or has lost its log.
-        if !state.tracks.lacks(known.announced.max(known.copied_through())) {
+        if !state.tracks.lacks(through) {
             return None;
         }
         let tracks =
@@ -185,7 +190,7 @@ impl Follower {
             Some(_) if batch.records.is_empty() => true,
             Some(log) => (store_copies(log, &batch.records, None).await)
                 .inspect_err(|error| {
-                    tracing::warn!("events are delivered without a copy on this node: {error}")
+                    tracing::warn!("events are delivered without a copy on this node: {error}");
                 })
                 .is_ok(),
             None => false,
@@ -205,7 +210,11 @@ impl Follower {
             state.pulled = through;
             state.tracks.advance(through);
         }
-        pulling.acknowledge(through).await.map(|()| whole)
+        // An origin that is leaving waits for this, so it must not be told of a copy that failed.
+        if kept || log.is_none() {
+            pulling.acknowledge(through).await?;
+        }
+        Ok(whole)
     }
 
     /// Gives each new listener its place.
@@ -217,8 +226,8 @@ impl Follower {
         state.tracks.retain(|id| table.has_listener(id));
         for listener in table.listeners_after(state.tracks.seen) {
             state.tracks.seen = listener.id;
-            let position = listener.start.position(&self.feed.source);
-            if !listener.start.reads(&self.feed.source) {
+            let position = listener.start.position(key_of(self.feed.source));
+            if !listener.start.reads(self.feed.source.origin) {
                 state.tracks.set(listener.id, Mode::Away, u64::MAX);
             } else if listener.replays {
                 state.tracks.set(listener.id, Mode::Away, position);
@@ -255,10 +264,7 @@ impl Follower {
                     let (_, events) = trays
                         .entry(Arc::as_ptr(mailbox).addr())
                         .or_insert_with(|| (mailbox.clone(), Vec::new()));
-                    // Two subscriptions may share a mailbox.
-                    if events.last().is_none_or(|last| last.sequence != record.sequence) {
-                        events.push(Event::stored(subject.clone(), record));
-                    }
+                    events.push(event_of(record, subject.clone(), listener.id));
                 }
             }
         }

@@ -7,35 +7,22 @@ use std::time::Duration;
 use futures_util::{StreamExt, stream};
 use mesh_log::Source;
 use mesh_swim::State;
-use mesh_wire::{NameError, NodeId, Pattern, Topic};
+use mesh_wire::{NameError, NodeId, Pattern};
 use tokio::time::timeout;
 
 use super::holders::Holders;
+use super::key_of;
 use super::locate::Survey;
 use super::protocol::{Batch, Holding, Kind, Loss, PAGE_RECORDS, Pull, Want};
 use crate::control::Metadata;
 use crate::handle::Shared;
-use crate::table::Filter;
-use crate::{Cursor, Error, Event, Gap, GapCause, PubSub, Start};
+use crate::{Error, Gap, GapCause, Page, PubSub, Start};
+use mesh_auth::Action;
 
 /// How long one holder may take over one batch before the next is asked.
 const HOLDER_TIMEOUT: Duration = Duration::from_secs(5);
 /// A page ends once its payloads take this much.
 const MAX_BYTES: usize = 8 << 20;
-
-/// Some stored events, by their timestamps.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct Page {
-    /// The events. There may be fewer than were asked for although more follow.
-    pub events: Vec<Event>,
-    /// What is or may be missing among them.
-    pub gaps: Vec<Gap>,
-    /// Where the next page starts, or a subscription that is to follow on.
-    pub cursor: Cursor,
-    /// Whether there was more to read.
-    pub more: bool,
-}
 
 /// A request for a [`Page`]. Await it, after setting any options.
 #[must_use = "nothing is read until this is awaited"]
@@ -46,12 +33,11 @@ pub struct History {
     origin: Option<NodeId>,
     offset: Option<u64>,
     limit: usize,
-    filter: Option<Filter>,
 }
 
 impl History {
     pub(crate) fn new(realm: PubSub, pattern: &str) -> Self {
-        let (origin, offset, filter) = (None, None, None);
+        let (origin, offset) = (None, None);
         Self {
             realm,
             pattern: Pattern::new(pattern),
@@ -59,7 +45,6 @@ impl History {
             origin,
             offset,
             limit: 100,
-            filter,
         }
     }
 
@@ -87,14 +72,9 @@ impl History {
         self
     }
 
-    /// Takes only the matching topics that `allows` accepts.
-    pub fn filter(mut self, allows: impl Fn(&Topic) -> bool + Send + Sync + 'static) -> Self {
-        self.filter = Some(std::sync::Arc::new(allows));
-        self
-    }
-
     async fn read(self) -> Result<Page, Error> {
         let (shared, pattern) = (self.realm.shared(), self.pattern?);
+        self.realm.actor().reach(Action::Subscribe, &pattern)?;
         if !(1..=PAGE_RECORDS as usize).contains(&self.limit) {
             return Err(Error::Invalid("the limit must be from 1 to 4,096"));
         } else if self.offset.is_some() && pattern.literal_prefix() != pattern.as_str() {
@@ -104,10 +84,12 @@ impl History {
         } else if shared.closing.is_cancelled() {
             return Err(Error::Closed);
         }
+        let seeks_oldest = self.start == Start::Beginning && self.offset.is_none();
         let mut cursor = self.start.into_cursor(shared.local.clock.now());
         cursor.origin = self.origin.or(cursor.origin);
-        let Survey { mut holders, mut silent } = shared.survey(&pattern, cursor.since).await;
-        holders.retain(|source, _| cursor.reads(source));
+        let Survey { mut holders, mut silent } =
+            shared.survey(std::slice::from_ref(&pattern), cursor.since).await;
+        holders.retain(|source, _| cursor.reads(source.origin));
         silent.extend(shared.dead_keepers());
         silent.retain(|node| {
             cursor.origin.is_none_or(|origin| origin == *node)
@@ -117,7 +99,7 @@ impl History {
         let pull = |source| {
             let want = Want {
                 pattern: pattern.clone(),
-                after: cursor.position(&source),
+                after: cursor.position(key_of(source)),
                 since: cursor.since,
             };
             Pull {
@@ -134,7 +116,11 @@ impl History {
         let mut reads = stream::iter(reads).buffer_unordered(16);
         while let Some((source, batch)) = reads.next().await {
             match batch {
-                Some(batch) => batches.push((source, batch)),
+                Some((kind, batch)) => {
+                    // A partial copy cannot say whether more followed.
+                    silent.extend((kind == Kind::Partial && batch.end).then_some(source.origin));
+                    batches.push((source, batch));
+                }
                 None => drop(silent.insert(source.origin)),
             }
             keep_earliest(&mut batches, self.limit);
@@ -142,25 +128,26 @@ impl History {
 
         let unavailable =
             |origin| Gap { cause: GapCause::Unavailable, origin: Some(origin), missed: None };
-        let gaps = silent.into_iter().map(unavailable).collect();
-        let mut page = Page { events: Vec::new(), gaps, cursor: cursor.clone(), more: false };
+        let mut page = Page::default();
+        (page.gaps, page.cursor) = (silent.into_iter().map(unavailable).collect(), cursor.clone());
         for (source, mut batch) in batches {
-            if cursor.since == 0 && cursor.position(&source) == 0 && self.offset.is_none() {
-                // The reader asked for the oldest that is kept.
+            if seeks_oldest {
                 batch.holes.retain(|hole| hole.loss != Loss::Retention);
             }
             batch
                 .records
-                .retain(|record| self.filter.as_ref().is_none_or(|allows| allows(&record.topic)));
+                .retain(|record| self.realm.actor().allows(Action::Subscribe, &record.topic));
             page.more |= !batch.end;
-            page.cursor.positions.insert(source, batch.through.max(cursor.position(&source)));
-            for item in shared.items_of(source, batch) {
+            page.cursor
+                .positions
+                .insert(key_of(source), batch.through.max(cursor.position(key_of(source))));
+            for item in shared.items_of(source, batch, |_, lanes| lanes.push(0)) {
                 match (item, page.gaps.last_mut()) {
                     (Ok(event), _) => page.events.push(event),
                     (Err(gap), Some(last))
                         if (last.cause, last.origin) == (gap.cause, gap.origin) =>
                     {
-                        last.absorb(&gap)
+                        last.absorb(&gap);
                     }
                     (Err(gap), _) => page.gaps.push(gap),
                 }
@@ -198,12 +185,12 @@ fn keep_earliest(batches: &mut [(Source, Batch)], limit: usize) {
 }
 
 impl Shared {
-    /// One batch from the best holder that answers.
+    /// One batch from the best holder that answers, and which kind of holder that is.
     pub(super) async fn read_best(
         &self,
         pull: Pull,
         found: Vec<(NodeId, Holding)>,
-    ) -> (Source, Option<Batch>) {
+    ) -> (Source, Option<(Kind, Batch)>) {
         let mut holders = Holders::new(pull.source);
         holders.origin_lost_it = true;
         found.into_iter().for_each(|(node, holding)| holders.note(node, holding));
@@ -211,13 +198,13 @@ impl Shared {
             if let Ok(Ok(batch)) =
                 timeout(HOLDER_TIMEOUT, self.fetch(holder, Pull { kind, ..pull.clone() })).await
             {
-                return (pull.source, Some(batch));
+                return (pull.source, Some((kind, batch)));
             }
         }
         (pull.source, None)
     }
 
-    fn dead_keepers(&self) -> Vec<NodeId> {
+    pub(super) fn dead_keepers(&self) -> Vec<NodeId> {
         let control = &self.machine.lock().control;
         let gone =
             control.members().filter(|member| matches!(member.state(), State::Dead | State::Left));

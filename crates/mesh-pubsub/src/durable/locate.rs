@@ -143,15 +143,18 @@ impl Shared {
     ) -> Option<Vec<Holding>> {
         match node == self.id {
             true => Some(holdings(self.durable.storage.clone()?, patterns, since).await),
-            false => self.ask(node, Question::Inquiry { patterns, since }).await,
+            false => {
+                self.ask(node, Question::Inquiry { patterns, since, now: self.local.clock.now() })
+                    .await
+            }
         }
     }
 
     /// Asks every node with storage, and waits for them as long as subscribing does.
-    pub(super) async fn survey(&self, pattern: &Pattern, since: u64) -> Survey {
+    pub(super) async fn survey(&self, patterns: &[Pattern], since: u64) -> Survey {
         let mut silent = self.durable.keepers.borrow().clone();
         silent.insert(self.id);
-        let ask = async |node| (node, self.inquire(node, vec![pattern.clone()], since).await);
+        let ask = async |node| (node, self.inquire(node, patterns.to_vec(), since).await);
         let mut answers: FuturesUnordered<_> = silent.iter().copied().map(ask).collect();
         let (deadline, mut holders) =
             (Instant::now() + self.config.confirm_timeout, BTreeMap::<_, Vec<_>>::new());
@@ -171,7 +174,8 @@ impl Shared {
         let (pattern, since) = (&listener.pattern, listener.start.since);
         let search = async {
             // All of one source's holders together, so that its reader starts with the best.
-            let Survey { holders, silent } = self.survey(pattern, since).await;
+            let Survey { holders, silent } =
+                self.survey(std::slice::from_ref(pattern), since).await;
             holders.into_iter().for_each(|(source, holders)| self.note(source, holders));
             let late =
                 silent.into_iter().map(|node| self.learn_from(node, vec![pattern.clone()], since));
@@ -211,7 +215,8 @@ impl Shared {
                 self.learn(from, holdings);
                 self.answer(from, id, Vec::new());
             }
-            Notice::Question(id, Question::Inquiry { mut patterns, since }) => {
+            Notice::Question(id, Question::Inquiry { mut patterns, since, now }) => {
+                self.local.clock.observe(now);
                 let Some(storage) = self.durable.storage.clone() else {
                     self.answer(from, id, Vec::new());
                     return Ok(());
@@ -292,7 +297,7 @@ async fn holdings(storage: Storage, patterns: Vec<Pattern>, since: u64) -> Vec<H
 /// Asks a node that has come or come back what it has for the subscribers here.
 pub(super) async fn greet(shared: Arc<Shared>, node: NodeId) {
     let wants = condense(
-        shared.local.table.read().listeners_after(0).map(|listener| listener.want(0)).collect(),
+        shared.local.table.read().subscribers().map(|listener| listener.want(0)).collect(),
     );
     if let Some(since) = wants.iter().map(|want| want.since).min() {
         shared.learn_from(node, wants.into_iter().map(|want| want.pattern).collect(), since).await;

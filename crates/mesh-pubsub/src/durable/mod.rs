@@ -10,6 +10,7 @@
 //! - [`serve`] and [`reader`] answer all of those, here and for other nodes, and [`repair`]
 //!   refills damage.
 
+mod attributes;
 mod catch_up;
 mod feed;
 mod history;
@@ -23,19 +24,22 @@ mod replicate;
 mod serve;
 mod storage;
 mod tracks;
+mod watermark;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use mesh_event::internal::LogKey;
 use mesh_log::Source;
 use mesh_wire::NodeId;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use self::feed::Feed;
-pub use self::history::{History, Page};
+pub use self::history::History;
 use self::locate::Locator;
+use self::protocol::{Holding, Kind};
 pub use self::publish::Ack;
 use self::replicate::Replication;
 pub(crate) use self::storage::Storage;
@@ -47,6 +51,8 @@ use crate::handle::Shared;
 pub(crate) struct Durable {
     /// Absent on a node that keeps nothing. It can still read what others keep.
     pub(crate) storage: Option<Storage>,
+    /// The timestamp of the last event that it stored in an earlier run.
+    pub(crate) stored_before_start: u64,
     feeds: Mutex<BTreeMap<Source, Arc<Feed>>>,
     locator: Locator,
     replication: Replication,
@@ -58,6 +64,7 @@ impl Durable {
     pub(crate) fn new(storage: Option<Storage>) -> Self {
         Self {
             replication: Replication::new(storage.as_ref()),
+            stored_before_start: storage.as_ref().map_or(0, |storage| storage.own.last_timestamp()),
             storage,
             feeds: Mutex::default(),
             locator: Locator::default(),
@@ -70,6 +77,7 @@ impl Shared {
     pub(crate) fn start_durable(self: &Arc<Self>) {
         if let Some(storage) = &self.durable.storage {
             self.local.clock.resume(storage.own.last_timestamp());
+            self.local.clock.observe(storage.received.last_timestamp());
             self.spawn(locate::announce(self.clone(), storage.own.clone(), storage.own.follow()));
             self.spawn(replicate::supervise(self.clone(), storage.own.clone()));
             self.spawn(repair::keep_repaired(self.clone(), storage.clone()));
@@ -101,6 +109,25 @@ impl Shared {
         let _ = tokio::time::timeout(self.links.config().drain_timeout, drained).await;
     }
 
+    /// This node's own log, as a cursor names it.
+    pub(crate) fn own_log(&self) -> Option<LogKey> {
+        self.durable.storage.as_ref().map(|storage| key_of(storage.own.source()))
+    }
+
+    /// The last sequence in it.
+    pub(crate) fn own_tail(&self) -> u64 {
+        self.durable.storage.as_ref().map_or(0, |Storage { own, .. }| own.tail(own.source()))
+    }
+
+    /// Has it read for the listeners that are new.
+    pub(crate) fn read_own_log(self: &Arc<Self>) {
+        if let Some(Storage { own, .. }) = &self.durable.storage {
+            let holding =
+                Holding { source: own.source(), kind: Kind::Origin, through: self.own_tail() };
+            self.note(holding.source, vec![(self.id, holding)]);
+        }
+    }
+
     /// Whether `id` is this node, or a live member with storage.
     fn is_keeper(&self, id: &NodeId) -> bool {
         *id == self.id || self.durable.keepers.borrow().contains(id)
@@ -125,6 +152,10 @@ impl Shared {
             self.spawn(locate::stand_in(self.clone(), id));
         }
     }
+}
+
+fn key_of(source: Source) -> LogKey {
+    LogKey::new(&source.origin, source.epoch)
 }
 
 /// Runs file I/O off the runtime's threads.

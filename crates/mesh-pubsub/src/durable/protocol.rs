@@ -60,8 +60,9 @@ pub(super) enum Notice {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(super) enum Question {
-    /// Which sources do you hold with events that match, stamped after `since`?
-    Inquiry { patterns: Vec<Pattern>, since: u64 },
+    /// Which sources do you hold with events that match, stamped after `since`? And stamp all that
+    /// you publish from here on later than `now`.
+    Inquiry { patterns: Vec<Pattern>, since: u64, now: u64 },
     /// I hold these, and you may want them. The answer is empty.
     News(Vec<Holding>),
 }
@@ -310,8 +311,8 @@ mod tests {
         );
 
         let holding = Holding { source: SOURCE, kind: Kind::Partial, through: 5 };
-        let inquiry = Question::Inquiry { patterns: vec!["*".parse().unwrap()], since: 6 };
-        assert_eq!(codec::encode(&Notice::Question(8, inquiry)), [0, 8, 0, 1, 1, b'*', 6][..]);
+        let inquiry = Question::Inquiry { patterns: vec!["*".parse().unwrap()], since: 6, now: 7 };
+        assert_eq!(codec::encode(&Notice::Question(8, inquiry)), [0, 8, 0, 1, 1, b'*', 6, 7][..]);
         let news = Notice::Question(8, Question::News(vec![holding]));
         assert_eq!(codec::encode(&news), [&[0, 8, 1, 1][..], &source, &[2, 5]].concat());
         assert_eq!(codec::encode(&Notice::Answer(8, Vec::new())), [1, 8, 0][..]);

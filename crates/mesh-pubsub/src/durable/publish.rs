@@ -5,11 +5,16 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use mesh_log::{Log, NewRecord, Pending, Record};
+use mesh_log::{Log, NewRecord, Pending, Query, Record};
+use mesh_wire::Pattern;
 
 use super::replicate::MAX_REPLICAS;
+use super::{attributes, blocking};
+use crate::access::Actor;
 use crate::handle::Shared;
 use crate::{Error, EventId, Message, Qos, Receipt};
+use mesh_auth::Action;
+use mesh_event::internal::Stamp;
 
 /// The outcome of a publish that has its place in the order. Dropping it does not undo the publish.
 #[must_use = "the event is not known to be stored until this is awaited"]
@@ -61,7 +66,7 @@ impl Shared {
     /// Says why `message` cannot be published.
     pub(crate) fn check(&self, message: &Message) -> Result<(), Error> {
         self.check_size(&message.payload)?;
-        let Message { replicas, key, idempotency, .. } = message;
+        let Message { replicas, key, idempotency_key: idempotency, .. } = message;
         let rule = match message.effective_qos() {
             Qos::AtMostOnce if replicas.is_some() || key.is_some() || idempotency.is_some() => {
                 "QoS 0 stores nothing, so it takes no replicas, key or idempotency key"
@@ -69,6 +74,10 @@ impl Shared {
             Qos::AtMostOnce => return Ok(()),
             Qos::AtLeastOnce if idempotency.is_some() => "an idempotency key needs QoS 2",
             Qos::ExactlyOnce if idempotency.is_none() => "QoS 2 needs an idempotency key",
+            // An unset variable in a script must not make every event a repeat of the first.
+            _ if idempotency.as_ref().is_some_and(|key| key.is_empty()) => {
+                "the idempotency key is empty"
+            }
             _ if key.as_ref().is_some_and(|key| !(1..=Record::MAX_KEY).contains(&key.len())) => {
                 "a key must have 1 to 4,096 bytes"
             }
@@ -92,19 +101,29 @@ impl Shared {
     }
 
     /// Checks the message, and makes sure that this node knows who subscribes to its topic.
-    async fn prepare(&self, message: Message) -> Result<NewRecord, Error> {
+    async fn prepare(&self, actor: &Actor, message: Message) -> Result<NewRecord, Error> {
+        actor.check(Action::Publish, &message.topic)?;
         self.check(&message)?;
         self.ensure_route(&message.topic).await?;
         let replicas = self.replicas_of(&message);
         let mut record = NewRecord::new(message.topic, message.payload, self.local.clock.now());
         (record.headers, record.key) = (message.headers, message.key);
-        (record.replicas, record.idempotency) = (replicas, message.idempotency);
+        (record.replicas, record.idempotency) =
+            (replicas, message.idempotency_key.map(|key| actor.own(&key)));
+        record.attributes = message.stamp.map(|stamp| {
+            let producer = u64::from_le_bytes(actor.own(&stamp.producer.to_le_bytes()));
+            attributes::of_stamp(&Stamp { producer, ..stamp })
+        });
         self.want_replicas(replicas);
         Ok(record)
     }
 
-    pub(crate) async fn store(self: &Arc<Self>, message: Message) -> Result<Ack, Error> {
-        let record = self.prepare(message).await?;
+    pub(crate) async fn store(
+        self: &Arc<Self>,
+        actor: &Actor,
+        message: Message,
+    ) -> Result<Ack, Error> {
+        let record = self.prepare(actor, message).await?;
         let log = &self.durable.storage.as_ref().ok_or(Error::NoStorage)?.own;
         let (pending, replicas) =
             (queued(log, || log.append(record.clone())).await?, record.replicas);
@@ -113,10 +132,14 @@ impl Shared {
     }
 
     /// Stores all of `messages` in one commit, or none.
-    pub(crate) async fn store_all(&self, messages: Vec<Message>) -> Result<Vec<Receipt>, Error> {
+    pub(crate) async fn store_all(
+        &self,
+        actor: &Actor,
+        messages: Vec<Message>,
+    ) -> Result<Vec<Receipt>, Error> {
         let (mut records, mut receipts) = (Vec::new(), Vec::new());
         for message in messages {
-            records.push(self.prepare(message).await?);
+            records.push(self.prepare(actor, message).await?);
         }
         if let Some(storage) = self.durable.storage.as_ref().filter(|_| !records.is_empty()) {
             let stored =
@@ -130,6 +153,19 @@ impl Shared {
         Ok(receipts)
     }
 
+    /// Replicas hold only the events that were first published with some.
+    async fn check_is_copied(&self, sequence: u64) -> Result<(), Error> {
+        let log = self.durable.storage.as_ref().ok_or(Error::NoStorage)?.own.clone();
+        let query =
+            Query::new(log.source(), vec![Pattern::new("**")?]).after(sequence - 1).until(sequence);
+        match blocking(move || log.read(&query)).await?.records.first() {
+            Some(record) if record.replicas == 1 => Err(Error::Invalid(
+                "this idempotency key was first published with no replicas, and a repeat cannot add any",
+            )),
+            _ => Ok(()),
+        }
+    }
+
     async fn acknowledge(
         &self,
         epoch: u64,
@@ -138,6 +174,9 @@ impl Shared {
     ) -> Result<Receipt, Error> {
         self.local.clock.resume(stored.timestamp);
         if replicas > 1 {
+            if stored.duplicate {
+                Box::pin(self.check_is_copied(stored.sequence)).await?;
+            }
             self.replicated(stored.sequence, replicas).await?;
         }
         Ok(Receipt {

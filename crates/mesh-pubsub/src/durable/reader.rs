@@ -4,12 +4,10 @@ use bytes::Bytes;
 use mesh_log::{Limits, Log, Query, Record, Source, Start};
 use mesh_wire::{Pattern, Topic};
 
+use super::attributes::STUB;
 use super::protocol::{
     Batch, Failure, Hole, Kind, Loss, MAX_WANTS, PAGE_BYTES, PAGE_RECORDS, Pull,
 };
-
-/// The attributes of a record that stands in a replica for one that was published without replicas.
-const STUB: &[u8] = &[0];
 
 pub(super) fn stub_for(record: &Record) -> Record {
     let Record { source, sequence, offset, timestamp, .. } = *record;
@@ -27,9 +25,12 @@ pub(super) fn extent(log: &Log, kind: Kind, source: Source) -> u64 {
     }
 }
 
-/// A replica's mark holds the last sequence that the origin had lost before it could be copied.
-pub(super) fn lost_before_copying(log: &Log, source: Source) -> u64 {
-    log.mark(source).and_then(|mark| mark.tag.first_chunk().copied()).map_or(0, u64::from_le_bytes)
+/// The ways in which an origin can have lost events before they could be copied.
+pub(super) const LOSSES: [Loss; 2] = [Loss::Retention, Loss::Damage];
+
+/// A replica's mark holds the last sequence that was lost in each of those ways.
+pub(super) fn lost_before_copying(log: &Log, source: Source) -> [u64; 2] {
+    log.mark(source).and_then(|mark| mesh_wire::codec::decode(&mark.tag).ok()).unwrap_or_default()
 }
 
 pub(super) struct Reader {
@@ -85,7 +86,7 @@ impl Reader {
     /// The next batch. It is empty only at the end.
     pub(super) fn next(&mut self) -> Result<Batch, Failure> {
         let end = extent(&self.log, self.kind, self.source).min(self.until);
-        let mut batch = Batch::default();
+        let (mut batch, start) = (Batch::default(), self.position);
         while self.position < end && batch.records.is_empty() && batch.holes.is_empty() {
             let active = self.stages.partition_point(|(after, _)| *after <= self.position);
             let until = self.stages.get(active).map_or(end, |(after, _)| end.min(*after));
@@ -108,24 +109,27 @@ impl Reader {
             match self.kind {
                 Kind::Origin => {}
                 Kind::Replica => self.find_stubs(&mut batch, through),
-                Kind::Partial => self.find_breaks(&mut batch)?,
+                Kind::Partial => self.find_breaks(&mut batch, start)?,
             }
             self.position = through;
         }
         batch.holes.sort_by_key(|hole| hole.first);
-        (batch.through, batch.end) = (self.position, self.position >= end);
+        batch.end = self.position >= end;
+        if self.kind == Kind::Partial {
+            // What lies beyond its last record may only be missing from this copy.
+            self.position = batch.records.last().map_or(start, |record| record.sequence);
+        }
+        // A reader may claim to be further on than the log is.
+        batch.through = self.position.min(end);
         Ok(batch)
     }
 
     /// A stub stands for any of the events since the record before it.
     fn find_stubs(&self, batch: &mut Batch, through: u64) {
-        let lost = lost_before_copying(&self.log, self.source);
-        if lost > self.position {
-            batch.holes.push(Hole {
-                loss: Loss::Retention,
-                first: self.position + 1,
-                last: lost.min(through),
-            });
+        for (loss, lost) in LOSSES.into_iter().zip(lost_before_copying(&self.log, self.source)) {
+            if lost > self.position {
+                batch.holes.push(Hole { loss, first: self.position + 1, last: lost.min(through) });
+            }
         }
         let mut previous = self.position;
         batch.records.retain(|record| {
@@ -143,8 +147,10 @@ impl Reader {
     }
 
     /// A partial copy is sure to lack nothing only where its sequences, or one topic's offsets, run on.
-    fn find_breaks(&self, batch: &mut Batch) -> Result<(), Failure> {
-        let (mut previous, mut next_offset) = (self.position, None);
+    fn find_breaks(&self, batch: &mut Batch, start: u64) -> Result<(), Failure> {
+        // What this copy has lost itself shows as a break too, and the origin may still have it.
+        batch.holes.clear();
+        let (mut previous, mut next_offset) = (start, None);
         for record in &batch.records {
             let runs_on = record.sequence == previous + 1
                 || self.topic.is_some()

@@ -55,7 +55,8 @@ pub(super) async fn keep_repaired(shared: Arc<Shared>, storage: Storage) {
 /// Copies back what others have of `loss`. Returns whether that was all of it.
 async fn refill(shared: &Shared, log: &Log, loss: &Loss) -> Option<bool> {
     let everything = Pattern::new("**").ok()?;
-    let mut holders = shared.survey(&everything, 0).await.holders.remove(&loss.source)?;
+    let mut holders =
+        shared.survey(std::slice::from_ref(&everything), 0).await.holders.remove(&loss.source)?;
     holders.retain(|(node, _)| *node != shared.id);
     let (mut after, mut whole) = (loss.first.saturating_sub(1), true);
     // A loss at the end of a copy has no known last sequence, and goes as far as the copy claims to.
@@ -64,13 +65,15 @@ async fn refill(shared: &Shared, log: &Log, loss: &Loss) -> Option<bool> {
     while after < until {
         let want = Want { pattern: everything.clone(), after, since: 0 };
         let pull = Pull { until, ..Pull::new(loss.source, Kind::Origin, vec![want]) };
-        let batch = shared
+        let (kind, batch) = shared
             .read_best(pull, holders.clone())
             .await
             .1
-            .filter(|batch| batch.through > after)?;
+            .filter(|(_, batch)| batch.through > after)?;
         store_copies(log, &batch.records, None).await.ok()?;
-        whole &= batch.holes.iter().all(|hole| hole.loss == Missing::Retention);
+        // Only the origin can say that an event is no longer meant to be kept.
+        whole &=
+            batch.holes.iter().all(|hole| kind == Kind::Origin && hole.loss == Missing::Retention);
         after = batch.through;
     }
     Some(whole)

@@ -17,8 +17,8 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::protocol::{self, ACK, Batch, Failure, Kind, Loss, Pull, REPLICATE, Want};
-use super::reader::{extent, lost_before_copying, stub_for};
+use super::protocol::{self, ACK, Batch, Failure, Kind, Pull, REPLICATE, Want};
+use super::reader::{LOSSES, extent, lost_before_copying, stub_for};
 use super::serve::LocalPull;
 use super::storage::{Storage, store_copies};
 use crate::Error;
@@ -369,14 +369,16 @@ pub(super) async fn keep_copy(
     loop {
         protocol::say(&mut channel.sender, ACK, &through).await?;
         let batch = Batch::receive_all(&mut channel.receiver, source).await?;
-        let gone =
-            batch.holes.iter().filter(|hole| hole.loss != Loss::Elsewhere).map(|hole| hole.last);
-        (through, lost) = (through.max(batch.through), gone.fold(lost, u64::max));
-        store_copies(
-            log,
-            &batch.records,
-            Some(Mark::new(source, lost.to_le_bytes().to_vec(), through)),
-        )
-        .await?;
+        through = through.max(batch.through);
+        for (loss, lost) in LOSSES.into_iter().zip(&mut lost) {
+            *lost = batch
+                .holes
+                .iter()
+                .filter(|hole| hole.loss == loss)
+                .map(|hole| hole.last)
+                .fold(*lost, u64::max);
+        }
+        store_copies(log, &batch.records, Some(Mark::new(source, codec::encode(&lost), through)))
+            .await?;
     }
 }

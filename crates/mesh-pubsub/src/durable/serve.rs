@@ -127,16 +127,22 @@ impl Shared {
                 (REPLICATE, body) => {
                     replicate::keep_copy(&self, &mut channel, codec::decode(&body)?).await
                 }
+                (crate::calls::OFFER, body) => {
+                    self.serve_call(&mut channel, &body).await.ok_or(Failure::Silent)
+                }
+                (crate::groups::DEAL, body) => {
+                    self.serve_deal(&mut channel, &body).await.ok_or(Failure::Silent)
+                }
                 _ => Err(Failure::NotHeld),
             }
         };
         match served.await {
             Err(Failure::NotHeld) => drop(protocol::say(&mut channel.sender, NOT_HELD, &()).await),
             Err(Failure::Log(error)) => {
-                tracing::warn!("cannot serve {}: {error}", channel.remote.claims().name())
+                tracing::warn!("cannot serve {}: {error}", channel.remote.claims().name());
             }
             Err(error) => {
-                tracing::debug!("a channel from {} ended: {error}", channel.remote.claims().name())
+                tracing::debug!("a channel from {} ended: {error}", channel.remote.claims().name());
             }
             Ok(()) => {}
         }

@@ -37,6 +37,8 @@ pub(super) struct Tracks {
     exceptions: HashMap<u64, Track>,
     /// What the present pull asks for: by pattern, after which sequence and since when.
     asked: HashMap<Pattern, (u64, u64)>,
+    /// How far catch-up tasks have filled their listeners' mailboxes.
+    fetched: HashMap<u64, u64>,
 }
 
 impl Tracks {
@@ -107,6 +109,18 @@ impl Tracks {
     /// Drops the entries of listeners that are gone.
     pub(super) fn retain(&mut self, exists: impl Fn(u64) -> bool) {
         self.exceptions.retain(|id, _| exists(*id));
+        self.fetched.retain(|id, _| exists(*id));
+    }
+
+    pub(super) fn fetched(&mut self, ids: impl Iterator<Item = u64>, through: u64) {
+        self.fetched.extend(ids.map(|id| (id, through)));
+    }
+
+    /// Whether all that a listener wants up to `through` is in its mailbox, or has passed through it.
+    pub(super) fn has_queued(&self, id: u64, through: u64) -> bool {
+        let track = self.of(id);
+        id <= self.seen && track.mode == Mode::Live && track.at >= through
+            || self.fetched.get(&id).is_some_and(|fetched| *fetched >= through)
     }
 
     pub(super) fn any_waiting(&self) -> bool {

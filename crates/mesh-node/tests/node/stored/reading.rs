@@ -214,7 +214,7 @@ async fn a_cursor_older_than_retention_gives_a_gap_and_compaction_gives_none() {
         store(&a, "brief", 1 + round * 10..11 + round * 10).await;
     }
     bounded(async {
-        while replay(&a, "brief").await.0.len() > 40 || replay(&a, "state").await.0.len() > 2 {}
+        while replay(&a, "brief").await.0.len() > 40 || replay(&a, "state").await.0.len() > 30 {}
     })
     .await;
 
@@ -225,14 +225,21 @@ async fn a_cursor_older_than_retention_gives_a_gap_and_compaction_gives_none() {
     assert!(first > 160);
     expect_numbers(&mut resumed, first + 1..201).await;
     assert!(number(&next(&mut subscribe_at(&b, "brief", Start::Beginning).await).await) > 160);
-    assert_eq!(replay(&b, "state").await, all(58..60));
+    // A segment is rewritten once a quarter of it is dead, so a few older events may be left.
+    let (state, gaps) = replay(&b, "state").await;
+    assert!(state.len() <= 30 && state.is_sorted() && state.ends_with(&[58, 59]), "{state:?}");
+    assert_eq!(gaps, []);
+
+    // A cursor that had not met the origin yet has missed those events too.
+    let mut unaware = subscribe_at(&b, "brief", Start::Cursor(Default::default())).await;
+    assert_eq!(gap(&mut unaware).await.cause(), GapCause::Retention);
 }
 
 #[tokio::test]
 async fn an_idempotency_key_holds_across_a_restart() {
     let farm = Farm::new(DirectoryMode::Gossip);
     let publish = async |node: &Node, number| {
-        node.publish_message(numbered("t", number).qos(Qos::ExactlyOnce).idempotency_key("c", "k"))
+        node.publish_message(numbered("t", number).qos(Qos::ExactlyOnce).idempotency_key("k"))
             .await
             .unwrap()
     };
@@ -251,7 +258,7 @@ async fn syncing_at_intervals_shows_in_the_receipt() {
     let [a] = farm
         .nodes(|builder| {
             builder.configure(|realm| {
-                realm.storage.log.sync_interval = Some(Duration::from_millis(20))
+                realm.storage.log.sync_interval = Some(Duration::from_millis(20));
             })
         })
         .await;

@@ -63,7 +63,7 @@ impl Args {
             let Page { events, gaps, next } = serde_json::from_slice(&answer)?;
             // A node that is out of reach is so on every page.
             progress.suspend(|| {
-                gaps.iter().filter(|gap| !reported.contains(*gap)).for_each(Gap::report)
+                gaps.iter().filter(|gap| !reported.contains(*gap)).for_each(Gap::report);
             });
             reported = gaps;
             let lines = events.iter().map(|event| event_line(event.get(), self.target.json));

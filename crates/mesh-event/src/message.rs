@@ -3,9 +3,10 @@
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use mesh_wire::{Headers, Topic};
+use mesh_wire::{Headers, HeadersError, NameError, Topic};
 
-use crate::{Error, EventId};
+use crate::EventId;
+use crate::doubles::Stamp;
 
 /// What a publish promises.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -19,36 +20,49 @@ pub enum Qos {
     ExactlyOnce,
 }
 
+impl Qos {
+    /// The level of that number: 0, 1 or 2.
+    pub fn from_level(level: u32) -> Option<Self> {
+        [Self::AtMostOnce, Self::AtLeastOnce, Self::ExactlyOnce].get(level as usize).copied()
+    }
+}
+
 /// An event to publish, with more than a topic and a payload.
 #[derive(Debug, Clone)]
 pub struct Message {
-    pub(crate) topic: Topic,
-    pub(crate) headers: Headers,
-    pub(crate) payload: Bytes,
+    #[doc(hidden)]
+    pub topic: Topic,
+    #[doc(hidden)]
+    pub headers: Headers,
+    #[doc(hidden)]
+    pub payload: Bytes,
     qos: Option<Qos>,
-    pub(crate) replicas: Option<u8>,
-    pub(crate) key: Option<Bytes>,
-    pub(crate) idempotency: Option<[u8; 16]>,
+    #[doc(hidden)]
+    pub replicas: Option<u8>,
+    #[doc(hidden)]
+    pub key: Option<Bytes>,
+    #[doc(hidden)]
+    pub idempotency_key: Option<Bytes>,
+    #[doc(hidden)]
+    pub stamp: Option<Stamp>,
 }
 
 impl Message {
     /// Fails if `topic` is not a valid [`Topic`].
-    pub fn new(topic: impl AsRef<str>, payload: impl Into<Bytes>) -> Result<Self, Error> {
-        let topic = Topic::new(topic.as_ref())?;
-        let (qos, replicas, key, idempotency) = (None, None, None, None);
-        Ok(Self {
-            topic,
-            headers: Headers::new(),
-            payload: payload.into(),
-            qos,
-            replicas,
-            key,
-            idempotency,
-        })
+    pub fn new(topic: impl AsRef<str>, payload: impl Into<Bytes>) -> Result<Self, NameError> {
+        Ok(Self::to(Topic::new(topic.as_ref())?, payload))
+    }
+
+    /// The same, with a topic that is checked already.
+    #[inline]
+    pub fn to(topic: Topic, payload: impl Into<Bytes>) -> Self {
+        let (qos, replicas, key, idempotency_key, stamp) = (None, None, None, None, None);
+        let (headers, payload) = (Headers::new(), payload.into());
+        Self { topic, headers, payload, qos, replicas, key, idempotency_key, stamp }
     }
 
     /// Sets one header.
-    pub fn header(mut self, name: &str, value: &str) -> Result<Self, Error> {
+    pub fn header(mut self, name: &str, value: &str) -> Result<Self, HeadersError> {
         self.headers.insert(name, value)?;
         Ok(self)
     }
@@ -78,18 +92,25 @@ impl Message {
         self
     }
 
-    /// A later message with the same `client` and `key` stores nothing and gets this one's receipt,
+    /// A later message of the same client with this key stores nothing and gets this one's receipt,
     /// if it is published through the same node within its log's idempotency window.
-    pub fn idempotency_key(mut self, client: &str, key: impl AsRef<[u8]>) -> Self {
-        let client = blake3::derive_key("mesh 2026 idempotency client", client.as_bytes());
-        self.idempotency =
-            blake3::keyed_hash(&client, key.as_ref()).as_bytes().first_chunk().copied();
+    pub fn idempotency_key(mut self, key: impl Into<Bytes>) -> Self {
+        self.idempotency_key = Some(key.into());
         self
     }
 
-    pub(crate) fn effective_qos(&self) -> Qos {
+    /// Whether it is to be stored.
+    #[doc(hidden)]
+    #[inline]
+    pub fn is_stored(&self) -> bool {
+        self.effective_qos() > Qos::AtMostOnce
+    }
+
+    #[doc(hidden)]
+    #[inline]
+    pub fn effective_qos(&self) -> Qos {
         self.qos.unwrap_or(match self {
-            Self { idempotency: Some(_), .. } => Qos::ExactlyOnce,
+            Self { idempotency_key: Some(_), .. } => Qos::ExactlyOnce,
             Self { replicas: None, key: None, .. } => Qos::AtMostOnce,
             _ => Qos::AtLeastOnce,
         })
@@ -104,11 +125,16 @@ impl Message {
 /// What became of a published event.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Receipt {
-    pub(crate) id: EventId,
-    pub(crate) timestamp: u64,
-    pub(crate) offset: Option<u64>,
-    pub(crate) synced: bool,
-    pub(crate) duplicate: bool,
+    #[doc(hidden)]
+    pub id: EventId,
+    #[doc(hidden)]
+    pub timestamp: u64,
+    #[doc(hidden)]
+    pub offset: Option<u64>,
+    #[doc(hidden)]
+    pub synced: bool,
+    #[doc(hidden)]
+    pub duplicate: bool,
 }
 
 impl Receipt {
@@ -119,7 +145,7 @@ impl Receipt {
 
     /// The time that it was stamped with.
     pub fn timestamp(&self) -> SystemTime {
-        crate::clock::to_time(self.timestamp)
+        crate::time::to_time(self.timestamp)
     }
 
     /// Its place in its topic at this node. Only stored events have one.

@@ -1,0 +1,181 @@
+//! What a subscriber receives.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use mesh_wire::{Headers, NodeId, Realm, Topic};
+
+use crate::Gap;
+use crate::cursor::LogKey;
+use crate::doubles::Stamp;
+
+/// Names one event in its realm.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct EventId {
+    #[doc(hidden)]
+    pub origin: NodeId,
+    #[doc(hidden)]
+    pub epoch: u64,
+    #[doc(hidden)]
+    pub sequence: u64,
+}
+
+impl EventId {
+    /// The node that it was published through.
+    pub fn origin(&self) -> NodeId {
+        self.origin
+    }
+}
+
+impl fmt::Display for EventId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}-{:x}-{}", self.origin, self.epoch, self.sequence)
+    }
+}
+
+/// What the events of one topic and origin have in common.
+#[derive(Debug)]
+#[allow(missing_docs, reason = "they are the event's getters")]
+pub struct Subject {
+    pub realm: Realm,
+    pub topic: Topic,
+    pub origin: NodeId,
+    pub epoch: u64,
+}
+
+/// What only some stored events have.
+#[derive(Debug, Clone)]
+pub struct Extra {
+    /// See [`Event::key`].
+    pub key: Option<Bytes>,
+    /// From the SDK that published it.
+    pub stamp: Option<Stamp>,
+}
+
+impl Extra {
+    /// Nothing, if there is neither.
+    #[inline]
+    pub fn new(key: Option<Bytes>, stamp: Option<Stamp>) -> Option<Box<Self>> {
+        (key.is_some() || stamp.is_some()).then(|| Box::new(Self { key, stamp }))
+    }
+}
+
+/// A published event. Clones share its payload.
+#[derive(Clone)]
+pub struct Event {
+    #[doc(hidden)]
+    pub subject: Arc<Subject>,
+    #[doc(hidden)]
+    pub sequence: u64,
+    #[doc(hidden)]
+    pub timestamp: u64,
+    #[doc(hidden)]
+    pub offset: Option<u64>,
+    /// The subscription that a stored event was queued for, where several share a queue.
+    #[doc(hidden)]
+    pub lane: u64,
+    #[doc(hidden)]
+    pub extra: Option<Box<Extra>>,
+    #[doc(hidden)]
+    pub headers: Headers,
+    #[doc(hidden)]
+    pub payload: Bytes,
+}
+
+impl Event {
+    /// An event that is not stored.
+    #[doc(hidden)]
+    #[inline]
+    pub fn new(
+        subject: Arc<Subject>,
+        sequence: u64,
+        timestamp: u64,
+        headers: Headers,
+        payload: Bytes,
+    ) -> Self {
+        Self { subject, sequence, timestamp, offset: None, lane: 0, extra: None, headers, payload }
+    }
+
+    #[doc(hidden)]
+    #[inline]
+    pub fn stamp(&self) -> Option<&Stamp> {
+        self.extra.as_ref()?.stamp.as_ref()
+    }
+
+    #[doc(hidden)]
+    #[inline]
+    pub fn log(&self) -> LogKey {
+        LogKey::new(&self.subject.origin, self.subject.epoch)
+    }
+
+    /// Its name, the same at every node.
+    pub fn id(&self) -> EventId {
+        EventId { origin: self.subject.origin, epoch: self.subject.epoch, sequence: self.sequence }
+    }
+
+    /// The realm that its topic belongs to.
+    pub fn realm(&self) -> &Realm {
+        &self.subject.realm
+    }
+
+    /// What it is about.
+    pub fn topic(&self) -> &Topic {
+        &self.subject.topic
+    }
+
+    /// The node that it was published through.
+    pub fn origin(&self) -> NodeId {
+        self.subject.origin
+    }
+
+    /// Its place in its topic at its origin, from 0. Only stored events have one.
+    pub fn offset(&self) -> Option<u64> {
+        self.offset
+    }
+
+    /// When it was published, by its origin's hybrid logical clock.
+    pub fn timestamp(&self) -> SystemTime {
+        crate::time::to_time(self.timestamp)
+    }
+
+    /// The key by which it is compacted, if it has one.
+    pub fn key(&self) -> Option<&Bytes> {
+        self.extra.as_ref()?.key.as_ref()
+    }
+
+    /// Its headers.
+    pub fn headers(&self) -> &Headers {
+        &self.headers
+    }
+
+    /// Its payload.
+    pub fn payload(&self) -> &Bytes {
+        &self.payload
+    }
+
+    /// The memory that it is charged in a queue.
+    #[doc(hidden)]
+    #[inline]
+    pub fn weight(&self) -> usize {
+        size_of::<Self>()
+            + self.key().map_or(0, Bytes::len)
+            + self.headers.encoded_len()
+            + self.payload.len()
+    }
+}
+
+impl fmt::Debug for Event {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Event")
+            .field("topic", self.topic())
+            .field("origin", &self.origin())
+            .field("sequence", &self.sequence)
+            .field("payload_len", &self.payload.len())
+            .finish_non_exhaustive()
+    }
+}
+
+/// One item of a subscription's stream.
+pub type Item = Result<Event, Gap>;

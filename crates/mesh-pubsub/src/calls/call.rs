@@ -1,0 +1,232 @@
+//! Making a call.
+
+use std::fmt;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_core::Stream;
+use mesh_auth::Action;
+use mesh_event::internal::Reply;
+use mesh_wire::{Headers, NameError, NodeId, Topic, codec};
+use tokio::sync::mpsc;
+use tokio::time::{Instant, timeout, timeout_at};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::line::{Line, MAX_NOTE};
+use super::protocol::{ACCEPT, OFFER, Offer, PAYLOAD, TOO_LARGE};
+use crate::{Error, PubSub};
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_TIMEOUT: Duration = Duration::from_secs(86_400);
+/// How long a node may take over an offer before the next is asked. It doubles with each round.
+const PATIENCE: Duration = Duration::from_millis(500);
+
+/// A call in the making. Await it for its reply, after setting any options. Dropping the future
+/// cancels the call.
+#[must_use = "nothing is called until this is awaited"]
+pub struct Call {
+    realm: PubSub,
+    procedure: Result<Topic, NameError>,
+    payload: Bytes,
+    headers: Headers,
+    timeout: Duration,
+    idempotent: bool,
+}
+
+impl Call {
+    pub(crate) fn new(realm: PubSub, procedure: &str, payload: Bytes) -> Self {
+        let (procedure, headers) = (Topic::new(procedure), Headers::new());
+        Self { realm, procedure, payload, headers, timeout: DEFAULT_TIMEOUT, idempotent: false }
+    }
+
+    /// The time for the whole call, finding a provider included. Default 10 s, and at most a day.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    /// Sets the headers.
+    pub fn headers(mut self, headers: Headers) -> Self {
+        self.headers = headers;
+        self
+    }
+
+    /// Says that running it twice does no harm. That saves a round trip, and the call goes on to
+    /// another provider if its own is lost before the first reply.
+    pub fn idempotent(mut self) -> Self {
+        self.idempotent = true;
+        self
+    }
+
+    /// Takes many replies. An error is the last item, and dropping the stream cancels the call.
+    pub fn stream(self) -> Replies {
+        let (sender, replies) = mpsc::channel(16);
+        let runtime = self.realm.shared().runtime.clone();
+        let task = runtime.spawn(async move {
+            if let Some(last) = self.run(Some(&sender)).await.transpose() {
+                let _ = sender.send(last).await;
+            }
+        });
+        Replies { replies, _task: AbortOnDropHandle::new(task) }
+    }
+
+    /// Returns the last reply. Those before it go to `parts`; without that, the first is the last.
+    async fn run(
+        self,
+        parts: Option<&mpsc::Sender<Result<Bytes, Error>>>,
+    ) -> Result<Option<Bytes>, Error> {
+        let Self { realm, procedure, payload, headers, timeout, idempotent } = self;
+        let (shared, procedure) = (realm.shared(), procedure?);
+        if !(Duration::from_millis(1)..=MAX_TIMEOUT).contains(&timeout) {
+            return Err(Error::Invalid("a call's timeout must be from 1 ms to 1 day"));
+        }
+        shared.check_size(&payload)?;
+        realm.actor().check(Action::Call, &procedure)?;
+        let (size, streamed) = (payload.len() as u32, parts.is_some());
+        let offer = Offer { procedure: procedure.clone(), headers, size, millis: 0, streamed };
+        let deadline = Instant::now() + timeout;
+        let mut search =
+            Search { realm: &realm, offer, payload, deadline, idempotent, may_have_run: false };
+
+        let work = async {
+            let (mut line, first) = search.first_reply().await?;
+            Ok::<_, Error>(match parts {
+                Some(parts) => line.pass_parts(first, shared.max_message_size, parts).await,
+                None => first,
+            })
+        };
+        let outcome =
+            shared.closing.run_until_cancelled(timeout_at(deadline, Box::pin(work))).await;
+        match outcome.ok_or(Error::Closed)? {
+            Ok(reply) => match reply? {
+                Reply::Part(payload) | Reply::Last(payload) => Ok(Some(payload)),
+                Reply::End => Ok(None),
+                Reply::Fault(fault) => Err(fault.into()),
+                // The provider's node gives up at the deadline too.
+                _ if Instant::now() >= deadline => Err(Error::CallTimeout(procedure)),
+                Reply::Lost | Reply::Undelivered => Err(Error::ProviderLost(procedure)),
+            },
+            Err(_) if search.may_have_run => Err(Error::CallTimeout(procedure)),
+            Err(_) => Err(Error::NoProvider(procedure)),
+        }
+    }
+}
+
+/// The search for a provider that takes the call.
+struct Search<'a> {
+    realm: &'a PubSub,
+    offer: Offer,
+    payload: Bytes,
+    deadline: Instant,
+    idempotent: bool,
+    may_have_run: bool,
+}
+
+impl Search<'_> {
+    async fn first_reply(&mut self) -> Result<(Line, Reply), Error> {
+        let shared = self.realm.shared();
+        let mut appeared = shared.calls.appeared.subscribe();
+        let (mut patience, mut pause) = (PATIENCE, Duration::from_millis(5));
+        loop {
+            shared.ensure_route(&self.offer.procedure).await?;
+            for node in shared.calls.candidates(&self.offer.procedure, shared.id) {
+                let ran_before = self.may_have_run;
+                let Some(mut line) = self.deliver(node, patience).await? else { continue };
+                match line.next(shared.max_message_size).await {
+                    Reply::Undelivered => self.may_have_run = ran_before,
+                    Reply::Lost if self.idempotent => {}
+                    reply => return Ok((line, reply)),
+                }
+            }
+            // A provider may only have been busy, so the wait is bounded.
+            let _ = timeout(pause, appeared.changed()).await;
+            (patience, pause) = ((patience * 2).min(8 * PATIENCE), (pause * 2).min(PATIENCE));
+        }
+    }
+
+    /// Hands the call to `node`, if that accepts it in time.
+    async fn deliver(&mut self, node: NodeId, patience: Duration) -> Result<Option<Line>, Error> {
+        let shared = self.realm.shared();
+        // Rounded up, so that the provider's node never gives up first.
+        self.offer.millis =
+            self.deadline.saturating_duration_since(Instant::now()).as_millis() as u32 + 1;
+        if node == shared.id {
+            let room = shared.calls.make_room(&self.offer);
+            let answer = room.map(|room| {
+                shared.calls.enqueue(self.offer.clone(), self.payload.clone(), self.deadline, room)
+            });
+            self.may_have_run |= answer.is_some();
+            return Ok(answer.map(Line::Local));
+        }
+        // A large payload is not sent to a node that may refuse it.
+        let at_once = self.idempotent && self.payload.len() <= 16 << 10;
+        let offered = async {
+            let mut exchange = shared.exchange(node).await?;
+            exchange.send(OFFER, codec::encode(&self.offer)).await?;
+            if at_once {
+                // It fails if the node has refused already, which the answer says.
+                exchange.send(PAYLOAD, self.payload.clone()).await;
+            }
+            Some((exchange.recv(MAX_NOTE).await?, exchange))
+        };
+        match timeout(patience, offered).await.ok().flatten() {
+            Some(((ACCEPT, _), mut exchange)) => {
+                self.may_have_run = true;
+                if !at_once {
+                    // If this fails, so does the wait for a reply.
+                    exchange.send(PAYLOAD, self.payload.clone()).await;
+                }
+                Ok(Some(Line::Remote(Box::new(exchange))))
+            }
+            Some(((TOO_LARGE, limit), _)) => Err(Error::TooLarge {
+                size: self.payload.len(),
+                limit: codec::decode(&limit).unwrap_or(0),
+            }),
+            Some(_) => Ok(None),
+            None => {
+                self.may_have_run |= at_once;
+                shared.calls.doubt(node);
+                Ok(None)
+            }
+        }
+    }
+}
+
+impl IntoFuture for Call {
+    type Output = Result<Bytes, Error>;
+    type IntoFuture = Pin<Box<dyn Future<Output = Self::Output> + Send>>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        Box::pin(async { Ok(self.run(None).await?.unwrap_or_default()) })
+    }
+}
+
+impl fmt::Debug for Call {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Call").field("procedure", &self.procedure).finish_non_exhaustive()
+    }
+}
+
+/// The replies to one call, as a [`Stream`].
+#[derive(Debug)]
+pub struct Replies {
+    replies: mpsc::Receiver<Result<Bytes, Error>>,
+    _task: AbortOnDropHandle<()>,
+}
+
+impl Replies {
+    /// The next reply, or `None` after the last. Safe to cancel.
+    pub async fn recv(&mut self) -> Option<Result<Bytes, Error>> {
+        self.replies.recv().await
+    }
+}
+
+impl Stream for Replies {
+    type Item = Result<Bytes, Error>;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        self.replies.poll_recv(cx)
+    }
+}

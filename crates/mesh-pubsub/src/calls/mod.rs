@@ -1,0 +1,127 @@
+//! Calls: who provides which procedure, and whose turn it is.
+//!
+//! A call runs at most once. The caller first *offers* it to a node, and sends the payload only when
+//! that node has accepted. So a node that is silent is known not to have the call, and the caller
+//! can move on long before the realm has agreed that the node is dead.
+
+mod call;
+mod line;
+mod protocol;
+mod provide;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use mesh_auth::Action;
+use mesh_wire::{NodeId, Pattern, PatternTrie, Topic};
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, mpsc, watch};
+use tokio::time::Instant;
+
+pub use self::call::{Call, Replies};
+pub(crate) use self::protocol::OFFER;
+pub use self::provide::Provider;
+use self::provide::Queued;
+use crate::access::Actor;
+
+/// The bytes of calls that wait for this node's providers.
+const MAX_WAITING: usize = 128 << 20;
+/// How long a node that left an offer unanswered is asked last.
+const DOUBT: Duration = Duration::from_secs(5);
+
+/// A provider on this node.
+struct Desk {
+    actor: Arc<Actor>,
+    queue: mpsc::Sender<Queued>,
+    /// The number of the last call that it got.
+    turn: u64,
+}
+
+#[derive(Default)]
+struct Registry {
+    remote: PatternTrie<NodeId>,
+    local: PatternTrie<u64>,
+    desks: BTreeMap<u64, Desk>,
+    /// Numbers desks and turns.
+    counter: u64,
+    /// The next turn among the nodes that provide a procedure.
+    turns: HashMap<Topic, usize>,
+    doubted: HashMap<NodeId, Instant>,
+}
+
+impl Registry {
+    /// The desk with the shortest queue, and of those the one that has waited longest.
+    fn desk_for(&self, procedure: &Topic) -> Option<u64> {
+        let mut found = Vec::new();
+        self.local.for_each_match(procedure, |id| found.extend(self.desks.get_key_value(id)));
+        found.retain(|(_, desk)| {
+            desk.queue.capacity() > 0 && desk.actor.allows(Action::Register, procedure)
+        });
+        let best = found
+            .into_iter()
+            .min_by_key(|(_, desk)| (usize::MAX - desk.queue.capacity(), desk.turn));
+        best.map(|(id, _)| *id)
+    }
+}
+
+pub(crate) struct Calls {
+    registry: Mutex<Registry>,
+    /// Ticks when a provider appears.
+    appeared: watch::Sender<()>,
+    room: Arc<Semaphore>,
+}
+
+impl Default for Calls {
+    fn default() -> Self {
+        let (registry, appeared) = Default::default();
+        Self { registry, appeared, room: Arc::new(Semaphore::new(MAX_WAITING)) }
+    }
+}
+
+impl Calls {
+    pub(crate) fn set_remote(&self, node: NodeId, pattern: &Pattern, present: bool) {
+        let mut registry = self.registry.lock();
+        if present {
+            registry.remote.insert(pattern, node);
+            self.appeared.send_replace(());
+        } else {
+            registry.remote.remove(pattern, &node);
+            registry.doubted.remove(&node);
+        }
+    }
+
+    /// Ends the providers' streams.
+    pub(crate) fn close(&self) {
+        self.registry.lock().desks.clear();
+    }
+
+    /// The nodes that provide `procedure`, in the order in which to try them. `here` is this node.
+    fn candidates(&self, procedure: &Topic, here: NodeId) -> Vec<NodeId> {
+        let registry = &mut *self.registry.lock();
+        let mut nodes = Vec::from_iter(registry.desk_for(procedure).map(|_| here));
+        registry.remote.for_each_match(procedure, |node| nodes.push(*node));
+        nodes.sort_unstable();
+        nodes.dedup();
+        if nodes.len() > 1 {
+            if registry.turns.len() >= 4096 {
+                registry.turns.clear();
+            }
+            let turn = registry
+                .turns
+                .entry(procedure.clone())
+                .or_insert_with(|| rand::random_range(..4096));
+            *turn = turn.wrapping_add(1);
+            let first = *turn % nodes.len();
+            nodes.rotate_left(first);
+            registry.doubted.retain(|_, since| since.elapsed() < DOUBT);
+            nodes.sort_by_key(|node| registry.doubted.contains_key(node));
+        }
+        nodes
+    }
+
+    fn doubt(&self, node: NodeId) {
+        self.registry.lock().doubted.insert(node, Instant::now());
+    }
+}

@@ -1,0 +1,195 @@
+//! Providing a procedure, and taking other nodes' calls to it.
+
+use std::fmt;
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_core::Stream;
+use mesh_auth::Action;
+use mesh_event::internal::{Answer, Reply};
+use mesh_link::Channel;
+use mesh_wire::{Pattern, codec};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::line::within;
+use super::protocol::{ACCEPT, CREDIT, Offer, PAYLOAD, TOO_LARGE, WINDOW, cost, frame_of};
+use super::{Calls, Desk};
+use crate::directory::Advert;
+use crate::handle::Shared;
+use crate::subscription::Advertised;
+use crate::{Confirmation, Error, PubSub, Request};
+
+/// The calls that wait for one provider.
+const QUEUE: usize = 1024;
+/// How long the payload of an accepted call may take, while room is held for it.
+const PAYLOAD_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// A call, and the room that it takes until a provider has it.
+pub(super) type Queued = (Request, OwnedSemaphorePermit);
+
+/// The calls to a procedure, as a [`Stream`]. Dropping it withdraws the procedure, and the calls that
+/// it has not yielded go to other providers. It ends when the node shuts down.
+pub struct Provider {
+    queue: mpsc::Receiver<Queued>,
+    confirmation: Confirmation,
+    registered: Registered,
+}
+
+struct Registered {
+    realm: PubSub,
+    pattern: Pattern,
+    desk: u64,
+    _advertised: Advertised,
+}
+
+impl Provider {
+    pub(crate) async fn register(realm: PubSub, pattern: Pattern) -> Result<Self, Error> {
+        let shared = realm.shared().clone();
+        realm.actor().reach(Action::Register, &pattern)?;
+        let advertised = Advertised::new(&shared, Advert::procedure(pattern.clone()))?;
+        let confirmed = advertised.confirmed(&pattern, None)?;
+        let (sender, queue) = mpsc::channel(QUEUE);
+        let desk = {
+            let registry = &mut *shared.calls.registry.lock();
+            registry.counter += 1;
+            registry.local.insert(&pattern, registry.counter);
+            registry.desks.insert(
+                registry.counter,
+                Desk { actor: realm.actor().clone(), queue: sender, turn: 0 },
+            );
+            registry.counter
+        };
+        shared.calls.appeared.send_replace(());
+        let registered = Registered { realm, pattern, desk, _advertised: advertised };
+        Ok(Self { queue, confirmation: confirmed.await?, registered })
+    }
+
+    /// The next call, or `None` once the node has shut down. Safe to cancel.
+    pub async fn recv(&mut self) -> Option<Request> {
+        poll_fn(|cx| Pin::new(&mut *self).poll_next(cx)).await
+    }
+
+    /// Whether the other nodes knew of it when [`PubSub::serve`] returned.
+    pub fn confirmation(&self) -> &Confirmation {
+        &self.confirmation
+    }
+}
+
+impl Stream for Provider {
+    type Item = Request;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Request>> {
+        while let Some((mut request, _room)) = ready!(self.queue.poll_recv(cx)) {
+            if !request.is_cancelled() {
+                request.delivered = true;
+                return Poll::Ready(Some(request));
+            }
+        }
+        Poll::Ready(None)
+    }
+}
+
+impl Drop for Registered {
+    fn drop(&mut self) {
+        let mut registry = self.realm.shared().calls.registry.lock();
+        registry.local.remove(&self.pattern, &self.desk);
+        registry.desks.remove(&self.desk);
+    }
+}
+
+impl fmt::Debug for Provider {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Provider")
+            .field("pattern", &self.registered.pattern)
+            .finish_non_exhaustive()
+    }
+}
+
+impl Calls {
+    /// Room for the call, if there is that and a provider.
+    pub(super) fn make_room(&self, offer: &Offer) -> Option<OwnedSemaphorePermit> {
+        self.registry.lock().desk_for(&offer.procedure)?;
+        let size = offer.size.saturating_add(offer.headers.encoded_len() as u32 + 1024);
+        self.room.clone().try_acquire_many_owned(size).ok()
+    }
+
+    /// If no provider is left, the answer is that the call was not delivered.
+    pub(super) fn enqueue(
+        &self,
+        offer: Offer,
+        payload: Bytes,
+        deadline: Instant,
+        room: OwnedSemaphorePermit,
+    ) -> Answer {
+        let registry = &mut *self.registry.lock();
+        let desk = registry.desk_for(&offer.procedure).and_then(|id| registry.desks.get_mut(&id));
+        let (request, answer) = Request::new(
+            offer.procedure,
+            offer.headers,
+            payload,
+            deadline.into_std(),
+            offer.streamed,
+        );
+        if let Some(desk) = desk {
+            registry.counter += 1;
+            desk.turn = registry.counter;
+            let _ = desk.queue.try_send((request, room));
+        }
+        answer
+    }
+}
+
+impl Shared {
+    /// Answers a channel that opened with `offer`. `None` if the caller broke off.
+    pub(crate) async fn serve_call(&self, channel: &mut Channel, offer: &[u8]) -> Option<()> {
+        let (offer, limit) = (codec::decode::<Offer>(offer).ok()?, self.max_message_size);
+        let Channel { sender, receiver, .. } = channel;
+        if offer.size as usize > limit {
+            return sender.send(TOO_LARGE, codec::encode(&limit)).await.ok();
+        }
+        let Some(room) = self.calls.make_room(&offer) else {
+            let (kind, body) = frame_of(Reply::Undelivered);
+            return sender.send(kind, body).await.ok();
+        };
+        let deadline = Instant::now() + Duration::from_millis(offer.millis.into());
+        sender.send(ACCEPT, Bytes::new()).await.ok()?;
+        let (PAYLOAD, payload) =
+            timeout(PAYLOAD_TIMEOUT, receiver.recv(offer.size as usize)).await.ok()?.ok()?
+        else {
+            return None;
+        };
+        let mut answer = self.calls.enqueue(offer, payload, deadline, room);
+
+        let credit = Semaphore::new(WINDOW as usize);
+        let sending = async {
+            loop {
+                let reply = within(answer.next().await, limit);
+                let more = matches!(reply, Reply::Part(_));
+                if let Reply::Part(part) = &reply {
+                    credit.acquire_many(cost(part)).await.ok()?.forget();
+                }
+                let (kind, body) = frame_of(reply);
+                sender.send(kind, body).await.ok()?;
+                if !more {
+                    return Some(());
+                }
+            }
+        };
+        let listening = async {
+            loop {
+                if let (CREDIT, body) = receiver.recv(64).await.ok()? {
+                    let most = WINDOW as usize - credit.available_permits().min(WINDOW as usize);
+                    credit.add_permits(most.min(codec::decode::<u32>(&body).ok()? as usize));
+                }
+            }
+        };
+        tokio::select! {
+            sent = timeout_at(deadline, sending) => sent.ok()?,
+            cancelled = listening => cancelled,
+        }
+    }
+}

@@ -1,0 +1,48 @@
+//! What this crate keeps in a record's attributes, and the event that a record stands for.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use mesh_event::internal::{Extra, Stamp, Subject};
+use mesh_log::Record;
+use mesh_wire::codec;
+
+use crate::Event;
+
+/// The attributes of a record that stands in a replica for one that was published without replicas.
+pub(super) const STUB: &[u8] = &[0];
+/// The first byte of an event's attributes. A [`Stamp`] follows, and later releases may append more.
+const STAMPED: u8 = 1;
+
+pub(super) fn of_stamp(stamp: &Stamp) -> Bytes {
+    codec::encode(&(STAMPED, stamp))
+}
+
+/// `lane` is the listener that it is for.
+pub(super) fn event_of(record: &Record, subject: Arc<Subject>, lane: u64) -> Event {
+    let stamp = match record.attributes.as_deref() {
+        Some([STAMPED, stamp @ ..]) => codec::decode(stamp).ok(),
+        _ => None,
+    };
+    Event {
+        subject,
+        sequence: record.sequence,
+        timestamp: record.timestamp,
+        offset: Some(record.offset),
+        lane,
+        extra: Extra::new(record.key.as_deref().map(Bytes::copy_from_slice), stamp),
+        headers: record.headers.clone(),
+        payload: record.payload.clone(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stamp_keeps_its_stored_bytes() {
+        let stamp = Stamp { producer: 7, connection: 2, sequence: 300, in_flight: 4, retry: true };
+        assert_eq!(of_stamp(&stamp), [1, 7, 2, 251, 44, 1, 4, 1][..]);
+    }
+}

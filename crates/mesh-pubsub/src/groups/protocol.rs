@@ -1,0 +1,167 @@
+//! A deal between two nodes: a [`Deal`] and its items one way, a [`Taken`] back.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::{Buf, BufMut, Bytes, BytesMut};
+use mesh_event::internal::{Extra, Item, Stamp, Subject};
+use mesh_link::Channel;
+use mesh_wire::{Headers, NodeId, Realm, Topic, codec};
+use serde::{Deserialize, Serialize};
+use tokio::time::timeout;
+
+use super::GroupKey;
+use crate::handle::Shared;
+use crate::{Event, Gap, GapCause};
+
+/// Opens the channel: a [`Deal`].
+pub(crate) const DEAL: u8 = 28;
+const ITEMS: u8 = 29;
+const TAKEN: u8 = 30;
+
+/// The most items in a deal, and the weight after which it takes no more.
+pub(super) const MAX_ITEMS: usize = 1024;
+pub(super) const MAX_BYTES: usize = 256 << 10;
+/// How long either end waits for the other's next frame.
+const TIMEOUT: Duration = Duration::from_secs(30);
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct Deal {
+    pub(super) key: GroupKey,
+    /// Of the dealer's log.
+    pub(super) epoch: u64,
+    /// The group has taken all of that log up to here. Members remember it, in case the dealer's
+    /// node restarts.
+    pub(super) floor: u64,
+}
+
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub(super) struct Taken {
+    /// How many of the first items members took.
+    pub(super) count: usize,
+    /// The highest floor that the node has been told.
+    pub(super) floor: u64,
+}
+
+/// An item without its payload, which follows all the heads.
+#[derive(Serialize, Deserialize)]
+enum Head {
+    Event {
+        topic: Topic,
+        epoch: u64,
+        sequence: u64,
+        timestamp: u64,
+        offset: Option<u64>,
+        key: Option<Bytes>,
+        stamp: Option<Stamp>,
+        headers: Headers,
+        size: usize,
+    },
+    Gap {
+        cause: String,
+        missed: Option<u64>,
+    },
+}
+
+fn encode(items: &[Item]) -> Bytes {
+    let head = |item: &Item| match item {
+        Ok(event) => Head::Event {
+            topic: event.topic().clone(),
+            epoch: event.subject.epoch,
+            sequence: event.sequence,
+            timestamp: event.timestamp,
+            offset: event.offset,
+            key: event.key().cloned(),
+            stamp: event.stamp().copied(),
+            headers: event.headers.clone(),
+            size: event.payload.len(),
+        },
+        Err(gap) => Head::Gap { cause: gap.cause.as_str().into(), missed: gap.missed },
+    };
+    let (heads, mut out) =
+        (codec::encode(&items.iter().map(head).collect::<Vec<_>>()), BytesMut::new());
+    out.put_u32_le(heads.len() as u32);
+    out.put_slice(&heads);
+    items.iter().flatten().for_each(|event| out.put_slice(&event.payload));
+    out.freeze()
+}
+
+/// A node can deal only its own events.
+fn decode(mut body: Bytes, realm: &Realm, origin: NodeId) -> Option<Vec<Item>> {
+    let take = |body: &mut Bytes, len: usize| (len <= body.len()).then(|| body.split_to(len));
+    let len = body.try_get_u32_le().ok()? as usize;
+    let heads = codec::decode::<Vec<Head>>(&take(&mut body, len)?)
+        .ok()
+        .filter(|heads| heads.len() <= MAX_ITEMS)?;
+    let item = |head| match head {
+        Head::Event { topic, epoch, sequence, timestamp, offset, key, stamp, headers, size } => {
+            let subject = Arc::new(Subject { realm: realm.clone(), topic, origin, epoch });
+            let event = Event::new(subject, sequence, timestamp, headers, take(&mut body, size)?);
+            Some(Ok(Event { offset, extra: Extra::new(key, stamp), ..event }))
+        }
+        Head::Gap { cause, missed } => {
+            Some(Err(Gap { cause: GapCause::named(&cause), origin: Some(origin), missed }))
+        }
+    };
+    heads.into_iter().map(item).collect()
+}
+
+impl Shared {
+    /// Offers `items` to the members on `node`. `None` if it is not known what they took.
+    pub(super) async fn deal(&self, node: NodeId, deal: Deal, items: &[Item]) -> Option<Taken> {
+        if node == self.id {
+            return Some(self.hand_to_members(node, &deal, items.to_vec()).await);
+        }
+        let Ok(Some(mut exchange)) = timeout(Duration::from_secs(2), self.exchange(node)).await
+        else {
+            return Some(Taken::default());
+        };
+        let dealt = async {
+            exchange.send(DEAL, codec::encode(&deal)).await?;
+            exchange.send(ITEMS, encode(items)).await?;
+            let (_, body) = exchange.recv(256).await.filter(|(kind, _)| *kind == TAKEN)?;
+            codec::decode(&body).ok()
+        };
+        timeout(TIMEOUT, dealt).await.ok()?
+    }
+
+    /// Answers a channel that opened with `deal`. `None` if the dealer broke off, or broke the rules.
+    pub(crate) async fn serve_deal(&self, channel: &mut Channel, deal: &[u8]) -> Option<()> {
+        let (deal, origin) = (codec::decode::<Deal>(deal).ok()?, channel.remote.claims().id());
+        // The heads' topics are not part of an event's weight.
+        let limit = self.max_message_size + MAX_BYTES + 512 * MAX_ITEMS;
+        let (ITEMS, body) = timeout(TIMEOUT, channel.receiver.recv(limit)).await.ok()?.ok()? else {
+            return None;
+        };
+        let items = decode(body, &self.local.realm, origin)?;
+        if !items.iter().flatten().all(|event| deal.key.pattern.matches(event.topic())) {
+            return None;
+        }
+        self.local
+            .clock
+            .observe(items.iter().flatten().map(|event| event.timestamp).max().unwrap_or(0));
+        let taken = self.hand_to_members(origin, &deal, items).await;
+        channel.sender.send(TAKEN, codec::encode(&taken)).await.ok()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn items_keep_their_bytes_and_a_short_frame_is_refused() {
+        let (realm, origin): (Realm, _) = ("r".parse().unwrap(), NodeId::from_bytes([7; 32]));
+        let subject =
+            Subject { realm: realm.clone(), topic: "t".parse().unwrap(), origin, epoch: 2 };
+        let event = Event {
+            offset: Some(5),
+            ..Event::new(Arc::new(subject), 3, 4, Headers::new(), "x".into())
+        };
+        let bytes = encode(&[Ok(event), Err(Gap::new(GapCause::Link))]);
+        let heads = [&[2, 0, 1, b't', 2, 3, 4, 1, 5, 0, 0, 0, 1, 1, 4][..], b"link", &[0]].concat();
+        assert_eq!(bytes, [&[20, 0, 0, 0][..], &heads, b"x"].concat());
+        assert_eq!(encode(&decode(bytes.clone(), &realm, origin).unwrap()), bytes);
+        assert!((0..bytes.len()).all(|len| decode(bytes.slice(..len), &realm, origin).is_none()));
+    }
+}

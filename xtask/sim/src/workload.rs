@@ -1,0 +1,80 @@
+//! What applications do to a directory, and the checks that every such run must pass.
+
+use std::time::Duration;
+
+use mesh_pubsub::sim::Advert;
+use mesh_wire::Topic;
+use rand::RngExt;
+use rand::seq::IteratorRandom;
+
+use crate::ledger::Ledger;
+use crate::{Report, Rng};
+
+/// Few enough that subscribers and publishers meet, and enough that not all of them do.
+fn topic(rng: &mut Rng) -> String {
+    let [site, room, sensor] = [6, 4, 3].map(|choices| rng.random_range(0..choices));
+    format!("site{site}.room{room}.sensor{sensor}")
+}
+
+fn advert(rng: &mut Rng) -> Advert {
+    let topic = topic(rng);
+    let parts: Vec<_> = topic.split('.').collect();
+    let pattern = match rng.random_range(0..20) {
+        0 => format!("*.{}.{}", parts[1], parts[2]),
+        1..4 => format!("{}.**", parts[0]),
+        4..8 => format!("{}.{}.*", parts[0], parts[1]),
+        _ => topic,
+    };
+    Advert::subscription(pattern.parse().expect("the pattern is valid"))
+}
+
+/// Has `node` subscribe, unsubscribe or publish.
+pub(crate) fn act(ledger: &mut Ledger, node: usize) {
+    let rng = &mut ledger.realm.rng;
+    match rng.random_range(0..10) {
+        0..4 => {
+            let advert = advert(rng);
+            ledger.subscribe(node, advert);
+        }
+        4..7 => {
+            let choice = rng.random_range(..16_usize);
+            ledger.unsubscribe(node, choice);
+        }
+        _ => {
+            let topic: Topic = topic(rng).parse().expect("the topic is valid");
+            ledger.publish(node, &topic);
+        }
+    }
+}
+
+/// Has running nodes act, about five times a second in all.
+pub(crate) fn work(ledger: &mut Ledger, duration: Duration) {
+    let end = ledger.realm.elapsed() + duration;
+    while ledger.realm.elapsed() < end {
+        let running: Vec<_> = ledger.realm.running().collect();
+        if let Some(node) = running.into_iter().choose(&mut ledger.realm.rng) {
+            act(ledger, node);
+        }
+        let pause = ledger.realm.rng.random_range(0..400);
+        ledger.run_for(Duration::from_millis(pause));
+    }
+}
+
+/// Whether membership and tables are right, and nobody waits.
+pub(crate) fn is_settled(ledger: &Ledger) -> bool {
+    ledger.members_agree() && ledger.unanswered() == 0 && ledger.tables_are_right()
+}
+
+/// Reports on the promises that confirmations made. Each label starts with `prefix`.
+pub(crate) fn check_safety(ledger: &Ledger, prefix: &str, report: &mut Report) {
+    let (counts, label) = (ledger.counts, |text| format!("{prefix}{text}"));
+    let judged = counts.promises - counts.strangers - counts.out_of_touch;
+    report.check_all(&label("confirmed adverts in place"), judged - counts.broken, judged);
+    if let Some(words) = &ledger.first_broken {
+        report.note(&label("the first that was not"), words);
+    }
+    report.note(&label("excused: joined unaware of each other"), counts.strangers);
+    report.note(&label("excused: cut off, suspect or buried"), counts.out_of_touch);
+    report.check_none(&label("adverts never made, or told twice"), counts.invented);
+    report.check_none(&label("messages refused"), ledger.realm.tally.refused as usize);
+}
