@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 use crate::TokenError;
 
 /// Something that a client does with a name.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Action {
     /// Send events on a topic.
@@ -21,14 +22,22 @@ pub enum Action {
     Register,
 }
 
-impl fmt::Display for Action {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
+impl Action {
+    pub(crate) const ALL: [Self; 4] = [Self::Publish, Self::Subscribe, Self::Call, Self::Register];
+
+    pub(crate) fn as_str(self) -> &'static str {
+        match self {
             Self::Publish => "publish",
             Self::Subscribe => "subscribe",
             Self::Call => "call",
             Self::Register => "register",
-        })
+        }
+    }
+}
+
+impl fmt::Display for Action {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.as_str())
     }
 }
 
@@ -79,7 +88,7 @@ impl Grant {
         Rights { sub: client.into(), ..Rights::default() }.checked().map(Self)
     }
 
-    /// Confines the client to the names whose first segment is the tenant's id.
+    /// Confines the client to the names under the tenant's prefix.
     pub fn tenant(mut self, tenant: TenantId) -> Self {
         self.0.tenant = Some(tenant);
         self

@@ -20,10 +20,15 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod api_keys;
 mod grant;
+mod issuer;
 mod principal;
+mod shape;
 mod token;
 
+pub use api_keys::{ApiKey, ApiKeys, ApiKeysError};
 pub use grant::{Action, Grant};
+pub use issuer::{Issuer, IssuerError};
 pub use principal::{Denied, Principal};
 pub use token::{TokenError, TokenIssuer, TokenVerifier};

@@ -5,8 +5,9 @@ use std::time::SystemTime;
 
 use mesh_wire::{Pattern, Realm, TenantId, Topic};
 
-use crate::Action;
 use crate::grant::Rights;
+use crate::shape::Shape;
+use crate::{Action, Grant};
 
 /// Why a client may not do something.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -39,9 +40,21 @@ pub struct Principal {
     pub(crate) realm: Realm,
     pub(crate) expires: SystemTime,
     pub(crate) rights: Arc<Rights>,
+    /// The id of the API key that proved it.
+    pub(crate) key: Option<Arc<str>>,
 }
 
 impl Principal {
+    /// A client that the caller has proved by other means, such as a certificate.
+    pub fn new(realm: Realm, grant: Grant, expires: SystemTime) -> Self {
+        Self { realm, expires, rights: Arc::new(grant.0), key: None }
+    }
+
+    /// The public id of the API key that it came from, if it came from one.
+    pub fn key_id(&self) -> Option<&str> {
+        self.key.as_deref()
+    }
+
     /// The client's id. Two tenants may each have a client of one id.
     pub fn client(&self) -> &str {
         &self.rights.sub
@@ -86,6 +99,36 @@ impl Principal {
             granted.overlaps(pattern) && self.tenant().is_none_or(|tenant| reaches(granted, tenant))
         };
         self.decide(Action::Subscribe, pattern.as_str(), |tenant| reaches(pattern, tenant), granted)
+    }
+
+    /// Whether [`authorize`](Self::authorize) passes every name under `pattern`. It says no where
+    /// only several grants together cover the pattern.
+    pub fn covers(&self, action: Action, pattern: &Pattern) -> bool {
+        let wanted = Shape::of(pattern.as_str());
+        let includes = |granted: &Pattern| Shape::of(granted.as_str()).includes(&wanted);
+        self.tenant().is_none_or(|tenant| pattern.segments().next() == Some(tenant.as_str()))
+            && (self.is_admin() || self.rights.patterns(action).iter().any(includes))
+    }
+
+    /// Equal for clients with the same tenant and the same grants for `action`, in any order and
+    /// whatever their ids. An ACL that names clients can still tell them apart.
+    pub fn fingerprint(&self, action: Action) -> [u8; 16] {
+        let mut patterns: Vec<_> =
+            self.rights.patterns(action).iter().map(Pattern::as_str).collect();
+        if self.is_admin() {
+            patterns.clear();
+        }
+        patterns.sort_unstable();
+        patterns.dedup();
+        let mut hasher = blake3::Hasher::new();
+        hasher.update(&[u8::from(self.is_admin())]);
+        // No name holds a line break, so the parts cannot run together.
+        for part in [self.tenant().map_or("", TenantId::as_str)].into_iter().chain(patterns) {
+            hasher.update(part.as_bytes()).update(b"\n");
+        }
+        let mut fingerprint = [0; 16];
+        hasher.finalize_xof().fill(&mut fingerprint);
+        fingerprint
     }
 
     fn decide(

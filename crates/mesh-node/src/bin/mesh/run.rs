@@ -61,7 +61,7 @@ pub(crate) async fn run(mut plan: Plan) -> Result<()> {
             let _ = realm.ready().await;
         }
         tracing::info!("the node is ready");
-        std::future::pending().await;
+        std::future::pending::<()>().await;
     };
     tokio::select! {
         () = announce => {}
