@@ -8,6 +8,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::{NameError, NodeName, Realm};
 
+const DERIVED: &[u8; 8] = b"\0gateway";
+
 /// A node's place in its realm: the BLAKE3 hash of `REALM/NAME`, so it outlives a change of key.
 ///
 /// Written as 64 hex digits. Ids order as big-endian numbers.
@@ -26,6 +28,20 @@ impl NodeId {
     #[inline]
     pub const fn from_bytes(bytes: [u8; 32]) -> Self {
         Self(bytes)
+    }
+
+    /// The name that a gateway gives an origin of another realm: the start of `hash`, and a mark.
+    #[doc(hidden)]
+    pub fn derived(mut hash: [u8; 32]) -> Self {
+        hash[24..].copy_from_slice(DERIVED);
+        Self(hash)
+    }
+
+    /// Whether it is [`derived`](Self::derived), and so no member's.
+    #[doc(hidden)]
+    #[inline]
+    pub fn is_derived(&self) -> bool {
+        self.0.ends_with(DERIVED)
     }
 
     /// The id's bytes, most significant first.

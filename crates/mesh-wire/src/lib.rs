@@ -26,6 +26,8 @@ mod id;
 mod name;
 mod notary;
 mod pattern;
+#[doc(hidden)]
+pub mod scoped;
 mod trie;
 mod varint;
 

@@ -2,6 +2,7 @@
 
 use crate::Topic;
 use crate::name::{check_segment, name_type};
+use crate::scoped::is_reserved;
 
 /// Matches exactly one segment.
 pub(crate) const ONE: &str = "*";
@@ -40,12 +41,14 @@ impl Pattern {
 
     /// Whether `topic` is in the set.
     pub fn matches(&self, topic: &Topic) -> bool {
-        intersect(self.segments(), topic.segments())
+        is_reserved(self.as_str()) == is_reserved(topic.as_str())
+            && intersect(self.segments(), topic.segments())
     }
 
     /// Whether some topic matches both patterns.
     pub fn overlaps(&self, other: &Pattern) -> bool {
-        intersect(self.segments(), other.segments())
+        is_reserved(self.as_str()) == is_reserved(other.as_str())
+            && intersect(self.segments(), other.segments())
     }
 
     /// The segments before the first wildcard; empty if the pattern starts with one.

@@ -87,7 +87,14 @@ impl<V: Ord> PatternTrie<V> {
 
     /// Calls `visit` once for each pair whose pattern matches `topic`.
     pub fn for_each_match<'a>(&'a self, topic: &Topic, mut visit: impl FnMut(&'a V)) {
-        self.root.search(topic.segments(), &mut visit);
+        let mut segments = topic.segments();
+        let start = match crate::scoped::is_reserved(topic.as_str()) {
+            true => segments.next().and_then(|first| self.root.literal.get(first)),
+            false => Some(&self.root),
+        };
+        if let Some(start) = start {
+            start.search(segments, &mut visit);
+        }
     }
 }
 
