@@ -76,9 +76,7 @@ impl Rights {
     }
 
     pub(crate) fn checked(self) -> Result<Self, TokenError> {
-        let valid =
-            (1..=128).contains(&self.sub.len()) && self.sub.chars().all(|c| c.is_ascii_graphic());
-        if valid { Ok(self) } else { Err(TokenError::ClientId) }
+        if crate::rules::is_word(&self.sub) { Ok(self) } else { Err(TokenError::ClientId) }
     }
 }
 

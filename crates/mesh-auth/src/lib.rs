@@ -1,4 +1,4 @@
-//! Who may do what: clients' tokens, and the one function that decides on them.
+//! Who may do what: clients' tokens, a realm's rules, tenants' quotas, and a cache of grants.
 //!
 //! The crate does no I/O and reads no clock. It knows nothing of HTTP, links or certificates.
 //!
@@ -15,20 +15,29 @@
 //! let node = ca.issue(&Request::new("a".parse()?))?.identity()?;
 //! let verifier = TokenVerifier::new().trust(ca.realm().clone(), node.token_key().unwrap());
 //! let client = verifier.verify(&token, SystemTime::now())?;
-//! assert!(client.authorize(Action::Publish, &"home.hall.temperature".parse()?).is_ok());
-//! assert!(client.authorize(Action::Publish, &"home.hall.lock".parse()?).is_err());
+//! assert!(client.grants(Action::Publish, &"home.hall.temperature".parse()?).is_ok());
+//! assert!(client.grants(Action::Publish, &"home.hall.lock".parse()?).is_err());
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
 mod api_keys;
+mod bucket;
 mod grant;
+mod guard;
 mod issuer;
+mod list;
 mod principal;
+mod quota;
+mod rules;
 mod shape;
 mod token;
 
 pub use api_keys::{ApiKey, ApiKeys, ApiKeysError};
+pub use bucket::Bucket;
 pub use grant::{Action, Grant};
+pub use guard::{AuthGuard, GuardName, Verdict};
 pub use issuer::{Issuer, IssuerError};
 pub use principal::{Denied, Principal};
+pub use quota::{Meter, MeterSnapshot, QuotaExceeded, Quotas, Usage};
+pub use rules::{Explanation, Resource, Rules, Subject};
 pub use token::{TokenError, TokenIssuer, TokenVerifier};

@@ -9,7 +9,7 @@ use crate::grant::Rights;
 use crate::shape::Shape;
 use crate::{Action, Grant};
 
-/// Why a client may not do something.
+/// Why a node or a client may not do something.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each variant's message explains its fields")]
@@ -19,17 +19,27 @@ pub enum Denied {
     #[non_exhaustive]
     NotGranted { action: Action, name: String },
     /// The name is outside the client's tenant.
-    #[error("{name} is outside tenant {tenant}, whose names start with \"{tenant}.\"")]
+    #[error("{name} is outside tenant {tenant}, whose names start with \"{prefix}.\"")]
     #[non_exhaustive]
-    OutsideTenant { tenant: TenantId, name: String },
+    OutsideTenant { tenant: TenantId, prefix: String, name: String },
+    /// The tenant is not listed, and its id is taken as a prefix.
+    #[error(
+        "tenant {tenant} cannot have its id as its prefix; give it a topic_prefix in the rules"
+    )]
+    #[non_exhaustive]
+    NoPrefix { tenant: TenantId },
+    /// The ACL does not allow it.
+    #[error("the access rules do not allow {action} on {name}; `mesh policy explain` says why")]
+    #[non_exhaustive]
+    ByRules { action: Action, name: String },
 }
 
 impl Denied {
     /// A stable name for the kind of refusal.
     pub fn code(&self) -> &'static str {
         match self {
-            Self::NotGranted { .. } => "forbidden",
-            Self::OutsideTenant { .. } => "tenant_violation",
+            Self::NotGranted { .. } | Self::ByRules { .. } => "forbidden",
+            Self::OutsideTenant { .. } | Self::NoPrefix { .. } => "tenant_violation",
         }
     }
 }
@@ -101,17 +111,38 @@ impl Principal {
         self.decide(Action::Subscribe, pattern.as_str(), |tenant| reaches(pattern, tenant), granted)
     }
 
-    /// Whether [`authorize`](Self::authorize) passes every name under `pattern`. It says no where
-    /// only several grants together cover the pattern.
-    pub fn covers(&self, action: Action, pattern: &Pattern) -> bool {
-        let wanted = Shape::of(pattern.as_str());
-        let includes = |granted: &Pattern| Shape::of(granted.as_str()).includes(&wanted);
-        self.tenant().is_none_or(|tenant| pattern.segments().next() == Some(tenant.as_str()))
-            && (self.is_admin() || self.rights.patterns(action).iter().any(includes))
+    /// Decides whether the token grants `action` on `name`. Tenants are left to [`Rules`](crate::Rules).
+    pub fn grants(&self, action: Action, name: &Topic) -> Result<(), Denied> {
+        self.granted(action, name.as_str(), |granted| granted.matches(name))
     }
 
-    /// Equal for clients with the same tenant and the same grants for `action`, in any order and
-    /// whatever their ids. An ACL that names clients can still tell them apart.
+    /// Decides whether the token grants `action` on any name of `pattern`.
+    pub fn grants_some(&self, action: Action, pattern: &Pattern) -> Result<(), Denied> {
+        self.granted(action, pattern.as_str(), |granted| granted.overlaps(pattern))
+    }
+
+    /// Whether the token grants `action` on every name of `pattern`. It says no where only several
+    /// grants together cover the pattern.
+    pub fn grants_all(&self, action: Action, pattern: &Pattern) -> bool {
+        let wanted = Shape::of(pattern.as_str());
+        let includes = |granted: &Pattern| Shape::of(granted.as_str()).includes(&wanted);
+        self.is_admin() || self.rights.patterns(action).iter().any(includes)
+    }
+
+    fn granted(
+        &self,
+        action: Action,
+        name: &str,
+        fits: impl Fn(&Pattern) -> bool,
+    ) -> Result<(), Denied> {
+        match self.is_admin() || self.rights.patterns(action).iter().any(fits) {
+            true => Ok(()),
+            false => Err(Denied::NotGranted { action, name: name.into() }),
+        }
+    }
+
+    /// Equal for clients with the same grants for `action`, in any order. Rules can still tell
+    /// them apart.
     pub fn fingerprint(&self, action: Action) -> [u8; 16] {
         let mut patterns: Vec<_> =
             self.rights.patterns(action).iter().map(Pattern::as_str).collect();
@@ -123,7 +154,7 @@ impl Principal {
         let mut hasher = blake3::Hasher::new();
         hasher.update(&[u8::from(self.is_admin())]);
         // No name holds a line break, so the parts cannot run together.
-        for part in [self.tenant().map_or("", TenantId::as_str)].into_iter().chain(patterns) {
+        for part in patterns {
             hasher.update(part.as_bytes()).update(b"\n");
         }
         let mut fingerprint = [0; 16];
@@ -139,9 +170,11 @@ impl Principal {
         granted: impl Fn(&Pattern) -> bool,
     ) -> Result<(), Denied> {
         match self.tenant() {
-            Some(tenant) if !in_tenant(tenant) => {
-                Err(Denied::OutsideTenant { tenant: tenant.clone(), name: name.into() })
-            }
+            Some(tenant) if !in_tenant(tenant) => Err(Denied::OutsideTenant {
+                tenant: tenant.clone(),
+                prefix: tenant.to_string(),
+                name: name.into(),
+            }),
             _ if self.is_admin() || self.rights.patterns(action).iter().any(granted) => Ok(()),
             _ => Err(Denied::NotGranted { action, name: name.into() }),
         }

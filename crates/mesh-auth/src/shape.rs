@@ -1,50 +1,70 @@
 //! Patterns as lists of segments, for comparing them as sets.
 
-/// One segment of a pattern.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) enum Part {
-    Text(Box<str>),
-    Any,
-    Tenant,
-    Client,
-}
-
-/// A valid pattern, which may hold `{tenant}` and `{client}`.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) struct Shape {
-    pub(crate) parts: Vec<Part>,
+/// A set of names.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Shape<'a> {
+    /// Literal text, or `None` for any one segment.
+    parts: Vec<Option<&'a str>>,
     /// Whether `**` follows the parts.
-    pub(crate) open: bool,
+    open: bool,
 }
 
-impl Shape {
-    pub(crate) fn of(pattern: &str) -> Self {
-        let part = |segment| match segment {
-            "**" => None,
-            "*" => Some(Part::Any),
-            "{tenant}" => Some(Part::Tenant),
-            "{client}" => Some(Part::Client),
-            text => Some(Part::Text(text.into())),
-        };
-        let mut parts: Vec<_> = pattern.split('.').filter_map(part).collect();
+impl<'a> Shape<'a> {
+    pub(crate) fn new(mut parts: Vec<Option<&'a str>>, open: bool) -> Self {
         // A name has at least one segment, so `**` and `*.**` are one set.
         if parts.is_empty() {
-            parts.push(Part::Any);
+            parts.push(None);
         }
-        Self { parts, open: pattern.ends_with("**") }
+        Self { parts, open }
+    }
+
+    pub(crate) fn of(pattern: &'a str) -> Self {
+        let fixed = pattern.split('.').filter(|segment| *segment != "**");
+        Self::new(
+            fixed.map(|text| (text != "*").then_some(text)).collect(),
+            pattern.ends_with("**"),
+        )
+    }
+
+    /// `prefix` and every name below it.
+    pub(crate) fn under(prefix: &'a str) -> Self {
+        Self::new(prefix.split('.').map(Some).collect(), true)
     }
 
     /// Whether every name of `other` is one of its own.
     pub(crate) fn includes(&self, other: &Self) -> bool {
-        self.includes_by(other, Part::eq)
-    }
-
-    /// As `includes`, where `same` says that a part of its own means a part of the other's.
-    pub(crate) fn includes_by(&self, other: &Self, same: impl Fn(&Part, &Part) -> bool) -> bool {
         let lengths = match self.open {
             true => self.parts.len() <= other.parts.len(),
             false => self.parts.len() == other.parts.len() && !other.open,
         };
-        lengths && self.parts.iter().zip(&other.parts).all(|(a, b)| *a == Part::Any || same(a, b))
+        lengths && self.parts.iter().zip(&other.parts).all(|(a, b)| a.is_none() || a == b)
     }
+
+    /// The names that are in both, if there are any.
+    pub(crate) fn meet(&self, other: &Self) -> Option<Self> {
+        let (short, long) =
+            if self.parts.len() <= other.parts.len() { (self, other) } else { (other, self) };
+        let clash =
+            short.parts.iter().zip(&long.parts).any(|(a, b)| a.is_some() && b.is_some() && a != b);
+        if clash || (short.parts.len() < long.parts.len() && !short.open) {
+            return None;
+        }
+        let mut parts = long.parts.clone();
+        parts.iter_mut().zip(&short.parts).for_each(|(part, other)| *part = part.or(*other));
+        Some(Self { parts, open: self.open && other.open })
+    }
+
+    pub(crate) fn hash_into(&self, hasher: &mut blake3::Hasher) {
+        // No segment is empty or holds white space, so the parts cannot run together.
+        for part in &self.parts {
+            hasher.update(part.unwrap_or("").as_bytes()).update(b" ");
+        }
+        hasher.update(if self.open { b"\t" } else { b"\n" });
+    }
+}
+
+/// What follows `prefix` in `name`, if that starts with it in whole segments.
+pub(crate) fn after<'a>(name: &'a str, prefix: &str) -> Option<&'a str> {
+    let rest = name.strip_prefix(prefix)?;
+    if rest.is_empty() { Some(rest) } else { rest.strip_prefix('.') }
 }

@@ -1,0 +1,148 @@
+//! One size of the guard's tables. All of it is atomic, so a reader that meets a rebuild reads
+//! nonsense at worst, which the guard then discards. There is one writer at a time.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU32, AtomicU64};
+
+use super::{GuardName, Verdict};
+
+/// Words before an entry's name: the subject, then the name's length above a "granted" bit.
+pub(super) const HEAD: usize = 2;
+/// The index is at most a quarter full, so only names made to collide come near this.
+const MAX_PROBES: usize = 64;
+/// A slot has the entry's place in its low bits, and a tag from the key above them.
+const PLACE: u32 = (1 << 23) - 1;
+
+pub(super) struct Table {
+    /// 16 bits an entry. A key sets three bits of one word.
+    bloom: Box<[AtomicU64]>,
+    index: Box<[AtomicU32]>,
+    arena: Box<[AtomicU64]>,
+}
+
+#[inline]
+fn bits(key: u64) -> u64 {
+    1 << (key >> 46 & 63) | 1 << (key >> 52 & 63) | 1 << (key >> 58)
+}
+
+/// Never 0, which is an empty slot.
+#[inline]
+fn tag(key: u64) -> u32 {
+    ((key >> 14) as u32 | 1 << 31) & !PLACE
+}
+
+impl Table {
+    pub(super) fn entries(level: usize) -> usize {
+        2048 << level
+    }
+
+    pub(super) fn words(level: usize) -> usize {
+        Self::entries(level) * 8
+    }
+
+    pub(super) fn new(level: usize) -> Self {
+        fn zeros<T: Default>(len: usize) -> Box<[T]> {
+            (0..len).map(|_| T::default()).collect()
+        }
+        let entries = Self::entries(level);
+        Self {
+            bloom: zeros(entries / 4),
+            index: zeros(entries * 4),
+            arena: zeros(Self::words(level)),
+        }
+    }
+
+    pub(super) fn has_room(&self, entries: usize, words: usize) -> bool {
+        entries * 4 <= self.index.len() && words <= self.arena.len()
+    }
+
+    #[inline]
+    fn block(&self, key: u64) -> &AtomicU64 {
+        &self.bloom[(key >> 22) as usize & (self.bloom.len() - 1)]
+    }
+
+    #[inline]
+    fn slot(&self, key: u64, probe: usize) -> &AtomicU32 {
+        &self.index[(key as usize).wrapping_add(probe) & (self.index.len() - 1)]
+    }
+
+    #[inline]
+    pub(super) fn check(&self, key: u64, subject: u64, name: &GuardName) -> Verdict {
+        if self.block(key).load(Acquire) & bits(key) != bits(key) {
+            return Verdict::Denied;
+        }
+        match self.find(key, subject, name, MAX_PROBES) {
+            Some(at) if self.is_granted(at) => Verdict::Allowed,
+            Some(_) => Verdict::Denied,
+            None => Verdict::NeedsFullCheck,
+        }
+    }
+
+    /// The place of the entry for exactly this subject and name.
+    #[inline]
+    pub(super) fn find(
+        &self,
+        key: u64,
+        subject: u64,
+        name: &GuardName,
+        probes: usize,
+    ) -> Option<usize> {
+        for probe in 0..probes {
+            let slot = self.slot(key, probe).load(Acquire);
+            let at = (slot & PLACE) as usize;
+            if slot & !PLACE == tag(key)
+                && let Some([owner, state, words @ ..]) =
+                    self.arena.get(at..at + HEAD + name.words.len())
+                && owner.load(Relaxed) == subject
+                && state.load(Relaxed) >> 1 == name.len
+                && words.iter().zip(&name.words).all(|(word, own)| word.load(Relaxed) == *own)
+            {
+                return Some(at);
+            }
+            if slot == 0 {
+                break;
+            }
+        }
+        None
+    }
+
+    #[inline]
+    pub(super) fn is_granted(&self, at: usize) -> bool {
+        self.arena[at + 1].load(Acquire) & 1 == 1
+    }
+
+    pub(super) fn set_granted(&self, at: usize, granted: bool) {
+        let state = &self.arena[at + 1];
+        state.store(state.load(Relaxed) & !1 | u64::from(granted), Release);
+    }
+
+    pub(super) fn entry(&self, at: usize) -> Vec<u64> {
+        let len = (self.arena[at + 1].load(Relaxed) >> 1).div_ceil(8) as usize;
+        self.arena[at..at + HEAD + len].iter().map(|word| word.load(Relaxed)).collect()
+    }
+
+    pub(super) fn is_crowded(&self, key: u64) -> bool {
+        (0..MAX_PROBES).all(|probe| self.slot(key, probe).load(Relaxed) != 0)
+    }
+
+    /// Writes an entry at `at`, and returns where it ends.
+    pub(super) fn insert(&self, key: u64, at: usize, words: impl Iterator<Item = u64>) -> usize {
+        let mut end = at;
+        for word in words {
+            self.arena[end].store(word, Relaxed);
+            end += 1;
+        }
+        let mut probe = 0;
+        while self.slot(key, probe).load(Relaxed) != 0 {
+            probe += 1;
+        }
+        self.slot(key, probe).store(tag(key) | at as u32, Release);
+        self.block(key).fetch_or(bits(key), Release);
+        end
+    }
+
+    pub(super) fn wipe(&self) {
+        self.bloom.iter().for_each(|word| word.store(0, Relaxed));
+        self.index.iter().for_each(|slot| slot.store(0, Relaxed));
+    }
+}

@@ -1,0 +1,155 @@
+//! Saying why, for the author of the rules.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use mesh_wire::Topic;
+
+use super::acl::winning_deny;
+use super::rule::CLIENT;
+use super::{Resource, Rules, Subject};
+use crate::Action;
+use crate::shape::{Shape, after};
+
+/// Which rule decides a case. Its text says why, and quotes rules, so it is not for clients.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Explanation {
+    allowed: bool,
+    rule: Option<usize>,
+    reason: String,
+}
+
+impl Explanation {
+    /// Whether the case is allowed.
+    pub fn is_allowed(&self) -> bool {
+        self.allowed
+    }
+
+    /// The place in `acl` of the rule that decides, from 1. None if no rule does.
+    pub fn rule(&self) -> Option<usize> {
+        self.rule
+    }
+}
+
+impl fmt::Display for Explanation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.reason)
+    }
+}
+
+impl Rules {
+    /// Says why [`authorize`](Self::authorize) decides as it does.
+    pub fn explain(
+        &self,
+        subject: &Subject,
+        action: Action,
+        resource: Resource,
+        name: &Topic,
+    ) -> Explanation {
+        let said = |allowed, rule, reason| Explanation { allowed, rule, reason };
+        let name = name.as_str();
+        let who = match self.confine(subject, name, |prefix| after(name, prefix).is_some()) {
+            Ok(who) => who,
+            Err(denied) => return said(false, None, denied.to_string()),
+        };
+        let Some(acl) = &self.acl else {
+            return said(
+                true,
+                None,
+                "there is no acl, so all is allowed within realm and tenant".into(),
+            );
+        };
+        let rules = acl.matching(who, action, resource, name);
+        let allow = rules.iter().find(|bound| bound.rule.allow);
+        let exception = rules
+            .iter()
+            .filter(|bound| !bound.rule.allow)
+            .find_map(|deny| Some((rules.iter().find(|allow| allow.overrides(deny))?, deny)));
+        match (winning_deny(&rules), allow, exception) {
+            (Some(deny), Some(allow), _) => said(
+                false,
+                Some(deny.number),
+                format!(
+                    "{deny} matches, and neither {allow} nor any other matching allow is strictly narrower"
+                ),
+            ),
+            (Some(deny), None, _) => {
+                said(false, Some(deny.number), format!("{deny} matches, and no allow does"))
+            }
+            (None, _, Some((allow, deny))) => said(
+                true,
+                Some(allow.number),
+                format!("{allow} matches, and is strictly narrower than {deny}"),
+            ),
+            (None, Some(allow), None) => {
+                said(true, Some(allow.number), format!("{allow} matches, and no deny does"))
+            }
+            (None, None, None) => {
+                said(false, None, "no rule matches, and with an acl the default is deny".into())
+            }
+        }
+    }
+
+    /// What is valid but probably not meant, a line each.
+    pub fn warnings(&self) -> Vec<String> {
+        let Some(acl) = &self.acl else { return Vec::new() };
+        let mut warnings = Vec::new();
+        if !acl.rules().iter().any(|rule| rule.allow) {
+            warnings.push(
+                "the acl has no allow, so everything is denied; add one, or remove acl".into(),
+            );
+        }
+        let key = |at: usize| {
+            (acl.rules()[at].pattern.segments().collect::<Vec<_>>(), acl.rules()[at].selectors())
+        };
+        let mut denies = BTreeMap::<_, Vec<_>>::new();
+        for (at, rule) in acl.rules().iter().enumerate().filter(|(_, rule)| !rule.allow) {
+            denies.entry(key(at)).or_default().push(rule);
+        }
+        for (at, rule) in acl.rules().iter().enumerate() {
+            let mut warn =
+                |problem: &str| warnings.push(format!("rule {} ({rule}) {problem}", at + 1));
+            let cases: Vec<_> = CASES
+                .into_iter()
+                .filter(|&(action, resource)| rule.is_for(action, resource))
+                .collect();
+            let [_, tenant, role, client] = rule.selectors();
+            let is_denied = |&(action, resource): &_| {
+                denies
+                    .get(&key(at))
+                    .is_some_and(|twins| twins.iter().any(|deny| deny.is_for(action, resource)))
+            };
+            if cases.is_empty() {
+                warn("never applies: its resource has none of its actions");
+            } else if rule.allow && cases.iter().all(is_denied) {
+                warn("has no effect: a deny with the same pattern and selectors wins");
+            }
+            if [role, client].contains(&Some("*")) {
+                warn("takes * as a literal name; leave the key out to select everyone");
+            }
+            if let Some(prefix) = tenant.map(|id| self.tenants.prefix(id))
+                && !rule.pattern.segments().any(|segment| segment == CLIENT)
+                && rule
+                    .pattern
+                    .bind(Some(prefix), None)
+                    .is_some_and(|names| names.meet(&Shape::under(prefix)).is_none())
+            {
+                warn(&format!("never applies: its tenant's names start with {prefix}"));
+            }
+        }
+        warnings
+    }
+}
+
+/// What can be done with each resource.
+const CASES: [(Action, Resource); 9] = [
+    (Action::Publish, Resource::Topic),
+    (Action::Subscribe, Resource::Topic),
+    (Action::Call, Resource::Rpc),
+    (Action::Register, Resource::Rpc),
+    (Action::Call, Resource::Stream),
+    (Action::Register, Resource::Stream),
+    (Action::Publish, Resource::Queue),
+    (Action::Subscribe, Resource::Queue),
+    (Action::Register, Resource::Queue),
+];

@@ -1,0 +1,120 @@
+//! A realm's rules: tenants, their quotas, and the ACL.
+
+mod acl;
+mod explain;
+mod patterns;
+mod rule;
+mod subject;
+mod tenants;
+
+use mesh_wire::{TenantId, Topic};
+use serde::{Deserialize, Deserializer};
+
+use self::acl::Acl;
+pub use self::explain::Explanation;
+pub(crate) use self::rule::is_word;
+use self::subject::Who;
+pub use self::subject::{Resource, Subject};
+use self::tenants::Tenants;
+use crate::list::checked;
+use crate::shape::after;
+use crate::{Action, Denied, Quotas};
+
+/// The contents of a rules file, read with serde. The default has no ACL and no quotas.
+///
+/// A tenant is confined to its prefix. Within that, and given an ACL, a case is allowed if some
+/// allow matches it, and for every deny that matches, so does an allow that is strictly narrower.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Rules {
+    #[serde(deserialize_with = "checked")]
+    tenants: Tenants,
+    #[serde(deserialize_with = "present")]
+    acl: Option<Acl>,
+}
+
+fn present<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Acl>, D::Error> {
+    checked(from).map(Some)
+}
+
+impl Rules {
+    /// Whether there is no ACL, so that only tenants' prefixes limit anyone.
+    pub fn is_open(&self) -> bool {
+        self.acl.is_none()
+    }
+
+    /// What the tenant's names start with. An unlisted tenant has its id, but may use no name if
+    /// a listed tenant's prefix starts with that id.
+    pub fn prefix_of<'a>(&'a self, tenant: &'a TenantId) -> &'a str {
+        self.tenants.prefix(tenant.as_str())
+    }
+
+    /// The tenant's quotas. An unlisted tenant has none.
+    pub fn quotas(&self, tenant: &TenantId) -> Quotas {
+        self.tenants.quotas(tenant)
+    }
+
+    /// Decides whether `subject` may do `action` on `name`.
+    pub fn authorize(
+        &self,
+        subject: &Subject,
+        action: Action,
+        resource: Resource,
+        name: &Topic,
+    ) -> Result<(), Denied> {
+        let name = name.as_str();
+        let who = self.confine(subject, name, |prefix| after(name, prefix).is_some())?;
+        match self.acl.as_ref().is_none_or(|acl| acl.allows(who, action, resource, name)) {
+            true => Ok(()),
+            false => Err(Denied::ByRules { action, name: name.into() }),
+        }
+    }
+
+    /// Decides whether `node`, or any client that could be attached to it, may do `action` on
+    /// `name`. Such a client has any id, any tenant if the node has none, and any realm if the
+    /// node has the role `gateway`.
+    pub fn may_carry(
+        &self,
+        node: &Subject,
+        action: Action,
+        resource: Resource,
+        name: &Topic,
+    ) -> Result<(), Denied> {
+        let name = name.as_str();
+        let who = self.confine(node, name, |prefix| after(name, prefix).is_some())?;
+        let Some(acl) = &self.acl else { return Ok(()) };
+        let gateway = who.roles.iter().any(|role| role == "gateway");
+        let anyone = |who| acl.allows_anyone(who, gateway, action, resource, name);
+        let owner =
+            |id| anyone(Who { tenant: Some(id), prefix: Some(self.tenants.prefix(id)), ..who });
+        let allowed = acl.allows(who, action, resource, name)
+            || anyone(who)
+            || (who.tenant.is_none() && self.tenants.owner(name).is_some_and(owner));
+        if allowed { Ok(()) } else { Err(Denied::ByRules { action, name: name.into() }) }
+    }
+
+    /// Looks up the subject's prefix, if it has a tenant, and refuses unless `name` is `inside`.
+    fn confine<'a>(
+        &'a self,
+        subject: &'a Subject,
+        name: &str,
+        inside: impl Fn(&str) -> bool,
+    ) -> Result<Who<'a>, Denied> {
+        let prefix = |tenant: &'a TenantId| match self.tenants.own_prefix(tenant.as_str()) {
+            Some(prefix) if inside(prefix) => Ok(prefix),
+            Some(prefix) => Err(Denied::OutsideTenant {
+                tenant: tenant.clone(),
+                prefix: prefix.into(),
+                name: name.into(),
+            }),
+            None => Err(Denied::NoPrefix { tenant: tenant.clone() }),
+        };
+        Ok(Who {
+            realm: subject.realm.as_str(),
+            tenant: subject.tenant.as_ref().map(TenantId::as_str),
+            prefix: subject.tenant.as_ref().map(prefix).transpose()?,
+            roles: &subject.roles,
+            client: subject.client.as_deref(),
+        })
+    }
+}
