@@ -1,6 +1,8 @@
 //! The cost of the steps on an event's way: `cargo bench -p mesh-bench`.
 #![allow(missing_docs, clippy::unwrap_used)]
 
+mod access;
+
 use std::collections::BTreeSet;
 use std::hint::black_box;
 use std::num::NonZeroU16;
@@ -93,5 +95,5 @@ fn next_hop(criterion: &mut Criterion) {
     }
 }
 
-criterion_group!(benches, encoding, matching, next_hop);
+criterion_group!(benches, encoding, matching, access::guard, access::acl, next_hop);
 criterion_main!(benches);

@@ -22,6 +22,7 @@
 
 mod api_keys;
 mod bucket;
+mod channel;
 mod grant;
 mod guard;
 mod issuer;
@@ -34,6 +35,10 @@ mod token;
 
 pub use api_keys::{ApiKey, ApiKeys, ApiKeysError};
 pub use bucket::Bucket;
+pub use channel::{
+    ChannelConfig, ChannelConfigError, ChannelEnd, ChannelGrant, ChannelName, ChannelNameError,
+    ChannelRegistry, ChannelToken, Visibility,
+};
 pub use grant::{Action, Grant};
 pub use guard::{AuthGuard, GuardName, Verdict};
 pub use issuer::{Issuer, IssuerError};

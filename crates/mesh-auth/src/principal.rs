@@ -32,13 +32,17 @@ pub enum Denied {
     #[error("the access rules do not allow {action} on {name}; `mesh policy explain` says why")]
     #[non_exhaustive]
     ByRules { action: Action, name: String },
+    /// A channel's settings do not allow it.
+    #[error("to {action} on channel {name} needs {needs}")]
+    #[non_exhaustive]
+    Channel { action: Action, name: String, needs: String },
 }
 
 impl Denied {
     /// A stable name for the kind of refusal.
     pub fn code(&self) -> &'static str {
         match self {
-            Self::NotGranted { .. } | Self::ByRules { .. } => "forbidden",
+            Self::NotGranted { .. } | Self::ByRules { .. } | Self::Channel { .. } => "forbidden",
             Self::OutsideTenant { .. } | Self::NoPrefix { .. } => "tenant_violation",
         }
     }

@@ -1,4 +1,4 @@
-//! A realm's rules: tenants, their quotas, and the ACL.
+//! A realm's rules: tenants, their quotas, the ACL, and channels.
 
 mod acl;
 mod explain;
@@ -18,7 +18,7 @@ pub use self::subject::{Resource, Subject};
 use self::tenants::Tenants;
 use crate::list::checked;
 use crate::shape::after;
-use crate::{Action, Denied, Quotas};
+use crate::{Action, ChannelRegistry, Denied, Quotas};
 
 /// The contents of a rules file, read with serde. The default has no ACL and no quotas.
 ///
@@ -31,6 +31,8 @@ pub struct Rules {
     tenants: Tenants,
     #[serde(deserialize_with = "present")]
     acl: Option<Acl>,
+    #[serde(deserialize_with = "checked")]
+    channels: ChannelRegistry,
 }
 
 fn present<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Acl>, D::Error> {
@@ -52,6 +54,11 @@ impl Rules {
     /// The tenant's quotas. An unlisted tenant has none.
     pub fn quotas(&self, tenant: &TenantId) -> Quotas {
         self.tenants.quotas(tenant)
+    }
+
+    /// The channels that have settings.
+    pub fn channels(&self) -> &ChannelRegistry {
+        &self.channels
     }
 
     /// Decides whether `subject` may do `action` on `name`.

@@ -2,12 +2,12 @@ use mesh_auth::Action::{self, Call, Publish, Register, Subscribe};
 use mesh_auth::Principal;
 use mesh_wire::{Pattern, Topic};
 
-use crate::support::{Keys, grant};
+use crate::support::{Keys, grant, names};
 
 const ACTIONS: [Action; 4] = [Publish, Subscribe, Call, Register];
 
 fn decide(client: &Principal, action: Action, topic: &str) -> Result<(), &'static str> {
-    client.authorize(action, &topic.parse().unwrap()).map_err(|denied| denied.code())
+    client.grants(action, &topic.parse().unwrap()).map_err(|denied| denied.code())
 }
 
 #[test]
@@ -25,7 +25,10 @@ fn a_token_grants_only_the_action_and_the_names_that_it_lists() {
                 assert_eq!(decide(&client, action, topic), Err("forbidden"));
             }
         }
-        assert_eq!(client.may_subscribe(&"**".parse().unwrap()).is_ok(), granted == Subscribe);
+        assert_eq!(
+            client.grants_some(Subscribe, &"**".parse().unwrap()).is_ok(),
+            granted == Subscribe
+        );
     }
 }
 
@@ -41,51 +44,46 @@ fn an_admin_may_do_everything_and_an_empty_grant_nothing() {
 }
 
 #[test]
-fn a_tenants_token_stays_in_its_tenant_whatever_it_grants() {
+fn a_pattern_is_granted_in_part_or_whole_exactly_as_its_names_are() {
+    let topics: Vec<Topic> =
+        names(&["t", "u", "v"], 4).iter().map(|t| t.parse().unwrap()).collect();
+    let patterns: Vec<Pattern> =
+        names(&["t", "u", "*", "**"], 3).iter().filter_map(|p| p.parse().ok()).collect();
+    let sets: Vec<Vec<_>> =
+        patterns.iter().map(|p| topics.iter().map(|t| p.matches(t)).collect()).collect();
     let keys = Keys::new("com.acme");
-    let wide =
-        ACTIONS.iter().fold(grant(), |grant, &action| grant.allow(action, "**".parse().unwrap()));
-    for grant in [wide, grant().admin()] {
-        let client = keys.principal(&grant.tenant("customer-45".parse().unwrap()));
-        for action in ACTIONS {
-            assert_eq!(decide(&client, action, "customer-45"), Ok(()));
-            assert_eq!(decide(&client, action, "customer-45.x"), Ok(()));
-            for topic in ["customer-456.x", "customer-4", "Customer-45.x", "x.customer-45"] {
-                assert_eq!(decide(&client, action, topic), Err("tenant_violation"));
-            }
-        }
-        let denied = client.may_subscribe(&"customer-456.**".parse().unwrap()).unwrap_err();
-        assert_eq!(denied.code(), "tenant_violation");
-    }
-}
-
-/// Every name of one to `depth` of these segments.
-fn names(segments: &[&str], depth: usize) -> Vec<String> {
-    let mut all: Vec<String> = segments.iter().map(|&segment| segment.into()).collect();
-    if depth > 1 {
-        for tail in names(segments, depth - 1) {
-            all.extend(segments.iter().map(|head| format!("{head}.{tail}")));
+    for granted in &patterns {
+        let client = keys.principal(&grant().allow(Subscribe, granted.clone()));
+        let open: Vec<_> =
+            topics.iter().map(|topic| client.grants(Subscribe, topic).is_ok()).collect();
+        for (pattern, set) in patterns.iter().zip(&sets) {
+            let names =
+                || set.iter().zip(&open).filter(|(wanted, _)| **wanted).map(|(_, open)| *open);
+            assert_eq!(
+                client.grants_some(Subscribe, pattern).is_ok(),
+                names().any(|open| open),
+                "{granted} {pattern}"
+            );
+            assert_eq!(
+                client.grants_all(Subscribe, pattern),
+                names().all(|open| open),
+                "{granted} {pattern}"
+            );
         }
     }
-    all
 }
 
 #[test]
-fn a_subscription_is_accepted_exactly_when_some_event_could_be_delivered() {
+fn a_fingerprint_follows_the_grants_of_its_action_alone() {
     let keys = Keys::new("com.acme");
-    let topics: Vec<Topic> = names(&["t", "u"], 3).iter().map(|t| t.parse().unwrap()).collect();
-    let patterns: Vec<Pattern> =
-        names(&["t", "u", "*", "**"], 3).iter().filter_map(|p| p.parse().ok()).collect();
-    let grants = patterns.iter().map(|pattern| grant().allow(Subscribe, pattern.clone()));
-    for grant in grants.chain([grant(), grant().admin()]) {
-        for grant in [grant.clone(), grant.tenant("t".parse().unwrap())] {
-            let client = keys.principal(&grant);
-            let open: Vec<_> =
-                topics.iter().filter(|t| client.authorize(Subscribe, t).is_ok()).collect();
-            for pattern in &patterns {
-                let possible = open.iter().any(|topic| pattern.matches(topic));
-                assert_eq!(client.may_subscribe(pattern).is_ok(), possible, "{grant:?} {pattern}");
-            }
-        }
-    }
+    let print = |grants: &[(Action, &str)]| {
+        let add = |grant: mesh_auth::Grant, &(action, pattern): &(_, &str)| {
+            grant.allow(action, pattern.parse().unwrap())
+        };
+        keys.principal(&grants.iter().fold(grant(), add)).fingerprint(Subscribe)
+    };
+    let both = print(&[(Subscribe, "a"), (Subscribe, "b")]);
+    assert_eq!(both, print(&[(Subscribe, "b"), (Call, "c"), (Subscribe, "a")]));
+    assert_ne!(both, print(&[(Subscribe, "ab")]));
+    assert_ne!(print(&[]), keys.principal(&grant().admin()).fingerprint(Subscribe));
 }

@@ -1,7 +1,8 @@
 use std::time::{Duration, SystemTime};
 
-use mesh_auth::{Grant, Principal, TokenIssuer, TokenVerifier};
+use mesh_auth::{Grant, Principal, Rules, Subject, TokenIssuer, TokenVerifier};
 use mesh_identity::{Authority, Request};
+use proptest::test_runner::{Config, RngSeed};
 
 pub(crate) const NOW: u64 = 1_700_000_000;
 pub(crate) const HOUR: Duration = Duration::from_secs(3600);
@@ -39,4 +40,27 @@ impl Keys {
     pub(crate) fn principal(&self, grant: &Grant) -> Principal {
         self.verifier.verify(&self.token(grant), at(NOW)).unwrap()
     }
+}
+
+pub(crate) fn seeded(cases: u32) -> Config {
+    Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
+}
+
+pub(crate) fn rules(yaml: &str) -> Rules {
+    serde_saphyr::from_str(yaml).unwrap()
+}
+
+pub(crate) fn node() -> Subject {
+    Subject::new("com.acme".parse().unwrap())
+}
+
+/// Every name of one to `depth` of these segments.
+pub(crate) fn names(segments: &[&str], depth: usize) -> Vec<String> {
+    let mut all: Vec<String> = segments.iter().map(|&segment| segment.into()).collect();
+    if depth > 1 {
+        for tail in names(segments, depth - 1) {
+            all.extend(segments.iter().map(|head| format!("{head}.{tail}")));
+        }
+    }
+    all
 }
