@@ -382,9 +382,11 @@ impl PubSub {
     pub async fn shutdown(&self) {
         let shared = self.shared();
         let leave = async {
+            shared.feed_dealers().await;
             shared.ready.send_replace(false);
             shared.local.table.write().close();
-            let (flushed, ()) = tokio::join!(shared.links.flush(), shared.drain_stored());
+            let (flushed, ..) =
+                tokio::join!(shared.links.flush(), shared.drain_stored(), shared.drain_dealers());
             if !flushed {
                 tracing::warn!(realm = %self.realm(), "some events were not delivered before leaving");
             }

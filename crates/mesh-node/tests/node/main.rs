@@ -3,8 +3,11 @@
 
 #[cfg(all(unix, feature = "cli"))]
 mod binary;
+mod calls;
 mod delivery;
 mod flow;
+mod groups;
 mod membership;
+mod sessions;
 mod stored;
 mod support;

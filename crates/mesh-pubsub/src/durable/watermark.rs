@@ -15,6 +15,26 @@ use crate::handle::Shared;
 use crate::table::Listener;
 
 impl Shared {
+    /// Waits until all that this node has stored for these listeners has reached their mailboxes.
+    pub(crate) async fn await_own_queued(self: &Arc<Self>, listeners: &[u64]) {
+        let through = self.own_tail();
+        let Some(storage) =
+            self.durable.storage.as_ref().filter(|_| through > 0 && !listeners.is_empty())
+        else {
+            return;
+        };
+        self.read_own_log();
+        let Some(feed) = self.durable.feeds.lock().get(&storage.own.source()).cloned() else {
+            return;
+        };
+        for &id in listeners {
+            let is_there = || self.local.table.read().has_listener(id);
+            while is_there() && !feed.state.lock().tracks.has_queued(id, through) {
+                sleep(Duration::from_millis(5)).await;
+            }
+        }
+    }
+
     /// One round. If it returns `true`, every event for `listeners` that is stamped after `since` and
     /// was stored before this was called is in their mailbox, or has passed through it.
     pub(crate) async fn await_queued(

@@ -12,14 +12,14 @@ use futures_util::{FutureExt, StreamExt};
 use mesh_event::internal::Item;
 use mesh_wire::NodeId;
 use tokio::sync::{Mutex, watch};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::GroupKey;
 use super::protocol::{Deal, MAX_BYTES, MAX_ITEMS, Taken};
 use crate::handle::Shared;
 use crate::mailbox::Reader;
 use crate::subscription::Listening;
-use crate::table::Reading;
+use crate::table::{Listener, Reading};
 use crate::{Cursor, Event, Gap, GapCause, Start};
 
 /// The most groups that a node deals to, and the most whose place it keeps.
@@ -48,6 +48,36 @@ impl Dealers {
 }
 
 impl Shared {
+    /// Waits until the dealers have been given what is stored so far. Call it before the table closes.
+    pub(crate) async fn feed_dealers(self: &Arc<Self>) {
+        let is_dealer = |listener: &&Arc<Listener>| matches!(listener.reading, Reading::OwnEvents);
+        let ids: Vec<_> = self
+            .local
+            .table
+            .read()
+            .listeners_after(0)
+            .filter(is_dealer)
+            .map(|listener| listener.id)
+            .collect();
+        let _ = timeout(self.links.config().drain_timeout, self.await_own_queued(&ids)).await;
+    }
+
+    /// Gives members on other nodes the time to take what is left, once the table has closed.
+    pub(crate) async fn drain_dealers(&self) {
+        let floors: Vec<_> = {
+            let Dealers { running, floors } = &*self.groups.dealers.lock();
+            let shared = running
+                .iter()
+                .filter(|(_, seats)| seats.borrow().keys().any(|node| *node != self.id));
+            shared.filter_map(|(key, _)| floors.get(key).cloned()).collect()
+        };
+        let _ = timeout(
+            self.links.config().drain_timeout,
+            join_all(floors.iter().map(|floor| floor.lock())),
+        )
+        .await;
+    }
+
     /// A member that wants what is stamped after `since` has come or gone.
     pub(crate) fn set_seat(
         self: &Arc<Self>,
@@ -96,10 +126,9 @@ struct Taker {
 struct Dealer {
     shared: Arc<Shared>,
     key: GroupKey,
-    since: u64,
     seats: watch::Receiver<Seats>,
     reader: Reader,
-    _listening: Listening,
+    listening: Listening,
     pending: VecDeque<Item>,
     pending_bytes: usize,
     /// The stored events that are pending or out, and the last that was read.
@@ -117,6 +146,26 @@ fn stored_sequence(item: &Item) -> Option<u64> {
     item.as_ref().ok().filter(|event| event.offset.is_some()).map(|event| event.sequence)
 }
 
+fn listen(
+    shared: &Arc<Shared>,
+    key: &GroupKey,
+    reader: &Reader,
+    since: u64,
+    floor: u64,
+) -> Listening {
+    let mut start = Cursor { origin: Some(shared.id), ..Cursor::after(since) };
+    start.positions.extend(shared.own_log().map(|log| (log, floor)));
+    let listening = Listening::new(
+        shared,
+        &key.pattern,
+        &reader.mailbox,
+        Reading::OwnEvents,
+        Start::Cursor(start),
+    );
+    shared.read_own_log();
+    listening
+}
+
 impl Dealer {
     /// It listens from this moment, so that no event passes between the advert and the task.
     fn new(
@@ -126,26 +175,17 @@ impl Dealer {
         floor: &Mutex<u64>,
         seats: watch::Receiver<Seats>,
     ) -> Self {
-        let mut start = Cursor { origin: Some(shared.id), ..Cursor::after(since) };
-        start.positions.extend(shared.own_log().zip(floor.try_lock().ok().map(|floor| *floor)));
         let reader = shared.open_mailbox();
-        let listening = Listening::new(
-            shared,
-            &key.pattern,
-            &reader.mailbox,
-            Reading::OwnEvents,
-            Start::Cursor(start),
-        );
-        shared.read_own_log();
+        let listening =
+            listen(shared, key, &reader, since, floor.try_lock().map_or(0, |floor| *floor));
         let (pending, unsettled, takers) = Default::default();
         let (shared, key) = (shared.clone(), key.clone());
         Self {
             shared,
             key,
-            since,
             seats,
             reader,
-            _listening: listening,
+            listening,
             pending,
             pending_bytes: 0,
             unsettled,
@@ -179,19 +219,24 @@ impl Dealer {
         self.read = *floor;
         if self.read == 0 {
             self.read = self.floor_before_restart().await;
+            if self.read > 0 {
+                // The group is older than the member whose start was taken. A start of 0 would hide what retention took.
+                self.listening = listen(&self.shared, &self.key, &self.reader, 1, self.read);
+            }
         }
-        let (mut out, mut told, mut open) = (FuturesUnordered::new(), self.read, true);
+        let (mut out, mut told) = (FuturesUnordered::new(), self.read);
+        let (mut open, mut reading) = (true, true);
         // Deals that are out when the last member goes are waited for, since they move the floor.
         while open || !out.is_empty() {
             while open && let Some((node, items)) = self.next_deal() {
                 out.push(self.deal(node, items));
             }
-            let room = open && self.has_room();
+            let room = open && reading && self.has_room();
             tokio::select! {
                 Some((node, items, taken)) = out.next() => self.settle(node, items, taken),
                 item = poll_fn(|cx| self.reader.poll_next(cx)), if room => match item {
                     Some(item) => self.take_in(item),
-                    None => open = false,
+                    None => reading = false,
                 },
                 changed = self.seats.changed(), if open => {
                     open = changed.is_ok();
@@ -205,6 +250,11 @@ impl Dealer {
                 }
             }
             *floor = self.floor();
+            if open && !reading && self.pending.is_empty() && out.is_empty() {
+                // This node is leaving, and its members keep its place.
+                out.extend(self.nodes().into_iter().map(|node| self.deal(node, Vec::new())));
+                open = false;
+            }
         }
     }
 
@@ -214,7 +264,7 @@ impl Dealer {
 
     /// Asks the members, if this node stored events for them in an earlier run.
     async fn floor_before_restart(&mut self) -> u64 {
-        if self.shared.durable.stored_before_start <= self.since {
+        if self.shared.durable.stored_before_start == 0 {
             return 0;
         }
         // By then all members' adverts are here.
@@ -234,7 +284,9 @@ impl Dealer {
         let mut next = Some(first);
         while let Some(item) = next {
             let sequence = stored_sequence(&item);
-            if sequence.is_none_or(|sequence| sequence > self.read) {
+            let is_current =
+                item.as_ref().is_ok_and(|event| event.lane == self.listening.listener.id);
+            if sequence.is_none_or(|sequence| is_current && sequence > self.read) {
                 self.read = sequence.unwrap_or(self.read);
                 self.unsettled.extend(sequence);
                 self.pending_bytes += weight(&item);

@@ -198,3 +198,19 @@ fn a_disk_that_takes_no_more_fails_publishes_and_readiness_and_loses_nothing() {
             .collect::<Vec<_>>()
     );
 }
+
+#[test]
+fn the_storage_and_topics_of_node_yaml_take_effect() {
+    let site = Site::new();
+    let storage = "storage: {segment_bytes: 4 KiB, retention_interval: 50ms, max_topics: 2}";
+    let topics = "topics: [{pattern: t, max_bytes: 4 KiB}, {pattern: 'safe.*', replicas: 2}]";
+    let node = site.node_with("a", &[], &format!(", {storage}, {topics}"));
+    site.refuses(&format!("pub safe.t 1 --url {}", node.url), &["too_few_nodes"]);
+    site.run(&format!("pub kept 1 --url {}", node.url));
+    for round in 0..4 {
+        publisher(&site, &node, round * 1000..(round + 1) * 1000, "").succeed();
+    }
+    until(|| replayed(&site, &node).first() != Some(&0));
+    assert_eq!(site.run(&format!("replay kept --url {}", node.url)), ["kept 1"]);
+    site.refuses(&format!("pub third 1 --url {}", node.url), &["topics"]);
+}

@@ -14,13 +14,13 @@ use mesh_node::{
 use crate::support::*;
 
 /// A realm whose nodes have data folders.
-struct Farm {
+pub(crate) struct Farm {
     realm: TestRealm,
     folder: tempfile::TempDir,
 }
 
 impl Farm {
-    fn new(mode: DirectoryMode) -> Self {
+    pub(crate) fn new(mode: DirectoryMode) -> Self {
         Self { realm: TestRealm::new(mode), folder: tempfile::tempdir().unwrap() }
     }
 
@@ -28,19 +28,19 @@ impl Farm {
         self.folder.path().join(name)
     }
 
-    fn builder(&self, name: &str, seed: Option<&Node>) -> NodeBuilder {
+    pub(crate) fn builder(&self, name: &str, seed: Option<&Node>) -> NodeBuilder {
         let builder = self.realm.builder(name).data_dir(self.dir(name));
         let builder =
             builder.configure_links(|links| links.drain_timeout = Duration::from_secs(10));
         seed.into_iter().fold(builder, |builder, seed| builder.seed(seed.local_address()))
     }
 
-    async fn node(&self, name: &str, seed: Option<&Node>) -> Node {
+    pub(crate) async fn node(&self, name: &str, seed: Option<&Node>) -> Node {
         start(self.builder(name, seed)).await
     }
 
     /// `n0`, `n1` and so on, which all know each other.
-    async fn nodes<const N: usize>(
+    pub(crate) async fn nodes<const N: usize>(
         &self,
         change: impl Fn(NodeBuilder) -> NodeBuilder,
     ) -> [Node; N] {
@@ -69,7 +69,7 @@ impl Farm {
     }
 }
 
-fn numbered(topic: &str, number: u64) -> Message {
+pub(crate) fn numbered(topic: &str, number: u64) -> Message {
     Message::new(topic, format!("{number:100}")).unwrap().qos(Qos::AtLeastOnce)
 }
 
@@ -89,7 +89,11 @@ async fn store_with(
     bounded(try_join_all(acks)).await.unwrap()
 }
 
-async fn store(node: &PubSub, topic: &str, numbers: std::ops::Range<u64>) -> Vec<Receipt> {
+pub(crate) async fn store(
+    node: &PubSub,
+    topic: &str,
+    numbers: std::ops::Range<u64>,
+) -> Vec<Receipt> {
     store_with(node, topic, numbers, 1).await
 }
 

@@ -282,3 +282,28 @@ async fn stored_events_cross_a_relay() {
     store(&a, "t", 500..1000).await;
     expect_numbers(&mut events, 0..1000).await;
 }
+
+#[tokio::test]
+async fn a_cursor_past_the_tail_of_a_restored_log_gives_a_gap_and_then_its_new_events() {
+    let farm = Farm::new(DirectoryMode::Gossip);
+    let (log, backup) = (farm.dir("a/realms/com.acme/own"), farm.dir("backup"));
+    let a = farm.node("a", None).await;
+    store(&a, "t", 0..3).await;
+    a.shutdown().await;
+    std::fs::create_dir(&backup).unwrap();
+    for file in std::fs::read_dir(&log).unwrap().map(Result::unwrap) {
+        std::fs::copy(file.path(), backup.join(file.file_name())).unwrap();
+    }
+    let a = farm.node("a", None).await;
+    store(&a, "t", 3..10).await;
+    let cursor = a.history("t").await.unwrap().cursor;
+    a.shutdown().await;
+    std::fs::remove_dir_all(&log).unwrap();
+    std::fs::rename(backup, log).unwrap();
+
+    let a = farm.node("a", None).await;
+    let mut events = subscribe_at(&a, "t", Start::Cursor(cursor)).await;
+    assert_eq!(gap(&mut events).await.cause(), GapCause::Unavailable);
+    store(&a, "t", 20..22).await;
+    expect_numbers(&mut events, 20..22).await;
+}

@@ -160,3 +160,22 @@ async fn damage_shows_as_a_gap_until_it_is_refilled_from_the_other_copy() {
     stop(&a, &[&b]).await;
     assert_eq!(replay(&b, "t").await, all(0..100));
 }
+
+#[tokio::test]
+async fn a_repeat_of_an_idempotency_key_cannot_add_replicas() {
+    let farm = Farm::new(DirectoryMode::Gossip);
+    let [a, _b] = farm.nodes(|builder| builder).await;
+    let publish = |key: &'static str, replicas| {
+        a.publish_message(
+            numbered("t", 0).qos(Qos::ExactlyOnce).idempotency_key(key).replicas(replicas),
+        )
+    };
+    publish("alone", 1).await.unwrap();
+    let refused = publish("alone", 2).await;
+    assert!(
+        matches!(refused, Err(Error::Invalid(rule)) if rule.contains("cannot add")),
+        "{refused:?}"
+    );
+    publish("copied", 2).await.unwrap();
+    assert!(publish("copied", 2).await.unwrap().is_duplicate());
+}

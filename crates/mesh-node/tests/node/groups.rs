@@ -1,0 +1,136 @@
+//! Subscription groups.
+
+use std::collections::BTreeSet;
+
+use futures_util::StreamExt;
+use futures_util::stream::select_all;
+use mesh_node::{DirectoryMode, PubSub, Start, Subscription};
+
+use crate::stored::{Farm, store};
+use crate::support::*;
+
+async fn join(node: &PubSub, group: &str) -> Subscription {
+    let member = bounded(node.subscribe("jobs.*").group(group)).await.unwrap();
+    assert!(member.confirmation().is_complete());
+    member
+}
+
+/// The next `count` numbers that `members` get between them, sorted, and which members got any.
+async fn share(members: &mut [Subscription], count: usize) -> (Vec<u64>, BTreeSet<usize>) {
+    let tagged = members
+        .iter_mut()
+        .enumerate()
+        .map(|(at, member)| member.map(move |item| (number(&item.unwrap()), at)));
+    let (mut numbers, takers): (Vec<_>, _) = bounded(select_all(tagged).take(count).unzip()).await;
+    numbers.sort_unstable();
+    (numbers, takers)
+}
+
+/// Reads until `member` has had all of `wanted`, and returns the other numbers that came.
+async fn read_all(member: &mut Subscription, wanted: impl Iterator<Item = u64>) -> Vec<u64> {
+    let (mut wanted, mut others) = (wanted.collect::<BTreeSet<_>>(), Vec::new());
+    while !wanted.is_empty() {
+        others.extend(Some(number(&next(member).await)).filter(|number| !wanted.remove(number)));
+    }
+    others
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn each_event_goes_to_one_member_of_each_group() {
+    for mode in BOTH_MODES {
+        let farm = Farm::new(mode);
+        let [a, b, c] = farm.nodes(|builder| builder).await;
+        store(&a, "jobs.old", 9000..9010).await;
+        let mut workers =
+            [join(&a, "w").await, join(&b, "w").await, join(&b, "w").await, join(&c, "w").await];
+        let (mut auditors, mut plain) =
+            ([join(&c, "audit").await], [subscribe(&b, "jobs.*").await]);
+        let publish = async {
+            publish_numbers(&a, "jobs.x", 0..1000, 10).await;
+            publish_numbers(&c, "jobs.y", 1000..2000, 10).await;
+            store(&a, "jobs.x", 2000..3000).await;
+            store(&b, "jobs.y", 3000..4000).await;
+        };
+        let ((numbers, takers), ()) = tokio::join!(share(&mut workers, 4000), publish);
+        assert!(numbers.iter().copied().eq(0..4000) && takers.len() == 4, "{takers:?}");
+        assert!(
+            share(&mut auditors, 4000).await.0 == numbers
+                && share(&mut plain, 4000).await.0 == numbers
+        );
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_member_that_stops_reading_or_leaves_takes_nothing_with_it() {
+    let farm = Farm::new(DirectoryMode::Gossip);
+    let [a, b, c] = farm.nodes(|builder| builder).await;
+    let (mut leaving, _idle, mut staying) =
+        (join(&b, "w").await, join(&a, "w").await, join(&c, "w").await);
+    store(&a, "jobs.x", 0..300).await;
+    publish_numbers(&a, "jobs.x", 300..600, 10).await;
+    let taken = number(&next(&mut leaving).await);
+    drop(leaving);
+    assert_eq!(read_all(&mut staying, (0..600).filter(|number| *number != taken)).await, [0; 0]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn stored_events_on_their_way_to_a_dead_node_go_to_another_member() {
+    let farm = Farm::new(DirectoryMode::Gossip);
+    let [a, b, c] = farm.nodes(|builder| builder).await;
+    let (mut doomed, mut staying) = (join(&b, "w").await, join(&c, "w").await);
+    store(&a, "jobs.x", 0..300).await;
+    let taken = number(&next(&mut doomed).await);
+    drop((b, doomed));
+    store(&a, "jobs.x", 300..600).await;
+    let twice = read_all(&mut staying, (0..600).filter(|number| *number != taken)).await;
+    assert!(twice.is_empty() || twice == [taken], "{twice:?}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_group_that_starts_at_the_beginning_goes_on_where_it_stopped() {
+    let farm = Farm::new(DirectoryMode::Gossip);
+    let [a, b] = farm.nodes(|builder| builder).await;
+    for round in 0..3 {
+        store(&a, "jobs.x", round * 50..(round + 1) * 50).await;
+        let mut member =
+            bounded(b.subscribe("jobs.*").group("w").start(Start::Beginning)).await.unwrap();
+        assert_eq!(read_all(&mut member, round * 50..(round + 1) * 50).await, [0; 0]);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_origin_that_leaves_deals_what_it_has_first() {
+    let farm = Farm::new(DirectoryMode::Gossip);
+    let patient =
+        |builder: mesh_node::NodeBuilder| builder.configure_links(|links| links.drain_timeout *= 6);
+    let [b, a] = farm.nodes(patient).await;
+    let mut member = join(&b, "w").await;
+    publish_numbers(&a, "jobs.x", 0..1000, 10).await;
+    store(&a, "jobs.x", 1000..2000).await;
+    assert_eq!(tokio::join!(a.shutdown(), read_all(&mut member, 0..2000)).1, [0; 0]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_restarted_origin_goes_on_where_the_group_was() {
+    for mode in BOTH_MODES {
+        let farm = Farm::new(mode);
+        let hasty = |builder: mesh_node::NodeBuilder| {
+            builder.configure_links(|links| links.drain_timeout /= 50)
+        };
+        let [b, a] = farm.nodes(hasty).await;
+        let mut first = join(&b, "w").await;
+        for numbers in [0..100, 100..101] {
+            store(&a, "jobs.x", numbers.clone()).await;
+            read_all(&mut first, numbers).await;
+        }
+        store(&a, "jobs.x", 101..200).await;
+        a.shutdown().await;
+        // It joins after those were stored, and is the only member that the origin then finds.
+        let mut second = bounded(b.subscribe("jobs.*").group("w")).await.unwrap();
+        drop(first);
+        let a = farm.node("n1", Some(&b)).await;
+        store(&a, "jobs.x", 200..300).await;
+        let twice = read_all(&mut second, 101..300).await;
+        assert!(twice.is_empty() || twice == [100], "{twice:?}");
+    }
+}
