@@ -116,6 +116,8 @@ pub(super) struct Tracker {
     /// By the id of their listener.
     lanes: BTreeMap<u64, Lane>,
     patterns: PatternTrie<u64>,
+    /// The last few lanes that ended, since the lanes up to the id beside each may be behind it.
+    ended: VecDeque<(u64, Lane)>,
     /// The lanes, and the positions in them.
     listed: usize,
     /// Filled only while they are too many to list.
@@ -139,6 +141,7 @@ impl Default for Tracker {
             last_unstored: 0,
             lanes,
             patterns,
+            ended: VecDeque::new(),
             listed: 0,
             undo,
             earliest: 0,
@@ -170,8 +173,14 @@ impl Tracker {
 
     pub(super) fn remove(&mut self, listener: &Listener) {
         self.patterns.remove(&listener.pattern, &listener.id);
-        self.listed -=
-            self.lanes.remove(&listener.id).map_or(0, |lane| 1 + lane.cursor.positions.len());
+        let Some(lane) = self.lanes.remove(&listener.id) else { return };
+        self.listed -= 1 + lane.cursor.positions.len();
+        let overlaps =
+            |(_, other): &(&u64, &Lane)| other.listener.pattern.overlaps(&listener.pattern);
+        if let Some((&last, _)) = self.lanes.iter().rfind(overlaps) {
+            self.ended.truncate(MAX_LISTED - 1);
+            self.ended.push_front((last, lane));
+        }
     }
 
     pub(super) fn is_too_long(&self) -> bool {
@@ -185,7 +194,11 @@ impl Tracker {
             self.last_unstored = self.count;
             return true;
         }
-        let mut had = false;
+        let mut had = self.ended.iter().any(|(last, lane)| {
+            event.lane <= *last
+                && lane.listener.pattern.matches(event.topic())
+                && lane.has_had(event)
+        });
         if self.lanes.len() > 1 {
             self.patterns.for_each_match(event.topic(), |id| had |= self.lanes[id].has_had(event));
         }
@@ -309,6 +322,9 @@ mod tests {
         let reads = [(1, 1), (1, 2), (2, 1), (2, 2), (2, 3), (1, 3), (9, 4)];
         let new = reads.map(|(lane, sequence)| tracker.read(&event(lane, 0, sequence)));
         assert_eq!(new, [true, true, false, false, true, false, false]);
+        assert!(tracker.read(&event(1, 0, 4)));
+        tracker.remove(&tracker.lanes[&1].listener.clone());
+        assert_eq!([4, 5].map(|sequence| tracker.read(&event(2, 0, sequence))), [false, true]);
     }
 
     #[test]

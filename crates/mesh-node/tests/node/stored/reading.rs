@@ -162,8 +162,10 @@ async fn a_node_that_lost_its_disk_starts_a_new_log_and_its_events_still_arrive(
     let new = store(&a, "t", 5..7).await[0];
     assert!(new.offset() == old.offset() && new.id() != old.id());
     expect_numbers(&mut events, 5..7).await;
-    // The subscriber's node still has what it was sent.
-    assert_eq!(replay(&a, "t").await, all(0..7));
+    // The subscriber's node still has what it was sent, but cannot say whether more followed.
+    let (numbers, gaps) = replay(&a, "t").await;
+    assert_eq!(numbers, all(0..7).0);
+    assert_eq!(gaps.iter().map(Gap::cause).collect::<Vec<_>>(), [GapCause::Unavailable]);
 }
 
 #[tokio::test]
