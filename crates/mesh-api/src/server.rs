@@ -67,15 +67,17 @@ impl Listener {
     /// Serves `realms`, each with the identity that has its token key. TLS uses the first.
     pub fn serve(self, realms: &[(Identity, PubSub)]) -> Result<Server, Error> {
         let Self { socket, config } = self;
-        let (first, _) =
-            realms.first().ok_or(Error::Config("the API needs a realm to serve".into()))?;
-        let tls = config.tls.then(|| tls::api_server_config(first)).transpose();
+        if realms.is_empty() {
+            return Err(Error::Config("the API needs a realm to serve".into()));
+        }
+        let identities: Vec<_> = realms.iter().map(|(identity, _)| identity.clone()).collect();
+        let tls = config.tls.then(|| tls::api_server_config(&identities)).transpose();
         let tls = tls.map_err(|error| Error::Config(error.to_string()))?;
 
         let mut tokens = TokenVerifier::new();
         for (identity, realm) in realms {
             match identity.token_key() {
-                Some(key) => tokens = tokens.trust(realm.realm().clone(), key),
+                Some(key) => tokens = tokens.trust(realm.realm().clone(), &key),
                 None => tracing::warn!(
                     "the identity for realm {} has no token.pub.pem, so the API takes no token of that realm",
                     realm.realm()

@@ -13,7 +13,7 @@
 //! let token = issuer.issue(&grant, SystemTime::now(), Duration::from_secs(3600))?;
 //!
 //! let node = ca.issue(&Request::new("a".parse()?))?.identity()?;
-//! let verifier = TokenVerifier::new().trust(ca.realm().clone(), node.token_key().unwrap());
+//! let verifier = TokenVerifier::new().trust(ca.realm().clone(), &node.token_key().unwrap());
 //! let client = verifier.verify(&token, SystemTime::now())?;
 //! assert!(client.grants(Action::Publish, &"home.hall.temperature".parse()?).is_ok());
 //! assert!(client.grants(Action::Publish, &"home.hall.lock".parse()?).is_err());

@@ -12,11 +12,11 @@ use rcgen::{
 };
 
 use crate::claims::{parse_certificate, uris};
-use crate::identity::Parts;
-use crate::ledger::Ledger;
+use crate::ledger::{Entry, Kind, Ledger};
+use crate::parts::Parts;
 use crate::request::CLOCK_SKEW;
 use crate::text::Text;
-use crate::{Error, Identity, Request, Result, date, folder, subject};
+use crate::{ClientRequest, Error, Identity, Request, Result, date, federation, folder, subject};
 
 /// Ten years.
 const LIFETIME: u64 = 3653 * 86_400;
@@ -44,6 +44,11 @@ pub struct Authority {
 impl Authority {
     /// Makes an authority that lives in memory only. It keeps no record, so it cannot revoke.
     pub fn generate(realm: &Realm) -> Result<Self> {
+        if federation::is_reserved(realm) {
+            return Err(Error::Request(format!(
+                "the name {realm} is kept for federation links; use another realm"
+            )));
+        }
         let (key, now) = (new_key()?, date::seconds(SystemTime::now()));
         // Revocation lists are matched by the CA's name, so no two CAs may share one.
         let name = format!("mesh CA {:.12}", blake3::hash(key.public_key_raw()).to_hex().as_str());
@@ -119,25 +124,42 @@ impl Authority {
 
     /// Makes a key and a certificate for a node. The serial is on record before this returns.
     pub fn issue(&self, request: &Request) -> Result<Issued> {
+        self.sign(Kind::Node, request, &request.units()?)
+    }
+
+    /// Makes a key and a certificate with which a client uses nodes' APIs. No node can use it.
+    pub fn issue_client(&self, request: &ClientRequest) -> Result<Issued> {
+        self.sign(Kind::Client, &request.common, &request.units()?)
+    }
+
+    fn sign(&self, kind: Kind, request: &Request, units: &[String]) -> Result<Issued> {
         let now = date::seconds(SystemTime::now());
         let (start, end) = request.validity(now, self.expires)?;
-        let (units, key, serial) = (request.units()?, new_key()?, new_serial()?);
+        let (key, serial) = (new_key()?, new_serial()?);
         let mut params = params(serial, start, end);
         // rcgen marks the alternative names critical if the subject is empty.
         params.distinguished_name.push(DnType::CommonName, request.name.as_str());
-        params.subject_alt_names = request.alternative_names(&self.realm)?;
         params.is_ca = IsCa::ExplicitNoCa;
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
-        params.extended_key_usages =
-            vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
         params.use_authority_key_identifier_extension = true;
+        match kind {
+            Kind::Node => {
+                params.subject_alt_names = request.alternative_names(&self.realm)?;
+                params.extended_key_usages =
+                    vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
+            }
+            Kind::Client => {
+                params.subject_alt_names = vec![request.uri(&self.realm, "client")?];
+                params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
+            }
+        }
         let draft = params.signed_by(&key, &self.issuer).map_err(Error::crypto)?;
-        let der = subject::replace(draft.der(), request.name.as_str(), &units, self.issuer.key())?;
+        let der = subject::replace(draft.der(), request.name.as_str(), units, self.issuer.key())?;
 
         if let Some(dir) = &self.dir {
             let _lock = Ledger::lock(dir)?;
             let mut ledger = Ledger::read(dir)?;
-            ledger.add(request.name.clone(), serial, end, now)?;
+            ledger.add(kind, request.name.clone(), serial, end, now)?;
             folder::replace(dir, folder::LEDGER, &ledger.to_json())?;
         }
         Ok(Issued {
@@ -154,15 +176,27 @@ impl Authority {
     /// Revokes every certificate issued to `name` so far, and rewrites `crl.pem` in one step.
     ///
     /// Returns how many there are. It takes effect at the nodes that are given that file.
-    /// Repeating it does no harm.
+    /// Repeating it does no harm. A client is meant only if nothing else has the name.
     pub fn revoke(&self, name: &NodeName) -> Result<usize> {
+        self.revoke_all(name, false)
+    }
+
+    /// Like [`revoke`](Self::revoke), for the client with this id even if a node has the same name.
+    pub fn revoke_client(&self, id: &NodeName) -> Result<usize> {
+        self.revoke_all(id, true)
+    }
+
+    fn revoke_all(&self, name: &NodeName, client: bool) -> Result<usize> {
         let dir = self.dir.as_ref().ok_or_else(|| {
             Error::Request("a CA in memory has no crl.pem; make it with `Authority::init`".into())
         })?;
         let _lock = Ledger::lock(dir)?;
         let (mut ledger, now) = (Ledger::read(dir)?, date::seconds(SystemTime::now()));
         let mut certificates = 0;
-        for entry in ledger.issued.iter_mut().filter(|entry| entry.name == *name) {
+        let is =
+            |entry: &Entry, client| entry.name == *name && (entry.kind == Kind::Client) == client;
+        let client = client || !ledger.issued.iter().any(|entry| is(entry, false));
+        for entry in ledger.issued.iter_mut().filter(|entry| is(entry, client)) {
             entry.revoked.get_or_insert(now);
             certificates += 1;
         }
@@ -207,7 +241,7 @@ impl fmt::Debug for Authority {
     }
 }
 
-/// A node's new key and certificate.
+/// A new key and certificate.
 pub struct Issued {
     name: NodeName,
     start: SystemTime,

@@ -7,7 +7,7 @@ use mesh_wire::{NameError, NodeId, NodeName, Realm, TenantId};
 use x509_parser::asn1_rs::Tag;
 use x509_parser::prelude::{AttributeTypeAndValue, GeneralName, X509Certificate};
 
-use crate::{AdmitError, date, text};
+use crate::{AdmitError, date, federation, text};
 
 pub(crate) const ROLE: &str = "role";
 pub(crate) const CAPABILITY: &str = "cap";
@@ -28,6 +28,7 @@ const URI_FORM: &str = "it needs exactly one, spiffe://REALM/node/NAME";
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Claims {
     realm: Realm,
+    home: Realm,
     name: NodeName,
     id: NodeId,
     tenant: Option<TenantId>,
@@ -41,6 +42,12 @@ impl Claims {
     /// The realm that the node belongs to.
     pub fn realm(&self) -> &Realm {
         &self.realm
+    }
+
+    /// The realm that its certificate names. It differs from [`realm`](Self::realm) only on a
+    /// [federation link](crate::Identity::federated).
+    pub fn home(&self) -> &Realm {
+        &self.home
     }
 
     /// The node's name.
@@ -78,8 +85,28 @@ impl Claims {
         self.expires
     }
 
+    /// Whether it has the role `gateway`.
+    pub fn is_gateway(&self) -> bool {
+        self.roles.iter().any(|role| role == "gateway")
+    }
+
+    /// Whether the two say the same but for their expiry, as after a renewal.
+    pub fn agrees_with(&self, other: &Self) -> bool {
+        *self == Self { expires: self.expires, ..other.clone() }
+    }
+
     pub(crate) fn expire_by(&mut self, limit: SystemTime) {
         self.expires = self.expires.min(limit);
+    }
+
+    /// The same node as it is known in another realm.
+    pub(crate) fn moved(self, realm: Realm, name: NodeName) -> Self {
+        Self { id: NodeId::new(&realm, &name), realm, name, ..self }
+    }
+
+    pub(crate) fn describe(&self) -> String {
+        let tenant = self.tenant.as_ref().map(|id| format!(" of tenant {id}")).unwrap_or_default();
+        format!("{:?}{tenant} in realm {}", self.name, self.realm)
     }
 
     /// Reads a certificate without checking who signed it.
@@ -92,6 +119,11 @@ impl Claims {
         .map_err(|problem| AdmitError::Malformed { problem })?;
 
         let unusable = |problem: String| AdmitError::Unusable { name: name.clone(), problem };
+        if federation::is_reserved(&realm) {
+            return Err(unusable(
+                "names a realm that is kept for federation links; use another".into(),
+            ));
+        }
         let [mut roles, mut capabilities, mut subnets] = [const { BTreeSet::new() }; 3];
         for unit in certificate.subject().iter_organizational_unit() {
             // Skipping it could lift a node out of its subnet.
@@ -115,6 +147,7 @@ impl Claims {
         }
         Ok(Self {
             id: NodeId::new(&realm, &name),
+            home: realm.clone(),
             realm,
             name,
             tenant,
@@ -150,13 +183,16 @@ fn parse_uri(uri: &str) -> Result<(Realm, NodeName, Option<TenantId>), String> {
     let (realm, name, tenant) = match uri.splitn(8, '/').collect::<Vec<_>>()[..] {
         ["spiffe:", "", realm, "node", name] | ["macula:", "", realm, name] => (realm, name, None),
         ["spiffe:", "", realm, "node", name, "tenant", tenant] => (realm, name, Some(tenant)),
+        ["spiffe:", "", _, "client", ..] => {
+            return Err("is a client's, not a node's; issue one with `mesh ca issue`".into());
+        }
         _ => return Err(format!("has the malformed URI SAN {}; {URI_FORM}", quote(uri))),
     };
     let names = || Ok((realm.parse()?, name.parse()?, tenant.map(str::parse).transpose()?));
     names().map_err(|error: NameError| format!("has a malformed URI SAN: {error}"))
 }
 
-fn unit_text(unit: &AttributeTypeAndValue<'_>) -> Option<String> {
+pub(crate) fn unit_text(unit: &AttributeTypeAndValue<'_>) -> Option<String> {
     let bytes = unit.as_slice();
     match unit.attr_value().tag() {
         Tag::BmpString => text::utf16(bytes, u16::from_be_bytes),

@@ -6,6 +6,7 @@ use std::time::SystemTime;
 
 use mesh_wire::{NodeName, Realm};
 
+use crate::KeyPin;
 use crate::date::show;
 
 /// The result of most operations in this crate.
@@ -96,7 +97,7 @@ pub enum AdmitError {
     /// It names another realm.
     #[error(
         "the certificate of {name:?} is for realm {found}, not {expected}; \
-         only nodes of one realm can link"
+         only nodes of one realm can link, or gateways that list each other's realm as a partner"
     )]
     #[non_exhaustive]
     WrongRealm {
@@ -158,6 +159,29 @@ pub enum AdmitError {
     Revoked {
         /// The name that it claims.
         name: NodeName,
+    },
+    /// It is a gateway's, and its key is not among the pinned ones.
+    #[error(
+        "the gateway {name:?} has a key that is not pinned; if it should be, add {pin} to the pins"
+    )]
+    #[non_exhaustive]
+    NotPinned {
+        /// The name that it claims.
+        name: NodeName,
+        /// The pin of its key.
+        pin: KeyPin,
+    },
+    /// It is not a gateway's, on a link where only those are admitted.
+    #[error(
+        "{name:?} is not a gateway of realm {realm}; federation needs a certificate with \
+         `--role gateway` and no tenant"
+    )]
+    #[non_exhaustive]
+    NotGateway {
+        /// The name that it claims.
+        name: NodeName,
+        /// The realm that it is in.
+        realm: Realm,
     },
     /// It breaks another rule of X.509 or of the mesh.
     #[error("the certificate of {name:?} {problem}")]

@@ -25,10 +25,27 @@ pub(crate) struct Ledger {
     unknown: Map<String, Value>,
 }
 
+/// Whom a certificate is for.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Kind {
+    #[default]
+    Node,
+    Client,
+}
+
+impl Kind {
+    fn is_node(&self) -> bool {
+        *self == Self::Node
+    }
+}
+
 /// One certificate. Times are seconds since 1970.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Entry {
     pub(crate) name: NodeName,
+    #[serde(default, skip_serializing_if = "Kind::is_node")]
+    pub(crate) kind: Kind,
     #[serde(with = "hex")]
     pub(crate) serial: u128,
     expires: u64,
@@ -74,6 +91,7 @@ impl Ledger {
 
     pub(crate) fn add(
         &mut self,
+        kind: Kind,
         name: NodeName,
         serial: u128,
         expires: u64,
@@ -88,7 +106,7 @@ impl Ledger {
                 "this CA has {MAX_ENTRIES} unexpired certificates, which is its limit; add another CA"
             )));
         }
-        self.issued.push(Entry { name, serial, expires, revoked: None, unknown: Map::new() });
+        self.issued.push(Entry { name, kind, serial, expires, revoked: None, unknown: Map::new() });
         Ok(())
     }
 }
@@ -116,16 +134,16 @@ mod tests {
         let (mut ledger, end) = (Ledger::new(), 9_999_999_999);
         let mut sizes = [0; 2];
         for size in &mut sizes {
-            ledger.add(name.clone(), 1, end, 0).unwrap();
+            ledger.add(Kind::Client, name.clone(), 1, end, 0).unwrap();
             ledger.issued.iter_mut().for_each(|entry| entry.revoked = Some(end));
             *size = ledger.to_json().len();
         }
         assert!((sizes[0] + (sizes[1] - sizes[0]) * MAX_ENTRIES) as u64 <= crate::text::MAX_FILE);
         while ledger.issued.len() < MAX_ENTRIES {
-            ledger.add(name.clone(), 1, end, 0).unwrap();
+            ledger.add(Kind::Client, name.clone(), 1, end, 0).unwrap();
         }
-        assert!(ledger.add(name.clone(), 2, end + 9, end).is_err());
-        ledger.add(name, 2, end + 9, end + 1).unwrap();
+        assert!(ledger.add(Kind::Client, name.clone(), 2, end + 9, end).is_err());
+        ledger.add(Kind::Client, name, 2, end + 9, end + 1).unwrap();
         assert_eq!(ledger.issued.len(), 1);
     }
 }

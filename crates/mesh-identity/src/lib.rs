@@ -12,7 +12,7 @@
 //! let one = authority.issue(&Request::new("one".parse()?))?.identity()?;
 //! let two = authority.issue(&Request::new("two".parse()?).role("gateway"))?.identity()?;
 //!
-//! let claims = one.admit(two.chain(), SystemTime::now())?;
+//! let claims = one.admit(&two.chain(), SystemTime::now())?;
 //! assert_eq!(claims.name().as_str(), "two");
 //! assert_eq!(claims.roles(), ["gateway"]);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
@@ -20,21 +20,31 @@
 
 mod authority;
 mod claims;
+mod client;
 mod date;
 mod error;
+mod federation;
 mod folder;
 mod identity;
 mod ledger;
+mod lineage;
 mod notary;
+mod parts;
+mod pin;
 mod request;
+mod state;
 mod subject;
 mod text;
 pub mod tls;
 mod trust;
+mod watch;
 
 pub use authority::{Authority, Issued};
 pub use claims::Claims;
+pub use client::{ClientClaims, ClientRequest};
 pub use error::{AdmitError, Error, Result};
 pub use identity::Identity;
+pub use pin::KeyPin;
 pub use request::Request;
 pub use text::read_text;
+pub use watch::Watch;

@@ -14,8 +14,9 @@ use rustls_pki_types::{CertificateDer, SignatureVerificationAlgorithm};
 use serde::{Deserialize, Serialize};
 use webpki::EndEntityCert;
 
-use crate::trust::{MAX_CHAIN_BYTES, Trust};
-use crate::{Error, Result, date};
+use crate::state::Gate;
+use crate::trust::MAX_CHAIN_BYTES;
+use crate::{Claims, Error, Result, date};
 
 /// One scheme for each kind of key, so a signature need not name its own.
 static SCHEMES: [(SignatureScheme, &dyn SignatureVerificationAlgorithm); 4] = [
@@ -38,41 +39,53 @@ pub(crate) struct CertificateNotary {
     id: NodeId,
     signer: Box<dyn Signer>,
     credential: Bytes,
-    trust: Arc<Trust>,
+    gate: Arc<Gate>,
     cache: Mutex<Cache>,
 }
 
 impl CertificateNotary {
-    pub(crate) fn new(id: NodeId, key: &CertifiedKey, trust: Arc<Trust>) -> Result<Self> {
+    pub(crate) fn new(id: NodeId, key: &CertifiedKey, gate: Arc<Gate>) -> Result<Self> {
         let signer = (key.key.choose_scheme(&SCHEMES.map(|(scheme, _)| scheme)))
             .ok_or_else(|| Error::crypto("the key has no signature scheme that peers know"))?;
         let chain = key.cert.iter().map(|der| Bytes::copy_from_slice(der)).collect();
         let credential = codec::encode(&Credential { chain });
-        Ok(Self { id, signer, credential, trust, cache: Mutex::default() })
+        Ok(Self { id, signer, credential, gate, cache: Mutex::default() })
     }
 
-    /// The certificate in `credential`, if it is trusted at `now` and belongs to `signer`.
-    fn certificate(&self, signer: NodeId, credential: &[u8], now: SystemTime) -> Option<Bytes> {
+    /// The claims in `credential`, if it is trusted at `now`.
+    pub(crate) fn admit(&self, credential: &[u8], now: SystemTime) -> Option<Arc<Claims>> {
         if credential.len() > MAX_CREDENTIAL {
             return None;
         }
-        let Credential { chain } = codec::decode(credential).ok()?;
         let (key, second) = (blake3::hash(credential), date::seconds(now));
         let cached = self.cache.lock().get(&key);
-        let admitted = match cached {
-            Some(admitted) if (admitted.from..admitted.until).contains(&second) => admitted,
-            _ => {
-                let chain: Vec<_> =
-                    chain.iter().map(|der| CertificateDer::from(&der[..])).collect();
-                let claims = self.trust.admit(&chain, now).ok()?;
-                let until = date::seconds(claims.expires());
-                let admitted = Admitted { id: claims.id(), from: second, until };
-                self.cache.lock().insert(key, admitted);
-                admitted
-            }
-        };
-        chain.into_iter().next().filter(|_| admitted.id == signer)
+        if let Some(Admitted { claims, from }) = cached
+            && from <= second
+            && now < claims.expires()
+        {
+            return Some(claims);
+        }
+        let claims = Arc::new(self.gate.admit(&chain_of(credential)?, now).ok()?);
+        self.cache.lock().insert(key, Admitted { claims: claims.clone(), from: second });
+        Some(claims)
     }
+
+    /// The certificate in `credential`, if it is trusted at `now` and belongs to `signer`.
+    fn certificate(
+        &self,
+        signer: NodeId,
+        credential: &[u8],
+        now: SystemTime,
+    ) -> Option<CertificateDer<'static>> {
+        self.admit(credential, now).filter(|claims| claims.id() == signer)?;
+        chain_of(credential)?.into_iter().next()
+    }
+}
+
+/// The chain in a credential, unchecked.
+pub(crate) fn chain_of(credential: &[u8]) -> Option<Vec<CertificateDer<'static>>> {
+    let Credential { chain } = codec::decode(credential).ok()?;
+    Some(chain.into_iter().map(|der| Vec::from(der).into()).collect())
 }
 
 impl Notary for CertificateNotary {
@@ -97,7 +110,7 @@ impl Notary for CertificateNotary {
             return false;
         };
         let statement = statement(signer, purpose, message);
-        EndEntityCert::try_from(&CertificateDer::from(&der[..])).is_ok_and(|leaf| {
+        EndEntityCert::try_from(&der).is_ok_and(|leaf| {
             SCHEMES
                 .iter()
                 .any(|(_, with)| leaf.verify_signature(*with, &statement, signature).is_ok())
@@ -116,12 +129,11 @@ fn statement(signer: NodeId, purpose: &str, message: &[u8]) -> Vec<u8> {
     [&b"mesh notary v1\0"[..], hasher.finalize().as_bytes()].concat()
 }
 
-/// A chain that was admitted, and the seconds for which that answer holds.
-#[derive(Clone, Copy)]
+/// A chain that was admitted, and the second from which that answer holds.
+#[derive(Clone)]
 struct Admitted {
-    id: NodeId,
+    claims: Arc<Claims>,
     from: u64,
-    until: u64,
 }
 
 /// Forgets what went unused for a whole generation.
@@ -136,7 +148,7 @@ impl Cache {
         if let Some(admitted) = self.old.remove(key) {
             self.insert(*key, admitted);
         }
-        self.young.get(key).copied()
+        self.young.get(key).cloned()
     }
 
     fn insert(&mut self, key: blake3::Hash, admitted: Admitted) {
@@ -152,19 +164,17 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::text::Text;
-    use crate::{Authority, Request};
+    use crate::{Authority, Identity, Request};
+
+    fn node() -> Identity {
+        let authority = Authority::generate(&"com.acme".parse().unwrap()).unwrap();
+        authority.issue(&Request::new("a".parse().unwrap())).unwrap().identity().unwrap()
+    }
 
     #[test]
     fn a_cached_credential_is_good_only_for_its_owner_and_its_lifetime() {
-        let (dir, realm) = (tempfile::tempdir().unwrap(), "com.acme".parse().unwrap());
-        let authority = Authority::init(&realm, &dir).unwrap();
-        let node =
-            authority.issue(&Request::new("a".parse().unwrap())).unwrap().identity().unwrap();
-        let roots = Text::read(&dir.path().join("ca.pem"), "").unwrap();
-        let trust = Arc::new(Trust::new(realm, &roots, None, &[]).unwrap());
-        let (id, end) = (node.claims().id(), node.claims().expires());
-        let notary = CertificateNotary::new(id, &node.certified_key(), trust).unwrap();
+        let node = node();
+        let (id, end, notary) = (node.claims().id(), node.claims().expires(), &node.state().notary);
         let good = |id, at| notary.certificate(id, &notary.credential, at).is_some();
 
         assert!(good(id, SystemTime::now()));
@@ -179,9 +189,9 @@ mod tests {
     #[test]
     fn the_cache_is_bounded_and_keeps_what_is_used() {
         let key = |n: usize| blake3::hash(&n.to_le_bytes());
-        let mut cache = Cache::default();
+        let (mut cache, claims) = (Cache::default(), Arc::new(node().current_claims()));
         for n in 0..3 * GENERATION {
-            cache.insert(key(n), Admitted { id: NodeId::from_bytes([0; 32]), from: 0, until: 0 });
+            cache.insert(key(n), Admitted { claims: claims.clone(), from: 0 });
             assert!(cache.get(&key(0)).is_some());
             assert!(cache.young.len() + cache.old.len() <= 2 * GENERATION);
         }

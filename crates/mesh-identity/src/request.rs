@@ -120,15 +120,19 @@ impl Request {
             .map_err(Error::Request)
     }
 
+    pub(crate) fn uri(&self, realm: &Realm, kind: &str) -> Result<SanType> {
+        let tenant = self.tenant.as_ref().map(|id| format!("/tenant/{id}")).unwrap_or_default();
+        let uri = format!("spiffe://{realm}/{kind}/{}{tenant}", self.name);
+        uri.try_into().map(SanType::URI).map_err(Error::crypto)
+    }
+
     pub(crate) fn alternative_names(&self, realm: &Realm) -> Result<Vec<SanType>> {
         if self.hosts.len() > MAX_HOSTS {
             return Err(Error::Request(format!(
                 "a certificate holds at most {MAX_HOSTS} hosts; give fewer, or a wildcard"
             )));
         }
-        let tenant = self.tenant.as_ref().map(|id| format!("/tenant/{id}")).unwrap_or_default();
-        let uri = format!("spiffe://{realm}/node/{}{tenant}", self.name);
-        let uri = uri.try_into().map(SanType::URI).map_err(Error::crypto);
+        let uri = self.uri(realm, "node");
         let defaults = ["localhost", "127.0.0.1"].into_iter().filter(|_| self.hosts.is_empty());
         let hosts = self.hosts.iter().map(String::as_str).chain(defaults);
         [uri].into_iter().chain(hosts.map(host_name)).collect()

@@ -1,18 +1,22 @@
 //! One realm's roots and revocation lists, and the check of a chain against them.
 
 use std::cmp::Reverse;
+use std::collections::HashSet;
 use std::time::{Duration, SystemTime};
 
-use mesh_wire::Realm;
+use mesh_wire::{NodeName, Realm};
 use rustls_pki_types::{CertificateDer, CertificateRevocationListDer, TrustAnchor, UnixTime};
 use webpki::{
     CertRevocationList, EndEntityCert, KeyUsage, OwnedCertRevocationList, RevocationOptionsBuilder,
     UnknownStatusPolicy,
 };
 
+use x509_parser::prelude::X509Certificate;
+
 use crate::claims::parse_certificate;
+use crate::lineage::Lineage;
 use crate::text::Text;
-use crate::{AdmitError, Claims, Result, date};
+use crate::{AdmitError, Claims, ClientClaims, Result, date};
 
 /// The most certificates in a chain.
 const MAX_CHAIN: usize = 8;
@@ -26,6 +30,8 @@ pub(crate) struct Trust {
     /// When each of `anchors` expires, which webpki does not look at.
     expiries: Vec<SystemTime>,
     crls: Vec<CertRevocationList<'static>>,
+    /// Of every serial on any list, for the certificates that were renewed from them.
+    revoked: HashSet<Lineage>,
 }
 
 impl Trust {
@@ -47,8 +53,14 @@ impl Trust {
         anchors.sort_by_key(|&(_, expires)| Reverse(expires));
         let (anchors, expiries) = anchors.into_iter().unzip();
         let signers: Vec<_> = certificates.iter().chain(own_chain.iter().skip(1)).collect();
-        let crls = crls.map(|text| read_crls(text, &signers)).transpose()?.unwrap_or_default();
-        Ok(Self { realm, anchors, expiries, crls })
+        let (crls, revoked) =
+            crls.map(|text| read_crls(text, &signers)).transpose()?.unwrap_or_default();
+        Ok(Self { realm, anchors, expiries, crls, revoked })
+    }
+
+    /// The roots' distinguished names, without their outer sequence.
+    pub(crate) fn subjects(&self) -> impl Iterator<Item = &[u8]> {
+        self.anchors.iter().map(|anchor| &*anchor.subject)
     }
 
     pub(crate) fn admit(
@@ -57,17 +69,44 @@ impl Trust {
         now: SystemTime,
     ) -> Result<Claims, AdmitError> {
         let mut claims = unverified_claims(chain)?;
-        let name = claims.name().clone();
-        if *claims.realm() != self.realm {
-            let (found, expected) = (claims.realm().clone(), self.realm.clone());
-            return Err(AdmitError::WrongRealm { name, found, expected });
-        }
+        claims.expire_by(self.verify(chain, claims.realm(), claims.name(), now)?);
+        Ok(claims)
+    }
 
+    pub(crate) fn admit_client(
+        &self,
+        chain: &[CertificateDer<'_>],
+        now: SystemTime,
+    ) -> Result<ClientClaims, AdmitError> {
+        let mut claims = ClientClaims::read(&leaf(chain)?)?;
+        claims.expires = self.verify(chain, claims.realm(), &claims.id, now)?;
+        Ok(claims)
+    }
+
+    /// Checks a chain whose first certificate claims `realm` and `name`. Returns when it ends.
+    fn verify(
+        &self,
+        chain: &[CertificateDer<'_>],
+        realm: &Realm,
+        name: &NodeName,
+        now: SystemTime,
+    ) -> Result<SystemTime, AdmitError> {
+        let name = name.clone();
+        if *realm != self.realm {
+            return Err(AdmitError::WrongRealm {
+                name,
+                found: realm.clone(),
+                expected: self.realm.clone(),
+            });
+        }
+        let parsed = leaf(chain)?;
+        let own_end = date::from_asn1(parsed.validity().not_after);
+        let explain = |error| self.explain(error, name.clone(), own_end);
         let crls: Vec<_> = self.crls.iter().collect();
         // A list speaks for one CA. Those without a list have revoked nothing.
         let revocation = RevocationOptionsBuilder::new(&crls)
             .map(|options| options.with_status_policy(UnknownStatusPolicy::Allow).build());
-        let leaf = EndEntityCert::try_from(&chain[0]).map_err(|e| self.explain(e, &claims))?;
+        let leaf = EndEntityCert::try_from(&chain[0]).map_err(explain)?;
         let path = leaf
             .verify_for_usage(
                 webpki::ALL_VERIFICATION_ALGS,
@@ -78,31 +117,34 @@ impl Trust {
                 revocation.ok(),
                 None,
             )
-            .map_err(|error| self.explain(error, &claims))?;
+            .map_err(explain)?;
+        if Lineage::of_renewed(parsed.raw_serial())
+            .is_some_and(|origin| self.revoked.contains(&origin))
+        {
+            return Err(AdmitError::Revoked { name });
+        }
 
-        let own_end = claims.expires();
+        let mut end = own_end;
         for issuer in path.intermediate_certificates() {
-            claims
-                .expire_by(date::from_asn1(parse_certificate(&issuer.der())?.validity().not_after));
+            end = end.min(date::from_asn1(parse_certificate(&issuer.der())?.validity().not_after));
         }
         let mut roots = self.anchors.iter().zip(&self.expiries);
         if let Some((_, &expires)) = roots.find(|(anchor, _)| *anchor == path.anchor()) {
-            claims.expire_by(expires);
+            end = end.min(expires);
         }
         // webpki allows the whole last second, in which a link closed for expiry could come back.
-        match claims.expires() {
-            at if now < at => Ok(claims),
+        match end {
+            at if now < at => Ok(at),
             at if at == own_end => Err(AdmitError::Expired { name, at }),
             at => Err(AdmitError::IssuerExpired { name, at }),
         }
     }
 
-    fn explain(&self, error: webpki::Error, claims: &Claims) -> AdmitError {
+    fn explain(&self, error: webpki::Error, name: NodeName, own_end: SystemTime) -> AdmitError {
         use webpki::Error::*;
-        let name = claims.name().clone();
         match error {
             CertExpired { not_after, .. } => match date::from_seconds(not_after.as_secs()) {
-                at if at == claims.expires() => AdmitError::Expired { name, at },
+                at if at == own_end => AdmitError::Expired { name, at },
                 at => AdmitError::IssuerExpired { name, at },
             },
             CertNotValidYet { not_before, .. } => {
@@ -130,8 +172,8 @@ impl Trust {
     }
 }
 
-/// What the first certificate of `chain` claims, if the chain has the shape of a node's.
-pub(crate) fn unverified_claims(chain: &[CertificateDer<'_>]) -> Result<Claims, AdmitError> {
+/// The first certificate of `chain`, if the chain is within the limits.
+pub(crate) fn leaf<'a>(chain: &'a [CertificateDer<'_>]) -> Result<X509Certificate<'a>, AdmitError> {
     let malformed = |problem: String| Err(AdmitError::Malformed { problem });
     let Some(leaf) = chain.first() else {
         return malformed("is missing; every node must present one".into());
@@ -141,7 +183,12 @@ pub(crate) fn unverified_claims(chain: &[CertificateDer<'_>]) -> Result<Claims, 
             "chain is too long; keep it to {MAX_CHAIN} certificates and {MAX_CHAIN_BYTES} bytes"
         ));
     }
-    let leaf = parse_certificate(leaf)?;
+    parse_certificate(leaf)
+}
+
+/// What the first certificate of `chain` claims, if the chain has the shape of a node's.
+pub(crate) fn unverified_claims(chain: &[CertificateDer<'_>]) -> Result<Claims, AdmitError> {
+    let leaf = leaf(chain)?;
     let claims = Claims::read(&leaf)?;
     // Any node may dial or be dialled, so one of the two usages is not enough.
     if let Ok(Some(usage)) = leaf.extended_key_usage()
@@ -157,8 +204,8 @@ pub(crate) fn unverified_claims(chain: &[CertificateDer<'_>]) -> Result<Claims, 
 fn read_crls(
     text: &Text,
     signers: &[&CertificateDer<'_>],
-) -> Result<Vec<CertRevocationList<'static>>> {
-    let mut crls = Vec::new();
+) -> Result<(Vec<CertRevocationList<'static>>, HashSet<Lineage>)> {
+    let (mut crls, mut revoked) = (Vec::new(), HashSet::new());
     for der in text.blocks::<CertificateRevocationListDer<'_>>("X509 CRL")? {
         let (Ok((_, parsed)), Ok(crl)) =
             (x509_parser::parse_x509_crl(&der), OwnedCertRevocationList::from_der(&der))
@@ -176,9 +223,11 @@ fn read_crls(
                 "is not signed by a CA in ca.pem or cert.pem; copy it from this realm's CA",
             ));
         }
+        let serials = parsed.iter_revoked_certificates().map(|entry| entry.raw_serial());
+        revoked.extend(serials.map(|serial| Lineage::of(parsed.issuer().as_raw(), serial)));
         crls.push(((parsed.crl_number().cloned(), parsed.last_update()), crl));
     }
     // webpki reads only the first list of each CA, so the newest must lead.
     crls.sort_by(|(a, _), (b, _)| b.cmp(a));
-    Ok(crls.into_iter().map(|(_, crl)| crl.into()).collect())
+    Ok((crls.into_iter().map(|(_, crl)| crl.into()).collect(), revoked))
 }

@@ -4,6 +4,7 @@ use std::fmt;
 use std::pin::Pin;
 
 use bytes::{Buf, Bytes};
+use mesh_identity::Claims;
 use mesh_wire::frame::{self, FrameType};
 use mesh_wire::{EventFrame, Topic, TopicRef, WireError, codec, decode_alias};
 
@@ -14,6 +15,12 @@ use crate::{Channel, Remote};
 pub trait EventSink: Send + Sync + 'static {
     /// Called for each link that carries events. A peer's receivers never run at the same time.
     fn receiver(&self, from: &Remote) -> Box<dyn EventReceiver>;
+
+    /// Asked in each handshake, once the certificate is admitted. An error refuses the link, and is
+    /// logged at both ends. It must not block, and is asked again whenever the node reconnects.
+    fn admit(&self, _claims: &Claims) -> Result<(), String> {
+        Ok(())
+    }
 
     /// Called for each channel that a peer opens. It must not block. The default refuses them.
     fn channel(&self, channel: Channel) {

@@ -69,6 +69,8 @@ pub enum Refusal {
     Redundant = 8,
     /// The address answers as another node than the one dialled.
     WrongNode = 9,
+    /// The realm's rules keep the node out; see [`EventSink::admit`](crate::EventSink::admit).
+    Rules = 10,
 }
 
 impl Refusal {
@@ -84,6 +86,7 @@ impl Refusal {
             Features,
             Redundant,
             WrongNode,
+            Rules,
         ]
         .into_iter()
         .find(|refusal| *refusal as u64 == code)

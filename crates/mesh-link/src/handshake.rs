@@ -150,6 +150,9 @@ async fn greet(
         control.say(FrameType::HELLO, &shared.hello.encode()).await?;
     }
     let remote = shared.hello.check(&control.expect(FrameType::HELLO).await?, claims)?;
+    if let Some(sink) = &shared.sink {
+        sink.admit(remote.claims()).map_err(|reason| Refusal::Rules.because(reason))?;
+    }
     if !dialled {
         control.say(FrameType::HELLO, &shared.hello.encode()).await?;
     }

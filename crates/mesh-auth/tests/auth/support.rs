@@ -27,7 +27,7 @@ impl Keys {
     pub(crate) fn new(realm: &str) -> Self {
         let ca = Authority::generate(&realm.parse().unwrap()).unwrap();
         let node = ca.issue(&Request::new("a".parse().unwrap())).unwrap().identity().unwrap();
-        let public = node.token_key().unwrap().to_vec();
+        let public = node.token_key().unwrap();
         let issuer = TokenIssuer::new(ca.realm().clone(), ca.token_signing_key());
         let verifier = TokenVerifier::new().trust(ca.realm().clone(), &public);
         Self { ca, public, issuer, verifier }

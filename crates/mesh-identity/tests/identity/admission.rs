@@ -11,9 +11,9 @@ const YEAR_2120: u64 = 4_733_510_400;
 fn a_certificate_is_admitted_until_the_instant_it_expires() {
     let a = node(&authority("com.acme"), "a");
     let end = a.claims().expires();
-    assert_eq!(a.admit(a.chain(), end - Duration::from_millis(1)).as_ref(), Ok(a.claims()));
-    fails(a.admit(a.chain(), end), &["certificate of \"a\" expired at"]);
-    fails(a.admit(a.chain(), end + Duration::from_secs(1)), &["certificate of \"a\" expired at"]);
+    assert_eq!(a.admit(&a.chain(), end - Duration::from_millis(1)).as_ref(), Ok(a.claims()));
+    fails(a.admit(&a.chain(), end), &["certificate of \"a\" expired at"]);
+    fails(a.admit(&a.chain(), end + Duration::from_secs(1)), &["certificate of \"a\" expired at"]);
 }
 
 #[test]
@@ -21,7 +21,7 @@ fn every_root_in_the_file_is_trusted_but_only_for_this_realm() {
     let (site, second) = (Site::new(&["a"]), Site::new(&["b"]));
     let (b, now) = (second.load("b").unwrap(), SystemTime::now());
     fails(
-        site.load("a").unwrap().admit(b.chain(), now),
+        site.load("a").unwrap().admit(&b.chain(), now),
         &["not signed by a CA that realm com.acme"],
     );
 
@@ -31,8 +31,8 @@ fn every_root_in_the_file_is_trusted_but_only_for_this_realm() {
         [second.read("b/ca.pem"), outside, site.read("a/ca.pem")].join("\u{feff}"),
     );
     let a = site.load("a").unwrap();
-    assert_eq!(a.admit(b.chain(), now).as_ref(), Ok(b.claims()));
-    fails(a.admit(outsider("rsa").chain(), now), &["is for realm org.outside, not com.acme"]);
+    assert_eq!(a.admit(&b.chain(), now).as_ref(), Ok(b.claims()));
+    fails(a.admit(&outsider("rsa").chain(), now), &["is for realm org.outside, not com.acme"]);
 }
 
 #[test]
@@ -42,15 +42,15 @@ fn one_cas_revocation_list_leaves_the_other_roots_alone() {
     site.write("a/crl.pem", site.read("ca/crl.pem"));
     site.write("a/ca.pem", site.read("a/ca.pem") + &second.read("b/ca.pem"));
     let (a, now) = (site.load("a").unwrap(), SystemTime::now());
-    assert!(a.admit(second.load("b").unwrap().chain(), now).is_ok());
-    fails(a.admit(site.load("b").unwrap().chain(), now), &["revoked"]);
+    assert!(a.admit(&second.load("b").unwrap().chain(), now).is_ok());
+    fails(a.admit(&site.load("b").unwrap().chain(), now), &["revoked"]);
 }
 
 #[test]
 fn the_claims_that_an_outside_ca_wrote_are_read() {
     let (rsa, ed25519) = (outsider("rsa"), outsider("ed25519"));
     assert_eq!(rsa.claims().name().as_str(), "rsa");
-    let claims = rsa.admit(ed25519.chain(), SystemTime::now()).unwrap();
+    let claims = rsa.admit(&ed25519.chain(), SystemTime::now()).unwrap();
     assert_eq!(claims.tenant().unwrap().as_str(), "t1");
     assert_eq!(claims.roles(), ["a", "b"]);
     assert_eq!(claims.capabilities(), ["gpu"]);
@@ -64,7 +64,7 @@ fn a_certificate_ends_with_its_intermediate_or_its_root() {
     {
         let node = outsider(kind);
         assert_eq!(node.claims().expires(), at(end));
-        fails(node.admit(node.chain(), at(end + 1)), &["the CA that signed", date]);
+        fails(node.admit(&node.chain(), at(end + 1)), &["the CA that signed", date]);
     }
 }
 
@@ -76,8 +76,8 @@ fn revoking_an_intermediate_refuses_all_below_it() {
     site.write("ca.pem", fixture("root.pem"));
     site.write("crl.pem", fixture("middle-revoked.pem"));
     let (node, now) = (site.load("").unwrap(), SystemTime::now());
-    fails(node.admit(outsider("ed25519").chain(), now), &["revoked"]);
-    assert!(node.admit(outsider("p384").chain(), now).is_ok());
+    fails(node.admit(&outsider("ed25519").chain(), now), &["revoked"]);
+    assert!(node.admit(&outsider("p384").chain(), now).is_ok());
 }
 
 #[test]

@@ -13,7 +13,7 @@ fn a_certificate_carries_every_claim_of_its_request() {
     let request = request.role("relay").role("gateway").role("relay");
     let issued = ca.issue(&request.capability("lidar").capability("gpu:a100")).unwrap();
     let claims =
-        node(&ca, "b").admit(issued.identity().unwrap().chain(), SystemTime::now()).unwrap();
+        node(&ca, "b").admit(&issued.identity().unwrap().chain(), SystemTime::now()).unwrap();
     assert_eq!((claims.realm().as_str(), claims.name().as_str()), ("com.acme", "n1"));
     assert_eq!(claims.id(), NodeId::new(ca.realm(), claims.name()));
     assert_eq!(claims.tenant().unwrap().as_str(), "t1");
@@ -31,8 +31,8 @@ fn by_default_a_node_is_a_plain_member_for_thirty_days_and_a_little_before() {
     assert_eq!((claims.tenant(), claims.subnet()), (None, None));
     let start = claims.expires() - 30 * DAY;
     assert!((before - Duration::from_secs(1)..=SystemTime::now()).contains(&start));
-    assert!(a.admit(a.chain(), start - Duration::from_secs(300)).is_ok());
-    assert!(a.admit(a.chain(), start - Duration::from_secs(301)).is_err());
+    assert!(a.admit(&a.chain(), start - Duration::from_secs(300)).is_ok());
+    assert!(a.admit(&a.chain(), start - Duration::from_secs(301)).is_err());
 }
 
 #[test]
@@ -80,10 +80,10 @@ fn a_reopened_authority_is_the_same_one() {
     let b = node(&again, "b");
     assert_eq!(again.realm(), site.ca.realm());
     assert_eq!(again.token_signing_key(), site.ca.token_signing_key());
-    assert!(a.admit(b.chain(), SystemTime::now()).is_ok());
+    assert!(a.admit(&b.chain(), SystemTime::now()).is_ok());
 
     let token_key = rcgen::KeyPair::try_from(again.token_signing_key()).unwrap();
-    assert_eq!(a.token_key(), Some(token_key.public_key_raw()));
+    assert_eq!(a.token_key(), Some(token_key.public_key_raw().to_vec()));
     assert_eq!(b.token_key(), a.token_key());
     assert_ne!(site.read("ca/token.key.pem"), site.read("ca/ca.key.pem"));
 }
@@ -162,11 +162,11 @@ fn revoking_refuses_every_earlier_certificate_of_a_name_and_no_other() {
 
     let (a, now) = (site.load("a").unwrap(), SystemTime::now());
     for revoked in [first, second, site.load("c").unwrap()] {
-        fails(a.admit(revoked.chain(), now), &["has been revoked"]);
+        fails(a.admit(&revoked.chain(), now), &["has been revoked"]);
         let (notary, id) = (revoked.notary(), revoked.claims().id());
         assert!(!a.notary().verify(id, &notary.credential(), "p", b"m", &notary.sign("p", b"m")));
     }
-    assert!(a.admit(node(&site.ca, "b").chain(), SystemTime::now()).is_ok());
+    assert!(a.admit(&node(&site.ca, "b").chain(), SystemTime::now()).is_ok());
     site.write("b/crl.pem", site.read("ca/crl.pem"));
     fails(site.load("b"), &["cert.pem", "has been revoked"]);
 }

@@ -67,8 +67,8 @@ fn one_server_presents_the_certificate_of_each_realm() {
     for (ca, served) in cas.iter().zip(&gateway) {
         let a = node(ca, "a");
         let [client, server] = link(&a, &gateway).unwrap();
-        assert_eq!(client.peer_certificates(), Some(served.chain()));
-        assert_eq!(server.peer_certificates(), Some(a.chain()));
+        assert_eq!(client.peer_certificates(), Some(&served.chain()[..]));
+        assert_eq!(server.peer_certificates(), Some(&a.chain()[..]));
         assert_eq!(client.alpn_protocol(), Some(&b"mesh"[..]));
         assert_eq!(client.protocol_version(), Some(ProtocolVersion::TLSv1_3));
     }
@@ -124,7 +124,7 @@ fn a_client_needs_a_certificate_and_its_key() {
     fails(link_presenting(&a, none, &b), &["server: peer sent no certificates"]);
 
     let key = certificate_of(&a).resolve(&[], &[]).unwrap().key.clone();
-    let borrowed = SingleCertAndKey::from(CertifiedKey::new(b[0].chain().to_vec(), key));
+    let borrowed = SingleCertAndKey::from(CertifiedKey::new(b[0].chain(), key));
     fails(link_presenting(&a, Arc::new(borrowed), &b), &["server: ", "BadSignature"]);
 }
 
@@ -160,10 +160,10 @@ fn an_api_client_checks_the_host_and_the_root() {
     let site = Site::new(&[]);
     let mut client = tls::api_client_config(&site.path("ca/ca.pem")).unwrap();
     client.alpn_protocols = vec![b"http/1.1".into(), b"h2".into()];
-    let plain = tls::api_server_config(&node(&site.ca, "a")).unwrap();
+    let plain = tls::api_server_config(&[node(&site.ca, "a")]).unwrap();
     let named = request("b").host("B.example.").host("*.b.example").host("[::1]");
     let named =
-        tls::api_server_config(&site.ca.issue(&named).unwrap().identity().unwrap()).unwrap();
+        tls::api_server_config(&[site.ca.issue(&named).unwrap().identity().unwrap()]).unwrap();
     for (good, bad, hosts) in [
         (&plain, &named, &["localhost", "127.0.0.1"][..]),
         (&named, &plain, &["b.example", "x.b.example", "::1"]),
@@ -173,6 +173,6 @@ fn an_api_client_checks_the_host_and_the_root() {
             fails(connect(&client, bad, host), &["client: ", "not valid for name"]);
         }
     }
-    let stranger = tls::api_server_config(&node(&authority("com.acme"), "a")).unwrap();
+    let stranger = tls::api_server_config(&[node(&authority("com.acme"), "a")]).unwrap();
     fails(connect(&client, &stranger, "localhost"), &["UnknownIssuer"]);
 }

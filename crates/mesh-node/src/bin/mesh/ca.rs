@@ -3,10 +3,10 @@
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
 use mesh_auth::{Action, Grant, TokenIssuer};
-use mesh_identity::{Authority, Request};
+use mesh_identity::{Authority, ClientRequest, Request};
 use mesh_wire::{NodeName, Pattern, Realm, TenantId};
 
 use crate::terminal::say;
@@ -28,14 +28,22 @@ pub(crate) enum CaCommand {
         after_help = "Example:\n  mesh ca issue --ca ca --name node1 --out ids/node1 --host node1.internal"
     )]
     Issue(Issue),
-    /// Revoke a node's certificates, in CA/crl.pem
+    /// Make a client's key and certificate, which grants what its options name and nothing else
+    #[command(
+        after_help = "Example:\n  mesh ca client --ca ca --client meter-7 --out ids/meter-7 --publish 'meters.7.**'"
+    )]
+    Client(Client),
+    /// Revoke the certificates of a node or a client, in CA/crl.pem
     Revoke {
         /// The folder that `mesh ca init` wrote
         #[arg(long)]
         ca: PathBuf,
         /// The node's name
-        #[arg(long)]
-        name: NodeName,
+        #[arg(long, required_unless_present = "client")]
+        name: Option<NodeName>,
+        /// The client's id
+        #[arg(long, value_name = "ID", conflicts_with = "name")]
+        client: Option<NodeName>,
     },
 }
 
@@ -81,12 +89,15 @@ impl CaCommand {
                 ))
             }
             Self::Issue(issue) => issue.run(),
-            Self::Revoke { ca, name } => {
-                Authority::open(&ca)?.revoke(&name)?;
-                let list = ca.join("crl.pem");
+            Self::Client(client) => client.run(),
+            Self::Revoke { ca, name, client } => {
+                let revoke =
+                    if client.is_some() { Authority::revoke_client } else { Authority::revoke };
+                let name = client.or(name).context("give --name or --client")?;
+                revoke(&Authority::open(&ca)?, &name)?;
                 say(&format!(
-                    "Revoked {name}. Copy {} to each node's identity folder, and restart it.",
-                    list.display()
+                    "Revoked {name}. Copy {} to each node's identity folder.",
+                    ca.join("crl.pem").display()
                 ))
             }
         }
@@ -112,6 +123,66 @@ impl Issue {
     }
 }
 
+/// Who a client is, and what it may do.
+#[derive(Debug, Args)]
+pub(crate) struct Rights {
+    /// The client's id
+    #[arg(long, value_name = "ID")]
+    client: String,
+    /// Confine the client to the topics that start with this tenant's id
+    #[arg(long, value_name = "ID")]
+    tenant: Option<TenantId>,
+    /// Topics that it may publish to
+    #[arg(long, value_name = "PATTERN")]
+    publish: Vec<Pattern>,
+    /// Topics that it may read
+    #[arg(long, value_name = "PATTERN")]
+    subscribe: Vec<Pattern>,
+    /// Procedures that it may call
+    #[arg(long, value_name = "PATTERN")]
+    call: Vec<Pattern>,
+    /// Procedures that it may serve
+    #[arg(long, value_name = "PATTERN")]
+    register: Vec<Pattern>,
+    /// Grant everything in the realm
+    #[arg(long)]
+    admin: bool,
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct Client {
+    /// The folder that `mesh ca init` wrote
+    #[arg(long)]
+    ca: PathBuf,
+    /// The folder to write
+    #[arg(long, value_name = "DIR")]
+    out: PathBuf,
+    #[command(flatten)]
+    rights: Rights,
+    /// How long the certificate is good for
+    #[arg(long, default_value = "30d", value_parser = humantime::parse_duration)]
+    ttl: Duration,
+}
+
+impl Client {
+    fn run(self) -> Result<()> {
+        let Rights { client, tenant, publish, subscribe, call, register, admin } = self.rights;
+        let request = ClientRequest::new(&client)?.ttl(self.ttl);
+        let request = tenant.into_iter().fold(request, ClientRequest::tenant);
+        let request = publish.into_iter().fold(request, ClientRequest::publish);
+        let request = subscribe.into_iter().fold(request, ClientRequest::subscribe);
+        let request = call.into_iter().fold(request, ClientRequest::call);
+        let request = register.into_iter().fold(request, ClientRequest::register);
+        let ca = Authority::open(&self.ca)?;
+        ca.issue_client(&if admin { request.admin() } else { request })?.write(&self.out)?;
+        say(&format!(
+            "Wrote the certificate of client {client} in realm {} to {}.",
+            ca.realm(),
+            self.out.display()
+        ))
+    }
+}
+
 #[derive(Debug, Subcommand)]
 pub(crate) enum TokenCommand {
     /// Print a token that grants what its options name, and nothing else
@@ -122,27 +193,8 @@ pub(crate) enum TokenCommand {
         /// The folder that `mesh ca init` wrote
         #[arg(long)]
         ca: PathBuf,
-        /// The client's id
-        #[arg(long, value_name = "ID")]
-        client: String,
-        /// Confine the client to the topics that start with this tenant's id
-        #[arg(long, value_name = "ID")]
-        tenant: Option<TenantId>,
-        /// Topics that it may publish to
-        #[arg(long, value_name = "PATTERN")]
-        publish: Vec<Pattern>,
-        /// Topics that it may read
-        #[arg(long, value_name = "PATTERN")]
-        subscribe: Vec<Pattern>,
-        /// Procedures that it may call
-        #[arg(long, value_name = "PATTERN")]
-        call: Vec<Pattern>,
-        /// Procedures that it may serve
-        #[arg(long, value_name = "PATTERN")]
-        register: Vec<Pattern>,
-        /// Grant everything in the realm
-        #[arg(long)]
-        admin: bool,
+        #[command(flatten)]
+        rights: Rights,
         /// How long the token is good for
         #[arg(long, default_value = "1h", value_parser = humantime::parse_duration)]
         ttl: Duration,
@@ -151,8 +203,8 @@ pub(crate) enum TokenCommand {
 
 impl TokenCommand {
     pub(crate) fn run(self) -> Result<()> {
-        let Self::Issue { ca, client, tenant, publish, subscribe, call, register, admin, ttl } =
-            self;
+        let Self::Issue { ca, rights, ttl } = self;
+        let Rights { client, tenant, publish, subscribe, call, register, admin } = rights;
         let mut grant = tenant.into_iter().fold(Grant::new(&client)?, Grant::tenant);
         for (action, patterns) in [
             (Action::Publish, publish),

@@ -6,24 +6,23 @@
 //! in which rustls prints the sentence as it is (after `other error: `).
 
 use std::collections::HashMap;
-use std::path::Path;
 use std::sync::Arc;
 
 use mesh_wire::Realm;
-use rustls::client::Resumption;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::{ResolvesClientCert, Resumption};
 use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::server::{ClientHello, NoServerSessionStorage, ResolvesServerCert};
-use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::sign::CertifiedKey;
 use rustls::version::TLS13;
 use rustls::{
     CipherSuite, ClientConfig, DigitallySignedStruct, DistinguishedName, OtherError,
-    PeerIncompatible, RootCertStore, ServerConfig, SignatureScheme,
+    PeerIncompatible, ServerConfig, SignatureScheme,
 };
 use rustls_pki_types::{CertificateDer, ServerName, UnixTime};
 
-use crate::text::Text;
+pub use self::api::{api_client_config, api_client_config_presenting, api_server_config};
 use crate::trust::unverified_claims;
 use crate::{AdmitError, Error, Identity, Result, date};
 
@@ -50,7 +49,7 @@ pub fn link_server_name(realm: &Realm) -> String {
 /// Accepts links for all realms of a node, given one identity for each.
 ///
 /// The server name picks the certificate to present; an unknown name gets the first. The client
-/// must present one that is admitted by the realm which it names. rustls does not show a verifier
+/// must present one that some identity admits. rustls does not show a verifier
 /// the server name, so after the handshake call [`Identity::admit`] for the link's realm.
 pub fn link_server_config(identities: &[Identity]) -> Result<ServerConfig> {
     let realms = Arc::new(Realms::new(identities)?);
@@ -75,45 +74,18 @@ pub fn link_client_config(identity: &Identity) -> Result<ClientConfig> {
         .map_err(Error::crypto)?
         .dangerous()
         .with_custom_certificate_verifier(Arc::new(Realms::new(std::slice::from_ref(identity))?))
-        .with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity.certified_key())));
+        .with_client_cert_resolver(Arc::new(Presenter(identity.clone())));
     config.alpn_protocols = vec![LINK_ALPN.into()];
     config.resumption = Resumption::disabled();
     config.enable_early_data = false;
     Ok(config)
 }
 
-/// Serves HTTP/2 and HTTP/1.1 over TLS 1.3 with the node's certificate, and asks clients for none.
-pub fn api_server_config(identity: &Identity) -> Result<ServerConfig> {
-    let mut config = ServerConfig::builder_with_provider(provider())
-        .with_protocol_versions(&[&TLS13])
-        .map_err(Error::crypto)?
-        .with_no_client_auth()
-        .with_cert_resolver(Arc::new(SingleCertAndKey::from(identity.certified_key())));
-    config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
-    Ok(config)
-}
-
-/// Connects to a node's API, checking its host name and trusting only the roots in `ca_file`.
-///
-/// ALPN is left for the HTTP client to set.
-pub fn api_client_config(ca_file: &Path) -> Result<ClientConfig> {
-    let text = Text::read(ca_file, "give the ca.pem of the node's realm")?;
-    let mut roots = RootCertStore::empty();
-    for der in text.certificates()? {
-        let damaged = |_| text.invalid("has a damaged certificate; copy it from the CA again");
-        roots.add(der).map_err(damaged)?;
-    }
-    Ok(ClientConfig::builder_with_provider(provider())
-        .with_safe_default_protocol_versions()
-        .map_err(Error::crypto)?
-        .with_root_certificates(roots)
-        .with_no_client_auth())
-}
-
 /// The identities behind one end of a link.
 #[derive(Debug)]
 struct Realms {
     first: Identity,
+    all: Vec<Identity>,
     by_server_name: HashMap<String, Identity>,
     algorithms: WebPkiSupportedAlgorithms,
 }
@@ -131,7 +103,12 @@ impl Realms {
                 )));
             }
         }
-        Ok(Self { first, by_server_name, algorithms: provider().signature_verification_algorithms })
+        Ok(Self {
+            first,
+            all: identities.to_vec(),
+            by_server_name,
+            algorithms: provider().signature_verification_algorithms,
+        })
     }
 
     fn get(&self, server_name: &str) -> &Identity {
@@ -144,12 +121,48 @@ impl Realms {
         intermediates: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<(), rustls::Error> {
-        let refusal = |error: AdmitError| rustls::Error::Other(OtherError(Arc::new(error)));
-        let chain: Vec<CertificateDer<'_>> =
-            [leaf].into_iter().chain(intermediates).map(|der| der[..].into()).collect();
+        let (chain, now) = (chain(leaf, intermediates), date::from_seconds(now.as_secs()));
         let claims = unverified_claims(&chain).map_err(refusal)?;
-        let identity = self.get(&link_server_name(claims.realm()));
-        identity.admit(&chain, date::from_seconds(now.as_secs())).map(drop).map_err(refusal)
+        let mut first_error = None;
+        // Federated identities share their realms with others.
+        for identity in self.all.iter().filter(|identity| identity.judges(claims.realm())) {
+            match identity.admit(&chain, now) {
+                Ok(_) => return Ok(()),
+                Err(error) => first_error = first_error.or(Some(error)),
+            }
+        }
+        first_error.map_or_else(|| self.first.admit(&chain, now).map(drop), Err).map_err(refusal)
+    }
+}
+
+fn chain<'a>(
+    leaf: &'a CertificateDer<'_>,
+    rest: &'a [CertificateDer<'_>],
+) -> Vec<CertificateDer<'a>> {
+    [&leaf[..]].into_iter().chain(rest.iter().map(|der| &der[..])).map(Into::into).collect()
+}
+
+fn refusal(error: AdmitError) -> rustls::Error {
+    rustls::Error::Other(OtherError(Arc::new(error)))
+}
+
+/// Presents whichever certificate an identity has at the time.
+#[derive(Debug)]
+struct Presenter(Identity);
+
+impl ResolvesClientCert for Presenter {
+    fn resolve(&self, _: &[&[u8]], _: &[SignatureScheme]) -> Option<Arc<CertifiedKey>> {
+        Some(self.0.certified_key())
+    }
+
+    fn has_certs(&self) -> bool {
+        true
+    }
+}
+
+impl ResolvesServerCert for Presenter {
+    fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        Some(self.0.certified_key())
     }
 }
 
@@ -185,6 +198,9 @@ macro_rules! handshake_signatures {
         }
     };
 }
+
+// After the macro, which it uses.
+mod api;
 
 impl ClientCertVerifier for Realms {
     /// Hints would tell any stranger which CAs this node trusts.

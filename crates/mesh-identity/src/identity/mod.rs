@@ -1,0 +1,257 @@
+//! A node's own certificate and key, and whom it trusts.
+
+mod reload;
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Acquire};
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use mesh_wire::{NodeId, Notary, Realm};
+use parking_lot::{Mutex, RwLock};
+use rustls::sign::CertifiedKey;
+use rustls_pki_types::CertificateDer;
+
+use self::reload::Reloader;
+use crate::federation::{Partnership, check_gateway};
+use crate::parts::Parts;
+use crate::state::{Gate, State};
+use crate::{AdmitError, Claims, ClientClaims, Error, Result, Watch};
+
+const REMEDY: &str = "give a folder that `mesh ca issue --out` wrote";
+
+/// A node's membership of one realm. Clones are cheap, and share what is reloaded.
+///
+/// One that was [loaded](Self::load) from a folder follows its files for as long as something calls
+/// [`refresh`](Self::refresh), as a running node does.
+#[derive(Clone)]
+pub struct Identity(Arc<Inner>);
+
+struct Inner {
+    claims: Claims,
+    seed: [u8; 32],
+    source: Source,
+    state: RwLock<Arc<State>>,
+    generation: AtomicU64,
+    /// Held for the whole of every change.
+    reloader: Mutex<Reloader>,
+}
+
+enum Source {
+    Memory,
+    Folder(PathBuf),
+    Federated(Partnership),
+}
+
+impl Identity {
+    /// Loads `cert.pem`, `key.pem` and `ca.pem` from `dir`, and `crl.pem` and `token.pub.pem` if
+    /// they are there. The first three may have the names that other issuers use: `tls.crt`,
+    /// `tls.key` and `ca.crt`; `svid.pem`, `svid_key.pem` and `svid_bundle.pem`; or `site.crt`,
+    /// `site.key` and `root.crt`.
+    ///
+    /// `cert.pem` holds the node's certificate, then any intermediate CAs. `ca.pem` holds one root
+    /// or more. A certificate that peers would refuse at this moment is an error.
+    pub fn load(dir: impl AsRef<Path>) -> Result<Self> {
+        let dir = dir.as_ref();
+        let absolute = absolute(dir)?;
+        let reloader = Reloader::new(Watch::new(Parts::paths(&absolute)), 0);
+        Self::from_parts(
+            &Parts::read(dir, REMEDY)?,
+            SystemTime::now(),
+            Source::Folder(absolute),
+            reloader,
+        )
+    }
+
+    /// Like [`load`](Self::load), from the contents of `cert.pem`, `key.pem` and `ca.pem`.
+    pub fn from_pem(
+        cert: impl AsRef<[u8]>,
+        key: impl AsRef<[u8]>,
+        roots: impl AsRef<[u8]>,
+    ) -> Result<Self> {
+        Self::assemble(&Parts::new(cert.as_ref(), key.as_ref(), roots.as_ref())?, SystemTime::now())
+    }
+
+    pub(crate) fn assemble(parts: &Parts, now: SystemTime) -> Result<Self> {
+        Self::from_parts(parts, now, Source::Memory, Reloader::new(Watch::new(None::<PathBuf>), 0))
+    }
+
+    fn from_parts(
+        parts: &Parts,
+        now: SystemTime,
+        source: Source,
+        reloader: Reloader,
+    ) -> Result<Self> {
+        let state = State::assemble(parts, Vec::new(), now)?;
+        let seed =
+            blake3::derive_key("mesh identity secrets v1", parts.key.private_key()?.secret_der());
+        Ok(Self::new(state, seed, source, reloader))
+    }
+
+    fn new(state: State, seed: [u8; 32], source: Source, reloader: Reloader) -> Self {
+        Self(Arc::new(Inner {
+            claims: state.claims.clone(),
+            seed,
+            source,
+            state: RwLock::new(Arc::new(state)),
+            generation: AtomicU64::new(0),
+            reloader: Mutex::new(reloader),
+        }))
+    }
+
+    /// This gateway's identity on links to the gateways of `partner`, with the same certificate.
+    ///
+    /// Its realm is one that both sides derive from their two names, and that no certificate can
+    /// name. It admits only gateways: of this realm as `self` does, and of `partner` under the roots
+    /// in the file `partner_roots`, which may hold revocation lists too and is followed as a folder
+    /// is. [`pin_gateways`](Self::pin_gateways) on the result pins the partner's. In the claims that
+    /// it admits, [`Claims::home`] is the realm of the certificate.
+    pub fn federated(&self, partner: &Realm, partner_roots: &Path) -> Result<Self> {
+        let claims = self.current_claims();
+        if claims.home() != claims.realm() || claims.realm() == partner {
+            return Err(Error::Request(format!(
+                "realm {} cannot have {partner} as a partner here; name another realm, \
+                and start from the node's own identity",
+                claims.home()
+            )));
+        }
+        check_gateway(&claims)
+            .map_err(|cause| Error::Refused { place: "the node's identity".into(), cause })?;
+        let roots = absolute(partner_roots)?;
+        let reloader = Reloader::new(Watch::new([&roots]), self.generation());
+        let partnership = Partnership { member: self.clone(), partner: partner.clone(), roots };
+        let state = partnership.state(partnership.read_roots()?, Vec::new())?;
+        Ok(Self::new(state, self.0.seed, Source::Federated(partnership), reloader))
+    }
+
+    /// What this node's certificate said of it when it was first loaded. Realm, name, id and tenant
+    /// never change; for the rest see [`current_claims`](Self::current_claims).
+    pub fn claims(&self) -> &Claims {
+        &self.0.claims
+    }
+
+    /// What the certificate that is now in use says.
+    pub fn current_claims(&self) -> Claims {
+        self.state().claims.clone()
+    }
+
+    /// Starts at 0, and grows whenever the certificate, a key or what is trusted may have changed.
+    /// It is one atomic load.
+    pub fn generation(&self) -> u64 {
+        self.0.generation.load(Acquire)
+    }
+
+    /// This node's certificate, then any intermediate CAs.
+    pub fn chain(&self) -> Vec<CertificateDer<'static>> {
+        self.state().key.cert.clone()
+    }
+
+    /// Checks that `chain` is a node's, names this realm, leads to one of its roots, is valid at
+    /// `now` and is not revoked. A chain is at most 8 certificates and 16 KiB.
+    ///
+    /// That the sender holds the key is for TLS to prove.
+    pub fn admit(
+        &self,
+        chain: &[CertificateDer<'_>],
+        now: SystemTime,
+    ) -> Result<Claims, AdmitError> {
+        self.state().gate.admit(chain, now)
+    }
+
+    /// Like [`admit`](Self::admit), for the chain of a client. Ask again when the
+    /// [`generation`](Self::generation) changes, since it may have been revoked.
+    pub fn admit_client(
+        &self,
+        chain: &[CertificateDer<'_>],
+        now: SystemTime,
+    ) -> Result<ClientClaims, AdmitError> {
+        match &*self.state().gate {
+            Gate::Realm(trust, _) => trust.admit_client(chain, now),
+            Gate::Federation(_) => Err(AdmitError::Malformed {
+                problem: "is not admitted: a federation link has no clients".into(),
+            }),
+        }
+    }
+
+    /// The claims behind a [`Notary::credential`], if its chain is admitted now. The answer is
+    /// remembered as the notary's are. It does not show that anyone holds the key.
+    pub fn claims_of(&self, credential: &[u8]) -> Option<Claims> {
+        self.state()
+            .notary
+            .admit(credential, SystemTime::now())
+            .map(|claims| Claims::clone(&claims))
+    }
+
+    /// Signs as this node, and checks the signatures of the nodes that it would admit.
+    ///
+    /// It reads the system clock, and remembers up to 32,768 credentials until they expire or the
+    /// generation changes. What it signed is believed only while the certificate of that time is.
+    pub fn notary(&self) -> Arc<dyn Notary> {
+        Arc::new(Following(self.clone()))
+    }
+
+    /// A secret that depends only on the private key as first loaded and on `purpose`, and reveals
+    /// neither.
+    pub fn derive_secret(&self, purpose: &str) -> [u8; 32] {
+        blake3::keyed_hash(&self.0.seed, purpose.as_bytes()).into()
+    }
+
+    /// The public key that verifies the realm's client tokens, as an uncompressed P-256 point.
+    /// `None` if there is no `token.pub.pem`.
+    pub fn token_key(&self) -> Option<Vec<u8>> {
+        self.state().token_key.clone()
+    }
+
+    pub(crate) fn state(&self) -> Arc<State> {
+        self.0.state.read().clone()
+    }
+
+    pub(crate) fn certified_key(&self) -> Arc<CertifiedKey> {
+        self.state().key.clone()
+    }
+
+    /// Whether it may admit certificates that name `realm`.
+    pub(crate) fn judges(&self, realm: &Realm) -> bool {
+        match &*self.state().gate {
+            Gate::Realm(..) => self.claims().realm() == realm,
+            Gate::Federation(federation) => federation.realms.contains(realm),
+        }
+    }
+}
+
+impl fmt::Debug for Identity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Identity").field("claims", &self.current_claims()).finish_non_exhaustive()
+    }
+}
+
+/// Reloading must not depend on the working directory.
+fn absolute(path: &Path) -> Result<PathBuf> {
+    std::path::absolute(Path::new(".").join(path)).map_err(Error::io("read", path))
+}
+
+/// The notary of whichever state is current.
+struct Following(Identity);
+
+impl Notary for Following {
+    fn credential(&self) -> Bytes {
+        self.0.state().notary.credential()
+    }
+
+    fn sign(&self, purpose: &str, message: &[u8]) -> Bytes {
+        self.0.state().notary.sign(purpose, message)
+    }
+
+    fn verify(
+        &self,
+        signer: NodeId,
+        credential: &[u8],
+        purpose: &str,
+        message: &[u8],
+        signature: &[u8],
+    ) -> bool {
+        self.0.state().notary.verify(signer, credential, purpose, message, signature)
+    }
+}

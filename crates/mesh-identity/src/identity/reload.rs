@@ -1,0 +1,134 @@
+//! Changing an identity behind its clones.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Release;
+use std::time::{Duration, Instant, SystemTime};
+
+use super::{Identity, REMEDY, Source};
+use crate::parts::Parts;
+use crate::state::{Gate, State};
+use crate::{KeyPin, Result, Watch};
+
+/// Files must stand still for this long, however many callers poll.
+const SETTLE: Duration = Duration::from_millis(400);
+
+pub(super) struct Reloader {
+    watch: Watch,
+    polled: Instant,
+    /// Why the files as they are cannot be used.
+    failure: Option<String>,
+    pins: Vec<KeyPin>,
+    /// For a federated identity, the generation of the member's that it was made from.
+    followed: u64,
+}
+
+impl Reloader {
+    pub(super) fn new(watch: Watch, followed: u64) -> Self {
+        Self { watch, polled: Instant::now(), failure: None, pins: Vec::new(), followed }
+    }
+}
+
+impl Identity {
+    /// Reloads the files if they have changed and then stood still. Call it about every 500 ms; it
+    /// blocks on the file system. Returns whether it reloaded.
+    ///
+    /// Files that cannot be used are an error once, to one caller, and leave the identity as it
+    /// was. They are tried again at each call, since a certificate's time may be about to begin.
+    pub fn refresh(&self) -> Result<bool> {
+        let mut reloaded = false;
+        if let Source::Federated(partnership) = &self.0.source {
+            partnership.member.refresh()?;
+            let reloader = &mut self.0.reloader.lock();
+            if reloader.followed != partnership.member.generation() {
+                self.rebuild(reloader)?;
+                reloaded = true;
+            }
+        }
+        let reloader = &mut *self.0.reloader.lock();
+        if reloader.polled.elapsed() < SETTLE {
+            return Ok(reloaded);
+        }
+        reloader.polled = Instant::now();
+        if reloader.watch.poll() {
+            reloader.failure = None;
+        } else if reloader.failure.is_none() || !reloader.watch.is_settled() {
+            return Ok(reloaded);
+        }
+        let Err(error) = self.read_again(reloader) else { return Ok(true) };
+        let message = Some(error.to_string());
+        if std::mem::replace(&mut reloader.failure, message.clone()) == message {
+            Ok(reloaded)
+        } else {
+            Err(error)
+        }
+    }
+
+    /// Reads the files again now. If they cannot be used, or are for another realm, name or tenant,
+    /// nothing changes. An identity without files stays as it is.
+    pub fn reload(&self) -> Result<()> {
+        if let Source::Federated(partnership) = &self.0.source {
+            partnership.member.reload()?;
+        }
+        self.read_again(&mut self.0.reloader.lock())
+    }
+
+    /// From now on admits a node with the role `gateway` only if its key is one of `pins`. With no
+    /// pins, any key that the CA has signed will do.
+    pub fn pin_gateways(&self, pins: impl IntoIterator<Item = KeyPin>) -> Result<()> {
+        let reloader = &mut self.0.reloader.lock();
+        reloader.pins = pins.into_iter().collect();
+        self.rebuild(reloader)
+    }
+
+    fn read_again(&self, reloader: &mut Reloader) -> Result<()> {
+        let state = match &self.0.source {
+            Source::Memory => return Ok(()),
+            Source::Folder(dir) => self.successor(&Parts::read(dir, REMEDY)?, reloader)?,
+            Source::Federated(partnership) => {
+                partnership.state(partnership.read_roots()?, reloader.pins.clone())?
+            }
+        };
+        reloader.failure = None;
+        self.swap(state);
+        Ok(())
+    }
+
+    fn successor(&self, parts: &Parts, reloader: &Reloader) -> Result<State> {
+        let state = State::assemble(parts, reloader.pins.clone(), SystemTime::now())?;
+        let (old, new) = (self.claims(), &state.claims);
+        if (old.id(), old.tenant()) != (new.id(), new.tenant()) {
+            return Err(parts.cert.invalid(format!(
+                "is for {}, and the node runs as {}; a change of realm, name or tenant needs a restart",
+                new.describe(), old.describe())));
+        }
+        Ok(state)
+    }
+
+    /// Takes in new pins, or the member's new state, and reads no file.
+    fn rebuild(&self, reloader: &mut Reloader) -> Result<()> {
+        let (old, pins) = (self.state(), reloader.pins.clone());
+        self.swap(match (&self.0.source, &*old.gate) {
+            (Source::Federated(partnership), Gate::Federation(federation)) => {
+                reloader.followed = partnership.member.generation();
+                partnership.state(federation.theirs.clone(), pins)?
+            }
+            _ => {
+                let gate = Gate::Realm(old.trust.clone(), pins);
+                State::new(
+                    old.claims.clone(),
+                    old.key.clone(),
+                    old.trust.clone(),
+                    gate,
+                    old.token_key.clone(),
+                )?
+            }
+        });
+        Ok(())
+    }
+
+    /// The count follows the state, so whoever sees it grow finds what has changed.
+    fn swap(&self, state: State) {
+        *self.0.state.write() = Arc::new(state);
+        self.0.generation.fetch_add(1, Release);
+    }
+}

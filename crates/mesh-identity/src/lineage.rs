@@ -1,0 +1,27 @@
+//! Which certificate a renewed one descends from.
+//!
+//! The root's ledger never sees what a renewer signs. So a renewed serial carries a hash of the
+//! original's issuer and serial, and revoking the original revokes all that came of it.
+
+/// A renewed serial is this, the lineage, and six random bytes: the 20 that X.509 allows.
+const MARKER: [u8; 2] = *b"mr";
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct Lineage([u8; 12]);
+
+impl Lineage {
+    /// Of any certificate: an original starts a lineage, and a renewed one keeps it.
+    pub(crate) fn of(issuer: &[u8], serial: &[u8]) -> Self {
+        Self::of_renewed(serial).unwrap_or_else(|| {
+            // The issuer's name is DER, which says where it ends.
+            let hash =
+                blake3::derive_key("mesh certificate lineage v1", &[issuer, serial].concat());
+            Self(hash.as_chunks().0[0])
+        })
+    }
+
+    pub(crate) fn of_renewed(serial: &[u8]) -> Option<Self> {
+        let (lineage, random) = serial.strip_prefix(&MARKER)?.split_first_chunk()?;
+        (random.len() == 6).then_some(Self(*lineage))
+    }
+}
