@@ -9,7 +9,9 @@ use std::num::NonZeroU16;
 
 use bytes::{Bytes, BytesMut};
 use criterion::{BenchmarkId, Criterion, criterion_group, criterion_main};
+use mesh_gateway::{Content, Decision, Keys, Name, PolicyFile, PseudonymKey};
 use mesh_kad::{Neighbourhood, Routes, overlay_peers};
+use mesh_node::identity::{Authority, Request, Verifier};
 use mesh_wire::{
     Envelope, EventFrame, Headers, NodeId, Pattern, PatternTrie, Protocol, Topic, TopicRef, frame,
 };
@@ -95,5 +97,38 @@ fn next_hop(criterion: &mut Criterion) {
     }
 }
 
-criterion_group!(benches, encoding, matching, access::guard, access::acl, next_hop);
+/// A policy of 1,000 rules: 800 that allow, 100 that deny and 100 that translate.
+fn gateway(criterion: &mut Criterion) {
+    let mut group = criterion.benchmark_group("gateway");
+    let list = |step, rule: fn(usize) -> String| {
+        (0..800).step_by(step).map(rule).collect::<Vec<_>>().join(",")
+    };
+    let policy = format!(
+        "gateway: {{realms: [a, b], policies: [{{from_realm: a, to_realm: b, allowed_topics: [{}], denied_topics: [{}], topic_translation: [{}], transformations: {{anonymize_fields: [user]}}}}]}}",
+        list(1, |n| format!("a.site{n}.**")),
+        list(8, |n| format!("a.site{}.*.watts", n + 1)),
+        list(8, |n| format!("{{from: 'a.site{n}.{{id}}.watts', to: 'b.power{n}.{{id}}'}}")),
+    );
+    let route =
+        PolicyFile::parse(&policy).unwrap().routes(&PseudonymKey::from_bytes([7; 32])).remove(0);
+    let name = |n| Name::new(route.from().clone(), format!("site{n}.meter.watts").parse().unwrap());
+    let names: Vec<_> = (0..1000).map(name).collect();
+    let mut turns = names.iter().cycle();
+    group.bench_function("decide", |bench| bench.iter(|| route.decide(turns.next().unwrap())));
+
+    let identity =
+        Authority::generate(route.from()).unwrap().issue(&Request::new("g".parse().unwrap()));
+    let notary = identity.unwrap().identity().unwrap().notary();
+    let keys = Keys::new(Verifier::new(), notary.clone(), notary);
+    let Decision::Crosses(crossing) = route.decide(&names[0]) else { unreachable!() };
+    let payload = r#"{"user":"ann@example.com","watts":1520.5,"phases":[230.1,229.8,231.0],"meter":{"model":"EM-340","firmware":"2.14.7","ok":true}}"#;
+    let content = Content::new(Headers::new(), payload, None);
+    group.bench_function("anonymise", |bench| {
+        bench.iter(|| {
+            route.transform(&crossing, content.clone(), std::time::UNIX_EPOCH, &keys).unwrap()
+        });
+    });
+}
+
+criterion_group!(benches, encoding, matching, access::guard, access::acl, gateway, next_hop);
 criterion_main!(benches);

@@ -37,6 +37,7 @@ mod subject;
 mod text;
 pub mod tls;
 mod trust;
+mod verifier;
 mod watch;
 
 pub use authority::{Authority, Issued};
@@ -47,4 +48,5 @@ pub use identity::Identity;
 pub use pin::KeyPin;
 pub use request::Request;
 pub use text::read_text;
+pub use verifier::{Verifier, VerifyError};
 pub use watch::Watch;

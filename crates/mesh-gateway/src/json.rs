@@ -1,0 +1,374 @@
+//! Replaces the values of named fields in one pass over JSON text, and leaves all other bytes.
+
+use std::borrow::Cow;
+
+use bytes::Bytes;
+use foldhash::HashSet;
+
+use crate::PseudonymKey;
+use crate::pseudonym::Pseudonym;
+
+const MAX_DEPTH: usize = 128;
+
+#[derive(Debug)]
+pub(crate) struct Anonymiser {
+    fields: HashSet<Box<str>>,
+    key: PseudonymKey,
+}
+
+impl Anonymiser {
+    pub(crate) fn new<'a>(fields: impl Iterator<Item = &'a str>, key: PseudonymKey) -> Self {
+        Self { fields: fields.map(Box::from).collect(), key }
+    }
+
+    /// `None` unless `payload` is exactly one JSON value.
+    pub(crate) fn apply(&self, payload: &Bytes) -> Option<Bytes> {
+        let mut pass = Pass::new(self, str::from_utf8(payload).ok()?);
+        pass.value(0)?;
+        if pass.peek().is_some() {
+            return None;
+        }
+        if pass.copied == 0 {
+            return Some(payload.clone());
+        }
+        pass.out.extend_from_slice(&payload[pass.copied..]);
+        Some(pass.out.into())
+    }
+
+    /// What a field with this value would become.
+    pub(crate) fn pseudonym(&self, json: &str) -> Option<Pseudonym> {
+        Pass::new(self, json).digest(0).map(Pseudonym::from)
+    }
+}
+
+struct Pass<'a> {
+    anonymiser: &'a Anonymiser,
+    text: &'a str,
+    at: usize,
+    /// `out` stands for the text before this.
+    copied: usize,
+    out: Vec<u8>,
+}
+
+impl<'a> Pass<'a> {
+    fn new(anonymiser: &'a Anonymiser, text: &'a str) -> Self {
+        Self { anonymiser, text, at: 0, copied: 0, out: Vec::new() }
+    }
+
+    fn byte(&self) -> Option<u8> {
+        self.text.as_bytes().get(self.at).copied()
+    }
+
+    /// The next byte that is not white space.
+    fn peek(&mut self) -> Option<u8> {
+        while matches!(self.byte()?, b' ' | b'\t' | b'\n' | b'\r') {
+            self.at += 1;
+        }
+        self.byte()
+    }
+
+    fn take(&mut self, any_of: &[u8]) -> bool {
+        let found = self.byte().is_some_and(|byte| any_of.contains(&byte));
+        self.at += usize::from(found);
+        found
+    }
+
+    /// Reads an array or an object, calling `item` for each element.
+    fn list(
+        &mut self,
+        close: u8,
+        depth: usize,
+        mut item: impl FnMut(&mut Self) -> Option<()>,
+    ) -> Option<()> {
+        if depth == MAX_DEPTH {
+            return None;
+        }
+        self.at += 1;
+        if self.peek()? != close {
+            loop {
+                item(self)?;
+                self.peek()?;
+                if !self.take(b",") {
+                    break;
+                }
+            }
+        }
+        self.take(&[close]).then_some(())
+    }
+
+    fn key(&mut self) -> Option<Cow<'a, str>> {
+        self.peek()?;
+        let key = self.string()?;
+        self.peek()?;
+        self.take(b":").then_some(key)
+    }
+
+    fn value(&mut self, depth: usize) -> Option<()> {
+        match self.peek()? {
+            b'{' => self.list(b'}', depth, |pass| {
+                if pass.anonymiser.fields.contains(&*pass.key()?) {
+                    pass.replace(depth + 1)
+                } else {
+                    pass.value(depth + 1)
+                }
+            }),
+            b'[' => self.list(b']', depth, |pass| pass.value(depth + 1)),
+            b'"' => self.string().map(drop),
+            b't' | b'f' | b'n' => self.word().map(drop),
+            _ => self.number().map(drop),
+        }
+    }
+
+    fn replace(&mut self, depth: usize) -> Option<()> {
+        self.peek()?;
+        let start = self.at;
+        let pseudonym = Pseudonym::from(self.digest(depth)?);
+        if self.copied == 0 {
+            self.out.reserve(self.text.len() + 64);
+        }
+        for part in [&self.text[self.copied..start], "\"", pseudonym.as_str(), "\""] {
+            self.out.extend_from_slice(part.as_bytes());
+        }
+        self.copied = self.at;
+        Some(())
+    }
+
+    /// A hash of the next value that does not depend on how it is written. A number hashes as its
+    /// text does, so that `42`, `"42"` and the topic segment `42` can be joined.
+    fn digest(&mut self, depth: usize) -> Option<blake3::Hash> {
+        let key = &self.anonymiser.key;
+        let mut parts: Vec<[u8; 32]> = Vec::new();
+        let tag = match self.peek()? {
+            b'"' => return Some(key.hash_text(self.string()?.as_bytes())),
+            b't' | b'f' | b'n' => {
+                return Some(key.hasher().update(&[1]).update(self.word()?.as_bytes()).finalize());
+            }
+            b'[' => {
+                self.list(b']', depth, |pass| {
+                    pass.digest(depth + 1).map(|hash| parts.push(hash.into()))
+                })?;
+                2
+            }
+            b'{' => {
+                let mut members = std::collections::BTreeMap::new();
+                // Of a repeated key the last counts, as in most parsers.
+                self.list(b'}', depth, |pass| {
+                    members.insert(pass.key()?, pass.digest(depth + 1)?);
+                    Some(())
+                })?;
+                parts.extend(members.into_iter().flat_map(|(name, value)| {
+                    [key.hash_text(name.as_bytes()), value].map(<[u8; 32]>::from)
+                }));
+                3
+            }
+            _ => return Some(key.hash_text(canonical(self.number()?).as_bytes())),
+        };
+        Some(key.hasher().update(&[tag]).update(parts.as_flattened()).finalize())
+    }
+
+    fn string(&mut self) -> Option<Cow<'a, str>> {
+        let (start, mut escaped) = (self.at, false);
+        self.take(b"\"").then_some(())?;
+        loop {
+            let rest = self.text.as_bytes().get(self.at..)?;
+            let stop = rest.iter().position(|byte| matches!(byte, b'"' | b'\\' | 0..0x20))?;
+            self.at += stop + 1;
+            match rest[stop] {
+                b'"' if escaped => {
+                    return serde_json::from_str(&self.text[start..self.at]).ok().map(Cow::Owned);
+                }
+                b'"' => return Some(self.text[start + 1..self.at - 1].into()),
+                b'\\' => (self.at, escaped) = (self.at + 1, true),
+                _ => return None,
+            }
+        }
+    }
+
+    fn word(&mut self) -> Option<&'static str> {
+        let word = ["true", "false", "null"]
+            .into_iter()
+            .find(|word| self.text[self.at..].starts_with(word))?;
+        self.at += word.len();
+        Some(word)
+    }
+
+    fn digits(&mut self) -> Option<()> {
+        let start = self.at;
+        while self.byte().is_some_and(|byte| byte.is_ascii_digit()) {
+            self.at += 1;
+        }
+        (self.at > start).then_some(())
+    }
+
+    fn number(&mut self) -> Option<&'a str> {
+        let start = self.at;
+        self.take(b"-");
+        if !self.take(b"0") {
+            self.digits()?;
+        }
+        if self.take(b".") {
+            self.digits()?;
+        }
+        if self.take(b"eE") {
+            self.take(b"+-");
+            self.digits()?;
+        }
+        Some(&self.text[start..self.at])
+    }
+}
+
+/// One spelling for all spellings of a number, with no rounding: a plain integer where that is short.
+fn canonical(number: &str) -> Cow<'_, str> {
+    if !number.contains(['.', 'e', 'E']) && number != "-0" && number.len() <= 64 {
+        return number.into();
+    }
+    let (sign, unsigned) = number.strip_prefix('-').map_or(("", number), |rest| ("-", rest));
+    let (mantissa, exponent) = unsigned.split_once(['e', 'E']).unwrap_or((unsigned, "0"));
+    let Ok(exponent) = exponent.parse::<i32>() else { return number.into() };
+    let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
+    let all = format!("{whole}{fraction}");
+    let zeros = all.len() - all.trim_end_matches('0').len();
+    let digits = all.trim_matches('0');
+    match i64::from(exponent) + zeros as i64 - fraction.len() as i64 {
+        _ if digits.is_empty() => "0".into(),
+        power @ 0..=64 => format!("{sign}{digits}{}", "0".repeat(power as usize)).into(),
+        power => format!("{sign}{digits}e{power}").into(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+    use serde_json::Value;
+
+    use super::*;
+
+    fn anonymiser() -> Anonymiser {
+        Anonymiser::new(["id", "é😀"].into_iter(), PseudonymKey::from_bytes([1; 32]))
+    }
+
+    fn apply(text: &str) -> Option<String> {
+        Some(
+            String::from_utf8(anonymiser().apply(&Bytes::copy_from_slice(text.as_bytes()))?.into())
+                .unwrap(),
+        )
+    }
+
+    fn pseudonym(json: &str) -> String {
+        anonymiser().pseudonym(json).unwrap().as_str().into()
+    }
+
+    #[test]
+    fn only_the_values_change_however_their_keys_are_written() {
+        let hidden = PseudonymKey::from_bytes([1; 32]).pseudonym_of("7");
+        let text = r#" { "n": 1.50, "\u0069d" : 7, "id":"\u0037", "a":[{"\u00e9\ud83d\ude00":7.0}], "ID":"id" } "#;
+        let expected = r#" { "n": 1.50, "\u0069d" : "X", "id":"X", "a":[{"\u00e9\ud83d\ude00":"X"}], "ID":"id" } "#;
+        assert_eq!(apply(text).unwrap(), expected.replace('X', &hidden));
+    }
+
+    #[test]
+    fn equal_values_share_a_pseudonym_and_others_do_not() {
+        let classes: [&[&str]; 10] = [
+            &["1200", "1.2e3", "12E+2", "1200.00", "\"1200\""],
+            &["0", "-0", "0.0e9"],
+            &["0.5", "5e-1"],
+            &["-0.5"],
+            &["9007199254740993"],
+            &["9007199254740992"],
+            &["null"],
+            &["\"null\""],
+            &[r#"{"a":1,"b":[]}"#, r#"{ "b":[ ], "\u0061":1.0 }"#],
+            &[r#"["a",1,"b",[]]"#],
+        ];
+        for class in classes {
+            assert!(class.iter().all(|json| pseudonym(json) == pseudonym(class[0])), "{class:?}");
+        }
+        assert_eq!(
+            classes.iter().map(|class| pseudonym(class[0])).collect::<HashSet<_>>().len(),
+            classes.len()
+        );
+    }
+
+    #[test]
+    fn what_is_not_one_json_value_is_refused() {
+        for text in [
+            "",
+            "{} {\"id\":1}",
+            "{\"id\":1,}",
+            "[01]",
+            "\"\\ud800\"",
+            "\"\\é\"",
+            "\u{feff}{}",
+            "{id:1}",
+            "\"\\",
+        ] {
+            assert_eq!(apply(text), None, "{text}");
+        }
+        let nested = |depth| "[".repeat(depth) + &"]".repeat(depth);
+        assert!(apply(&nested(MAX_DEPTH)).is_some());
+        assert!(apply(&nested(100_000)).is_none());
+        assert!(apply(&format!("{{\"id\":{}}}", nested(100_000))).is_none());
+    }
+
+    fn values() -> impl Strategy<Value = Value> {
+        let key =
+            || prop_oneof![Just("id".to_owned()), Just("é😀".to_owned()), "[a-c\"\\\\\n]{0,2}"];
+        let leaf = prop_oneof![
+            Just(Value::Null),
+            any::<bool>().prop_map(Value::from),
+            any::<i64>().prop_map(Value::from),
+            any::<i16>().prop_map(|n| Value::from(f64::from(n) / 8.0)),
+            key().prop_map(Value::from)
+        ];
+        leaf.prop_recursive(5, 48, 5, move |inner| {
+            prop_oneof![
+                prop::collection::vec(inner.clone(), 0..5).prop_map(Value::from),
+                prop::collection::vec((key(), inner), 0..5)
+                    .prop_map(|members| Value::Object(members.into_iter().collect())),
+            ]
+        })
+    }
+
+    fn model(value: &Value) -> Value {
+        let member = |(key, value): (&String, &Value)| {
+            (
+                key.clone(),
+                if key == "id" || key == "é😀" {
+                    pseudonym(&value.to_string()).into()
+                } else {
+                    model(value)
+                },
+            )
+        };
+        match value {
+            Value::Object(members) => Value::Object(members.iter().map(member).collect()),
+            Value::Array(items) => items.iter().map(model).collect(),
+            other => other.clone(),
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::with_cases(500) })]
+
+        #[test]
+        fn the_result_is_what_a_parsed_tree_gives(value in values()) {
+            let escaped = format!("{value:#}").replace('d', "\\u0064").replace('😀', "\\ud83d\\uDE00");
+            for text in [value.to_string(), escaped] {
+                prop_assert_eq!(serde_json::from_str::<Value>(&apply(&text).unwrap()).unwrap(), model(&value));
+            }
+        }
+
+        #[test]
+        fn damaged_text_is_refused_exactly_when_serde_json_refuses_it(
+            value in values(),
+            at in any::<prop::sample::Index>(),
+            byte in prop::sample::select(&b"\"\\{}[],:-.0 \n\0\xffu"[..]),
+        ) {
+            let mut text = value.to_string().into_bytes();
+            *at.get_mut(&mut text) = byte;
+            let valid = serde_json::from_slice::<Value>(&text).is_ok();
+            prop_assert_eq!(anonymiser().apply(&text.into()).is_some(), valid);
+        }
+    }
+}

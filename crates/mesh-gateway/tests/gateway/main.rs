@@ -1,0 +1,9 @@
+//! What policies let cross.
+
+#![allow(clippy::unwrap_used)]
+
+mod aggregates;
+mod events;
+mod files;
+mod names;
+mod support;
