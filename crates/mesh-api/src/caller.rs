@@ -1,65 +1,209 @@
 //! Who is calling.
 
-use std::sync::Arc;
-use std::time::SystemTime;
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, SystemTime};
 
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
-use axum::http::{StatusCode, header};
-use mesh_auth::{Principal, TokenError};
-use mesh_pubsub::PubSub;
-use mesh_wire::Pattern;
+use axum::http::{Extensions, HeaderMap, header};
+use mesh_auth::Principal;
+use mesh_pubsub::{Error, Member, PubSub};
+use parking_lot::Mutex;
 
 use crate::problem::Problem;
 use crate::server::App;
+use crate::trust::{Credential, Trust};
 
-/// A client with a good token, and the realm that the token is for.
+/// What is known of the other end of a connection.
+#[derive(Default)]
+pub(crate) struct Peer {
+    /// Most requests repeat the credential of the last, whose signature is then not checked again.
+    last: Mutex<Option<Verified>>,
+}
+
+struct Verified {
+    header: blake3::Hash,
+    trust: Weak<Trust>,
+    credential: Arc<Credential>,
+    principal: Principal,
+}
+
+/// A client with a good credential, and the realm that it is for.
+#[derive(Clone)]
 pub(crate) struct Caller {
     pub(crate) principal: Principal,
+    /// It acts for the client, and so checks all that the client does.
     pub(crate) realm: PubSub,
+    pub(crate) credential: Arc<Credential>,
+    pub(crate) app: Arc<App>,
 }
 
 impl FromRequestParts<Arc<App>> for Caller {
     type Rejection = Problem;
 
     async fn from_request_parts(request: &mut Parts, app: &Arc<App>) -> Result<Self, Problem> {
-        let refuse = |code, detail: String| Problem::new(StatusCode::UNAUTHORIZED, code, detail);
-        let value =
-            request.headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
-        let bearer = value
-            .and_then(|value| value.split_once(' '))
-            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
-        let Some((_, token)) = bearer else {
-            let detail = "send `Authorization: Bearer TOKEN`, with a token from `mesh token issue`";
-            return Err(refuse("unauthenticated", detail.into()));
-        };
-        let principal =
-            app.tokens.verify(token.trim(), SystemTime::now()).map_err(|error| match error {
-                TokenError::Expired(_) => refuse("token_expired", error.to_string()),
-                _ => refuse("invalid_token", error.to_string()),
-            })?;
-        let realm = app.realms.iter().find(|realm| realm.realm() == principal.realm());
-        let realm = realm.ok_or_else(|| {
-            refuse("invalid_token", "the node is not in the token's realm".into())
-        })?;
-        Ok(Self { realm: realm.as_client(principal.clone()), principal })
+        Self::of_request(app, &request.headers, &request.extensions)
     }
 }
 
 impl Caller {
-    /// Checks that some of `pattern`, in `realm` if one is named, is open to the caller.
-    pub(crate) fn may_subscribe(
-        &self,
-        pattern: &str,
-        realm: Option<&str>,
-    ) -> Result<Pattern, Problem> {
-        let (pattern, own) = (Pattern::new(pattern)?, self.realm.realm());
-        if let Some(realm) = realm.filter(|realm| own != *realm) {
-            let detail =
-                format!("realm {own} is strictly isolated, so nothing of {realm:?} reaches it");
-            return Err(Problem::new(StatusCode::FORBIDDEN, "cross_realm_forbidden", detail));
+    pub(crate) fn of_request(
+        app: &Arc<App>,
+        headers: &HeaderMap,
+        extensions: &Extensions,
+    ) -> Result<Self, Problem> {
+        let peer = extensions.get::<Arc<Peer>>().ok_or(Error::Closed)?;
+        let (value, trust) = (headers.get(header::AUTHORIZATION), app.trust.borrow().clone());
+        let header = blake3::hash(value.map_or(&[], |value| value.as_bytes()));
+        if let Some(last) = &*peer.last.lock()
+            && last.header == header
+            && last.trust.as_ptr() == Arc::as_ptr(&trust)
+            && last.principal.expires() > SystemTime::now()
+        {
+            return Self::new(app, last.credential.clone(), last.principal.clone());
         }
+        let bearer = value.and_then(|value| value.to_str().ok()?.split_once(' '));
+        let credential = Arc::new(match bearer {
+            Some((scheme, token)) if scheme.eq_ignore_ascii_case("bearer") => {
+                Credential::Bearer(token.trim().into())
+            }
+            _ => {
+                let detail =
+                    "send `Authorization: Bearer TOKEN`, with a token from `mesh token issue`";
+                return Err(Problem::new("unauthenticated", detail));
+            }
+        });
+        let principal = trust.verify(&credential)?;
+        let trust = Arc::downgrade(&trust);
+        *peer.last.lock() = Some(Verified {
+            header,
+            trust,
+            credential: credential.clone(),
+            principal: principal.clone(),
+        });
+        Self::new(app, credential, principal)
+    }
 
-        Ok(pattern)
+    pub(crate) fn of_credential(
+        app: &Arc<App>,
+        credential: Arc<Credential>,
+    ) -> Result<Self, Problem> {
+        let trust = app.trust.borrow().clone();
+        let principal = trust.verify(&credential)?;
+        Self::new(app, credential, principal)
+    }
+
+    fn new(
+        app: &Arc<App>,
+        credential: Arc<Credential>,
+        principal: Principal,
+    ) -> Result<Self, Problem> {
+        let realm = app.realms.iter().find(|realm| realm.realm() == principal.realm());
+        let realm = realm.ok_or_else(|| {
+            Problem::new("invalid_token", "the node is not in the credential's realm")
+        })?;
+        Ok(Self {
+            realm: realm.as_client(principal.clone()),
+            principal,
+            credential,
+            app: app.clone(),
+        })
+    }
+
+    /// The handle through which the caller reaches the names of `realm`, by default its own. Every
+    /// request that can name a realm comes by here.
+    pub(crate) fn reach(&self, realm: Option<&str>) -> Result<PubSub, Problem> {
+        let own = self.realm.realm();
+        match realm.filter(|realm| !realm.is_empty() && own != *realm) {
+            None => Ok(self.realm.clone()),
+            Some(other) => {
+                let detail =
+                    format!("realm {own} is strictly isolated, so nothing of {other:?} reaches it");
+                Err(Problem::new("cross_realm_forbidden", detail))
+            }
+        }
+    }
+
+    /// Unique on this node.
+    pub(crate) fn name(&self) -> String {
+        let client = &self.principal;
+        format!(
+            "{}/{}/{}",
+            client.realm(),
+            client.tenant().map_or("", |tenant| tenant.as_str()),
+            client.client()
+        )
+    }
+
+    /// A tenant's client is shown only the node that it is talking to.
+    pub(crate) fn members(&self) -> Vec<Member> {
+        let mut members = self.realm.members();
+        members.retain(|member| self.principal.tenant().is_none() || member.id == self.realm.id());
+        members
+    }
+
+    /// The largest request: enough for one payload of the largest size, as base64.
+    pub(crate) fn max_body_size(&self) -> usize {
+        self.app
+            .config
+            .max_body_size
+            .max(self.realm.max_message_size().div_ceil(3) * 4 + (512 << 10))
+    }
+
+    /// Counts a stream against the client's limit for as long as the result lives. The result says
+    /// when the stream must end, and why: its credential is no longer good, or the server is closing.
+    pub(crate) fn open_stream(
+        &self,
+    ) -> Result<impl Future<Output = Problem> + Send + use<>, Problem> {
+        let (place, caller) = (Place::take(&self.app, self.name())?, self.clone());
+        Ok(async move {
+            let (_place, mut trust) = (place, caller.app.trust.subscribe());
+            loop {
+                let current = trust.borrow_and_update().clone();
+                let expires = match current.recheck(&caller.credential, &caller.principal) {
+                    Ok(principal) => principal.expires(),
+                    Err(problem) => return problem,
+                };
+                drop(current);
+                // The wall clock may jump, and the timer's does not.
+                let life = expires
+                    .duration_since(SystemTime::now())
+                    .unwrap_or_default()
+                    .min(Duration::from_secs(60));
+                tokio::select! {
+                    () = caller.app.closing.cancelled() => return Error::Closed.into(),
+                    () = tokio::time::sleep(life) => {}
+                    _ = trust.changed() => {}
+                }
+            }
+        })
+    }
+}
+
+/// How many streams each client has open.
+pub(crate) type Streams = Mutex<HashMap<String, usize>>;
+
+struct Place(Arc<App>, String);
+
+impl Place {
+    fn take(app: &Arc<App>, client: String) -> Result<Self, Problem> {
+        let (mut streams, limit) = (app.streams.lock(), app.config.max_client_streams);
+        let count = streams.entry(client.clone()).or_default();
+        if *count >= limit {
+            return Err(Problem::limit(limit, "open streams of one client"));
+        }
+        *count += 1;
+        Ok(Self(app.clone(), client))
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        let mut streams = self.0.streams.lock();
+        match streams.get_mut(&self.1) {
+            Some(count) if *count > 1 => *count -= 1,
+            _ => drop(streams.remove(&self.1)),
+        }
     }
 }

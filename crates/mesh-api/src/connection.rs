@@ -6,7 +6,10 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::body::Body;
+use axum::http::Request;
+use futures_util::future::{Either, ready};
 use http_body_util::BodyExt;
+use hyper::body::Incoming;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
@@ -16,13 +19,27 @@ use tokio::net::TcpStream;
 use tokio::sync::watch;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
 
+use crate::caller::Peer;
+use crate::problem::Problem;
 use crate::server::App;
 
 /// How long requests under way have to finish once their connection is told to close.
 const GRACE: Duration = Duration::from_secs(5);
 /// The most bytes in a request's line and headers.
 const MAX_HEAD: usize = 64 << 10;
+const MAX_HEADERS: usize = 100;
+/// A head up to this many times the limits is still read, so as to answer it with a problem.
+const LENIENCE: usize = 4;
+/// The requests under way on one HTTP/2 connection.
+const MAX_REQUESTS: u32 = 2048;
+/// What one request may have unread, and all of a connection's. HTTP/2 takes many small frames for
+/// an attack unless the second is well above the first.
+const STREAM_WINDOW: u32 = 1 << 20;
+const CONNECTION_WINDOW: u32 = 32 << 20;
+/// The time that a connection over the limit has to ask, and be refused.
+const REFUSAL: Duration = Duration::from_secs(10);
 /// The first byte of a TLS handshake.
 const TLS_RECORD: u8 = 0x16;
 
@@ -42,10 +59,20 @@ impl Drop for Busy {
 }
 
 impl Connections {
-    pub(crate) async fn serve(&self, mut stream: TcpStream) {
+    /// Every request on a connection that is not `admitted` is refused.
+    pub(crate) async fn serve(&self, stream: TcpStream, admitted: bool) {
+        match admitted {
+            true => self.secure(stream, true).await,
+            false => drop(timeout(REFUSAL, self.secure(stream, false)).await),
+        }
+    }
+
+    async fn secure(&self, mut stream: TcpStream, admitted: bool) {
         // Events must not wait for more to fill a packet. Without this they only come later.
         let _ = stream.set_nodelay(true);
-        let Some(tls) = &self.tls else { return self.http(stream).await };
+        let Some(tls) = &self.tls else {
+            return self.http(stream, Peer::default(), admitted).await;
+        };
         let handshake = async {
             let mut first = [0];
             if stream.peek(&mut first).await? > 0 && first[0] != TLS_RECORD {
@@ -59,18 +86,39 @@ impl Connections {
         };
         let handshake = timeout(self.app.config.request_timeout, handshake);
         match self.app.closing.run_until_cancelled(handshake).await {
-            Some(Ok(Ok(stream))) => self.http(stream).await,
+            Some(Ok(Ok(stream))) => self.http(stream, Peer::default(), admitted).await,
             Some(Ok(Err(error))) => tracing::debug!("an API client's handshake failed: {error}"),
             Some(Err(_)) | None => {}
         }
     }
 
-    async fn http(&self, stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) {
+    async fn http(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+        peer: Peer,
+        admitted: bool,
+    ) {
         let (requests, mut under_way) = watch::channel(0);
-        let routes = TowerToHyperService::new(self.router.clone());
-        let service = service_fn(move |request| {
+        let (routes, peer) = (TowerToHyperService::new(self.router.clone()), Arc::new(peer));
+        let (limit, refused) = (self.app.config.max_connections, CancellationToken::new());
+        let close = refused.clone();
+        let service = service_fn(move |mut request: Request<Incoming>| {
             requests.send_modify(|count| *count += 1);
-            let (busy, answer) = (Busy(requests.clone()), routes.call(request));
+            request.extensions_mut().insert(peer.clone());
+            let refusal = if admitted {
+                check_head(&request).err()
+            } else {
+                close.cancel();
+                Some(Problem::new(
+                    "too_many_connections",
+                    format!("the limit of {limit} connections is reached; try another node"),
+                ))
+            };
+            let answer = match refusal {
+                None => Either::Left(routes.call(request)),
+                Some(problem) => Either::Right(ready(Ok(problem.answer(request.headers())))),
+            };
+            let busy = Busy(requests.clone());
             let hold = move |body: Body| {
                 body.map_frame(move |frame| {
                     let _ = &busy;
@@ -81,12 +129,16 @@ impl Connections {
         });
         let idle_timeout = self.app.config.idle_timeout;
         let mut builder = Builder::new(TokioExecutor::new());
-        builder.http1().max_buf_size(MAX_HEAD);
+        builder.http1().max_buf_size(LENIENCE * MAX_HEAD).max_headers(LENIENCE * MAX_HEADERS);
         let mut http2 = builder.http2();
         http2
             .timer(TokioTimer::new())
             .keep_alive_interval(idle_timeout)
-            .max_header_list_size(MAX_HEAD as u32);
+            .max_concurrent_streams(MAX_REQUESTS)
+            .initial_stream_window_size(STREAM_WINDOW)
+            .initial_connection_window_size(CONNECTION_WINDOW)
+            .max_frame_size(256 << 10)
+            .max_header_list_size((LENIENCE * MAX_HEAD) as u32);
         let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
 
         let idle = async {
@@ -97,9 +149,24 @@ impl Connections {
         tokio::select! {
             _ = &mut connection => return,
             () = idle => {}
+            () = refused.cancelled() => {}
             () = self.app.closing.cancelled() => {}
         }
         connection.as_mut().graceful_shutdown();
         let _ = timeout(GRACE, connection).await;
     }
+}
+
+fn check_head(request: &Request<Incoming>) -> Result<(), Problem> {
+    let headers = request.headers();
+    let target = request.uri().path_and_query().map_or(0, |target| target.as_str().len());
+    let size = target
+        + headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum::<usize>();
+    if size <= MAX_HEAD && headers.len() <= MAX_HEADERS {
+        return Ok(());
+    }
+    let detail = format!(
+        "the request is over the limit of {MAX_HEADERS} headers, or of {MAX_HEAD} bytes for them and its URL"
+    );
+    Err(Problem::new("headers_too_large", detail))
 }

@@ -13,30 +13,51 @@ use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::body::Body as _;
-use mesh_pubsub::{Event, Gap, Start};
-use mesh_wire::{Headers, NodeId, Realm, Topic};
+use mesh_pubsub::{Event, EventId, Gap, Receipt};
+use mesh_wire::{Headers, NodeId};
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize, Serializer};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::value::RawValue;
-use time::OffsetDateTime;
-use time::format_description::well_known::Rfc3339;
+use utoipa::ToSchema;
 
 use crate::Config;
 use crate::problem::Problem;
 
-/// Reads a request's body, within `limit` bytes and the time allowed.
+/// How deep the arrays and objects of a body may nest. Subscribers' parsers may well recurse.
+const MAX_DEPTH: usize = 64;
+
+fn check_depth(body: Bytes) -> Result<Bytes, Problem> {
+    let (mut depth, mut in_string, mut bytes) = (0_usize, false, body.iter());
+    while let Some(byte) = bytes.next() {
+        match (byte, in_string) {
+            (b'"', _) => in_string = !in_string,
+            (b'\\', true) => _ = bytes.next(),
+            (b'[' | b'{', false) if depth == MAX_DEPTH => {
+                return Err(Problem::invalid(format!(
+                    "the JSON nests deeper than the limit of {MAX_DEPTH} levels"
+                )));
+            }
+            (b'[' | b'{', false) => depth += 1,
+            (b']' | b'}', false) => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+    }
+    Ok(body)
+}
+
+/// Reads a request's JSON body, within `limit` bytes and the time allowed.
 pub(crate) async fn read_body(body: Body, limit: usize, config: &Config) -> Result<Bytes, Problem> {
     let too_large = || Problem::too_large(format!("the body is over the limit of {limit} bytes"));
     if body.size_hint().lower() > limit as u64 {
         return Err(too_large());
     }
     match tokio::time::timeout(config.request_timeout, Limited::new(body, limit).collect()).await {
-        Ok(Ok(body)) => Ok(body.to_bytes()),
+        Ok(Ok(body)) => check_depth(body.to_bytes()),
         Ok(Err(error)) if error.is::<LengthLimitError>() => Err(too_large()),
         Ok(Err(error)) => Err(Problem::invalid(format!("the body cannot be read: {error}"))),
         Err(_) => {
             let detail = format!("the body did not arrive within {:?}", config.request_timeout);
-            Err(Problem::new(StatusCode::REQUEST_TIMEOUT, "request_timeout", detail))
+            Err(Problem::new("request_timeout", detail))
         }
     }
 }
@@ -89,61 +110,85 @@ pub(crate) fn time(time: SystemTime) -> Text<humantime::Rfc3339Timestamp> {
     Text(humantime::format_rfc3339_micros(time))
 }
 
-/// Where to begin reading, from `now`, `start` or a time, or else from a cursor.
-pub(crate) fn start(from: Option<&str>, cursor: Option<&str>) -> Result<Option<Start>, Problem> {
-    Ok(Some(match (from, cursor) {
-        (_, Some(cursor)) => Start::Cursor(cursor.parse()?),
-        (None, None) => return Ok(None),
-        (Some("now"), None) => Start::Now,
-        (Some("start"), None) => Start::Beginning,
-        // A `+` that was not escaped in a query arrives as a space.
-        (Some(text), None) => match OffsetDateTime::parse(&text.replace(' ', "+"), &Rfc3339) {
-            Ok(time) => Start::Time(time.into()),
-            Err(_) => {
-                let forms = "\"now\", \"start\" or an RFC 3339 time such as 2026-01-31T08:00:00Z";
-                return Err(Problem::invalid(format!("{text:?} is not {forms}")));
-            }
-        },
-    }))
+/// `null` is a payload like any other.
+pub(crate) fn even_null<'de, D: Deserializer<'de>>(
+    from: D,
+) -> Result<Option<&'de RawValue>, D::Error> {
+    <&RawValue>::deserialize(from).map(Some)
 }
 
-/// An event as clients see it.
-#[derive(Serialize)]
-pub(crate) struct EventJson<'a> {
-    id: Text<mesh_pubsub::EventId>,
-    realm: &'a Realm,
-    topic: &'a Topic,
-    origin: NodeId,
-    offset: Option<u64>,
-    timestamp: Text<humantime::Rfc3339Timestamp>,
+/// The bytes of a request's `payload` or `payload_base64`.
+pub(crate) fn payload(json: Option<&RawValue>, base64: Option<&str>) -> Result<Bytes, Problem> {
+    match (json, base64) {
+        (Some(json), None) => Ok(Bytes::copy_from_slice(json.get().as_bytes())),
+        (None, Some(text)) => STANDARD
+            .decode(text)
+            .map(Into::into)
+            .map_err(|error| Problem::invalid(format!("payload_base64 is not base64: {error}"))),
+        _ => Err(Problem::invalid("give exactly one of `payload` and `payload_base64`")),
+    }
+}
+
+/// Exactly one of the two is present.
+#[derive(Serialize, ToSchema)]
+#[schema(as = Payload)]
+pub(crate) struct PayloadJson<'a> {
+    /// Any JSON value, byte for byte as it was sent.
     #[serde(skip_serializing_if = "Option::is_none")]
-    key: Option<Cow<'a, str>>,
-    #[serde(serialize_with = "as_map")]
-    headers: &'a Headers,
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Value>)]
     payload: Option<&'a RawValue>,
+    /// Bytes that are not JSON.
     #[serde(skip_serializing_if = "Option::is_none")]
     payload_base64: Option<String>,
 }
 
-impl<'a> EventJson<'a> {
+impl<'a> PayloadJson<'a> {
     /// A payload goes as JSON only if the client will get exactly its bytes that way. `usable` can
     /// rule out more.
-    pub(crate) fn new(event: &'a Event, usable: impl Fn(&str) -> bool) -> Self {
-        let bytes = event.payload();
+    pub(crate) fn new(bytes: &'a [u8], usable: impl Fn(&str) -> bool) -> Self {
         let json = serde_json::from_slice::<&RawValue>(bytes).ok();
         let payload = json.filter(|json| json.get().len() == bytes.len() && usable(json.get()));
+        Self { payload_base64: payload.is_none().then(|| STANDARD.encode(bytes)), payload }
+    }
+}
+
+/// An event as clients see it.
+#[derive(Serialize, ToSchema)]
+#[schema(as = Event)]
+pub(crate) struct EventJson<'a> {
+    #[schema(value_type = String)]
+    id: Text<EventId>,
+    realm: &'a str,
+    topic: &'a str,
+    /// The id of the node that it was published through.
+    #[schema(value_type = String)]
+    origin: NodeId,
+    /// Its place in its topic at its origin. Only stored events have one.
+    offset: Option<u64>,
+    #[schema(value_type = String, format = DateTime)]
+    timestamp: Text<humantime::Rfc3339Timestamp>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    key: Option<Cow<'a, str>>,
+    #[serde(serialize_with = "as_map")]
+    #[schema(value_type = BTreeMap<String, String>)]
+    headers: &'a Headers,
+    #[serde(flatten)]
+    payload: PayloadJson<'a>,
+}
+
+impl<'a> EventJson<'a> {
+    /// See [`PayloadJson::new`] for `usable`.
+    pub(crate) fn new(event: &'a Event, usable: impl Fn(&str) -> bool) -> Self {
         Self {
             id: Text(event.id()),
-            realm: event.realm(),
-            topic: event.topic(),
+            realm: event.realm().as_str(),
+            topic: event.topic().as_str(),
             origin: event.origin(),
             offset: event.offset(),
             timestamp: time(event.timestamp()),
             key: event.key().map(|key| String::from_utf8_lossy(key)),
             headers: event.headers(),
-            payload_base64: payload.is_none().then(|| STANDARD.encode(bytes)),
-            payload,
+            payload: PayloadJson::new(event.payload(), usable),
         }
     }
 }
@@ -152,10 +197,15 @@ fn as_map<S: Serializer>(headers: &&Headers, to: S) -> Result<S::Ok, S::Error> {
     to.collect_map(headers.iter())
 }
 
-#[derive(Serialize)]
+/// Stands where events are, or may be, missing.
+#[derive(Serialize, ToSchema)]
+#[schema(as = Gap)]
 pub(crate) struct GapJson {
+    /// `slow_subscriber`, `link`, `partition`, `retention`, `damage`, `unavailable` or `resume`.
     cause: &'static str,
+    #[schema(value_type = Option<String>)]
     origin: Option<NodeId>,
+    /// How many at most, if that is known.
     missed: Option<u64>,
     detail: String,
 }
@@ -167,6 +217,36 @@ impl GapJson {
             origin: gap.origin(),
             missed: gap.missed(),
             detail: gap.to_string(),
+        }
+    }
+}
+
+/// What became of a published event.
+#[derive(Serialize, ToSchema)]
+#[schema(as = Receipt)]
+pub(crate) struct ReceiptJson {
+    #[schema(value_type = String)]
+    id: Text<EventId>,
+    #[schema(value_type = String)]
+    origin: NodeId,
+    offset: Option<u64>,
+    #[schema(value_type = String, format = DateTime)]
+    timestamp: Text<humantime::Rfc3339Timestamp>,
+    /// Whether the event is on disk.
+    synced: bool,
+    /// Whether its idempotency key was known, so that this is the earlier event's receipt.
+    duplicate: bool,
+}
+
+impl ReceiptJson {
+    pub(crate) fn new(receipt: &Receipt) -> Self {
+        Self {
+            id: Text(receipt.id()),
+            origin: receipt.id().origin(),
+            offset: receipt.offset(),
+            timestamp: time(receipt.timestamp()),
+            synced: receipt.is_synced(),
+            duplicate: receipt.is_duplicate(),
         }
     }
 }

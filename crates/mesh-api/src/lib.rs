@@ -1,6 +1,6 @@
-//! The HTTP and SSE interface of a node.
+//! The HTTP, SSE and gRPC interface of a node.
 //!
-//! Its handlers are thin: they check a token, turn JSON into a call on a [`mesh_pubsub::PubSub`]
+//! Its handlers are thin: they check a credential, turn a request into a call on a [`mesh_pubsub::PubSub`]
 //! and turn the answer back. They keep no subscriptions and know nothing of links or members'
 //! protocols.
 //!
@@ -28,10 +28,40 @@
 mod caller;
 mod config;
 mod connection;
+mod grpc;
 mod json;
 mod problem;
+mod requests;
 mod routes;
 mod server;
+mod tickets;
+mod trust;
 
-pub use config::Config;
+pub use config::{Config, IssuerConfig};
 pub use server::{Error, Listener, Server};
+
+/// The API's spellings, for the `mesh` binary to share. Not a stable interface.
+#[doc(hidden)]
+pub mod text {
+    use mesh_pubsub::{Event, Receipt, Start};
+
+    use crate::json::{EventJson, PayloadJson, ReceiptJson};
+
+    pub fn event(event: &Event) -> serde_json::Result<String> {
+        serde_json::to_string(&EventJson::new(event, |_| true))
+    }
+
+    pub fn receipt(receipt: &Receipt) -> serde_json::Result<String> {
+        serde_json::to_string(&ReceiptJson::new(receipt))
+    }
+
+    pub fn reply(payload: &[u8]) -> serde_json::Result<String> {
+        serde_json::to_string(&PayloadJson::new(payload, |_| true))
+    }
+
+    pub fn start(text: &str) -> Result<Start, String> {
+        crate::requests::start(Some(text), None)
+            .map(Option::unwrap_or_default)
+            .map_err(|problem| problem.detail)
+    }
+}

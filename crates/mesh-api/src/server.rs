@@ -5,17 +5,23 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mesh_auth::TokenVerifier;
 use mesh_identity::{Identity, tls};
 use mesh_pubsub::PubSub;
+use parking_lot::Mutex;
 use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
+use crate::caller::Streams;
 use crate::connection::Connections;
-use crate::{Config, routes};
+use crate::tickets::Tickets;
+use crate::trust::Trust;
+use crate::{Config, grpc, routes};
+
+/// How many connections over the limit are told so at once. More wait to be accepted.
+const MAX_REFUSING: usize = 64;
 
 /// Why a server could not start.
 #[derive(Debug, thiserror::Error)]
@@ -52,8 +58,16 @@ fn advice(cause: &io::Error) -> String {
 pub(crate) struct App {
     pub(crate) config: Config,
     pub(crate) realms: Vec<PubSub>,
-    pub(crate) tokens: TokenVerifier,
+    pub(crate) trust: watch::Sender<Arc<Trust>>,
+    pub(crate) tickets: Mutex<Tickets>,
+    pub(crate) streams: Streams,
     pub(crate) closing: CancellationToken,
+}
+
+impl App {
+    pub(crate) fn why_not_ready(&self) -> Option<&'static str> {
+        self.realms.iter().find_map(PubSub::why_not_ready)
+    }
 }
 
 /// A port that is held but not yet served, so that a node can fail early if it is taken.
@@ -74,15 +88,12 @@ impl Listener {
         let tls = config.tls.then(|| tls::api_server_config(&identities)).transpose();
         let tls = tls.map_err(|error| Error::Config(error.to_string()))?;
 
-        let mut tokens = TokenVerifier::new();
-        for (identity, realm) in realms {
-            match identity.token_key() {
-                Some(key) => tokens = tokens.trust(realm.realm().clone(), &key),
-                None => tracing::warn!(
-                    "the identity for realm {} has no token.pub.pem, so the API takes no token of that realm",
-                    realm.realm()
-                ),
-            }
+        let trust = watch::Sender::new(Arc::new(Trust::load(&config, &identities)?));
+        for identity in identities.iter().filter(|identity| identity.token_key().is_none()) {
+            tracing::warn!(
+                "the identity for realm {} has no token.pub.pem, so the API takes no token of that realm",
+                identity.claims().realm()
+            );
         }
         let (closing, tasks) = (CancellationToken::new(), TaskTracker::new());
         let realms = realms.iter().map(|(_, realm)| realm.clone()).collect();
@@ -92,23 +103,34 @@ impl Listener {
             tasks: tasks.clone(),
             closing: closing.clone().drop_guard(),
         };
-        let app = Arc::new(App { config, realms, tokens, closing: closing.clone() });
+        let app = Arc::new(App {
+            config,
+            realms,
+            trust,
+            tickets: Mutex::default(),
+            streams: Mutex::default(),
+            closing: closing.clone(),
+        });
         let tls = tls.map(|config| TlsAcceptor::from(Arc::new(config)));
-        let connections = Arc::new(Connections { router: routes::router(app.clone()), app, tls });
+        let router = routes::router(app.clone()).merge(grpc::router(app.clone())?);
+        let connections = Arc::new(Connections { router, app, tls });
         tasks.spawn(closing.run_until_cancelled_owned(accept(socket, connections, tasks.clone())));
         Ok(server)
     }
 }
 
 async fn accept(socket: TcpListener, connections: Arc<Connections>, tasks: TaskTracker) {
-    let room = Arc::new(Semaphore::new(connections.app.config.max_connections));
-    while let Ok(permit) = room.clone().acquire_owned().await {
+    let limit = connections.app.config.max_connections;
+    let (open, served) =
+        (Arc::new(Semaphore::new(limit + MAX_REFUSING)), Arc::new(Semaphore::new(limit)));
+    while let Ok(permit) = open.clone().acquire_owned().await {
         match socket.accept().await {
             Ok((stream, _)) => {
-                let connections = connections.clone();
+                let (connections, place) =
+                    (connections.clone(), served.clone().try_acquire_owned());
                 tasks.spawn(async move {
-                    Box::pin(connections.serve(stream)).await;
-                    drop(permit);
+                    Box::pin(connections.serve(stream, place.is_ok())).await;
+                    drop((permit, place));
                 });
             }
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}

@@ -101,6 +101,30 @@ impl From<mesh_log::Error> for Error {
 }
 
 impl Error {
+    /// A stable name for the kind of error, the same as in the HTTP and gRPC interfaces.
+    pub fn code(&self) -> &'static str {
+        match self {
+            Self::Name(_) => "invalid_name",
+            Self::Headers(_) => "invalid_headers",
+            Self::Cursor(_) | Self::Invalid(_) | Self::NoStorage => "invalid_request",
+            Self::Denied(denied) => denied.code(),
+            Self::TooLarge { .. } | Self::Log(mesh_log::Error::TooLarge { .. }) => "too_large",
+            Self::TooMany { .. } | Self::Log(mesh_log::Error::TooManyTopics { .. }) => {
+                "limit_reached"
+            }
+            Self::Log(_) => "storage_failed",
+            Self::DirectoryTimeout => "directory_timeout",
+            Self::TooFewNodes { .. } => "too_few_nodes",
+            Self::ReplicaTimeout { .. } => "replica_timeout",
+            Self::NoProvider(_) => "no_provider",
+            Self::CallTimeout(_) => "call_timeout",
+            Self::ProviderLost(_) => "provider_lost",
+            Self::Provider(_) => "provider_error",
+            Self::Closed => "unavailable",
+            Self::Config(_) | Self::Endpoint(_) => "invalid_config",
+        }
+    }
+
     pub(crate) fn config(error: impl ToString) -> Self {
         Self::Config(error.to_string())
     }

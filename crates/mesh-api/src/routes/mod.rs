@@ -1,37 +1,59 @@
 //! Which handler answers which request.
 
+mod calls;
 mod node;
+mod openapi;
 mod publish;
 mod replay;
 mod stream;
 mod subscriptions;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::Router;
-use axum::http::StatusCode;
+use axum::http::{HeaderName, Method, header};
 use axum::routing::{delete, get, post};
+use tower_http::cors::{AllowOrigin, CorsLayer};
 
 use crate::problem::Problem;
 use crate::server::App;
 
+/// A route that is added here belongs in [`openapi`] too.
 pub(crate) fn router(app: Arc<App>) -> Router {
-    Router::new()
+    let router = Router::new()
         .route("/healthz", get(node::health))
         .route("/readyz", get(node::readiness))
+        .route("/openapi.json", get(openapi::document))
+        .route("/api/v1/calls", post(calls::call))
         .route("/api/v1/members", get(node::members))
         .route("/api/v1/events", post(publish::publish))
         .route("/api/v1/events/stream", get(stream::stream))
         .route("/api/v1/subscriptions", get(subscriptions::list).post(subscriptions::create))
         .route("/api/v1/subscriptions/{id}", delete(subscriptions::remove))
+        .route("/api/v1/tickets", post(stream::ticket))
         .route("/api/v1/topics/{topic}/events", get(replay::page))
         .fallback(async || Problem::not_found("there is no such route"))
         .method_not_allowed_fallback(async || {
-            Problem::new(
-                StatusCode::METHOD_NOT_ALLOWED,
-                "method_not_allowed",
-                "the route does not take this method",
-            )
-        })
-        .with_state(app)
+            Problem::new("method_not_allowed", "the route does not take this method")
+        });
+    let router =
+        if app.config.cors.is_empty() { router } else { router.layer(cors(&app.config.cors)) };
+    router.with_state(app)
+}
+
+fn cors(origins: &[String]) -> CorsLayer {
+    let allowed = match origins.iter().any(|origin| origin == "*") {
+        true => AllowOrigin::any(),
+        false => AllowOrigin::list(origins.iter().filter_map(|origin| origin.parse().ok())),
+    };
+    CorsLayer::new()
+        .allow_origin(allowed)
+        .allow_methods([Method::GET, Method::POST, Method::PUT, Method::DELETE])
+        .allow_headers([
+            header::AUTHORIZATION,
+            header::CONTENT_TYPE,
+            HeaderName::from_static("last-event-id"),
+        ])
+        .max_age(Duration::from_secs(3600))
 }

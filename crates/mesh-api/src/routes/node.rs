@@ -1,43 +1,66 @@
 //! The state of the node and its realm.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::Response;
-use serde_json::json;
+use mesh_pubsub::Member;
+use serde::Serialize;
+use utoipa::ToSchema;
 
 use crate::caller::Caller;
 use crate::json::reply;
 use crate::problem::Problem;
 use crate::server::App;
 
-pub(super) async fn health() -> Response {
-    reply(StatusCode::OK, &json!({ "status": "ok" }))
+#[derive(Serialize, ToSchema)]
+struct Health {
+    status: &'static str,
 }
 
-/// Anyone may ask, so the answer names no realm and no file.
+/// Whether the process runs.
+#[utoipa::path(get, path = "/healthz", security(()), responses((status = 200, description = "It does.", body = Health)))]
+pub(super) async fn health() -> Response {
+    reply(StatusCode::OK, &Health { status: "ok" })
+}
+
+/// Whether the node has joined its realms, and its disk takes writes.
+#[utoipa::path(get, path = "/readyz", security(()), responses((status = 200, description = "It is ready.", body = Health)))]
 pub(super) async fn readiness(State(app): State<Arc<App>>) -> Result<Response, Problem> {
-    match app.realms.iter().find_map(|realm| realm.why_not_ready()) {
-        Some(reason) => Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "not_ready", reason)),
-        None => Ok(reply(StatusCode::OK, &json!({ "status": "ready" }))),
+    // Anyone may ask, so the answer names no realm and no file.
+    match app.why_not_ready() {
+        Some(reason) => Err(Problem::new("not_ready", reason)),
+        None => Ok(reply(StatusCode::OK, &Health { status: "ready" })),
     }
 }
 
-/// A tenant's client is shown only the node that it is talking to.
-pub(super) async fn members(Caller { principal, realm }: Caller) -> Response {
-    let shown = realm
-        .members()
-        .into_iter()
-        .filter(|member| principal.tenant().is_none() || member.id == realm.id());
-    let members = shown.map(|member| {
-        json!({
-            "id": member.id,
-            "name": member.name,
-            "address": member.address,
-            "state": member.state,
-            "metadata": member.metadata,
-        })
-    });
-    reply(StatusCode::OK, &json!({ "members": members.collect::<Vec<_>>() }))
+#[derive(Serialize, ToSchema)]
+struct Members {
+    members: Vec<MemberJson>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Member)]
+struct MemberJson {
+    id: String,
+    name: String,
+    address: String,
+    /// `alive`, `suspect`, `dead` or `left`.
+    state: String,
+    metadata: BTreeMap<String, String>,
+}
+
+/// The nodes of the realm, this one included.
+#[utoipa::path(get, path = "/api/v1/members", responses((status = 200, description = "By name.", body = Members)))]
+pub(super) async fn members(caller: Caller) -> Response {
+    let member = |Member { id, name, address, state, metadata, .. }| MemberJson {
+        id: id.to_string(),
+        name: name.to_string(),
+        address,
+        state: state.to_string(),
+        metadata,
+    };
+    reply(StatusCode::OK, &Members { members: caller.members().into_iter().map(member).collect() })
 }

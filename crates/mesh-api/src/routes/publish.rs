@@ -2,133 +2,92 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use axum::body::Body;
-use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::Response;
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
-use bytes::Bytes;
-
-use mesh_pubsub::{EventId, Message, Qos, Receipt};
-use mesh_wire::NodeId;
-use serde::{Deserialize, Deserializer, Serialize};
+use mesh_client::convert;
+use mesh_pubsub::Message;
+use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
+use utoipa::ToSchema;
 
 use crate::caller::Caller;
-use crate::json::{self, Text, reply};
+use crate::json::{self, ReceiptJson, reply};
 use crate::problem::Problem;
-use crate::server::App;
+use crate::requests;
 
-#[derive(Deserialize)]
+/// An event to publish. It has exactly one of `payload` and `payload_base64`.
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, expecting = "an object with `topic` and `payload`")]
-struct EventRequest<'a> {
+#[schema(examples(json!({ "topic": "home.hall.temperature", "payload": 21.5 })))]
+struct NewEvent<'a> {
     #[serde(borrow)]
+    #[schema(min_length = 1, max_length = 255)]
     topic: Cow<'a, str>,
-    #[serde(borrow, default, deserialize_with = "even_null")]
+    /// Any JSON value.
+    #[serde(borrow, default, deserialize_with = "json::even_null")]
+    #[schema(value_type = Option<Value>)]
     payload: Option<&'a RawValue>,
     payload_base64: Option<String>,
     headers: Option<BTreeMap<String, String>>,
-    qos: Option<u8>,
+    /// 0: not stored. 1 (default): on disk before it is acknowledged. 2: also once for its idempotency key.
+    #[schema(maximum = 2)]
+    qos: Option<u32>,
+    /// How many nodes, this one included, must have it on disk.
+    #[schema(minimum = 1, maximum = 7)]
     replicas: Option<u8>,
+    /// A compacted topic keeps only the latest event of each key.
     key: Option<String>,
     idempotency_key: Option<String>,
 }
 
-/// `null` is a payload like any other.
-fn even_null<'de, D: Deserializer<'de>>(from: D) -> Result<Option<&'de RawValue>, D::Error> {
-    <&RawValue>::deserialize(from).map(Some)
+#[derive(ToSchema, Deserialize)]
+#[serde(untagged)]
+#[expect(dead_code, reason = "it describes the body, which is read in two steps for better errors")]
+enum NewEvents<'a> {
+    #[serde(borrow)]
+    One(NewEvent<'a>),
+    Many(Vec<NewEvent<'a>>),
 }
 
-impl EventRequest<'_> {
-    fn into_message(self, caller: &Caller) -> Result<Message, Problem> {
-        let payload = match (self.payload, self.payload_base64) {
-            (Some(json), None) => Bytes::copy_from_slice(json.get().as_bytes()),
-            (None, Some(text)) => STANDARD
-                .decode(text)
-                .map_err(|error| {
-                    Problem::invalid(format!("payload_base64 is not base64: {error}"))
-                })?
-                .into(),
-            _ => {
-                return Err(Problem::invalid("give exactly one of `payload` and `payload_base64`"));
-            }
-        };
-        let mut message = Message::new(&self.topic, payload)?;
-
-        for (name, value) in self.headers.iter().flatten() {
-            message = message.header(name, value)?;
-        }
-        let qos = match self.qos.unwrap_or(if self.idempotency_key.is_some() { 2 } else { 1 }) {
-            0 => Qos::AtMostOnce,
-            1 => Qos::AtLeastOnce,
-            2 => Qos::ExactlyOnce,
-            _ => return Err(Problem::invalid("qos must be 0, 1 or 2")),
-        };
-        message = self.replicas.into_iter().fold(message.qos(qos), Message::replicas);
-        message = self.key.into_iter().fold(message, Message::key);
-        message = self.idempotency_key.into_iter().fold(message, Message::idempotency_key);
-        caller.realm.check(&message)?;
-        Ok(message)
-    }
+#[derive(Serialize, ToSchema)]
+#[serde(untagged)]
+enum Receipts {
+    One(ReceiptJson),
+    Many(Vec<ReceiptJson>),
 }
 
-#[derive(Serialize)]
-struct ReceiptJson {
-    id: Text<EventId>,
-    origin: NodeId,
-    offset: Option<u64>,
-    timestamp: Text<humantime::Rfc3339Timestamp>,
-    synced: bool,
-    duplicate: bool,
+fn message(json: &[u8]) -> Result<Message, Problem> {
+    let event: NewEvent<'_> = json::parse(json)?;
+    let payload = json::payload(event.payload, event.payload_base64.as_deref())?;
+    let mut message = Message::new(&event.topic, payload)?
+        .headers(convert::headers(&event.headers.unwrap_or_default())?);
+    message = event.replicas.into_iter().fold(message, Message::replicas);
+    message = event.key.into_iter().fold(message, Message::key);
+    requests::with_qos(
+        event.idempotency_key.into_iter().fold(message, Message::idempotency_key),
+        event.qos,
+    )
 }
 
-impl ReceiptJson {
-    fn new(receipt: &Receipt) -> Self {
-        let (id, timestamp) = (receipt.id(), json::time(receipt.timestamp()));
-        Self {
-            id: Text(id),
-            origin: id.origin(),
-            offset: receipt.offset(),
-            timestamp,
-            synced: receipt.is_synced(),
-            duplicate: receipt.is_duplicate(),
-        }
-    }
-}
-
-pub(super) async fn publish(
-    State(app): State<Arc<App>>,
-    caller: Caller,
-    body: Body,
-) -> Result<Response, Problem> {
-    let one_event = caller.realm.max_message_size().div_ceil(3) * 4 + (128 << 10);
-    let body = json::read_body(body, app.config.max_body_size.max(one_event), &app.config).await?;
-    if !json::trimmed(&body).starts_with(b"[") {
-        let message = json::parse::<EventRequest<'_>>(&body)?.into_message(&caller)?;
-        let receipt = caller.realm.publish_message(message).await?;
-        return Ok(reply(StatusCode::CREATED, &ReceiptJson::new(&receipt)));
-    }
-
-    let (events, limit) = (json::parse::<Vec<&RawValue>>(&body)?, app.config.max_batch);
-    if events.len() > limit {
-        return Err(Problem::too_large(format!(
-            "a batch of {} events is over the limit of {limit}",
-            events.len()
-        )));
-    }
-    let message = |event: &RawValue| {
-        json::parse::<EventRequest<'_>>(event.get().as_bytes())?.into_message(&caller)
+/// Publishes one event, or all of an array. If one is refused, none is published.
+#[utoipa::path(post, path = "/api/v1/events", request_body = NewEvents, responses((status = 201, description = "A receipt for each.", body = Receipts)))]
+pub(super) async fn publish(caller: Caller, body: Body) -> Result<Response, Problem> {
+    let body = json::read_body(body, caller.max_body_size(), &caller.app.config).await?;
+    let receipts = if json::trimmed(&body).starts_with(b"[") {
+        let events = json::parse::<Vec<&RawValue>>(&body)?;
+        requests::check_batch(&caller, events.len())?;
+        let messages: Vec<_> = events.iter().map(|event| message(event.get().as_bytes())).collect();
+        Receipts::Many(
+            requests::publish_all(&caller, messages.into_iter())
+                .await?
+                .iter()
+                .map(ReceiptJson::new)
+                .collect(),
+        )
+    } else {
+        Receipts::One(ReceiptJson::new(&caller.realm.publish_message(message(&body)?).await?))
     };
-    let messages = events
-        .iter()
-        .enumerate()
-        .map(|(index, event)| message(event).map_err(|problem| problem.at(index)));
-    let messages = messages.collect::<Result<_, _>>()?;
-    // In a task of its own, so that a client that hangs up does not leave half a batch published.
-    let published = tokio::spawn(async move { caller.realm.publish_all(messages).await });
-    let receipts = published.await.map_err(|_| mesh_pubsub::Error::Closed)??;
-    Ok(reply(StatusCode::CREATED, &receipts.iter().map(ReceiptJson::new).collect::<Vec<_>>()))
+    Ok(reply(StatusCode::CREATED, &receipts))
 }

@@ -4,56 +4,68 @@ use axum::extract::Path;
 use axum::extract::rejection::PathRejection;
 use axum::http::StatusCode;
 use axum::response::Response;
-use mesh_pubsub::{Cursor, History, Start};
-use mesh_wire::NodeId;
+use mesh_pubsub::{History, Start};
 use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
 
 use crate::caller::Caller;
-use crate::json::{self, EventJson, GapJson, Params, Text, reply};
+use crate::json::{EventJson, GapJson, Params, reply};
 use crate::problem::Problem;
+use crate::requests;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
 pub(super) struct PageParams {
-    /// A node's id or name.
+    /// Default: the caller's own.
+    realm: Option<String>,
+    /// Only the events published through this node, by id or name.
     origin: Option<String>,
+    /// Begin at this offset, at each origin. It cannot go with a wildcard.
     offset: Option<u64>,
+    /// Begin at this RFC 3339 time.
     time: Option<String>,
+    /// Default 100.
+    #[param(minimum = 1, maximum = 4096)]
     limit: Option<usize>,
+    /// The `next` of the page before.
     cursor: Option<String>,
 }
 
-#[derive(Serialize)]
-struct PageJson<'a> {
+#[derive(Serialize, ToSchema)]
+struct Page<'a> {
     events: Vec<EventJson<'a>>,
     gaps: Vec<GapJson>,
-    next: Option<Text<&'a Cursor>>,
+    /// The cursor of the next page, if there is one.
+    next: Option<&'a str>,
     /// The same place as `next`, also after the last page.
-    cursor: Text<&'a Cursor>,
+    cursor: &'a str,
 }
 
+/// Reads stored events, from whichever nodes hold them.
+#[utoipa::path(get, path = "/api/v1/topics/{topic}/events", operation_id = "replay",
+    params(("topic" = String, Path, description = "A topic or a pattern.", example = "home.**"), PageParams),
+    responses((status = 200, description = "A page, in the order of time.", body = Page)))]
 pub(super) async fn page(
     caller: Caller,
     topic: Result<Path<String>, PathRejection>,
     Params(params): Params<PageParams>,
 ) -> Result<Response, Problem> {
     let topic = topic.map_err(|error| Problem::invalid(error.body_text()))?;
-    let pattern = caller.may_subscribe(&topic, None)?;
-    let start = json::start(params.time.as_deref(), params.cursor.as_deref())?;
-    let mut history = caller.realm.history(pattern).start(start.unwrap_or(Start::Beginning));
+    let realm = caller.reach(params.realm.as_deref())?;
+    let start = requests::start(params.time.as_deref(), params.cursor.as_deref())?;
+    let mut history = realm.history(&*topic).start(start.unwrap_or(Start::Beginning));
     if let Some(origin) = params.origin {
-        let named = || origin.parse().map(|name| NodeId::new(caller.realm.realm(), &name));
-        history = history.origin(origin.parse().or_else(|_| named())?);
+        history = history.origin(requests::origin(&realm, &origin)?);
     }
     history = params.offset.into_iter().fold(history, History::offset);
-    history = params.limit.into_iter().fold(history, History::limit);
-
-    let page = history.await?;
-    let answer = PageJson {
+    let page = params.limit.into_iter().fold(history, History::limit).await?;
+    let cursor = &page.cursor.to_string();
+    let answer = Page {
         events: page.events.iter().map(|event| EventJson::new(event, |_| true)).collect(),
         gaps: page.gaps.iter().map(GapJson::new).collect(),
-        next: page.more.then_some(Text(&page.cursor)),
-        cursor: Text(&page.cursor),
+        next: page.more.then_some(cursor),
+        cursor,
     };
     Ok(reply(StatusCode::OK, &answer))
 }

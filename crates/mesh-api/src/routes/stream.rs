@@ -1,67 +1,110 @@
-//! `GET /api/v1/events/stream`: server-sent events.
+//! `GET /api/v1/events/stream`: server-sent events, and the tickets that open it to browsers.
 
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::Duration;
 
 use axum::body::Body;
-use axum::extract::State;
-use axum::http::{HeaderName, header};
+use axum::extract::{Request, State};
+use axum::http::{HeaderName, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
-use futures_util::stream::{self, BoxStream};
-use futures_util::{FutureExt, StreamExt};
-use mesh_pubsub::{Event, Gap};
+use futures_util::{FutureExt, StreamExt, stream};
+use mesh_pubsub::{Event, Gap, SessionStream};
 use serde::{Deserialize, Serialize};
-use tokio::time::{sleep, timeout};
+use utoipa::{IntoParams, ToSchema};
 
+use super::subscriptions::NewSubscription;
 use crate::caller::Caller;
-use crate::json::{self, EventJson, GapJson, Params};
+use crate::json::{self, EventJson, GapJson, Params, reply};
 use crate::problem::Problem;
 use crate::server::App;
 
 /// Events that are waiting go out together, up to about this many bytes.
 const CHUNK: usize = 64 << 10;
 
-#[derive(Deserialize)]
+#[derive(Serialize, ToSchema)]
+struct Ticket {
+    ticket: String,
+    /// How long it stays good with no stream open.
+    expires_in_ms: u64,
+}
+
+/// Issues a ticket, which opens this node's event stream as the caller, and nothing else.
+#[utoipa::path(post, path = "/api/v1/tickets", responses((status = 201, description = "Pass it as `?ticket=`.", body = Ticket)))]
+pub(super) async fn ticket(caller: Caller) -> Result<Response, Problem> {
+    let ticket = caller.app.tickets.lock().issue(&caller)?;
+    let answer = Ticket { ticket, expires_in_ms: caller.app.config.ticket_ttl.as_millis() as u64 };
+    Ok(([(header::CACHE_CONTROL, "no-store")], reply(StatusCode::CREATED, &answer)).into_response())
+}
+
+#[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
 pub(super) struct StreamParams {
+    /// In place of the `Authorization` header.
+    ticket: Option<String>,
+    /// The last SSE id that the client has had. `Last-Event-ID` takes its place.
+    since: Option<String>,
     /// A pattern subscribed to for this stream alone, in place of the client's subscriptions.
     topic: Option<String>,
-    /// Where that subscription begins.
+    /// With `topic`, as in a subscription.
+    realm: Option<String>,
+    /// With `topic`, as in a subscription.
+    group: Option<String>,
+    /// With `topic`, as in a subscription.
     from: Option<String>,
+    /// With `topic`, as in a subscription.
     cursor: Option<String>,
 }
 
-type Items = BoxStream<'static, Result<Event, Gap>>;
-
+/// The events of all the caller's subscriptions, as server-sent events.
+///
+/// The data of an unnamed message is an `Event`, and that of one named `gap` is a `Gap`.
+#[utoipa::path(get, path = "/api/v1/events/stream",
+    params(StreamParams, ("Last-Event-ID" = Option<String>, Header, description = "Resume after this id.")),
+    responses((status = 200, description = "It ends when the credential does.", content_type = "text/event-stream", body = String)))]
 pub(super) async fn stream(
     State(app): State<Arc<App>>,
-    caller: Caller,
-    Params(params): Params<StreamParams>,
+    params: Result<Params<StreamParams>, Problem>,
+    request: Request,
 ) -> Result<Response, Problem> {
-    let start = json::start(params.from.as_deref(), params.cursor.as_deref())?;
-    let items: Items = match params.topic {
-        Some(pattern) => {
-            let pattern = caller.may_subscribe(&pattern, None)?;
-            caller.realm.subscribe(pattern).start(start.unwrap_or_default()).await?.boxed()
-        }
-        None if start.is_some() => {
-            return Err(Problem::invalid("`from` and `cursor` need `topic`"));
-        }
-        None => caller.realm.session().stream(None)?.boxed(),
+    let (request, _) = request.into_parts();
+    let ticket = params.as_ref().ok().and_then(|params| params.0.ticket.as_ref());
+    let ticket =
+        ticket.map(|text| app.tickets.lock().redeem(text, app.config.ticket_ttl)).transpose()?;
+    let caller = match &ticket {
+        Some(ticket) => Caller::of_credential(&app, ticket.0.credential.clone())?,
+        None => Caller::of_request(&app, &request.headers, &request.extensions)?,
     };
-    let heartbeat = app.config.heartbeat_interval;
-    let chunks = stream::unfold(items.fuse().boxed(), move |mut items| async move {
-        let chunk = timeout(heartbeat, next_chunk(&mut items))
-            .await
-            .unwrap_or(Some(": heartbeat\n\n".into()))?;
-        Some((chunk, items))
+    let (StreamParams { since, topic, realm, group, from, cursor, .. }, end) =
+        (params?.0, caller.open_stream()?);
+    let session = match topic {
+        Some(topic) => {
+            let session = caller.realm.brief_session();
+            session
+                .subscribe(NewSubscription { topic, realm, group, from, cursor }.prepare(&caller)?)
+                .await?;
+            session
+        }
+        None if realm.or(group).or(from).or(cursor).is_some() => {
+            return Err(Problem::invalid("`realm`, `group`, `from` and `cursor` need `topic`"));
+        }
+        None => caller.realm.session(),
+    };
+    // A browser that reconnects keeps its URL, so the header is the later of the two.
+    let last = request
+        .headers
+        .get("last-event-id")
+        .map(|id| String::from_utf8_lossy(id.as_bytes()).into_owned());
+    let after = last.filter(|id| !id.is_empty()).or(since).filter(|id| !id.is_empty());
+    let mut writer = Writer { items: session.stream(after.as_deref())?, id: String::new() };
+
+    let (opening, heartbeat) = (writer.opening(), app.config.heartbeat_interval);
+    let chunks = stream::unfold(writer, move |mut writer| async move {
+        Some((writer.next(heartbeat).await?, writer))
     });
-    let life = caller.principal.expires().duration_since(SystemTime::now()).unwrap_or_default();
-    let end = async move { app.closing.run_until_cancelled(sleep(life)).await };
-    // The first bytes tell the client, and any proxy, that the stream is open.
-    let chunks = stream::once(async { Bytes::from(": open\n\n") }).chain(chunks).take_until(end);
+    let chunks = stream::iter([opening]).chain(chunks).take_until(end.map(move |_| drop(ticket)));
     let headers = [
         (header::CONTENT_TYPE, "text/event-stream"),
         (header::CACHE_CONTROL, "no-cache"),
@@ -70,28 +113,76 @@ pub(super) async fn stream(
     Ok((headers, Body::from_stream(chunks.map(Ok::<_, Infallible>))).into_response())
 }
 
-/// Waits only for the first item, so that cancelling it loses none.
-async fn next_chunk(items: &mut Items) -> Option<Bytes> {
-    let (mut next, mut chunk) = (Some(items.next().await?), Vec::new());
-    while let Some(item) = next {
-        match item {
-            // SSE would turn a carriage return into a line feed.
-            Ok(event) => {
-                put_message(&mut chunk, &EventJson::new(&event, |json| !json.contains('\r')));
-            }
-            Err(gap) => {
-                chunk.extend_from_slice(b"event: gap\n");
-                put_message(&mut chunk, &GapJson::new(&gap));
+struct Writer {
+    items: SessionStream,
+    /// The last id that was sent.
+    id: String,
+}
+
+impl Writer {
+    /// Tells the client, and any proxy, that the stream is open, and gives it an id to resume from.
+    fn opening(&mut self) -> Bytes {
+        let mut out = b": open\n\n".to_vec();
+        let (id, first) = (self.items.bookmark(), self.ready());
+        // A client that has the id of this stream will not be told of that gap again.
+        if !matches!(first, Some(Err(_))) {
+            self.end_with(&mut out, id);
+        }
+        self.put_items(&mut out, first);
+        out.into()
+    }
+
+    async fn next(&mut self, heartbeat: Duration) -> Option<Bytes> {
+        let mut out = Vec::new();
+        match tokio::time::timeout(heartbeat, self.items.next()).await {
+            Ok(first) => self.put_items(&mut out, Some(first?)),
+            Err(_) => {
+                out.extend_from_slice(b": heartbeat\n");
+                self.end_with(&mut out, self.items.bookmark());
             }
         }
-        next = (chunk.len() < CHUNK).then(|| items.next().now_or_never()).flatten().flatten();
+        Some(out.into())
     }
-    Some(chunk.into())
+
+    fn ready(&mut self) -> Option<Result<Event, Gap>> {
+        self.items.next().now_or_never().flatten()
+    }
+
+    /// Ends a message. Even one with no data gives the client its id.
+    fn end_with(&mut self, out: &mut Vec<u8>, id: String) {
+        if id != self.id {
+            out.extend_from_slice([b"id: ", id.as_bytes(), b"\n"].concat().as_slice());
+            self.id = id;
+        }
+        out.push(b'\n');
+    }
+
+    /// Writes `next` and those that are waiting behind it. Only events that could not be read again
+    /// go without an id, and the last of a chunk never does.
+    fn put_items(&mut self, out: &mut Vec<u8>, mut next: Option<Result<Event, Gap>>) {
+        while let Some(item) = next {
+            match &item {
+                // SSE would turn a carriage return into a line feed.
+                Ok(event) => put_data(out, &EventJson::new(event, |json| !json.contains('\r'))),
+                Err(gap) => {
+                    out.extend_from_slice(b"event: gap\n");
+                    put_data(out, &GapJson::new(gap));
+                }
+            }
+            let id =
+                (!item.is_ok_and(|event| event.offset().is_none())).then(|| self.items.bookmark());
+            next = if out.len() < CHUNK { self.ready() } else { None };
+            match id.or_else(|| next.is_none().then(|| self.items.bookmark())) {
+                Some(id) => self.end_with(out, id),
+                None => out.push(b'\n'),
+            }
+        }
+    }
 }
 
 /// A payload may have line feeds between its tokens. Each line is a `data` field, which the client
 /// joins again.
-fn put_message(out: &mut Vec<u8>, data: &impl Serialize) {
+fn put_data(out: &mut Vec<u8>, data: &impl Serialize) {
     out.extend_from_slice(b"data: ");
     let start = out.len();
     json::write(out, data);
@@ -99,5 +190,5 @@ fn put_message(out: &mut Vec<u8>, data: &impl Serialize) {
         let text = out.split_off(start);
         out.extend(text.split(|byte| *byte == b'\n').collect::<Vec<_>>().join(&b"\ndata: "[..]));
     }
-    out.extend_from_slice(b"\n\n");
+    out.extend_from_slice(b"\n");
 }

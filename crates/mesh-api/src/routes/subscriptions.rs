@@ -1,57 +1,98 @@
 //! `/api/v1/subscriptions`.
 
-use std::sync::Arc;
-
 use axum::body::Body;
+use axum::extract::Path;
 use axum::extract::rejection::PathRejection;
-use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use axum::response::Response;
-use serde::Deserialize;
-use serde_json::json;
+use mesh_pubsub::{SessionSubscription, Subscribe};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use crate::caller::Caller;
 use crate::json::{self, reply};
 use crate::problem::Problem;
-use crate::server::App;
+use crate::requests;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, expecting = "an object with `topic`")]
-struct SubscriptionRequest {
-    topic: String,
-    realm: Option<String>,
-    from: Option<String>,
-    cursor: Option<String>,
+#[schema(examples(json!({ "topic": "home.*.temperature" })))]
+pub(super) struct NewSubscription {
+    /// A pattern: `*` is one segment, and a final `**` any number.
+    #[schema(min_length = 1, max_length = 255)]
+    pub(super) topic: String,
+    /// Default: the caller's own.
+    pub(super) realm: Option<String>,
+    /// Each event goes to one of the subscribers with this pattern and group.
+    pub(super) group: Option<String>,
+    /// `now` (default), `start` or an RFC 3339 time.
+    pub(super) from: Option<String>,
+    /// From a page of stored events. It takes the place of `from`.
+    pub(super) cursor: Option<String>,
 }
 
-pub(super) async fn create(
-    State(app): State<Arc<App>>,
-    caller: Caller,
-    body: Body,
-) -> Result<Response, Problem> {
-    let body = json::read_body(body, 1 << 20, &app.config).await?;
-    let request: SubscriptionRequest = json::parse(&body)?;
-    let pattern = caller.may_subscribe(&request.topic, request.realm.as_deref())?;
-    let start =
-        json::start(request.from.as_deref(), request.cursor.as_deref())?.unwrap_or_default();
-    let (subscription, confirmation) =
-        caller.realm.session().subscribe(caller.realm.subscribe(pattern).start(start)).await?;
-    let answer = json!({
-        "id": subscription.id,
-        "topic": subscription.pattern,
-        "confirmed": confirmation.is_complete(),
-        "unconfirmed": confirmation.missing(),
-    });
+impl NewSubscription {
+    pub(super) fn prepare(self, caller: &Caller) -> Result<Subscribe, Problem> {
+        let start =
+            requests::start(self.from.as_deref(), self.cursor.as_deref())?.unwrap_or_default();
+        let subscribe = caller.reach(self.realm.as_deref())?.subscribe(&self.topic).start(start);
+        Ok(self.group.into_iter().fold(subscribe, Subscribe::group))
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+struct Subscription {
+    id: String,
+    topic: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    group: Option<String>,
+}
+
+impl Subscription {
+    fn new(SessionSubscription { id, pattern, group, .. }: SessionSubscription) -> Self {
+        Self { id, topic: pattern.to_string(), group }
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+struct Subscribed {
+    #[serde(flatten)]
+    subscription: Subscription,
+    /// Whether every live node that could publish to it has confirmed it.
+    confirmed: bool,
+    /// The ids of those that did not in time.
+    unconfirmed: Vec<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Subscriptions {
+    subscriptions: Vec<Subscription>,
+}
+
+/// Adds a subscription. Its events come on the caller's event stream at this node.
+#[utoipa::path(post, path = "/api/v1/subscriptions", operation_id = "subscribe", request_body = NewSubscription, responses((status = 201, description = "It is in force.", body = Subscribed)))]
+pub(super) async fn create(caller: Caller, body: Body) -> Result<Response, Problem> {
+    let body = json::read_body(body, 1 << 20, &caller.app.config).await?;
+    let request = json::parse::<NewSubscription>(&body)?.prepare(&caller)?;
+    let (subscription, confirmation) = caller.realm.session().subscribe(request).await?;
+    let answer = Subscribed {
+        subscription: Subscription::new(subscription),
+        confirmed: confirmation.is_complete(),
+        unconfirmed: confirmation.missing().iter().map(ToString::to_string).collect(),
+    };
     Ok(reply(StatusCode::CREATED, &answer))
 }
 
+/// The caller's own subscriptions at this node.
+#[utoipa::path(get, path = "/api/v1/subscriptions", operation_id = "subscriptions", responses((status = 200, description = "Oldest first.", body = Subscriptions)))]
 pub(super) async fn list(caller: Caller) -> Response {
-    let subscriptions = caller.realm.session().subscriptions().into_iter();
-    let subscriptions = subscriptions
-        .map(|subscription| json!({ "id": subscription.id, "topic": subscription.pattern }));
-    reply(StatusCode::OK, &json!({ "subscriptions": subscriptions.collect::<Vec<_>>() }))
+    let subscriptions =
+        caller.realm.session().subscriptions().into_iter().map(Subscription::new).collect();
+    reply(StatusCode::OK, &Subscriptions { subscriptions })
 }
 
+/// Ends one of the caller's subscriptions.
+#[utoipa::path(delete, path = "/api/v1/subscriptions/{id}", operation_id = "unsubscribe", params(("id" = String, Path)), responses((status = 204, description = "It has ended.")))]
 pub(super) async fn remove(
     caller: Caller,
     id: Result<Path<String>, PathRejection>,

@@ -39,6 +39,8 @@ async fn every_api_route_needs_a_good_token() {
     }
     for line in [
         "POST /api/v1/events",
+        "POST /api/v1/calls",
+        "POST /api/v1/tickets",
         "GET /api/v1/events/stream",
         "GET /api/v1/subscriptions",
         "GET /api/v1/topics/t/events",

@@ -68,6 +68,7 @@ async fn a_quiet_stream_has_heartbeats_and_ends_at_shutdown() {
     let site = Site::with(|api, _| api.heartbeat_interval = Duration::from_millis(20)).await;
     let mut stream = site.stream(&site.admin, "").await;
     assert_eq!(stream.block().await.unwrap(), ": open\n\n");
+    assert!(stream.block().await.unwrap().starts_with("id: "));
     assert_eq!(stream.block().await.unwrap(), ": heartbeat\n\n");
     bounded(site.server.shutdown()).await;
     while stream.block().await.is_some() {}

@@ -114,3 +114,84 @@ async fn tls_can_be_off_only_on_loopback_or_behind_a_proxy() {
     config.behind_proxy = true;
     assert!(config.validate().is_ok());
 }
+
+#[tokio::test]
+async fn nesting_headers_and_streams_are_limited() {
+    let site = Site::with(|api, _| api.max_client_streams = 2).await;
+    let nested = |depth| {
+        format!(r#"{{"topic":"t","payload":{}"\"[[[["{}}}"#, "[".repeat(depth), "]".repeat(depth))
+    };
+    assert_eq!(site.post(nested(63)).await.status, 201);
+    site.post(nested(64)).await.is_problem(400, "invalid_request", "64 levels");
+
+    let long = "x".repeat(70_000);
+    for headers in [vec![("a", &*long)], vec![("a", "b"); 101]] {
+        site.call_with("", "GET /healthz", &headers, "").await.is_problem(
+            431,
+            "headers_too_large",
+            "100 headers, or of 65536 bytes",
+        );
+        let lines: String =
+            headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
+        let (mut old, mut answer) = (site.connect("http/1.1").await, String::new());
+        old.write_all(
+            format!("GET /healthz HTTP/1.1\r\nconnection: close\r\n{lines}\r\n").as_bytes(),
+        )
+        .await
+        .unwrap();
+        old.flush().await.unwrap();
+        bounded(old.read_to_string(&mut answer)).await.unwrap();
+        assert!(
+            answer.starts_with("HTTP/1.1 431") && answer.contains("headers_too_large"),
+            "{answer}"
+        );
+    }
+
+    let client = site.client().await;
+    let (_sse, grpc) = (site.stream(&site.admin, "").await, client.subscribe("t").await.unwrap());
+    site.call(&site.admin, "GET /api/v1/events/stream", "").await.is_problem(
+        429,
+        "limit_reached",
+        "2 open streams",
+    );
+    assert_eq!(client.subscribe("t").await.unwrap_err().code(), "limit_reached");
+    drop(grpc);
+    bounded(async { while client.subscribe("t").await.is_err() {} }).await;
+}
+
+#[tokio::test]
+async fn a_connection_over_the_limit_is_told_so() {
+    let site = Site::with(|api, _| api.max_connections = 1).await;
+    let first = site.connect("h2").await;
+    site.call("", "GET /healthz", "").await.is_problem(
+        503,
+        "too_many_connections",
+        "limit of 1 connections",
+    );
+    let options = mesh_client::Options::new().ca(site.path("id"));
+    assert_eq!(
+        mesh_client::Client::connect([site.server.url()], options).await.unwrap_err().code(),
+        "too_many_connections"
+    );
+    drop(first);
+    bounded(async { while site.call("", "GET /healthz", "").await.status != 200 {} }).await;
+}
+
+#[tokio::test]
+async fn the_openapi_document_is_whole_and_names_only_routes_that_exist() {
+    let site = Site::new().await;
+    let document = site.call("", "GET /openapi.json", "").await.json;
+    for reference in document.to_string().split("\"$ref\":\"#").skip(1) {
+        let pointer = reference.split('"').next().unwrap();
+        assert!(document.pointer(pointer).is_some(), "{pointer}");
+    }
+    let paths = document["paths"].as_object().unwrap();
+    assert!(paths.len() >= 10);
+    for (path, methods) in paths {
+        for method in methods.as_object().unwrap().keys() {
+            let line = format!("{} {}", method.to_uppercase(), path.replace(['{', '}'], ""));
+            let status = site.call("", &line, "").await.status;
+            assert_eq!(status, if path.starts_with("/api/") { 401 } else { 200 }, "{line}");
+        }
+    }
+}

@@ -2,8 +2,12 @@
 #![allow(clippy::unwrap_used)]
 
 mod access;
+mod calls;
 mod events;
+mod failover;
 mod limits;
+mod resume;
+mod sdk;
 mod stored;
 mod subscriptions;
 mod support;

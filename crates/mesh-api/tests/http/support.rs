@@ -10,6 +10,7 @@ use hyper::{HeaderMap, Request, Response};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use mesh_api::{Config, Server};
 use mesh_auth::{Action, Grant, TokenIssuer};
+use mesh_client::{Client, Event, Message, Options, Qos};
 use mesh_identity::{Authority, tls};
 use mesh_link::Endpoint;
 use mesh_pubsub::PubSub;
@@ -23,6 +24,23 @@ pub(crate) const HOUR: Duration = Duration::from_secs(3600);
 /// Fails a test that would otherwise hang. No passing test comes near it.
 pub(crate) async fn bounded<T>(future: impl Future<Output = T>) -> T {
     tokio::time::timeout(Duration::from_secs(40), future).await.expect("still waiting after 40 s")
+}
+
+pub(crate) async fn until(mut condition: impl FnMut() -> bool) {
+    bounded(async {
+        while !condition() {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    })
+    .await;
+}
+
+pub(crate) fn stored(topic: &str, number: u64) -> Message {
+    Message::new(topic, number.to_string()).unwrap().qos(Qos::AtLeastOnce)
+}
+
+pub(crate) fn number(event: &Event) -> u64 {
+    serde_json::from_slice(event.payload()).unwrap()
 }
 
 pub(crate) fn grant(client: &str, action: Action, pattern: &str) -> Grant {
@@ -92,6 +110,18 @@ impl Site {
         token_of(&self.ca, &grant, SystemTime::now(), HOUR)
     }
 
+    pub(crate) fn path(&self, name: &str) -> std::path::PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub(crate) async fn client(&self) -> Client {
+        self.client_with(Options::new().token(&self.admin)).await
+    }
+
+    pub(crate) async fn client_with(&self, options: Options) -> Client {
+        Client::connect([self.server.url()], options.ca(self.path("id"))).await.unwrap()
+    }
+
     pub(crate) async fn connect(&self, protocol: &str) -> TlsStream<TcpStream> {
         let mut config = tls::api_client_config(&self.folder.path().join("id/ca.pem")).unwrap();
         config.alpn_protocols = vec![protocol.into()];
@@ -102,8 +132,14 @@ impl Site {
             .unwrap()
     }
 
-    /// `line` is a method and a route. This uses HTTP/2; the command line's tests use HTTP/1.1.
-    async fn send(&self, token: &str, line: &str, body: String) -> Response<Incoming> {
+    /// `line` is a method and a route. This uses HTTP/2.
+    async fn send(
+        &self,
+        token: &str,
+        line: &str,
+        headers: &[(&str, &str)],
+        body: String,
+    ) -> Response<Incoming> {
         let io = TokioIo::new(self.connect("h2").await);
         let (mut sender, connection) =
             hyper::client::conn::http2::handshake(TokioExecutor::new(), io).await.unwrap();
@@ -111,6 +147,8 @@ impl Site {
         let (method, route) = line.split_once(' ').unwrap();
         let mut request =
             Request::builder().method(method).uri(format!("https://localhost{route}"));
+        request =
+            headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
         if !token.is_empty() {
             request = request.header("authorization", format!("Bearer {token}"));
         }
@@ -120,7 +158,17 @@ impl Site {
     }
 
     pub(crate) async fn call(&self, token: &str, line: &str, body: impl ToString) -> Answer {
-        let (head, body) = self.send(token, line, body.to_string()).await.into_parts();
+        self.call_with(token, line, &[], body).await
+    }
+
+    pub(crate) async fn call_with(
+        &self,
+        token: &str,
+        line: &str,
+        headers: &[(&str, &str)],
+        body: impl ToString,
+    ) -> Answer {
+        let (head, body) = self.send(token, line, headers, body.to_string()).await.into_parts();
         let body = bounded(body.collect()).await.unwrap().to_bytes();
         let json = serde_json::from_slice(&body).unwrap_or_default();
         Answer { status: head.status.as_u16(), headers: head.headers, json }
@@ -139,8 +187,17 @@ impl Site {
     }
 
     pub(crate) async fn stream(&self, token: &str, query: &str) -> Sse {
+        self.stream_with(token, query, &[]).await
+    }
+
+    pub(crate) async fn stream_with(
+        &self,
+        token: &str,
+        query: &str,
+        headers: &[(&str, &str)],
+    ) -> Sse {
         let (head, body) = self
-            .send(token, &format!("GET /api/v1/events/stream{query}"), String::new())
+            .send(token, &format!("GET /api/v1/events/stream{query}"), headers, String::new())
             .await
             .into_parts();
         assert_eq!(head.status, 200);
@@ -148,13 +205,15 @@ impl Site {
             (&head.headers["content-type"], &head.headers["x-accel-buffering"]),
             (&"text/event-stream".parse().unwrap(), &"no".parse().unwrap())
         );
-        Sse { body, unread: Vec::new() }
+        Sse { body, unread: Vec::new(), id: String::new() }
     }
 }
 
 pub(crate) struct Sse {
     body: Incoming,
     unread: Vec<u8>,
+    /// The last id, as a browser would keep it.
+    pub(crate) id: String,
 }
 
 impl Sse {
@@ -164,6 +223,9 @@ impl Sse {
             if let Some(end) = self.unread.windows(2).position(|pair| pair == b"\n\n") {
                 let block = String::from_utf8(self.unread.drain(..end + 2).collect()).unwrap();
                 assert!(!block.contains('\r'));
+                if let Some(id) = block.lines().find_map(|line| line.strip_prefix("id: ")) {
+                    self.id = id.into();
+                }
                 return Some(block);
             }
             self.unread.extend_from_slice(

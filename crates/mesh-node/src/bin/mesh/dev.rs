@@ -7,11 +7,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use futures_util::future::join_all;
 use mesh_auth::Grant;
+use mesh_client::{Client, Options};
 use mesh_identity::{Authority, Identity, Request};
 use mesh_node::Node;
-use serde_json::json;
 
-use crate::client::Api;
 use crate::run::{Plan, Running, Signals};
 use crate::terminal::say;
 
@@ -113,13 +112,10 @@ fn url(running: &Running) -> String {
 /// Publishes through one node's API, and waits for the event at another node.
 async fn cross(from: &Running, to: &Running, token: &str, roots: &Path) -> Result<()> {
     let mut events = to.node.subscribe("dev.hello").await?;
-    let mut api = Api::connect(&url(from), token, Some(roots)).await?;
+    let client = Client::connect([url(from)], Options::new().token(token).ca(roots)).await?;
     let start = Instant::now();
-    api.post(
-        "/api/v1/events",
-        json!({ "topic": "dev.hello", "payload": "hello", "qos": 0 }).to_string(),
-    )
-    .await?;
+    client.publish("dev.hello", "\"hello\"").await?;
+    client.flush().await?;
     let event = events.recv().await.context("the node stopped")??;
     ensure!(
         event.origin() == from.node.id() && event.payload() == "\"hello\"",

@@ -13,7 +13,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use tracing_subscriber::EnvFilter;
 
 /// A brokerless, multi-tenant event mesh over QUIC
@@ -55,11 +55,23 @@ enum Command {
     Sub(client::subscribe::Args),
     /// Print the stored events that match a pattern, and exit
     Replay(client::replay::Args),
+    /// Call a procedure, and print its reply
+    Call(client::call::Args),
+    /// Provide procedures
+    Serve(client::serve::Args),
     /// Look into a stopped node's data folder
     #[command(subcommand)]
     Log(log::Command),
     /// List the nodes of the realm
     Members(client::members::Args),
+    /// Measure throughput and latency through running nodes
+    Bench(client::bench::Args),
+    /// Print a script that completes this program's commands in a shell
+    #[command(after_help = "Example:\n  source <(mesh completions bash)")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
 }
 
 fn main() -> ExitCode {
@@ -89,6 +101,14 @@ fn execute(command: Command) -> Result<()> {
         Command::Replay(args) => with_runtime("off", args.run()),
         Command::Log(command) => command.run(),
         Command::Members(args) => with_runtime("off", args.run()),
+        Command::Call(args) => with_runtime("off", args.run()),
+        Command::Serve(args) => with_runtime("off", args.run()),
+        Command::Bench(args) => with_runtime("off", args.run()),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "mesh", &mut script);
+            terminal::write(&script)
+        }
     }
 }
 

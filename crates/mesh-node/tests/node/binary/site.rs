@@ -129,6 +129,8 @@ impl Site {
     pub(crate) fn spawn(&self, line: &str) -> Process {
         let mut command = Command::new(env!("CARGO_BIN_EXE_mesh"));
         command.args(line.split(' ')).current_dir(self.folder.path()).env_remove("RUST_LOG");
+        // A command whose node is killed ends soon.
+        command.env("MESH_RETRY_FOR", "1s");
         Process::spawn(command.env("MESH_TOKEN", &self.token).env("MESH_CA", "ca/ca.pem"))
     }
 

@@ -1,40 +1,30 @@
 //! `mesh members`.
 
 use anyhow::Result;
-use serde::Deserialize;
+use mesh_client::Member;
+use serde_json::json;
 
 use super::Target;
 use crate::terminal;
 
 #[derive(Debug, clap::Args)]
+#[command(after_help = "Example:\n  mesh members --url https://node1.internal:8443 --json")]
 pub(crate) struct Args {
     #[command(flatten)]
     target: Target,
 }
 
-#[derive(Deserialize)]
-struct Members {
-    members: Vec<Member>,
-}
-
-#[derive(Deserialize)]
-struct Member {
-    id: String,
-    name: String,
-    address: String,
-    state: String,
-}
-
 impl Args {
     pub(crate) async fn run(self) -> Result<()> {
-        let answer = self.target.connect().await?.get("/api/v1/members").await?;
+        let members = self.target.connect().await?.members().await?.into_iter();
         if self.target.json {
-            return terminal::write(
-                terminal::json_line(str::from_utf8(&answer)?.trim()).as_bytes(),
-            );
+            let member = |Member { id, name, address, state, metadata, .. }| json!({ "id": id, "name": name, "address": address, "state": state, "metadata": metadata });
+            let all = json!({ "members": members.map(member).collect::<Vec<_>>() });
+            return terminal::write(terminal::json_line(&all.to_string()).as_bytes());
         }
-        let Members { members } = serde_json::from_slice(&answer)?;
-        let row = |Member { id, name, address, state }| [name, state, address, format!("{id:.8}")];
-        terminal::table(["NAME", "STATE", "ADDRESS", "ID"], members.into_iter().map(row).collect())
+        let row = |Member { id, name, address, state, .. }| {
+            [name.to_string(), state, address, format!("{id:.8}")]
+        };
+        terminal::table(["NAME", "STATE", "ADDRESS", "ID"], members.map(row).collect())
     }
 }

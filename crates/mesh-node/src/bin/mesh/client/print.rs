@@ -1,47 +1,28 @@
 //! Events on standard output, one a line.
 
+use std::borrow::Cow;
+
 use anyhow::Result;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use serde::{Deserialize, Deserializer};
-use serde_json::value::RawValue;
+use mesh_client::{Event, Gap};
 
-use crate::terminal::{escaped, json_line};
+use crate::terminal::{escaped, json_line, note};
 
-#[derive(Deserialize)]
-struct Event<'a> {
-    topic: String,
-    #[serde(borrow, default, deserialize_with = "even_null")]
-    payload: Option<&'a RawValue>,
-    #[serde(default)]
-    payload_base64: String,
+pub(super) fn report(gap: &Gap) {
+    note(&format!("warning: {gap}"));
 }
 
-fn even_null<'de, D: Deserializer<'de>>(from: D) -> Result<Option<&'de RawValue>, D::Error> {
-    <&RawValue>::deserialize(from).map(Some)
+/// A payload as text that is safe on a terminal.
+pub(super) fn shown(payload: &[u8]) -> Cow<'_, str> {
+    str::from_utf8(payload)
+        .map_or_else(|_| format!("base64:{}", STANDARD.encode(payload)).into(), escaped)
 }
 
-#[derive(PartialEq, Deserialize)]
-pub(super) struct Gap {
-    detail: String,
-}
-
-impl Gap {
-    pub(super) fn report(&self) {
-        crate::terminal::note(&format!("warning: {}", self.detail));
-    }
-}
-
-/// The line for an event as the API gave it: its JSON, or else its topic and payload.
-pub(super) fn event_line(event: &str, json: bool) -> Result<String> {
-    if json {
-        return Ok(json_line(event));
-    }
-    let Event { topic, payload, payload_base64 } = serde_json::from_str(event)?;
-    let payload = match payload {
-        Some(json) => json.get().to_owned(),
-        None => String::from_utf8(STANDARD.decode(&payload_base64)?)
-            .unwrap_or(format!("base64:{payload_base64}")),
-    };
-    Ok(format!("{} {}\n", escaped(&topic), escaped(&payload)))
+/// An event as the HTTP API gives it, or else its topic and payload.
+pub(super) fn event_line(event: &Event, json: bool) -> Result<String> {
+    Ok(match json {
+        true => json_line(&mesh_api::text::event(event)?),
+        false => format!("{} {}\n", escaped(event.topic().as_str()), shown(event.payload())),
+    })
 }

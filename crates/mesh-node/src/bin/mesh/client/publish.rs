@@ -1,25 +1,19 @@
 //! `mesh pub`.
 
-use std::collections::BTreeMap;
-use std::io::{self, BufRead, IsTerminal, Read};
+use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail, ensure};
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
-use mesh_wire::Topic;
-use serde::Serialize;
-use serde_json::value::RawValue;
+use anyhow::{Context, Result};
+use futures_util::FutureExt;
+use mesh_client::{Ack, Client, Headers, Message, Qos, Receipt, Topic};
 use tokio::sync::mpsc;
 
-use super::{Api, Target};
+use super::{Target, input};
 use crate::terminal::{self, json_line};
 
-/// The most that any node takes.
-const MAX_PAYLOAD: u64 = 64 << 20;
-/// Lines that are waiting go in one request, up to this many and about this many bytes.
-const BATCH_LINES: usize = 500;
-const BATCH_BYTES: usize = 256 << 10;
+/// The lines that are read ahead, and those that may be unacknowledged.
+const READ_AHEAD: usize = 64;
+const IN_FLIGHT: usize = 1024;
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
@@ -36,7 +30,7 @@ pub(crate) struct Args {
     #[arg(long, group = "one_event")]
     file: Option<PathBuf>,
     /// Add a header
-    #[arg(long, short = 'H', value_name = "NAME=VALUE", value_parser = header)]
+    #[arg(long, short = 'H', value_name = "NAME=VALUE", value_parser = input::header)]
     header: Vec<(String, String)>,
     #[command(flatten)]
     promise: Promise,
@@ -44,11 +38,11 @@ pub(crate) struct Args {
     target: Target,
 }
 
-#[derive(Debug, clap::Args, Serialize)]
+#[derive(Debug, clap::Args)]
 struct Promise {
     /// 0: not stored; 1: on disk before it is acknowledged; 2: also once for its idempotency key [default: 1]
-    #[arg(long, value_parser = clap::value_parser!(u8).range(0..=2))]
-    qos: Option<u8>,
+    #[arg(long, value_parser = clap::value_parser!(u32).range(0..=2))]
+    qos: Option<u32>,
     /// How many nodes must have it on disk
     #[arg(long, value_name = "N")]
     replicas: Option<u8>,
@@ -60,109 +54,78 @@ struct Promise {
     idempotency_key: Option<String>,
 }
 
-fn header(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=')
-        .map(|(name, value)| (name.into(), value.into()))
-        .ok_or("write it as NAME=VALUE")
-}
-
-#[derive(Serialize)]
-struct Event<'a> {
-    topic: &'a Topic,
-    headers: BTreeMap<&'a str, &'a str>,
-    payload_base64: String,
-    #[serde(flatten)]
-    promise: &'a Promise,
-}
-
 impl Args {
     pub(crate) async fn run(self) -> Result<()> {
-        let mut api = self.target.connect().await?;
-        let payload = match (&self.payload, &self.file) {
-            (Some(text), _) => text.clone().into_bytes(),
-            (None, Some(path)) => {
-                let mut bytes = Vec::new();
-                let read = std::fs::File::open(path)
-                    .and_then(|file| file.take(MAX_PAYLOAD + 1).read_to_end(&mut bytes));
-                let size = read.with_context(|| format!("cannot read {path:?}"))?;
-                ensure!(
-                    size as u64 <= MAX_PAYLOAD,
-                    "{path:?} is over 64 MiB, the most that any node takes"
-                );
-                bytes
-            }
-            (None, None) => return self.publish_lines(&mut api).await,
+        let (headers, client) = (input::headers(&self.header)?, self.target.connect().await?);
+        let Some(payload) = input::payload(self.payload.as_deref(), self.file.as_deref())? else {
+            return self.publish_lines(&client, &headers).await;
         };
-        let receipt =
-            api.post("/api/v1/events", serde_json::to_string(&self.event(&payload))?).await?;
-        self.report(&[serde_json::from_slice(&receipt)?])
+        let receipt = client.publish_message(self.message(&headers, payload)).await?;
+        terminal::write(self.line(&receipt)?.as_bytes())
     }
 
-    fn event(&self, payload: &[u8]) -> Event<'_> {
-        let headers = self.header.iter().map(|(name, value)| (&**name, &**value)).collect();
-        Event {
-            topic: &self.topic,
-            headers,
-            payload_base64: STANDARD.encode(payload),
-            promise: &self.promise,
-        }
+    fn message(&self, headers: &Headers, payload: Vec<u8>) -> Message {
+        let Promise { qos, replicas, key, idempotency_key } = &self.promise;
+        let least = if idempotency_key.is_some() { Qos::ExactlyOnce } else { Qos::AtLeastOnce };
+        let message = Message::to(self.topic.clone(), payload).headers(headers.clone());
+        let message = replicas
+            .iter()
+            .copied()
+            .fold(message.qos(qos.and_then(Qos::from_level).unwrap_or(least)), Message::replicas);
+        idempotency_key
+            .iter()
+            .cloned()
+            .fold(key.iter().cloned().fold(message, Message::key), Message::idempotency_key)
     }
 
-    fn report(&self, receipts: &[&RawValue]) -> Result<()> {
-        let lines =
-            receipts.iter().filter(|_| self.target.json).map(|receipt| json_line(receipt.get()));
-        terminal::write(lines.collect::<String>().as_bytes())
+    fn line(&self, receipt: &Receipt) -> Result<String> {
+        Ok(if self.target.json {
+            json_line(&mesh_api::text::receipt(receipt)?)
+        } else {
+            String::new()
+        })
     }
 
-    async fn publish_lines(&self, api: &mut Api) -> Result<()> {
+    async fn publish_lines(&self, client: &Client, headers: &Headers) -> Result<()> {
         if io::stdin().is_terminal() {
             terminal::note("Each line that you type is an event. Ctrl-D ends.");
         }
-        let (sender, mut lines) = mpsc::channel(BATCH_LINES);
-        let reader = tokio::task::spawn_blocking(move || read_lines(io::stdin().lock(), &sender));
-        let mut published = 0;
-        while let Some(first) = lines.recv().await {
-            let (mut bytes, mut batch) = (first.len(), vec![self.event(&first)]);
-            while batch.len() < BATCH_LINES
-                && bytes < BATCH_BYTES
-                && let Ok(line) = lines.try_recv()
-            {
-                bytes += line.len();
-                batch.push(self.event(&line));
+        let ((sender, mut lines), (sent, mut acks)) =
+            (mpsc::channel(READ_AHEAD), mpsc::channel::<Ack>(IN_FLIGHT));
+        let reader =
+            tokio::task::spawn_blocking(move || input::read_lines(io::stdin().lock(), &sender));
+        let sending = async move {
+            while let Some(line) = lines.recv().await {
+                sent.reserve()
+                    .await?
+                    .send(client.publish_pipelined(self.message(headers, line)).await?);
             }
-            let receipts = api.post("/api/v1/events", serde_json::to_string(&batch)?).await;
-            let receipts =
-                receipts.with_context(|| format!("after {published} events were published"))?;
-            self.report(&serde_json::from_slice::<Vec<_>>(&receipts)?)?;
-            published += batch.len();
-        }
+            anyhow::Ok(())
+        };
+        let (mut published, mut out) = (0_u64, String::new());
+        let confirming = async {
+            while let Some(mut ack) = acks.recv().await {
+                // Receipts that have arrived together are written together.
+                let receipt = match (&mut ack).now_or_never() {
+                    Some(receipt) => receipt,
+                    None => {
+                        terminal::write(std::mem::take(&mut out).as_bytes())?;
+                        ack.await
+                    }
+                };
+                let first = || {
+                    format!("after {published} events were published (and perhaps some later ones)")
+                };
+                out += &self.line(&receipt.with_context(first)?)?;
+                published += 1;
+                if acks.is_empty() || out.len() > 64 << 10 {
+                    terminal::write(std::mem::take(&mut out).as_bytes())?;
+                }
+            }
+            anyhow::Ok(())
+        };
+        let outcome = tokio::try_join!(sending, confirming);
+        outcome.and(terminal::write(out.as_bytes()))?;
         reader.await?.with_context(|| format!("after {published} events were published"))
     }
-}
-
-/// Passes on each line that is not empty, without its ending or a byte-order mark.
-fn read_lines(mut input: impl BufRead, lines: &mpsc::Sender<Vec<u8>>) -> Result<()> {
-    for number in 1.. {
-        let mut line = Vec::new();
-        if input.by_ref().take(MAX_PAYLOAD + 2).read_until(b'\n', &mut line)? == 0 {
-            break;
-        }
-        match line[..] {
-            [0xff, 0xfe, ..] | [0xfe, 0xff, ..] if number == 1 => {
-                bail!("the input is UTF-16; save it as UTF-8")
-            }
-            [0xef, 0xbb, 0xbf, ..] if number == 1 => drop(line.drain(..3)),
-            _ => {}
-        }
-        line.pop_if(|byte| *byte == b'\n');
-        line.pop_if(|byte| *byte == b'\r');
-        ensure!(
-            line.len() as u64 <= MAX_PAYLOAD,
-            "line {number} is over 64 MiB, the most that any node takes"
-        );
-        if !line.is_empty() && lines.blocking_send(line).is_err() {
-            break;
-        }
-    }
-    Ok(())
 }

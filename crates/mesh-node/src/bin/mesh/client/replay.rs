@@ -1,12 +1,10 @@
 //! `mesh replay`.
 
-use anyhow::Result;
-use mesh_wire::Pattern;
-use serde::Deserialize;
-use serde_json::value::RawValue;
+use anyhow::{Error, Result};
+use mesh_client::{History, NodeId, Pattern, Start};
 
-use super::print::{Gap, event_line};
-use super::{Target, url_encoded};
+use super::Target;
+use super::print::{event_line, report};
 use crate::terminal;
 
 /// The most events that a node puts on a page.
@@ -31,47 +29,40 @@ pub(crate) struct Args {
     /// Stop after this many events
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     limit: Option<u64>,
+    /// The realm that the topics are in [default: the client's own]
+    #[arg(long)]
+    realm: Option<String>,
     #[command(flatten)]
     target: Target,
 }
 
-#[derive(Deserialize)]
-struct Page<'a> {
-    #[serde(borrow)]
-    events: Vec<&'a RawValue>,
-    gaps: Vec<Gap>,
-    next: Option<String>,
-}
-
 impl Args {
     pub(crate) async fn run(self) -> Result<()> {
-        let mut api = self.target.connect().await?;
-        let mut route = format!(
-            "/api/v1/topics/{}/events?time={}",
-            url_encoded(self.pattern.as_str()),
-            url_encoded(&self.from)
-        );
-        route.extend(self.offset.map(|offset| format!("&offset={offset}")));
-        route.extend(self.origin.map(|origin| format!("&origin={}", url_encoded(&origin))));
-
-        let (mut left, mut cursor, mut reported) =
-            (self.limit.unwrap_or(u64::MAX), String::new(), Vec::new());
+        let mut start = mesh_api::text::start(&self.from).map_err(Error::msg)?;
+        let client = self.target.connect().await?;
+        let realm = self.realm.as_ref().map_or(Ok(client.realm().clone()), |realm| realm.parse());
+        let node = |text: &String| {
+            text.parse().or_else(|_| anyhow::Ok(NodeId::new(&realm.clone()?, &text.parse()?)))
+        };
+        let origin = self.origin.as_ref().map(node).transpose()?;
+        let (mut left, mut reported) = (self.limit.unwrap_or(u64::MAX), Vec::new());
         // Events on the terminal are their own sign of progress.
         let progress = terminal::progress("{spinner} {human_pos} events", !terminal::is_watched());
         while left > 0 {
-            let answer = api.get(&format!("{route}&limit={}{cursor}", left.min(PAGE))).await?;
-            let Page { events, gaps, next } = serde_json::from_slice(&answer)?;
+            let history = client.history(&self.pattern).start(start).limit(left.min(PAGE) as usize);
+            let history = origin
+                .into_iter()
+                .fold(self.offset.into_iter().fold(history, History::offset), History::origin);
+            let page = self.realm.iter().fold(history, History::realm).await?;
             // A node that is out of reach is so on every page.
             progress.suspend(|| {
-                gaps.iter().filter(|gap| !reported.contains(*gap)).for_each(Gap::report);
+                page.gaps.iter().filter(|gap| !reported.contains(*gap)).for_each(report);
             });
-            reported = gaps;
-            let lines = events.iter().map(|event| event_line(event.get(), self.target.json));
+            let lines = page.events.iter().map(|event| event_line(event, self.target.json));
             terminal::write(lines.collect::<Result<String>>()?.as_bytes())?;
-            progress.inc(events.len() as u64);
-            left = left.saturating_sub(events.len() as u64);
-            let Some(next) = next else { break };
-            cursor = format!("&cursor={next}");
+            progress.inc(page.events.len() as u64);
+            left = if page.more { left.saturating_sub(page.events.len() as u64) } else { 0 };
+            (start, reported) = (Start::Cursor(page.cursor), page.gaps);
         }
         Ok(())
     }

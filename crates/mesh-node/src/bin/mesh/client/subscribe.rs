@@ -1,13 +1,11 @@
 //! `mesh sub`.
 
-use anyhow::{Context, Result, bail};
-use http_body_util::BodyExt;
-use hyper::Method;
-use mesh_wire::Pattern;
-use tokio::time::timeout;
+use anyhow::{Error, Result, anyhow};
+use futures_util::FutureExt;
+use mesh_client::{Client, Pattern, Start, Subscribe};
 
-use super::print::{Gap, event_line};
-use super::{PATIENCE, Target, url_encoded};
+use super::Target;
+use super::print::{event_line, report};
 use crate::terminal;
 
 #[derive(Debug, clap::Args)]
@@ -23,76 +21,55 @@ pub(crate) struct Args {
     /// Exit after this many events
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     count: Option<u64>,
+    /// Share the events with the others that subscribe to this pattern under this name
+    #[arg(long, value_name = "NAME")]
+    group: Option<String>,
+    /// The realm that the topics are in [default: the client's own]
+    #[arg(long)]
+    realm: Option<String>,
     #[command(flatten)]
     target: Target,
 }
 
 impl Args {
     pub(crate) async fn run(self) -> Result<()> {
-        let route = format!(
-            "/api/v1/events/stream?topic={}&from={}",
-            url_encoded(self.pattern.as_str()),
-            url_encoded(&self.from)
-        );
-        let mut api = self.target.connect().await?;
-        let mut body = api.send(Method::GET, &route, String::new()).await?;
-        terminal::note(&format!("Subscribed to {}.", self.pattern));
-
-        let (mut left, mut messages) = (self.count.unwrap_or(u64::MAX), Messages::default());
-        while left > 0 {
-            let frame =
-                timeout(PATIENCE * 2, body.frame()).await.context("the node has gone silent")?;
-            let Some(frame) = frame.transpose().context("the connection to the node broke")? else {
-                bail!("the node ended the stream: it is shutting down, or the token has expired");
-            };
-            let mut lines = String::new();
-            for (name, data) in messages.push(frame.data_ref().map_or(&[], |data| data)) {
-                match name.as_str() {
-                    "" if left > 0 => {
-                        lines += &event_line(&data, self.target.json)?;
-                        left -= 1;
-                    }
-                    "gap" => serde_json::from_str::<Gap>(&data)?.report(),
-                    _ => {}
-                }
-            }
-            terminal::write(lines.as_bytes())?;
-        }
-        Ok(())
+        let start = mesh_api::text::start(&self.from).map_err(Error::msg)?;
+        self.target.stay_connected(async |client| self.print(&client, start).await).await
     }
-}
 
-/// Splits a node's event stream into messages. A node ends its lines with a line feed alone.
-#[derive(Default)]
-struct Messages {
-    line: Vec<u8>,
-    name: String,
-    data: Vec<String>,
-}
-
-impl Messages {
-    /// The name and data of each message that `bytes` complete.
-    fn push(&mut self, bytes: &[u8]) -> Vec<(String, String)> {
-        let mut complete = Vec::new();
-        for part in bytes.split_inclusive(|byte| *byte == b'\n') {
-            self.line.extend_from_slice(part);
-            if self.line.pop_if(|byte| *byte == b'\n').is_none() {
-                break;
-            }
-            let line = String::from_utf8_lossy(&self.line);
-            match line.split_once(": ") {
-                Some(("data", data)) => self.data.push(data.into()),
-                Some(("event", name)) => self.name = name.into(),
-                None if line.is_empty() && !self.data.is_empty() => {
-                    complete.push((
-                        std::mem::take(&mut self.name),
-                        std::mem::take(&mut self.data).join("\n"),
-                    ));
+    async fn print(&self, client: &Client, start: Start) -> Result<()> {
+        let subscribe =
+            self.group.iter().fold(client.subscribe(&self.pattern).start(start), Subscribe::group);
+        let mut events = self.realm.iter().fold(subscribe, Subscribe::realm).await?;
+        terminal::note(&format!("Subscribed to {}.", self.pattern));
+        let (mut left, mut lines) = (self.count.unwrap_or(u64::MAX), String::new());
+        while left > 0 {
+            // Events that are waiting are written together.
+            let item =
+                match (lines.len() < 64 << 10).then(|| events.recv().now_or_never()).flatten() {
+                    Some(Some(Ok(event))) => Some(Ok(event)),
+                    other => {
+                        terminal::write(std::mem::take(&mut lines).as_bytes())?;
+                        match other {
+                            Some(item) => item,
+                            None => events.recv().await,
+                        }
+                    }
+                };
+            match item {
+                Some(Ok(event)) => {
+                    lines += &event_line(&event, self.target.json)?;
+                    left -= 1;
                 }
-                _ => {}
+                Some(Err(gap)) => report(&gap),
+                None => {
+                    return Err(events
+                        .error()
+                        .cloned()
+                        .map_or(anyhow!("the subscription ended"), Into::into));
+                }
             }
-            self.line.clear();
         }
-        complete
+        terminal::write(lines.as_bytes())
     }
 }

@@ -54,9 +54,24 @@ section!(ApiSection => mesh_api::Config {
     request_timeout: Span,
     idle_timeout: Span,
     heartbeat_interval: Span,
+    max_client_streams: usize,
+    ticket_ttl: Span,
+    cors: Vec<String>,
     ;
     enabled: Option<bool>,
+    keys: Option<PathBuf>,
+    issuers: Option<Vec<IssuerSection>>,
 });
+
+/// An outside issuer of tokens.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct IssuerSection {
+    pub(super) realm: Option<mesh_node::Realm>,
+    pub(super) issuer: String,
+    pub(super) audience: String,
+    pub(super) jwks: PathBuf,
+}
 
 section!(LinkSection => LinkConfig {
     handshake_timeout: Span,

@@ -57,10 +57,18 @@ fn plan(file: NodeFile, base: &Path) -> Result<Plan> {
         .configure_links(|settings| *settings = links);
     let node = realms.fold(node, |node, (identity, config)| node.also_join(identity, config));
 
-    let section = file.api.unwrap_or_default();
+    let mut section = file.api.unwrap_or_default();
     let (enabled, mut api) = (section.enabled.unwrap_or(true), mesh_api::Config::default());
+    api.keys = section.keys.take().map(|path| base.join(path));
+    for outside in section.issuers.take().unwrap_or_default() {
+        let mut issuer =
+            mesh_api::IssuerConfig::new(outside.issuer, outside.audience, base.join(outside.jwks));
+        issuer.realm = outside.realm;
+        api.issuers.push(issuer);
+    }
     section.apply(&mut api);
     api.validate()?;
+    api.check_files(&identities)?;
     Ok(Plan { node, identities, api: enabled.then_some(api) })
 }
 

@@ -1,0 +1,206 @@
+//! The gRPC services, on the same port as the HTTP routes.
+
+mod health;
+mod publish;
+mod read;
+mod serve;
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use axum::Router;
+use axum::body::Body;
+use axum::extract::State;
+use axum::response::IntoResponse;
+use axum::routing::post;
+use futures_util::stream::{self, BoxStream};
+use futures_util::{FutureExt, Stream, StreamExt};
+use mesh_client::proto::mesh_server::{Mesh, MeshServer};
+use mesh_client::{convert, proto};
+use mesh_pubsub::{Call, Member};
+use tonic::codegen::Service;
+use tonic::{Request, Response, Status, Streaming};
+use tonic_health::pb::health_server::HealthServer;
+
+use crate::Error;
+use crate::caller::Caller;
+use crate::problem::Problem;
+use crate::server::App;
+
+type Answer<T> = Result<Response<T>, Status>;
+type Responses<T> = BoxStream<'static, Result<T, Status>>;
+
+pub(crate) fn router(app: Arc<App>) -> Result<Router, Error> {
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(proto::DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    let broken = |error: tonic_reflection::server::Error| Error::Config(error.to_string());
+    Ok(Router::new()
+        .route("/mesh.v1.Mesh/{method}", post(dispatch))
+        .route_service(
+            "/grpc.health.v1.Health/{method}",
+            HealthServer::new(health::Health(app.clone())),
+        )
+        .route_service(
+            "/grpc.reflection.v1.ServerReflection/{method}",
+            reflection().build_v1().map_err(broken)?,
+        )
+        .route_service(
+            "/grpc.reflection.v1alpha.ServerReflection/{method}",
+            reflection().build_v1alpha().map_err(broken)?,
+        )
+        .with_state(app))
+}
+
+/// The caller is known before any of its messages is read.
+async fn dispatch(
+    State(app): State<Arc<App>>,
+    request: axum::extract::Request,
+) -> axum::response::Response {
+    match Caller::of_request(&app, request.headers(), request.extensions()) {
+        Ok(caller) => {
+            let limit = caller.max_body_size();
+            let Ok(response) = MeshServer::new(Methods(caller))
+                .max_decoding_message_size(limit)
+                .call(request)
+                .await;
+            response.map(Body::new).into_response()
+        }
+        Err(problem) => problem.answer(request.headers()),
+    }
+}
+
+/// Proto3 cannot tell an empty string from none.
+fn given(text: &str) -> Option<&str> {
+    Some(text).filter(|text| !text.is_empty())
+}
+
+/// Passes on `items` until `end` says why they must stop.
+fn until<T: Send + 'static>(
+    end: impl Future<Output = Problem> + Send + 'static,
+    items: impl Stream<Item = Result<T, Problem>> + Send + 'static,
+) -> Responses<T> {
+    let mut open = Some((Box::pin(end), Box::pin(items)));
+    Box::pin(stream::poll_fn(move |cx| {
+        let Some((end, items)) = &mut open else { return Poll::Ready(None) };
+        let item = match end.poll_unpin(cx) {
+            Poll::Ready(problem) => Some(Err(problem)),
+            Poll::Pending => std::task::ready!(Pin::new(items).poll_next(cx)),
+        };
+        if !matches!(item, Some(Ok(_))) {
+            open = None;
+        }
+        Poll::Ready(item.map(|item| item.map_err(Into::into)))
+    }))
+}
+
+/// A stream of requests that cannot be read. Most often its client has gone.
+fn unreadable(status: &Status) -> Problem {
+    match status.code() {
+        tonic::Code::OutOfRange => Problem::too_large(status.message()),
+        _ => Problem::invalid(format!("the request cannot be read: {}", status.message())),
+    }
+}
+
+fn call(caller: &Caller, request: proto::CallRequest) -> Result<Call, Problem> {
+    let call = caller.reach(Some(&request.realm))?.call(&request.procedure, request.payload);
+    let call = call.headers(convert::headers(&request.headers)?);
+    let timeout = request.timeout_ms.map(|millis| Duration::from_millis(millis.into()));
+    let call = timeout.into_iter().fold(call, Call::timeout);
+    Ok(if request.idempotent { call.idempotent() } else { call })
+}
+
+struct Methods(Caller);
+
+#[tonic::async_trait]
+impl Mesh for Methods {
+    type PublishStreamStream = Responses<proto::PublishStreamResponse>;
+    type SubscribeStream = Responses<proto::SubscribeResponse>;
+    type CallStreamStream = Responses<proto::CallResponse>;
+    type ServeStream = Responses<proto::ServeResponse>;
+
+    async fn describe(
+        &self,
+        _: Request<proto::DescribeRequest>,
+    ) -> Answer<proto::DescribeResponse> {
+        let Caller { principal, realm, app, .. } = &self.0;
+        Ok(Response::new(proto::DescribeResponse {
+            node_id: realm.id().to_string(),
+            node_name: realm.name().to_string(),
+            realm: realm.realm().to_string(),
+            client: principal.client().into(),
+            ready: realm.is_ready(),
+            max_message_size: realm.max_message_size() as u64,
+            max_batch: app.config.max_batch as u32,
+        }))
+    }
+
+    async fn publish(
+        &self,
+        request: Request<proto::PublishRequest>,
+    ) -> Answer<proto::PublishResponse> {
+        Ok(Response::new(publish::all(&self.0, request.into_inner()).await?))
+    }
+
+    async fn publish_stream(
+        &self,
+        request: Request<Streaming<proto::PublishStreamRequest>>,
+    ) -> Answer<Self::PublishStreamStream> {
+        Ok(Response::new(publish::stream(self.0.clone(), request.into_inner())?))
+    }
+
+    async fn subscribe(
+        &self,
+        request: Request<proto::SubscribeRequest>,
+    ) -> Answer<Self::SubscribeStream> {
+        Ok(Response::new(read::subscribe(&self.0, request.into_inner()).await?))
+    }
+
+    async fn replay(
+        &self,
+        request: Request<proto::ReplayRequest>,
+    ) -> Answer<proto::ReplayResponse> {
+        Ok(Response::new(read::replay(&self.0, request.into_inner()).await?))
+    }
+
+    async fn call(&self, request: Request<proto::CallRequest>) -> Answer<proto::CallResponse> {
+        let payload = call(&self.0, request.into_inner())?.await.map_err(Problem::from)?;
+        Ok(Response::new(proto::CallResponse { payload }))
+    }
+
+    async fn call_stream(
+        &self,
+        request: Request<proto::CallRequest>,
+    ) -> Answer<Self::CallStreamStream> {
+        let end = self.0.open_stream()?;
+        let replies = call(&self.0, request.into_inner())?.stream();
+        Ok(Response::new(until(
+            end,
+            replies.map(|reply| Ok(proto::CallResponse { payload: reply? })),
+        )))
+    }
+
+    async fn serve(
+        &self,
+        request: Request<Streaming<proto::ServeRequest>>,
+    ) -> Answer<Self::ServeStream> {
+        Ok(Response::new(serve::serve(&self.0, request.into_inner()).await?))
+    }
+
+    async fn members(&self, _: Request<proto::MembersRequest>) -> Answer<proto::MembersResponse> {
+        let member = |Member { id, name, address, state, metadata, .. }| proto::Member {
+            id: id.to_string(),
+            name: name.to_string(),
+            address,
+            state: state.to_string(),
+            metadata,
+        };
+        Ok(Response::new(proto::MembersResponse {
+            members: self.0.members().into_iter().map(member).collect(),
+        }))
+    }
+}

@@ -1,0 +1,152 @@
+//! `Publish` and `PublishStream`.
+
+use std::sync::Arc;
+
+use futures_util::{StreamExt, stream};
+use mesh_client::convert::{self, Receipts};
+use mesh_client::proto::{self, outcome};
+use mesh_pubsub::{Ack, Message, Receipt};
+use mesh_wire::Topic;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio_util::task::AbortOnDropHandle;
+use tonic::Streaming;
+
+use super::{Responses, unreadable};
+use crate::caller::Caller;
+use crate::problem::Problem;
+use crate::requests;
+
+/// With this many batches or outcomes not yet answered, no more of a stream is read.
+const MAX_BATCHES: usize = 1024;
+const MAX_OUTCOMES: usize = 16_384;
+
+/// `topic` is that of the message before it. It is kept where `compact` leaves one out.
+#[inline]
+fn message(
+    from: proto::Message,
+    topic: &mut Option<Topic>,
+    compact: bool,
+) -> Result<Message, Problem> {
+    let kept = topic
+        .take()
+        .filter(|kept| if from.topic.is_empty() { compact } else { *kept == *from.topic });
+    let topic = topic.insert(kept.map_or_else(|| Topic::new(&from.topic), Ok)?).clone();
+    let mut message = Message::to(topic, from.payload).headers(convert::headers(&from.headers)?);
+    message.replicas = from.replicas.map(|count| count.try_into().unwrap_or(u8::MAX));
+    (message.key, message.idempotency_key) = (from.key, from.idempotency_key);
+    message.stamp = from.stamp.map(Into::into);
+    requests::with_qos(message, from.qos)
+}
+
+pub(super) async fn all(
+    caller: &Caller,
+    request: proto::PublishRequest,
+) -> Result<proto::PublishResponse, Problem> {
+    let mut topic = None;
+    let messages = request.messages.into_iter().map(move |from| message(from, &mut topic, false));
+    let receipts = requests::publish_all(caller, messages).await?;
+    Ok(proto::PublishResponse {
+        receipts: receipts
+            .iter()
+            .map(|receipt| Receipts::default().write(receipt, false))
+            .collect(),
+    })
+}
+
+enum Progress {
+    Done(Result<Receipt, Problem>),
+    Storing(Ack),
+}
+
+/// A batch whose messages have their places in the order.
+struct Batch {
+    /// Each with its index, and whether its receipt is wanted.
+    outcomes: Vec<(u32, bool, Progress)>,
+    compact: bool,
+    _room: Option<OwnedSemaphorePermit>,
+}
+
+pub(super) fn stream(
+    caller: Caller,
+    requests: Streaming<proto::PublishStreamRequest>,
+) -> Result<Responses<proto::PublishStreamResponse>, Problem> {
+    let (end, (sender, batches)) = (caller.open_stream()?, mpsc::channel(MAX_BATCHES));
+    // The stream's end waits behind the batches that were taken, so that those are answered.
+    let task = AbortOnDropHandle::new(tokio::spawn(async move {
+        let outcome = tokio::select! {
+            biased;
+            problem = end => Err(problem),
+            outcome = take_batches(&caller, requests, &sender) => outcome,
+        };
+        if let Err(problem) = outcome {
+            let _ = sender.send(Err(problem)).await;
+        }
+    }));
+    let answers = stream::unfold((batches, task), |(mut batches, task)| async move {
+        let answer = match batches.recv().await? {
+            Ok(batch) => answer(batch).await,
+            Err(problem) => Err(problem),
+        };
+        Some((answer.map_err(Into::into), (batches, task)))
+    });
+    Ok(answers.boxed())
+}
+
+async fn take_batches(
+    caller: &Caller,
+    mut requests: Streaming<proto::PublishStreamRequest>,
+    batches: &mpsc::Sender<Result<Batch, Problem>>,
+) -> Result<(), Problem> {
+    let room = Arc::new(Semaphore::new(MAX_OUTCOMES));
+    while let Some(request) = requests.message().await.map_err(|status| unreadable(&status))? {
+        requests::check_batch(caller, request.messages.len())?;
+        let (mut outcomes, mut topic, compact) = (Vec::new(), None, request.compact);
+        for (index, from) in (0..).zip(request.messages) {
+            let wanted = !from.no_receipt;
+            let progress = match message(from, &mut topic, compact) {
+                Ok(message) if message.is_stored() => {
+                    match caller.realm.publish_pipelined(message).await {
+                        Ok(ack) => Progress::Storing(ack),
+                        Err(error) => Progress::Done(Err(error.into())),
+                    }
+                }
+                Ok(message) => {
+                    Progress::Done(caller.realm.publish_message(message).await.map_err(Into::into))
+                }
+                Err(problem) => Progress::Done(Err(problem)),
+            };
+            if wanted || !matches!(progress, Progress::Done(Ok(_))) {
+                outcomes.push((index, wanted, progress));
+            }
+        }
+        let _room =
+            room.clone().acquire_many_owned(outcomes.len().min(MAX_OUTCOMES) as u32).await.ok();
+        if batches.send(Ok(Batch { outcomes, compact, _room })).await.is_err() {
+            break;
+        }
+    }
+    Ok(())
+}
+
+async fn answer(batch: Batch) -> Result<proto::PublishStreamResponse, Problem> {
+    let (mut outcomes, mut receipts) =
+        (Vec::with_capacity(batch.outcomes.len()), Receipts::default());
+    for (index, wanted, progress) in batch.outcomes {
+        let outcome = match progress {
+            Progress::Done(outcome) => outcome,
+            Progress::Storing(ack) => ack.await.map_err(Into::into),
+        };
+        let result = match outcome {
+            Ok(_) if !wanted => continue,
+            Ok(receipt) => outcome::Result::Receipt(receipts.write(&receipt, batch.compact)),
+            // This is not the message's fault, and its publisher should go to another node.
+            Err(problem) if problem.code == "unavailable" => return Err(problem),
+            Err(problem) => outcome::Result::Error(proto::Fault {
+                code: problem.code.into(),
+                message: problem.detail,
+            }),
+        };
+        outcomes.push(proto::Outcome { index, result: Some(result) });
+    }
+    Ok(proto::PublishStreamResponse { outcomes })
+}

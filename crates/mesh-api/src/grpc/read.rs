@@ -1,0 +1,85 @@
+//! `Subscribe` and `Replay`.
+
+use std::task::{Context, Poll, ready};
+
+use futures_util::{StreamExt, stream};
+use mesh_client::convert::EventWriter;
+use mesh_client::proto;
+use mesh_pubsub::{Error, History, Start, Subscribe, Subscription};
+
+use super::{Responses, given, until};
+use crate::caller::Caller;
+use crate::problem::Problem;
+use crate::requests;
+
+/// Events that are waiting go out together, up to about this many bytes of memory.
+const BATCH: usize = 128 << 10;
+
+pub(super) async fn subscribe(
+    caller: &Caller,
+    request: proto::SubscribeRequest,
+) -> Result<Responses<proto::SubscribeResponse>, Problem> {
+    let start = requests::start(given(&request.start), given(&request.cursor))?.unwrap_or_default();
+    let subscribe = caller.reach(Some(&request.realm))?.subscribe(&request.pattern).start(start);
+    let end = caller.open_stream()?;
+    let mut subscription =
+        given(&request.group).into_iter().fold(subscribe, Subscribe::group).await?;
+    let first = proto::SubscribeResponse {
+        subscribed: Some(subscription.confirmation().into()),
+        cursor: subscription.cursor().to_string(),
+        ..Default::default()
+    };
+    let batches =
+        stream::poll_fn(move |cx| poll_batch(&mut subscription, request.compact, cx).map(Some));
+    Ok(until(end, stream::iter([Ok(first)]).chain(batches)))
+}
+
+/// Waits only for the first item. A gap ends the batch.
+fn poll_batch(
+    subscription: &mut Subscription,
+    compact: bool,
+    cx: &mut Context<'_>,
+) -> Poll<Result<proto::SubscribeResponse, Problem>> {
+    let mut item = ready!(subscription.poll_next_unpin(cx)).ok_or(Error::Closed)?;
+    let (mut batch, mut writer, mut bytes) =
+        (proto::SubscribeResponse::default(), EventWriter::new(compact), 0);
+    loop {
+        match item {
+            Ok(event) => {
+                bytes += event.weight();
+                batch.events.push(writer.write(event));
+            }
+            Err(gap) => batch.gap = Some((&gap).into()),
+        }
+        match (bytes < BATCH && batch.gap.is_none()).then(|| subscription.poll_next_unpin(cx)) {
+            Some(Poll::Ready(Some(next))) => item = next,
+            _ => break,
+        }
+    }
+    if !compact {
+        batch.cursor = subscription.cursor().to_string();
+    }
+    Poll::Ready(Ok(batch))
+}
+
+pub(super) async fn replay(
+    caller: &Caller,
+    request: proto::ReplayRequest,
+) -> Result<proto::ReplayResponse, Problem> {
+    let realm = caller.reach(Some(&request.realm))?;
+    let start = requests::start(given(&request.start), given(&request.cursor))?;
+    let mut history = realm.history(&request.pattern).start(start.unwrap_or(Start::Beginning));
+    if let Some(origin) = given(&request.origin) {
+        history = history.origin(requests::origin(&realm, origin)?);
+    }
+    history = request.offset.into_iter().fold(history, History::offset);
+    let page =
+        request.limit.map(|limit| limit as usize).into_iter().fold(history, History::limit).await?;
+    let mut writer = EventWriter::new(request.compact);
+    Ok(proto::ReplayResponse {
+        events: page.events.into_iter().map(|event| writer.write(event)).collect(),
+        gaps: page.gaps.iter().map(Into::into).collect(),
+        cursor: page.cursor.to_string(),
+        more: page.more,
+    })
+}

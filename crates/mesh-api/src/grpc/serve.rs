@@ -1,0 +1,148 @@
+//! `Serve`: a client that provides procedures.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Instant;
+
+use futures_util::{StreamExt, stream};
+use mesh_client::convert;
+use mesh_client::proto::serve_response::Kind as Said;
+use mesh_client::proto::{self, reply, serve_request};
+use mesh_pubsub::{Error, Provider, Request};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::task::JoinSet;
+use tokio_util::task::AbortOnDropHandle;
+use tonic::Streaming;
+
+use super::{Responses, unreadable};
+use crate::caller::Caller;
+use crate::problem::Problem;
+
+const DEFAULT_CONCURRENCY: usize = 64;
+const MAX_CONCURRENCY: usize = 1024;
+/// With this many bytes of parts waiting for their callers, no more of a stream is read.
+const MAX_WAITING: usize = 64 << 20;
+
+type Reply = (reply::Kind, Option<OwnedSemaphorePermit>);
+
+pub(super) async fn serve(
+    caller: &Caller,
+    mut requests: Streaming<proto::ServeRequest>,
+) -> Result<Responses<proto::ServeResponse>, Problem> {
+    let (end, patience) = (caller.open_stream()?, caller.app.config.request_timeout);
+    let late =
+        |_| Problem::new("request_timeout", format!("no `register` arrived within {patience:?}"));
+    let first = tokio::time::timeout(patience, requests.message()).await.map_err(late)?;
+    let Some(serve_request::Kind::Register(register)) =
+        first.map_err(|status| unreadable(&status))?.and_then(|first| first.kind)
+    else {
+        return Err(Problem::invalid("the first request must be a `register`"));
+    };
+    let concurrency = match register.concurrency as usize {
+        0 => DEFAULT_CONCURRENCY,
+        count @ 1..=MAX_CONCURRENCY => count,
+        _ => return Err(Problem::invalid("the concurrency must be at most 1,024")),
+    };
+    let provider = caller.reach(Some(&register.realm))?.serve(&register.pattern).await?;
+    let (registered, (out, mut said)) =
+        (Said::Registered(provider.confirmation().into()), mpsc::channel(16));
+    // In a task, so that a provider whose credential ends is withdrawn even if it does not read.
+    let task = AbortOnDropHandle::new(tokio::spawn(async move {
+        tokio::select! {
+            biased;
+            problem = end => Err(problem),
+            outcome = deal(provider, concurrency, requests, out) => outcome,
+        }
+    }));
+    let said = stream::iter([registered]).chain(stream::poll_fn(move |cx| said.poll_recv(cx)));
+    let ending =
+        stream::once(task).filter_map(async |outcome| Some(Err(outcome.ok()?.err()?.into())));
+    Ok(said.map(|kind| Ok(proto::ServeResponse { kind: Some(kind) })).chain(ending).boxed())
+}
+
+/// Hands out calls, and passes each reply to the task of its call.
+async fn deal(
+    provider: Provider,
+    concurrency: usize,
+    mut requests: Streaming<proto::ServeRequest>,
+    out: mpsc::Sender<Said>,
+) -> Result<(), Problem> {
+    let (mut provider, mut tasks, mut last_id) = (Some(provider), JoinSet::new(), 0);
+    let (mut calls, room) =
+        (HashMap::<u64, mpsc::Sender<Reply>>::new(), Arc::new(Semaphore::new(MAX_WAITING)));
+    let mut listening = true;
+    while provider.is_some() || !tasks.is_empty() {
+        let takes_more = provider.is_some() && tasks.len() < concurrency;
+        tokio::select! {
+            request = async { provider.as_mut()?.recv().await }, if takes_more => {
+                let (sender, replies) = mpsc::channel(proto::FIRST_CREDIT + 1);
+                last_id += 1;
+                calls.insert(last_id, sender);
+                tasks.spawn(attend(last_id, request.ok_or(Error::Closed)?, replies, out.clone()));
+            }
+            Some(done) = tasks.join_next() => drop(calls.remove(&done.map_err(|_| Error::Closed)?)),
+            message = requests.message(), if listening => match message.map_err(|status| unreadable(&status))?.map(|message| message.kind) {
+                Some(Some(serve_request::Kind::Reply(proto::Reply { call_id, kind }))) => {
+                    let kind = kind.ok_or_else(|| Problem::invalid("a reply must have a payload, or say why not"))?;
+                    // A call that is not here has been cancelled.
+                    let Some(call) = calls.get(&call_id) else { continue };
+                    let size = match &kind { reply::Kind::Part(part) => part.len().min(MAX_WAITING), _ => 0 };
+                    let _ = call.send((kind, room.clone().acquire_many_owned(size as u32).await.ok())).await;
+                }
+                Some(Some(serve_request::Kind::Withdraw(_))) => provider = None,
+                Some(_) => return Err(Problem::invalid("after `register`, a request must be a `reply` or `withdraw`")),
+                // The replies that were sent before the end still reach their callers.
+                None => (provider, listening, calls) = (None, false, HashMap::new()),
+            },
+        }
+    }
+    Ok(())
+}
+
+/// Sees one call through. Returns its id.
+async fn attend(
+    id: u64,
+    mut request: Request,
+    mut replies: mpsc::Receiver<Reply>,
+    out: mpsc::Sender<Said>,
+) -> u64 {
+    let call = proto::IncomingCall {
+        id,
+        procedure: request.procedure().to_string(),
+        payload: request.payload().clone(),
+        headers: convert::header_map(request.headers()),
+        timeout_ms: request.deadline().saturating_duration_since(Instant::now()).as_millis() as u32,
+        streamed: request.is_streamed(),
+    };
+    // Until it is on its way, another provider may have it.
+    request.delivered = false;
+    request.delivered = out.send(Said::Call(call)).await.is_ok();
+    loop {
+        let (kind, _room) = tokio::select! {
+            reply = replies.recv() => reply.unwrap_or((reply::Kind::Abandoned(true), None)),
+            () = request.cancelled() => break,
+        };
+        match kind {
+            reply::Kind::Part(part) => {
+                if request.send(part).await.is_err() {
+                    break;
+                }
+                let _ = out.send(Said::Credit(id)).await;
+                continue;
+            }
+            reply::Kind::Payload(payload) => request.reply(payload),
+            reply::Kind::End(_) => request.finish(),
+            reply::Kind::Fault(fault) => request.fail(fault.into()),
+            reply::Kind::Declined(_) => decline(request),
+            reply::Kind::Abandoned(_) => {}
+        }
+        return id;
+    }
+    drop((request, replies));
+    let _ = out.send(Said::Cancel(id)).await;
+    id
+}
+
+fn decline(mut request: Request) {
+    request.delivered = false;
+}

@@ -1,0 +1,205 @@
+//! The handle.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+
+use crate::connection::{Address, Connection};
+use crate::convert::{self, Receipts};
+use crate::link::Link;
+use crate::publisher::Publisher;
+use crate::{
+    Ack, Call, Error, History, Message, NodeId, NodeName, Options, Realm, Receipt, Serve,
+    Subscribe, proto,
+};
+
+/// Counts since the client connected.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Events that a node has taken.
+    pub published: u64,
+    /// Stored events that were sent again on a new connection.
+    pub resent: u64,
+    /// Events that were refused, or given up.
+    pub failed: u64,
+    /// Events that arrived for subscriptions, doubles included.
+    pub received: u64,
+    /// Events that a subscription had had, and dropped.
+    pub doubles: u64,
+    /// Gaps in subscriptions.
+    pub gaps: u64,
+    /// Connections after the first.
+    pub reconnects: u64,
+}
+
+/// What the client's node knows of one node of the realm.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Member {
+    /// Its id.
+    pub id: NodeId,
+    /// Its name.
+    pub name: NodeName,
+    /// Where other nodes dial it.
+    pub address: String,
+    /// `alive`, `suspect`, `dead` or `left`.
+    pub state: String,
+    /// What its settings say of it.
+    pub metadata: BTreeMap<String, String>,
+}
+
+/// A client of one realm. Clones share its connection.
+///
+/// When the last clone is dropped, what is queued is still sent for as long as the runtime runs.
+/// [`flush`](Self::flush) waits for that.
+#[derive(Clone)]
+pub struct Client {
+    link: Arc<Link>,
+    publisher: Arc<Publisher>,
+    realm: Realm,
+}
+
+impl Client {
+    /// Connects to the first of `urls` that is ready, or else to the first that answers. It fails
+    /// if none does; from then on it goes round them whenever it has no connection.
+    pub async fn connect(
+        urls: impl IntoIterator<Item = impl AsRef<str>>,
+        options: Options,
+    ) -> Result<Self, Error> {
+        let addresses =
+            urls.into_iter().map(|url| Address::parse(url.as_ref())).collect::<Result<_, _>>()?;
+        let (link, first) = Link::open(addresses, options).await?;
+        let link = Arc::new(link);
+        Ok(Self {
+            publisher: Arc::new(Publisher::start(link.clone())),
+            link,
+            realm: first.realm.clone(),
+        })
+    }
+
+    /// The realm that its credential is for.
+    pub fn realm(&self) -> &Realm {
+        &self.realm
+    }
+
+    /// The node that it is connected to now.
+    pub fn node(&self) -> Option<NodeId> {
+        self.link.current().map(|connection| connection.node)
+    }
+
+    /// Sends an event to every subscriber of `topic`, at most once (QoS 0).
+    ///
+    /// It returns once the event is queued, and waits while 8 MiB are. If the node refuses the
+    /// event, or the connection breaks under it, the next [`flush`](Self::flush) says so.
+    pub async fn publish(
+        &self,
+        topic: impl AsRef<str>,
+        payload: impl Into<Bytes>,
+    ) -> Result<(), Error> {
+        self.publisher.send(topic.as_ref(), payload.into()).await
+    }
+
+    /// Publishes with all that a [`Message`] can say, and waits for what its QoS promises.
+    pub async fn publish_message(&self, message: Message) -> Result<Receipt, Error> {
+        self.publish_pipelined(message).await?.await
+    }
+
+    /// Gives `message` its place in the order, and returns its acknowledgement to await later. It
+    /// waits while 8,192 stored events or 8 MiB are unacknowledged.
+    ///
+    /// A stored event that is unacknowledged when the connection breaks is sent again, and
+    /// subscribers drop the double. One at QoS 0 is not.
+    pub async fn publish_pipelined(&self, message: Message) -> Result<Ack, Error> {
+        Ok(self.publisher.send_acknowledged(message).await)
+    }
+
+    /// Publishes all of the messages or, if one is refused, none, after all that was queued before.
+    /// They are not sent again if the connection breaks under them.
+    pub async fn publish_all(&self, messages: Vec<Message>) -> Result<Vec<Receipt>, Error> {
+        self.publisher.settled().await;
+        let messages = &messages;
+        let publish = |connection: Arc<Connection>| async move {
+            messages.iter().try_for_each(|message| connection.check_size(message.payload.len()))?;
+            let messages =
+                messages.iter().map(|message| convert::message(message, None, false)).collect();
+            let answer = connection.grpc().publish(proto::PublishRequest { messages }).await;
+            Ok(answer.map_err(|status| connection.failed(status))?.into_inner())
+        };
+        let answer = self.link.retry(self.link.deadline(), Error::is_unsent, publish).await;
+        let counter =
+            if answer.is_ok() { &self.link.counters.published } else { &self.link.counters.failed };
+        counter.fetch_add(messages.len() as u64, Relaxed);
+        let mut receipts = Receipts::default();
+        answer?.receipts.iter().map(|receipt| receipts.read(receipt)).collect()
+    }
+
+    /// Waits until every event queued so far is dealt with. Returns the first error, since the last
+    /// flush, of those given to [`publish`](Self::publish).
+    pub async fn flush(&self) -> Result<(), Error> {
+        self.publisher.flush().await
+    }
+
+    /// Subscribes to the topics that match `pattern`. Awaiting it returns once it is in force.
+    pub fn subscribe(&self, pattern: impl AsRef<str>) -> Subscribe {
+        Subscribe::new(self.link.clone(), pattern.as_ref())
+    }
+
+    /// Reads a page of the stored events that match `pattern`, from whichever nodes hold them.
+    pub fn history(&self, pattern: impl AsRef<str>) -> History {
+        History::new(self.link.clone(), pattern.as_ref())
+    }
+
+    /// Calls a procedure at one of its providers. If there is none, the call waits for one until
+    /// its deadline.
+    pub fn call(&self, procedure: impl AsRef<str>, payload: impl Into<Bytes>) -> Call {
+        Call::new(self.link.clone(), procedure.as_ref(), payload.into())
+    }
+
+    /// Provides the procedures whose names match `pattern`. Awaiting it returns once the other
+    /// nodes know.
+    pub fn serve(&self, pattern: impl AsRef<str>) -> Serve {
+        Serve::new(self.link.clone(), pattern.as_ref())
+    }
+
+    /// The nodes of the realm, by name.
+    pub async fn members(&self) -> Result<Vec<Member>, Error> {
+        let ask = |connection: Arc<Connection>| async move {
+            connection
+                .grpc()
+                .members(proto::MembersRequest {})
+                .await
+                .map_err(|status| connection.failed(status))
+        };
+        let answer = self.link.retry(self.link.deadline(), Error::is_of_connection, ask).await?;
+        let member = |proto::Member { id, name, address, state, metadata }| {
+            let (id, name) =
+                (id.parse().map_err(Error::protocol)?, name.parse().map_err(Error::protocol)?);
+            Ok(Member { id, name, address, state, metadata })
+        };
+        answer.into_inner().members.into_iter().map(member).collect()
+    }
+
+    /// Its counts.
+    pub fn stats(&self) -> Stats {
+        let counters = &self.link.counters;
+        Stats {
+            published: counters.published.load(Relaxed),
+            resent: counters.resent.load(Relaxed),
+            failed: counters.failed.load(Relaxed),
+            received: counters.received.load(Relaxed),
+            doubles: counters.doubles.load(Relaxed),
+            gaps: counters.gaps.load(Relaxed),
+            reconnects: counters.reconnects.load(Relaxed),
+        }
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").field("realm", &self.realm).field("node", &self.node()).finish()
+    }
+}

@@ -1,0 +1,287 @@
+//! The events that no node has answered for yet.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll, Waker};
+
+use mesh_event::internal::{MAX_IN_FLIGHT, Stamp};
+use mesh_wire::{NameError, Topic};
+use tokio::sync::oneshot;
+
+use crate::connection::Connection;
+use crate::convert::{self, Receipts};
+use crate::link::Counters;
+use crate::proto::outcome::Result as Outcome;
+use crate::{Error, Message, Receipt, proto};
+
+/// The queue takes no more once it holds this much.
+const MAX_BYTES: usize = 8 << 20;
+/// A batch ends at the event that takes it past this.
+const BATCH_BYTES: usize = 128 << 10;
+/// With this many batches unanswered, events gather into larger ones.
+const MAX_BATCHES: usize = 256;
+/// No node takes a longer key or idempotency key in one event.
+const MAX_KEYS: usize = 64 << 10;
+
+pub(super) type Reply = oneshot::Sender<Result<Receipt, Error>>;
+
+struct Entry {
+    message: Message,
+    reply: Option<Reply>,
+    /// Counts all entries.
+    number: u64,
+    /// Why it was left out of its batch.
+    withheld: Option<Box<Error>>,
+}
+
+fn keys_len(message: &Message) -> usize {
+    [&message.key, &message.idempotency_key].into_iter().flatten().map(|key| key.len()).sum()
+}
+
+fn weight(message: &Message) -> usize {
+    size_of::<Entry>() + message.payload.len() + message.headers.encoded_len() + keys_len(message)
+}
+
+pub(super) struct Queue {
+    /// Those that were sent on the present stream come first.
+    entries: VecDeque<Entry>,
+    sent: usize,
+    /// How many entries each unanswered batch stands for.
+    batches: VecDeque<usize>,
+    bytes: usize,
+    stored: usize,
+    pushed: u64,
+    producer: u64,
+    /// Counts the streams. One that has been given up must take no more.
+    stream: u32,
+    /// The next stamp's sequence, and the lowest that is unanswered.
+    sequence: u64,
+    unanswered: u64,
+    last_topic: Option<Topic>,
+    /// Whoever drains the queue.
+    waker: Option<Waker>,
+    closed: bool,
+    /// The first error that no `Ack` has carried.
+    pub(super) unreported: Option<Error>,
+    counters: Arc<Counters>,
+}
+
+impl Queue {
+    pub(super) fn new(producer: u64, counters: Arc<Counters>) -> Self {
+        let (entries, batches, last_topic, waker, unreported) = Default::default();
+        Self {
+            entries,
+            sent: 0,
+            batches,
+            bytes: 0,
+            stored: 0,
+            pushed: 0,
+            producer,
+            stream: 0,
+            sequence: 0,
+            unanswered: 0,
+            last_topic,
+            waker,
+            closed: false,
+            unreported,
+            counters,
+        }
+    }
+
+    /// Most publishes repeat the topic of the last, which then needs no check and no memory.
+    pub(super) fn topic(&mut self, text: &str) -> Result<Topic, NameError> {
+        match &self.last_topic {
+            Some(topic) if topic == text => Ok(topic.clone()),
+            _ => Ok(self.last_topic.insert(Topic::new(text)?).clone()),
+        }
+    }
+
+    pub(super) fn has_room(&self) -> bool {
+        self.bytes < MAX_BYTES && self.stored < MAX_IN_FLIGHT
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    pub(super) fn push(&mut self, mut message: Message, reply: Option<Reply>) {
+        message.stamp = None;
+        self.bytes += weight(&message);
+        self.stored += usize::from(message.is_stored());
+        self.entries.push_back(Entry { message, reply, number: self.pushed, withheld: None });
+        self.pushed += 1;
+        if self.batches.len() < MAX_BATCHES {
+            self.wake();
+        }
+    }
+
+    pub(super) fn mark(&self) -> u64 {
+        self.pushed
+    }
+
+    pub(super) fn is_past(&self, mark: u64) -> bool {
+        self.entries.front().is_none_or(|entry| entry.number >= mark)
+    }
+
+    pub(super) fn close(&mut self) {
+        self.closed = true;
+        self.wake();
+    }
+
+    pub(super) fn stream(&self) -> u32 {
+        self.stream
+    }
+
+    fn wake(&mut self) {
+        self.waker.take().into_iter().for_each(Waker::wake);
+    }
+
+    /// Whether there is something to send, or else never will be.
+    pub(super) fn poll_work(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
+        if self.is_empty() && !self.closed {
+            self.waker = Some(cx.waker().clone());
+            return Poll::Pending;
+        }
+        Poll::Ready(!self.is_empty())
+    }
+
+    pub(super) fn poll_batch(
+        &mut self,
+        cx: &mut Context<'_>,
+        stream: u32,
+        limits: &Connection,
+    ) -> Poll<Option<proto::PublishStreamRequest>> {
+        let waiting = self.entries.len() - self.sent;
+        if stream != self.stream || (self.closed && waiting == 0) {
+            return Poll::Ready(None);
+        } else if waiting == 0 || self.batches.len() >= MAX_BATCHES {
+            self.waker = Some(cx.waker().clone());
+            return Poll::Pending;
+        }
+        let most = waiting.min(limits.max_batch);
+        let mut messages = Vec::with_capacity(most.min(BATCH_BYTES / size_of::<Entry>() + 1));
+        let (mut count, mut bytes, mut previous) = (0, 0, None);
+        for Entry { message, reply, withheld, .. } in self.entries.range_mut(self.sent..).take(most)
+        {
+            if message.is_stored() {
+                let earlier = message.stamp.map(|stamp| stamp.sequence);
+                let sequence = earlier.unwrap_or(self.sequence);
+                match earlier {
+                    Some(_) => _ = self.counters.resent.fetch_add(1, Relaxed),
+                    None => self.sequence += 1,
+                }
+                let (producer, in_flight) = (self.producer, (sequence - self.unanswered) as u32);
+                message.stamp = Some(Stamp {
+                    producer,
+                    connection: stream,
+                    sequence,
+                    in_flight,
+                    retry: earlier.is_some(),
+                });
+            }
+            let fits = match keys_len(message) {
+                0..=MAX_KEYS => limits.check_size(message.payload.len()),
+                _ => Err(Error::refused(
+                    "too_large",
+                    "the event's keys are over the limit of 64 KiB",
+                )),
+            };
+            *withheld = fits.err().map(Box::new);
+            if withheld.is_none() {
+                messages.push(convert::message(message, previous, reply.is_none()));
+                previous = Some(&message.topic);
+            }
+            (count, bytes) = (count + 1, bytes + weight(message));
+            if bytes >= BATCH_BYTES {
+                break;
+            }
+        }
+        self.sent += count;
+        self.batches.push_back(count);
+        Poll::Ready(Some(proto::PublishStreamRequest { messages, compact: true }))
+    }
+
+    /// Takes the node's answer to the oldest batch.
+    pub(super) fn settle(&mut self, answer: proto::PublishStreamResponse) -> Result<(), Error> {
+        if self.batches.len() >= MAX_BATCHES {
+            self.wake();
+        }
+        let count = self
+            .batches
+            .pop_front()
+            .ok_or_else(|| Error::protocol("it answered a batch that was not sent"))?;
+        let (mut outcomes, mut receipts) =
+            (answer.outcomes.into_iter().peekable(), Receipts::default());
+        let (mut index, mut published) = (0, 0);
+        self.sent -= count;
+        for _ in 0..count {
+            let Some(mut entry) = self.entries.pop_front() else { break };
+            let outcome = match entry.withheld.take() {
+                Some(error) => Err(*error),
+                None => {
+                    index += 1;
+                    match outcomes
+                        .next_if(|outcome| outcome.index == index - 1)
+                        .and_then(|outcome| outcome.result)
+                    {
+                        Some(Outcome::Receipt(receipt)) => receipts.read(&receipt).map(Some),
+                        Some(Outcome::Error(error)) => {
+                            Err(Error::refused(&error.code, error.message))
+                        }
+                        None => Ok(None),
+                    }
+                }
+            };
+            published += u64::from(outcome.is_ok());
+            if entry.reply.is_some() {
+                // The count is right by the time that the receipt is seen.
+                self.counters.published.fetch_add(std::mem::take(&mut published), Relaxed);
+            }
+            self.finish(entry, outcome);
+        }
+        self.counters.published.fetch_add(published, Relaxed);
+        Ok(())
+    }
+
+    fn finish(&mut self, entry: Entry, outcome: Result<Option<Receipt>, Error>) {
+        self.bytes -= weight(&entry.message);
+        self.stored -= usize::from(entry.message.is_stored());
+        self.unanswered = entry.message.stamp.map_or(self.unanswered, |stamp| stamp.sequence + 1);
+        if outcome.is_err() {
+            self.counters.failed.fetch_add(1, Relaxed);
+        }
+        match (entry.reply, outcome) {
+            (Some(reply), outcome) => {
+                let receipt = outcome.and_then(|receipt| {
+                    receipt.ok_or_else(|| Error::protocol("it gave no receipt"))
+                });
+                // An error only means that the `Ack` was dropped.
+                let _ = reply.send(receipt);
+            }
+            (None, Err(error)) => _ = self.unreported.get_or_insert(error),
+            (None, Ok(_)) => {}
+        }
+    }
+
+    /// Ends the stream. If `retry`, what can be sent on another with no harm stays queued.
+    pub(super) fn interrupt(&mut self, error: &Error, retry: bool) {
+        let in_doubt = match error {
+            Error::Lost(_) => error.clone(),
+            _ => Error::Lost(error.to_string()),
+        };
+        for (at, entry) in std::mem::take(&mut self.entries).into_iter().enumerate() {
+            let was_sent = at < self.sent || entry.message.stamp.is_some();
+            match (retry && (!was_sent || entry.message.is_stored()), was_sent) {
+                (true, _) => self.entries.push_back(entry),
+                (false, true) if error.is_of_connection() => {
+                    self.finish(entry, Err(in_doubt.clone()));
+                }
+                (false, _) => self.finish(entry, Err(error.clone())),
+            }
+        }
+        (self.sent, self.stream) = (0, self.stream.wrapping_add(1));
+        self.batches.clear();
+        self.wake();
+    }
+}

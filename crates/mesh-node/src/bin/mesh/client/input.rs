@@ -1,0 +1,62 @@
+//! Payloads and headers from the command line, a file or standard input.
+
+use std::io::{BufRead, Read};
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use mesh_wire::Headers;
+use tokio::sync::mpsc;
+
+/// The most that any node takes.
+const MAX_PAYLOAD: u64 = 64 << 20;
+
+pub(super) fn header(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=')
+        .map(|(name, value)| (name.into(), value.into()))
+        .ok_or("write it as NAME=VALUE")
+}
+
+pub(super) fn headers(pairs: &[(String, String)]) -> Result<Headers> {
+    Ok(pairs.iter().try_fold(Headers::new(), |headers, (name, value)| headers.with(name, value))?)
+}
+
+/// The payload that was given as an argument or a file, where `-` is standard input.
+pub(super) fn payload(text: Option<&str>, file: Option<&Path>) -> Result<Option<Vec<u8>>> {
+    let Some(path) = file else { return Ok(text.map(Into::into)) };
+    let mut bytes = Vec::new();
+    let read = match path == Path::new("-") {
+        true => std::io::stdin().take(MAX_PAYLOAD + 1).read_to_end(&mut bytes),
+        false => std::fs::File::open(path)
+            .and_then(|file| file.take(MAX_PAYLOAD + 1).read_to_end(&mut bytes)),
+    };
+    let size = read.with_context(|| format!("cannot read {path:?}"))?;
+    ensure!(size as u64 <= MAX_PAYLOAD, "{path:?} is over 64 MiB, the most that any node takes");
+    Ok(Some(bytes))
+}
+
+/// Passes on each line that is not empty, without its ending or a byte-order mark.
+pub(super) fn read_lines(mut input: impl BufRead, lines: &mpsc::Sender<Vec<u8>>) -> Result<()> {
+    for number in 1.. {
+        let mut line = Vec::new();
+        if input.by_ref().take(MAX_PAYLOAD + 2).read_until(b'\n', &mut line)? == 0 {
+            break;
+        }
+        match line[..] {
+            [0xff, 0xfe, ..] | [0xfe, 0xff, ..] if number == 1 => {
+                bail!("the input is UTF-16; save it as UTF-8")
+            }
+            [0xef, 0xbb, 0xbf, ..] if number == 1 => drop(line.drain(..3)),
+            _ => {}
+        }
+        line.pop_if(|byte| *byte == b'\n');
+        line.pop_if(|byte| *byte == b'\r');
+        ensure!(
+            line.len() as u64 <= MAX_PAYLOAD,
+            "line {number} is over 64 MiB, the most that any node takes"
+        );
+        if !line.is_empty() && lines.blocking_send(line).is_err() {
+            break;
+        }
+    }
+    Ok(())
+}
