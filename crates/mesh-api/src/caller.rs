@@ -113,16 +113,8 @@ impl Caller {
 
     /// The handle through which the caller reaches the names of `realm`, by default its own. Every
     /// request that can name a realm comes by here.
-    pub(crate) fn reach(&self, realm: Option<&str>) -> Result<PubSub, Problem> {
-        let own = self.realm.realm();
-        match realm.filter(|realm| !realm.is_empty() && own != *realm) {
-            None => Ok(self.realm.clone()),
-            Some(other) => {
-                let detail =
-                    format!("realm {own} is strictly isolated, so nothing of {other:?} reaches it");
-                Err(Problem::new("cross_realm_forbidden", detail))
-            }
-        }
+    pub(crate) fn reach(&self, realm: Option<&str>) -> PubSub {
+        self.realm.aimed_at(realm.filter(|realm| !realm.is_empty()))
     }
 
     /// Unique on this node.

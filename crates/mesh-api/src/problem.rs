@@ -18,13 +18,15 @@ fn status_of(code: &str) -> Option<StatusCode> {
         "unauthenticated" | "invalid_token" | "token_expired" | "invalid_certificate" => {
             StatusCode::UNAUTHORIZED
         }
-        "forbidden" | "tenant_violation" | "cross_realm_forbidden" => StatusCode::FORBIDDEN,
-        "not_found" | "no_provider" => StatusCode::NOT_FOUND,
+        "forbidden" | "tenant_violation" | "cross_realm_forbidden" | "denied_by_policy" => {
+            StatusCode::FORBIDDEN
+        }
+        "not_found" | "no_provider" | "no_route" => StatusCode::NOT_FOUND,
         "method_not_allowed" => StatusCode::METHOD_NOT_ALLOWED,
         "request_timeout" => StatusCode::REQUEST_TIMEOUT,
         "too_large" => StatusCode::PAYLOAD_TOO_LARGE,
         "provider_error" => StatusCode::UNPROCESSABLE_ENTITY,
-        "limit_reached" => StatusCode::TOO_MANY_REQUESTS,
+        "limit_reached" | "quota_exceeded" | "rate_limited" => StatusCode::TOO_MANY_REQUESTS,
         "headers_too_large" => StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
         "call_timeout" | "directory_timeout" | "replica_timeout" => StatusCode::GATEWAY_TIMEOUT,
         _ => return None,

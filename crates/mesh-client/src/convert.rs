@@ -116,12 +116,9 @@ fn subject(event: &proto::Event, previous: Option<&Subject>) -> Result<Subject, 
         Some(previous) => (previous.origin, previous.epoch),
         None => (event.origin.parse()?, event.epoch),
     };
-    Ok(Subject {
-        realm: kept(&event.realm).map_or_else(|| event.realm.parse(), |p| Ok(p.realm.clone()))?,
-        topic: kept(&event.topic).map_or_else(|| event.topic.parse(), |p| Ok(p.topic.clone()))?,
-        origin,
-        epoch,
-    })
+    let realm = kept(&event.realm).map_or_else(|| event.realm.parse(), |p| Ok(p.realm.clone()))?;
+    let topic = kept(&event.topic).map_or_else(|| event.topic.parse(), |p| Ok(p.topic.clone()))?;
+    Ok(Subject::new(&realm, topic, origin, epoch))
 }
 
 /// Reads the events of one response.

@@ -43,6 +43,18 @@ pub struct Subject {
     pub topic: Topic,
     pub origin: NodeId,
     pub epoch: u64,
+    /// The topic as it is on the wire, which spells out another realm.
+    pub wire: Topic,
+}
+
+impl Subject {
+    /// That of an event that a node of `realm` has under the name `wire`.
+    pub fn new(realm: &Realm, wire: Topic, origin: NodeId, epoch: u64) -> Self {
+        let scoped = mesh_wire::scoped::Scoped::of(wire.as_str());
+        let foreign = scoped.realm().and_then(|realm| Some((realm, Topic::new(scoped.name).ok()?)));
+        let (realm, topic) = foreign.unwrap_or_else(|| (realm.clone(), wire.clone()));
+        Self { realm, topic, origin, epoch, wire }
+    }
 }
 
 /// What only some stored events have.
@@ -108,6 +120,12 @@ impl Event {
     #[inline]
     pub fn log(&self) -> LogKey {
         LogKey::new(&self.subject.origin, self.subject.epoch)
+    }
+
+    #[doc(hidden)]
+    #[inline]
+    pub fn wire(&self) -> &Topic {
+        &self.subject.wire
     }
 
     /// Its name, the same at every node.

@@ -19,6 +19,19 @@ pub enum DirectoryMode {
     Dht,
 }
 
+/// Whether a node deals with its realm's gateways.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Isolation {
+    /// It sends a gateway nothing and takes nothing from one, so its events never leave the realm.
+    #[default]
+    Strict,
+    /// Its events may be exported, and it may read and call what gateways bring in.
+    Gateway,
+    /// The same. On a gateway, it also permits links to other organisations.
+    Federated,
+}
+
 /// The settings of one realm on one node.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -34,6 +47,10 @@ pub struct Config {
     pub metadata: BTreeMap<String, String>,
     /// How adverts spread.
     pub directory: DirectoryMode,
+    /// Whether it deals with gateways. Default: not at all.
+    pub isolation: Isolation,
+    /// Tenants, access rules and channels. By default, members may do all within their realm and tenant.
+    pub rules: mesh_auth::Rules,
     /// Failure detection.
     pub membership: mesh_swim::Config,
     /// The DHT, which runs in [`DirectoryMode::Dht`].
@@ -65,6 +82,8 @@ impl Default for Config {
             boot: None,
             metadata: BTreeMap::new(),
             directory: DirectoryMode::default(),
+            isolation: Isolation::default(),
+            rules: mesh_auth::Rules::default(),
             membership: mesh_swim::Config::default(),
             dht: mesh_kad::Config::default(),
             storage: StorageConfig::default(),

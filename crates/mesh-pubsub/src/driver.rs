@@ -111,6 +111,7 @@ async fn run(
                     shared.sessions.lock().expire(cutoff);
                 }
                 shared.machine.lock().expire_clocks(Duration::from_micros(MAX_LEAD));
+                shared.review_own_claims();
             }
             _ = sweep.tick() => {
                 let control = &mut shared.machine.lock().control;
@@ -231,12 +232,22 @@ impl Shared {
             }
             Output::MemberUp { id, address, boot } => {
                 self.links.set_member(id, &address, boot);
+                self.apply(machine, Output::MemberChanged { id });
                 self.member_up(
                     id,
                     &machine.control.member(&id).map(Metadata::of).unwrap_or_default(),
                 );
             }
+            Output::MemberChanged { id } => {
+                if machine.control.member(&id).is_some_and(|member| self.access.set_peer(member)) {
+                    self.decisions_changed();
+                }
+            }
             Output::MemberDown { id, died } => {
+                self.crossings.member_down(id);
+                if self.access.peer_gone(&id) {
+                    self.decisions_changed();
+                }
                 self.links.remove_member(id, died);
                 self.member_down(id);
                 self.exchanges.member_down(id);
@@ -277,6 +288,13 @@ impl Shared {
                 if present {
                     self.advert_arrived(node, pattern);
                 }
+            }
+            Some(Meaning::Route(pattern, detail)) => {
+                let gateway = self
+                    .access
+                    .claims_of(&node)
+                    .is_some_and(|claims| crate::access::is_gateway(&claims));
+                self.crossings.set_route(node, pattern, detail, present && gateway);
             }
             Some(Meaning::Clock(time)) => self.local.clock.observe(time),
             Some(Meaning::Procedure(pattern)) => self.calls.set_remote(node, pattern, present),

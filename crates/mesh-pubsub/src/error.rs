@@ -17,6 +17,12 @@ pub enum Error {
     /// The client or this node may not do that.
     #[error(transparent)]
     Denied(#[from] mesh_auth::Denied),
+    /// The tenant is at one of its quotas.
+    #[error(transparent)]
+    Quota(#[from] mesh_auth::QuotaExceeded),
+    /// It cannot cross between realms.
+    #[error(transparent)]
+    Crossing(#[from] crate::CrossingError),
     /// A payload is over the node's limit.
     #[error(
         "a payload of {size} bytes is over the limit of {limit}; split it, or raise max_message_size"
@@ -108,6 +114,8 @@ impl Error {
             Self::Headers(_) => "invalid_headers",
             Self::Cursor(_) | Self::Invalid(_) | Self::NoStorage => "invalid_request",
             Self::Denied(denied) => denied.code(),
+            Self::Quota(_) => "quota_exceeded",
+            Self::Crossing(error) => error.fault().code(),
             Self::TooLarge { .. } | Self::Log(mesh_log::Error::TooLarge { .. }) => "too_large",
             Self::TooMany { .. } | Self::Log(mesh_log::Error::TooManyTopics { .. }) => {
                 "limit_reached"

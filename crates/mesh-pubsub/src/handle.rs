@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, OnceCell, watch};
 use tokio_util::sync::CancellationToken;
 
-use crate::access::Actor;
+use crate::access::{Access, Actor};
 use crate::calls::Calls;
 use crate::control::Control;
 use crate::driver::{self, Machine};
@@ -46,6 +46,8 @@ pub(crate) struct Shared {
     pub(crate) wake: Notify,
     pub(crate) sessions: Mutex<Sessions>,
     pub(crate) durable: Durable,
+    pub(crate) access: Arc<Access>,
+    pub(crate) crossings: crate::crossing::Crossings,
     pub(crate) calls: Calls,
     pub(crate) groups: Groups,
     pub(crate) exchanges: Exchanges,
@@ -70,6 +72,7 @@ impl Shared {
         self.machine.lock().close();
         self.calls.close();
         self.groups.close();
+        self.crossings.close();
         self.local.table.write().close();
     }
 }
@@ -90,6 +93,8 @@ pub struct Stats {
     pub remote_patterns: usize,
     /// Places in the logs that are damaged and not yet refilled.
     pub damage: usize,
+    /// What clients and other nodes tried, and the rules refused.
+    pub denied: u64,
     /// What the links counted.
     pub links: Counters,
 }
@@ -102,6 +107,8 @@ pub struct Stats {
 pub struct PubSub {
     owner: Arc<Owner>,
     actor: Arc<Actor>,
+    /// The realm that it reads and calls unless told otherwise, if that is not its own.
+    pub(crate) other: Option<String>,
 }
 
 struct Owner(Arc<Shared>);
@@ -134,7 +141,8 @@ impl PubSub {
         config.advertise.get_or_insert_with(|| address.to_string());
         let boot = *config.boot.get_or_insert_with(|| clock::wall() / 1000);
         let (realm, name) = (claims.realm().clone(), claims.name().clone());
-        let control = Control::new(
+        let access = Arc::new(Access::new(identity, &config)?);
+        let mut control = Control::new(
             &realm,
             &name,
             &config,
@@ -143,7 +151,10 @@ impl PubSub {
             Instant::now(),
         )?;
 
+        control.set_views(access.clone());
+        let meters = access.clone();
         let local = Arc::new(Local {
+            access: access.clone(),
             realm: realm.clone(),
             table: Default::default(),
             clock: Default::default(),
@@ -171,6 +182,8 @@ impl PubSub {
             wake: Notify::new(),
             sessions: Mutex::default(),
             durable: Durable::new(storage),
+            access: access.clone(),
+            crossings: Default::default(),
             calls: Calls::default(),
             groups: Groups::default(),
             exchanges: Exchanges::default(),
@@ -182,8 +195,13 @@ impl PubSub {
         });
         sink.shared.get_or_init(|| Arc::downgrade(&shared));
         shared.start_durable();
+        shared.spawn(async move { meters.meters.keep_saved().await });
         driver::spawn(&shared, inbox);
-        Ok(Self { owner: Arc::new(Owner(shared)), actor: Arc::new(Actor::new(None)) })
+        Ok(Self {
+            owner: Arc::new(Owner(shared)),
+            actor: Arc::new(Actor::program(&access)),
+            other: None,
+        })
     }
 
     #[inline]
@@ -198,7 +216,30 @@ impl PubSub {
 
     /// A handle that acts for a client: it publishes, reads, calls and serves only what the client may.
     pub fn as_client(&self, client: Principal) -> Self {
-        Self { owner: self.owner.clone(), actor: Arc::new(Actor::new(Some(client))) }
+        self.acting(Actor::client(&self.shared().access, client))
+    }
+
+    pub(crate) fn acting(&self, actor: Actor) -> Self {
+        Self { owner: self.owner.clone(), actor: Arc::new(actor), other: None }
+    }
+
+    /// A handle whose subscriptions, history and calls are of `realm`.
+    #[doc(hidden)]
+    pub fn aimed_at(&self, realm: Option<&str>) -> Self {
+        Self { other: realm.filter(|realm| self.realm() != *realm).map(Into::into), ..self.clone() }
+    }
+
+    /// Puts other rules in force, on live subscriptions too. Every node of a realm should have the same.
+    pub fn set_rules(&self, rules: mesh_auth::Rules) {
+        self.shared().set_rules(Some(Arc::new(rules)));
+    }
+
+    /// What each tenant has sent through this node, since its data folder was made. A tenant's
+    /// client is shown only its own.
+    pub fn usage(&self) -> Vec<(mesh_wire::TenantId, mesh_auth::Usage)> {
+        let mut usage = self.shared().access.meters.usage();
+        usage.retain(|(tenant, _)| self.actor.tenant().is_none_or(|own| own == tenant));
+        usage
     }
 
     /// This node's id.
@@ -264,7 +305,9 @@ impl PubSub {
         topic: impl AsRef<str>,
         payload: impl Into<Bytes>,
     ) -> Result<Receipt, Error> {
-        self.shared().publish(&self.actor, topic.as_ref(), &Headers::new(), &payload.into()).await
+        self.shared()
+            .publish(&self.actor, topic.as_ref(), &Headers::new(), &payload.into(), false)
+            .await
     }
 
     /// Publishes with all that a [`Message`] can say, and waits for what its QoS promises.
@@ -275,7 +318,7 @@ impl PubSub {
         }
         shared.check(&message)?;
         shared
-            .publish(&self.actor, message.topic.as_str(), &message.headers, &message.payload)
+            .publish(&self.actor, message.topic.as_str(), &message.headers, &message.payload, false)
             .await
     }
 
@@ -302,13 +345,21 @@ impl PubSub {
             self.check(message)?;
             shared.ensure_route(&message.topic).await?;
         }
+        let sizes: Vec<_> =
+            messages.iter().map(|message| (&message.topic, message.payload.len())).collect();
+        self.actor.charge_all(&sizes)?;
         let stored = messages.iter().filter(|message| message.is_stored()).cloned().collect();
         let mut stored = shared.store_all(&self.actor, stored).await?.into_iter();
         let mut receipts = Vec::with_capacity(messages.len());
         for message in messages {
             match message.is_stored() {
                 true => receipts.extend(stored.next()),
-                false => receipts.push(self.publish_message(message).await?),
+                false => {
+                    let Message { topic, headers, payload, .. } = &message;
+                    receipts.push(
+                        shared.publish(&self.actor, topic.as_str(), headers, payload, true).await?,
+                    );
+                }
             }
         }
         Ok(receipts)
@@ -346,7 +397,14 @@ impl PubSub {
     /// Provides the procedures whose names match `pattern`. It returns once the other nodes have
     /// confirmed, or after [`confirm_timeout`](Config::confirm_timeout).
     pub async fn serve(&self, pattern: impl AsRef<str>) -> Result<Provider, Error> {
-        Provider::register(self.clone(), Pattern::new(pattern.as_ref())?).await
+        if let Some(other) = &self.other {
+            let detail = format!(
+                "a procedure is served in its own realm, not in {other:?}; a gateway's policy can export it"
+            );
+            return Err(crate::CrossingError::new(crate::CrossingFault::Forbidden, detail).into());
+        }
+        Provider::register(self.clone(), mesh_wire::scoped::plain(Pattern::new(pattern.as_ref())?)?)
+            .await
     }
 
     /// The nodes of the realm, this one and those that lately died or left included, by name.
@@ -373,6 +431,7 @@ impl PubSub {
             subscriptions: table.subscribers().count(),
             remote_patterns: table.remote_patterns(),
             damage: shared.durable.storage.as_ref().map_or(0, Storage::damage),
+            denied: shared.access.denials.load(Relaxed),
             links: shared.links.counters(),
         }
     }
@@ -393,6 +452,7 @@ impl PubSub {
             shared.leave();
             shared.stop();
             shared.links.close().await;
+            shared.access.meters.save().await;
             if let Some(storage) = &shared.durable.storage {
                 storage.close().await;
             }

@@ -28,6 +28,7 @@ mod calls;
 mod clock;
 mod config;
 mod control;
+mod crossing;
 mod directory;
 mod driver;
 mod durable;
@@ -37,6 +38,8 @@ mod groups;
 mod handle;
 mod mailbox;
 mod member;
+#[doc(hidden)]
+pub mod port;
 mod publish;
 mod receive;
 mod session;
@@ -44,7 +47,8 @@ mod subscription;
 mod table;
 
 pub use calls::{Call, Provider, Replies};
-pub use config::{Config, DirectoryMode};
+pub use config::{Config, DirectoryMode, Isolation};
+pub use crossing::{CrossingError, CrossingFault};
 pub use durable::{Ack, History, StorageConfig};
 pub use error::Error;
 pub use handle::{PubSub, Stats};

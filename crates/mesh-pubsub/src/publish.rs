@@ -27,7 +27,7 @@ impl Stamped<'_> {
     #[inline]
     fn outgoing<'a>(&'a self, route: &'a Route) -> Outgoing<'a> {
         Outgoing::new(
-            &route.subject.topic,
+            &route.subject.wire,
             self.sequence,
             self.timestamp,
             self.headers,
@@ -80,15 +80,18 @@ impl Shared {
     }
 
     /// Publishes at QoS 0. With a known route and room in its queues, this neither allocates nor
-    /// waits.
+    /// waits. `paid` says that the actor has been charged for it.
     pub(crate) async fn publish(
         &self,
         actor: &Actor,
         topic: &str,
         headers: &Headers,
         payload: &Bytes,
+        paid: bool,
     ) -> Result<Receipt, Error> {
         self.check_size(payload)?;
+        let charge =
+            |topic: &Topic| if paid { Ok(()) } else { actor.charge(Some(topic), payload.len()) };
         let stamp = || Stamped {
             sequence: self.published.fetch_add(1, Relaxed) + 1,
             timestamp: self.local.clock.now(),
@@ -96,7 +99,8 @@ impl Shared {
             payload,
         };
         let offered = self.local.table.read().cached(topic).map(|route| {
-            actor.check(Action::Publish, &route.subject.topic)?;
+            actor.check_publish(&route.policy, &route.key, &route.subject.wire)?;
+            charge(&route.subject.wire)?;
             let event = stamp();
             let done = event.offer(route);
             let rest = done < route.peers.len() + route.mailboxes.len();
@@ -109,6 +113,7 @@ impl Shared {
                 let topic = Topic::new(topic)?;
                 actor.check(Action::Publish, &topic)?;
                 let route = Box::pin(self.route(topic)).await?;
+                charge(&route.subject.wire)?;
                 (stamp(), Some((route, 0)))
             }
         };
@@ -146,9 +151,8 @@ impl Shared {
                     DirectoryMode::Dht => table.unwatched(&topic),
                 };
                 if unwatched.is_empty() {
-                    let realm = self.local.realm.clone();
-                    let subject = Subject { realm, topic, origin: self.id, epoch: self.epoch };
-                    return Ok(table.resolve(subject, &self.links));
+                    let subject = Subject::new(&self.local.realm, topic, self.id, self.epoch);
+                    return Ok(table.resolve(subject, &self.links, &self.access));
                 }
                 unwatched
             };

@@ -23,6 +23,7 @@ const MAX_TOPICS: usize = 8192;
 /// What delivery on this node needs. It does not hold the links, since they hold it.
 pub(crate) struct Local {
     pub(crate) realm: Realm,
+    pub(crate) access: Arc<crate::access::Access>,
     pub(crate) table: RwLock<Table>,
     pub(crate) clock: Clock,
     pub(crate) received: AtomicU64,
@@ -35,6 +36,10 @@ pub(crate) struct Sink {
 }
 
 impl EventSink for Sink {
+    fn admit(&self, claims: &mesh_identity::Claims) -> Result<(), String> {
+        self.local.access.admit(claims).map_err(|quota| quota.to_string())
+    }
+
     fn channel(&self, channel: Channel) {
         if let Some(shared) = self.shared.get().and_then(Weak::upgrade) {
             shared.spawn(shared.clone().serve(channel));
@@ -45,6 +50,7 @@ impl EventSink for Sink {
         Box::new(Receiver {
             local: self.local.clone(),
             origin: from.claims().id(),
+            claims: from.claims().clone(),
             epoch: from.run(),
             cache: Cache::default(),
             filled: Vec::new(),
@@ -71,6 +77,7 @@ struct Cache {
 struct Receiver {
     local: Arc<Local>,
     origin: NodeId,
+    claims: mesh_identity::Claims,
     epoch: u64,
     cache: Cache,
     /// The trays that hold events.
@@ -142,15 +149,20 @@ impl Receiver {
     fn look_up(&mut self, topic: &Topic) -> (Arc<Subject>, Range<usize>) {
         let Cache { topics, targets, trays, tray_of, .. } = &mut self.cache;
         let start = targets.len();
-        for mailbox in self.local.table.read().mailboxes(topic) {
+        let allowed = self.local.access.peer_may(&self.claims, mesh_auth::Action::Publish, topic);
+        if !allowed && self.local.access.denials.fetch_add(1, Relaxed).is_multiple_of(1024) {
+            tracing::warn!(
+                "{} may not publish on {topic}, so its events there are dropped",
+                self.claims.name()
+            );
+        }
+        for mailbox in self.local.table.read().mailboxes(topic).into_iter().filter(|_| allowed) {
             targets.push(*tray_of.entry(Arc::as_ptr(&mailbox).addr()).or_insert_with(|| {
                 trays.push(Tray { mailbox, events: Vec::new() });
                 trays.len() - 1
             }));
         }
-        let realm = self.local.realm.clone();
-        let subject =
-            Subject { realm, topic: topic.clone(), origin: self.origin, epoch: self.epoch };
+        let subject = Subject::new(&self.local.realm, topic.clone(), self.origin, self.epoch);
         let entry = (Arc::new(subject), start..targets.len());
         topics.insert(topic.clone(), entry.clone());
         entry

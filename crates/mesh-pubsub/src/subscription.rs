@@ -26,11 +26,18 @@ pub struct Subscribe {
     pattern: Result<Pattern, NameError>,
     pub(crate) start: Start,
     pub(crate) group: Option<String>,
+    pub(crate) realms: Option<String>,
 }
 
 impl Subscribe {
     pub(crate) fn new(realm: PubSub, pattern: &str) -> Self {
-        Self { realm, pattern: Pattern::new(pattern), start: Start::Now, group: None }
+        Self {
+            realms: realm.other.clone(),
+            realm,
+            pattern: Pattern::new(pattern),
+            start: Start::Now,
+            group: None,
+        }
     }
 
     /// Begins with stored events from an earlier point. They flow into the live ones with none
@@ -51,15 +58,29 @@ impl Subscribe {
         self
     }
 
-    /// The pattern, if it is valid and some of it is open to the subscriber.
-    pub(crate) fn checked_pattern(&self) -> Result<Pattern, Error> {
-        let pattern = self.pattern.clone()?;
-        self.realm.actor().reach(Action::Subscribe, &pattern)?;
-        Ok(pattern)
+    /// Takes the events that gateways bring from another realm under their own names, in place of this
+    /// realm's. A pattern such as `com.acme.site.*` stands for every other realm that matches it.
+    pub fn realm(mut self, realm: impl Into<String>) -> Self {
+        self.realms = Some(realm.into());
+        self
     }
 
-    async fn subscribe(self) -> Result<Subscription, Error> {
-        let (shared, pattern) = (self.realm.shared(), self.checked_pattern()?);
+    /// The pattern as it was given and as it is on the wire, if some of it is open to the subscriber.
+    pub(crate) async fn checked_patterns(&mut self) -> Result<(Pattern, Pattern), Error> {
+        let given = self.pattern.clone()?;
+        let wire =
+            crate::crossing::readable(&mut self.realm, self.realms.as_deref(), &given).await?;
+        if self.group.is_some() && wire != given {
+            return Err(Error::Invalid(
+                "a group cannot read another realm; have the gateway translate the topics",
+            ));
+        }
+        Ok((given, wire))
+    }
+
+    async fn subscribe(mut self) -> Result<Subscription, Error> {
+        let (given, pattern) = self.checked_patterns().await?;
+        let shared = self.realm.shared();
         let (source, cursor, confirmation) = if let Some(name) = &self.group {
             let (membership, confirmed) =
                 Membership::join(&self.realm, &pattern, name, self.start)?;
@@ -68,7 +89,8 @@ impl Subscribe {
         } else {
             let (reader, reading) =
                 (shared.open_mailbox(), Reading::As(self.realm.actor().clone()));
-            let listening = Listening::new(shared, &pattern, &reader.mailbox, reading, self.start);
+            let listening =
+                Listening::new(shared, vec![pattern.clone()], &reader.mailbox, reading, self.start);
             let advertised = Advertised::new(shared, Advert::subscription(pattern.clone()))?;
             let confirmed = advertised.confirmed(&pattern, listening.begins_now())?;
             listening.find_history();
@@ -77,7 +99,7 @@ impl Subscribe {
         };
         Ok(Subscription {
             source,
-            pattern,
+            pattern: given,
             confirmation,
             cursor,
             doubles: Doubles::default(),
@@ -160,7 +182,7 @@ impl Stream for Subscription {
                     cursor.advance(event);
                     true
                 }
-                Source::Group { .. } => realm.actor().allows(Action::Subscribe, event.topic()),
+                Source::Group { .. } => realm.actor().allows(Action::Subscribe, event.wire()),
             };
             if shown && event.stamp().is_none_or(|stamp| !doubles.repeats(stamp)) {
                 return Poll::Ready(item);
@@ -184,7 +206,7 @@ pub(crate) struct Listening {
 impl Listening {
     pub(crate) fn new(
         shared: &Arc<Shared>,
-        pattern: &Pattern,
+        patterns: Vec<Pattern>,
         mailbox: &Arc<Mailbox>,
         reading: Reading,
         start: Start,
@@ -196,7 +218,7 @@ impl Listening {
         let listener = shared.local.table.write().listen(Listener {
             seeks_oldest,
             id: 0,
-            pattern: pattern.clone(),
+            patterns,
             mailbox: mailbox.clone(),
             reading,
             replays: start != Start::Now,

@@ -10,11 +10,12 @@ use mesh_wire::{NodeId, Pattern, PatternTrie, Topic};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use crate::access::Actor;
+use crate::access::{Access, Actor, Policy};
 use crate::directory::Prefix;
 use crate::mailbox::Mailbox;
 use crate::{Cursor, Gap};
 use mesh_auth::Action;
+use mesh_auth::GuardName;
 use mesh_event::internal::Subject;
 
 /// The topics whose routes are remembered. Beyond it the cache starts afresh.
@@ -27,6 +28,8 @@ const MAX_WATCHES: usize = 16_384;
 pub(crate) enum Reading {
     /// Those that its owner may read.
     As(Arc<Actor>),
+    /// The same for a gateway, which takes stored events and the others apart.
+    Tap { actor: Arc<Actor>, stored: bool },
     /// Those published through this node, to deal them to a group.
     OwnEvents,
 }
@@ -34,6 +37,9 @@ pub(crate) enum Reading {
 /// Where the events that this node publishes on one topic go.
 pub(crate) struct Route {
     pub(crate) subject: Arc<Subject>,
+    /// The rules that it was worked out under, and its topic as their guard has it.
+    pub(crate) policy: Arc<Policy>,
+    pub(crate) key: GuardName,
     pub(crate) peers: Vec<Peer>,
     pub(crate) mailboxes: Vec<Arc<Mailbox>>,
 }
@@ -42,7 +48,8 @@ pub(crate) struct Route {
 pub(crate) struct Listener {
     /// Later listeners have greater ids.
     pub(crate) id: u64,
-    pub(crate) pattern: Pattern,
+    /// Only a gateway's has more than one.
+    pub(crate) patterns: Vec<Pattern>,
     pub(crate) mailbox: Arc<Mailbox>,
     pub(crate) reading: Reading,
     /// Where it begins among stored events.
@@ -57,19 +64,26 @@ pub(crate) struct Listener {
 impl Listener {
     pub(crate) fn allows(&self, topic: &Topic) -> bool {
         match &self.reading {
-            Reading::As(actor) => actor.allows(Action::Subscribe, topic),
+            Reading::As(actor) | Reading::Tap { actor, .. } => {
+                actor.allows(Action::Subscribe, topic)
+            }
             Reading::OwnEvents => true,
         }
     }
 
     /// Whether it takes other nodes' events.
     pub(crate) fn is_subscriber(&self) -> bool {
-        matches!(self.reading, Reading::As(_))
+        !matches!(self.reading, Reading::OwnEvents)
+    }
+
+    /// Whether it takes the events that are `stored`, or those that are not.
+    pub(crate) fn takes_kind(&self, stored: bool) -> bool {
+        !matches!(self.reading, Reading::Tap { stored: taken, .. } if taken != stored)
     }
 
     pub(crate) fn takes(&self, record: &Record) -> bool {
         record.timestamp > self.start.since
-            && self.pattern.matches(&record.topic)
+            && self.patterns.iter().any(|pattern| pattern.matches(&record.topic))
             && self.allows(&record.topic)
     }
 }
@@ -95,18 +109,26 @@ impl Table {
         self.routes.get(topic)
     }
 
-    pub(crate) fn resolve(&mut self, subject: Subject, links: &Links) -> Arc<Route> {
-        let topic = subject.topic.clone();
+    pub(crate) fn resolve(
+        &mut self,
+        subject: Subject,
+        links: &Links,
+        access: &Access,
+    ) -> Arc<Route> {
+        let topic = subject.wire.clone();
         let mut nodes = Vec::new();
         self.remote.for_each_match(&topic, |node| nodes.push(*node));
         // One copy for a node, however many of its patterns match.
         nodes.sort_unstable();
         nodes.dedup();
+        nodes.retain(|node| access.node_may(node, Action::Subscribe, &topic));
         let peers = nodes.into_iter().map(|node| links.peer(node)).collect();
         let route = Arc::new(Route {
             subject: Arc::new(subject),
             peers,
-            mailboxes: distinct(self.listeners(&topic).iter()),
+            policy: access.policy(),
+            key: GuardName::new(topic.as_str()),
+            mailboxes: distinct(self.listeners(&topic, false).iter()),
         });
         if self.routes.len() >= MAX_ROUTES {
             self.routes.clear();
@@ -115,23 +137,34 @@ impl Table {
         route
     }
 
-    /// The listeners that take `topic`.
-    pub(crate) fn listeners(&self, topic: &Topic) -> Vec<Arc<Listener>> {
+    /// The listeners that take the events of `topic` that are `stored`, or those that are not.
+    pub(crate) fn listeners(&self, topic: &Topic, stored: bool) -> Vec<Arc<Listener>> {
         let mut found = Vec::new();
         self.local.for_each_match(topic, |id| found.extend(self.listeners.get(id).cloned()));
-        found.retain(|listener| listener.allows(topic));
+        found.sort_unstable_by_key(|listener: &Arc<Listener>| listener.id);
+        found.dedup_by_key(|listener| listener.id);
+        found.retain(|listener| listener.takes_kind(stored) && listener.allows(topic));
         found
     }
 
     /// The mailboxes on this node that take `topic` from other nodes, each once.
     pub(crate) fn mailboxes(&self, topic: &Topic) -> Vec<Arc<Mailbox>> {
-        distinct(self.listeners(topic).iter().filter(|listener| listener.is_subscriber()))
+        distinct(self.listeners(topic, false).iter().filter(|listener| listener.is_subscriber()))
     }
 
     /// Adds the other nodes that want `topic`. Returns whether this one does.
-    pub(crate) fn interested(&self, topic: &Topic, nodes: &mut BTreeSet<NodeId>) -> bool {
+    pub(crate) fn interested(
+        &self,
+        topic: &Topic,
+        access: &Access,
+        nodes: &mut BTreeSet<NodeId>,
+    ) -> bool {
         let mut here = false;
-        self.remote.for_each_match(topic, |node| _ = nodes.insert(*node));
+        self.remote.for_each_match(topic, |node| {
+            if !nodes.contains(node) && access.node_may(node, Action::Subscribe, topic) {
+                nodes.insert(*node);
+            }
+        });
         self.local.for_each_match(topic, |_| here = true);
         here
     }
@@ -161,10 +194,12 @@ impl Table {
     pub(crate) fn listen(&mut self, listener: Listener) -> Arc<Listener> {
         self.next_listener += 1;
         let listener = Arc::new(Listener { id: self.next_listener, ..listener });
-        self.local.insert(&listener.pattern, listener.id);
+        for pattern in &listener.patterns {
+            self.local.insert(pattern, listener.id);
+            self.forget_routes(pattern);
+        }
         self.listeners.insert(listener.id, listener.clone());
         self.local_version += 1;
-        self.forget_routes(&listener.pattern);
         self.added.send_replace(());
         if self.closed {
             listener.mailbox.close();
@@ -174,10 +209,17 @@ impl Table {
 
     pub(crate) fn unlisten(&mut self, listener: &Listener) {
         self.listeners.remove(&listener.id);
-        self.local.remove(&listener.pattern, &listener.id);
+        for pattern in &listener.patterns {
+            self.local.remove(pattern, &listener.id);
+            self.forget_routes(pattern);
+        }
         self.local_version += 1;
-        self.forget_routes(&listener.pattern);
         listener.gone.cancel();
+    }
+
+    /// Makes every route and every receiver's cache be worked out again.
+    pub(crate) fn forget_decisions(&mut self) {
+        (self.routes, self.local_version) = (HashMap::default(), self.local_version + 1);
     }
 
     fn forget_routes(&mut self, pattern: &Pattern) {
@@ -190,7 +232,9 @@ impl Table {
 
     /// Tells every subscriber on this node.
     pub(crate) fn report(&self, gap: &Gap) {
-        distinct(self.subscribers()).iter().for_each(|mailbox| mailbox.push_gap(gap.clone()));
+        distinct(self.subscribers().filter(|listener| listener.takes_kind(false)))
+            .iter()
+            .for_each(|mailbox| mailbox.push_gap(gap.clone()));
     }
 
     pub(crate) fn close(&mut self) {

@@ -107,7 +107,7 @@ fn unreadable(status: &Status) -> Problem {
 }
 
 fn call(caller: &Caller, request: proto::CallRequest) -> Result<Call, Problem> {
-    let call = caller.reach(Some(&request.realm))?.call(&request.procedure, request.payload);
+    let call = caller.reach(Some(&request.realm)).call(&request.procedure, request.payload);
     let call = call.headers(convert::headers(&request.headers)?);
     let timeout = request.timeout_ms.map(|millis| Duration::from_millis(millis.into()));
     let call = timeout.into_iter().fold(call, Call::timeout);

@@ -20,7 +20,7 @@ pub(super) async fn subscribe(
     request: proto::SubscribeRequest,
 ) -> Result<Responses<proto::SubscribeResponse>, Problem> {
     let start = requests::start(given(&request.start), given(&request.cursor))?.unwrap_or_default();
-    let subscribe = caller.reach(Some(&request.realm))?.subscribe(&request.pattern).start(start);
+    let subscribe = caller.reach(Some(&request.realm)).subscribe(&request.pattern).start(start);
     let end = caller.open_stream()?;
     let mut subscription =
         given(&request.group).into_iter().fold(subscribe, Subscribe::group).await?;
@@ -66,7 +66,7 @@ pub(super) async fn replay(
     caller: &Caller,
     request: proto::ReplayRequest,
 ) -> Result<proto::ReplayResponse, Problem> {
-    let realm = caller.reach(Some(&request.realm))?;
+    let realm = caller.reach(Some(&request.realm));
     let start = requests::start(given(&request.start), given(&request.cursor))?;
     let mut history = realm.history(&request.pattern).start(start.unwrap_or(Start::Beginning));
     if let Some(origin) = given(&request.origin) {

@@ -43,7 +43,7 @@ pub(super) async fn serve(
         count @ 1..=MAX_CONCURRENCY => count,
         _ => return Err(Problem::invalid("the concurrency must be at most 1,024")),
     };
-    let provider = caller.reach(Some(&register.realm))?.serve(&register.pattern).await?;
+    let provider = caller.reach(Some(&register.realm)).serve(&register.pattern).await?;
     let (registered, (out, mut said)) =
         (Said::Registered(provider.confirmation().into()), mpsc::channel(16));
     // In a task, so that a provider whose credential ends is withdrawn even if it does not read.

@@ -52,7 +52,7 @@ pub(super) async fn page(
     Params(params): Params<PageParams>,
 ) -> Result<Response, Problem> {
     let topic = topic.map_err(|error| Problem::invalid(error.body_text()))?;
-    let realm = caller.reach(params.realm.as_deref())?;
+    let realm = caller.reach(params.realm.as_deref());
     let start = requests::start(params.time.as_deref(), params.cursor.as_deref())?;
     let mut history = realm.history(&*topic).start(start.unwrap_or(Start::Beginning));
     if let Some(origin) = params.origin {

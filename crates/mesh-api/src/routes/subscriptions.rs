@@ -35,7 +35,7 @@ impl NewSubscription {
     pub(super) fn prepare(self, caller: &Caller) -> Result<Subscribe, Problem> {
         let start =
             requests::start(self.from.as_deref(), self.cursor.as_deref())?.unwrap_or_default();
-        let subscribe = caller.reach(self.realm.as_deref())?.subscribe(&self.topic).start(start);
+        let subscribe = caller.reach(self.realm.as_deref()).subscribe(&self.topic).start(start);
         Ok(self.group.into_iter().fold(subscribe, Subscribe::group))
     }
 }

@@ -34,6 +34,7 @@ pub struct Kad {
     requests: Requests,
     queries: Queries,
     upkeep: Upkeep,
+    serving: bool,
     /// One for each query that the driver has started and not collected.
     events: VecDeque<Event>,
 }
@@ -68,6 +69,7 @@ impl Kad {
             requests: Requests::new(local.config.request_timeout),
             queries: Queries::default(),
             upkeep: Upkeep::new(&mut local),
+            serving: true,
             events: VecDeque::new(),
             local,
         })
@@ -91,14 +93,41 @@ impl Kad {
     ///
     /// A message that cannot be decoded is an error, and changes nothing.
     pub fn handle(&mut self, now: Instant, from: NodeId, message: &[u8]) -> Result<(), WireError> {
+        self.take(now, from, message, true)
+    }
+
+    /// The same for a sender that may use the table, and is never to be part of it.
+    pub fn handle_client(
+        &mut self,
+        now: Instant,
+        from: NodeId,
+        message: &[u8],
+    ) -> Result<(), WireError> {
+        self.take(now, from, message, false)
+    }
+
+    /// A node that does not serve answers no request, and so holds no record but its own.
+    pub fn set_serving(&mut self, serving: bool) {
+        self.serving = serving;
+    }
+
+    fn take(
+        &mut self,
+        now: Instant,
+        from: NodeId,
+        message: &[u8],
+        peer: bool,
+    ) -> Result<(), WireError> {
         let message = Message::decode(message)?;
         self.local.advance(now);
         match message {
-            Message::Request(_, _) if from == self.local.me => {}
+            Message::Request(_, _) if from == self.local.me || !self.serving => {}
             Message::Request(id, request) => {
                 let reply = self.local.answer(&from, request);
                 self.requests.reply(from, id, reply);
-                self.offer(from, false);
+                if peer {
+                    self.offer(from, false);
+                }
             }
             Message::Reply(id, reply) => {
                 if let Some(call) = self.requests.settle(id) {

@@ -51,8 +51,12 @@ impl TestRealm {
 
     /// Waits are long, so that a busy test machine changes no outcome.
     pub(crate) fn builder(&self, name: &str) -> NodeBuilder {
+        self.builder_of(self.identity(name))
+    }
+
+    pub(crate) fn builder_of(&self, identity: Identity) -> NodeBuilder {
         let patient = Duration::from_secs(60);
-        Node::builder(self.identity(name))
+        Node::builder(identity)
             .directory(self.mode)
             .join_timeout(patient)
             .configure(|realm| (realm.confirm_timeout, realm.subscriber_stall) = (patient, patient))

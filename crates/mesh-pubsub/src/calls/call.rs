@@ -15,8 +15,10 @@ use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::line::{Line, MAX_NOTE};
-use super::protocol::{ACCEPT, OFFER, Offer, PAYLOAD, TOO_LARGE};
+use super::protocol::{ACCEPT, ACTION, OFFER, Offer, PAYLOAD, TOO_LARGE};
+use crate::port::Operations;
 use crate::{Error, PubSub};
+use mesh_wire::scoped::{self, Scoped};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_TIMEOUT: Duration = Duration::from_secs(86_400);
@@ -33,12 +35,48 @@ pub struct Call {
     headers: Headers,
     timeout: Duration,
     idempotent: bool,
+    /// What a call to a queue needs.
+    action: Option<Action>,
+    other_realm: Option<String>,
+    only: Option<NodeId>,
 }
 
 impl Call {
     pub(crate) fn new(realm: PubSub, procedure: &str, payload: Bytes) -> Self {
-        let (procedure, headers) = (Topic::new(procedure), Headers::new());
-        Self { realm, procedure, payload, headers, timeout: DEFAULT_TIMEOUT, idempotent: false }
+        Self::to(realm, Topic::new(procedure).and_then(scoped::plain), None, payload)
+    }
+
+    /// `procedure` is a wire name.
+    pub(crate) fn to(
+        realm: PubSub,
+        procedure: Result<Topic, NameError>,
+        action: Option<Action>,
+        payload: Bytes,
+    ) -> Self {
+        Self {
+            other_realm: realm.other.clone(),
+            realm,
+            procedure,
+            payload,
+            headers: Headers::new(),
+            timeout: DEFAULT_TIMEOUT,
+            idempotent: false,
+            action,
+
+            only: None,
+        }
+    }
+
+    /// Calls the procedure of another realm, through a gateway.
+    pub fn realm(mut self, realm: impl Into<String>) -> Self {
+        self.other_realm = Some(realm.into());
+        self
+    }
+
+    /// Takes only the providers on this node.
+    pub fn at(mut self, node: NodeId) -> Self {
+        self.only = Some(node);
+        self
     }
 
     /// The time for the whole call, finding a provider included. Default 10 s, and at most a day.
@@ -77,18 +115,54 @@ impl Call {
         self,
         parts: Option<&mpsc::Sender<Result<Bytes, Error>>>,
     ) -> Result<Option<Bytes>, Error> {
-        let Self { realm, procedure, payload, headers, timeout, idempotent } = self;
-        let (shared, procedure) = (realm.shared(), procedure?);
+        let Self {
+            realm,
+            procedure,
+            payload,
+            mut headers,
+            timeout,
+            idempotent,
+            action,
+            other_realm,
+            only,
+        } = self;
+        let (shared, mut wire) = (realm.shared(), procedure?);
+        let procedure = Topic::new(Scoped::of(wire.as_str()).name)?;
+        if let Some(other) = other_realm.filter(|other| realm.realm() != other.as_str()) {
+            let (other, operation) = (
+                other.parse()?,
+                if action.is_some() { Operations::ENQUEUE } else { Operations::CALLS },
+            );
+            wire = scoped::topic(action.is_some(), Some(&other), &procedure)?;
+            shared.check_route(&other, &wire.as_str().parse()?, operation).await?;
+        }
         if !(Duration::from_millis(1)..=MAX_TIMEOUT).contains(&timeout) {
             return Err(Error::Invalid("a call's timeout must be from 1 ms to 1 day"));
         }
         shared.check_size(&payload)?;
-        realm.actor().check(Action::Call, &procedure)?;
+        if let Some(action) = action {
+            headers.insert(ACTION, &action.to_string())?;
+        }
         let (size, streamed) = (payload.len() as u32, parts.is_some());
-        let offer = Offer { procedure: procedure.clone(), headers, size, millis: 0, streamed };
+        let offer = Offer { procedure: wire, headers, size, millis: 0, streamed };
+        realm.actor().check_as(
+            action.unwrap_or(Action::Call),
+            offer.resource(),
+            &offer.procedure,
+        )?;
+        if action.is_none() {
+            realm.actor().charge(None, payload.len())?;
+        }
         let deadline = Instant::now() + timeout;
-        let mut search =
-            Search { realm: &realm, offer, payload, deadline, idempotent, may_have_run: false };
+        let mut search = Search {
+            realm: &realm,
+            only,
+            offer,
+            payload,
+            deadline,
+            idempotent,
+            may_have_run: false,
+        };
 
         let work = async {
             let (mut line, first) = search.first_reply().await?;
@@ -103,7 +177,7 @@ impl Call {
             Ok(reply) => match reply? {
                 Reply::Part(payload) | Reply::Last(payload) => Ok(Some(payload)),
                 Reply::End => Ok(None),
-                Reply::Fault(fault) => Err(fault.into()),
+                Reply::Fault(fault) => Err(Error::from_fault(fault, procedure)),
                 // The provider's node gives up at the deadline too.
                 _ if Instant::now() >= deadline => Err(Error::CallTimeout(procedure)),
                 Reply::Lost | Reply::Undelivered => Err(Error::ProviderLost(procedure)),
@@ -117,6 +191,7 @@ impl Call {
 /// The search for a provider that takes the call.
 struct Search<'a> {
     realm: &'a PubSub,
+    only: Option<NodeId>,
     offer: Offer,
     payload: Bytes,
     deadline: Instant,
@@ -131,7 +206,9 @@ impl Search<'_> {
         let (mut patience, mut pause) = (PATIENCE, Duration::from_millis(5));
         loop {
             shared.ensure_route(&self.offer.procedure).await?;
-            for node in shared.calls.candidates(&self.offer.procedure, shared.id) {
+            let mut nodes = shared.calls.candidates(&self.offer, shared);
+            nodes.retain(|node| self.only.is_none_or(|only| only == *node));
+            for node in nodes {
                 let ran_before = self.may_have_run;
                 let Some(mut line) = self.deliver(node, patience).await? else { continue };
                 match line.next(shared.max_message_size).await {

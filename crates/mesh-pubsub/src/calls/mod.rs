@@ -8,6 +8,7 @@ mod call;
 mod line;
 mod protocol;
 mod provide;
+mod queues;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -22,8 +23,10 @@ use tokio::time::Instant;
 
 pub use self::call::{Call, Replies};
 pub(crate) use self::protocol::OFFER;
+use self::protocol::Offer;
 pub use self::provide::Provider;
 use self::provide::Queued;
+pub(crate) use self::queues::Queues;
 use crate::access::Actor;
 
 /// The bytes of calls that wait for this node's providers.
@@ -53,11 +56,13 @@ struct Registry {
 
 impl Registry {
     /// The desk with the shortest queue, and of those the one that has waited longest.
-    fn desk_for(&self, procedure: &Topic) -> Option<u64> {
+    fn desk_for(&self, offer: &Offer) -> Option<u64> {
+        let procedure = &offer.procedure;
         let mut found = Vec::new();
         self.local.for_each_match(procedure, |id| found.extend(self.desks.get_key_value(id)));
         found.retain(|(_, desk)| {
-            desk.queue.capacity() > 0 && desk.actor.allows(Action::Register, procedure)
+            desk.queue.capacity() > 0
+                && desk.actor.allows_as(Action::Register, offer.resource(), procedure)
         });
         let best = found
             .into_iter()
@@ -70,18 +75,20 @@ pub(crate) struct Calls {
     registry: Mutex<Registry>,
     /// Ticks when a provider appears.
     appeared: watch::Sender<()>,
+    pub(crate) queues: watch::Sender<Queues>,
     room: Arc<Semaphore>,
 }
 
 impl Default for Calls {
     fn default() -> Self {
-        let (registry, appeared) = Default::default();
-        Self { registry, appeared, room: Arc::new(Semaphore::new(MAX_WAITING)) }
+        let (registry, appeared, queues) = Default::default();
+        Self { registry, appeared, queues, room: Arc::new(Semaphore::new(MAX_WAITING)) }
     }
 }
 
 impl Calls {
     pub(crate) fn set_remote(&self, node: NodeId, pattern: &Pattern, present: bool) {
+        self.list_queue(node, pattern, present);
         let mut registry = self.registry.lock();
         if present {
             registry.remote.insert(pattern, node);
@@ -97,13 +104,17 @@ impl Calls {
         self.registry.lock().desks.clear();
     }
 
-    /// The nodes that provide `procedure`, in the order in which to try them. `here` is this node.
-    fn candidates(&self, procedure: &Topic, here: NodeId) -> Vec<NodeId> {
+    /// The nodes that provide the procedure and may, in the order in which to try them.
+    fn candidates(&self, offer: &Offer, shared: &crate::handle::Shared) -> Vec<NodeId> {
+        let (procedure, here) = (&offer.procedure, shared.id);
         let registry = &mut *self.registry.lock();
-        let mut nodes = Vec::from_iter(registry.desk_for(procedure).map(|_| here));
+        let mut nodes = Vec::from_iter(registry.desk_for(offer).map(|_| here));
         registry.remote.for_each_match(procedure, |node| nodes.push(*node));
         nodes.sort_unstable();
         nodes.dedup();
+        nodes.retain(|node| {
+            shared.access.node_may_as(node, Action::Register, offer.resource(), procedure)
+        });
         if nodes.len() > 1 {
             if registry.turns.len() >= 4096 {
                 registry.turns.clear();

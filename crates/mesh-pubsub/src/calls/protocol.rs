@@ -6,6 +6,7 @@ use mesh_wire::{Headers, Topic, codec};
 use serde::{Deserialize, Serialize};
 
 use crate::Fault;
+use mesh_auth::{Action, Resource};
 
 /// Opens the channel: an [`Offer`].
 pub(crate) const OFFER: u8 = 16;
@@ -40,6 +41,29 @@ pub(super) struct Offer {
     /// The time left, since clocks differ.
     pub(super) millis: u32,
     pub(super) streamed: bool,
+}
+
+/// The header of a call to a queue that says what its caller was checked for.
+pub(super) const ACTION: &str = "mesh-action";
+
+impl Offer {
+    pub(super) fn resource(&self) -> Resource {
+        match crate::access::resource_of(Action::Call, self.procedure.as_str()) {
+            Resource::Rpc if self.streamed => Resource::Stream,
+            other => other,
+        }
+    }
+
+    /// What its caller must be allowed.
+    pub(super) fn action(&self) -> Option<Action> {
+        if self.resource() != Resource::Queue {
+            return Some(Action::Call);
+        }
+        let named = self.headers.get(ACTION)?;
+        [Action::Publish, Action::Subscribe, Action::Register]
+            .into_iter()
+            .find(|action| action.to_string() == named)
+    }
 }
 
 pub(super) fn frame_of(reply: Reply) -> (u8, Bytes) {

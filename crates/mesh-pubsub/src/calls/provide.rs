@@ -64,6 +64,7 @@ impl Provider {
             registry.counter
         };
         shared.calls.appeared.send_replace(());
+        shared.calls.list_queue(shared.id, &pattern, true);
         let registered = Registered { realm, pattern, desk, _advertised: advertised };
         Ok(Self { queue, confirmation: confirmed.await?, registered })
     }
@@ -98,6 +99,7 @@ impl Drop for Registered {
         let mut registry = self.realm.shared().calls.registry.lock();
         registry.local.remove(&self.pattern, &self.desk);
         registry.desks.remove(&self.desk);
+        self.realm.shared().calls.list_queue(self.realm.id(), &self.pattern, false);
     }
 }
 
@@ -112,7 +114,7 @@ impl fmt::Debug for Provider {
 impl Calls {
     /// Room for the call, if there is that and a provider.
     pub(super) fn make_room(&self, offer: &Offer) -> Option<OwnedSemaphorePermit> {
-        self.registry.lock().desk_for(&offer.procedure)?;
+        self.registry.lock().desk_for(offer)?;
         let size = offer.size.saturating_add(offer.headers.encoded_len() as u32 + 1024);
         self.room.clone().try_acquire_many_owned(size).ok()
     }
@@ -126,7 +128,7 @@ impl Calls {
         room: OwnedSemaphorePermit,
     ) -> Answer {
         let registry = &mut *self.registry.lock();
-        let desk = registry.desk_for(&offer.procedure).and_then(|id| registry.desks.get_mut(&id));
+        let desk = registry.desk_for(&offer).and_then(|id| registry.desks.get_mut(&id));
         let (request, answer) = Request::new(
             offer.procedure,
             offer.headers,
@@ -147,7 +149,14 @@ impl Shared {
     /// Answers a channel that opened with `offer`. `None` if the caller broke off.
     pub(crate) async fn serve_call(&self, channel: &mut Channel, offer: &[u8]) -> Option<()> {
         let (offer, limit) = (codec::decode::<Offer>(offer).ok()?, self.max_message_size);
-        let Channel { sender, receiver, .. } = channel;
+        let Channel { sender, receiver, remote, .. } = channel;
+        if !offer.action().is_some_and(|action| {
+            self.access.peer_may_as(remote.claims(), action, offer.resource(), &offer.procedure)
+        }) {
+            self.access.denials.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+            let (kind, body) = frame_of(Reply::Undelivered);
+            return sender.send(kind, body).await.ok();
+        }
         if offer.size as usize > limit {
             return sender.send(TOO_LARGE, codec::encode(&limit)).await.ok();
         }

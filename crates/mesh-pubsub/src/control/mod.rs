@@ -20,7 +20,7 @@ use mesh_wire::{NodeId, NodeName, Notary, Protocol, Realm, TenantId, WireError, 
 use serde::{Deserialize, Serialize};
 
 use self::overlay::Overlay;
-use crate::directory::{Advert, Directory, Prefix};
+use crate::directory::{Advert, Directory, Prefix, View, Views};
 use crate::{Config, Confirmation, Error};
 
 /// How often a neighbour that is not a live member here is asked to sync again.
@@ -34,6 +34,8 @@ pub enum Output {
     Send { to: NodeId, protocol: Protocol, payload: Bytes, path: u8 },
     /// A member is live at this address.
     MemberUp { id: NodeId, address: String, boot: u64 },
+    /// A live member's record has changed.
+    MemberChanged { id: NodeId },
     /// A member died or left.
     MemberDown { id: NodeId, died: bool },
     /// Keep links to these members; with `keep_all`, close no other either.
@@ -64,6 +66,8 @@ pub(crate) struct Metadata {
     pub(crate) stores: bool,
     /// Its tenant, by its own word. Its certificate decides whenever it is given anything.
     pub(crate) tenant: Option<TenantId>,
+    /// Whether it deals with gateways.
+    pub(crate) open: bool,
 }
 
 impl Metadata {
@@ -81,6 +85,8 @@ pub struct Control {
     metadata: Metadata,
     /// The boot count with which each dead member died.
     dead: BTreeMap<NodeId, u64>,
+    /// Without them, every member sees all.
+    views: Option<Arc<dyn Views>>,
     next_resync: Instant,
     outputs: VecDeque<Output>,
 }
@@ -101,6 +107,7 @@ impl Control {
             neighbours: Vec::new(),
             stores: config.storage.dir.is_some(),
             tenant: config.tenant.clone(),
+            open: config.isolation != crate::Isolation::Strict,
         };
         let local = Local::new(realm.clone(), name.clone(), boot)
             .address(config.advertise.clone().unwrap_or_default())
@@ -112,9 +119,31 @@ impl Control {
             directory: Directory::new(id, boot, config, notary, !seed, now)?,
             metadata,
             dead: BTreeMap::new(),
+            views: None,
             next_resync: now + RESYNC,
             outputs: VecDeque::new(),
         })
+    }
+
+    pub(crate) fn set_views(&mut self, views: Arc<dyn Views>) {
+        self.views = Some(views);
+    }
+
+    /// Asks again what each member may see.
+    pub(crate) fn review_views(&mut self) {
+        let members = self.swim.members().map(Member::id).filter(|id| self.overlay.is_member(id));
+        self.review_views_of(&members.collect::<Vec<_>>());
+    }
+
+    fn review_views_of(&mut self, ids: &[NodeId]) {
+        let mut changed = false;
+        for member in ids.iter().filter_map(|id| self.swim.member(id)) {
+            let view = self.views.as_ref().map_or(View::All, |views| views.view(member));
+            changed |= self.directory.set_view(member.id(), view);
+        }
+        if changed {
+            self.directory.repeat_adverts();
+        }
     }
 
     /// Every member, this node included.
@@ -263,6 +292,7 @@ impl Control {
             self.outputs.push_back(Output::OutOfTouch(Some(id)));
         }
         self.overlay.member_up(now, id, Metadata::of(member).neighbours);
+        self.review_views_of(&[id]);
         self.directory.member_up(now, id, boot);
     }
 
@@ -272,6 +302,8 @@ impl Control {
         };
         // An address changes only with a restart, which is a join.
         self.overlay.member_up(now, id, Metadata::of(member).neighbours);
+        self.outputs.push_back(Output::MemberChanged { id });
+        self.review_views_of(&[id]);
     }
 
     fn member_down(&mut self, now: Instant, id: NodeId, died: bool) {

@@ -4,20 +4,21 @@
 #![cfg_attr(not(feature = "sim"), allow(unreachable_pub))]
 
 use bytes::Bytes;
-use mesh_wire::{NodeId, Pattern, Topic, codec};
+use mesh_wire::{NodeId, Pattern, Topic, codec, scoped};
 use serde::{Deserialize, Serialize};
 
 /// The most adverts of one node.
 pub(crate) const MAX_ADVERTS: usize = 131_072;
 /// The most bytes of one advert's detail.
-pub(super) const MAX_DETAIL: usize = 256;
-/// The most adverts in one message, which keeps it under 128 KiB.
+pub(super) const MAX_DETAIL: usize = 512;
+/// The most adverts in one message, which keeps it under 192 KiB.
 pub(super) const PAGE: usize = 240;
 
 const SUBSCRIPTION: u16 = 1;
 const CLOCK: u16 = 2;
 const PROCEDURE: u16 = 3;
 const SEAT: u16 = 4;
+const ROUTE: u16 = 5;
 
 /// Something that a node offers or wants under a pattern. Kinds that a node does not know are kept
 /// and ignored.
@@ -57,12 +58,31 @@ impl Advert {
         Self { kind: SEAT, pattern, detail: codec::encode(&(group, since, nonce)) }
     }
 
+    /// The node is a gateway, and brings in what `pattern` matches as `detail` says.
+    pub(crate) fn route(pattern: Pattern, detail: Bytes) -> Self {
+        Self { kind: ROUTE, pattern, detail }
+    }
+
+    /// What stands in a list of changes for one that its reader may not see.
+    pub(super) fn hidden() -> Option<Self> {
+        Some(Self { kind: 0, pattern: Pattern::new("_").ok()?, detail: Bytes::new() })
+    }
+
+    pub(super) fn is_in(&self, view: &View) -> bool {
+        match view {
+            View::All => true,
+            View::Under(prefix) => scoped::confine(&self.pattern, prefix).is_some(),
+            View::Nothing => false,
+        }
+    }
+
     /// What it says, if this release knows its kind.
     pub(crate) fn meaning(&self) -> Option<Meaning<'_>> {
         Some(match self.kind {
             SUBSCRIPTION => Meaning::Subscription(&self.pattern),
             CLOCK => Meaning::Clock(u64::from_le_bytes(*self.detail.first_chunk()?)),
             PROCEDURE => Meaning::Procedure(&self.pattern),
+            ROUTE => Meaning::Route(&self.pattern, &self.detail),
             SEAT => {
                 let (group, since) = codec::decode(&self.detail).ok()?;
                 Meaning::Seat { pattern: &self.pattern, group, since }
@@ -73,9 +93,23 @@ impl Advert {
 
     pub(super) fn prefix(&self) -> Prefix {
         let literal = self.pattern.literal_prefix();
-        let cut = literal.match_indices('.').nth(Prefix::DEPTH - 1);
+        let cut = literal.match_indices('.').nth(Prefix::depth(literal) - 1);
         Prefix(cut.map_or(literal, |(at, _)| &literal[..at]).into())
     }
+}
+
+/// Which of this node's adverts another is sent.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum View {
+    All,
+    /// Those that bear on the names under a tenant's prefix.
+    Under(Box<str>),
+    Nothing,
+}
+
+/// Says what each member may see.
+pub(crate) trait Views: Send + Sync {
+    fn view(&self, member: &mesh_swim::Member) -> View;
 }
 
 /// See the constructors of [`Advert`].
@@ -83,6 +117,7 @@ pub(crate) enum Meaning<'a> {
     Subscription(&'a Pattern),
     Clock(u64),
     Procedure(&'a Pattern),
+    Route(&'a Pattern, &'a Bytes),
     Seat { pattern: &'a Pattern, group: [u8; 16], since: u64 },
 }
 
@@ -91,13 +126,17 @@ pub(crate) enum Meaning<'a> {
 pub struct Prefix(pub(super) Box<str>);
 
 impl Prefix {
-    /// Longer prefixes are cut, so that a new topic costs at most three look-ups, and most none.
-    const DEPTH: usize = 2;
+    /// Longer prefixes are cut, so that a new topic costs at most three look-ups, and most none. All
+    /// queues are in one place, as are all gateways' routes, so that they can be listed.
+    fn depth(name: &str) -> usize {
+        if scoped::is_reserved(name) { 1 } else { 2 }
+    }
 
     /// The prefixes of all patterns that can match `topic`.
     pub fn all_of(topic: &Topic) -> Vec<Self> {
         let text = topic.as_str();
-        let ends = text.match_indices('.').map(|(at, _)| at).chain([text.len()]).take(Self::DEPTH);
+        let ends =
+            text.match_indices('.').map(|(at, _)| at).chain([text.len()]).take(Self::depth(text));
         [0].into_iter().chain(ends).map(|end| Self(text[..end].into())).collect()
     }
 }

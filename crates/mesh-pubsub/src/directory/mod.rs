@@ -22,10 +22,10 @@ use mesh_kad::Kad;
 use mesh_swim::{State, Swim};
 use mesh_wire::{NodeId, Notary, Protocol, WireError, codec};
 
-pub(crate) use self::advert::Meaning;
 #[cfg_attr(not(feature = "sim"), allow(unreachable_pub))]
 pub use self::advert::{Advert, Prefix};
 use self::advert::{Have, Message, PURPOSE, Update, Version};
+pub(crate) use self::advert::{Meaning, View, Views};
 use self::others::Others;
 use self::own::Own;
 use self::rendezvous::{Found, Listing, Rendezvous, Role};
@@ -35,7 +35,7 @@ use crate::{Config, DirectoryMode, Error};
 
 /// How often a digest goes to one neighbour, and strangers are looked over.
 const REVIEW: Duration = Duration::from_secs(10);
-/// The nodes that are served although they are not yet known as members.
+/// The nodes that are waited for although they are not yet known as members.
 const MAX_STRANGERS: usize = 1024;
 /// The versions in one message.
 const VERSIONS_PAGE: usize = 1024;
@@ -84,7 +84,9 @@ impl Directory {
             DirectoryMode::Gossip => None,
             DirectoryMode::Dht => {
                 let kad = Kad::new(config.dht.clone(), me, boot, notary.clone(), seed, now);
-                Some(Rendezvous::new(kad.map_err(Error::config)?, &config.dht))
+                let mut kad = kad.map_err(Error::config)?;
+                kad.set_serving(config.tenant.is_none());
+                Some(Rendezvous::new(kad, &config.dht))
             }
         };
         let founder = config.seeds.iter().all(|seed| Some(seed) == config.advertise.as_ref());
@@ -159,9 +161,10 @@ impl Directory {
         if self.has_joined() {
             return;
         }
+        let serves = self.serves_dht(&peer);
         match self.dht() {
             Some(dht) => {
-                dht.kad.bootstrap(now, &[peer]);
+                dht.kad.bootstrap(now, serves.then_some(peer).as_slice());
                 self.waiting.bootstrapping();
             }
             None => self.waiting.syncing(now),
@@ -185,17 +188,38 @@ impl Directory {
         }
     }
 
+    /// A tenant's node uses the DHT, and holds nobody's records.
+    fn serves_dht(&self, id: &NodeId) -> bool {
+        self.own.views.get(id) == Some(&View::All)
+    }
+
+    /// Says what a member may see. Returns whether that is news of one that was known.
+    pub(crate) fn set_view(&mut self, id: NodeId, view: View) -> bool {
+        self.own.views.insert(id, view.clone()).is_some_and(|before| before != view)
+    }
+
+    pub(crate) fn repeat_adverts(&mut self) {
+        self.touched = true;
+        self.own.repeat();
+    }
+
     pub(crate) fn member_up(&mut self, now: Instant, id: NodeId, boot: u64) {
         let restarted = !self.members.insert(id);
         let stranger = self.strangers.remove(&id).is_some();
         let returned = self.absent.remove(&id);
+        let serves = self.serves_dht(&id);
         let everyone = self.dht().map(|dht| {
-            dht.kad.suggest(now, id);
-            dht.members_changed(now, id, true);
+            if serves {
+                dht.kad.suggest(now, id);
+                dht.members_changed(now, id, true);
+            }
         });
         let everyone = everyone.is_none();
         // What it confirmed in its last run went with that run.
         let followed_us = restarted && self.own.remove_follower(&id);
+        if stranger {
+            self.own.answer_late(now, id, &mut self.out);
+        }
         if everyone || returned || followed_us {
             self.own.add_follower(now, id, &mut self.out);
         }
@@ -209,6 +233,7 @@ impl Directory {
 
     pub(crate) fn member_down(&mut self, now: Instant, id: NodeId) {
         self.members.remove(&id);
+        self.own.views.remove(&id);
         self.strangers.remove(&id);
         if self.own.remove_follower(&id) | self.others.forget(id, &mut self.out) {
             self.absent.insert(id);
@@ -242,7 +267,11 @@ impl Directory {
         from: NodeId,
         payload: &[u8],
     ) -> Result<(), WireError> {
-        self.dht().map_or(Ok(()), |dht| dht.kad.handle(now, from, payload))
+        let serves = self.serves_dht(&from);
+        self.dht().map_or(Ok(()), |dht| match serves {
+            true => dht.kad.handle(now, from, payload),
+            false => dht.kad.handle_client(now, from, payload),
+        })
     }
 
     pub(crate) fn handle(

@@ -9,7 +9,9 @@ use std::time::Instant;
 use bytes::Bytes;
 use mesh_wire::{NodeId, Notary, codec};
 
-use super::advert::{Advert, Have, MAX_ADVERTS, Message, PAGE, PURPOSE, Part, Update, Version};
+use super::advert::{
+    Advert, Have, MAX_ADVERTS, Message, PAGE, PURPOSE, Part, Update, Version, View,
+};
 use super::retry::{Detours, Retries};
 use super::{Outputs, send_by};
 use crate::Error;
@@ -30,9 +32,11 @@ pub(super) struct Own {
     /// The latest changes, ending at `head`.
     history: VecDeque<(Advert, bool)>,
     /// Signed changes by the count that they follow, so that one signature serves all followers.
-    signed: BTreeMap<u64, Bytes>,
-    /// The count of the latest snapshot, and its signed pages.
-    snapshot: Option<(u64, Vec<Bytes>)>,
+    signed: BTreeMap<(u64, View), Bytes>,
+    /// The latest snapshot.
+    snapshot: Option<(Version, Vec<Advert>)>,
+    /// What each member may see. A follower that is not known as one yet is sent nothing.
+    pub(super) views: BTreeMap<NodeId, View>,
     followers: BTreeMap<NodeId, Have>,
     /// The followers that are behind.
     retries: Retries,
@@ -49,6 +53,7 @@ impl Own {
             history: VecDeque::new(),
             signed: BTreeMap::new(),
             snapshot: None,
+            views: BTreeMap::new(),
             followers: BTreeMap::new(),
             retries: Retries::default(),
             detours: Detours::default(),
@@ -103,6 +108,16 @@ impl Own {
         self.changed = true;
     }
 
+    /// Sends every advert again, for a follower that may now see more.
+    pub(super) fn repeat(&mut self) {
+        self.adverts
+            .keys()
+            .cloned()
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|advert| self.record(advert, true));
+    }
+
     /// What followers hold of the earlier boot counts for nothing.
     pub(super) fn set_boot(&mut self, boot: u64) {
         self.head.boot = boot;
@@ -115,6 +130,13 @@ impl Own {
         self.followers.entry(id).or_default();
         if !self.retries.contains(&id) {
             self.serve(now, id, out);
+        }
+    }
+
+    /// Answers a follower that asked before it was known as a member.
+    pub(super) fn answer_late(&mut self, now: Instant, id: NodeId, out: &mut Outputs) {
+        if let Some(have) = self.followers.get(&id).copied() {
+            self.heard(now, id, have, true, out);
         }
     }
 
@@ -191,51 +213,59 @@ impl Own {
     }
 
     fn send_next(&mut self, id: NodeId, repeated: bool, out: &mut Outputs) {
+        let Some(view) = self.views.get(&id).cloned() else { return };
         let have = self.followers.get(&id).copied().unwrap_or_default();
         let (from, oldest) = (self.count_of(&have), self.head.count - self.history.len() as u64);
-        let message =
-            if from >= oldest { self.changes(from, oldest) } else { self.page(&have, oldest) };
+        let message = if from >= oldest {
+            self.changes((from, view), oldest)
+        } else {
+            self.page(&have, oldest, &view)
+        };
         send_by(out, id, message, self.detours.path(repeated));
     }
 
-    fn changes(&mut self, from: u64, oldest: u64) -> Bytes {
-        if let Some(message) = self.signed.get(&from) {
+    fn changes(&mut self, key: (u64, View), oldest: u64) -> Bytes {
+        if let Some(message) = self.signed.get(&key) {
             return message.clone();
         }
-        let changes = self.history.range((from - oldest) as usize..).take(PAGE).cloned().collect();
-        let message = self.sign(Part::Changes { from, changes });
+        let (from, view) = (key.0, &key.1);
+        let shown = |(advert, present): &(Advert, bool)| match advert.is_in(view) {
+            true => Some((advert.clone(), *present)),
+            false => Some((Advert::hidden()?, false)),
+        };
+        let changes =
+            self.history.range((from - oldest) as usize..).take(PAGE).filter_map(shown).collect();
+        let message = self.sign(self.head, Part::Changes { from, changes });
         if self.signed.len() >= 64 {
             self.signed.pop_first();
         }
-        self.signed.insert(from, message.clone());
+        self.signed.insert(key, message.clone());
         message
     }
 
-    fn page(&mut self, have: &Have, oldest: u64) -> Bytes {
+    fn page(&mut self, have: &Have, oldest: u64, view: &View) -> Bytes {
         // A snapshot serves for as long as changes can follow on from it.
-        let (count, pages) = match self.snapshot.take().filter(|(count, _)| *count >= oldest) {
-            Some(snapshot) => snapshot,
-            None => (self.head.count, self.sign_snapshot()),
-        };
-        let next =
-            have.partial.filter(|(of, _)| *of == count && have.version.boot == self.head.boot);
-        let message =
-            next.and_then(|(_, page)| pages.get(page as usize)).unwrap_or(&pages[0]).clone();
-        self.snapshot = Some((count, pages));
-        message
+        let snapshot = self.snapshot.take().filter(|(head, _)| head.count >= oldest);
+        let (head, all) =
+            snapshot.unwrap_or_else(|| (self.head, self.adverts.keys().cloned().collect()));
+        let pages = all.len().div_ceil(PAGE).max(1) as u32;
+        let next = have.partial.filter(|(of, page)| {
+            *of == head.count && have.version.boot == head.boot && *page < pages
+        });
+        let page = next.map_or(0, |(_, page)| page);
+        let adverts = all
+            .iter()
+            .skip(page as usize * PAGE)
+            .take(PAGE)
+            .filter(|advert| advert.is_in(view))
+            .cloned()
+            .collect();
+        self.snapshot = Some((head, all));
+        self.sign(head, Part::Snapshot { page, pages, adverts })
     }
 
-    /// At least one page.
-    fn sign_snapshot(&self) -> Vec<Bytes> {
-        let pages = self.adverts.len().div_ceil(PAGE).max(1) as u32;
-        let mut adverts = self.adverts.keys().cloned();
-        let mut next =
-            |page| Part::Snapshot { page, pages, adverts: adverts.by_ref().take(PAGE).collect() };
-        (0..pages).map(|page| self.sign(next(page))).collect()
-    }
-
-    fn sign(&self, part: Part) -> Bytes {
-        let update = codec::encode(&Update { head: self.head, part });
+    fn sign(&self, head: Version, part: Part) -> Bytes {
+        let update = codec::encode(&Update { head, part });
         codec::encode(&Message::Update { signature: self.notary.sign(PURPOSE, &update), update })
     }
 }

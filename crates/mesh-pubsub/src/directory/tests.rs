@@ -203,7 +203,7 @@ fn the_digest_keeps_its_value() {
 
 #[test]
 fn metadata_keeps_its_bytes_and_may_grow() {
-    let bytes = [&b"\x01\x01k\x01v\x01"[..], &[7; 32], b"\x01\x01\x04acme"].concat();
+    let bytes = [&b"\x01\x01k\x01v\x01"[..], &[7; 32], b"\x01\x01\x04acme\x00"].concat();
     let metadata: Metadata = codec::decode(&[&bytes[..], b"later"].concat()).unwrap();
     assert_eq!(metadata.labels, [("k".into(), "v".into())].into());
     assert_eq!((metadata.stores, &metadata.tenant), (true, &Some("acme".parse().unwrap())));
@@ -330,14 +330,42 @@ fn a_join_waits_past_its_time_out_for_a_silent_member_but_not_for_ever() {
 }
 
 #[test]
-fn only_so_many_strangers_are_served_until_they_expire() {
+fn a_node_that_is_not_known_as_a_member_is_sent_no_advert() {
     let mut net = Net::joined(2);
+    net.advertise(0, 1);
+    net.run_until(|net| net.holds(1, 0, 1));
     let ask = codec::encode(&Message::Ask(Have::default()));
-    let served = (2..MAX_STRANGERS + 10).map(|node| net.inject(id(node), 0, &ask).unwrap());
-    assert_eq!(served.sum::<usize>(), MAX_STRANGERS);
+    assert!((2..MAX_STRANGERS + 10).all(|node| net.inject(id(node), 0, &ask).unwrap() == 0));
     assert_eq!(net.inject(id(1), 0, &ask).unwrap(), 1);
-    net.run_for(REVIEW * 4 + STEP);
-    assert_eq!(net.inject(id(MAX_STRANGERS + 9), 0, &ask).unwrap(), 1);
+}
+
+#[test]
+fn a_tenants_node_is_sent_only_its_tenants_adverts_as_changes_and_in_snapshots() {
+    struct Fixed(View);
+    impl Views for Fixed {
+        fn view(&self, _: &mesh_swim::Member) -> View {
+            self.0.clone()
+        }
+    }
+    let of = |pattern: &str| Advert::subscription(pattern.parse().unwrap());
+    for churn in [0, 1500] {
+        let mut net = Net::unlinked(2, DirectoryMode::Gossip);
+        net.nodes[0].set_views(Arc::new(Fixed(View::Under("t1".into()))));
+        for pattern in ["t1.a", "t11.a", "*.b", "t2.**"] {
+            net.nodes[0].advertise(net.now, of(pattern)).unwrap();
+        }
+        for _ in 0..churn {
+            net.nodes[0].advertise(net.now, of("t2.x")).unwrap();
+            net.nodes[0].withdraw(net.now, &of("t2.x"));
+        }
+        net.link();
+        net.run_until(|net| net.is_ready(1));
+        assert_eq!(net.tables[1], [(id(0), of("t1.a")), (id(0), of("*.b"))].into());
+
+        net.nodes[0].set_views(Arc::new(Fixed(View::Under("t2".into()))));
+        net.nodes[0].review_views();
+        net.run_until(|net| net.tables[1].contains(&(id(0), of("t2.**"))));
+    }
 }
 
 #[test]
@@ -352,11 +380,11 @@ fn an_oversized_advert_is_refused() {
 }
 
 #[test]
-fn a_page_of_the_largest_adverts_stays_under_128_kib() {
+fn a_page_of_the_largest_adverts_stays_under_192_kib() {
     let mut largest = Advert::subscription("x".repeat(255).parse().unwrap());
     largest.detail = vec![0; MAX_DETAIL].into();
     let part = Part::Changes { from: u64::MAX, changes: vec![(largest, true); PAGE] };
-    assert!(signed(id(0), u64::MAX, u64::MAX, part).len() < 128 << 10);
+    assert!(signed(id(0), u64::MAX, u64::MAX, part).len() < 192 << 10);
 }
 
 #[test]

@@ -36,6 +36,21 @@ pub(super) fn event_of(record: &Record, subject: Arc<Subject>, lane: u64) -> Eve
     }
 }
 
+/// The record that a stored event was, under `source`. `None` for an event that is not stored.
+pub fn record_of(event: &Event, source: mesh_log::Source) -> Option<Record> {
+    let mut record = Record::new(
+        source,
+        event.sequence,
+        event.wire().clone(),
+        event.offset?,
+        event.timestamp,
+        event.payload.clone(),
+    );
+    (record.headers, record.key, record.attributes) =
+        (event.headers.clone(), event.key().cloned(), event.stamp().map(of_stamp));
+    Some(record)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -64,7 +64,7 @@ impl CatchUp {
     }
 
     fn pull(&self, kind: Kind) -> Pull {
-        let wants = self.listeners.iter().map(|listener| listener.want(self.position));
+        let wants = self.listeners.iter().flat_map(|listener| listener.wants(self.position));
         Pull::new(self.feed.source, kind, condense(wants.collect()))
     }
 
@@ -131,7 +131,7 @@ impl CatchUp {
             let mut ranked = known.ranked(self.position, |node| shared.is_keeper(node));
             if known.origin_serves(|node| shared.is_keeper(node)) {
                 self.orphaned = None;
-                ranked.truncate(1);
+                ranked.retain(|(_, kind)| *kind == Kind::Origin);
             } else {
                 self.orphaned.get_or_insert_with(Instant::now);
             }
@@ -153,7 +153,10 @@ impl CatchUp {
                 match fetched {
                     Ok(mut batch) => {
                         failures = 0;
-                        if kind == Kind::Origin && batch.end && batch.through < self.position {
+                        if holder == feed.source.origin
+                            && batch.end
+                            && batch.through < self.position
+                        {
                             // The log was restored from a backup, so its next sequences are new events.
                             self.position = batch.through;
                             self.report_unavailable(None).await;
@@ -247,7 +250,12 @@ impl CatchUp {
     fn rejoin(&self) {
         let state = &mut *self.feed.state.lock();
         for listener in &self.listeners {
-            state.tracks.join(listener.id, &listener.want(self.position), state.pulled);
+            state.tracks.join(
+                listener.id,
+                self.position,
+                listener.wants(self.position),
+                state.pulled,
+            );
         }
         self.feed.holders.send_modify(|_| ());
     }
@@ -256,12 +264,7 @@ impl CatchUp {
 impl Shared {
     pub(super) fn subject_of(&self, record: &Record) -> Arc<Subject> {
         let Source { origin, epoch } = record.source;
-        Arc::new(Subject {
-            realm: self.local.realm.clone(),
-            topic: record.topic.clone(),
-            origin,
-            epoch,
-        })
+        Arc::new(Subject::new(&self.local.realm, record.topic.clone(), origin, epoch))
     }
 
     /// A batch's events, each gap before the first that follows its start. An event is there once

@@ -30,6 +30,8 @@ use mesh_event::internal::Subject;
 const MAX_FEEDS: usize = 65_536;
 /// A pull that has brought nothing for this long is closed, so that its link can be.
 const IDLE: Duration = Duration::from_secs(30);
+/// The same for a gateway, which may have been cut off from its other realm while another has not.
+const GATEWAY_IDLE: Duration = Duration::from_secs(2);
 /// The least time between two pulls, so that a burst of new subscribers shares one.
 const REOPEN: Duration = Duration::from_millis(5);
 /// The catch-up requests under way at once for one source.
@@ -55,6 +57,29 @@ pub(super) struct State {
 }
 
 impl Shared {
+    /// The sources that have events for `patterns`, and how far each goes. Their holders are remembered.
+    pub(crate) async fn find_sources(
+        self: &Arc<Self>,
+        patterns: &[mesh_wire::Pattern],
+        since: u64,
+    ) -> Vec<(Source, u64)> {
+        // Half the time, because another realm's survey is waiting for this one.
+        let holders =
+            self.survey_within(patterns, since, self.config.confirm_timeout / 2).await.holders;
+        let found = |(source, holders): (Source, Vec<(NodeId, Holding)>)| {
+            let through = holders.iter().map(|(_, holding)| holding.through).max().unwrap_or(0);
+            self.note(source, holders);
+            (source, through)
+        };
+        holders.into_iter().map(found).collect()
+    }
+
+    /// One batch from the best holder that is known.
+    pub(crate) async fn read_known(&self, pull: Pull) -> Option<Batch> {
+        let holders = self.durable.feeds.lock().get(&pull.source)?.holders.borrow().clone();
+        Some(self.read_from(Pull { follow: false, ..pull }, &holders).await?.1)
+    }
+
     /// Records who holds `source`, and has it read if a subscriber here needs that.
     pub(super) fn note(self: &Arc<Self>, source: Source, holders: Vec<(NodeId, Holding)>) {
         let mut feeds = self.durable.feeds.lock();
@@ -101,18 +126,21 @@ impl Follower {
                 }
                 continue;
             };
-            let opened = Instant::now();
+            let after = pull.wants.iter().map(|want| want.after).min().unwrap_or(0);
+            let (opened, server) = (
+                Instant::now(),
+                known.server(after, |node| shared.is_keeper(node)).unwrap_or(feed.source.origin),
+            );
             let outcome = tokio::select! {
-                outcome = self.follow(pull, &mut holders) => outcome,
-                () = shared.keeper_gone(feed.source.origin) => Ok(()),
+                outcome = self.follow(server, pull, &mut holders) => outcome,
+                () = shared.keeper_gone(server) => Ok(()),
             };
             feed.state.lock().tracks.pull_closed();
             pause = if outcome.is_ok() { REOPEN } else { (pause * 4).min(Duration::from_secs(2)) };
             match outcome {
                 Ok(()) => {}
                 Err(Failure::NotHeld) => {
-                    feed.holders
-                        .send_modify(|known| known.forget(feed.source.origin, Kind::Origin));
+                    feed.holders.send_modify(|known| known.forget(server, Kind::Origin));
                 }
                 Err(error) => tracing::debug!("the pull from log {} broke: {error}", feed.source),
             }
@@ -141,7 +169,8 @@ impl Follower {
         let tracks =
             table.listeners_after(0).map(|listener| (listener, state.tracks.of(listener.id)));
         let served = tracks.filter(|(_, track)| track.mode != Mode::Away);
-        let wants = condense(served.map(|(listener, track)| listener.want(track.at)).collect());
+        let wants =
+            condense(served.flat_map(|(listener, track)| listener.wants(track.at)).collect());
         state.pulled = wants.iter().map(|want| want.after).min()?;
         state.tracks.pull_opened(&wants);
         Some(Pull { follow: true, ..Pull::new(self.feed.source, Kind::Origin, wants) })
@@ -150,18 +179,20 @@ impl Follower {
     /// Returns when the pull is idle or out of date.
     async fn follow(
         &self,
+        server: NodeId,
         pull: Pull,
         holders: &mut watch::Receiver<Holders>,
     ) -> Result<(), Failure> {
         let mut listeners = self.shared.local.table.read().changes();
         listeners.mark_changed();
-        let mut pulling = self.shared.pull(self.feed.source.origin, pull).await?;
+        let mut pulling = self.shared.pull(server, pull).await?;
         // The first batch is always taken, so that no rate of new subscribers can starve the rest.
         let mut batch = Some(pulling.next().await?);
-        let mut idle = std::pin::pin!(sleep(IDLE));
+        let patience = if server == self.feed.source.origin { IDLE } else { GATEWAY_IDLE };
+        let mut idle = std::pin::pin!(sleep(patience));
         loop {
             if let Some(batch) = batch {
-                idle.as_mut().reset(Instant::now() + IDLE);
+                idle.as_mut().reset(Instant::now() + patience);
                 if !self.take(&mut pulling, batch).await? {
                     return Ok(());
                 }
@@ -184,7 +215,7 @@ impl Follower {
 
     /// Stores a batch, hands it out and acknowledges it. Returns whether the pull can go on.
     async fn take(&self, pulling: &mut Pulling, batch: Batch) -> Result<bool, Failure> {
-        let remote = matches!(pulling, Pulling::Remote(..));
+        let remote = pulling.is_remote();
         let log = self.shared.durable.storage.as_ref().map(|storage| &storage.received);
         let kept = match log.filter(|_| remote) {
             Some(_) if batch.records.is_empty() => true,
@@ -227,7 +258,7 @@ impl Follower {
         for listener in table.listeners_after(state.tracks.seen) {
             state.tracks.seen = listener.id;
             let position = listener.start.position(key_of(self.feed.source));
-            if !listener.start.reads(self.feed.source.origin) {
+            if !listener.start.reads(self.feed.source.origin) || !listener.takes_kind(true) {
                 state.tracks.set(listener.id, Mode::Away, u64::MAX);
             } else if listener.replays {
                 state.tracks.set(listener.id, Mode::Away, position);
@@ -239,7 +270,8 @@ impl Follower {
                     position == 0,
                 );
             } else {
-                state.tracks.join(listener.id, &listener.want(state.tracks.head()), state.pulled);
+                let head = state.tracks.head();
+                state.tracks.join(listener.id, head, listener.wants(head), state.pulled);
             }
         }
     }
@@ -250,7 +282,7 @@ impl Follower {
         self.shared.local.clock.observe(batch.records.last().map_or(0, |record| record.timestamp));
         for record in &batch.records {
             if !state.routes.contains_key(&record.topic) {
-                let route = (self.shared.subject_of(record), table.listeners(&record.topic));
+                let route = (self.shared.subject_of(record), table.listeners(&record.topic, true));
                 state.routes.insert(record.topic.clone(), route);
             }
             let (subject, listeners) = &state.routes[&record.topic];

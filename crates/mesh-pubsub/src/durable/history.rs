@@ -29,6 +29,7 @@ const MAX_BYTES: usize = 8 << 20;
 pub struct History {
     realm: PubSub,
     pattern: Result<Pattern, NameError>,
+    realms: Option<String>,
     start: Start,
     origin: Option<NodeId>,
     offset: Option<u64>,
@@ -39,8 +40,10 @@ impl History {
     pub(crate) fn new(realm: PubSub, pattern: &str) -> Self {
         let (origin, offset) = (None, None);
         Self {
+            realms: realm.other.clone(),
             realm,
             pattern: Pattern::new(pattern),
+
             start: Start::Beginning,
             origin,
             offset,
@@ -60,6 +63,12 @@ impl History {
         self
     }
 
+    /// Reads another realm, as [`Subscribe::realm`](crate::Subscribe::realm) does.
+    pub fn realm(mut self, realm: impl Into<String>) -> Self {
+        self.realms = Some(realm.into());
+        self
+    }
+
     /// Begins at this offset, at each origin. The pattern must be one topic.
     pub fn offset(mut self, offset: u64) -> Self {
         self.offset = Some(offset);
@@ -72,9 +81,11 @@ impl History {
         self
     }
 
-    async fn read(self) -> Result<Page, Error> {
-        let (shared, pattern) = (self.realm.shared(), self.pattern?);
-        self.realm.actor().reach(Action::Subscribe, &pattern)?;
+    async fn read(mut self) -> Result<Page, Error> {
+        let pattern =
+            crate::crossing::readable(&mut self.realm, self.realms.as_deref(), &self.pattern?)
+                .await?;
+        let shared = self.realm.shared();
         if !(1..=PAGE_RECORDS as usize).contains(&self.limit) {
             return Err(Error::Invalid("the limit must be from 1 to 4,096"));
         } else if self.offset.is_some() && pattern.literal_prefix() != pattern.as_str() {
@@ -91,6 +102,21 @@ impl History {
             shared.survey(std::slice::from_ref(&pattern), cursor.since).await;
         holders.retain(|source, _| cursor.reads(source.origin));
         silent.extend(shared.dead_keepers());
+        // Only gateways have other realms' events, and a strict node takes none from one.
+        let (foreign, strict) = (
+            mesh_wire::scoped::is_reserved(pattern.as_str()),
+            shared.access.isolation == crate::Isolation::Strict,
+        );
+        silent.retain(|node| {
+            match shared
+                .access
+                .claims_of(node)
+                .is_some_and(|claims| crate::access::is_gateway(&claims))
+            {
+                true => !strict,
+                false => !foreign,
+            }
+        });
         silent.retain(|node| {
             cursor.origin.is_none_or(|origin| origin == *node)
                 && !holders.keys().any(|source| source.origin == *node)
@@ -194,14 +220,21 @@ impl Shared {
         let mut holders = Holders::new(pull.source);
         holders.origin_lost_it = true;
         found.into_iter().for_each(|(node, holding)| holders.note(node, holding));
-        for (holder, kind) in holders.ranked(0, |node| self.is_keeper(node)) {
+        (pull.source, self.read_from(pull, &holders).await)
+    }
+
+    pub(super) async fn read_from(&self, pull: Pull, holders: &Holders) -> Option<(Kind, Batch)> {
+        // Of gateways, the one that has come furthest.
+        let position =
+            if pull.source.origin.is_derived() { holders.announced.saturating_sub(1) } else { 0 };
+        for (holder, kind) in holders.ranked(position, |node| self.is_keeper(node)) {
             if let Ok(Ok(batch)) =
                 timeout(HOLDER_TIMEOUT, self.fetch(holder, Pull { kind, ..pull.clone() })).await
             {
-                return (pull.source, Some((kind, batch)));
+                return Some((kind, batch));
             }
         }
-        (pull.source, None)
+        None
     }
 
     pub(super) fn dead_keepers(&self) -> Vec<NodeId> {

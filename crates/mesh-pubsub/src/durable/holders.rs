@@ -18,6 +18,7 @@ pub(super) struct Holders {
     pub(super) announced: u64,
     /// The origin has answered that it has another log now.
     pub(super) origin_lost_it: bool,
+    /// For a derived source, the gateways that stand for its origin are among them.
     copies: BTreeMap<(Kind, NodeId), u64>,
 }
 
@@ -29,8 +30,10 @@ impl Holders {
     pub(super) fn note(&mut self, node: NodeId, Holding { kind, through, .. }: Holding) {
         if kind == Kind::Origin {
             (self.announced, self.origin_lost_it) = (self.announced.max(through), false);
-        } else {
-            self.copies.insert((kind, node), through);
+        }
+        if node != self.source.origin {
+            let known = self.copies.entry((kind, node)).or_default();
+            *known = if kind == Kind::Origin { through.max(*known) } else { through };
             if self.copies.len() > MAX_COPIES {
                 self.copies.pop_last();
             }
@@ -39,12 +42,34 @@ impl Holders {
 
     /// `node` has answered that it does not hold the source.
     pub(super) fn forget(&mut self, node: NodeId, kind: Kind) {
-        self.origin_lost_it |= kind == Kind::Origin;
+        self.origin_lost_it |= node == self.source.origin;
         self.copies.remove(&(kind, node));
     }
 
     pub(super) fn origin_serves(&self, is_live: impl Fn(&NodeId) -> bool) -> bool {
-        !self.origin_lost_it && is_live(&self.source.origin)
+        self.server(0, is_live).is_some()
+    }
+
+    /// The origin, or the gateway to follow from `position` in its place: one that has more, if any has.
+    pub(super) fn server(
+        &self,
+        position: u64,
+        is_live: impl Fn(&NodeId) -> bool,
+    ) -> Option<NodeId> {
+        match self.source.origin {
+            origin if origin.is_derived() => self.gateways(position, is_live).first().copied(),
+            origin => (!self.origin_lost_it && is_live(&origin)).then_some(origin),
+        }
+    }
+
+    /// Best first. Sources are spread over the gateways by a hash, in which every reader agrees.
+    fn gateways(&self, position: u64, is_live: impl Fn(&NodeId) -> bool) -> Vec<NodeId> {
+        let mut live: Vec<_> = self.copies.iter().filter(|((_, node), _)| is_live(node)).collect();
+        let lot = |node: &NodeId| {
+            xxhash_rust::xxh3::xxh3_64(&[*node.as_bytes(), *self.source.origin.as_bytes()].concat())
+        };
+        live.sort_by_cached_key(|((_, node), through)| (**through <= position, lot(node)));
+        live.into_iter().map(|((_, node), _)| *node).collect()
     }
 
     /// How far the longest copy goes.
@@ -58,6 +83,13 @@ impl Holders {
         position: u64,
         is_live: impl Fn(&NodeId) -> bool,
     ) -> Vec<(NodeId, Kind)> {
+        if self.source.origin.is_derived() {
+            return self
+                .gateways(position, is_live)
+                .into_iter()
+                .map(|node| (node, Kind::Origin))
+                .collect();
+        }
         let mut copies: Vec<_> = self
             .copies
             .iter()

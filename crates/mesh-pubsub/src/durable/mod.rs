@@ -4,14 +4,16 @@
 //! source, so the log is also the retransmission buffer, and nothing is elected.
 //!
 //! - [`publish`] appends, and [`replicate`] copies to other nodes.
-//! - [`locate`] says which node holds which source, and tells subscribers' nodes of news.
+//! - [`locate`] says which node holds which source, and [`audience`] tells subscribers' nodes of news.
 //! - [`feed`] follows one source for all subscribers on this node, with the bookkeeping of
 //!   [`tracks`]; [`catch_up`] serves those that are behind, and [`history`] reads pages.
 //! - [`serve`] and [`reader`] answer all of those, here and for other nodes, and [`repair`]
 //!   refills damage.
 
 mod attributes;
+mod audience;
 mod catch_up;
+mod copies;
 mod feed;
 mod history;
 mod holders;
@@ -36,9 +38,13 @@ use mesh_wire::NodeId;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
+pub use self::attributes::record_of;
+use self::audience::Audiences;
+pub use self::copies::Copies;
 use self::feed::Feed;
 pub use self::history::History;
 use self::locate::Locator;
+pub use self::protocol::{Batch, Hole, Loss, Pull, Want};
 use self::protocol::{Holding, Kind};
 pub use self::publish::Ack;
 use self::replicate::Replication;
@@ -55,6 +61,7 @@ pub(crate) struct Durable {
     pub(crate) stored_before_start: u64,
     feeds: Mutex<BTreeMap<Source, Arc<Feed>>>,
     locator: Locator,
+    audiences: Audiences,
     replication: Replication,
     /// The live members that have storage.
     keepers: watch::Sender<BTreeSet<NodeId>>,
@@ -68,6 +75,7 @@ impl Durable {
             storage,
             feeds: Mutex::default(),
             locator: Locator::default(),
+            audiences: Audiences::default(),
             keepers: watch::Sender::default(),
         }
     }
@@ -78,7 +86,7 @@ impl Shared {
         if let Some(storage) = &self.durable.storage {
             self.local.clock.resume(storage.own.last_timestamp());
             self.local.clock.observe(storage.received.last_timestamp());
-            self.spawn(locate::announce(self.clone(), storage.own.clone(), storage.own.follow()));
+            self.spawn(audience::announce(self.clone(), storage.own.clone(), storage.own.follow()));
             self.spawn(replicate::supervise(self.clone(), storage.own.clone()));
             self.spawn(repair::keep_repaired(self.clone(), storage.clone()));
         }
@@ -97,7 +105,7 @@ impl Shared {
                 poll.tick().await;
                 let mut lacking = self
                     .durable
-                    .locator
+                    .audiences
                     .lacking()
                     .into_iter()
                     .chain(self.durable.replication.lacking());

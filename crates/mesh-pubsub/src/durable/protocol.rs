@@ -69,36 +69,51 @@ pub(super) enum Question {
 
 /// The events that match `pattern`, past both a sequence and a time.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Want {
-    pub(super) pattern: Pattern,
-    pub(super) after: u64,
-    pub(super) since: u64,
+pub struct Want {
+    /// The topics.
+    pub pattern: Pattern,
+    /// The sequence.
+    pub after: u64,
+    /// The time.
+    pub since: u64,
 }
 
 impl Listener {
     /// What it wants of a source after `position`.
-    pub(super) fn want(&self, position: u64) -> Want {
-        Want { pattern: self.pattern.clone(), after: position, since: self.start.since }
+    pub(super) fn wants(&self, position: u64) -> impl Iterator<Item = Want> {
+        self.patterns.iter().map(move |pattern| Want {
+            pattern: pattern.clone(),
+            after: position,
+            since: self.start.since,
+        })
     }
 }
 
+/// A request for events of one source.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub(super) struct Pull {
-    pub(super) source: Source,
+pub struct Pull {
+    /// The log.
+    pub source: Source,
     /// Which of the holder's logs to read.
     pub(super) kind: Kind,
-    pub(super) wants: Vec<Want>,
+    /// What any of these asks for is wanted.
+    pub wants: Vec<Want>,
     /// With one want for one topic: the first offset.
-    pub(super) offset: Option<u64>,
+    pub offset: Option<u64>,
     /// The last sequence.
-    pub(super) until: u64,
+    pub until: u64,
     /// The most records in a batch.
-    pub(super) limit: u32,
+    pub limit: u32,
     /// Whether the origin goes on sending as it gets more. Otherwise one batch is the answer.
-    pub(super) follow: bool,
+    pub follow: bool,
 }
 
 impl Pull {
+    /// For one batch of what `wants` ask for.
+    pub fn of(source: Source, wants: Vec<Want>) -> Self {
+        Self::new(source, Kind::Origin, condense(wants))
+    }
+
     pub(super) fn new(source: Source, kind: Kind, wants: Vec<Want>) -> Self {
         Self {
             source,
@@ -116,6 +131,8 @@ impl Pull {
 pub(super) fn condense(mut wants: Vec<Want>) -> Vec<Want> {
     for depth in [usize::MAX, 3, 2, 1, 0] {
         for want in wants.iter_mut().filter(|want| want.pattern.segments().count() > depth) {
+            // No wildcard stands for a reserved segment.
+            let depth = depth.max(mesh_wire::scoped::is_reserved(want.pattern.as_str()).into());
             let kept =
                 want.pattern.segments().take(depth).chain(["**"]).collect::<Vec<_>>().join(".");
             // One that would grow too long waits for the next round.
@@ -137,9 +154,12 @@ pub(super) fn condense(mut wants: Vec<Want>) -> Vec<Want> {
     wants
 }
 
+/// Why events are missing.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) enum Loss {
+pub enum Loss {
+    /// They were removed.
     Retention,
+    /// They cannot be read.
     Damage,
     /// The origin may have them, and this holder does not.
     Elsewhere,
@@ -147,23 +167,27 @@ pub(super) enum Loss {
 
 /// Sequences among which wanted events are missing.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Hole {
-    pub(super) loss: Loss,
-    pub(super) first: u64,
-    pub(super) last: u64,
+pub struct Hole {
+    /// Why.
+    pub loss: Loss,
+    /// The first.
+    pub first: u64,
+    /// The last.
+    pub last: u64,
 }
 
 /// The next wanted records of one source, in order.
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Batch {
+pub struct Batch {
     /// All that is wanted up to this sequence is in this batch or an earlier one, or in a hole.
-    pub(super) through: u64,
+    pub through: u64,
     /// Whether the holder has no more for now.
-    pub(super) end: bool,
+    pub end: bool,
     /// By their first sequence.
-    pub(super) holes: Vec<Hole>,
+    pub holes: Vec<Hole>,
+    /// In order.
     #[serde(skip)]
-    pub(super) records: Vec<Record>,
+    pub records: Vec<Record>,
 }
 
 impl Batch {

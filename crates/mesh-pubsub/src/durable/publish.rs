@@ -84,7 +84,8 @@ impl Shared {
             _ if self.durable.storage.is_none() => return Err(Error::NoStorage),
             _ => {
                 let replicas = self.replicas_of(message);
-                return check_replicas(replicas).and_then(|()| self.check_enough_nodes(replicas));
+                return check_replicas(replicas)
+                    .and_then(|()| self.check_enough_nodes(replicas, &message.topic));
             }
         };
         Err(Error::Invalid(rule))
@@ -124,6 +125,7 @@ impl Shared {
         message: Message,
     ) -> Result<Ack, Error> {
         let record = self.prepare(actor, message).await?;
+        actor.charge(Some(&record.topic), record.payload.len())?;
         let log = &self.durable.storage.as_ref().ok_or(Error::NoStorage)?.own;
         let (pending, replicas) =
             (queued(log, || log.append(record.clone())).await?, record.replicas);
@@ -131,7 +133,7 @@ impl Shared {
         Ok(Ack::new(async move { shared.acknowledge(epoch, pending.await?, replicas).await }))
     }
 
-    /// Stores all of `messages` in one commit, or none.
+    /// Stores all of `messages` in one commit, or none. The actor has been charged for them.
     pub(crate) async fn store_all(
         &self,
         actor: &Actor,

@@ -8,11 +8,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashSet;
+use mesh_auth::Action;
 use mesh_identity::Claims;
 use mesh_link::Channel;
 use mesh_log::{Log, Mark, Record, Source};
 use mesh_swim::State;
-use mesh_wire::{NodeId, Pattern, TenantId, codec};
+use mesh_wire::{NodeId, Pattern, TenantId, Topic, codec};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
@@ -29,6 +30,8 @@ use crate::handle::Shared;
 pub(super) const MAX_REPLICAS: u8 = 7;
 /// A channel to a replica closes after this long with nothing to copy.
 const IDLE: Duration = Duration::from_secs(30);
+/// The topics that are remembered as closed to some nodes. Older ones are found again when they matter.
+const MAX_GUARDED: usize = 64;
 /// How often the replicas are looked over while one is behind or missing.
 const REVIEW: Duration = Duration::from_millis(250);
 
@@ -46,6 +49,8 @@ pub(super) struct Replication {
     /// The last sequence that replicas must have.
     target: watch::Sender<u64>,
     replicas: watch::Sender<BTreeMap<NodeId, Progress>>,
+    /// Topics that some replica was found not to be allowed. No node that may not read one is chosen.
+    guarded: parking_lot::Mutex<Vec<Topic>>,
 }
 
 impl Replication {
@@ -56,6 +61,7 @@ impl Replication {
             .and_then(|log| codec::decode::<(u8, Vec<NodeId>)>(&log.mark(log.source())?.tag).ok());
         let (wanted, chosen) = stored.unwrap_or((1, Vec::new()));
         Self {
+            guarded: Default::default(),
             wanted: watch::Sender::new(wanted),
             target: watch::Sender::new(
                 log.filter(|_| wanted > 1).map_or(0, |log| log.tail(log.source())),
@@ -92,13 +98,19 @@ fn may_hold(replica: Option<&TenantId>, origin: Option<&TenantId>) -> bool {
 impl Shared {
     /// The live members that could be a replica, nearest by id first, and whether each is unsuspected.
     fn candidates(&self) -> Vec<(NodeId, bool)> {
+        let guarded = self.durable.replication.guarded.lock().clone();
         let control = &self.machine.lock().control;
         let mut found = Vec::new();
         for member in
             control.members().filter(|member| member.id() != self.id && member.state().is_live())
         {
-            let Metadata { stores, tenant, .. } = Metadata::of(member);
-            if stores && may_hold(tenant.as_ref(), self.config.tenant.as_ref()) {
+            let Some(claims) =
+                self.access.claims_of(&member.id()).filter(|_| Metadata::of(member).stores)
+            else {
+                continue;
+            };
+            let reads = |topic| self.access.peer_may(&claims, Action::Subscribe, topic);
+            if self.may_replicate_to(&claims) && guarded.iter().all(reads) {
                 found.push((member.id(), member.state() == State::Alive));
             }
         }
@@ -106,20 +118,27 @@ impl Shared {
         found
     }
 
-    pub(super) fn check_enough_nodes(&self, wanted: u8) -> Result<(), Error> {
+    fn may_replicate_to(&self, claims: &Claims) -> bool {
+        may_hold(claims.tenant(), self.config.tenant.as_ref())
+            && self.access.may_read_log(claims, &self.id)
+            && self.access.may_hold_log(claims, &self.id)
+    }
+
+    pub(super) fn check_enough_nodes(&self, wanted: u8, topic: &Topic) -> Result<(), Error> {
+        let reads = |id: &NodeId| self.access.node_may(id, Action::Subscribe, topic);
         let chosen = || {
             self.durable
                 .replication
                 .replicas
                 .borrow()
                 .keys()
-                .filter(|id| self.is_keeper(id))
+                .filter(|id| self.is_keeper(id) && reads(id))
                 .count()
         };
         if wanted == 1 || chosen() + 1 >= wanted.into() {
             return Ok(());
         }
-        match self.candidates().len() + 1 {
+        match self.candidates().iter().filter(|(id, _)| reads(id)).count() + 1 {
             available if available < wanted.into() => Err(Error::TooFewNodes { wanted, available }),
             _ => Ok(()),
         }
@@ -132,6 +151,23 @@ impl Shared {
                 .wanted
                 .send_if_modified(|wanted| std::mem::replace(wanted, count.max(*wanted)) < count);
         }
+    }
+
+    /// Whether the node with `claims` may hold all of `records`. If not, such nodes are passed over.
+    fn may_copy(&self, claims: &Claims, records: &[Record]) -> bool {
+        let mut runs = records
+            .chunk_by(|a, b| a.topic == b.topic)
+            .filter(|run| run.iter().any(|record| record.replicas > 1));
+        let Some(closed) =
+            runs.find(|run| !self.access.peer_may(claims, Action::Subscribe, &run[0].topic))
+        else {
+            return true;
+        };
+        let mut guarded = self.durable.replication.guarded.lock();
+        guarded.retain(|topic| *topic != closed[0].topic);
+        guarded.insert(0, closed[0].topic.clone());
+        guarded.truncate(MAX_GUARDED);
+        false
     }
 
     /// Waits until `wanted` nodes, this one included, have synced `sequence`.
@@ -220,7 +256,8 @@ fn choose(
             let waited = now - *doubts.entry(*id).or_insert(now);
             // After a restart nothing is known of any copy, and the members are still being learnt.
             let awaited = copy.through < goal && (copy.through > 0 || copy.failing);
-            if waited >= if awaited { 4 * REVIEW } else { patience } {
+            let unfit = shared.is_keeper(id) && candidates.iter().all(|(other, _)| other != id);
+            if unfit || waited >= if awaited { 4 * REVIEW } else { patience } {
                 unreliable.push(*id);
             }
             settled = false;
@@ -288,7 +325,7 @@ async fn push(
     let Channel { remote, mut sender, mut receiver, .. } =
         shared.links.peer(replica).open_channel().await?;
     // Its record said so, and this is the CA's word.
-    if !may_hold(remote.claims().tenant(), shared.config.tenant.as_ref()) {
+    if !shared.may_replicate_to(remote.claims()) {
         return Err(Failure::NotHeld);
     }
     let source = log.source();
@@ -322,6 +359,9 @@ async fn push(
             .await?;
             while sent < until {
                 let mut batch = pull.next().await?;
+                if !shared.may_copy(remote.claims(), &batch.records) {
+                    return Err(Failure::NotHeld);
+                }
                 (sent, batch.records) = (batch.through, with_stubs(batch.records));
                 batch.send(&mut sender).await?;
             }
@@ -368,7 +408,15 @@ pub(super) async fn keep_copy(
         (extent(log, Kind::Replica, source), lost_before_copying(log, source));
     loop {
         protocol::say(&mut channel.sender, ACK, &through).await?;
-        let batch = Batch::receive_all(&mut channel.receiver, source).await?;
+        let mut batch = Batch::receive_all(&mut channel.receiver, source).await?;
+        if let Some(tenant) = channel.remote.claims().tenant() {
+            let own = Pattern::new("**").ok().and_then(|all| {
+                mesh_wire::scoped::confine(&all, shared.access.rules().prefix_of(tenant))
+            });
+            batch
+                .records
+                .retain(|record| own.as_ref().is_some_and(|own| own.matches(&record.topic)));
+        }
         through = through.max(batch.through);
         for (loss, lost) in LOSSES.into_iter().zip(&mut lost) {
             *lost = batch

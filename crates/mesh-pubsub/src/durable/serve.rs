@@ -13,7 +13,12 @@ use super::protocol::{
 };
 use super::reader::{Reader, extent};
 use super::{blocking, replicate};
+use crate::access::Access;
 use crate::handle::Shared;
+use futures_util::StreamExt;
+use futures_util::stream::BoxStream;
+use mesh_wire::{Pattern, Topic, scoped::is_reserved};
+use std::sync::atomic::Ordering::Relaxed;
 
 /// How long the frame that opens a channel may take.
 const OPENING: Duration = Duration::from_secs(10);
@@ -54,29 +59,69 @@ impl LocalPull {
     }
 }
 
-/// A pull under way.
-pub(super) enum Pulling {
+enum Way {
     Local(Box<LocalPull>),
-    Remote(Box<Channel>, Source),
+    /// From this node as a gateway, with the patterns that were asked for.
+    Exported(BoxStream<'static, Batch>, Vec<Pattern>),
+    Remote(Box<Channel>, Source, Sieve),
 }
 
+/// A pull under way.
+pub(super) struct Pulling(Way);
+
 impl Pulling {
+    pub(super) fn is_remote(&self) -> bool {
+        matches!(self.0, Way::Remote(..))
+    }
+
     /// Safe to cancel.
     pub(super) async fn next(&mut self) -> Result<Batch, Failure> {
-        match self {
-            Self::Local(pull) => pull.next().await,
-            Self::Remote(channel, source) => {
-                Batch::receive_all(&mut channel.receiver, *source).await
+        match &mut self.0 {
+            Way::Local(pull) => pull.next().await,
+            Way::Exported(batches, patterns) => {
+                let mut batch = batches.next().await.ok_or(Failure::Silent)?;
+                // A log takes `**` for all that it holds, other realms' names included.
+                let wanted = |topic: &Topic| {
+                    !is_reserved(topic.as_str())
+                        || patterns.iter().any(|pattern| pattern.matches(topic))
+                };
+                batch.records.retain(|record| wanted(&record.topic));
+                Ok(batch)
+            }
+            Way::Remote(channel, source, sieve) => {
+                let mut batch = Batch::receive_all(&mut channel.receiver, *source).await?;
+                let refused = sieve.sift(&mut batch, |access, topic| {
+                    access.accepts(channel.remote.claims(), &source.origin, topic)
+                });
+                sieve.access.denials.fetch_add(refused as u64, Relaxed);
+                Ok(batch)
             }
         }
     }
 
     /// Tells the origin that this node has all that it wants up to `through`.
     pub(super) async fn acknowledge(&mut self, through: u64) -> Result<(), Failure> {
-        match self {
-            Self::Local(_) => Ok(()),
-            Self::Remote(channel, _) => protocol::say(&mut channel.sender, ACK, &through).await,
+        match &mut self.0 {
+            Way::Remote(channel, ..) => protocol::say(&mut channel.sender, ACK, &through).await,
+            _ => Ok(()),
         }
+    }
+}
+
+/// Takes out of batches what the rules refuse.
+struct Sieve {
+    access: Arc<Access>,
+}
+
+impl Sieve {
+    /// Returns how many records that was.
+    fn sift(&self, batch: &mut Batch, allows: impl Fn(&Access, &Topic) -> bool) -> usize {
+        let (before, mut last) = (batch.records.len(), None::<(Topic, bool)>);
+        batch.records.retain(|record| match &last {
+            Some((topic, allowed)) if *topic == record.topic => *allowed,
+            _ => last.insert((record.topic.clone(), allows(&self.access, &record.topic))).1,
+        });
+        before - batch.records.len()
     }
 }
 
@@ -84,11 +129,18 @@ impl Shared {
     /// Waits for as long as the holder is out of reach.
     pub(super) async fn pull(&self, holder: NodeId, pull: Pull) -> Result<Pulling, Failure> {
         if holder == self.id {
-            return Ok(Pulling::Local(Box::new(self.pull_here(pull).await?)));
+            return self.pull_here(pull).await;
         }
         let mut channel = self.links.peer(holder).open_channel().await?;
+        if !self.access.may_hold_log(channel.remote.claims(), &pull.source.origin) {
+            return Err(Failure::NotHeld);
+        }
         protocol::say(&mut channel.sender, PULL, &pull).await?;
-        Ok(Pulling::Remote(Box::new(channel), pull.source))
+        Ok(Pulling(Way::Remote(
+            Box::new(channel),
+            pull.source,
+            Sieve { access: self.access.clone() },
+        )))
     }
 
     /// One batch, unless the holder dies first.
@@ -105,7 +157,12 @@ impl Shared {
         let _ = keepers.wait_for(|keepers| id != self.id && !keepers.contains(&id)).await;
     }
 
-    async fn pull_here(&self, pull: Pull) -> Result<LocalPull, Failure> {
+    async fn pull_here(&self, pull: Pull) -> Result<Pulling, Failure> {
+        if pull.source.origin.is_derived() {
+            let patterns = pull.wants.iter().map(|want| want.pattern.clone()).collect();
+            let batches = self.crossings.exports().ok_or(Failure::NotHeld)?.open(pull).await;
+            return Ok(Pulling(Way::Exported(batches.ok_or(Failure::NotHeld)?, patterns)));
+        }
         let logs = self.durable.storage.as_ref().ok_or(Failure::NotHeld)?.logs();
         let held = |(kind, log): &(Kind, &Log)| match kind {
             _ if *kind != pull.kind => false,
@@ -113,7 +170,7 @@ impl Shared {
             _ => !pull.follow && extent(log, *kind, pull.source) > 0,
         };
         let (_, log) = logs.into_iter().find(held).ok_or(Failure::NotHeld)?;
-        LocalPull::open(log, pull).await
+        Ok(Pulling(Way::Local(Box::new(LocalPull::open(log, pull).await?))))
     }
 
     /// Deals with a channel that another node has opened.
@@ -148,18 +205,39 @@ impl Shared {
         }
     }
 
-    async fn serve_pull(&self, channel: &mut Channel, pull: Pull) -> Result<(), Failure> {
-        let follow = pull.follow;
-        let mut local = self.pull_here(pull).await?;
-        let Channel { remote, sender, receiver, .. } = channel;
-        if !follow {
-            return local.next().await?.send(sender).await;
+    async fn serve_pull(&self, channel: &mut Channel, mut pull: Pull) -> Result<(), Failure> {
+        let (Channel { remote, sender, receiver, .. }, Pull { follow, source, .. }) =
+            (channel, &pull);
+        let (reader, follow, source) = (remote.claims(), *follow, *source);
+        if !self.access.may_read_log(reader, &source.origin) {
+            // A node that has only just joined is not known to be open yet.
+            return Err(if self.access.claims_of(&reader.id()).is_some() {
+                Failure::NotHeld
+            } else {
+                Failure::Silent
+            });
         }
-        let follower = self.durable.locator.following(remote.claims().id());
+        pull.wants.truncate(protocol::MAX_WANTS);
+        pull.wants.retain_mut(|want| {
+            self.access.confine(reader, &want.pattern).map(|own| want.pattern = own).is_some()
+        });
+        let (mut local, sieve) =
+            (self.pull_here(pull).await?, Sieve { access: self.access.clone() });
+        let mut next = async || {
+            let mut batch = local.next().await?;
+            sieve.sift(&mut batch, |access, topic| {
+                access.peer_may(reader, mesh_auth::Action::Subscribe, topic)
+            });
+            Ok::<_, Failure>(batch)
+        };
+        if !follow {
+            return next().await?.send(sender).await;
+        }
+        let follower = self.durable.audiences.following(reader.id(), source);
         let sending = async {
             let mut busy = true;
             loop {
-                let batch = local.next().await?;
+                let batch = next().await?;
                 // Commits that hold nothing for this reader are not worth a packet.
                 if busy || !batch.records.is_empty() || !batch.holes.is_empty() {
                     batch.send(sender).await?;

@@ -64,17 +64,22 @@ impl Tracks {
         }
     }
 
-    /// Makes a listener live after `want.after`, at once if the present pull will bring all that
+    /// Makes a listener live after `at`, at once if the present pull will bring all that
     /// it wants. `pulled` is how far that pull has come.
-    pub(super) fn join(&mut self, id: u64, want: &Want, pulled: u64) {
-        let covered =
-            |(after, since): &(u64, u64)| pulled.max(*after) <= want.after && *since <= want.since;
-        let mode = if self.asked.get(&want.pattern).is_some_and(covered) {
-            Mode::Live
-        } else {
-            Mode::Waiting
+    pub(super) fn join(
+        &mut self,
+        id: u64,
+        at: u64,
+        mut wants: impl Iterator<Item = Want>,
+        pulled: u64,
+    ) {
+        let covered = |want: Want| {
+            self.asked
+                .get(&want.pattern)
+                .is_some_and(|(after, since)| pulled.max(*after) <= at && *since <= want.since)
         };
-        self.set(id, mode, want.after);
+        let mode = if wants.all(covered) { Mode::Live } else { Mode::Waiting };
+        self.set(id, mode, at);
     }
 
     /// A pull begins that asks for `wants`, which cover every listener that is not away.
@@ -154,7 +159,9 @@ mod tests {
             want("a", 10, 49),
             want("b", 10, 50),
         ];
-        (0..).zip(&joins).for_each(|(id, want)| tracks.join(id, want, 10));
+        (0..)
+            .zip(&joins)
+            .for_each(|(id, want)| tracks.join(id, want.after, [want.clone()].into_iter(), 10));
         let modes = [0, 1, 2, 3, 4].map(|id| tracks.of(id).mode);
         assert_eq!(modes, [Mode::Live, Mode::Live, Mode::Waiting, Mode::Waiting, Mode::Waiting]);
     }
@@ -163,7 +170,7 @@ mod tests {
     fn a_waiting_listener_keeps_its_place_while_the_head_moves_on() {
         let mut tracks = Tracks::default();
         tracks.advance(10);
-        tracks.join(1, &want("b", 10, 0), 10);
+        tracks.join(1, 10, [want("b", 10, 0)].into_iter(), 10);
         tracks.advance(20);
         assert!(tracks.lacks(20) && tracks.any_waiting());
 

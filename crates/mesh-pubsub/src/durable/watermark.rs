@@ -42,7 +42,7 @@ impl Shared {
         listeners: &[Arc<Listener>],
         since: u64,
     ) -> bool {
-        let wants = condense(listeners.iter().map(|listener| listener.want(0)).collect());
+        let wants = condense(listeners.iter().flat_map(|listener| listener.wants(0)).collect());
         let patterns: Vec<_> = wants.into_iter().map(|want| want.pattern).collect();
         let Survey { holders, silent } = self.survey(&patterns, since).await;
         // A node that is away may come back with older events.

@@ -157,7 +157,7 @@ fn listen(
     start.positions.extend(shared.own_log().map(|log| (log, floor)));
     let listening = Listening::new(
         shared,
-        &key.pattern,
+        vec![key.pattern.clone()],
         &reader.mailbox,
         Reading::OwnEvents,
         Start::Cursor(start),
@@ -302,8 +302,19 @@ impl Dealer {
 
     /// The items for the node whose turn it is, if one has a member that is not being dealt to.
     fn next_deal(&mut self) -> Option<(NodeId, Vec<Item>)> {
-        self.pending.front()?;
-        let seats = self.seats.borrow();
+        let (access, seats) = (&self.shared.access, self.seats.borrow());
+        let may_have = |node: &NodeId, item: &Item| {
+            item.as_ref().map_or(true, |event| {
+                access.node_may(node, mesh_auth::Action::Subscribe, event.wire())
+            })
+        };
+        let is_for_nobody =
+            |item: &mut Item| !seats.is_empty() && !seats.keys().any(|node| may_have(node, item));
+        while let Some(item) = self.pending.pop_front_if(is_for_nobody) {
+            self.pending_bytes -= weight(&item);
+            stored_sequence(&item).map(|sequence| self.unsettled.remove(&sequence));
+        }
+        let first = self.pending.front()?;
         for node in seats.keys() {
             self.takers.entry(*node).or_insert(Taker {
                 deals: 0,
@@ -319,7 +330,9 @@ impl Dealer {
             let rested = taker
                 .refused
                 .is_none_or(|at| at.elapsed() >= if all_rest { QUIET / 2 } else { REST });
-            rested && seats.get(node).is_some_and(|members| taker.deals < *members)
+            rested
+                && may_have(node, first)
+                && seats.get(node).is_some_and(|members| taker.deals < *members)
         };
         let free = self.takers.iter_mut().filter(|(node, taker)| is_free(node, taker));
         let (node, taker) = free.min_by_key(|(node, taker)| (taker.turn, **node))?;
@@ -331,7 +344,7 @@ impl Dealer {
         let (mut items, mut bytes) = (Vec::new(), 0);
         while items.len() < share
             && bytes < MAX_BYTES
-            && let Some(item) = self.pending.pop_front()
+            && let Some(item) = self.pending.pop_front_if(|item| may_have(node, item))
         {
             bytes += weight(&item);
             items.push(item);

@@ -66,7 +66,7 @@ enum Head {
 fn encode(items: &[Item]) -> Bytes {
     let head = |item: &Item| match item {
         Ok(event) => Head::Event {
-            topic: event.topic().clone(),
+            topic: event.wire().clone(),
             epoch: event.subject.epoch,
             sequence: event.sequence,
             timestamp: event.timestamp,
@@ -95,7 +95,7 @@ fn decode(mut body: Bytes, realm: &Realm, origin: NodeId) -> Option<Vec<Item>> {
         .filter(|heads| heads.len() <= MAX_ITEMS)?;
     let item = |head| match head {
         Head::Event { topic, epoch, sequence, timestamp, offset, key, stamp, headers, size } => {
-            let subject = Arc::new(Subject { realm: realm.clone(), topic, origin, epoch });
+            let subject = Arc::new(Subject::new(realm, topic, origin, epoch));
             let event = Event::new(subject, sequence, timestamp, headers, take(&mut body, size)?);
             Some(Ok(Event { offset, extra: Extra::new(key, stamp), ..event }))
         }
@@ -133,14 +133,28 @@ impl Shared {
         let (ITEMS, body) = timeout(TIMEOUT, channel.receiver.recv(limit)).await.ok()?.ok()? else {
             return None;
         };
-        let items = decode(body, &self.local.realm, origin)?;
-        if !items.iter().flatten().all(|event| deal.key.pattern.matches(event.topic())) {
+        let mut items = decode(body, &self.local.realm, origin)?;
+        if !items.iter().flatten().all(|event| deal.key.pattern.matches(event.wire())) {
             return None;
         }
         self.local
             .clock
             .observe(items.iter().flatten().map(|event| event.timestamp).max().unwrap_or(0));
-        let taken = self.hand_to_members(origin, &deal, items).await;
+        // What the dealer may not publish counts as taken, so that it is not dealt for ever.
+        let allowed = |item: &Item| {
+            item.as_ref().map_or(true, |event| {
+                self.access.peer_may(
+                    channel.remote.claims(),
+                    mesh_auth::Action::Publish,
+                    event.wire(),
+                )
+            })
+        };
+        let refused = items.iter().take_while(|item| !allowed(item)).count();
+        self.access.denials.fetch_add(refused as u64, std::sync::atomic::Ordering::Relaxed);
+        items = items.into_iter().skip(refused).take_while(allowed).collect();
+        let mut taken = self.hand_to_members(origin, &deal, items).await;
+        taken.count += refused;
         channel.sender.send(TAKEN, codec::encode(&taken)).await.ok()
     }
 }
@@ -152,8 +166,7 @@ mod tests {
     #[test]
     fn items_keep_their_bytes_and_a_short_frame_is_refused() {
         let (realm, origin): (Realm, _) = ("r".parse().unwrap(), NodeId::from_bytes([7; 32]));
-        let subject =
-            Subject { realm: realm.clone(), topic: "t".parse().unwrap(), origin, epoch: 2 };
+        let subject = Subject::new(&realm, "t".parse().unwrap(), origin, 2);
         let event = Event {
             offset: Some(5),
             ..Event::new(Arc::new(subject), 3, 4, Headers::new(), "x".into())

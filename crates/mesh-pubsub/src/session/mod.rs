@@ -30,12 +30,16 @@ pub struct SessionSubscription {
     pub id: String,
     /// What was subscribed to.
     pub pattern: Pattern,
+    /// The other realm that it reads, or the pattern of several.
+    pub realm: Option<String>,
     /// The group that it shares its events with.
     pub group: Option<String>,
 }
 
 struct Entry {
     about: SessionSubscription,
+    /// Its pattern on the wire.
+    wire: Pattern,
     kind: Kind,
 }
 
@@ -64,14 +68,14 @@ impl Tap {
     fn listen(
         &mut self,
         shared: &Arc<Shared>,
-        about: &SessionSubscription,
+        (id, wire): (&str, &Pattern),
         reading: &Reading,
         start: Start,
     ) {
         let listening =
-            Listening::new(shared, &about.pattern, &self.mailbox, reading.clone(), start);
+            Listening::new(shared, vec![wire.clone()], &self.mailbox, reading.clone(), start);
         listening.find_history();
-        self.listening.insert(about.id.clone(), listening);
+        self.listening.insert(id.into(), listening);
     }
 
     fn remove(&mut self, id: &str) {
@@ -165,12 +169,13 @@ impl Session {
     /// Adds a subscription, and waits for the other nodes to confirm.
     pub async fn subscribe(
         &self,
-        request: Subscribe,
+        mut request: Subscribe,
     ) -> Result<(SessionSubscription, Confirmation), Error> {
-        let (shared, pattern) = (self.realm.shared(), request.checked_pattern()?);
+        let (shared, (pattern, wire)) = (self.realm.shared(), request.checked_patterns().await?);
         let about = SessionSubscription {
             id: format!("{:016x}", rand::random::<u64>()),
             pattern,
+            realm: request.realms,
             group: request.group,
         };
         let confirmed = {
@@ -182,24 +187,28 @@ impl Session {
             }
             let (kind, confirmed) = if let Some(group) = &about.group {
                 let (membership, confirmed) =
-                    Membership::join(&request.realm, &about.pattern, group, request.start)?;
+                    Membership::join(&request.realm, &wire, group, request.start)?;
                 state
                     .taps
                     .iter()
                     .for_each(|tap| tap.seats.lock().add(&about.id, membership.seat()));
                 (Kind::Group(membership), confirmed.left_future())
             } else {
-                let advertised =
-                    Advertised::new(shared, Advert::subscription(about.pattern.clone()))?;
+                let advertised = Advertised::new(shared, Advert::subscription(wire.clone()))?;
                 let reading = Reading::As(request.realm.actor().clone());
                 let began = request.start.clone().into_cursor(shared.local.clock.mark());
                 for tap in &mut state.taps {
-                    let resumed = tap.unused.take(&about.pattern).map(Start::Cursor);
-                    tap.listen(shared, &about, &reading, resumed.unwrap_or(request.start.clone()));
+                    let resumed = tap.unused.take(&wire).map(Start::Cursor);
+                    tap.listen(
+                        shared,
+                        (&about.id, &wire),
+                        &reading,
+                        resumed.unwrap_or(request.start.clone()),
+                    );
                     tap.tracker.lock().add(&tap.listening[&about.id].listener);
                 }
                 let time = (request.start == Start::Now).then(|| shared.local.clock.mark());
-                let confirmed = advertised.confirmed(&about.pattern, time);
+                let confirmed = advertised.confirmed(&wire, time);
                 let confirmed = confirmed
                     .inspect_err(|_| state.taps.iter_mut().for_each(|tap| tap.remove(&about.id)))?;
                 (Kind::Own { reading, began, _advertised: advertised }, confirmed.right_future())
@@ -207,7 +216,7 @@ impl Session {
             if let Some((_, since)) = &mut state.parked {
                 *since = Instant::now();
             }
-            state.entries.push(Entry { about: about.clone(), kind });
+            state.entries.push(Entry { about: about.clone(), wire, kind });
             confirmed
         };
         Ok((about, confirmed.await?))
@@ -255,7 +264,7 @@ impl Session {
             None => {
                 let reader = shared.open_mailbox();
                 let tap = Tap::new(&reader);
-                for Entry { about, kind } in &state.entries {
+                for Entry { about, kind, .. } in &state.entries {
                     if let Kind::Group(membership) = kind {
                         tap.seats.lock().add(&about.id, membership.seat());
                     }
@@ -322,16 +331,15 @@ fn restart(
     mut resumption: Option<Resumption>,
 ) -> bool {
     let mut tracker = Tracker::default();
-    for Entry { about, kind } in entries {
+    for Entry { about, wire, kind } in entries {
         let Kind::Own { reading, began, .. } = kind else { continue };
-        let resumed = resumption
-            .as_mut()
-            .map(|resumption| resumption.take(&about.pattern).unwrap_or(began.clone()));
-        tap.listen(shared, about, reading, resumed.map_or(Start::Now, Start::Cursor));
+        let resumed =
+            resumption.as_mut().map(|resumption| resumption.take(wire).unwrap_or(began.clone()));
+        tap.listen(shared, (&about.id, wire), reading, resumed.map_or(Start::Now, Start::Cursor));
         tracker.add(&tap.listening[&about.id].listener);
         if let Some(time) = tap.listening[&about.id].begins_now() {
             // At the limit of adverts, clocks that agree still lose nothing.
-            let _ = shared.advertise_clock(&about.pattern, time);
+            let _ = shared.advertise_clock(wire, time);
         }
     }
     tap.tracker = Arc::new(Mutex::new(tracker));

@@ -169,7 +169,7 @@ impl Stream for SessionStream {
             // Another token of this client, with other rights, may have made the subscriptions.
             match &item {
                 Poll::Ready(Some(Ok(event)))
-                    if !this.session.realm.actor().allows(Action::Subscribe, event.topic()) => {}
+                    if !this.session.realm.actor().allows(Action::Subscribe, event.wire()) => {}
                 _ => return item,
             }
         }

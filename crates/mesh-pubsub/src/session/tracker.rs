@@ -95,7 +95,7 @@ impl Lane {
     fn has_had(&self, event: &Event) -> bool {
         self.cursor.position(event.log()) >= event.sequence
             && event.timestamp > self.cursor.since
-            && self.listener.allows(event.topic())
+            && self.listener.allows(event.wire())
     }
 }
 
@@ -164,19 +164,19 @@ impl Tracker {
         let cursor = listener.start.clone();
         self.listed += 1 + cursor.positions.len();
         (self.watermark, self.additions) = (self.watermark.min(cursor.since), self.additions + 1);
-        self.patterns.insert(&listener.pattern, listener.id);
+        self.patterns.insert(&listener.patterns[0], listener.id);
         self.lanes.insert(
             listener.id,
-            Lane { listener: listener.clone(), key: key_of(&listener.pattern), cursor },
+            Lane { listener: listener.clone(), key: key_of(&listener.patterns[0]), cursor },
         );
     }
 
     pub(super) fn remove(&mut self, listener: &Listener) {
-        self.patterns.remove(&listener.pattern, &listener.id);
+        self.patterns.remove(&listener.patterns[0], &listener.id);
         let Some(lane) = self.lanes.remove(&listener.id) else { return };
         self.listed -= 1 + lane.cursor.positions.len();
         let overlaps =
-            |(_, other): &(&u64, &Lane)| other.listener.pattern.overlaps(&listener.pattern);
+            |(_, other): &(&u64, &Lane)| other.listener.patterns[0].overlaps(&listener.patterns[0]);
         if let Some((&last, _)) = self.lanes.iter().rfind(overlaps) {
             self.ended.truncate(MAX_LISTED - 1);
             self.ended.push_front((last, lane));
@@ -196,11 +196,11 @@ impl Tracker {
         }
         let mut had = self.ended.iter().any(|(last, lane)| {
             event.lane <= *last
-                && lane.listener.pattern.matches(event.topic())
+                && lane.listener.patterns[0].matches(event.wire())
                 && lane.has_had(event)
         });
         if self.lanes.len() > 1 {
-            self.patterns.for_each_match(event.topic(), |id| had |= self.lanes[id].has_had(event));
+            self.patterns.for_each_match(event.wire(), |id| had |= self.lanes[id].has_had(event));
         }
         // One that was queued for a listener that has since gone or been replaced.
         let Some(lane) = self.lanes.get_mut(&event.lane) else { return false };
@@ -289,7 +289,7 @@ mod tests {
         for (id, pattern) in (1..).zip(patterns) {
             tracker.add(&Arc::new(Listener {
                 id,
-                pattern: pattern.parse().unwrap(),
+                patterns: vec![pattern.parse().unwrap()],
                 mailbox: Mailbox::open(&Config::default(), Arc::default()).mailbox.clone(),
                 reading: Reading::OwnEvents,
                 start: Cursor::after(5),
@@ -303,12 +303,7 @@ mod tests {
 
     fn event(lane: u64, origin: u32, sequence: u64) -> Event {
         let origin = NodeId::from_bytes(*blake3::hash(&origin.to_le_bytes()).as_bytes());
-        let subject = Subject {
-            realm: "r".parse().unwrap(),
-            topic: "a.b".parse().unwrap(),
-            origin,
-            epoch: 1,
-        };
+        let subject = Subject::new(&"r".parse().unwrap(), "a.b".parse().unwrap(), origin, 1);
         Event {
             offset: Some(0),
             lane,

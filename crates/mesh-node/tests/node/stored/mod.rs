@@ -1,5 +1,6 @@
 //! Stored events between embedded nodes.
 
+mod access;
 mod reading;
 mod replicas;
 

@@ -1,0 +1,253 @@
+//! Who is acting through this node, and what they may do.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use mesh_auth::{Action, GuardName, Meter, Principal, QuotaExceeded, Resource, Subject};
+use mesh_wire::scoped::{self, Scoped};
+use mesh_wire::{Pattern, Realm, TenantId, Topic};
+
+use super::{Access, Policy, relative, resource_of, subject_of, who};
+use crate::Error;
+
+#[derive(Clone)]
+enum Kind {
+    Program,
+    Client(Principal),
+    /// This node as a gateway, for what comes from that realm.
+    Gateway(Realm),
+}
+
+/// The program that runs the node, one of the node's clients, or the node as a gateway.
+#[derive(Clone)]
+pub(crate) struct Actor {
+    access: Arc<Access>,
+    /// Unique in the realm. Empty for the program.
+    pub(crate) name: String,
+    kind: Kind,
+    key: [u8; 32],
+    serial: u64,
+    /// Its own tenant, or else its node's.
+    tenant: Option<(TenantId, Arc<Meter>)>,
+    /// The other realms that it has asked to read, where a wire pattern cannot say so.
+    realms: Option<Pattern>,
+}
+
+impl Actor {
+    fn new(access: &Arc<Access>, name: String, kind: Kind, tenant: Option<&TenantId>) -> Self {
+        let tenant = tenant.cloned().or_else(|| access.policy.load().claims.tenant().cloned());
+        Self {
+            key: blake3::derive_key("mesh 2026 idempotency client", name.as_bytes()),
+            serial: access.serial(),
+            tenant: tenant.map(|tenant| (tenant.clone(), access.meters.of(&tenant))),
+            access: access.clone(),
+            realms: None,
+            name,
+            kind,
+        }
+    }
+
+    pub(crate) fn program(access: &Arc<Access>) -> Self {
+        Self::new(access, String::new(), Kind::Program, None)
+    }
+
+    pub(crate) fn client(access: &Arc<Access>, client: Principal) -> Self {
+        // Two tenants may each have a client of one id.
+        let name = format!("{}/{}", client.tenant().map_or("", TenantId::as_str), client.client());
+        Self::new(access, name, Kind::Client(client.clone()), client.tenant())
+    }
+
+    pub(crate) fn gateway(access: &Arc<Access>, from: Realm) -> Self {
+        Self::new(access, String::new(), Kind::Gateway(from), None)
+    }
+
+    /// The same actor, taking only the names of `realms`.
+    pub(crate) fn within(&self, realms: Pattern) -> Self {
+        Self { realms: Some(realms), serial: self.access.serial(), ..self.clone() }
+    }
+
+    pub(crate) fn tenant(&self) -> Option<&TenantId> {
+        self.tenant.as_ref().map(|(tenant, _)| tenant)
+    }
+
+    pub(crate) fn is_gateway(&self) -> bool {
+        matches!(self.kind, Kind::Gateway(_))
+    }
+
+    /// A hash of `id` that no other actor can arrive at, so that none can pass for this one's retry.
+    pub(crate) fn own<const N: usize>(&self, id: &[u8]) -> [u8; N] {
+        blake3::keyed_hash(&self.key, id).as_bytes().as_chunks().0[0]
+    }
+
+    fn principal(&self) -> Option<&Principal> {
+        if let Kind::Client(client) = &self.kind { Some(client) } else { None }
+    }
+
+    /// Itself, and its node too if that is another tenant's: a client gets no more than its node.
+    fn subjects(&self, policy: &Policy) -> impl Iterator<Item = Subject> {
+        let node = subject_of(&policy.claims);
+        let own = match &self.kind {
+            Kind::Program => node.clone(),
+            Kind::Client(client) => {
+                node.clone().tenant(self.tenant().cloned()).client(client.client())
+            }
+            Kind::Gateway(from) => Subject::new(from.clone())
+                .tenant(self.tenant().cloned())
+                .roles(policy.claims.roles()),
+        };
+        let foreign = policy.claims.tenant().is_some_and(|tenant| Some(tenant) != self.tenant());
+        [own].into_iter().chain(foreign.then_some(node))
+    }
+
+    fn decide(
+        &self,
+        policy: &Policy,
+        action: Action,
+        resource: Resource,
+        wire: &Topic,
+    ) -> Result<(), Error> {
+        let scoped = Scoped::of(wire.as_str());
+        // Only a gateway speaks for another realm.
+        let speaks =
+            action == Action::Register || action == Action::Publish && resource != Resource::Queue;
+        if scoped.queue != (resource == Resource::Queue)
+            || speaks && scoped.is_foreign() && !self.is_gateway()
+        {
+            scoped::plain(wire)?;
+        }
+        let name = scoped::plain(relative(wire)?)?;
+        if let Some(realms) = &self.realms {
+            let realm = scoped.realm().and_then(|realm| Topic::new(realm.as_str()).ok());
+            realm
+                .filter(|realm| realms.matches(realm))
+                .ok_or(Error::Invalid("that realm was not asked for"))?;
+        }
+        self.subjects(policy)
+            .try_for_each(|subject| policy.rules.authorize(&subject, action, resource, &name))?;
+        Ok(self.principal().map_or(Ok(()), |client| client.grants(action, &name))?)
+    }
+
+    fn counted<T>(&self, outcome: Result<T, Error>) -> Result<T, Error> {
+        outcome.inspect_err(|_| _ = self.access.denials.fetch_add(1, Relaxed))
+    }
+
+    /// The check of every event that is published, on a route that has the guard's `key`.
+    #[inline]
+    pub(crate) fn check_publish(
+        &self,
+        policy: &Policy,
+        key: &GuardName,
+        topic: &Topic,
+    ) -> Result<(), Error> {
+        let (action, resource) = (Action::Publish, Resource::Topic);
+        policy.guarded(who(self.serial, action, resource), key, || {
+            self.counted(self.decide(policy, action, resource, topic))
+        })
+    }
+
+    fn ask(&self, action: Action, resource: Resource, name: &Topic) -> Result<(), Error> {
+        let policy = self.access.policy.load();
+        let decide = || self.decide(&policy, action, resource, name);
+        if policy.rules.is_open()
+            && self.tenant.is_none()
+            && !scoped::is_reserved(name.as_str())
+            && self.realms.is_none()
+        {
+            return Ok(self.principal().map_or(Ok(()), |client| client.grants(action, name))?);
+        }
+        policy.guarded(who(self.serial, action, resource), &GuardName::new(name.as_str()), decide)
+    }
+
+    /// For something that it is trying to do. A refusal is counted.
+    pub(crate) fn check_as(
+        &self,
+        action: Action,
+        resource: Resource,
+        name: &Topic,
+    ) -> Result<(), Error> {
+        self.counted(self.ask(action, resource, name))
+    }
+
+    /// The same on a topic or a procedure, whichever `action` is for.
+    pub(crate) fn check(&self, action: Action, name: &Topic) -> Result<(), Error> {
+        self.check_as(action, resource_of(action, ""), name)
+    }
+
+    /// For something that it would be given.
+    pub(crate) fn allows(&self, action: Action, name: &Topic) -> bool {
+        self.allows_as(action, resource_of(action, name.as_str()), name)
+    }
+
+    pub(crate) fn allows_as(&self, action: Action, resource: Resource, name: &Topic) -> bool {
+        self.ask(action, resource, name).is_ok()
+    }
+
+    /// Whether any name under the wire pattern is open to it.
+    pub(crate) fn reach(&self, action: Action, wire: &Pattern) -> Result<(), Error> {
+        let (policy, pattern) =
+            (self.access.policy.load(), Pattern::new(Scoped::of(wire.as_str()).name)?);
+        let reach = |resource| {
+            self.subjects(&policy)
+                .try_for_each(|subject| policy.rules.reaches(&subject, action, resource, &pattern))
+        };
+        let reached = match resource_of(action, wire.as_str()) {
+            Resource::Rpc => reach(Resource::Stream).or_else(|_| reach(Resource::Rpc)),
+            other => reach(other),
+        };
+        let granted = || {
+            let own = self
+                .tenant()
+                .and_then(|tenant| scoped::confine(&pattern, policy.rules.prefix_of(tenant)));
+            self.principal().map_or(Ok(()), |client| {
+                client.grants_some(action, own.as_ref().unwrap_or(&pattern))
+            })
+        };
+        self.counted(reached.and_then(|()| granted()).map_err(Error::from))
+    }
+
+    /// Equal for actors that may read the same part of `pattern`.
+    pub(crate) fn scope(&self, pattern: &Pattern) -> Vec<u8> {
+        let (policy, action) = (self.access.policy.load(), Action::Subscribe);
+        let ruled = self.subjects(&policy).filter_map(|subject| {
+            policy.rules.fingerprint(&subject, action, Resource::Topic, pattern)
+        });
+        let granted = self.principal().filter(|client| !client.grants_all(action, pattern));
+        ruled.chain(granted.map(|client| client.fingerprint(action))).flatten().collect()
+    }
+
+    /// Counts a message, or with no topic a call, against its tenant's quotas.
+    #[inline]
+    pub(crate) fn charge(&self, topic: Option<&Topic>, bytes: usize) -> Result<(), Error> {
+        self.metered(|meter, tenant, quotas| {
+            meter.admit(tenant, quotas, Instant::now(), topic, bytes)
+        })
+    }
+
+    /// Counts all of the messages, or none.
+    pub(crate) fn charge_all(&self, messages: &[(&Topic, usize)]) -> Result<(), Error> {
+        self.metered(|meter, tenant, quotas| {
+            meter.admit_all(tenant, quotas, Instant::now(), messages)
+        })
+    }
+
+    #[inline]
+    fn metered(
+        &self,
+        admit: impl FnOnce(&Meter, &TenantId, &mesh_auth::Quotas) -> Result<(), QuotaExceeded>,
+    ) -> Result<(), Error> {
+        let Some((tenant, meter)) = &self.tenant else { return Ok(()) };
+        let quotas = self.access.policy.load().rules.quotas(tenant);
+        match quotas.max_nodes.filter(|_| self.access.unseated.load(Relaxed)) {
+            Some(limit) => Err(QuotaExceeded::nodes(tenant.clone(), limit).into()),
+            None => Ok(admit(meter, tenant, &quotas)?),
+        }
+    }
+}
+
+impl fmt::Debug for Actor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Actor").field(&self.name).finish()
+    }
+}

@@ -1,0 +1,234 @@
+//! What a member knows of the ways into its realm, and why something cannot cross.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use mesh_auth::Action;
+use mesh_wire::scoped::{self, Scoped};
+use mesh_wire::{NodeId, Pattern, Realm, Topic};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use crate::handle::Shared;
+use crate::port::{Exports, Operations};
+use crate::{Error, Fault, Isolation, PubSub};
+
+/// The routes that are remembered after their gateways have gone.
+const MAX_FORMER: usize = 4096;
+
+/// Why something cannot cross between realms.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum CrossingFault {
+    /// The node is strictly isolated.
+    Forbidden,
+    /// No gateway offers anything of that realm.
+    NoRoute,
+    /// One did, and none that does is working now.
+    NoGateway,
+    /// The gateway's policy does not allow it.
+    Denied,
+    /// The gateway's rate limit is reached. Trying again later is safe.
+    RateLimited,
+}
+
+impl CrossingFault {
+    /// A stable name in snake case.
+    pub fn code(&self) -> &'static str {
+        match self {
+            Self::Forbidden => "cross_realm_forbidden",
+            Self::NoRoute => "no_route",
+            Self::NoGateway => "no_gateway",
+            Self::Denied => "denied_by_policy",
+            Self::RateLimited => "rate_limited",
+        }
+    }
+}
+
+/// A [`CrossingFault`], and what it was about.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{detail}")]
+pub struct CrossingError {
+    fault: CrossingFault,
+    detail: String,
+}
+
+impl CrossingError {
+    #[doc(hidden)]
+    pub fn new(fault: CrossingFault, detail: impl Into<String>) -> Self {
+        Self { fault, detail: detail.into() }
+    }
+
+    /// The kind of refusal.
+    pub fn fault(&self) -> CrossingFault {
+        self.fault
+    }
+}
+
+impl Error {
+    /// What a gateway fails a call with, so that its caller gets this error.
+    #[doc(hidden)]
+    pub fn into_fault(self) -> Fault {
+        let code = match &self {
+            Self::Provider(fault) => return fault.clone(),
+            Self::Crossing(error) => error.fault.code(),
+            Self::Denied(_) => CrossingFault::Denied.code(),
+            Self::Quota(_) => CrossingFault::RateLimited.code(),
+            Self::NoProvider(_) => "no_provider",
+            Self::CallTimeout(_) => "timeout",
+            Self::TooLarge { .. } => return Fault::new("too_large", self),
+            _ => "lost",
+        };
+        Fault::new(&format!("mesh.{code}"), self)
+    }
+
+    /// Undoes [`into_fault`](Self::into_fault).
+    pub(crate) fn from_fault(fault: Fault, procedure: Topic) -> Self {
+        use CrossingFault::*;
+        let Some(code) = fault.code().strip_prefix("mesh.") else { return fault.into() };
+        match [Forbidden, NoRoute, NoGateway, Denied, RateLimited]
+            .into_iter()
+            .find(|known| known.code() == code)
+        {
+            Some(known) => CrossingError::new(known, fault.message()).into(),
+            None if code == "no_provider" => Self::NoProvider(procedure),
+            None if code == "timeout" => Self::CallTimeout(procedure),
+            None if code == "lost" => Self::ProviderLost(procedure),
+            None => fault.into(),
+        }
+    }
+}
+
+/// A gateway, the wire pattern that it advertises, and the operations and note that it gives.
+pub(crate) type Advertised = (NodeId, Pattern, Bytes);
+
+#[derive(Default)]
+pub(crate) struct Crossings {
+    /// With how many adverts say so.
+    pub(crate) routes: watch::Sender<BTreeMap<Advertised, usize>>,
+    former: Mutex<BTreeSet<Pattern>>,
+    /// What this node brings in, if it is a gateway.
+    pub(crate) exports: Mutex<Option<Arc<dyn Exports>>>,
+}
+
+impl Crossings {
+    pub(crate) fn set_route(&self, node: NodeId, pattern: &Pattern, detail: &Bytes, present: bool) {
+        self.routes.send_modify(|routes| {
+            let key = (node, pattern.clone(), detail.clone());
+            let count = routes.remove(&key).unwrap_or(0);
+            let count = if present { count + 1 } else { count.saturating_sub(1) };
+            routes.extend((count > 0).then_some((key, count)));
+        });
+    }
+
+    /// Call before the adverts of `node` go with it.
+    pub(crate) fn member_down(&self, node: NodeId) {
+        let (routes, mut former) = (self.routes.borrow(), self.former.lock());
+        let room = MAX_FORMER.saturating_sub(former.len());
+        former.extend(
+            routes
+                .keys()
+                .filter(|(by, ..)| *by == node)
+                .map(|(_, pattern, _)| pattern.clone())
+                .take(room),
+        );
+    }
+
+    pub(crate) fn exports(&self) -> Option<Arc<dyn Exports>> {
+        self.exports.lock().clone()
+    }
+
+    /// They hold handles on the realm.
+    pub(crate) fn close(&self) {
+        let exports = self.exports.lock().take();
+        drop(exports);
+    }
+}
+
+impl Shared {
+    /// Makes sure that this node hears of gateways' routes, and of who wants what they bring.
+    pub(crate) async fn know_routes(&self) -> Result<(), Error> {
+        self.ensure_route(&Topic::new("$realm")?).await
+    }
+
+    pub(crate) fn check_isolation(&self, other: &str) -> Result<(), Error> {
+        if self.access.isolation == Isolation::Strict {
+            let detail = format!(
+                "this node is strictly isolated in realm {}, so nothing of {other:?} reaches it; set `isolation: gateway`",
+                self.local.realm
+            );
+            return Err(CrossingError::new(CrossingFault::Forbidden, detail).into());
+        }
+        Ok(())
+    }
+
+    /// Says why no gateway would bring in anything of `wire`, a pattern of `realm`, by `operation`.
+    pub(crate) async fn check_route(
+        &self,
+        realm: &Realm,
+        wire: &Pattern,
+        operation: Operations,
+    ) -> Result<(), Error> {
+        self.check_isolation(realm.as_str())?;
+        self.know_routes().await?;
+        let is_of_realm = |pattern: &Pattern| {
+            let scoped = Scoped::of(pattern.as_str());
+            scoped.is_foreign() && scoped.realm().is_none_or(|of| of == *realm)
+        };
+        let routes = self.crossings.routes.borrow();
+        let offers = routes.keys().filter(|(_, pattern, _)| is_of_realm(pattern));
+        let offers: Vec<_> =
+            offers.map(|(_, pattern, detail)| (pattern, Operations::of(detail))).collect();
+        let working =
+            || offers.iter().filter(|(_, operations)| !operations.contains(Operations::DOWN));
+        let name = Scoped::of(wire.as_str()).name;
+        let (fault, detail) = if working()
+            .any(|(pattern, operations)| operations.contains(operation) && pattern.overlaps(wire))
+        {
+            return Ok(());
+        } else if working().next().is_some() {
+            (
+                CrossingFault::Denied,
+                format!(
+                    "realm {realm} has not made {name} public to this one for that; see the gateway's policy"
+                ),
+            )
+        } else if !offers.is_empty() || self.crossings.former.lock().iter().any(is_of_realm) {
+            (
+                CrossingFault::NoGateway,
+                format!("no gateway to realm {realm} is working; try again later"),
+            )
+        } else {
+            (
+                CrossingFault::NoRoute,
+                format!("no gateway brings anything of realm {realm} into this one"),
+            )
+        };
+        Err(CrossingError::new(fault, detail).into())
+    }
+}
+
+/// The wire pattern for reading `pattern` in `realms`, or else in the handle's own, if that may be done.
+/// The handle comes to take only those realms' names.
+pub(crate) async fn readable(
+    handle: &mut PubSub,
+    realms: Option<&str>,
+    pattern: &Pattern,
+) -> Result<Pattern, Error> {
+    let realms = realms.filter(|realms| handle.realm() != *realms);
+    match realms {
+        Some(realms) if realms.contains('*') => {
+            handle.shared().check_isolation(realms)?;
+            *handle = handle.acting(handle.actor().within(Pattern::new(realms)?));
+        }
+        Some(realm) => {
+            let (realm, wire) = (Realm::new(realm)?, scoped::pattern(false, realms, pattern)?);
+            handle.actor().reach(Action::Subscribe, &wire)?;
+            handle.shared().check_route(&realm, &wire, Operations::EVENTS).await?;
+        }
+        None => {}
+    }
+    let wire = scoped::pattern(false, realms, pattern)?;
+    handle.actor().reach(Action::Subscribe, &wire).map(|()| wire)
+}

@@ -1,0 +1,248 @@
+//! Who should hear that a log has grown.
+//!
+//! No node keeps a link to every origin in case it publishes. An origin, or a gateway in its place, tells
+//! the nodes whose adverts match what it has stored, and they pull.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use mesh_log::{Followed, Follower, Log, Source};
+use mesh_wire::{NodeId, Pattern, Topic};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::blocking;
+use super::locate::has_any;
+use super::protocol::{Holding, Kind, MAX_WANTS, Question, Want, condense};
+use crate::handle::Shared;
+
+/// A subscribing node, and this node's log or a source that it derives.
+type Key = (NodeId, Source);
+
+/// What one subscribing node knows of one source.
+#[derive(Default)]
+struct Audience {
+    /// The last sequence that it may want.
+    owed: u64,
+    /// The last that it has been told of, or has acknowledged.
+    told: u64,
+    /// The last that it has acknowledged.
+    acknowledged: u64,
+    /// Its pulls that follow the log, and so need no telling.
+    pulls: usize,
+    telling: bool,
+    /// Patterns that it has begun to advertise, which older events may match. They are kept with this
+    /// node's own log.
+    new_patterns: Vec<Want>,
+}
+
+#[derive(Default)]
+pub(super) struct Audiences {
+    all: Mutex<HashMap<Key, Audience>>,
+    /// Those that need looking at.
+    changed: Mutex<BTreeSet<Key>>,
+    wake: Notify,
+}
+
+impl Audiences {
+    fn change(&self, key: Key, change: impl FnOnce(&mut Audience)) {
+        change(self.all.lock().entry(key).or_default());
+        self.changed.lock().insert(key);
+        self.wake.notify_one();
+    }
+
+    /// The nodes that have not acknowledged all of this node's own events that they may want.
+    pub(super) fn lacking(&self) -> Vec<NodeId> {
+        let all = self.all.lock();
+        let behind = all.iter().filter(|((_, source), audience)| {
+            audience.acknowledged < audience.owed && !source.origin.is_derived()
+        });
+        behind.map(|((node, _), _)| *node).collect()
+    }
+
+    pub(super) fn following(&self, node: NodeId, source: Source) -> Following<'_> {
+        self.change((node, source), |audience| audience.pulls += 1);
+        Following(self, (node, source))
+    }
+}
+
+/// A node is following a source here, for as long as this lives.
+pub(super) struct Following<'a>(&'a Audiences, Key);
+
+impl Following<'_> {
+    pub(super) fn acknowledged(&self, through: u64) {
+        if let Some(audience) = self.0.all.lock().get_mut(&self.1) {
+            audience.told = audience.told.max(through);
+            audience.acknowledged = audience.acknowledged.max(through);
+        }
+    }
+}
+
+impl Drop for Following<'_> {
+    fn drop(&mut self) {
+        self.0.change(self.1, |audience| audience.pulls -= 1);
+    }
+}
+
+impl Shared {
+    /// `node` is gone, and asks for itself if it comes back.
+    pub(super) fn forget_audience(&self, node: NodeId) {
+        let audiences = &self.durable.audiences;
+        let keys: Vec<_> =
+            audiences.all.lock().keys().filter(|(of, _)| *of == node).copied().collect();
+        keys.into_iter().for_each(|key| audiences.change(key, |audience| audience.owed = 0));
+    }
+
+    /// `node` has begun to advertise `pattern`. It may have subscribed well before this node heard.
+    pub(crate) fn advert_arrived(&self, node: NodeId, pattern: &Pattern) {
+        let Some(storage) = self
+            .durable
+            .storage
+            .as_ref()
+            .filter(|_| self.own_tail() > 0 || self.crossings.exports().is_some())
+        else {
+            return;
+        };
+        let Some(pattern) =
+            self.access.claims_of(&node).and_then(|claims| self.access.confine(&claims, pattern))
+        else {
+            return;
+        };
+        self.durable.audiences.change(
+            (node, storage.own.source()),
+            |Audience { new_patterns, .. }| {
+                new_patterns.push(Want { pattern, after: 0, since: 0 });
+                if new_patterns.len() > 4 * MAX_WANTS {
+                    *new_patterns = condense(std::mem::take(new_patterns));
+                }
+            },
+        );
+    }
+
+    /// Tells every node of all that this one has begun to export, since any may have asked too early.
+    pub(crate) fn announce_exports(self: &Arc<Self>) {
+        let shared = self.clone();
+        self.spawn(async move {
+            let everything =
+                ["**", "$realm.**"].into_iter().filter_map(|pattern| Pattern::new(pattern).ok());
+            for Holding { source, through, .. } in shared.exported(everything.collect(), 0).await {
+                let nodes =
+                    shared.live_members().into_iter().filter(|node| shared.may_hear(node, &source));
+                shared.owe(source, through, nodes.collect(), true);
+            }
+        });
+    }
+
+    fn may_hear(&self, node: &NodeId, source: &Source) -> bool {
+        self.access
+            .claims_of(node)
+            .is_some_and(|claims| self.access.may_read_log(&claims, &source.origin))
+    }
+
+    pub(crate) fn announce_derived<'a>(
+        self: &Arc<Self>,
+        source: Source,
+        through: u64,
+        topics: impl Iterator<Item = &'a Topic>,
+    ) {
+        let (nodes, here) = self.interested(topics);
+        self.owe(source, through, nodes, here);
+    }
+
+    /// The other nodes that want any of `topics`, and whether this one does.
+    fn interested<'a>(&self, topics: impl Iterator<Item = &'a Topic>) -> (BTreeSet<NodeId>, bool) {
+        let (table, mut nodes) = (self.local.table.read(), BTreeSet::new());
+        let here = topics
+            .fold(false, |here, topic| table.interested(topic, &self.access, &mut nodes) | here);
+        (nodes, here)
+    }
+
+    fn owe(self: &Arc<Self>, source: Source, through: u64, nodes: BTreeSet<NodeId>, here: bool) {
+        for node in nodes {
+            self.durable
+                .audiences
+                .change((node, source), |audience| audience.owed = audience.owed.max(through));
+        }
+        if here {
+            self.note(source, vec![(self.id, Holding { source, kind: Kind::Origin, through })]);
+        }
+    }
+}
+
+/// Tells the nodes that subscribe to what this one stores, this one included.
+pub(super) async fn announce(shared: Arc<Shared>, log: Log, mut commits: Follower) {
+    let audiences = &shared.durable.audiences;
+    loop {
+        tokio::select! {
+            commit = commits.recv() => match commit {
+                Some(commit) => committed(&shared, &log, &commit),
+                None => return,
+            },
+            () = audiences.wake.notified() => {}
+        }
+        let (changed, mut all) =
+            (std::mem::take(&mut *audiences.changed.lock()), audiences.all.lock());
+        for key in changed {
+            let Some(audience) = all.get_mut(&key).filter(|audience| !audience.telling) else {
+                continue;
+            };
+            let news =
+                (audience.pulls == 0 && audience.owed > audience.told).then_some(audience.owed);
+            if news.is_some() || !audience.new_patterns.is_empty() {
+                audience.telling = true;
+                let wants = condense(std::mem::take(&mut audience.new_patterns));
+                shared.spawn(tell(shared.clone(), log.clone(), key, news, wants));
+            } else if audience.pulls == 0
+                && (audience.acknowledged >= audience.owed || key.1.origin.is_derived())
+            {
+                all.remove(&key);
+            }
+        }
+    }
+}
+
+fn committed(shared: &Arc<Shared>, log: &Log, commit: &Followed) {
+    let (source, replication) = (log.source(), &shared.durable.replication);
+    let ((nodes, here), through) = match commit {
+        Followed::Records(records) => {
+            // Here too, because a publisher need not wait for its acknowledgement.
+            let replicated = records.iter().filter(|record| record.replicas > 1);
+            replication.reach(replicated.map(|record| record.sequence).max().unwrap_or(0));
+            let topics = records.chunk_by(|a, b| a.topic == b.topic).map(|run| &run[0].topic);
+            (
+                shared.interested(topics),
+                records.iter().map(|record| record.sequence).max().unwrap_or(0),
+            )
+        }
+        Followed::Lagged => {
+            replication.reach(log.tail(source));
+            ((shared.live_members().into_iter().collect(), true), log.tail(source))
+        }
+    };
+    shared.owe(source, through, nodes, here);
+}
+
+/// Tells a node how far a source goes, if there is `news` of it, and of those with something for `wants`.
+async fn tell(
+    shared: Arc<Shared>,
+    own: Log,
+    (node, source): Key,
+    news: Option<u64>,
+    wants: Vec<Want>,
+) {
+    let through = if source == own.source() { own.tail(source) } else { news.unwrap_or(0) };
+    let patterns: Vec<_> = wants.into_iter().map(|want| want.pattern).collect();
+    let mut holdings = shared.exported(patterns.clone(), 0).await;
+    let worth_it = news.is_some() || blocking(move || has_any(&own, source, &patterns, 0)).await;
+    holdings.splice(..0, worth_it.then_some(Holding { source, kind: Kind::Origin, through }));
+    holdings.retain(|holding| shared.may_hear(&node, &holding.source));
+    if !holdings.is_empty() {
+        // If it dies instead, it asks for itself when it is back.
+        shared.ask(node, Question::News(holdings)).await;
+    }
+    shared.durable.audiences.change((node, source), |audience| {
+        audience.telling = false;
+        audience.told = audience.told.max(if worth_it { through } else { 0 });
+    });
+}
