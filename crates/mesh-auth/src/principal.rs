@@ -94,27 +94,6 @@ impl Principal {
         self.rights.admin
     }
 
-    /// Decides whether the client may do `action` on `topic`.
-    pub fn authorize(&self, action: Action, topic: &Topic) -> Result<(), Denied> {
-        let in_tenant = |tenant: &TenantId| topic.segments().next() == Some(tenant.as_str());
-        self.decide(action, topic.as_str(), in_tenant, |granted| granted.matches(topic))
-    }
-
-    /// Decides whether any part of `pattern` is open to the client. Each event must still pass
-    /// [`authorize`](Self::authorize) on its own topic.
-    pub fn may_subscribe(&self, pattern: &Pattern) -> Result<(), Denied> {
-        let reaches = |pattern: &Pattern, tenant: &TenantId| {
-            pattern
-                .segments()
-                .next()
-                .is_some_and(|first| first == tenant.as_str() || first.starts_with('*'))
-        };
-        let granted = |granted: &Pattern| {
-            granted.overlaps(pattern) && self.tenant().is_none_or(|tenant| reaches(granted, tenant))
-        };
-        self.decide(Action::Subscribe, pattern.as_str(), |tenant| reaches(pattern, tenant), granted)
-    }
-
     /// Decides whether the token grants `action` on `name`. Tenants are left to [`Rules`](crate::Rules).
     pub fn grants(&self, action: Action, name: &Topic) -> Result<(), Denied> {
         self.granted(action, name.as_str(), |granted| granted.matches(name))
@@ -164,23 +143,5 @@ impl Principal {
         let mut fingerprint = [0; 16];
         hasher.finalize_xof().fill(&mut fingerprint);
         fingerprint
-    }
-
-    fn decide(
-        &self,
-        action: Action,
-        name: &str,
-        in_tenant: impl Fn(&TenantId) -> bool,
-        granted: impl Fn(&Pattern) -> bool,
-    ) -> Result<(), Denied> {
-        match self.tenant() {
-            Some(tenant) if !in_tenant(tenant) => Err(Denied::OutsideTenant {
-                tenant: tenant.clone(),
-                prefix: tenant.to_string(),
-                name: name.into(),
-            }),
-            _ if self.is_admin() || self.rights.patterns(action).iter().any(granted) => Ok(()),
-            _ => Err(Denied::NotGranted { action, name: name.into() }),
-        }
     }
 }

@@ -60,6 +60,12 @@ impl Channel {
 pub struct ChannelSender(SendStream);
 
 impl ChannelSender {
+    /// Sends before streams of lower priority. Events have 0, and control traffic outranks all.
+    pub fn set_priority(&mut self, priority: u8) {
+        // This fails only on a stream that has ended, which the next send reports.
+        let _ = self.0.set_priority(priority.into());
+    }
+
     /// Sends one frame. If this is cancelled, the channel can only be dropped.
     pub async fn send(&mut self, kind: u8, body: Bytes) -> Result<(), LinkError> {
         let mut header = BytesMut::new();

@@ -32,7 +32,7 @@ impl ControlStream {
             if dialled { connection.open_bi().await } else { connection.accept_bi().await };
         let (send, receive) = stream.map_err(LinkError::from_connection)?;
         // Ahead of events and relayed packets. This fails only on a closed stream, as its use will.
-        let _ = send.set_priority(1);
+        let _ = send.set_priority(i32::MAX);
         Ok(Self { connection, send, receive: FrameReader::new(receive) })
     }
 

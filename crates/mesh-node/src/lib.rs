@@ -37,16 +37,19 @@ pub use builder::NodeBuilder;
 pub use bytes::Bytes;
 pub use error::StartError;
 pub use mesh_auth as auth;
+pub use mesh_auth::{ChannelConfig, ChannelName, Visibility};
 pub use mesh_identity as identity;
 pub use mesh_identity::Identity;
 pub use mesh_kad::Config as DhtConfig;
 pub use mesh_link::{Config as LinkConfig, LinkState, LinkStatus, Overflow, Path as LinkPath};
 pub use mesh_log::{Config as LogConfig, Rule as Retention};
 pub use mesh_pubsub::{
-    Ack, Call, Cancelled, Config as RealmConfig, Confirmation, CrossingError, CrossingFault,
-    Cursor, CursorError, DirectoryMode, Error, Event, EventId, Fault, Gap, GapCause, History,
-    Isolation, Member, Message, Page, Provider, PubSub, Qos, Receipt, Replies, Request, Start,
-    Stats, StorageConfig, Subscribe, Subscription,
+    Ack, Call, Cancelled, ChannelError, ChannelMessage, ChannelPublisher, ChannelRefusal,
+    ChannelSubscription, Config as RealmConfig, Confirmation, CrossingError, CrossingFault, Cursor,
+    CursorError, DirectoryMode, Error, Event, EventId, Fault, Gap, GapCause, History, Isolation,
+    Member, Message, OnFailure, OpenChannel, Page, PeerError, Provider, PubSub, PublishReport, Qos,
+    Receipt, Replies, Request, Start, Stats, StorageConfig, Subscribe, SubscribeChannel,
+    Subscription,
 };
 pub use mesh_swim::{Config as MembershipConfig, State as MemberState};
 pub use mesh_wire::{Headers, NodeId, NodeName, Pattern, Realm, Topic};

@@ -70,6 +70,8 @@ pub struct Config {
     pub max_clients: usize,
     /// The most subscriptions, and apart from them the most streams, of one client. Default 1,000.
     pub max_client_subscriptions: usize,
+    /// The most channel subscriptions that one other node may have here. Default 64.
+    pub max_channels_per_peer: usize,
     /// From the certificate.
     pub(crate) tenant: Option<TenantId>,
 }
@@ -94,6 +96,7 @@ impl Default for Config {
             client_linger: Duration::from_secs(60),
             max_clients: 10_000,
             max_client_subscriptions: 1_000,
+            max_channels_per_peer: 64,
         }
     }
 }

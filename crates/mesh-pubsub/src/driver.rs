@@ -251,6 +251,7 @@ impl Shared {
                 self.links.remove_member(id, died);
                 self.member_down(id);
                 self.exchanges.member_down(id);
+                self.channels.member_down(id);
             }
             Output::Overlay { peers, keep_all } => self.links.set_overlay(&peers, keep_all),
             Output::Neighbourhood(neighbourhood) => self.links.set_neighbourhood(neighbourhood),

@@ -15,6 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::access::{Access, Actor};
 use crate::calls::Calls;
+use crate::channels::Channels;
 use crate::control::Control;
 use crate::driver::{self, Machine};
 use crate::durable::{Durable, Storage};
@@ -49,6 +50,7 @@ pub(crate) struct Shared {
     pub(crate) access: Arc<Access>,
     pub(crate) crossings: crate::crossing::Crossings,
     pub(crate) calls: Calls,
+    pub(crate) channels: Channels,
     pub(crate) groups: Groups,
     pub(crate) exchanges: Exchanges,
     pub(crate) runtime: tokio::runtime::Handle,
@@ -185,6 +187,7 @@ impl PubSub {
             access: access.clone(),
             crossings: Default::default(),
             calls: Calls::default(),
+            channels: Channels::new(access.changes()),
             groups: Groups::default(),
             exchanges: Exchanges::default(),
             runtime: tokio::runtime::Handle::current(),

@@ -25,6 +25,7 @@
 
 mod access;
 mod calls;
+mod channels;
 mod clock;
 mod config;
 mod control;
@@ -47,6 +48,10 @@ mod subscription;
 mod table;
 
 pub use calls::{Call, Provider, Replies};
+pub use channels::{
+    ChannelError, ChannelMessage, ChannelPublisher, ChannelRefusal, ChannelSubscription, OnFailure,
+    OpenChannel, PeerError, PublishReport, SubscribeChannel,
+};
 pub use config::{Config, DirectoryMode, Isolation};
 pub use crossing::{CrossingError, CrossingFault};
 pub use durable::{Ack, History, StorageConfig};

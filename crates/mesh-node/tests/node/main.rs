@@ -4,6 +4,7 @@
 #[cfg(all(unix, feature = "cli"))]
 mod binary;
 mod calls;
+mod channels;
 mod delivery;
 mod flow;
 mod groups;

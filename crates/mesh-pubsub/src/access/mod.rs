@@ -96,7 +96,6 @@ impl Access {
     }
 
     /// Ticks when a decision may have changed: with the rules, or with a node's certificate.
-    #[expect(dead_code, reason = "for channels")]
     pub(crate) fn changes(&self) -> watch::Receiver<()> {
         self.changes.subscribe()
     }

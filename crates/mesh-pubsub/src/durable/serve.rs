@@ -187,6 +187,9 @@ impl Shared {
                 (crate::calls::OFFER, body) => {
                     self.serve_call(&mut channel, &body).await.ok_or(Failure::Silent)
                 }
+                (crate::channels::SUBSCRIBE, body) => {
+                    self.serve_subscriber(&mut channel, &body).await.ok_or(Failure::Silent)
+                }
                 (crate::groups::DEAL, body) => {
                     self.serve_deal(&mut channel, &body).await.ok_or(Failure::Silent)
                 }

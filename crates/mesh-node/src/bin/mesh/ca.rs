@@ -199,11 +199,16 @@ pub(crate) enum TokenCommand {
         #[arg(long, default_value = "1h", value_parser = humantime::parse_duration)]
         ttl: Duration,
     },
+    /// Print a token that lets one node use one channel
+    Channel(crate::channel_token::Args),
 }
 
 impl TokenCommand {
     pub(crate) fn run(self) -> Result<()> {
-        let Self::Issue { ca, rights, ttl } = self;
+        let (ca, rights, ttl) = match self {
+            Self::Issue { ca, rights, ttl } => (ca, rights, ttl),
+            Self::Channel(args) => return args.run(),
+        };
         let Rights { client, tenant, publish, subscribe, call, register, admin } = rights;
         let mut grant = tenant.into_iter().fold(Grant::new(&client)?, Grant::tenant);
         for (action, patterns) in [

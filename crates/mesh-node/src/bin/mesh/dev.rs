@@ -102,7 +102,7 @@ fn plan(ca: &Authority, folder: &Path, number: u16, api_port: u16) -> Result<Pla
         .data_dir(folder.join("data").join(&name))
         // What any system grants, so that a first run does not open with warnings about tuning.
         .configure_links(|links| links.socket_buffer = 200 << 10);
-    Ok(Plan { node, identities: vec![identity], api: Some(api) })
+    Ok(Plan { node, identities: vec![identity], rules: Vec::new(), api: Some(api) })
 }
 
 fn url(running: &Running) -> String {

@@ -1,10 +1,12 @@
 //! The `mesh` binary.
 
 mod ca;
+mod channel_token;
 mod client;
 mod config;
 mod dev;
 mod log;
+mod policy;
 mod run;
 mod terminal;
 
@@ -44,11 +46,14 @@ enum Command {
         #[arg(long, value_name = "FILE")]
         config: PathBuf,
     },
-    /// Check a node's settings and certificates without starting it
+    /// Check a file, and those that it names, without starting a node
     Check {
-        /// The node's settings
+        /// A node's settings, or a rules file
         file: PathBuf,
     },
+    /// Ask rules what they would decide
+    #[command(subcommand)]
+    Policy(policy::Command),
     /// Publish events
     Pub(client::publish::Args),
     /// Print the events that match a pattern
@@ -90,10 +95,8 @@ fn execute(command: Command) -> Result<()> {
     match command {
         Command::Ca(command) => command.run(),
         Command::Token(command) => command.run(),
-        Command::Check { file } => {
-            config::load(&file)?;
-            terminal::say(&format!("{} is valid", file.display()))
-        }
+        Command::Check { file } => config::check(&file),
+        Command::Policy(command) => command.run(),
         Command::Dev(args) => with_runtime("warn", dev::run(args)),
         Command::Run { config } => with_runtime("info", run::run(config::load(&config)?)),
         Command::Pub(args) => with_runtime("off", args.run()),

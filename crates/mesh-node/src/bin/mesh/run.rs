@@ -6,11 +6,15 @@ use anyhow::{Result, bail};
 use mesh_api::Server;
 use mesh_node::{Identity, Node, NodeBuilder};
 
+use crate::config::rules::RulesFile;
+
 /// All that it takes to start a node.
 pub(crate) struct Plan {
     pub(crate) node: NodeBuilder,
     /// One for each of the node's realms, in their order.
     pub(crate) identities: Vec<Identity>,
+    /// In the same order.
+    pub(crate) rules: Vec<Option<RulesFile>>,
     pub(crate) api: Option<mesh_api::Config>,
 }
 
@@ -27,6 +31,11 @@ impl Plan {
             None => None,
         };
         let node = self.node.start().await?;
+        for (file, realm) in self.rules.into_iter().zip(node.realms()) {
+            if let Some(file) = file {
+                tokio::spawn(file.follow(realm.clone()));
+            }
+        }
         let realms: Vec<_> =
             self.identities.into_iter().zip(node.realms().iter().cloned()).collect();
         let api = listener.map(|listener| listener.serve(&realms)).transpose()?;

@@ -3,4 +3,5 @@
 mod crashes;
 mod mistakes;
 mod realm;
+mod rules;
 mod site;

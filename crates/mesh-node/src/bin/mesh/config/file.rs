@@ -14,11 +14,11 @@ use super::values::{Address, Size, Span};
 /// Declares a section, and an `apply` that copies each key that is set to the setting of its name.
 /// The keys after the `;` are for the caller to deal with.
 macro_rules! section {
-    ($name:ident => $settings:ty { $($key:ident: $kind:ty,)* ; $($other:ident: $other_kind:ty,)* }) => {
+    ($name:ident => $settings:ty { $($key:ident: $kind:ty,)* ; $($(#[$meta:meta])* $other:ident: $other_kind:ty,)* }) => {
         #[derive(Default, Deserialize)]
         #[serde(deny_unknown_fields)]
         pub(super) struct $name {
-            $(pub(super) $other: $other_kind,)*
+            $($(#[$meta])* pub(super) $other: $other_kind,)*
             $($key: Option<$kind>,)*
         }
 
@@ -112,7 +112,8 @@ section!(RealmSection => RealmConfig {
     ;
     identity: PathBuf,
     isolation: Option<Isolation>,
-    rules: Option<IgnoredAny>,
+    #[serde(default, deserialize_with = "super::values::given")]
+    rules: Option<PathBuf>,
     storage: Option<StorageSection>,
     topics: Option<Vec<TopicSection>>,
 });

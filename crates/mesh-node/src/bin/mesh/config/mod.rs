@@ -1,6 +1,8 @@
 //! From a `node.yaml` to the plan of a node.
 
+mod check;
 mod file;
+pub(crate) mod rules;
 mod values;
 mod yaml;
 
@@ -11,7 +13,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use mesh_node::{Identity, LinkConfig, Node, RealmConfig, Retention, StorageConfig};
 
+pub(crate) use self::check::check;
 use self::file::{Isolation, NodeFile, RealmSection, StorageSection, TopicSection};
+use self::rules::RulesFile;
 use crate::run::Plan;
 
 const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 4433);
@@ -32,8 +36,13 @@ fn plan(file: NodeFile, base: &Path) -> Result<Plan> {
     links.validate()?;
 
     let mut realms: Vec<(Identity, RealmConfig)> = Vec::new();
-    for section in file.realms.unwrap_or_default() {
-        let (identity, config) = realm(section, file.advertise.clone(), base)?;
+    let mut rules = Vec::new();
+    for mut section in file.realms.unwrap_or_default() {
+        let rules_file =
+            section.rules.take().map(|path| RulesFile::open(base.join(path))).transpose()?;
+        let (identity, mut config) = realm(section, file.advertise.clone(), base)?;
+        config.rules = rules_file.as_ref().map(RulesFile::rules).unwrap_or_default();
+        rules.push(rules_file);
         let name = identity.claims().realm();
         let twice = realms.iter().any(|(other, _)| other.claims().realm() == name);
         ensure!(!twice, "realm {name} is listed twice; a node has one identity in a realm");
@@ -69,7 +78,7 @@ fn plan(file: NodeFile, base: &Path) -> Result<Plan> {
     section.apply(&mut api);
     api.validate()?;
     api.check_files(&identities)?;
-    Ok(Plan { node, identities, api: enabled.then_some(api) })
+    Ok(Plan { node, identities, rules, api: enabled.then_some(api) })
 }
 
 fn realm(
@@ -77,11 +86,6 @@ fn realm(
     advertise: Option<String>,
     base: &Path,
 ) -> Result<(Identity, RealmConfig)> {
-    // To ignore these would leave a node more open, or more closed, than its operator believes.
-    ensure!(
-        section.rules.is_none(),
-        "this version has no access rules beyond tokens; remove `rules`"
-    );
     let strict = matches!(section.isolation, None | Some(Isolation::Strict));
     ensure!(strict, "this version has no gateways, so `isolation` can only be `strict`");
 

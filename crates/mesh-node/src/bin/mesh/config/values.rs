@@ -5,6 +5,14 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
+/// Reads a path that may be left out but not left blank, because leaving it out allows more.
+pub(super) fn given<'de, D: serde::Deserializer<'de>>(
+    from: D,
+) -> Result<Option<std::path::PathBuf>, D::Error> {
+    let blank = || serde::de::Error::custom("the key has no value; name a file, or remove the key");
+    Option::deserialize(from)?.ok_or_else(blank).map(Some)
+}
+
 /// A time with its unit: `500ms`, `2s`, `1h 30m`.
 #[derive(Deserialize)]
 #[serde(try_from = "String")]
