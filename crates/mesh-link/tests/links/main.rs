@@ -1,6 +1,8 @@
 //! Links over real QUIC on loopback.
 #![allow(clippy::unwrap_used)]
 
+mod dns;
+mod dnsmasq;
 mod events;
 mod handshake;
 mod lifecycle;
