@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use mesh_wire::{NodeName, Realm};
 use rcgen::{
@@ -13,10 +13,12 @@ use rcgen::{
 
 use crate::claims::{parse_certificate, uris};
 use crate::ledger::{Entry, Kind, Ledger};
-use crate::parts::Parts;
 use crate::request::CLOCK_SKEW;
-use crate::text::Text;
-use crate::{ClientRequest, Error, Identity, Request, Result, date, federation, folder, subject};
+use crate::text::{Text, certificate_pem};
+use crate::{
+    ClientRequest, Error, Issued, Request, Result, SigningRequest, date, federation, folder,
+    subject,
+};
 
 /// Ten years.
 const LIFETIME: u64 = 3653 * 86_400;
@@ -33,6 +35,8 @@ const LIFETIME: u64 = 3653 * 86_400;
 /// | `crl.pem` | the revocation list, once there is one |
 pub struct Authority {
     realm: Realm,
+    /// Its own root, and with it any others that nodes are to trust.
+    root_pem: String,
     roots_pem: String,
     expires: SystemTime,
     issuer: Issuer<'static, KeyPair>,
@@ -58,9 +62,11 @@ impl Authority {
         params.subject_alt_names = vec![SanType::URI(uri)];
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
+        let root_pem = certificate_pem(params.self_signed(&key).map_err(Error::crypto)?.der());
         Ok(Self {
             realm: realm.clone(),
-            roots_pem: certificate_pem(params.self_signed(&key).map_err(Error::crypto)?.der()),
+            roots_pem: root_pem.clone(),
+            root_pem,
             expires: date::from_seconds(now + LIFETIME),
             issuer: Issuer::new(params, key),
             token_key: new_key()?,
@@ -70,7 +76,27 @@ impl Authority {
 
     /// Makes an authority in `dir`. If one of its files is there already, nothing is changed.
     pub fn init(realm: &Realm, dir: impl AsRef<Path>) -> Result<Self> {
-        let (new, dir) = (Self::generate(realm)?, dir.as_ref());
+        Self::store(Self::generate(realm)?, dir.as_ref())
+    }
+
+    /// Makes a successor in `dir`, with a new root and the same token key. Its `ca.pem` holds this
+    /// authority's roots too, until [`retire_others`](Self::retire_others).
+    pub fn rotate(&self, dir: impl AsRef<Path>) -> Result<Self> {
+        let mut new = Self::generate(&self.realm)?;
+        new.roots_pem += &self.roots_pem;
+        new.token_key = KeyPair::try_from(self.token_signing_key()).map_err(Error::crypto)?;
+        Self::store(new, dir.as_ref())
+    }
+
+    /// Leaves only its own root in its `ca.pem`. Returns whether there were others.
+    pub fn retire_others(&mut self) -> Result<bool> {
+        if let Some(dir) = &self.dir {
+            folder::replace(dir, folder::ROOTS, &self.root_pem)?;
+        }
+        Ok(std::mem::replace(&mut self.roots_pem, self.root_pem.clone()) != self.root_pem)
+    }
+
+    fn store(new: Self, dir: &Path) -> Result<Self> {
         let files = [
             (folder::CA_KEY, &*new.issuer.key().serialize_pem()),
             (folder::TOKEN_KEY, &new.token_key.serialize_pem()),
@@ -103,6 +129,7 @@ impl Authority {
         let realm = uris(&root).iter().find_map(|uri| uri.strip_prefix("spiffe://")?.parse().ok());
         Ok(Self {
             realm: realm.ok_or_else(foreign)?,
+            root_pem: certificate_pem(der),
             // Written anew, so that a key which was pasted into the file never reaches a node.
             roots_pem: certificates.iter().map(|der| certificate_pem(der)).collect(),
             expires: date::from_asn1(root.validity().not_after),
@@ -124,18 +151,44 @@ impl Authority {
 
     /// Makes a key and a certificate for a node. The serial is on record before this returns.
     pub fn issue(&self, request: &Request) -> Result<Issued> {
-        self.sign(Kind::Node, request, &request.units()?)
+        self.sign_new_key(Kind::Node, request, &request.units()?)
+    }
+
+    /// Like [`issue`](Self::issue), for a key that stays on its node.
+    pub fn issue_for(&self, request: &Request, key: &SigningRequest) -> Result<Issued> {
+        self.sign(Kind::Node, request, &request.units()?, &key.0)
+    }
+
+    /// Makes the key and certificate of an intermediate CA, for a [`Renewer`](crate::Renewer).
+    /// Whoever holds that key can vouch for anything in the realm, until `name` is revoked.
+    pub fn issue_intermediate(&self, name: NodeName, ttl: Duration) -> Result<Issued> {
+        // Revocation lists and lineages are matched by the CA's name, so no two CAs may share one.
+        let unit = format!("mesh intermediate {:012x}", new_serial()? >> 80);
+        let issued =
+            self.sign_new_key(Kind::Intermediate, &Request::new(name).ttl(ttl), &[unit])?;
+        Ok(Issued { roots: self.root_pem.clone(), ..issued })
     }
 
     /// Makes a key and a certificate with which a client uses nodes' APIs. No node can use it.
     pub fn issue_client(&self, request: &ClientRequest) -> Result<Issued> {
-        self.sign(Kind::Client, &request.common, &request.units()?)
+        self.sign_new_key(Kind::Client, &request.common, &request.units()?)
     }
 
-    fn sign(&self, kind: Kind, request: &Request, units: &[String]) -> Result<Issued> {
+    fn sign_new_key(&self, kind: Kind, request: &Request, units: &[String]) -> Result<Issued> {
+        let key = new_key()?;
+        Ok(Issued { key: Some(key.serialize_pem()), ..self.sign(kind, request, units, &key)? })
+    }
+
+    fn sign(
+        &self,
+        kind: Kind,
+        request: &Request,
+        units: &[String],
+        key: &impl PublicKeyData,
+    ) -> Result<Issued> {
         let now = date::seconds(SystemTime::now());
         let (start, end) = request.validity(now, self.expires)?;
-        let (key, serial) = (new_key()?, new_serial()?);
+        let serial = new_serial()?;
         let mut params = params(serial, start, end);
         // rcgen marks the alternative names critical if the subject is empty.
         params.distinguished_name.push(DnType::CommonName, request.name.as_str());
@@ -148,12 +201,16 @@ impl Authority {
                 params.extended_key_usages =
                     vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
             }
+            Kind::Intermediate => {
+                params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+                params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
+            }
             Kind::Client => {
                 params.subject_alt_names = vec![request.uri(&self.realm, "client")?];
                 params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
             }
         }
-        let draft = params.signed_by(&key, &self.issuer).map_err(Error::crypto)?;
+        let draft = params.signed_by(key, &self.issuer).map_err(Error::crypto)?;
         let der = subject::replace(draft.der(), request.name.as_str(), units, self.issuer.key())?;
 
         if let Some(dir) = &self.dir {
@@ -167,7 +224,7 @@ impl Authority {
             start: date::from_seconds(start),
             expires: date::from_seconds(end),
             cert: certificate_pem(&der),
-            key: key.serialize_pem(),
+            key: None,
             roots: self.roots_pem.clone(),
             token_key: self.token_key.public_key_pem(),
         })
@@ -241,54 +298,7 @@ impl fmt::Debug for Authority {
     }
 }
 
-/// A new key and certificate.
-pub struct Issued {
-    name: NodeName,
-    start: SystemTime,
-    expires: SystemTime,
-    cert: String,
-    key: String,
-    roots: String,
-    token_key: String,
-}
-
-impl Issued {
-    /// Writes `cert.pem`, `key.pem` (mode 0600), `ca.pem` and `token.pub.pem` to `dir`, which is
-    /// made if need be. If one of them is there already, or writing fails, nothing is changed.
-    pub fn write(&self, dir: impl AsRef<Path>) -> Result<()> {
-        let files = [
-            (folder::KEY, &*self.key),
-            (folder::ROOTS, &self.roots),
-            (folder::TOKEN_PUBLIC, &self.token_key),
-            (folder::CERT, &self.cert),
-        ];
-        folder::create(dir.as_ref(), &files)
-    }
-
-    /// The node's identity, without files.
-    ///
-    /// Unlike [`Identity::load`], this does not ask whether the certificate is valid today, so a
-    /// test can present an expired one to a peer.
-    pub fn identity(&self) -> Result<Identity> {
-        let mut parts =
-            Parts::new(self.cert.as_bytes(), self.key.as_bytes(), self.roots.as_bytes())?;
-        parts.token_key = Some(Text::new("the token key", self.token_key.as_bytes())?);
-        Identity::assemble(&parts, self.start)
-    }
-
-    /// When the certificate ends.
-    pub fn expires(&self) -> SystemTime {
-        self.expires
-    }
-}
-
-impl fmt::Debug for Issued {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Issued").field("name", &self.name).finish_non_exhaustive()
-    }
-}
-
-fn params(serial: u128, start: u64, end: u64) -> CertificateParams {
+pub(crate) fn params(serial: u128, start: u64, end: u64) -> CertificateParams {
     let mut params = CertificateParams::default();
     params.distinguished_name = DistinguishedName::new();
     params.serial_number = Some(SerialNumber::from_slice(&serial.to_be_bytes()));
@@ -298,24 +308,23 @@ fn params(serial: u128, start: u64, end: u64) -> CertificateParams {
 
 /// 126 random bits. The top two are fixed, so that DER neither pads nor shortens it.
 fn new_serial() -> Result<u128> {
-    let mut bytes = [0; 16];
-    let random = crate::tls::provider().secure_random;
-    random.fill(&mut bytes).map_err(|_| Error::crypto("the system has no random numbers"))?;
-    Ok(u128::from_be_bytes(bytes) >> 2 | 1 << 126)
+    Ok(u128::from_be_bytes(random()?) >> 2 | 1 << 126)
 }
 
-fn new_key() -> Result<KeyPair> {
+pub(crate) fn random<const N: usize>() -> Result<[u8; N]> {
+    let mut bytes = [0; N];
+    let random = crate::tls::provider().secure_random;
+    random.fill(&mut bytes).map_err(|_| Error::crypto("the system has no random numbers"))?;
+    Ok(bytes)
+}
+
+pub(crate) fn new_key() -> Result<KeyPair> {
     KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256).map_err(Error::crypto)
 }
 
-fn read_key(text: &Text) -> Result<KeyPair> {
+pub(crate) fn read_key(text: &Text) -> Result<KeyPair> {
     KeyPair::try_from(&text.private_key()?)
         .ok()
         .filter(|key| key.is_compatible(&PKCS_ECDSA_P256_SHA256))
         .ok_or_else(|| text.invalid("is not a P-256 key in PKCS#8; restore it from a backup"))
-}
-
-fn certificate_pem(der: &[u8]) -> String {
-    let config = pem::EncodeConfig::new().set_line_ending(pem::LineEnding::LF);
-    pem::encode_config(&pem::Pem::new("CERTIFICATE", der), config)
 }

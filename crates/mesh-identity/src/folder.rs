@@ -11,6 +11,7 @@ pub(crate) const KEY: &str = "key.pem";
 pub(crate) const ROOTS: &str = "ca.pem";
 pub(crate) const CRL: &str = "crl.pem";
 pub(crate) const TOKEN_PUBLIC: &str = "token.pub.pem";
+pub(crate) const REQUEST: &str = "request.pem";
 pub(crate) const CA_KEY: &str = "ca.key.pem";
 pub(crate) const TOKEN_KEY: &str = "token.key.pem";
 pub(crate) const LEDGER: &str = "issued.json";

@@ -32,6 +32,7 @@ pub(crate) enum Kind {
     #[default]
     Node,
     Client,
+    Intermediate,
 }
 
 impl Kind {
@@ -99,11 +100,17 @@ impl Ledger {
     ) -> Result<()> {
         // Only when it must be: a clock that is set ahead would otherwise undo revocations.
         if self.issued.len() >= MAX_ENTRIES {
-            self.issued.retain(|entry| entry.expires >= now);
+            // A node's certificate may live on in renewals, which only its serial can revoke.
+            let renewers = self
+                .issued
+                .iter()
+                .any(|entry| entry.kind == Kind::Intermediate && entry.expires >= now);
+            self.issued
+                .retain(|entry| entry.expires >= now || renewers && entry.kind == Kind::Node);
         }
         if self.issued.len() >= MAX_ENTRIES {
             return Err(Error::Request(format!(
-                "this CA has {MAX_ENTRIES} unexpired certificates, which is its limit; add another CA"
+                "this CA has {MAX_ENTRIES} certificates that may be in use, which is its limit; add another CA"
             )));
         }
         self.issued.push(Entry { name, kind, serial, expires, revoked: None, unknown: Map::new() });
@@ -134,16 +141,16 @@ mod tests {
         let (mut ledger, end) = (Ledger::new(), 9_999_999_999);
         let mut sizes = [0; 2];
         for size in &mut sizes {
-            ledger.add(Kind::Client, name.clone(), 1, end, 0).unwrap();
+            ledger.add(Kind::Intermediate, name.clone(), 1, end, 0).unwrap();
             ledger.issued.iter_mut().for_each(|entry| entry.revoked = Some(end));
             *size = ledger.to_json().len();
         }
         assert!((sizes[0] + (sizes[1] - sizes[0]) * MAX_ENTRIES) as u64 <= crate::text::MAX_FILE);
         while ledger.issued.len() < MAX_ENTRIES {
-            ledger.add(Kind::Client, name.clone(), 1, end, 0).unwrap();
+            ledger.add(Kind::Intermediate, name.clone(), 1, end, 0).unwrap();
         }
-        assert!(ledger.add(Kind::Client, name.clone(), 2, end + 9, end).is_err());
-        ledger.add(Kind::Client, name, 2, end + 9, end + 1).unwrap();
+        assert!(ledger.add(Kind::Intermediate, name.clone(), 2, end + 9, end).is_err());
+        ledger.add(Kind::Intermediate, name, 2, end + 9, end + 1).unwrap();
         assert_eq!(ledger.issued.len(), 1);
     }
 }

@@ -20,6 +20,10 @@ impl Lineage {
         })
     }
 
+    pub(crate) fn serial(self, random: [u8; 6]) -> Vec<u8> {
+        [&MARKER[..], &self.0, &random].concat()
+    }
+
     pub(crate) fn of_renewed(serial: &[u8]) -> Option<Self> {
         let (lineage, random) = serial.strip_prefix(&MARKER)?.split_first_chunk()?;
         (random.len() == 6).then_some(Self(*lineage))

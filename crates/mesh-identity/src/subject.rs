@@ -1,9 +1,10 @@
-//! Subjects with several OU values.
+//! What rcgen cannot write: subjects with several OU values, and copies of a certificate.
 //!
 //! rcgen keeps a subject in a map by attribute type, so a second OU replaces the first. It still
-//! writes all the rest of a certificate; this module swaps the subject and signs again.
+//! writes a draft of each certificate; this module swaps some fields and signs again.
 
 use rcgen::{KeyPair, SigningKey};
+use yasna::Tag;
 use yasna::models::ObjectIdentifier;
 
 use crate::{Error, Result};
@@ -12,25 +13,72 @@ const COMMON_NAME: [u64; 4] = [2, 5, 4, 3];
 const UNIT: [u64; 4] = [2, 5, 4, 11];
 /// X.509's bound on a common name. Ours is only for people to read, so it can be cut.
 const MAX_COMMON_NAME: usize = 64;
-/// The subject follows version, serial, algorithm, issuer and validity.
-const SUBJECT_FIELD: usize = 5;
+// The places of fields in a certificate's body, after version, serial and algorithm.
+const ISSUER: usize = 3;
+const SUBJECT: usize = 5;
+const PUBLIC_KEY: usize = 6;
 
-/// `certificate` with a subject of `units` and `name`, signed by `key` as the original was.
+/// The extensions that speak of the issuer, in DER: its key id, its lists, and where to find it.
+const OF_THE_ISSUER: [&[u8]; 3] =
+    [&[6, 3, 85, 29, 35], &[6, 3, 85, 29, 31], &[6, 8, 43, 6, 1, 5, 5, 7, 1, 1]];
+
+/// `draft` with a subject of `units` and `name`, signed by `key` as it was.
 pub(crate) fn replace(
-    certificate: &[u8],
+    draft: &[u8],
     name: &str,
     units: &[String],
     key: &KeyPair,
 ) -> Result<Vec<u8>> {
-    let unexpected = || Error::crypto("a new certificate has an unexpected layout");
+    let (mut body, algorithm) = open(draft)?;
+    body[SUBJECT] = subject(name, units);
+    sign(&body, algorithm, key)
+}
+
+/// `draft` with all that `old` says of its subject: name, key and extensions.
+pub(crate) fn carry_over(
+    draft: &[u8],
+    issuer: &[u8],
+    old: &[u8],
+    key: &KeyPair,
+) -> Result<Vec<u8>> {
+    let ((mut body, algorithm), (old, _)) = (open(draft)?, open(old)?);
+    let mut all = extensions(&body)?;
+    for extension in extensions(&old)? {
+        if !fields(&extension)?.first().is_some_and(|id| OF_THE_ISSUER.contains(&&id[..])) {
+            all.push(extension);
+        }
+    }
+    body[ISSUER] = issuer.into();
+    body.truncate(SUBJECT);
+    body.extend_from_slice(&old[SUBJECT..=PUBLIC_KEY]);
+    body.push(yasna::construct_der(|writer| {
+        writer.write_tagged(Tag::context(3), |writer| writer.write_der(&sequence(&all)));
+    }));
+    sign(&body, algorithm, key)
+}
+
+/// The fields of a certificate's body, at least as far as its key, and its signature's algorithm.
+fn open(certificate: &[u8]) -> Result<(Vec<Vec<u8>>, Vec<u8>)> {
+    let unexpected = || Error::crypto("a certificate has an unexpected layout");
     let [body, algorithm, _] = &fields(certificate)?[..] else { return Err(unexpected()) };
-    let mut body = fields(body)?;
-    *body.get_mut(SUBJECT_FIELD).ok_or_else(unexpected)? = subject(name, units);
-    let body = sequence(&body);
+    let body = Some(fields(body)?).filter(|body| body.len() > PUBLIC_KEY).ok_or_else(unexpected)?;
+    Ok((body, algorithm.clone()))
+}
+
+fn extensions(body: &[Vec<u8>]) -> Result<Vec<Vec<u8>>> {
+    let Some(last) = body[PUBLIC_KEY + 1..].last() else { return Ok(Vec::new()) };
+    let list = yasna::parse_der(last, |reader| {
+        reader.read_tagged(Tag::context(3), |list| list.read_der())
+    });
+    fields(&list.map_err(Error::crypto)?)
+}
+
+fn sign(body: &[Vec<u8>], algorithm: Vec<u8>, key: &KeyPair) -> Result<Vec<u8>> {
+    let body = sequence(body);
     let signature = key.sign(&body).map_err(Error::crypto)?;
     let signature =
         yasna::construct_der(|writer| writer.write_bitvec_bytes(&signature, signature.len() * 8));
-    Ok(sequence(&[body, algorithm.clone(), signature]))
+    Ok(sequence(&[body, algorithm, signature]))
 }
 
 fn subject(name: &str, units: &[String]) -> Vec<u8> {

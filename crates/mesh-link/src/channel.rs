@@ -5,11 +5,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytes::{Bytes, BytesMut};
+use mesh_wire::WireError;
 use mesh_wire::frame::{self, FrameType};
 use quinn::{RecvStream, SendStream};
 
+use crate::compression::Compression;
 use crate::frames::FrameReader;
 use crate::{LinkError, Remote};
+
+/// A type and the longest length.
+const MAX_HEADER: usize = 11;
 
 /// Counts one user for as long as it lives.
 #[derive(Debug)]
@@ -29,7 +34,7 @@ impl Drop for InUse {
 }
 
 /// A conversation with one peer, with its own order and flow control. The types of its frames are
-/// its user's to choose.
+/// its user's to choose, below 255.
 ///
 /// It keeps its link from closing as idle, and breaks if the link does. Unread bytes count against
 /// the whole link, so read promptly, and ask for no more than can be taken.
@@ -50,33 +55,47 @@ impl Channel {
         (send, receive): (SendStream, RecvStream),
         in_use: InUse,
     ) -> Self {
-        let receiver = ChannelReceiver { frames: FrameReader::new(receive), _in_use: in_use };
-        Self { remote, sender: ChannelSender(send), receiver }
+        let (frames, compression) = (FrameReader::new(receive), remote.compression.clone());
+        let sender = ChannelSender { stream: send, compression: compression.clone() };
+        Self { remote, sender, receiver: ChannelReceiver { frames, compression, _in_use: in_use } }
     }
 }
 
 /// The sending half of a [`Channel`]. Dropping it ends the stream after what was sent.
 #[derive(Debug)]
-pub struct ChannelSender(SendStream);
+pub struct ChannelSender {
+    stream: SendStream,
+    compression: Option<Compression>,
+}
 
 impl ChannelSender {
     /// Sends before streams of lower priority. Events have 0, and control traffic outranks all.
     pub fn set_priority(&mut self, priority: u8) {
         // This fails only on a stream that has ended, which the next send reports.
-        let _ = self.0.set_priority(priority.into());
+        let _ = self.stream.set_priority(priority.into());
     }
 
     /// Sends one frame. If this is cancelled, the channel can only be dropped.
     pub async fn send(&mut self, kind: u8, body: Bytes) -> Result<(), LinkError> {
+        if FrameType(kind) == FrameType::COMPRESSED {
+            return Err(LinkError::lost("frame type 255 is the link's own; use another"));
+        }
         let mut header = BytesMut::new();
         frame::put_header(&mut header, FrameType(kind), body.len());
-        self.0.write_all_chunks(&mut [header.freeze(), body]).await.map_err(LinkError::from_write)
+        let mut chunks = [header.freeze(), body];
+        let written =
+            match self.compression.as_ref().and_then(|zstd| zstd.pack(&chunks, usize::MAX)) {
+                Some(packed) => self.stream.write_chunk(packed).await,
+                None => self.stream.write_all_chunks(&mut chunks).await,
+            };
+        written.map_err(LinkError::from_write)
     }
 }
 
 /// The receiving half of a [`Channel`].
 pub struct ChannelReceiver {
     frames: FrameReader,
+    compression: Option<Compression>,
     _in_use: InUse,
 }
 
@@ -88,7 +107,15 @@ impl ChannelReceiver {
             .next(max_body)
             .await?
             .ok_or(LinkError::lost("the peer ended the channel"))?;
-        Ok((kind.0, body))
+        let Some(compression) = self.compression.as_ref().filter(|_| kind == FrameType::COMPRESSED)
+        else {
+            return Ok((kind.0, body));
+        };
+        let inner = compression.unpack(&body, max_body.saturating_add(MAX_HEADER))?;
+        let header =
+            frame::peek(&inner, max_body)?.filter(|header| header.frame_len == inner.len());
+        let header = header.ok_or(WireError::Invalid("compressed frame"))?;
+        Ok((header.kind.0, inner.slice(header.body_start..)))
     }
 }
 

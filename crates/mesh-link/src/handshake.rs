@@ -138,23 +138,25 @@ async fn greet(
         .connection
         .peer_identity()
         .and_then(|any| any.downcast::<Vec<CertificateDer>>().ok());
-    let claims = (shared.identity.admit(&chain.unwrap_or_default(), SystemTime::now()))
+    let chain = *chain.unwrap_or_default();
+    let claims = (shared.identity.admit(&chain, SystemTime::now()))
         .map_err(|error| Refusal::Certificate.because(error))?;
     if let Some(expected) = expected.filter(|expected| *expected != claims.id()) {
         let reason = format!("{} answers at the address of node {expected:?}", claims.name());
         return Err(Refusal::WrongNode.because(reason));
     }
 
+    let hello = shared.hello.encode(&shared.identity.current_claims());
     let dialled = control.connection.side().is_client();
     if dialled {
-        control.say(FrameType::HELLO, &shared.hello.encode()).await?;
+        control.say(FrameType::HELLO, &hello).await?;
     }
-    let remote = shared.hello.check(&control.expect(FrameType::HELLO).await?, claims)?;
+    let remote = shared.hello.check(&control.expect(FrameType::HELLO).await?, claims, chain)?;
     if let Some(sink) = &shared.sink {
         sink.admit(remote.claims()).map_err(|reason| Refusal::Rules.because(reason))?;
     }
     if !dialled {
-        control.say(FrameType::HELLO, &shared.hello.encode()).await?;
+        control.say(FrameType::HELLO, &hello).await?;
     }
     Ok(remote)
 }

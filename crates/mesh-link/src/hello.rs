@@ -1,11 +1,16 @@
 //! What nodes say of themselves when they meet, and how it is checked.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use mesh_identity::Claims;
 use mesh_wire::frame::Version;
 use mesh_wire::{NodeId, Realm, TenantId, codec};
+use parking_lot::Mutex;
+use rustls::pki_types::CertificateDer;
 use serde::{Deserialize, Serialize};
 
+use crate::compression::Compression;
 use crate::config::MIN_MESSAGE_SIZE;
 use crate::{Attachment, LinkError, Refusal};
 
@@ -17,9 +22,20 @@ impl Features {
     /// The node finds adverts in the DHT, not by gossip. Both ends of a link must agree on it.
     pub const DHT_DIRECTORY: Self = Self(1);
 
+    /// Events and channels' frames go in zstd where that pays, on links whose two ends both set it.
+    pub const COMPRESSION: Self = Self(2);
+
     /// Whether every flag of `other` is set.
     pub fn contains(self, other: Self) -> bool {
         self.0 & other.0 == other.0
+    }
+}
+
+impl std::ops::BitOr for Features {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
     }
 }
 
@@ -42,6 +58,9 @@ pub(crate) struct Hello {
 #[derive(Debug, Clone)]
 pub struct Remote {
     claims: Claims,
+    pub(crate) chain: Arc<Mutex<Vec<CertificateDer<'static>>>>,
+    /// If both ends have asked for it.
+    pub(crate) compression: Option<Compression>,
     features: Features,
     run: u64,
     pub(crate) boot: u64,
@@ -49,9 +68,15 @@ pub struct Remote {
 }
 
 impl Remote {
-    /// What its certificate says.
+    /// What its certificate said when the link was made. A renewal may put off the expiry since;
+    /// any other change ends the link.
     pub fn claims(&self) -> &Claims {
         &self.claims
+    }
+
+    /// The latest admitted chain that it has proved to be its own.
+    pub fn chain(&self) -> Vec<CertificateDer<'static>> {
+        self.chain.lock().clone()
     }
 
     /// The flags that it announced.
@@ -86,13 +111,19 @@ impl Hello {
         self.run
     }
 
-    pub(crate) fn encode(&self) -> Bytes {
-        codec::encode(self)
+    /// With the capabilities in `claims`, which a reload may have changed.
+    pub(crate) fn encode(&self, claims: &Claims) -> Bytes {
+        codec::encode(&Self { capabilities: claims.capabilities().to_vec(), ..self.clone() })
     }
 
     /// Holds the peer's hello against this one and against the peer's admitted certificate.
     /// Reasons are worded to be read at either end.
-    pub(crate) fn check(&self, theirs: &[u8], claims: Claims) -> Result<Remote, LinkError> {
+    pub(crate) fn check(
+        &self,
+        theirs: &[u8],
+        claims: Claims,
+        chain: Vec<CertificateDer<'static>>,
+    ) -> Result<Remote, LinkError> {
         let name = claims.name();
         let version: Version = codec::decode(theirs)?;
         if version.major != self.version.major {
@@ -124,7 +155,11 @@ impl Hello {
         let limit = usize::try_from(theirs.max_message_size).unwrap_or(usize::MAX);
         let max_message_size = limit.max(MIN_MESSAGE_SIZE);
         let Hello { features, run, boot, .. } = theirs;
-        Ok(Remote { claims, features, run, boot, max_message_size })
+        let compresses =
+            [features, self.features].iter().all(|end| end.contains(Features::COMPRESSION));
+        let (chain, compression) =
+            (Arc::new(Mutex::new(chain)), compresses.then(Compression::default));
+        Ok(Remote { claims, chain, compression, features, run, boot, max_message_size })
     }
 
     fn unbacked_claim(&self, claims: &Claims) -> Option<String> {

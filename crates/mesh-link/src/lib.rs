@@ -34,6 +34,7 @@
 
 mod arrivals;
 mod channel;
+mod compression;
 mod config;
 mod dial;
 mod dns;

@@ -20,7 +20,7 @@ use crate::error::NO_FAULT;
 use crate::forward::{InboxSender, Table};
 use crate::handshake::{Candidate, Offer};
 use crate::hello::Hello;
-use crate::link::Link;
+use crate::link::{Link, follow_identity};
 use crate::relay::Relay;
 use crate::status::Tally;
 use crate::{
@@ -44,6 +44,8 @@ pub(crate) struct Book {
 pub(crate) struct Shared {
     pub(crate) id: NodeId,
     pub(crate) identity: Identity,
+    /// Follows the identity's generation.
+    pub(crate) generation: watch::Sender<u64>,
     pub(crate) config: Arc<Config>,
     pub(crate) hello: Hello,
     pub(crate) quic: quinn::Endpoint,
@@ -78,6 +80,7 @@ impl Shared {
             client: transport::client(&identity, transport::direct(&config))?,
             dials: Semaphore::new(config.max_dials),
             table: ArcSwap::from_pointee(Table::new(id, [].into_iter(), &Neighbourhood::default())),
+            generation: watch::Sender::new(identity.generation()),
             identity,
             config,
             quic,
@@ -176,6 +179,7 @@ impl Drop for Owner {
 impl Links {
     pub(crate) fn new(shared: Arc<Shared>) -> Self {
         shared.spawn(seeds::revisit_the_dead(shared.clone()));
+        shared.spawn(follow_identity(shared.clone()));
         Self(Arc::new(Owner(shared)))
     }
 

@@ -67,6 +67,12 @@ pub struct LinkStatus {
     pub events_sent: u64,
     /// The events for this peer that were dropped.
     pub events_dropped: u64,
+    /// The bytes of the QUIC packets sent on this link.
+    pub bytes_sent: u64,
+    /// The bytes of those received.
+    pub bytes_received: u64,
+    /// The bytes that [compression](crate::Features::COMPRESSION) kept off it, both ways together.
+    pub bytes_saved: u64,
 }
 
 /// Totals over one realm's links since the start.

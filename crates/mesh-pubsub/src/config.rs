@@ -51,6 +51,10 @@ pub struct Config {
     pub isolation: Isolation,
     /// Tenants, access rules and channels. By default, members may do all within their realm and tenant.
     pub rules: mesh_auth::Rules,
+    /// Whether to compress on links to nodes that do too.
+    pub compression: bool,
+    /// The folder of an intermediate CA, with which this node renews members' certificates.
+    pub renewer: Option<std::path::PathBuf>,
     /// Failure detection.
     pub membership: mesh_swim::Config,
     /// The DHT, which runs in [`DirectoryMode::Dht`].
@@ -84,6 +88,8 @@ impl Default for Config {
             boot: None,
             metadata: BTreeMap::new(),
             directory: DirectoryMode::default(),
+            compression: false,
+            renewer: None,
             isolation: Isolation::default(),
             rules: mesh_auth::Rules::default(),
             membership: mesh_swim::Config::default(),

@@ -38,6 +38,7 @@ pub(crate) struct Shared {
     pub(crate) epoch: u64,
     pub(crate) config: Config,
     pub(crate) max_message_size: usize,
+    pub(crate) identity: Identity,
     pub(crate) links: Links,
     /// Keeps the socket open for as long as the realm is in use.
     _endpoint: Endpoint,
@@ -131,6 +132,7 @@ impl PubSub {
         mut config: Config,
     ) -> Result<Self, Error> {
         config.validate()?;
+        crate::renewal::check(&config, identity)?;
         let claims = identity.claims();
         let address = endpoint.local_address();
         if config.advertise.is_none() && address.ip().is_unspecified() {
@@ -166,6 +168,7 @@ impl PubSub {
             DirectoryMode::Gossip => Features::default(),
             DirectoryMode::Dht => Features::DHT_DIRECTORY,
         };
+        let features = if config.compression { features | Features::COMPRESSION } else { features };
         let sink = Arc::new(Sink { local: local.clone(), shared: Default::default() });
         let (links, inbox) = endpoint
             .attach(Attachment::new(realm).features(features).boot(boot).sink(sink.clone()))?;
@@ -178,6 +181,7 @@ impl PubSub {
             boot: watch::Sender::new(boot),
             config,
             links,
+            identity: identity.clone(),
             _endpoint: endpoint.clone(),
             local,
             machine: Mutex::new(Machine::new(control)),
@@ -198,6 +202,7 @@ impl PubSub {
         });
         sink.shared.get_or_init(|| Arc::downgrade(&shared));
         shared.start_durable();
+        shared.spawn(shared.clone().keep_renewed());
         shared.spawn(async move { meters.meters.keep_saved().await });
         driver::spawn(&shared, inbox);
         Ok(Self {

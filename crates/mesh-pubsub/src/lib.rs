@@ -43,6 +43,7 @@ mod member;
 pub mod port;
 mod publish;
 mod receive;
+mod renewal;
 mod session;
 mod subscription;
 mod table;

@@ -51,6 +51,8 @@ impl FrameType {
     pub const DRAINED: Self = Self(7);
     /// A close code and a reason: the sender refuses the link, or ends it over a fault.
     pub const REFUSE: Self = Self(8);
+    /// The sender's new certificate chain, and proof that it holds the key.
+    pub const CERTIFICATE: Self = Self(9);
     /// An [`EventFrame`](crate::EventFrame).
     pub const EVENT: Self = Self(16);
     /// Gives a topic a number on this stream.
@@ -58,6 +60,8 @@ impl FrameType {
     /// How many events the sender has queued for this peer before the next one, so that the
     /// receiver can count what was lost.
     pub const POSITION: Self = Self(18);
+    /// Whole frames in zstd, on the event stream or a channel of a link that has agreed on it.
+    pub const COMPRESSED: Self = Self(255);
 }
 
 /// The start of a frame.

@@ -1,5 +1,6 @@
 //! A node's own certificate and key, and whom it trusts.
 
+mod proof;
 mod reload;
 
 use std::fmt;

@@ -1,13 +1,17 @@
 //! Changing an identity behind its clones.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Release;
 use std::time::{Duration, Instant, SystemTime};
 
 use super::{Identity, REMEDY, Source};
-use crate::parts::Parts;
+use crate::claims::parse_certificate;
+use crate::parts::{Layout, Parts};
+use crate::renewer::Life;
 use crate::state::{Gate, State};
-use crate::{KeyPin, Result, Watch};
+use crate::text::{Text, certificate_pem};
+use crate::{Error, KeyPin, Result, Watch, folder};
 
 /// Files must stand still for this long, however many callers poll.
 const SETTLE: Duration = Duration::from_millis(400);
@@ -29,6 +33,11 @@ impl Reloader {
 }
 
 impl Identity {
+    /// Whether there is anything for [`refresh`](Self::refresh) to look at.
+    pub fn has_files(&self) -> bool {
+        !matches!(self.0.source, Source::Memory)
+    }
+
     /// Reloads the files if they have changed and then stood still. Call it about every 500 ms; it
     /// blocks on the file system. Returns whether it reloaded.
     ///
@@ -78,6 +87,46 @@ impl Identity {
         let reloader = &mut self.0.reloader.lock();
         reloader.pins = pins.into_iter().collect();
         self.rebuild(reloader)
+    }
+
+    /// When a third of the certificate's life is left. `None` unless it is in a `cert.pem`: one
+    /// that another tool wrote is that tool's to renew.
+    pub fn renewal_due(&self) -> Option<SystemTime> {
+        self.renewable_folder()?;
+        let state = self.state();
+        let life = Life::of(&parse_certificate(&state.key.cert[0]).ok()?);
+        state.claims.expires().checked_sub(life.usable() / 3)
+    }
+
+    /// Replaces `cert.pem` in one step with what a [`Renewer`](crate::Renewer) made, and starts to use
+    /// it. A chain that is not trusted, says anything else or lasts no longer changes nothing.
+    pub fn install(&self, renewed: &[u8]) -> Result<()> {
+        let none =
+            || Error::Request("only an identity that was loaded from a cert.pem is renewed".into());
+        let dir = self.renewable_folder().ok_or_else(none)?;
+        let reloader = &mut self.0.reloader.lock();
+        let mut parts = Parts::read(dir, REMEDY)?;
+        let old = self.state();
+        // An operator's new certificate must not be overwritten in the moment before it is loaded.
+        if parts.cert.certificates()? != old.key.cert {
+            return Err(parts.cert.invalid("is not the certificate in use, and is left as it is"));
+        }
+        parts.cert = Text::new("the renewed certificate", renewed)?;
+        let new = self.successor(&parts, reloader)?;
+        if !new.claims.agrees_with(&old.claims) || new.claims.expires() <= old.claims.expires() {
+            return Err(parts
+                .cert
+                .invalid("has other claims, or lasts no longer; check the renewer"));
+        }
+        let text: String = new.key.cert.iter().map(|der| certificate_pem(der)).collect();
+        folder::replace(dir, folder::CERT, &text)?;
+        self.swap(new);
+        Ok(())
+    }
+
+    fn renewable_folder(&self) -> Option<&Path> {
+        let Source::Folder(dir) = &self.0.source else { return None };
+        (Layout::of(dir).cert == folder::CERT).then_some(dir)
     }
 
     fn read_again(&self, reloader: &mut Reloader) -> Result<()> {

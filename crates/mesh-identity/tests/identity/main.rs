@@ -3,7 +3,11 @@
 
 mod admission;
 mod authority;
+mod clients;
+mod federation;
 mod loading;
 mod notary;
+mod reloading;
+mod renewal;
 mod support;
 mod tls;

@@ -71,6 +71,15 @@ impl Site {
         fs::write(self.path(name), contents).unwrap();
     }
 
+    pub(crate) fn copy(&self, from: &str, to: &str) {
+        self.write(to, self.read(from));
+    }
+
+    pub(crate) fn issue(&self, request: &Request, folder: &str) -> Identity {
+        self.ca.issue(request).unwrap().write(self.path(folder)).unwrap();
+        self.load(folder).unwrap()
+    }
+
     pub(crate) fn load(&self, name: &str) -> mesh_identity::Result<Identity> {
         Identity::load(self.path(name))
     }
@@ -92,4 +101,27 @@ pub(crate) fn fails<T: Debug, E: Display>(result: Result<T, E>, words: &[&str]) 
     let message = result.unwrap_err().to_string();
     assert!(!message.contains(char::is_control), "{message:?}");
     assert!(words.iter().all(|word| message.contains(word)), "{message:?} lacks some of {words:?}");
+}
+
+/// Whether `judge` admits the chain of `other` now.
+pub(crate) fn admits(
+    judge: &Identity,
+    other: &Identity,
+) -> Result<mesh_identity::Claims, mesh_identity::AdmitError> {
+    judge.admit(&other.chain(), SystemTime::now())
+}
+
+/// Refreshes as a node does, until there is something to report.
+pub(crate) fn refreshed(identity: &Identity) -> mesh_identity::Result<()> {
+    for _ in 0..600 {
+        if identity.refresh()? {
+            return Ok(());
+        }
+        std::thread::sleep(Duration::from_millis(50));
+    }
+    panic!("nothing was reloaded");
+}
+
+pub(crate) fn chain(pem: &str) -> Vec<mesh_identity::CertificateDer<'static>> {
+    rustls_pki_types::pem::PemObject::pem_slice_iter(pem.as_bytes()).map(Result::unwrap).collect()
 }

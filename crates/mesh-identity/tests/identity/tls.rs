@@ -11,7 +11,7 @@ use rustls::{
 use crate::support::{OUTSIDE, Site, authority, expired, fails, node, outsider, request};
 
 /// A handshake in memory. Gives client and server, or says which of them refused and why.
-fn connect(
+pub(crate) fn connect(
     client: &ClientConfig,
     server: &ServerConfig,
     name: &str,

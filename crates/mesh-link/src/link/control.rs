@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::StreamExt;
@@ -52,7 +52,7 @@ impl Link {
         self.control.push(FrameType::DRAINED, &codec::encode(&Drained { position, finished }));
     }
 
-    /// Sends heartbeats, and judges the link by them: unhealthy, lost, idle or expired.
+    /// Sends heartbeats, and judges the link by them: unhealthy, lost or idle.
     pub(super) async fn beat(&self, shared: &Shared) -> LinkError {
         let config = &shared.config;
         let mut pongs = self.pong.subscribe();
@@ -73,11 +73,6 @@ impl Link {
             }
             if missed >= config.unhealthy_after {
                 self.set_health(shared, false);
-            }
-            let claims = self.remote.claims();
-            if SystemTime::now() > claims.expires() {
-                let reason = format!("the certificate of {} has expired; renew it", claims.name());
-                return Refusal::Certificate.because(reason);
             }
             let outbox = self.peer.0.outbox.status();
             let sending = outbox.bytes > 0 || std::mem::replace(&mut sent, outbox.sent) != sent;
@@ -151,6 +146,10 @@ impl Link {
                 let reason = format!("closed by the peer: {}", printable(body));
                 let _ = self.reason.set(LinkError::Lost(reason));
                 self.ending.cancel();
+            }
+            // Copied, so that it does not keep the read buffer alive.
+            FrameType::CERTIFICATE => {
+                drop(self.proof.send_replace(Some(Bytes::copy_from_slice(body))));
             }
             FrameType::REFUSE => return Err(LinkError::from_frame(body)),
             FrameType::DRAINED => {

@@ -3,12 +3,14 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use bytes::Bytes;
 use mesh_wire::EventFrame;
 use quinn::RecvStream;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
 use super::Link;
+use crate::compression::RUN_ALLOWANCE;
 use crate::frames::{EVENT_STREAM, FrameReader};
 use crate::links::Shared;
 use crate::{Arrivals, LinkError};
@@ -61,7 +63,7 @@ async fn after<T: Default>(task: Option<JoinHandle<T>>) -> T {
 impl Link {
     async fn write_events(&self) -> Result<(), LinkError> {
         let mut stream = self.open_stream(EVENT_STREAM).await?;
-        self.peer.0.outbox.drain(&mut stream, self.remote.max_message_size, &self.ending).await?;
+        self.peer.0.outbox.drain(&mut stream, &self.remote, &self.ending).await?;
         // This fails only if the link has, which its other tasks see.
         let _ = stream.finish();
         Ok(())
@@ -77,7 +79,20 @@ impl Link {
         let mut receiver = shared.sink.as_ref().map(|sink| sink.receiver(&self.remote));
         arrivals.start_stream(limit);
         let mut position = 0;
-        while let Some(run) = frames.next_run(limit + EventFrame::MAX_OVERHEAD).await? {
+        let compression = self.remote.compression.as_ref();
+        let max_body = limit + compression.map_or(EventFrame::MAX_OVERHEAD, |_| RUN_ALLOWANCE);
+        let mut unread = Bytes::new();
+        loop {
+            if unread.is_empty() {
+                // Even an empty slice would keep the read buffer alive.
+                drop(std::mem::take(&mut unread));
+                let Some(run) = frames.next_run(max_body).await? else { break };
+                unread = run;
+            }
+            let run = match compression {
+                Some(compression) => compression.next_plain(&mut unread, max_body)?,
+                None => std::mem::take(&mut unread),
+            };
             self.used.store(true, Relaxed);
             arrivals.load(run);
             if let Some(receiver) = &mut receiver {

@@ -3,6 +3,7 @@
 //! A link *retires* when either end says goodbye: both finish their event streams, read the
 //! other's to its end, say so, and only then close. A link that *fails* closes at once.
 
+mod certificates;
 mod control;
 mod events;
 
@@ -11,6 +12,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::future::select;
 use mesh_wire::frame::FrameType;
 use mesh_wire::{Envelope, Protocol};
@@ -19,7 +21,9 @@ use tokio::sync::{oneshot, watch};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
+pub(crate) use self::certificates::follow_identity;
 pub(crate) use self::events::Handover;
+use crate::compression::Compression;
 use crate::error::{NO_FAULT, REFUSAL_GRACE};
 use crate::frames::FrameQueue;
 use crate::handshake::{Candidate, ControlStream};
@@ -63,6 +67,8 @@ pub(crate) struct Link {
     wanted_by_peer: AtomicBool,
     pong: watch::Sender<Option<Pong>>,
     drain: watch::Sender<Drain>,
+    /// The body of the peer's latest [`FrameType::CERTIFICATE`].
+    proof: watch::Sender<Option<Bytes>>,
 }
 
 impl Link {
@@ -90,6 +96,7 @@ impl Link {
             wanted_by_peer: AtomicBool::new(true),
             pong: watch::Sender::new(None),
             drain: watch::Sender::default(),
+            proof: watch::Sender::default(),
         });
         let (event_stream, accepted) = oneshot::channel();
         handover.continue_on(shared, &link, accepted);
@@ -120,6 +127,7 @@ impl Link {
             error = self.read_control(&shared, &mut receive) => error,
             error = &mut writing => return self.broke(&error),
             error = self.beat(&shared) => error,
+            error = self.guard(&shared) => error,
             error = self.accept_streams(&shared, event_stream) => error,
             error = self.write_relayed() => error,
             error = gave_up => error,
@@ -204,7 +212,7 @@ impl Link {
     }
 
     pub(crate) fn status(&self) -> LinkStatus {
-        let outbox = self.peer.0.outbox.status();
+        let (outbox, packets) = (self.peer.0.outbox.status(), self.connection.stats());
         LinkStatus {
             id: self.peer.id(),
             name: self.remote.claims().name().clone(),
@@ -216,6 +224,9 @@ impl Link {
             lagging: outbox.lagging,
             events_sent: outbox.sent,
             events_dropped: outbox.dropped,
+            bytes_sent: packets.udp_tx.bytes,
+            bytes_received: packets.udp_rx.bytes,
+            bytes_saved: self.remote.compression.as_ref().map_or(0, Compression::saved),
         }
     }
 }

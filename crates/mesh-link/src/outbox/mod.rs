@@ -18,8 +18,9 @@ use tokio_util::sync::CancellationToken;
 
 pub(crate) use self::queue::{MAX_ALIASES, Position};
 use self::queue::{Queue, StreamState};
+use crate::compression::RUN_ALLOWANCE;
 use crate::status::Tally;
-use crate::{Config, LinkError};
+use crate::{Config, LinkError, Remote};
 
 /// An event to send. It is borrowed, so that one event serves any number of peers.
 #[derive(Debug, Clone, Copy)]
@@ -220,11 +221,11 @@ impl Outbox {
     pub(crate) async fn drain(
         &self,
         stream: &mut SendStream,
-        max_message_size: usize,
+        to: &Remote,
         stop: &CancellationToken,
     ) -> Result<(), LinkError> {
         self.state.lock().attached = true;
-        let mut written = StreamState::new(max_message_size);
+        let mut written = StreamState::new(to.max_message_size);
         let mut chunks = Vec::new();
         let mut stopped = pin!(stop.cancelled());
         let outcome = async {
@@ -236,6 +237,13 @@ impl Outbox {
                     }
                 })
                 .await;
+                if let Some(compression) = &to.compression
+                    && let Some(packed) =
+                        compression.pack(&chunks, to.max_message_size.saturating_add(RUN_ALLOWANCE))
+                {
+                    chunks.clear();
+                    chunks.push(packed);
+                }
                 let mut rest = &mut chunks[..];
                 while !rest.is_empty() {
                     let done = stream.write_chunks(rest).await.map_err(LinkError::from_write)?;

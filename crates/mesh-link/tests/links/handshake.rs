@@ -9,7 +9,7 @@ use mesh_wire::Protocol;
 use crate::support::*;
 
 /// Dials, and demands that both ends report `kind` with a reason that holds `words`.
-async fn refused(dialler: &Host, listener: &mut Host, kind: Refusal, words: &str) {
+pub(crate) async fn refused(dialler: &Host, listener: &mut Host, kind: Refusal, words: &str) {
     let dialled = dialler.links.dial(&listener.address).await.unwrap_err();
     for error in [dialled, listener.failure().await] {
         assert_eq!(error.refusal(), Some(kind), "{error}");
@@ -136,6 +136,6 @@ async fn a_link_closes_when_its_certificate_expires() {
     let a = Host::with(ca.issue(&request).unwrap().identity().unwrap(), Config::default());
     let mut b = Host::new(&ca, "b");
     a.links.dial(&b.address).await.unwrap();
-    assert!(b.disconnection().await.to_string().contains("the certificate of a has expired"));
+    assert!(b.disconnection().await.to_string().contains("the certificate of \"a\" expired"));
     refused(&a, &mut b, Refusal::Certificate, "expired").await;
 }

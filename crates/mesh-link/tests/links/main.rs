@@ -3,6 +3,8 @@
 
 mod dns;
 mod dnsmasq;
+mod certificates;
+mod compression;
 mod events;
 mod handshake;
 mod lifecycle;

@@ -55,6 +55,23 @@ pub(crate) enum Seen {
 struct Recorder(mpsc::Sender<Seen>, NodeId);
 
 impl EventSink for Recorder {
+    fn admit(&self, claims: &mesh_identity::Claims) -> Result<(), String> {
+        if claims.name().as_str() == "unwanted" {
+            Err("there is no room for it".into())
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Echoes frames of up to 64 KiB.
+    fn channel(&self, mut channel: mesh_link::Channel) {
+        tokio::spawn(async move {
+            while let Ok((kind, body)) = channel.receiver.recv(64 << 10).await {
+                let _ = channel.sender.send(kind, body).await;
+            }
+        });
+    }
+
     fn receiver(&self, from: &Remote) -> Box<dyn EventReceiver> {
         Box::new(Recorder(self.0.clone(), from.claims().id()))
     }
@@ -229,4 +246,10 @@ impl Wire {
     pub(crate) fn cut(&self, cut: bool) {
         self.cut.store(cut, Relaxed);
     }
+}
+
+pub(crate) async fn echo(channel: &mut mesh_link::Channel, body: Bytes) -> Result<(), LinkError> {
+    channel.sender.send(7, body.clone()).await?;
+    assert_eq!(bounded(channel.receiver.recv(body.len())).await?, (7, body));
+    Ok(())
 }

@@ -5,6 +5,7 @@
 mod binary;
 mod calls;
 mod channels;
+mod certificates;
 mod delivery;
 mod flow;
 mod groups;

@@ -68,6 +68,8 @@ pub(crate) struct Metadata {
     pub(crate) tenant: Option<TenantId>,
     /// Whether it deals with gateways.
     pub(crate) open: bool,
+    /// Whether it renews members' certificates.
+    pub(crate) renews: bool,
 }
 
 impl Metadata {
@@ -106,6 +108,7 @@ impl Control {
             labels: config.metadata.clone(),
             neighbours: Vec::new(),
             stores: config.storage.dir.is_some(),
+            renews: config.renewer.is_some(),
             tenant: config.tenant.clone(),
             open: config.isolation != crate::Isolation::Strict,
         };

@@ -190,6 +190,9 @@ impl Shared {
                 (crate::channels::SUBSCRIBE, body) => {
                     self.serve_subscriber(&mut channel, &body).await.ok_or(Failure::Silent)
                 }
+                (crate::renewal::RENEW, _) => {
+                    self.serve_renewal(&mut channel).await.ok_or(Failure::Silent)
+                }
                 (crate::groups::DEAL, body) => {
                     self.serve_deal(&mut channel, &body).await.ok_or(Failure::Silent)
                 }

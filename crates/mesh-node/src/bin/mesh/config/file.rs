@@ -101,6 +101,7 @@ section!(LinkSection => LinkConfig {
 section!(RealmSection => RealmConfig {
     seeds: Vec<String>,
     directory: DirectoryKey,
+    compression: bool,
     membership: Preset,
     metadata: BTreeMap<String, String>,
     confirm_timeout: Span,
@@ -111,6 +112,8 @@ section!(RealmSection => RealmConfig {
     max_client_subscriptions: usize,
     ;
     identity: PathBuf,
+    renewer: Option<PathBuf>,
+    gateway_pins: Option<Vec<mesh_identity::KeyPin>>,
     isolation: Option<Isolation>,
     #[serde(default, deserialize_with = "super::values::given")]
     rules: Option<PathBuf>,

@@ -92,6 +92,17 @@ fn realm(
     let identity = Identity::load(base.join(&section.identity))?;
     let mut config = RealmConfig::default();
     config.advertise = advertise;
+    config.renewer = section.renewer.take().map(|dir| base.join(dir));
+    if let Some(dir) = &config.renewer {
+        mesh_identity::Renewer::open(dir, &identity)?;
+    }
+    if let Some(pins) = section.gateway_pins.take() {
+        ensure!(
+            !pins.is_empty(),
+            "`gateway_pins` is empty; list what `mesh ca pin` prints, or remove the key"
+        );
+        identity.pin_gateways(pins)?;
+    }
     storage(
         section.storage.take().unwrap_or_default(),
         section.topics.take().unwrap_or_default(),
