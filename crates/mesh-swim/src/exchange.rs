@@ -236,7 +236,6 @@ impl Swim {
     }
 
     fn run_periodic(&mut self) {
-        self.refresh_credential();
         for peer in self.next_peers(1) {
             self.start_exchange(peer, Cause::Periodic);
         }

@@ -170,6 +170,7 @@ impl Swim {
     /// local health.
     pub fn handle_timeout(&mut self, now: Instant) {
         self.advance(now);
+        self.refresh_credential();
         self.run_boot_raise();
         self.run_probes();
         self.run_suspicions();
@@ -222,6 +223,12 @@ impl Swim {
     pub fn set_metadata(&mut self, now: Instant, metadata: Bytes) -> Result<(), ConfigError> {
         self.advance(now);
         self.change_metadata(metadata)
+    }
+
+    /// Publishes the notary's credential now if it is new, and not at the next time-out.
+    pub fn check_credential(&mut self, now: Instant) {
+        self.advance(now);
+        self.refresh_credential();
     }
 
     /// Tells every neighbour at once that this node is leaving. From then on it answers and

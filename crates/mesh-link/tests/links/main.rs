@@ -1,10 +1,10 @@
 //! Links over real QUIC on loopback.
 #![allow(clippy::unwrap_used)]
 
-mod dns;
-mod dnsmasq;
 mod certificates;
 mod compression;
+mod dns;
+mod dnsmasq;
 mod events;
 mod handshake;
 mod lifecycle;

@@ -110,6 +110,7 @@ async fn a_whole_rotation_of_the_ca_loses_no_event_and_breaks_no_call() {
             let new = site.issue(node.claims().name().as_str(), |it| it);
             until(|| node.chain() == new.chain()).await;
         }
+        subscribe(&first, "signed.with.the.new.key").await;
         assert_eq!((a.token_key(), third.links().is_empty()), (left_behind.token_key(), false));
         assert!(site.ca.retire_others().unwrap());
         for node in [&a, &b] {

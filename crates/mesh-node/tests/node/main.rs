@@ -4,8 +4,8 @@
 #[cfg(all(unix, feature = "cli"))]
 mod binary;
 mod calls;
-mod channels;
 mod certificates;
+mod channels;
 mod delivery;
 mod flow;
 mod groups;

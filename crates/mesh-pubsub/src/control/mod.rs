@@ -193,6 +193,8 @@ impl Control {
 
     /// Adds an advert, or one more holder of it.
     pub fn advertise(&mut self, now: Instant, advert: Advert) -> Result<(), Error> {
+        // Others check the advert against the credential in this node's record.
+        self.swim.check_credential(now);
         self.directory.advertise(now, advert)
     }
 

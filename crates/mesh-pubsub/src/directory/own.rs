@@ -33,6 +33,8 @@ pub(super) struct Own {
     history: VecDeque<(Advert, bool)>,
     /// Signed changes by the count that they follow, so that one signature serves all followers.
     signed: BTreeMap<(u64, View), Bytes>,
+    /// The credential that `signed` goes with.
+    signed_under: Bytes,
     /// The latest snapshot.
     snapshot: Option<(Version, Vec<Advert>)>,
     /// What each member may see. A follower that is not known as one yet is sent nothing.
@@ -52,6 +54,7 @@ impl Own {
             adverts: BTreeMap::new(),
             history: VecDeque::new(),
             signed: BTreeMap::new(),
+            signed_under: Bytes::new(),
             snapshot: None,
             views: BTreeMap::new(),
             followers: BTreeMap::new(),
@@ -225,6 +228,11 @@ impl Own {
     }
 
     fn changes(&mut self, key: (u64, View), oldest: u64) -> Bytes {
+        let credential = self.notary.credential();
+        if credential != self.signed_under {
+            self.signed.clear();
+            self.signed_under = credential;
+        }
         if let Some(message) = self.signed.get(&key) {
             return message.clone();
         }
