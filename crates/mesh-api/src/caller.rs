@@ -10,20 +10,30 @@ use axum::http::{Extensions, HeaderMap, header};
 use mesh_auth::Principal;
 use mesh_pubsub::{Error, Member, PubSub};
 use parking_lot::Mutex;
+use rustls_pki_types::CertificateDer;
 
 use crate::problem::Problem;
 use crate::server::App;
 use crate::trust::{Credential, Trust};
 
 /// What is known of the other end of a connection.
-#[derive(Default)]
 pub(crate) struct Peer {
+    certificate: Option<Arc<Credential>>,
     /// Most requests repeat the credential of the last, whose signature is then not checked again.
     last: Mutex<Option<Verified>>,
 }
 
+impl Peer {
+    pub(crate) fn new(chain: Option<&[CertificateDer<'static>]>) -> Self {
+        Self {
+            certificate: chain.map(|chain| Arc::new(Credential::Certificate(chain.into()))),
+            last: Mutex::default(),
+        }
+    }
+}
+
 struct Verified {
-    header: blake3::Hash,
+    header: Option<blake3::Hash>,
     trust: Weak<Trust>,
     credential: Arc<Credential>,
     principal: Principal,
@@ -55,7 +65,18 @@ impl Caller {
     ) -> Result<Self, Problem> {
         let peer = extensions.get::<Arc<Peer>>().ok_or(Error::Closed)?;
         let (value, trust) = (headers.get(header::AUTHORIZATION), app.trust.borrow().clone());
-        let header = blake3::hash(value.map_or(&[], |value| value.as_bytes()));
+        // A browser presents its certificate for any page that sends a request here.
+        if value.is_none()
+            && peer.certificate.is_some()
+            && let Some(origin) = headers.get(header::ORIGIN)
+            && !app.config.cors.iter().any(|allowed| origin == allowed)
+        {
+            return Err(Problem::new(
+                "forbidden",
+                "a page may use a client certificate only if `api.cors` names its origin",
+            ));
+        }
+        let header = value.map(|value| blake3::hash(value.as_bytes()));
         if let Some(last) = &*peer.last.lock()
             && last.header == header
             && last.trust.as_ptr() == Arc::as_ptr(&trust)
@@ -64,16 +85,17 @@ impl Caller {
             return Self::new(app, last.credential.clone(), last.principal.clone());
         }
         let bearer = value.and_then(|value| value.to_str().ok()?.split_once(' '));
-        let credential = Arc::new(match bearer {
-            Some((scheme, token)) if scheme.eq_ignore_ascii_case("bearer") => {
-                Credential::Bearer(token.trim().into())
+        let credential = match (bearer, &peer.certificate) {
+            (Some((scheme, token)), _) if scheme.eq_ignore_ascii_case("bearer") => {
+                Arc::new(Credential::Bearer(token.trim().into()))
             }
+            (_, Some(certificate)) if value.is_none() => certificate.clone(),
             _ => {
                 let detail =
                     "send `Authorization: Bearer TOKEN`, with a token from `mesh token issue`";
                 return Err(Problem::new("unauthenticated", detail));
             }
-        });
+        };
         let principal = trust.verify(&credential)?;
         let trust = Arc::downgrade(&trust);
         *peer.last.lock() = Some(Verified {

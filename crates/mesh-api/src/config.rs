@@ -8,7 +8,7 @@ use mesh_identity::Identity;
 use mesh_wire::Realm;
 
 use crate::Error;
-use crate::trust::Trust;
+use crate::trust::Sources;
 
 /// An issuer of tokens beside the realm's own CA, such as an OpenID provider.
 #[derive(Debug, Clone)]
@@ -95,7 +95,7 @@ impl Default for Config {
 impl Config {
     /// Checks that the files of keys and issuers can be read, for a node with these identities.
     pub fn check_files(&self, identities: &[Identity]) -> Result<(), Error> {
-        Trust::load(self, identities).map(drop)
+        Sources::load(self, identities).map(drop)
     }
 
     /// Checks that the settings are safe and in range.

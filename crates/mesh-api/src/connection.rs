@@ -71,7 +71,7 @@ impl Connections {
         // Events must not wait for more to fill a packet. Without this they only come later.
         let _ = stream.set_nodelay(true);
         let Some(tls) = &self.tls else {
-            return self.http(stream, Peer::default(), admitted).await;
+            return self.http(stream, Peer::new(None), admitted).await;
         };
         let handshake = async {
             let mut first = [0];
@@ -86,7 +86,10 @@ impl Connections {
         };
         let handshake = timeout(self.app.config.request_timeout, handshake);
         match self.app.closing.run_until_cancelled(handshake).await {
-            Some(Ok(Ok(stream))) => self.http(stream, Peer::default(), admitted).await,
+            Some(Ok(Ok(stream))) => {
+                let peer = Peer::new(stream.get_ref().1.peer_certificates());
+                self.http(stream, peer, admitted).await;
+            }
             Some(Ok(Err(error))) => tracing::debug!("an API client's handshake failed: {error}"),
             Some(Err(_)) | None => {}
         }

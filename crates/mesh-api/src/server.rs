@@ -17,7 +17,7 @@ use tokio_util::task::TaskTracker;
 use crate::caller::Streams;
 use crate::connection::Connections;
 use crate::tickets::Tickets;
-use crate::trust::Trust;
+use crate::trust::{Sources, Trust};
 use crate::{Config, grpc, routes};
 
 /// How many connections over the limit are told so at once. More wait to be accepted.
@@ -88,7 +88,8 @@ impl Listener {
         let tls = config.tls.then(|| tls::api_server_config(&identities)).transpose();
         let tls = tls.map_err(|error| Error::Config(error.to_string()))?;
 
-        let trust = watch::Sender::new(Arc::new(Trust::load(&config, &identities)?));
+        let sources = Sources::load(&config, &identities)?;
+        let trust = watch::Sender::new(sources.trust());
         for identity in identities.iter().filter(|identity| identity.token_key().is_none()) {
             tracing::warn!(
                 "the identity for realm {} has no token.pub.pem, so the API takes no token of that realm",
@@ -113,6 +114,7 @@ impl Listener {
         });
         let tls = tls.map(|config| TlsAcceptor::from(Arc::new(config)));
         let router = routes::router(app.clone()).merge(grpc::router(app.clone())?);
+        tasks.spawn(closing.clone().run_until_cancelled_owned(sources.follow(app.clone())));
         let connections = Arc::new(Connections { router, app, tls });
         tasks.spawn(closing.run_until_cancelled_owned(accept(socket, connections, tasks.clone())));
         Ok(server)

@@ -152,16 +152,26 @@ impl Connection {
             let channel = Channel { sender, authorization: credentials.authorization.clone() };
             let mut grpc = MeshClient::with_origin(channel, address.uri.clone())
                 .max_decoding_message_size(MAX_RESPONSE);
-            let about =
-                match grpc.describe(proto::DescribeRequest {}).await.map_err(Error::of_status) {
-                    Ok(about) => about.into_inner(),
-                    Err(Error::Lost(why) | Error::Unreachable(why) | Error::Protocol(why)) => {
-                        return Err(cannot(format!(
-                            "{why}; check that this is a node's API, and whether it speaks https"
-                        )));
-                    }
-                    Err(refusal) => return Err(refusal),
-                };
+            let about = match grpc
+                .describe(proto::DescribeRequest {})
+                .await
+                .map_err(Error::of_status)
+            {
+                Ok(about) => about.into_inner(),
+                Err(Error::Lost(why) | Error::Unreachable(why) | Error::Protocol(why)) => {
+                    // In TLS 1.3 a server refuses a certificate after the client's handshake is over.
+                    let why = match options.certificate {
+                        Some(_) => format!(
+                            "{why}; the node may have refused the client certificate as expired, revoked or of another CA"
+                        ),
+                        None => why,
+                    };
+                    return Err(cannot(format!(
+                        "{why}; check that this is a node's API, and whether it speaks https"
+                    )));
+                }
+                Err(refusal) => return Err(refusal),
+            };
             Ok(Self {
                 grpc,
                 failure: failure.clone(),

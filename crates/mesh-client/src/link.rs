@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use hyper::header::HeaderValue;
+use mesh_identity::tls;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_rustls::TlsConnector;
@@ -191,14 +192,21 @@ impl Keeper {
     }
 
     fn tls(&self) -> Result<TlsConnector, Error> {
-        let none = || {
-            Error::Config(
-                "an https URL needs a CA: the realm's ca.pem, which vouches for the node".into(),
-            )
+        let ca = self
+            .options
+            .ca
+            .as_ref()
+            .map(|ca| if ca.is_dir() { ca.join("ca.pem") } else { ca.clone() });
+        let config = match (&self.options.certificate, ca.as_deref()) {
+            (Some(folder), ca) => tls::api_client_config_presenting(folder, ca),
+            (None, Some(ca)) => tls::api_client_config(ca),
+            (None, None) => {
+                return Err(Error::Config(
+                    "an https URL needs a CA: the realm's ca.pem, which vouches for the node"
+                        .into(),
+                ));
+            }
         };
-        let ca = self.options.ca.as_ref().ok_or_else(none)?;
-        let ca = if ca.is_dir() { &ca.join("ca.pem") } else { ca };
-        let config = mesh_identity::tls::api_client_config(ca);
         let mut config = config.map_err(|error| Error::Config(error.to_string()))?;
         config.alpn_protocols = vec![b"h2".into()];
         Ok(Arc::new(config).into())

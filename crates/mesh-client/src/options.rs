@@ -34,6 +34,7 @@ pub enum State {
 pub struct Options {
     pub(crate) token: Option<Token>,
     pub(crate) ca: Option<PathBuf>,
+    pub(crate) certificate: Option<PathBuf>,
     pub(crate) connect_timeout: Duration,
     pub(crate) retry_for: Duration,
     pub(crate) keep_alive: Duration,
@@ -45,6 +46,7 @@ impl Default for Options {
         Self {
             token: None,
             ca: None,
+            certificate: None,
             connect_timeout: Duration::from_secs(10),
             retry_for: Duration::from_secs(30),
             keep_alive: Duration::from_secs(10),
@@ -80,6 +82,13 @@ impl Options {
     /// The realm's `ca.pem`, or a folder that holds it. An `https` URL needs it.
     pub fn ca(mut self, path: impl Into<PathBuf>) -> Self {
         self.ca = Some(path.into());
+        self
+    }
+
+    /// Presents the client certificate in a folder that `mesh ca client` wrote, and by default trusts
+    /// the CA there. It is read anew for each round of connecting. A token takes its place.
+    pub fn certificate(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.certificate = Some(folder.into());
         self
     }
 

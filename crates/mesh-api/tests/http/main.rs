@@ -3,6 +3,7 @@
 
 mod access;
 mod calls;
+mod credentials;
 mod events;
 mod failover;
 mod limits;

@@ -295,7 +295,13 @@ impl TokenCommand {
             Self::Issue { ca, rights, ttl } => (ca, rights, ttl),
             Self::Channel(args) => return args.run(),
         };
-        let Rights { client, tenant, publish, subscribe, call, register, admin } = rights;
+        say(&token(&Authority::open(ca)?, &rights.into_grant()?, ttl)?)
+    }
+}
+
+impl Rights {
+    pub(crate) fn into_grant(self) -> Result<Grant> {
+        let Self { client, tenant, publish, subscribe, call, register, admin } = self;
         let mut grant = tenant.into_iter().fold(Grant::new(&client)?, Grant::tenant);
         for (action, patterns) in [
             (Action::Publish, publish),
@@ -305,7 +311,7 @@ impl TokenCommand {
         ] {
             grant = patterns.into_iter().fold(grant, |grant, pattern| grant.allow(action, pattern));
         }
-        say(&token(&Authority::open(ca)?, &if admin { grant.admin() } else { grant }, ttl)?)
+        Ok(if admin { grant.admin() } else { grant })
     }
 }
 

@@ -5,6 +5,7 @@ mod channel_token;
 mod client;
 mod config;
 mod dev;
+mod key;
 mod log;
 mod policy;
 mod run;
@@ -40,6 +41,9 @@ enum Command {
     /// Make tokens for clients
     #[command(subcommand)]
     Token(ca::TokenCommand),
+    /// Make, list and revoke API keys for clients
+    #[command(subcommand)]
+    Key(key::Command),
     /// Run a node until SIGTERM or Ctrl-C
     Run {
         /// The node's settings
@@ -95,6 +99,7 @@ fn execute(command: Command) -> Result<()> {
     match command {
         Command::Ca(command) => command.run(),
         Command::Token(command) => command.run(),
+        Command::Key(command) => command.run(),
         Command::Check { file } => config::check(&file),
         Command::Policy(command) => command.run(),
         Command::Dev(args) => with_runtime("warn", dev::run(args)),

@@ -1,7 +1,9 @@
 //! The `mesh` binary, run as its users run it.
 
 mod certificates;
+mod clients;
 mod crashes;
+mod failover;
 mod mistakes;
 mod realm;
 mod rules;

@@ -105,7 +105,7 @@ pub(crate) struct NodeProcess {
 
 pub(crate) struct Site {
     folder: tempfile::TempDir,
-    token: String,
+    pub(crate) token: String,
 }
 
 impl Site {

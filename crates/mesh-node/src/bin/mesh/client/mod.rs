@@ -29,6 +29,9 @@ pub(crate) struct Target {
     /// A token from `mesh token issue`, or a key from `mesh key issue`
     #[arg(long, env = "MESH_TOKEN", hide_env_values = true)]
     token: Option<String>,
+    /// A folder from `mesh ca client`, in place of a token
+    #[arg(long, env = "MESH_CERT", value_name = "DIR")]
+    cert: Option<PathBuf>,
     /// The realm's ca.pem, or a folder that holds it
     #[arg(long, env = "MESH_CA", value_name = "FILE")]
     ca: Option<PathBuf>,
@@ -42,6 +45,10 @@ pub(crate) struct Target {
 
 impl Target {
     fn options(&self, urls: &[String]) -> Result<Options> {
+        let options = self.ca.iter().fold(Options::new().retry_for(self.retry_for), Options::ca);
+        if let Some(folder) = &self.cert {
+            return Ok(options.certificate(folder));
+        }
         let token = self
             .token
             .as_ref()
@@ -50,7 +57,7 @@ impl Target {
             self.ca.is_some() || !urls.iter().any(|url| url.starts_with("https:")),
             "give --ca or set MESH_CA: the realm's ca.pem, which vouches for the node"
         );
-        Ok(self.ca.iter().fold(Options::new().token(token).retry_for(self.retry_for), Options::ca))
+        Ok(options.token(token))
     }
 
     async fn connect(&self) -> Result<Client> {
