@@ -3,6 +3,7 @@
 //! It builds in seconds. The simulator and the benchmarks are packages of their own, which it
 //! starts with optimisations on.
 
+mod clients;
 mod tidy;
 
 use std::path::Path;
@@ -15,6 +16,7 @@ usage: cargo xtask TASK
 
   ci                                     all that must pass before a change lands
   tidy                                   layer order and other repository rules
+  clients [--no-fuzz]                    the manual's curl and Python examples, and schemathesis
   sim [SCENARIO] [--nodes N] [--seed S]  the protocols in virtual time
   bench [CASE] [--quick] [--json]        throughput between processes";
 
@@ -36,6 +38,8 @@ fn run(args: &[&str]) -> Result<()> {
     };
     match args {
         ["ci"] => ci(),
+        ["clients"] => clients::run(true),
+        ["clients", "--no-fuzz"] => clients::run(false),
         ["tidy"] => tidy::check(),
         ["sim", args @ ..] => optimised("mesh-sim", args),
         ["bench", args @ ..] => optimised("mesh-bench", args),
