@@ -29,9 +29,17 @@ fn blocks(page: &str) -> Vec<Block<'_>> {
     let (mut found, mut lines, mut above) = (Vec::new(), (1..).zip(page.lines()), "");
     while let Some((line, text)) = lines.next() {
         if let Some(language) = text.strip_prefix("```") {
-            let marker = above.strip_prefix("<!-- ").and_then(|rest| rest.strip_suffix(" -->")).unwrap_or_default();
+            let marker = above
+                .strip_prefix("<!-- ")
+                .and_then(|rest| rest.strip_suffix(" -->"))
+                .unwrap_or_default();
             let body = lines.by_ref().map(|(_, text)| text).take_while(|text| *text != "```");
-            found.push(Block { line, marker, language, text: body.flat_map(|text| [text, "\n"]).collect() });
+            found.push(Block {
+                line,
+                marker,
+                language,
+                text: body.flat_map(|text| [text, "\n"]).collect(),
+            });
         }
         above = text;
     }
@@ -42,7 +50,9 @@ fn blocks(page: &str) -> Vec<Block<'_>> {
 fn fits(pattern: &str, line: &str) -> bool {
     match pattern.split_once("...") {
         None => pattern == line,
-        Some((start, rest)) => line.strip_prefix(start).is_some_and(|tail| (0..=tail.len()).filter_map(|at| tail.get(at..)).any(|tail| fits(rest, tail))),
+        Some((start, rest)) => line.strip_prefix(start).is_some_and(|tail| {
+            (0..=tail.len()).filter_map(|at| tail.get(at..)).any(|tail| fits(rest, tail))
+        }),
     }
 }
 
@@ -72,7 +82,11 @@ impl Workshop {
     fn start(&self, log: &str, words: &[&str]) -> Result<Running> {
         let log = File::create(self.folder.join(log))?;
         let mut command = Command::new(words[0]);
-        command.args(&words[1..]).current_dir(&self.folder).envs(self.variables.clone()).env_remove("MESH_CERT");
+        command
+            .args(&words[1..])
+            .current_dir(&self.folder)
+            .envs(self.variables.clone())
+            .env_remove("MESH_CERT");
         let child = command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log).spawn();
         Ok(Running(child.with_context(|| format!("cannot run {}", words[0]))?))
     }
@@ -86,8 +100,12 @@ impl Workshop {
         loop {
             match process.0.try_wait()? {
                 Some(status) if status.success() => return self.read("last.log"),
-                Some(status) => bail!("{} ended with {status}:\n{}", words[0], self.read("last.log")?),
-                None if Instant::now() > deadline => bail!("{} took over {patience:?}:\n{}", words[0], self.read("last.log")?),
+                Some(status) => {
+                    bail!("{} ended with {status}:\n{}", words[0], self.read("last.log")?)
+                }
+                None if Instant::now() > deadline => {
+                    bail!("{} took over {patience:?}:\n{}", words[0], self.read("last.log")?)
+                }
                 None => std::thread::sleep(Duration::from_millis(50)),
             }
         }
@@ -95,15 +113,25 @@ impl Workshop {
 
     /// Starts `mesh dev`, and takes the variables that it prints.
     fn start_mesh(&mut self) -> Result<Running> {
-        let (mut mesh, deadline) = (self.start("dev.log", &["mesh", "dev", "--nodes", NODES, "--dir", "mesh"])?, Instant::now() + EXAMPLE_TIME);
+        let (mut mesh, deadline) = (
+            self.start("dev.log", &["mesh", "dev", "--nodes", NODES, "--dir", "mesh"])?,
+            Instant::now() + EXAMPLE_TIME,
+        );
         while !self.read("dev.log")?.contains("Ctrl-C") {
-            ensure!(mesh.0.try_wait()?.is_none() && Instant::now() < deadline, "mesh dev did not start:\n{}", self.read("dev.log")?);
+            ensure!(
+                mesh.0.try_wait()?.is_none() && Instant::now() < deadline,
+                "mesh dev did not start:\n{}",
+                self.read("dev.log")?
+            );
             std::thread::sleep(Duration::from_millis(50));
         }
         let printed = self.read("dev.log")?;
         for name in ["MESH_URL", "MESH_TOKEN"] {
-            let value = printed.split_whitespace().find_map(|word| word.strip_prefix(name)?.strip_prefix('='));
-            self.variables.push((name, value.with_context(|| format!("mesh dev printed no {name}"))?.into()));
+            let value = printed
+                .split_whitespace()
+                .find_map(|word| word.strip_prefix(name)?.strip_prefix('='));
+            self.variables
+                .push((name, value.with_context(|| format!("mesh dev printed no {name}"))?.into()));
         }
         self.variables.push(("MESH_CA", self.folder.join("mesh/ca/ca.pem").into()));
         Ok(mesh)
@@ -116,7 +144,9 @@ impl Workshop {
         for (at, Block { line, marker, language, text }) in blocks.iter().enumerate() {
             let output = match (*marker, *language, marker.strip_prefix("file: ")) {
                 ("", ..) => continue,
-                ("run", "sh", _) => self.run(EXAMPLE_TIME, &["sh", "-ec", &format!("{functions}{text}wait")]),
+                ("run", "sh", _) => {
+                    self.run(EXAMPLE_TIME, &["sh", "-ec", &format!("{functions}{text}wait")])
+                }
                 ("run", "python", _) => self.run(EXAMPLE_TIME, &["python", "-c", text]),
                 (_, "sh", Some(_)) => {
                     functions += text;
@@ -153,24 +183,53 @@ impl Workshop {
 pub(crate) fn run(fuzz: bool) -> Result<()> {
     // With the workspace's features, so that what the tests have built is used.
     succeed(&mut cargo(&["build", "--quiet", "--workspace", "--bin", "mesh"]))?;
-    let metadata: serde_json::Value = serde_json::from_str(&output(&mut cargo(&["metadata", "--no-deps", "--format-version", "1"]))?)?;
-    let target = Path::new(metadata["target_directory"].as_str().context("cargo names no target folder")?);
+    let metadata: serde_json::Value = serde_json::from_str(&output(&mut cargo(&[
+        "metadata",
+        "--no-deps",
+        "--format-version",
+        "1",
+    ]))?)?;
+    let target =
+        Path::new(metadata["target_directory"].as_str().context("cargo names no target folder")?);
     let folder = target.join("clients/run");
     if folder.exists() {
         fs::remove_dir_all(&folder)?;
     }
     fs::create_dir_all(&folder)?;
-    for file in ["crates/mesh-client/proto/mesh.proto", "xtask/clients/requirements.txt", "xtask/clients/hooks.py", "xtask/clients/standard.py"] {
+    for file in [
+        "crates/mesh-client/proto/mesh.proto",
+        "xtask/clients/requirements.txt",
+        "xtask/clients/hooks.py",
+        "xtask/clients/standard.py",
+    ] {
         fs::copy(root().join(file), folder.join(file.rsplit('/').next().unwrap_or(file)))?;
     }
-    let (inherited, ours) = (std::env::var_os("PATH").unwrap_or_default(), [target.join("clients/venv/bin"), target.join("debug")]);
+    let (inherited, ours) = (
+        std::env::var_os("PATH").unwrap_or_default(),
+        [target.join("clients/venv/bin"), target.join("debug")],
+    );
     let path = std::env::join_paths(ours.into_iter().chain(std::env::split_paths(&inherited)))?;
-    let mut workshop = Workshop { folder, variables: vec![("PATH", path), ("SCHEMATHESIS_HOOKS", "hooks".into())] };
+    let mut workshop = Workshop {
+        folder,
+        variables: vec![("PATH", path), ("SCHEMATHESIS_HOOKS", "hooks".into())],
+    };
     if !target.join("clients/venv/bin/pip").exists() {
         workshop.run(LONG_TIME, &["python3", "-m", "venv", "../venv"])?;
     }
     eprintln!("installing the clients in {}", target.join("clients/venv").display());
-    workshop.run(LONG_TIME, &["python", "-m", "pip", "install", "--quiet", "--no-compile", "--requirement", "requirements.txt"])?;
+    workshop.run(
+        LONG_TIME,
+        &[
+            "python",
+            "-m",
+            "pip",
+            "install",
+            "--quiet",
+            "--no-compile",
+            "--requirement",
+            "requirements.txt",
+        ],
+    )?;
 
     workshop.variables.extend(["no_proxy", "NO_PROXY"].map(|name| (name, "127.0.0.1".into())));
     let mut mesh = workshop.start_mesh()?;
@@ -181,7 +240,10 @@ pub(crate) fn run(fuzz: bool) -> Result<()> {
         workshop.fuzz()?;
     }
     let log = workshop.read("dev.log")?;
-    ensure!(mesh.0.try_wait()?.is_none() && !log.contains("panicked"), "the nodes did not come through unharmed:\n{log}");
+    ensure!(
+        mesh.0.try_wait()?.is_none() && !log.contains("panicked"),
+        "the nodes did not come through unharmed:\n{log}"
+    );
     Ok(())
 }
 
@@ -192,7 +254,10 @@ mod tests {
     #[test]
     fn a_block_has_the_marker_just_above_it() {
         let found = blocks("<!-- run -->\n```sh\na\n\nb\n```\n```text\n```\n");
-        assert_eq!(found[0], Block { line: 2, marker: "run", language: "sh", text: "a\n\nb\n".into() });
+        assert_eq!(
+            found[0],
+            Block { line: 2, marker: "run", language: "sh", text: "a\n\nb\n".into() }
+        );
         assert_eq!((found.len(), found[1].marker), (2, ""));
     }
 

@@ -29,6 +29,9 @@ use crate::caller::Caller;
 use crate::problem::Problem;
 use crate::server::App;
 
+/// The largest request to the services that need no credential.
+const MAX_OPEN_REQUEST: usize = 4 << 10;
+
 type Answer<T> = Result<Response<T>, Status>;
 type Responses<T> = BoxStream<'static, Result<T, Status>>;
 
@@ -43,15 +46,19 @@ pub(crate) fn router(app: Arc<App>) -> Result<Router, Error> {
         .route("/mesh.v1.Mesh/{method}", post(dispatch))
         .route_service(
             "/grpc.health.v1.Health/{method}",
-            HealthServer::new(health::Health(app.clone())),
+            HealthServer::new(health::Health(app.clone()))
+                .max_decoding_message_size(MAX_OPEN_REQUEST),
         )
         .route_service(
             "/grpc.reflection.v1.ServerReflection/{method}",
-            reflection().build_v1().map_err(broken)?,
+            reflection().build_v1().map_err(broken)?.max_decoding_message_size(MAX_OPEN_REQUEST),
         )
         .route_service(
             "/grpc.reflection.v1alpha.ServerReflection/{method}",
-            reflection().build_v1alpha().map_err(broken)?,
+            reflection()
+                .build_v1alpha()
+                .map_err(broken)?
+                .max_decoding_message_size(MAX_OPEN_REQUEST),
         )
         .with_state(app))
 }
