@@ -63,6 +63,7 @@ pub(crate) fn message(
         idempotency_key: message.idempotency_key.clone(),
         no_receipt,
         stamp: message.stamp.map(Into::into),
+        sign: message.sign,
     }
 }
 

@@ -45,6 +45,8 @@ pub struct Message {
     pub idempotency_key: Option<Bytes>,
     #[doc(hidden)]
     pub stamp: Option<Stamp>,
+    #[doc(hidden)]
+    pub sign: bool,
 }
 
 impl Message {
@@ -58,7 +60,7 @@ impl Message {
     pub fn to(topic: Topic, payload: impl Into<Bytes>) -> Self {
         let (qos, replicas, key, idempotency_key, stamp) = (None, None, None, None, None);
         let (headers, payload) = (Headers::new(), payload.into());
-        Self { topic, headers, payload, qos, replicas, key, idempotency_key, stamp }
+        Self { topic, headers, payload, qos, replicas, key, idempotency_key, stamp, sign: false }
     }
 
     /// Sets one header.
@@ -96,6 +98,13 @@ impl Message {
     /// if it is published through the same node within its log's idempotency window.
     pub fn idempotency_key(mut self, key: impl Into<Bytes>) -> Self {
         self.idempotency_key = Some(key.into());
+        self
+    }
+
+    /// Has the node that it is published through sign its topic, headers and payload. The signature
+    /// is one more header, of about 1 KB, which other realms can check too.
+    pub fn signed(mut self) -> Self {
+        self.sign = true;
         self
     }
 

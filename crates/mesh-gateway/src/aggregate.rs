@@ -178,6 +178,11 @@ impl Aggregator {
         self.weight > MAX_WEIGHT
     }
 
+    /// The time at which the first open window is due.
+    pub fn next_close(&self) -> Option<u64> {
+        self.groups.keys().next().map(|slot| slot.closes)
+    }
+
     /// Closes the windows that ended at least their lateness before `read_through`, the time up to
     /// which every source has been read. While it is full, the oldest windows close early, as partial.
     pub fn close(&mut self, route: &Route, read_through: u64) -> Closed {

@@ -18,9 +18,12 @@ struct Debt([u128; 2]);
 
 impl Debt {
     /// The debt after one more message, and how long that message must wait.
-    fn after(mut self, limit: &RateLimit, now: u128, bytes: u64) -> (Self, u128) {
-        let messages =
-            (limit.max_msg_per_sec.map(|rate| rate.0), limit.burst_size.map(|burst| burst.0), 1);
+    fn after(mut self, limit: &RateLimit, now: u128, [messages, bytes]: [u64; 2]) -> (Self, u128) {
+        let messages = (
+            limit.max_msg_per_sec.map(|rate| rate.0),
+            limit.burst_size.map(|burst| burst.0),
+            messages,
+        );
         let bytes = (
             limit.max_bytes_per_sec.map(|rate| rate.0),
             limit.burst_bytes.map(|burst| burst.0),
@@ -87,8 +90,24 @@ impl Limiter {
         tenant: Option<&TenantId>,
         bytes: usize,
     ) -> Result<(), Duration> {
-        let (now, bytes) = (now.as_nanos() * 1000, bytes as u64);
-        let (route, mut wait) = self.route.after(&self.limit, now, bytes);
+        self.charge(now, tenant, [1, bytes as u64], false)
+    }
+
+    /// Charges bytes that cannot be held back, such as a reply's. Later messages wait for them.
+    pub fn charge_bytes(&mut self, now: Duration, tenant: Option<&TenantId>, bytes: usize) {
+        // A forced charge is never refused.
+        let _ = self.charge(now, tenant, [0, bytes as u64], true);
+    }
+
+    fn charge(
+        &mut self,
+        now: Duration,
+        tenant: Option<&TenantId>,
+        amounts: [u64; 2],
+        forced: bool,
+    ) -> Result<(), Duration> {
+        let now = now.as_nanos() * 1000;
+        let (route, mut wait) = self.route.after(&self.limit, now, amounts);
         if let (Some(tenant), Some(limit)) = (tenant, &self.limit.per_tenant) {
             if self.tenants.len() >= MAX_TENANTS && now >= self.swept + SECOND {
                 self.tenants.retain(|_, debt| debt.0.iter().any(|whole_at| *whole_at > now));
@@ -100,13 +119,13 @@ impl Limiter {
             } else {
                 &mut self.overflow
             };
-            let (after, own_wait) = debt.after(limit, now, bytes);
+            let (after, own_wait) = debt.after(limit, now, amounts);
             wait = wait.max(own_wait);
-            if wait == 0 {
+            if wait == 0 || forced {
                 *debt = after;
             }
         }
-        if wait > 0 {
+        if wait > 0 && !forced {
             return Err(Duration::from_nanos(wait.div_ceil(1000).try_into().unwrap_or(u64::MAX)));
         }
         self.route = route;

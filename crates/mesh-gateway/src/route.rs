@@ -37,8 +37,11 @@ pub struct Route {
     rules: Vec<(Pattern, PatternTrie<Effect>)>,
     /// For each translation, whether no two topics can land on one of its names.
     one_to_one: Vec<bool>,
-    reads: Vec<Names>,
+    raw_reads: Vec<Names>,
+    feed_reads: Vec<Names>,
     landings: Vec<Names>,
+    /// The landings whose names cannot be followed back.
+    untraceable: Vec<Names>,
 }
 
 impl Route {
@@ -63,7 +66,9 @@ impl Route {
             hides_realm,
             rules: Vec::new(),
             one_to_one: Vec::new(),
-            reads: Vec::new(),
+            raw_reads: Vec::new(),
+            feed_reads: Vec::new(),
+            untraceable: Vec::new(),
             landings: Vec::new(),
         };
         policy.denied.iter().for_each(|rule| route.add(rule, Effect::Deny(rule.written.line)));
@@ -140,17 +145,22 @@ impl Route {
                     && own.as_ref().map(sharing) == Some(1)
             })
             .collect();
+        let one_way = policy.translations.iter().zip(&translated).filter(|(mapping, _)| {
+            matches!(mapping.from.scope, Scope::Transit(_))
+                || !mapping.to.is_reversible(&mapping.from.template)
+        });
+        let mut untraceable: Vec<_> = one_way.filter_map(|(_, landing)| landing.clone()).collect();
+        untraceable.extend(feeds().filter_map(landing));
         landings.extend(feeds().filter_map(landing));
-        let mut reads: Vec<_> = raw
-            .iter()
-            .chain(feeds().map(|mapping| &mapping.from))
-            .filter_map(|rule| self.names(rule))
-            .collect();
-        for list in [&mut reads, &mut landings] {
+        let mut raw_reads: Vec<_> = raw.iter().filter_map(|rule| self.names(rule)).collect();
+        let mut feed_reads: Vec<_> =
+            feeds().filter_map(|mapping| self.names(&mapping.from)).collect();
+        for list in [&mut raw_reads, &mut feed_reads, &mut landings] {
             list.sort();
             list.dedup();
         }
-        (self.reads, self.landings, self.one_to_one) = (reads, landings, one_to_one);
+        (self.raw_reads, self.feed_reads) = (raw_reads, feed_reads);
+        (self.landings, self.untraceable, self.one_to_one) = (landings, untraceable, one_to_one);
     }
 
     /// The realm that it exports from.
@@ -173,9 +183,14 @@ impl Route {
         self.operations().contains(&operation)
     }
 
-    /// What a gateway must read on the near side. Some of it may be denied.
-    pub fn reads(&self) -> &[Names] {
-        &self.reads
+    /// What a gateway must read on the near side, to let it cross. Some of it may be denied.
+    pub fn raw_reads(&self) -> &[Names] {
+        &self.raw_reads
+    }
+
+    /// What it must read to make the aggregates.
+    pub fn feed_reads(&self) -> &[Names] {
+        &self.feed_reads
     }
 
     /// All that can appear on the far side.
@@ -218,6 +233,15 @@ impl Route {
     pub fn fingerprint(&self) -> u64 {
         let settings = serde_json::to_vec(&(&self.from, &self.policy.keys)).unwrap_or_default();
         number(self.hasher("fingerprint").update(&settings).finalize())
+    }
+
+    /// Whether `other` has the same fingerprint, and the same other settings too.
+    pub fn is_same(&self, other: &Self) -> bool {
+        let (a, b) = (&self.policy.keys, &other.policy.keys);
+        self.fingerprint() == other.fingerprint()
+            && (&a.rate_limit, a.buffering, a.audit) == (&b.rate_limit, b.buffering, b.audit)
+            && (&self.raw_reads, &self.landings, &self.via.fresh, self.inbound)
+                == (&other.raw_reads, &other.landings, &other.via.fresh, other.inbound)
     }
 
     /// Equal at gateways that have the same pseudonym key. `None` if the route makes no use of it.
@@ -338,6 +362,16 @@ impl Route {
         if !self.allows(operation) {
             return Err(Denial::Operation);
         }
+        self.trace(far)
+    }
+
+    /// Whether something could cross under the name `far`. For a name that cannot be followed back,
+    /// it is enough that it lies where a translation or an aggregation lands.
+    pub fn offers(&self, far: &Name) -> bool {
+        self.untraceable.iter().any(|names| names.contains(far)) || self.trace(far).is_ok()
+    }
+
+    fn trace(&self, far: &Name) -> Result<Crossing, Denial> {
         let translations =
             if far.realm == *self.to() { &self.policy.translations[..] } else { &[] };
         let reversed = translations.iter().filter_map(|mapping| {

@@ -187,6 +187,11 @@ impl Target {
             .all(|(place, segment)| !segment.starts_with('*') || used(place))
     }
 
+    pub(crate) fn is_reversible(&self, from: &Template) -> bool {
+        self.is_one_to_one(from)
+            && !self.0.iter().any(|piece| matches!(piece, Piece::Segment { hidden: true, .. }))
+    }
+
     /// The only topic that can have given `built`. The caller checks that it does.
     pub(crate) fn reverse(&self, from: &Template, realm: &Realm, built: &Topic) -> Option<Topic> {
         let mut original: Vec<_> = from.pattern.segments().collect();

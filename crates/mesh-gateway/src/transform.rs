@@ -80,6 +80,11 @@ impl Route {
         Ok(())
     }
 
+    /// Whether the realms that an event has been in, by its headers, let it take this route.
+    pub fn may_enter(&self, headers: &Headers) -> bool {
+        self.via.check(headers).is_ok()
+    }
+
     /// The event as the far side gets it. `time` is when it was published.
     pub fn transform(
         &self,

@@ -8,7 +8,9 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use mesh_link::Endpoint;
 
+use crate::Isolation;
 use crate::data_dir::DataDir;
+use crate::gateway::{self, Gateway, Policy};
 use crate::{DirectoryMode, Identity, LinkConfig, Node, PubSub, RealmConfig, StartError, address};
 
 /// The settings of a [`Node`]. By default it listens on loopback, at a free port, and contacts
@@ -21,6 +23,7 @@ pub struct NodeBuilder {
     data_dir: Option<PathBuf>,
     links: LinkConfig,
     join_timeout: Duration,
+    gateway: Option<Box<Policy>>,
     /// Never empty.
     realms: Vec<(Identity, RealmConfig)>,
 }
@@ -33,6 +36,7 @@ impl NodeBuilder {
             data_dir: None,
             links: LinkConfig::default(),
             join_timeout: Duration::from_secs(10),
+            gateway: None,
             realms: vec![(identity, RealmConfig::default())],
         }
     }
@@ -81,7 +85,21 @@ impl NodeBuilder {
         self
     }
 
-    /// Joins one more realm on the same socket. Nothing passes between a node's realms.
+    /// Whether the node deals with gateways in the first realm. By default it does not.
+    pub fn isolation(self, isolation: Isolation) -> Self {
+        self.configure(|realm| realm.isolation = isolation)
+    }
+
+    /// Makes the node a gateway between the realms that `policy` lists. It needs a
+    /// [`data_dir`](Self::data_dir), and in each of those realms a certificate with the role `gateway`.
+    /// It is not strictly isolated there, whatever their settings say.
+    pub fn gateway(mut self, policy: Policy) -> Self {
+        self.gateway = Some(Box::new(policy));
+        self
+    }
+
+    /// Joins one more realm on the same socket. Nothing passes between a node's realms, unless it is
+    /// their [`gateway`](Self::gateway).
     pub fn also_join(mut self, identity: Identity, config: RealmConfig) -> Self {
         self.realms.push((identity, config));
         self
@@ -100,6 +118,15 @@ impl NodeBuilder {
     /// [`Node::is_ready`].
     pub async fn start(self) -> Result<Node, StartError> {
         let identities: Vec<_> = self.realms.iter().map(|(identity, _)| identity.clone()).collect();
+        let gateway = match (self.gateway, &self.data_dir) {
+            (Some(policy), Some(dir)) => {
+                policy.check(&identities).map(|()| Some((policy, dir.clone())))
+            }
+            (Some(_), None) => Err(gateway::Error::Invalid(
+                "a gateway needs a data_dir, for its audit trail".into(),
+            )),
+            (None, _) => Ok(None),
+        }?;
         let endpoint = Endpoint::bind(self.listen, &identities, self.links)?;
         let data = match self.data_dir {
             Some(path) => Some(Arc::new(blocking(move || DataDir::open(&path)).await?)),
@@ -114,6 +141,12 @@ impl NodeBuilder {
                 tracing::info!("peers are told to dial {guess}; set `advertise` if they cannot");
                 config.advertise = Some(guess.to_string());
             }
+            let bridged = gateway
+                .iter()
+                .any(|(policy, _)| policy.file().realms().contains(identity.claims().realm()));
+            if bridged && config.isolation == Isolation::Strict {
+                config.isolation = Isolation::Gateway;
+            }
             config.boot = config.boot.or(data.as_ref().map(|data| data.boot()));
             let folder = data.as_ref().map(|data| data.of_realm(identity.claims().realm()));
             config.storage.dir = config.storage.dir.or(folder);
@@ -123,10 +156,20 @@ impl NodeBuilder {
             }
             realms.push(realm);
         }
-        let joined = join_all(realms.iter().map(PubSub::ready));
+        let gateway = match gateway {
+            Some((policy, dir)) => {
+                let joined: Vec<_> = identities.into_iter().zip(realms.iter().cloned()).collect();
+                Some(Box::pin(Gateway::start(*policy, &joined, &dir)).await?)
+            }
+            None => None,
+        };
+        let joined = async {
+            join_all(realms.iter().map(PubSub::ready)).await;
+            join_all(gateway.iter().map(Gateway::ready)).await;
+        };
         // The links have logged what stands in the way.
         let _ = tokio::time::timeout(self.join_timeout, joined).await;
-        Ok(Node::new(endpoint, realms, data))
+        Ok(Node::new(endpoint, realms, data, gateway))
     }
 }
 

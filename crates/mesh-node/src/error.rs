@@ -11,6 +11,9 @@ pub enum StartError {
     /// A realm's settings are invalid, or its logs cannot be opened.
     #[error(transparent)]
     Realm(#[from] mesh_pubsub::Error),
+    /// The gateway's policy does not suit the node, or its files cannot be used.
+    #[error(transparent)]
+    Gateway(#[from] mesh_bridge::Error),
     /// Another process is using the data folder.
     #[error("the data folder {0:?} is in use by another node; give each node its own `data_dir`")]
     DataDirInUse(PathBuf),

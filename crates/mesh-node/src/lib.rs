@@ -1,8 +1,8 @@
 //! A mesh node to embed in a program. The `mesh` binary is built on it.
 //!
 //! Nodes of one realm find each other over QUIC with mutual TLS, and an event published at one
-//! reaches the matching subscribers at all. Nothing enters or leaves the realm. This crate only
-//! puts the layers together; it has no protocol of its own.
+//! reaches the matching subscribers at all. Nothing enters or leaves the realm except through a
+//! [`gateway`]. This crate only puts the layers together; it has no protocol of its own.
 //!
 //! ```
 //! use mesh_node::identity::{Authority, Request};
@@ -31,6 +31,7 @@ mod address;
 mod builder;
 mod data_dir;
 mod error;
+pub mod gateway;
 mod node;
 
 pub use builder::NodeBuilder;

@@ -8,6 +8,7 @@ use futures_util::future::join_all;
 use mesh_link::Endpoint;
 
 use crate::data_dir::DataDir;
+use crate::gateway::Gateway;
 use crate::{Identity, NodeBuilder, PubSub};
 
 /// A running node. Clones share it.
@@ -20,6 +21,7 @@ pub struct Node {
     endpoint: Endpoint,
     realms: Arc<[PubSub]>,
     data: Option<Arc<DataDir>>,
+    gateway: Option<Gateway>,
 }
 
 impl Node {
@@ -28,8 +30,13 @@ impl Node {
         NodeBuilder::new(identity)
     }
 
-    pub(crate) fn new(endpoint: Endpoint, realms: Vec<PubSub>, data: Option<Arc<DataDir>>) -> Self {
-        Self { endpoint, realms: realms.into(), data }
+    pub(crate) fn new(
+        endpoint: Endpoint,
+        realms: Vec<PubSub>,
+        data: Option<Arc<DataDir>>,
+        gateway: Option<Gateway>,
+    ) -> Self {
+        Self { endpoint, realms: realms.into(), data, gateway }
     }
 
     /// The UDP address that it listens on.
@@ -42,6 +49,11 @@ impl Node {
         &self.realms
     }
 
+    /// Its gateway, if it was given a policy.
+    pub fn gateway(&self) -> Option<&Gateway> {
+        self.gateway.as_ref()
+    }
+
     /// Whether it has joined all its realms.
     pub fn is_ready(&self) -> bool {
         self.realms.iter().all(PubSub::is_ready)
@@ -49,6 +61,7 @@ impl Node {
 
     /// Sends what is queued, leaves its realms and closes its socket.
     pub async fn shutdown(&self) {
+        join_all(self.gateway.iter().map(Gateway::shutdown)).await;
         join_all(self.realms.iter().map(PubSub::shutdown)).await;
         self.endpoint.close().await;
         self.data.iter().for_each(|data| data.release());

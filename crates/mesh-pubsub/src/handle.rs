@@ -319,8 +319,9 @@ impl PubSub {
     }
 
     /// Publishes with all that a [`Message`] can say, and waits for what its QoS promises.
-    pub async fn publish_message(&self, message: Message) -> Result<Receipt, Error> {
+    pub async fn publish_message(&self, mut message: Message) -> Result<Receipt, Error> {
         let shared = self.shared();
+        shared.sign(&self.actor, &mut message)?;
         if message.is_stored() {
             return Box::pin(shared.store(&self.actor, message)).await?.await;
         }
@@ -332,7 +333,8 @@ impl PubSub {
 
     /// Gives `message` its place in the order, and returns its acknowledgement to await later. Many
     /// stored events in flight share one sync.
-    pub async fn publish_pipelined(&self, message: Message) -> Result<Ack, Error> {
+    pub async fn publish_pipelined(&self, mut message: Message) -> Result<Ack, Error> {
+        self.shared().sign(&self.actor, &mut message)?;
         match message.is_stored() {
             true => self.shared().store(&self.actor, message).await,
             false => Ok(Ack::new(std::future::ready(Ok(self.publish_message(message).await?)))),
@@ -347,9 +349,10 @@ impl PubSub {
 
     /// Publishes the messages to be stored, in order and in one commit, and then the others, in
     /// order. If one is invalid or the disk fails, none is published.
-    pub async fn publish_all(&self, messages: Vec<Message>) -> Result<Vec<Receipt>, Error> {
+    pub async fn publish_all(&self, mut messages: Vec<Message>) -> Result<Vec<Receipt>, Error> {
         let shared = self.shared();
-        for message in &messages {
+        for message in &mut messages {
+            shared.sign(&self.actor, message)?;
             self.check(message)?;
             shared.ensure_route(&message.topic).await?;
         }

@@ -34,7 +34,7 @@ use tokio::sync::watch;
 
 use crate::access::{Actor, is_gateway, resource_of};
 use crate::directory::Advert;
-pub use crate::durable::{Batch, Copies, Hole, Loss, Pull, Want, record_of};
+pub use crate::durable::{Batch, Copies, Hole, Loss, Pull, Want, record_of, restamp};
 use crate::mailbox::Reader;
 use crate::subscription::{Advertised, Listening};
 use crate::table::Reading;

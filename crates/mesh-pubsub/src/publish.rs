@@ -79,6 +79,24 @@ impl Shared {
         if size > limit { Err(Error::TooLarge { size, limit }) } else { Ok(()) }
     }
 
+    /// Signs `message`, if it asks for that and `actor` may publish it.
+    #[inline]
+    pub(crate) fn sign(&self, actor: &Actor, message: &mut crate::Message) -> Result<(), Error> {
+        if std::mem::take(&mut message.sign) {
+            actor.check(Action::Publish, &message.topic)?;
+            let (notary, crate::Message { topic, headers, payload, .. }) =
+                (self.access.identity.notary(), message);
+            *headers = mesh_gateway::signature::sign(
+                &*notary,
+                &self.local.realm,
+                topic,
+                headers,
+                payload,
+            )?;
+        }
+        Ok(())
+    }
+
     /// Publishes at QoS 0. With a known route and room in its queues, this neither allocates nor
     /// waits. `paid` says that the actor has been charged for it.
     pub(crate) async fn publish(

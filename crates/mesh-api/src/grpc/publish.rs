@@ -34,7 +34,7 @@ fn message(
     let mut message = Message::to(topic, from.payload).headers(convert::headers(&from.headers)?);
     message.replicas = from.replicas.map(|count| count.try_into().unwrap_or(u8::MAX));
     (message.key, message.idempotency_key) = (from.key, from.idempotency_key);
-    message.stamp = from.stamp.map(Into::into);
+    (message.stamp, message.sign) = (from.stamp.map(Into::into), from.sign);
     requests::with_qos(message, from.qos)
 }
 

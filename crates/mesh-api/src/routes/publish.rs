@@ -40,6 +40,8 @@ struct NewEvent<'a> {
     /// A compacted topic keeps only the latest event of each key.
     key: Option<String>,
     idempotency_key: Option<String>,
+    /// The node signs topic, headers and payload, in the header `mesh-signature`.
+    sign: Option<bool>,
 }
 
 #[derive(ToSchema, Deserialize)]
@@ -64,6 +66,7 @@ fn message(json: &[u8]) -> Result<Message, Problem> {
     let mut message = Message::new(&event.topic, payload)?
         .headers(convert::headers(&event.headers.unwrap_or_default())?);
     message = event.replicas.into_iter().fold(message, Message::replicas);
+    message.sign = event.sign.unwrap_or(false);
     message = event.key.into_iter().fold(message, Message::key);
     requests::with_qos(
         event.idempotency_key.into_iter().fold(message, Message::idempotency_key),

@@ -56,6 +56,11 @@ impl Rules {
         self.tenants.quotas(tenant)
     }
 
+    /// The one tenant, listed or not, that could use `name`.
+    pub fn owner_of(&self, name: &Topic) -> Option<TenantId> {
+        self.tenants.owner(name.as_str())?.parse().ok()
+    }
+
     /// The channels that have settings.
     pub fn channels(&self) -> &ChannelRegistry {
         &self.channels

@@ -178,7 +178,7 @@ pub(crate) struct RateLimit {
 }
 
 /// How long events are held back, so that they cross together.
-#[derive(Debug, Clone, Copy, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Buffering {
     flush_interval: Span,
@@ -206,7 +206,7 @@ impl Buffering {
 }
 
 /// What a route puts in the audit trail.
-#[derive(Debug, Clone, Copy, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Auditing {

@@ -59,7 +59,7 @@ impl TryFrom<String> for Realms {
 }
 
 /// A time with its unit, from 1 ms to 366 days, or 0.
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub(crate) struct Span(pub(crate) Duration);
 

@@ -32,7 +32,7 @@ fn deny_beats_allow_and_the_default_is_deny() {
         assert_eq!(decide(&route, near), far);
     }
     assert_eq!(decide(&route, &format!("a/any.{}", "x".repeat(251))), "bad_name");
-    assert_eq!(list(route.reads()), ["a/any.*", "a/line.**", "a/raw.**", "a/totals.*"]);
+    assert_eq!(list(route.raw_reads()), ["a/any.*", "a/line.**", "a/raw.**", "a/totals.*"]);
     assert_eq!(
         list(route.landings()),
         ["a/line.**", "a/raw.**", "a.b/*.x.y.z", "a.b/plant.*", "a.b/raw.all.**"]
@@ -52,6 +52,9 @@ fn a_call_is_followed_back_only_to_what_would_cross_under_its_name() {
     for far in ["a/totals.kwh", "a.b/plant.kwh.x", "a.b/other.kwh", "a.b/raw.all.x"] {
         assert_eq!(resolve(far), Err(Denial::NotAllowed), "{far}");
     }
+    let offered = ["a.b/raw.all.x", "a.b/plant.kwh", "a/line.4.badge", "a.b/other"]
+        .map(|far| route.offers(&name(far)));
+    assert_eq!(offered, [true, true, false, false]);
     assert_eq!(
         route.resolve(Operation::Enqueue, &name("a/line.4")).unwrap_err(),
         Denial::Operation

@@ -8,6 +8,7 @@ mod certificates;
 mod channels;
 mod delivery;
 mod flow;
+mod gateways;
 mod groups;
 mod membership;
 mod sessions;

@@ -51,6 +51,13 @@ pub fn record_of(event: &Event, source: mesh_log::Source) -> Option<Record> {
     Some(record)
 }
 
+/// The attributes of `record` for another realm: its stamp, with `producer` applied, and nothing else.
+pub fn restamp(record: &Record, producer: impl FnOnce(u64) -> u64) -> Option<Bytes> {
+    let [STAMPED, stamp @ ..] = record.attributes.as_deref()? else { return None };
+    let stamp: Stamp = codec::decode(stamp).ok()?;
+    Some(of_stamp(&Stamp { producer: producer(stamp.producer), ..stamp }))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

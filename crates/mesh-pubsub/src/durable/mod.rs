@@ -38,7 +38,7 @@ use mesh_wire::NodeId;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-pub use self::attributes::record_of;
+pub use self::attributes::{record_of, restamp};
 use self::audience::Audiences;
 pub use self::copies::Copies;
 use self::feed::Feed;

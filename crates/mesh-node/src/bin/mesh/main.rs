@@ -1,5 +1,6 @@
 //! The `mesh` binary.
 
+mod audit;
 mod ca;
 mod channel_token;
 mod client;
@@ -52,10 +53,10 @@ enum Command {
     },
     /// Check a file, and those that it names, without starting a node
     Check {
-        /// A node's settings, or a rules file
+        /// A node's settings, a rules file or a gateway's policy
         file: PathBuf,
     },
-    /// Ask rules what they would decide
+    /// Ask rules or a gateway's policy what they would decide
     #[command(subcommand)]
     Policy(policy::Command),
     /// Publish events
@@ -71,6 +72,9 @@ enum Command {
     /// Look into a stopped node's data folder
     #[command(subcommand)]
     Log(log::Command),
+    /// Check or read a gateway's audit trail
+    #[command(subcommand)]
+    Audit(audit::Command),
     /// List the nodes of the realm
     Members(client::members::Args),
     /// Measure throughput and latency through running nodes
@@ -101,12 +105,13 @@ fn execute(command: Command) -> Result<()> {
         Command::Token(command) => command.run(),
         Command::Key(command) => command.run(),
         Command::Check { file } => config::check(&file),
-        Command::Policy(command) => command.run(),
         Command::Dev(args) => with_runtime("warn", dev::run(args)),
         Command::Run { config } => with_runtime("info", run::run(config::load(&config)?)),
         Command::Pub(args) => with_runtime("off", args.run()),
         Command::Sub(args) => with_runtime("off", args.run()),
         Command::Replay(args) => with_runtime("off", args.run()),
+        Command::Policy(command) => command.run(),
+        Command::Audit(command) => command.run(),
         Command::Log(command) => command.run(),
         Command::Members(args) => with_runtime("off", args.run()),
         Command::Call(args) => with_runtime("off", args.run()),

@@ -5,6 +5,7 @@ mod clients;
 mod crashes;
 mod failover;
 mod mistakes;
+mod policies;
 mod realm;
 mod rules;
 mod site;

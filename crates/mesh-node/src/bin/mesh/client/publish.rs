@@ -52,6 +52,9 @@ struct Promise {
     /// Makes a repeat of this command store nothing
     #[arg(long, value_name = "KEY", requires = "one_event")]
     idempotency_key: Option<String>,
+    /// Have the node sign it, so that other realms can check where it comes from
+    #[arg(long)]
+    sign: bool,
 }
 
 impl Args {
@@ -65,9 +68,10 @@ impl Args {
     }
 
     fn message(&self, headers: &Headers, payload: Vec<u8>) -> Message {
-        let Promise { qos, replicas, key, idempotency_key } = &self.promise;
+        let Promise { qos, replicas, key, idempotency_key, sign } = &self.promise;
         let least = if idempotency_key.is_some() { Qos::ExactlyOnce } else { Qos::AtLeastOnce };
         let message = Message::to(self.topic.clone(), payload).headers(headers.clone());
+        let message = if *sign { message.signed() } else { message };
         let message = replicas
             .iter()
             .copied()

@@ -3,6 +3,7 @@
 use anyhow::{Error, Result, anyhow};
 use futures_util::FutureExt;
 use mesh_client::{Client, Pattern, Start, Subscribe};
+use mesh_identity::Verifier;
 
 use super::Target;
 use super::print::{event_line, report};
@@ -27,6 +28,9 @@ pub(crate) struct Args {
     /// The realm that the topics are in [default: the client's own]
     #[arg(long)]
     realm: Option<String>,
+    /// Print only events with a good signature from this realm, and warn of others; may be repeated
+    #[arg(long, value_name = "REALM=CA_FILE")]
+    verify: Vec<String>,
     #[command(flatten)]
     target: Target,
 }
@@ -34,10 +38,23 @@ pub(crate) struct Args {
 impl Args {
     pub(crate) async fn run(self) -> Result<()> {
         let start = mesh_api::text::start(&self.from).map_err(Error::msg)?;
-        self.target.stay_connected(async |client| self.print(&client, start).await).await
+        let verifier = self.verify.iter().try_fold(None::<Verifier>, |verifier, trusted| {
+            let (realm, roots) = trusted
+                .split_once('=')
+                .ok_or_else(|| anyhow!("write --verify {trusted:?} as REALM=CA_FILE"))?;
+            anyhow::Ok(Some(verifier.unwrap_or_default().trust_file(realm.parse()?, roots)?))
+        })?;
+        self.target
+            .stay_connected(async |client| self.print(&client, start, verifier.as_ref()).await)
+            .await
     }
 
-    async fn print(&self, client: &Client, start: Start) -> Result<()> {
+    async fn print(
+        &self,
+        client: &Client,
+        start: Start,
+        verifier: Option<&Verifier>,
+    ) -> Result<()> {
         let subscribe =
             self.group.iter().fold(client.subscribe(&self.pattern).start(start), Subscribe::group);
         let mut events = self.realm.iter().fold(subscribe, Subscribe::realm).await?;
@@ -58,6 +75,15 @@ impl Args {
                 };
             match item {
                 Some(Ok(event)) => {
+                    if let Some(Err(error)) =
+                        verifier.map(|verifier| mesh_node::gateway::verify(verifier, &event))
+                    {
+                        terminal::note(&format!(
+                            "warning: an event on {} is left out: {error}",
+                            event.topic()
+                        ));
+                        continue;
+                    }
                     lines += &event_line(&event, self.target.json)?;
                     left -= 1;
                 }

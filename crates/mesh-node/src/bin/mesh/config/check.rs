@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use anyhow::Result;
+use mesh_node::gateway::Policy;
 use serde::de::IgnoredAny;
 
 use super::rules::{self, RulesFile};
@@ -17,11 +18,24 @@ pub(crate) fn check(path: &Path) -> Result<()> {
     let has = |wanted: &str| {
         keys.keys().any(|key| strsim::jaro_winkler(&key.to_lowercase(), wanted) > 0.9)
     };
-    let warnings = if !has("realms") && rules::KEYS.into_iter().any(has) {
+    let warnings = if is_policy(path) {
+        let warnings = Policy::load(path)?.file().warnings();
+        warnings.iter().map(|warning| format!("{}, {warning}", path.display())).collect()
+    } else if !has("realms") && rules::KEYS.into_iter().any(has) {
         RulesFile::open(path.into())?.warnings()
     } else {
         load(path)?.rules.iter().flatten().flat_map(RulesFile::warnings).collect()
     };
     warnings.iter().for_each(|warning| note(&format!("warning: {warning}")));
     say(&format!("{} is valid", path.display()))
+}
+
+/// In a node's file `gateway` is a path, and in a policy it is a section.
+fn is_policy(path: &Path) -> bool {
+    let opens_section =
+        |line: &str| line.split('#').next().is_some_and(|key| key.trim_end() == "gateway:");
+    match yaml::read::<BTreeMap<String, serde_json::Value>>(path) {
+        Ok(keys) => keys.get("gateway").is_some_and(serde_json::Value::is_object),
+        Err(_) => mesh_identity::read_text(path).is_ok_and(|text| text.lines().any(opens_section)),
+    }
 }

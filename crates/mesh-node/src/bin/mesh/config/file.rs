@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use mesh_node::{
-    DirectoryMode, LinkConfig, LogConfig, MembershipConfig, Overflow, Pattern, RealmConfig,
+    DirectoryMode, Isolation, LinkConfig, LogConfig, MembershipConfig, Overflow, Pattern,
+    RealmConfig,
 };
 use serde::Deserialize;
-use serde::de::IgnoredAny;
 
 use super::values::{Address, Size, Span};
 
@@ -19,7 +19,7 @@ macro_rules! section {
         #[serde(deny_unknown_fields)]
         pub(super) struct $name {
             $($(#[$meta])* pub(super) $other: $other_kind,)*
-            $($key: Option<$kind>,)*
+            $(pub(super) $key: Option<$kind>,)*
         }
 
         impl $name {
@@ -41,7 +41,7 @@ pub(super) struct NodeFile {
     pub(super) api: Option<ApiSection>,
     pub(super) links: Option<LinkSection>,
     pub(super) realms: Option<Vec<RealmSection>>,
-    pub(super) gateway: Option<IgnoredAny>,
+    pub(super) gateway: Option<PathBuf>,
 }
 
 section!(ApiSection => mesh_api::Config {
@@ -100,6 +100,7 @@ section!(LinkSection => LinkConfig {
 
 section!(RealmSection => RealmConfig {
     seeds: Vec<String>,
+    isolation: IsolationKey,
     directory: DirectoryKey,
     compression: bool,
     membership: Preset,
@@ -114,7 +115,6 @@ section!(RealmSection => RealmConfig {
     identity: PathBuf,
     renewer: Option<PathBuf>,
     gateway_pins: Option<Vec<mesh_identity::KeyPin>>,
-    isolation: Option<Isolation>,
     #[serde(default, deserialize_with = "super::values::given")]
     rules: Option<PathBuf>,
     storage: Option<StorageSection>,
@@ -147,20 +147,12 @@ pub(super) struct TopicSection {
     pub(super) keep_tombstones: Option<Span>,
 }
 
-#[derive(Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(super) enum Isolation {
-    Strict,
-    Gateway,
-    Federated,
-}
-
 /// Declares the words that a key takes, and the setting that each stands for.
 macro_rules! choice {
     ($name:ident => $setting:ty { $($word:ident => $value:expr,)* }) => {
         #[derive(Deserialize)]
         #[serde(rename_all = "snake_case")]
-        enum $name {
+        pub(super) enum $name {
             $($word,)*
         }
 
@@ -179,6 +171,11 @@ choice!(OverflowKey => Overflow {
     DropNewest => Overflow::DropNewest,
 });
 
+choice!(IsolationKey => Isolation {
+    Strict => Isolation::Strict,
+    Gateway => Isolation::Gateway,
+    Federated => Isolation::Federated,
+});
 choice!(DirectoryKey => DirectoryMode {
     Gossip => DirectoryMode::Gossip,
     Dht => DirectoryMode::Dht,

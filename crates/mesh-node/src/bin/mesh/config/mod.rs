@@ -11,10 +11,11 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use mesh_node::{Identity, LinkConfig, Node, RealmConfig, Retention, StorageConfig};
+use mesh_node::gateway::Policy;
+use mesh_node::{Identity, LinkConfig, Node, NodeBuilder, RealmConfig, Retention, StorageConfig};
 
 pub(crate) use self::check::check;
-use self::file::{Isolation, NodeFile, RealmSection, StorageSection, TopicSection};
+use self::file::{IsolationKey, NodeFile, RealmSection, StorageSection, TopicSection};
 use self::rules::RulesFile;
 use crate::run::Plan;
 
@@ -30,7 +31,7 @@ pub(crate) fn load(path: &Path) -> Result<Plan> {
 
 /// Relative paths start at `base`.
 fn plan(file: NodeFile, base: &Path) -> Result<Plan> {
-    ensure!(file.gateway.is_none(), "this version has no gateways; remove `gateway`");
+    let gateway = file.gateway.map(|path| Policy::load(base.join(path))).transpose()?;
     let mut links = LinkConfig::default();
     file.links.unwrap_or_default().apply(&mut links);
     links.validate()?;
@@ -38,12 +39,18 @@ fn plan(file: NodeFile, base: &Path) -> Result<Plan> {
     let mut realms: Vec<(Identity, RealmConfig)> = Vec::new();
     let mut rules = Vec::new();
     for mut section in file.realms.unwrap_or_default() {
+        let strict = matches!(section.isolation, Some(IsolationKey::Strict));
         let rules_file =
             section.rules.take().map(|path| RulesFile::open(base.join(path))).transpose()?;
         let (identity, mut config) = realm(section, file.advertise.clone(), base)?;
         config.rules = rules_file.as_ref().map(RulesFile::rules).unwrap_or_default();
         rules.push(rules_file);
         let name = identity.claims().realm();
+        let bridged = gateway.iter().any(|policy| policy.file().realms().contains(name));
+        ensure!(
+            !(strict && bridged),
+            "a gateway of realm {name} cannot have `isolation: strict` there; use `gateway`"
+        );
         let twice = realms.iter().any(|(other, _)| other.claims().realm() == name);
         ensure!(!twice, "realm {name} is listed twice; a node has one identity in a realm");
         realms.push((identity, config));
@@ -66,6 +73,9 @@ fn plan(file: NodeFile, base: &Path) -> Result<Plan> {
         .configure_links(|settings| *settings = links);
     let node = realms.fold(node, |node, (identity, config)| node.also_join(identity, config));
 
+    gateway.iter().try_for_each(|policy| policy.check(&identities))?;
+    let node = gateway.into_iter().fold(node, NodeBuilder::gateway);
+
     let mut section = file.api.unwrap_or_default();
     let (enabled, mut api) = (section.enabled.unwrap_or(true), mesh_api::Config::default());
     api.keys = section.keys.take().map(|path| base.join(path));
@@ -86,9 +96,6 @@ fn realm(
     advertise: Option<String>,
     base: &Path,
 ) -> Result<(Identity, RealmConfig)> {
-    let strict = matches!(section.isolation, None | Some(Isolation::Strict));
-    ensure!(strict, "this version has no gateways, so `isolation` can only be `strict`");
-
     let identity = Identity::load(base.join(&section.identity))?;
     let mut config = RealmConfig::default();
     config.advertise = advertise;

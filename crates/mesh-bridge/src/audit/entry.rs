@@ -1,0 +1,119 @@
+//! What the trail says.
+
+use base64::Engine;
+use mesh_gateway::{Name, Operation, Route};
+use mesh_wire::{Realm, Topic};
+use serde::Serialize;
+
+/// Entries on their way to the trail, each a JSON object with a `kind`, on a line of its own.
+#[derive(Debug, Default)]
+pub(crate) struct Lines(pub(super) Vec<u8>);
+
+impl Lines {
+    pub(crate) fn of(entry: &impl Serialize) -> Self {
+        let mut lines = Self::default();
+        lines.push(entry);
+        lines
+    }
+
+    pub(crate) fn push(&mut self, entry: &impl Serialize) {
+        serde_json::to_writer(&mut self.0, entry)
+            .expect("entries are plain structs, and memory takes any write");
+        self.0.push(b'\n');
+    }
+}
+
+/// Something that crossed, or several events of one topic.
+#[derive(Serialize)]
+pub(crate) struct Crossed<'a> {
+    kind: &'static str,
+    from: &'a Realm,
+    to: &'a Realm,
+    operation: Operation,
+    realm: &'a Realm,
+    topic: &'a Topic,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    original_topic: Option<&'a Topic>,
+    /// Its id on the far side.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    id: Option<&'a str>,
+    count: u64,
+    bytes: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    payload: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    payload_base64: Option<String>,
+}
+
+impl<'a> Crossed<'a> {
+    /// `payload` is as it crossed. An `original` name that a pseudonym may hide is left out.
+    pub(crate) fn new(
+        kind: &'static str,
+        route: &'a Route,
+        operation: Operation,
+        original: &'a Name,
+        name: &'a Name,
+        payload: &'a [u8],
+    ) -> Self {
+        let shown = route.auditing().log_payloads.then(|| str::from_utf8(payload));
+        Self {
+            kind,
+            from: route.from(),
+            to: route.to(),
+            operation,
+            realm: name.realm(),
+            topic: name.topic(),
+            original_topic: (original != name && !route.anonymises()).then(|| original.topic()),
+            id: None,
+            count: 1,
+            bytes: payload.len(),
+            payload: shown.and_then(Result::ok),
+            payload_base64: shown
+                .and_then(Result::err)
+                .map(|_| base64::engine::general_purpose::STANDARD.encode(payload)),
+        }
+    }
+
+    pub(crate) fn with_id(self, id: Option<&'a str>) -> Self {
+        Self { id, ..self }
+    }
+
+    /// Makes it stand for one more event.
+    pub(crate) fn add(&mut self, payload: &[u8]) {
+        (self.count, self.bytes) = (self.count + 1, self.bytes + payload.len());
+    }
+}
+
+/// Something that did not cross, or not at once. Equal ones are counted and written together.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub(crate) struct Setback {
+    kind: &'static str,
+    from: Realm,
+    to: Realm,
+    operation: Operation,
+    reason: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) realm: Option<Realm>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) topic: Option<Topic>,
+}
+
+impl Setback {
+    pub(crate) fn new(
+        kind: &'static str,
+        reason: &'static str,
+        route: &Route,
+        operation: Operation,
+        name: Option<&Name>,
+    ) -> Self {
+        Self {
+            kind,
+            from: route.from().clone(),
+            to: route.to().clone(),
+            operation,
+            reason,
+            realm: name.map(|name| name.realm().clone()),
+            topic: name.map(|name| name.topic().clone()),
+        }
+    }
+}

@@ -1,0 +1,238 @@
+//! Calls and sends to queues, which travel against a route's direction.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use mesh_event::{Fault, Request};
+use mesh_gateway::{Crossing, Decision, Denial, Name, Operation};
+use mesh_pubsub::{CrossingError, CrossingFault, Error, Provider};
+use mesh_wire::Topic;
+use tokio::sync::Semaphore;
+use tokio::time::sleep;
+use tokio_util::sync::DropGuard;
+
+use crate::lane::{Entry, Lane};
+
+/// The calls under way on one route, and apart from them the sends to queues. Others wait.
+const MAX_CALLS: usize = 1024;
+
+pub(crate) async fn start(lane: &Arc<Lane>) -> Option<()> {
+    let (patterns, room) =
+        (lane.far.patterns(lane.route.landings(), false), Arc::new(Semaphore::new(MAX_CALLS)));
+    for provider in
+        join_all(patterns.iter().map(|pattern| lane.target.serve(pattern.clone()))).await
+    {
+        match provider {
+            Ok(provider) => lane.spawn(lane.stop.clone().run_until_cancelled_owned(take(
+                lane.clone(),
+                provider,
+                Operation::Call,
+                room.clone(),
+            ))),
+            Err(error) => {
+                lane.complain("take calls", Some(format!("cannot take some calls: {error}")));
+            }
+        }
+    }
+    Some(())
+}
+
+/// Stands in the far realm for each queue that the policy lets it send to, so that it can be listed there.
+pub(crate) async fn mirror_queues(lane: Arc<Lane>) {
+    let (mut changes, room) = (lane.near.port.changes(), Arc::new(Semaphore::new(MAX_CALLS)));
+    let mut mirrored = BTreeMap::<Topic, DropGuard>::new();
+    loop {
+        let far_name = |(wire, _): (Topic, _)| {
+            let Decision::Crosses(crossing) = lane.route.decide(&lane.near.name(&wire)?) else {
+                return None;
+            };
+            lane.route.resolve(Operation::Enqueue, crossing.name()).ok()?;
+            lane.far.wire(crossing.name(), true)
+        };
+        if let Ok(queues) = lane.near.port.queues().await {
+            let wanted: BTreeSet<_> = queues.into_iter().filter_map(far_name).collect();
+            mirrored.retain(|wire, _| wanted.contains(wire));
+            for wire in wanted {
+                let (false, Ok(pattern)) = (mirrored.contains_key(&wire), wire.as_str().parse())
+                else {
+                    continue;
+                };
+                let (stop, own, room) = (lane.stop.child_token(), lane.clone(), room.clone());
+                mirrored.insert(wire, stop.clone().drop_guard());
+                lane.spawn(stop.run_until_cancelled_owned(async move {
+                    match own.target.serve(pattern).await {
+                        Ok(provider) => _ = take(own, provider, Operation::Enqueue, room).await,
+                        Err(error) => own.complain(
+                            "offer queues",
+                            Some(format!("cannot offer a queue: {error}")),
+                        ),
+                    }
+                }));
+            }
+        }
+        tokio::select! { () = changes.next() => {}, () = sleep(Duration::from_secs(60)) => {} }
+    }
+}
+
+async fn take(
+    lane: Arc<Lane>,
+    mut provider: Provider,
+    operation: Operation,
+    room: Arc<Semaphore>,
+) -> Option<()> {
+    loop {
+        let mut request = provider.recv().await?;
+        let (permit, own) = (room.clone().acquire_owned().await.ok()?, lane.clone());
+        lane.spawn(lane.stop.clone().run_until_cancelled_owned(async move {
+            match Box::pin(pass(&own, &mut request, operation)).await {
+                Ok(Some(last)) => request.reply(last),
+                Ok(None) => request.finish(),
+                Err(fault) => request.fail(fault),
+            }
+            drop(permit);
+        }));
+    }
+}
+
+fn refusal(fault: CrossingFault, detail: impl Into<String>) -> Fault {
+    Error::from(CrossingError::new(fault, detail)).into_fault()
+}
+
+/// Makes the call on the near side. Returns its last reply.
+async fn pass(
+    lane: &Lane,
+    request: &mut Request,
+    operation: Operation,
+) -> Result<Option<Bytes>, Fault> {
+    let is_send = operation == Operation::Enqueue;
+    let far = lane
+        .far
+        .name(request.procedure())
+        .ok_or_else(|| refusal(CrossingFault::Denied, "that is not a name"))?;
+    let refuse = |why: Denial| deny(lane, operation, &far, why);
+    if is_send && request.headers().get("mesh-action") != Some("publish") {
+        return Err(refuse(Denial::Operation));
+    }
+    let crossing = lane.route.resolve(operation, &far).map_err(refuse)?;
+    let wire =
+        lane.near.wire(crossing.original(), is_send).ok_or_else(|| refuse(Denial::BadName))?;
+    let headers = lane.route.transform_request(request.headers().clone()).map_err(refuse)?;
+    if let Err(wait) =
+        lane.acquire(crossing.original(), headers.encoded_len() + request.payload().len())
+    {
+        lane.limited(operation, "refused", crossing.original());
+        return Err(refusal(
+            CrossingFault::RateLimited,
+            format!(
+                "the gateway's rate limit is reached; try again in {} ms",
+                wait.as_millis() + 1
+            ),
+        ));
+    }
+    record(lane, "requested", operation, &crossing, request.payload()).await?;
+
+    // It gives up a little before the caller, so that the caller learns why.
+    let left = request.deadline().saturating_duration_since(Instant::now());
+    let timeout =
+        (left - (left / 10).min(Duration::from_millis(250))).max(Duration::from_millis(1));
+    let call = lane
+        .near
+        .port
+        .from_realm(lane.route.to())
+        .call(wire, request.payload().clone())
+        .headers(headers)
+        .timeout(timeout);
+    let failed = |error: Error| hide(lane, error.into_fault());
+    if is_send || !request.is_streamed() {
+        let reply = tokio::select! { reply = call.into_future() => reply.map_err(failed)?, () = request.cancelled() => return Ok(None) };
+        // A queue's answer is the mesh's own, and holds nothing of the realm's.
+        return if is_send {
+            Ok(Some(reply))
+        } else {
+            reply_to(lane, &crossing, &reply, true).await.map(Some)
+        };
+    }
+    let (mut replies, mut first) = (call.stream(), true);
+    while let Some(reply) =
+        tokio::select! { reply = replies.recv() => reply, () = request.cancelled() => None }
+    {
+        let reply =
+            reply_to(lane, &crossing, &reply.map_err(failed)?, std::mem::take(&mut first)).await?;
+        if request.send(reply).await.is_err() {
+            break;
+        }
+    }
+    Ok(None)
+}
+
+/// The caller is not told which line of the policy it was.
+fn deny(lane: &Lane, operation: Operation, name: &Name, why: Denial) -> Fault {
+    lane.deny(operation, why.code(), name, 1);
+    refusal(
+        CrossingFault::Denied,
+        format!(
+            "the gateway's policy does not let this {operation} of {} cross ({})",
+            name.topic(),
+            why.code()
+        ),
+    )
+}
+
+/// An error's text is free prose, which cannot be anonymised.
+fn hide(lane: &Lane, fault: Fault) -> Fault {
+    if lane.route.anonymises() {
+        Fault::new(
+            fault.code(),
+            "the call failed in the other realm; the gateway withholds the details",
+        )
+    } else {
+        fault
+    }
+}
+
+/// The `first` reply is part of the message that the call was charged as.
+async fn reply_to(
+    lane: &Lane,
+    crossing: &Crossing,
+    reply: &Bytes,
+    first: bool,
+) -> Result<Bytes, Fault> {
+    let reply = lane
+        .route
+        .transform_reply(reply)
+        .map_err(|why| deny(lane, Operation::Call, crossing.name(), why))?;
+    if first {
+        let tenant = lane.tenant(crossing.original());
+        lane.standing.limiter.lock().charge_bytes(
+            lane.hub.started.elapsed(),
+            tenant.as_ref(),
+            reply.len(),
+        );
+    } else if lane.pace(Operation::Call, [Entry::new(crossing, &reply)].into_iter()).await.is_none()
+    {
+        return Err(Error::Closed.into_fault());
+    }
+    record(lane, "replied", Operation::Call, crossing, &reply).await.map(|()| reply)
+}
+
+async fn record(
+    lane: &Lane,
+    kind: &'static str,
+    operation: Operation,
+    crossing: &Crossing,
+    payload: &[u8],
+) -> Result<(), Fault> {
+    lane.audit(kind, operation, None, [Entry::new(crossing, payload)].into_iter()).await.map_err(
+        |_| match kind {
+            "requested" => refusal(
+                CrossingFault::NoGateway,
+                "the gateway cannot write its audit trail; try again later",
+            ),
+            // The call has run, so this must not look like an error that is safe to retry.
+            _ => Error::Closed.into_fault(),
+        },
+    )
+}

@@ -1,0 +1,88 @@
+use std::fs;
+
+use mesh_node::gateway::{Policy, audit};
+
+use super::cases::World;
+use super::{Pair, policy, status, store, text};
+use crate::support::{bounded, expect_numbers, number, publish_numbers, until};
+
+#[tokio::test]
+async fn a_changed_file_takes_effect_on_live_routes_and_a_broken_one_does_not() {
+    let world = World::new(&["a", "b"]).unwrap();
+    let path = world.path("policy.yaml");
+    fs::write(&path, text("allowed_topics: [a.*]", "")).unwrap();
+    let pair = Pair::with(world, Policy::load(&path).unwrap(), |node| node).await;
+    let mut all = pair.subscribe("*").await;
+    store(&pair.a, "x", 0..1).await;
+    expect_numbers(&mut all, 0..1).await;
+
+    fs::write(&path, text("allowed_topics: [a.*], denyed_topics: [a.x]", "")).unwrap();
+    until(|| !pair.audited("policy_refused").is_empty()).await;
+    store(&pair.a, "x", 1..2).await;
+    expect_numbers(&mut all, 1..2).await;
+
+    fs::write(&path, text("allowed_topics: [a.*], denied_topics: [a.x]", "")).unwrap();
+    until(|| pair.audited("route").len() == 2).await;
+    store(&pair.a, "x", 2..3).await;
+    store(&pair.a, "y", 3..4).await;
+    expect_numbers(&mut all, 3..4).await;
+    let kept = bounded(pair.b.history("*").realm("a")).await.unwrap().events;
+    assert_eq!(
+        kept.iter().map(number).collect::<Vec<_>>(),
+        [3],
+        "what was exported earlier is withdrawn too"
+    );
+    assert_eq!((pair.audited("policy").len(), pair.audited("policy_refused").len()), (2, 1));
+
+    let elsewhere = Policy::parse("gateway: {realms: [a, c]}").unwrap();
+    assert!(
+        pair.gateway
+            .gateway()
+            .unwrap()
+            .set_policy(elsewhere)
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("realm c")
+    );
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn nothing_crosses_while_the_audit_trail_cannot_be_written() {
+    let pair = Pair::new("allowed_topics: [a.x]").await;
+    let mut all = pair.subscribe("x").await;
+    let (trail, away) = (pair.world.path("gateway/audit"), pair.world.path("away"));
+    fs::rename(&trail, &away).and_then(|()| fs::write(&trail, "")).unwrap();
+    store(&pair.a, "x", 0..3).await;
+    publish_numbers(&pair.a, "x", 9..10, 1).await;
+    until(|| status(&pair.gateway).dropped == 1).await;
+    assert!(status(&pair.gateway).problem.unwrap().contains("audit trail cannot be written"));
+    assert!(bounded(pair.b.history("x").realm("a")).await.unwrap().events.is_empty());
+
+    // In one step, since the gateway would begin a new folder if there were none.
+    let link = pair.world.path("link");
+    std::os::unix::fs::symlink(&away, &link).and_then(|()| fs::rename(&link, &trail)).unwrap();
+    expect_numbers(&mut all, 0..3).await;
+    assert_eq!(pair.audited("crossed").len(), 3);
+    audit::verify(&trail, None, |_, _| {}).unwrap();
+}
+
+#[tokio::test]
+async fn a_gateway_that_cannot_work_says_why_at_the_start() {
+    let world = World::new(&["a", "b"]).unwrap();
+    let plain =
+        world.issue("a", mesh_node::identity::Request::new("plain".parse().unwrap())).unwrap();
+    let named = Policy::parse("gateway: {node_id: other, realms: [a, b]}").unwrap();
+    for (node, cause) in [
+        (mesh_node::Node::builder(plain.clone()).gateway(policy("")), "needs a data_dir"),
+        (
+            mesh_node::Node::builder(plain).gateway(policy("")).data_dir(world.path("plain")),
+            "--role gateway",
+        ),
+        (world.gateway("gateway", named, None).unwrap(), "`node_id` is other"),
+    ] {
+        let error = node.start().await.unwrap_err().to_string();
+        assert!(error.contains(cause), "{error}");
+    }
+}
