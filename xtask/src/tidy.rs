@@ -9,7 +9,7 @@ use serde::Deserialize;
 use crate::{cargo, output, root};
 
 /// A crate may depend only on those before it, dev-dependencies included.
-const LAYERS: [&str; 14] = [
+const LAYERS: [&str; 15] = [
     "mesh-wire",
     "mesh-event",
     "mesh-identity",
@@ -20,6 +20,7 @@ const LAYERS: [&str; 14] = [
     "mesh-gateway",
     "mesh-link",
     "mesh-pubsub",
+    "mesh-queue",
     "mesh-bridge",
     "mesh-client",
     "mesh-api",

@@ -31,6 +31,7 @@ mod connection;
 mod grpc;
 mod json;
 mod problem;
+mod queues;
 mod requests;
 mod routes;
 mod server;
@@ -49,6 +50,18 @@ pub mod text {
 
     pub fn event(event: &Event) -> serde_json::Result<String> {
         serde_json::to_string(&EventJson::new(event, |_| true))
+    }
+
+    pub fn job(job: &mesh_queue::Job) -> serde_json::Result<String> {
+        serde_json::to_string(&crate::queues::JobJson::new(job))
+    }
+
+    pub fn queues(queues: &[mesh_queue::QueueInfo]) -> serde_json::Result<String> {
+        serde_json::to_string(&crate::queues::ListJson::new(queues))
+    }
+
+    pub fn queue_status(status: &mesh_queue::QueueStatus) -> serde_json::Result<String> {
+        serde_json::to_string(&crate::queues::StatusJson::new(status))
     }
 
     pub fn receipt(receipt: &Receipt) -> serde_json::Result<String> {

@@ -26,7 +26,9 @@ fn status_of(code: &str) -> Option<StatusCode> {
         "request_timeout" => StatusCode::REQUEST_TIMEOUT,
         "too_large" => StatusCode::PAYLOAD_TOO_LARGE,
         "provider_error" => StatusCode::UNPROCESSABLE_ENTITY,
-        "limit_reached" | "quota_exceeded" | "rate_limited" => StatusCode::TOO_MANY_REQUESTS,
+        "limit_reached" | "queue_full" | "quota_exceeded" | "rate_limited" => {
+            StatusCode::TOO_MANY_REQUESTS
+        }
         "headers_too_large" => StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
         "call_timeout" | "directory_timeout" | "replica_timeout" => StatusCode::GATEWAY_TIMEOUT,
         _ => return None,

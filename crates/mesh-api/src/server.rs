@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use mesh_identity::{Identity, tls};
 use mesh_pubsub::PubSub;
+use mesh_queue::Queues;
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, watch};
@@ -58,6 +59,7 @@ fn advice(cause: &io::Error) -> String {
 pub(crate) struct App {
     pub(crate) config: Config,
     pub(crate) realms: Vec<PubSub>,
+    pub(crate) queues: Vec<Queues>,
     pub(crate) trust: watch::Sender<Arc<Trust>>,
     pub(crate) tickets: Mutex<Tickets>,
     pub(crate) streams: Streams,
@@ -66,7 +68,11 @@ pub(crate) struct App {
 
 impl App {
     pub(crate) fn why_not_ready(&self) -> Option<&'static str> {
-        self.realms.iter().find_map(PubSub::why_not_ready)
+        let broken = !self.queues.iter().all(Queues::is_healthy);
+        self.realms
+            .iter()
+            .find_map(PubSub::why_not_ready)
+            .or(broken.then_some("the node cannot write to its disk; its log says why"))
     }
 }
 
@@ -75,12 +81,19 @@ impl App {
 pub struct Listener {
     socket: TcpListener,
     config: Config,
+    queues: Vec<Queues>,
 }
 
 impl Listener {
+    /// Serves the queues of these realms too.
+    #[must_use]
+    pub fn with_queues(self, queues: &[Queues]) -> Self {
+        Self { queues: queues.into(), ..self }
+    }
+
     /// Serves `realms`, each with the identity that has its token key. TLS uses the first.
     pub fn serve(self, realms: &[(Identity, PubSub)]) -> Result<Server, Error> {
-        let Self { socket, config } = self;
+        let Self { socket, config, queues } = self;
         if realms.is_empty() {
             return Err(Error::Config("the API needs a realm to serve".into()));
         }
@@ -107,6 +120,7 @@ impl Listener {
         let app = Arc::new(App {
             config,
             realms,
+            queues,
             trust,
             tickets: Mutex::default(),
             streams: Mutex::default(),
@@ -163,7 +177,7 @@ impl Server {
         let failed = |cause| Error::Socket { address, cause };
         let socket = TcpListener::bind(address).await.map_err(failed)?;
         config.listen = socket.local_addr().map_err(failed)?;
-        Ok(Listener { socket, config })
+        Ok(Listener { socket, config, queues: Vec::new() })
     }
 
     /// The address that it listens on.

@@ -58,7 +58,7 @@ pub struct Member {
 /// [`flush`](Self::flush) waits for that.
 #[derive(Clone)]
 pub struct Client {
-    link: Arc<Link>,
+    pub(crate) link: Arc<Link>,
     publisher: Arc<Publisher>,
     realm: Realm,
 }

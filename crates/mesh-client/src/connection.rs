@@ -20,6 +20,7 @@ use tonic::body::Body;
 use tonic::metadata::MetadataValue;
 
 use crate::proto::mesh_client::MeshClient;
+use crate::proto::queues_client::QueuesClient;
 use crate::{Error, Options, proto};
 
 /// What one stream may have unread. The connection's window is the largest there is, so that a
@@ -106,6 +107,7 @@ impl Failure {
 
 pub(crate) struct Connection {
     grpc: MeshClient<Channel>,
+    queues: QueuesClient<Channel>,
     failure: Arc<Failure>,
     pub(crate) node: NodeId,
     pub(crate) realm: Realm,
@@ -150,6 +152,8 @@ impl Connection {
             };
             let sender = sender.map_err(|error| cannot(error.to_string()))?;
             let channel = Channel { sender, authorization: credentials.authorization.clone() };
+            let queues = QueuesClient::with_origin(channel.clone(), address.uri.clone())
+                .max_decoding_message_size(MAX_RESPONSE);
             let mut grpc = MeshClient::with_origin(channel, address.uri.clone())
                 .max_decoding_message_size(MAX_RESPONSE);
             let about = match grpc
@@ -174,6 +178,7 @@ impl Connection {
             };
             Ok(Self {
                 grpc,
+                queues,
                 failure: failure.clone(),
                 node: about.node_id.parse().map_err(Error::protocol)?,
                 realm: about.realm.parse().map_err(Error::protocol)?,
@@ -189,6 +194,10 @@ impl Connection {
 
     pub(crate) fn grpc(&self) -> MeshClient<Channel> {
         self.grpc.clone()
+    }
+
+    pub(crate) fn queues(&self) -> QueuesClient<Channel> {
+        self.queues.clone()
     }
 
     /// Turns a failed request into an error, and gives the connection up if that is to blame.

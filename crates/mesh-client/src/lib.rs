@@ -30,6 +30,7 @@ mod link;
 mod options;
 mod provider;
 mod publisher;
+mod queue;
 mod subscription;
 
 pub use bytes::Bytes;
@@ -41,10 +42,12 @@ pub use mesh_event::{
     Cancelled, Confirmation, Cursor, CursorError, Event, EventId, Fault, Gap, GapCause, Message,
     Page, Qos, Receipt, Request, Start,
 };
+pub use mesh_event::{Job, QueueInfo, QueueOptions, QueueStatus, Sent};
 pub use mesh_wire::{Headers, NodeId, NodeName, Pattern, Realm, Topic};
 pub use options::{Options, State};
 pub use provider::{Provider, Serve};
 pub use publisher::Ack;
+pub use queue::Queue;
 pub use subscription::{Subscribe, Subscription};
 
 /// The code generated from `proto/mesh.proto`. That file is the stable interface; this is not.

@@ -18,7 +18,9 @@ mod doubles;
 mod event;
 mod gap;
 mod message;
+mod queue;
 mod request;
+mod shipment;
 mod time;
 
 pub use confirmation::Confirmation;
@@ -26,6 +28,7 @@ pub use cursor::{Cursor, CursorError, Page, Start};
 pub use event::{Event, EventId};
 pub use gap::{Gap, GapCause};
 pub use message::{Message, Qos, Receipt};
+pub use queue::{Job, QueueInfo, QueueOptions, QueueStatus, Sent};
 pub use request::{Cancelled, Fault, Request};
 
 /// For the crates of this project, as are the hidden fields and methods of the types above. None
@@ -36,5 +39,6 @@ pub mod internal {
     pub use crate::doubles::{Doubles, MAX_IN_FLIGHT, Stamp};
     pub use crate::event::{Extra, Item, Subject};
     pub use crate::request::{Answer, Reply};
+    pub use crate::shipment::{Parcel, Shipment, pack, unpack};
     pub use crate::time::{to_micros, to_time};
 }

@@ -11,7 +11,7 @@ use mesh_link::Endpoint;
 use crate::Isolation;
 use crate::data_dir::DataDir;
 use crate::gateway::{self, Gateway, Policy};
-use crate::{DirectoryMode, Identity, LinkConfig, Node, PubSub, RealmConfig, StartError, address};
+use crate::{DirectoryMode, Identity, LinkConfig, Node, PubSub, QueueConfig, Queues, RealmConfig, StartError, address};
 
 /// The settings of a [`Node`]. By default it listens on loopback, at a free port, and contacts
 /// nobody.
@@ -22,6 +22,7 @@ pub struct NodeBuilder {
     advertise: Option<String>,
     data_dir: Option<PathBuf>,
     links: LinkConfig,
+    queues: QueueConfig,
     join_timeout: Duration,
     gateway: Option<Box<Policy>>,
     /// Never empty.
@@ -35,6 +36,7 @@ impl NodeBuilder {
             advertise: None,
             data_dir: None,
             links: LinkConfig::default(),
+            queues: QueueConfig::default(),
             join_timeout: Duration::from_secs(10),
             gateway: None,
             realms: vec![(identity, RealmConfig::default())],
@@ -98,6 +100,12 @@ impl NodeBuilder {
         self
     }
 
+    /// Changes the limits of its work queues, which hold in each realm apart.
+    pub fn configure_queues(mut self, change: impl FnOnce(&mut QueueConfig)) -> Self {
+        change(&mut self.queues);
+        self
+    }
+
     /// Joins one more realm on the same socket. Nothing passes between a node's realms, unless it is
     /// their [`gateway`](Self::gateway).
     pub fn also_join(mut self, identity: Identity, config: RealmConfig) -> Self {
@@ -133,7 +141,7 @@ impl NodeBuilder {
             None => None,
         };
 
-        let mut realms = Vec::new();
+        let (mut realms, mut queues) = (Vec::new(), Vec::new());
         for (identity, mut config) in self.realms {
             config.advertise = config.advertise.or_else(|| self.advertise.clone());
             if config.advertise.is_none() && self.listen.ip().is_unspecified() {
@@ -150,7 +158,19 @@ impl NodeBuilder {
             config.boot = config.boot.or(data.as_ref().map(|data| data.boot()));
             let folder = data.as_ref().map(|data| data.of_realm(identity.claims().realm()));
             config.storage.dir = config.storage.dir.or(folder);
+            let stored = match &config.storage.dir {
+                Some(dir) => Some(
+                    mesh_queue::Storage::open(
+                        dir.join("queues"),
+                        identity.claims().id(),
+                        self.queues.clone(),
+                    )
+                    .await?,
+                ),
+                None => None,
+            };
             let realm = PubSub::start(&endpoint, &identity, config).await?;
+            queues.push(Queues::start(realm.clone(), stored));
             if let Some(data) = &data {
                 tokio::spawn(store_boot(realm.boot(), data.clone()));
             }
@@ -169,7 +189,7 @@ impl NodeBuilder {
         };
         // The links have logged what stands in the way.
         let _ = tokio::time::timeout(self.join_timeout, joined).await;
-        Ok(Node::new(endpoint, realms, data, gateway))
+        Ok(Node::new(endpoint, realms, queues, data, gateway))
     }
 }
 

@@ -14,6 +14,9 @@ pub enum StartError {
     /// The gateway's policy does not suit the node, or its files cannot be used.
     #[error(transparent)]
     Gateway(#[from] mesh_bridge::Error),
+    /// The settings of the queues are invalid, or their log cannot be opened.
+    #[error(transparent)]
+    Queues(#[from] mesh_queue::Error),
     /// Another process is using the data folder.
     #[error("the data folder {0:?} is in use by another node; give each node its own `data_dir`")]
     DataDirInUse(PathBuf),

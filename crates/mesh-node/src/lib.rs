@@ -52,6 +52,10 @@ pub use mesh_pubsub::{
     Receipt, Replies, Request, Start, Stats, StorageConfig, Subscribe, SubscribeChannel,
     Subscription,
 };
+pub use mesh_queue::{
+    Config as QueueConfig, Error as QueueError, Job, Queue, QueueInfo, QueueOptions, QueueStatus,
+    Queues, Sent,
+};
 pub use mesh_swim::{Config as MembershipConfig, State as MemberState};
 pub use mesh_wire::{Headers, NodeId, NodeName, Pattern, Realm, Topic};
 pub use node::Node;

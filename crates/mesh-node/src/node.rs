@@ -9,7 +9,7 @@ use mesh_link::Endpoint;
 
 use crate::data_dir::DataDir;
 use crate::gateway::Gateway;
-use crate::{Identity, NodeBuilder, PubSub};
+use crate::{Identity, NodeBuilder, PubSub, Queue, QueueError, QueueInfo, Queues};
 
 /// A running node. Clones share it.
 ///
@@ -20,6 +20,7 @@ use crate::{Identity, NodeBuilder, PubSub};
 pub struct Node {
     endpoint: Endpoint,
     realms: Arc<[PubSub]>,
+    queues: Arc<[Queues]>,
     data: Option<Arc<DataDir>>,
     gateway: Option<Gateway>,
 }
@@ -32,11 +33,11 @@ impl Node {
 
     pub(crate) fn new(
         endpoint: Endpoint,
-        realms: Vec<PubSub>,
+        realms: Vec<PubSub>, queues: Vec<Queues>,
         data: Option<Arc<DataDir>>,
         gateway: Option<Gateway>,
     ) -> Self {
-        Self { endpoint, realms: realms.into(), data, gateway }
+        Self { endpoint, realms: realms.into(), queues: queues.into(), data, gateway }
     }
 
     /// The UDP address that it listens on.
@@ -54,14 +55,33 @@ impl Node {
         self.gateway.as_ref()
     }
 
+    /// The work queues of each of its realms, in the same order.
+    pub fn queues(&self) -> &[Queues] {
+        &self.queues
+    }
+
+    /// The work queue of that name in its first realm, whether or not it exists.
+    pub fn queue(&self, name: impl AsRef<str>) -> Result<Queue, QueueError> {
+        self.queues[0].queue(name)
+    }
+
+    /// See [`Queues::list`], for its first realm.
+    pub async fn list_queues(
+        &self,
+        pattern: impl AsRef<str>,
+    ) -> Result<Vec<QueueInfo>, QueueError> {
+        self.queues[0].list(pattern).await
+    }
+
     /// Whether it has joined all its realms.
     pub fn is_ready(&self) -> bool {
-        self.realms.iter().all(PubSub::is_ready)
+        self.realms.iter().all(PubSub::is_ready) && self.queues.iter().all(Queues::is_healthy)
     }
 
     /// Sends what is queued, leaves its realms and closes its socket.
     pub async fn shutdown(&self) {
         join_all(self.gateway.iter().map(Gateway::shutdown)).await;
+        join_all(self.queues.iter().map(Queues::shutdown)).await;
         join_all(self.realms.iter().map(PubSub::shutdown)).await;
         self.endpoint.close().await;
         self.data.iter().for_each(|data| data.release());

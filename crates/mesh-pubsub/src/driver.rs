@@ -298,6 +298,7 @@ impl Shared {
                 self.crossings.set_route(node, pattern, detail, present && gateway);
             }
             Some(Meaning::Clock(time)) => self.local.clock.observe(time),
+            Some(Meaning::Offered(pattern)) => self.calls.offer_queue(node, pattern, present),
             Some(Meaning::Procedure(pattern)) => self.calls.set_remote(node, pattern, present),
             Some(Meaning::Seat { pattern, group, since }) => {
                 self.set_seat(&GroupKey { pattern: pattern.clone(), group }, node, since, present);

@@ -48,6 +48,8 @@ mod session;
 mod subscription;
 mod table;
 
+#[doc(hidden)]
+pub use calls::QueueOffer;
 pub use calls::{Call, Provider, Replies};
 pub use channels::{
     ChannelError, ChannelMessage, ChannelPublisher, ChannelRefusal, ChannelSubscription, OnFailure,

@@ -322,7 +322,7 @@ impl Port {
 
     /// The queues that can be reached from this realm, and the nodes that take their calls.
     pub async fn queues(&self) -> Result<Vec<(Topic, NodeId)>, Error> {
-        self.0.shared().queues().await
+        self.0.shared().queues(true).await
     }
 
     /// Takes the calls to procedures, or to queues.

@@ -2,6 +2,7 @@
 
 mod health;
 mod publish;
+mod queues;
 mod read;
 mod serve;
 
@@ -44,6 +45,7 @@ pub(crate) fn router(app: Arc<App>) -> Result<Router, Error> {
     let broken = |error: tonic_reflection::server::Error| Error::Config(error.to_string());
     Ok(Router::new()
         .route("/mesh.v1.Mesh/{method}", post(dispatch))
+        .route("/mesh.v1.Queues/{method}", post(queues::dispatch))
         .route_service(
             "/grpc.health.v1.Health/{method}",
             HealthServer::new(health::Health(app.clone()))

@@ -6,7 +6,7 @@ use utoipa::OpenApi;
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa::openapi::{Content, Ref, ResponseBuilder};
 
-use super::{calls, node, publish, replay, stream, subscriptions};
+use super::{calls, node, publish, queues, replay, stream, subscriptions};
 use crate::json::reply;
 use crate::problem::ProblemJson;
 
@@ -22,6 +22,15 @@ use crate::problem::ProblemJson;
         stream::ticket,
         replay::page,
         calls::call,
+        queues::declare,
+        queues::list,
+        queues::status,
+        queues::delete,
+        queues::send,
+        queues::receive,
+        queues::ack,
+        queues::nack,
+        queues::extend,
         node::members,
         node::health,
         node::readiness,

@@ -7,6 +7,7 @@ mod credentials;
 mod events;
 mod failover;
 mod limits;
+mod queues;
 mod resume;
 mod sdk;
 mod stored;

@@ -101,7 +101,17 @@ impl Site {
             Endpoint::bind(api.listen, std::slice::from_ref(&identity), Default::default())
                 .unwrap();
         let realm = PubSub::start(&endpoint, &identity, realm).await.unwrap();
-        let server = Server::bind(api).await.unwrap().serve(&[(identity, realm.clone())]).unwrap();
+        let stored =
+            mesh_queue::Storage::open(folder.path().join("queues"), realm.id(), Default::default())
+                .await
+                .unwrap();
+        let queues = [mesh_queue::Queues::start(realm.clone(), Some(stored))];
+        let server = Server::bind(api)
+            .await
+            .unwrap()
+            .with_queues(&queues)
+            .serve(&[(identity, realm.clone())])
+            .unwrap();
         let admin = token_of(&ca, &Grant::new("admin").unwrap().admin(), SystemTime::now(), HOUR);
         Self { ca, realm, server, admin, folder }
     }

@@ -11,6 +11,7 @@ mod flow;
 mod gateways;
 mod groups;
 mod membership;
+mod queues;
 mod sessions;
 mod stored;
 mod support;

@@ -26,6 +26,7 @@ pub(crate) use self::protocol::OFFER;
 use self::protocol::Offer;
 pub use self::provide::Provider;
 use self::provide::Queued;
+pub use self::queues::QueueOffer;
 pub(crate) use self::queues::Queues;
 use crate::access::Actor;
 

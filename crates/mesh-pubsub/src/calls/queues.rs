@@ -1,6 +1,8 @@
 //! What `mesh-queue` needs of calls: a queue is a procedure with a reserved name, and rules of its own.
 
 use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use mesh_auth::{Action, Resource};
@@ -8,34 +10,75 @@ use mesh_wire::scoped::{self, Scoped};
 use mesh_wire::{NodeId, Pattern, Realm, Topic};
 
 use super::Calls;
+use crate::directory::Advert;
 use crate::handle::Shared;
 use crate::port::Operations;
+use crate::subscription::Advertised;
 use crate::{Call, Error, Isolation, Provider, PubSub};
 
-/// Each queue's wire name and node, and how many providers it has there.
-pub(crate) type Queues = BTreeMap<(Topic, NodeId), usize>;
+/// Each queue's wire name and node, how many providers it has there, and how many offers.
+pub(crate) type Queues = BTreeMap<(Topic, NodeId), [usize; 2]>;
 
 impl Calls {
     pub(super) fn list_queue(&self, node: NodeId, pattern: &Pattern, present: bool) {
+        self.count_queue(node, pattern, 0, present);
+    }
+
+    pub(crate) fn offer_queue(&self, node: NodeId, pattern: &Pattern, present: bool) {
+        self.count_queue(node, pattern, 1, present);
+    }
+
+    fn count_queue(&self, node: NodeId, pattern: &Pattern, which: usize, present: bool) {
         let Some(name) =
             Scoped::of(pattern.as_str()).queue.then(|| Topic::new(pattern.as_str()).ok()).flatten()
         else {
             return;
         };
         self.queues.send_modify(|queues| {
-            let count = queues.remove(&(name.clone(), node)).unwrap_or(0);
-            let count = if present { count + 1 } else { count.saturating_sub(1) };
-            queues.extend((count > 0).then_some(((name, node), count)));
+            let mut counts = queues.remove(&(name.clone(), node)).unwrap_or_default();
+            counts[which] = counts[which].saturating_add_signed(if present { 1 } else { -1 });
+            queues.extend((counts != [0, 0]).then_some(((name, node), counts)));
         });
     }
 }
 
 impl Shared {
-    pub(crate) async fn queues(&self) -> Result<Vec<(Topic, NodeId)>, Error> {
+    /// With `offered`, only those that may be offered to other realms, as a gateway's all may.
+    pub(crate) async fn queues(&self, offered: bool) -> Result<Vec<(Topic, NodeId)>, Error> {
         self.ensure_route(&Topic::new("$queue")?).await?;
-        let mut queues: Vec<_> = self.calls.queues.borrow().keys().cloned().collect();
+        let is_wanted = |((name, _), [providers, offers]): &(&(Topic, NodeId), &[usize; 2])| {
+            *providers > 0 && (!offered || *offers > 0 || Scoped::of(name.as_str()).is_foreign())
+        };
+        let mut queues: Vec<_> = self
+            .calls
+            .queues
+            .borrow()
+            .iter()
+            .filter(is_wanted)
+            .map(|(key, _)| key.clone())
+            .collect();
         queues.retain(|(name, node)| self.access.node_may(node, Action::Register, name));
         Ok(queues)
+    }
+}
+
+/// Lets gateways offer one of this node's queues to other realms, for as long as it lives.
+#[doc(hidden)]
+pub struct QueueOffer {
+    shared: Arc<Shared>,
+    pattern: Pattern,
+    _advertised: Advertised,
+}
+
+impl Drop for QueueOffer {
+    fn drop(&mut self) {
+        self.shared.calls.offer_queue(self.shared.id, &self.pattern, false);
+    }
+}
+
+impl fmt::Debug for QueueOffer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("QueueOffer").field(&self.pattern).finish()
     }
 }
 
@@ -52,9 +95,40 @@ impl PubSub {
             .await
     }
 
-    /// Whether this handle may do `action` on the queue `name`.
-    pub fn authorize_queue(&self, name: &Topic, action: Action) -> Result<(), Error> {
-        self.actor().check_as(action, Resource::Queue, &scoped::topic(true, None, name)?)
+    /// See [`QueueOffer`].
+    pub fn offer_queue(&self, name: &Topic) -> Result<QueueOffer, Error> {
+        let (shared, pattern) =
+            (self.shared().clone(), Pattern::new(scoped::topic(true, None, name)?.as_str())?);
+        let _advertised = Advertised::new(&shared, Advert::offered(pattern.clone()))?;
+        shared.calls.offer_queue(shared.id, &pattern, true);
+        Ok(QueueOffer { shared, pattern, _advertised })
+    }
+
+    /// The live nodes of this realm that hold the queue `name`.
+    pub async fn queue_nodes(&self, name: &Topic) -> Result<Vec<NodeId>, Error> {
+        let (shared, wire) = (self.shared(), scoped::topic(true, None, name)?);
+        shared.ensure_route(&wire).await?;
+        let [first, last] = [0, u8::MAX].map(|byte| (wire.clone(), NodeId::from_bytes([byte; 32])));
+        let mut nodes: Vec<_> = shared
+            .calls
+            .queues
+            .borrow()
+            .range(first..=last)
+            .filter(|(_, [providers, _])| *providers > 0)
+            .map(|((_, node), _)| *node)
+            .collect();
+        nodes.retain(|node| shared.access.node_may(node, Action::Register, &wire));
+        Ok(nodes)
+    }
+
+    /// Whether this handle may do `action` on the queue `name`, of its own or another `realm`.
+    pub fn authorize_queue(
+        &self,
+        realm: Option<&Realm>,
+        name: &Topic,
+        action: Action,
+    ) -> Result<(), Error> {
+        self.actor().check_as(action, Resource::Queue, &scoped::topic(true, realm, name)?)
     }
 
     /// Counts messages of these sizes for the queue `name` against the tenant's quotas, all or none.
@@ -82,6 +156,6 @@ impl PubSub {
                 .any(|action| self.actor().allows(action, &wire));
             usable.then(|| (scoped.realm().unwrap_or(self.realm().clone()), name, node))
         };
-        Ok(self.shared().queues().await?.into_iter().filter_map(shown).collect())
+        Ok(self.shared().queues(false).await?.into_iter().filter_map(shown).collect())
     }
 }

@@ -19,6 +19,7 @@ const CLOCK: u16 = 2;
 const PROCEDURE: u16 = 3;
 const SEAT: u16 = 4;
 const ROUTE: u16 = 5;
+const OFFERED: u16 = 16;
 
 /// Something that a node offers or wants under a pattern. Kinds that a node does not know are kept
 /// and ignored.
@@ -52,6 +53,11 @@ impl Advert {
         Self { kind: PROCEDURE, pattern, detail: Bytes::new() }
     }
 
+    /// Gateways may offer the node's queue of this wire name to other realms.
+    pub(crate) fn offered(pattern: Pattern) -> Self {
+        Self { kind: OFFERED, pattern, detail: Bytes::new() }
+    }
+
     /// The node has a member of the group, which wants what is stamped after `since`. `nonce` tells
     /// it from the node's other members.
     pub(crate) fn seat(pattern: Pattern, group: [u8; 16], since: u64, nonce: u64) -> Self {
@@ -82,6 +88,7 @@ impl Advert {
             SUBSCRIPTION => Meaning::Subscription(&self.pattern),
             CLOCK => Meaning::Clock(u64::from_le_bytes(*self.detail.first_chunk()?)),
             PROCEDURE => Meaning::Procedure(&self.pattern),
+            OFFERED => Meaning::Offered(&self.pattern),
             ROUTE => Meaning::Route(&self.pattern, &self.detail),
             SEAT => {
                 let (group, since) = codec::decode(&self.detail).ok()?;
@@ -117,6 +124,7 @@ pub(crate) enum Meaning<'a> {
     Subscription(&'a Pattern),
     Clock(u64),
     Procedure(&'a Pattern),
+    Offered(&'a Pattern),
     Route(&'a Pattern, &'a Bytes),
     Seat { pattern: &'a Pattern, group: [u8; 16], since: u64 },
 }

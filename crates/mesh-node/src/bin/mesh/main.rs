@@ -69,6 +69,9 @@ enum Command {
     Call(client::call::Args),
     /// Provide procedures
     Serve(client::serve::Args),
+    /// Use durable work queues
+    #[command(subcommand)]
+    Queue(client::queue::Command),
     /// Look into a stopped node's data folder
     #[command(subcommand)]
     Log(log::Command),
@@ -116,6 +119,7 @@ fn execute(command: Command) -> Result<()> {
         Command::Members(args) => with_runtime("off", args.run()),
         Command::Call(args) => with_runtime("off", args.run()),
         Command::Serve(args) => with_runtime("off", args.run()),
+        Command::Queue(command) => with_runtime("off", command.run()),
         Command::Bench(args) => with_runtime("off", args.run()),
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -38,7 +38,9 @@ impl Plan {
         }
         let realms: Vec<_> =
             self.identities.into_iter().zip(node.realms().iter().cloned()).collect();
-        let api = listener.map(|listener| listener.serve(&realms)).transpose()?;
+        let api = listener
+            .map(|listener| listener.with_queues(node.queues()).serve(&realms))
+            .transpose()?;
         Ok(Running { node, api })
     }
 }

@@ -6,6 +6,7 @@ mod crashes;
 mod failover;
 mod mistakes;
 mod policies;
+mod queues;
 mod realm;
 mod rules;
 mod site;

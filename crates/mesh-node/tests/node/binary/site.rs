@@ -54,6 +54,11 @@ impl Process {
             .unwrap_or_else(|_| panic!("no output: {:?}", self.err.try_iter().collect::<Vec<_>>()))
     }
 
+    /// The lines that it has written so far.
+    pub(crate) fn lines(&self) -> impl Iterator<Item = String> {
+        self.out.try_iter()
+    }
+
     /// What follows `words` in the next line of standard error that has them.
     pub(crate) fn logged(&self, words: &str) -> String {
         let mut passed = Vec::new();

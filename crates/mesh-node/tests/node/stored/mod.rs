@@ -16,7 +16,7 @@ use crate::support::*;
 
 /// A realm whose nodes have data folders.
 pub(crate) struct Farm {
-    realm: TestRealm,
+    pub(crate) realm: TestRealm,
     folder: tempfile::TempDir,
 }
 
@@ -25,7 +25,7 @@ impl Farm {
         Self { realm: TestRealm::new(mode), folder: tempfile::tempdir().unwrap() }
     }
 
-    fn dir(&self, name: &str) -> PathBuf {
+    pub(crate) fn dir(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }
 
@@ -54,7 +54,7 @@ impl Farm {
     }
 
     /// Flips one bit in the middle of the stored payload `text`, in a stopped node's `log`.
-    fn damage(&self, name: &str, log: &str, text: &str) {
+    pub(crate) fn damage(&self, name: &str, log: &str, text: &str) {
         let files = std::fs::read_dir(self.dir(name).join("realms/com.acme").join(log)).unwrap();
         let mut hits = 0;
         for path in files.map(|entry| entry.unwrap().path()) {

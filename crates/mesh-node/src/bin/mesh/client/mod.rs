@@ -6,6 +6,7 @@ mod input;
 pub(crate) mod members;
 mod print;
 pub(crate) mod publish;
+pub(crate) mod queue;
 pub(crate) mod replay;
 pub(crate) mod serve;
 pub(crate) mod subscribe;

@@ -93,7 +93,7 @@ impl Args {
 }
 
 /// What the command writes to standard error stays on this machine. Dropping the future kills it.
-async fn output_of(mut command: Command, payload: Bytes) -> Result<Vec<u8>> {
+pub(super) async fn output_of(mut command: Command, payload: Bytes) -> Result<Vec<u8>> {
     let mut child =
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).kill_on_drop(true).spawn()?;
     let (input, output, mut reply) = (child.stdin.take(), child.stdout.take(), Vec::new());

@@ -40,6 +40,7 @@ pub(super) struct NodeFile {
     pub(super) data_dir: Option<PathBuf>,
     pub(super) api: Option<ApiSection>,
     pub(super) links: Option<LinkSection>,
+    pub(super) queues: Option<QueueSection>,
     pub(super) realms: Option<Vec<RealmSection>>,
     pub(super) gateway: Option<PathBuf>,
 }
@@ -95,6 +96,15 @@ section!(LinkSection => LinkConfig {
     hop_limit: u8,
     max_packet_size: u16,
     socket_buffer: Size,
+    ;
+});
+
+section!(QueueSection => mesh_node::QueueConfig {
+    max_queues: usize,
+    max_bytes: Size,
+    outbox_bytes: Size,
+    forward_wait: Span,
+    failover: Span,
     ;
 });
 

@@ -63,6 +63,10 @@ fn plan(file: NodeFile, base: &Path) -> Result<Plan> {
         );
     };
 
+    let mut queues = mesh_node::QueueConfig::default();
+    file.queues.unwrap_or_default().apply(&mut queues);
+    queues.validate().context("in `queues`")?;
+
     // Nodes whose files share a folder do not share their data.
     let data_dir =
         file.data_dir.unwrap_or_else(|| Path::new("data").join(identity.claims().name().as_str()));
@@ -70,6 +74,7 @@ fn plan(file: NodeFile, base: &Path) -> Result<Plan> {
         .listen(file.listen.map_or(DEFAULT_LISTEN, |address| address.0))
         .data_dir(base.join(data_dir))
         .configure(|first| *first = config)
+        .configure_queues(|settings| *settings = queues)
         .configure_links(|settings| *settings = links);
     let node = realms.fold(node, |node, (identity, config)| node.also_join(identity, config));
 

@@ -1,0 +1,127 @@
+//! The `Queues` service.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::extract::State;
+use axum::response::IntoResponse;
+use mesh_client::proto;
+use mesh_client::proto::queues_server::{Queues, QueuesServer};
+use mesh_queue::{Error, Job, Queue, QueueInfo, QueueStatus, Sent};
+use tonic::codegen::Service;
+use tonic::{Request, Response};
+
+use super::Answer;
+use crate::caller::Caller;
+use crate::problem::Problem;
+use crate::queues::problem;
+use crate::server::App;
+
+/// The caller is known before any of its messages is read.
+pub(super) async fn dispatch(
+    State(app): State<Arc<App>>,
+    request: axum::extract::Request,
+) -> axum::response::Response {
+    match Caller::of_request(&app, request.headers(), request.extensions()) {
+        Ok(caller) => {
+            let limit = caller.max_body_size();
+            let Ok(response) = QueuesServer::new(Methods(caller))
+                .max_decoding_message_size(limit)
+                .call(request)
+                .await;
+            response.map(Body::new).into_response()
+        }
+        Err(problem) => problem.answer(request.headers()),
+    }
+}
+
+struct Methods(Caller);
+
+impl Methods {
+    fn open(&self, queue: Option<proto::QueueName>) -> Result<Queue, Problem> {
+        let proto::QueueName { name, realm } = queue.unwrap_or_default();
+        self.0.queue(&name, Some(&realm))
+    }
+}
+
+fn settled(counted: Result<usize, Error>) -> Answer<proto::SettleResponse> {
+    Ok(Response::new(proto::SettleResponse { counted: counted.map_err(problem)? as u32 }))
+}
+
+#[tonic::async_trait]
+impl Queues for Methods {
+    async fn declare(
+        &self,
+        request: Request<proto::DeclareRequest>,
+    ) -> Answer<proto::DeclareResponse> {
+        let proto::DeclareRequest { queue, options } = request.into_inner();
+        let created =
+            self.open(queue)?.declare(options.unwrap_or_default().into()).await.map_err(problem)?;
+        Ok(Response::new(proto::DeclareResponse { created }))
+    }
+
+    async fn delete(&self, request: Request<proto::QueueName>) -> Answer<proto::DeleteResponse> {
+        self.open(Some(request.into_inner()))?.delete().await.map_err(problem)?;
+        Ok(Response::new(proto::DeleteResponse {}))
+    }
+
+    async fn list(&self, request: Request<proto::ListRequest>) -> Answer<proto::ListResponse> {
+        let info = |QueueInfo { realm, name, nodes, outbox, refusal, .. }| proto::QueueInfo {
+            realm: realm.to_string(),
+            name: name.to_string(),
+            nodes: nodes.iter().map(ToString::to_string).collect(),
+            outbox,
+            refusal,
+        };
+        let queues = self.0.list_queues(Some(&request.get_ref().pattern)).await?;
+        Ok(Response::new(proto::ListResponse { queues: queues.into_iter().map(info).collect() }))
+    }
+
+    async fn status(&self, request: Request<proto::QueueName>) -> Answer<proto::QueueStatus> {
+        let QueueStatus { options, ready, in_flight, bytes, .. } =
+            self.open(Some(request.into_inner()))?.status().await.map_err(problem)?;
+        Ok(Response::new(proto::QueueStatus {
+            options: Some(options.into()),
+            ready,
+            in_flight,
+            bytes,
+        }))
+    }
+
+    async fn send(&self, request: Request<proto::SendRequest>) -> Answer<proto::SendResponse> {
+        let proto::SendRequest { queue, payloads } = request.into_inner();
+        let sent = self.open(queue)?.send_all(payloads).await.map_err(problem)?;
+        Ok(Response::new(proto::SendResponse { enqueued: sent == Sent::Enqueued }))
+    }
+
+    async fn receive(
+        &self,
+        request: Request<proto::ReceiveRequest>,
+    ) -> Answer<proto::ReceiveResponse> {
+        let proto::ReceiveRequest { queue, max, wait_ms } = request.into_inner();
+        let jobs = self.0.receive(&self.open(queue)?, max, wait_ms).await?.into_iter();
+        let messages = jobs
+            .map(|Job { receipt, payload, deliveries }| proto::Job { receipt, payload, deliveries })
+            .collect();
+        Ok(Response::new(proto::ReceiveResponse { messages }))
+    }
+
+    async fn ack(&self, request: Request<proto::SettleRequest>) -> Answer<proto::SettleResponse> {
+        let proto::SettleRequest { queue, receipts, .. } = request.into_inner();
+        settled(self.open(queue)?.ack(&receipts).await)
+    }
+
+    async fn nack(&self, request: Request<proto::SettleRequest>) -> Answer<proto::SettleResponse> {
+        let proto::SettleRequest { queue, receipts, time_ms } = request.into_inner();
+        settled(self.open(queue)?.nack(&receipts, Duration::from_millis(time_ms)).await)
+    }
+
+    async fn extend(
+        &self,
+        request: Request<proto::SettleRequest>,
+    ) -> Answer<proto::SettleResponse> {
+        let proto::SettleRequest { queue, receipts, time_ms } = request.into_inner();
+        settled(self.open(queue)?.extend(&receipts, Duration::from_millis(time_ms)).await)
+    }
+}

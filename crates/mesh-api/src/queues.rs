@@ -1,0 +1,192 @@
+//! What the HTTP and gRPC handlers of queues do alike, and queues as JSON.
+
+use std::time::Duration;
+
+use mesh_client::proto;
+use mesh_queue::{Error, Job, Queue, QueueInfo, QueueOptions, QueueStatus, Queues};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::caller::Caller;
+use crate::json::PayloadJson;
+use crate::problem::Problem;
+
+pub(crate) fn problem(error: Error) -> Problem {
+    match (error.code(), error) {
+        (code, Error::Realm(error)) if code == error.code() => error.into(),
+        (code, error) => Problem::new(code, error),
+    }
+}
+
+impl Caller {
+    pub(crate) fn queues(&self) -> Result<Queues, Problem> {
+        let queues = self.app.queues.iter().find(|queues| queues.realm() == self.realm.realm());
+        Ok(queues
+            .ok_or_else(|| Problem::not_found("this server was started without queues"))?
+            .as_client(self.principal.clone()))
+    }
+
+    pub(crate) fn queue(&self, name: &str, realm: Option<&str>) -> Result<Queue, Problem> {
+        let queue = self.queues()?.queue(name).map_err(problem)?;
+        realm
+            .into_iter()
+            .filter(|realm| !realm.is_empty())
+            .try_fold(queue, Queue::in_realm)
+            .map_err(problem)
+    }
+
+    /// It counts as a stream, and so ends with the caller's credential or with the server.
+    pub(crate) async fn receive(
+        &self,
+        queue: &Queue,
+        max: Option<u32>,
+        wait_ms: u64,
+    ) -> Result<Vec<Job>, Problem> {
+        tokio::select! {
+            biased;
+            ended = self.open_stream()? => Err(ended),
+            jobs = queue.receive(max.unwrap_or(1) as usize, Duration::from_millis(wait_ms)) => jobs.map_err(problem),
+        }
+    }
+
+    /// A tenant's client is told of no node but the one that it is talking to.
+    pub(crate) async fn list_queues(
+        &self,
+        pattern: Option<&str>,
+    ) -> Result<Vec<QueueInfo>, Problem> {
+        let mut queues = self
+            .queues()?
+            .list(pattern.filter(|pattern| !pattern.is_empty()).unwrap_or("**"))
+            .await
+            .map_err(problem)?;
+        if self.principal.tenant().is_some() {
+            queues.iter_mut().for_each(|queue| queue.nodes.retain(|node| *node == self.realm.id()));
+        }
+        Ok(queues)
+    }
+}
+
+/// One that is absent keeps its value, or has its default in a new queue.
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, expecting = "an object of a queue's settings")]
+#[schema(as = QueueOptions)]
+pub(crate) struct OptionsJson {
+    /// For how long a received message is hidden. Default 30,000.
+    #[schema(minimum = 1, maximum = 43_200_000)]
+    visibility_timeout_ms: Option<u64>,
+    /// After this many a message moves to the queue `NAME.dead`; with 0, never. Default 5.
+    max_deliveries: Option<u32>,
+    /// Default 1,000,000.
+    #[schema(minimum = 1)]
+    max_messages: Option<u64>,
+    /// Default 256 MiB.
+    #[schema(minimum = 1)]
+    max_bytes: Option<u64>,
+    /// Whether gateways may offer it to other realms, as far as their policies allow. Default `true`.
+    advertise: Option<bool>,
+}
+
+impl From<OptionsJson> for QueueOptions {
+    fn from(
+        OptionsJson { visibility_timeout_ms, max_deliveries, max_messages, max_bytes, advertise }: OptionsJson,
+    ) -> Self {
+        proto::QueueOptions {
+            visibility_timeout_ms,
+            max_deliveries,
+            max_messages,
+            max_bytes,
+            advertise,
+        }
+        .into()
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = QueueStatus)]
+pub(crate) struct StatusJson {
+    /// The messages that wait for a consumer.
+    ready: u64,
+    /// Those that consumers hold.
+    in_flight: u64,
+    /// Of the payloads of both.
+    bytes: u64,
+    options: OptionsJson,
+}
+
+impl StatusJson {
+    pub(crate) fn new(&QueueStatus { options, ready, in_flight, bytes, .. }: &QueueStatus) -> Self {
+        let proto::QueueOptions {
+            visibility_timeout_ms,
+            max_deliveries,
+            max_messages,
+            max_bytes,
+            advertise,
+        } = options.into();
+        Self {
+            ready,
+            in_flight,
+            bytes,
+            options: OptionsJson {
+                visibility_timeout_ms,
+                max_deliveries,
+                max_messages,
+                max_bytes,
+                advertise,
+            },
+        }
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Job)]
+pub(crate) struct JobJson<'a> {
+    /// Good at any node of the realm, until the message is finished, returned or received again.
+    receipt: &'a str,
+    #[serde(flatten)]
+    payload: PayloadJson<'a>,
+    /// This one included.
+    deliveries: u32,
+}
+
+impl<'a> JobJson<'a> {
+    pub(crate) fn new(job: &'a Job) -> Self {
+        Self {
+            receipt: job.receipt(),
+            payload: PayloadJson::new(job.payload(), |_| true),
+            deliveries: job.deliveries(),
+        }
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Queue)]
+struct QueueJson<'a> {
+    realm: &'a str,
+    name: &'a str,
+    /// The ids of the live nodes that hold it or, for another realm's, of the gateways to it.
+    nodes: Vec<String>,
+    /// The messages for it that are still in this node's outbox.
+    outbox: u64,
+    /// Why the queue refuses those, if it does.
+    refusal: Option<&'a str>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Queues)]
+pub(crate) struct ListJson<'a> {
+    queues: Vec<QueueJson<'a>>,
+}
+
+impl<'a> ListJson<'a> {
+    pub(crate) fn new(queues: &'a [QueueInfo]) -> Self {
+        let queue =
+            |QueueInfo { realm, name, nodes, outbox, refusal, .. }: &'a QueueInfo| QueueJson {
+                realm: realm.as_str(),
+                name: name.as_str(),
+                nodes: nodes.iter().map(ToString::to_string).collect(),
+                outbox: *outbox,
+                refusal: refusal.as_deref(),
+            };
+        Self { queues: queues.iter().map(queue).collect() }
+    }
+}

@@ -1,0 +1,145 @@
+//! What a work queue is given, and what it gives.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use mesh_wire::{NodeId, Realm, Topic};
+use serde::{Deserialize, Serialize};
+
+/// A message that a consumer has received, and holds until its visibility timeout.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Job {
+    #[doc(hidden)]
+    pub receipt: String,
+    #[doc(hidden)]
+    pub payload: Bytes,
+    #[doc(hidden)]
+    pub deliveries: u32,
+}
+
+impl Job {
+    /// Acknowledges, returns or extends this delivery, at any node of the realm.
+    pub fn receipt(&self) -> &str {
+        &self.receipt
+    }
+    /// What was sent.
+    pub fn payload(&self) -> &Bytes {
+        &self.payload
+    }
+    /// How often it has been received, this time included.
+    pub fn deliveries(&self) -> u32 {
+        self.deliveries
+    }
+}
+
+/// Its receipt, so that jobs can be passed where receipts are wanted.
+impl AsRef<str> for Job {
+    fn as_ref(&self) -> &str {
+        &self.receipt
+    }
+}
+
+/// How far a send had come when it returned. Either way it is on a disk.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Sent {
+    /// It is in the queue.
+    Enqueued,
+    /// It is in the outbox of the node that it was sent through, and is forwarded from there.
+    Stored,
+}
+
+impl Sent {
+    /// A stable name in snake case.
+    pub fn as_str(&self) -> &'static str {
+        match self {
+            Self::Enqueued => "enqueued",
+            Self::Stored => "stored",
+        }
+    }
+}
+
+/// A queue's settings. One that is not set keeps its value, or has its default in a new queue.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct QueueOptions {
+    /// For how long a received message is hidden from other consumers, from 1 ms to 12 hours. Default 30 s.
+    pub visibility_timeout: Option<Duration>,
+    /// After this many deliveries with no ack a message moves to the queue `NAME.dead`; with 0, never. Default 5.
+    pub max_deliveries: Option<u32>,
+    /// The most unfinished messages. Default 1,000,000.
+    pub max_messages: Option<u64>,
+    /// The most bytes of their payloads. Default 256 MiB.
+    pub max_bytes: Option<u64>,
+    /// Whether gateways may offer it to other realms, as far as their policies allow. Default `true`.
+    pub advertise: Option<bool>,
+}
+
+impl QueueOptions {
+    /// Sets nothing.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Sets [the field](field@Self::visibility_timeout) of that name.
+    pub fn visibility_timeout(self, timeout: Duration) -> Self {
+        Self { visibility_timeout: Some(timeout), ..self }
+    }
+
+    /// Sets [the field](field@Self::max_deliveries) of that name.
+    pub fn max_deliveries(self, count: u32) -> Self {
+        Self { max_deliveries: Some(count), ..self }
+    }
+
+    /// Sets [the field](field@Self::max_messages) of that name.
+    pub fn max_messages(self, count: u64) -> Self {
+        Self { max_messages: Some(count), ..self }
+    }
+
+    /// Sets [the field](field@Self::max_bytes) of that name.
+    pub fn max_bytes(self, bytes: u64) -> Self {
+        Self { max_bytes: Some(bytes), ..self }
+    }
+
+    /// Sets [the field](field@Self::advertise) of that name.
+    pub fn advertise(self, allowed: bool) -> Self {
+        Self { advertise: Some(allowed), ..self }
+    }
+}
+
+/// What a queue holds, at all of its nodes that are in reach.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct QueueStatus {
+    /// Its settings, all of them set.
+    pub options: QueueOptions,
+    /// The messages that wait for a consumer.
+    pub ready: u64,
+    /// The messages that consumers hold.
+    pub in_flight: u64,
+    /// The bytes of the payloads of both.
+    pub bytes: u64,
+}
+
+/// A queue that a node knows of.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct QueueInfo {
+    /// The realm that it is in.
+    pub realm: Realm,
+    /// Its name there.
+    pub name: Topic,
+    /// The live nodes that hold it or, for another realm's, the gateways to it.
+    pub nodes: Vec<NodeId>,
+    /// The messages for it that are still in the outbox of the node that was asked.
+    pub outbox: u64,
+    /// Why the queue refuses those, if it does.
+    pub refusal: Option<String>,
+}
+
+impl QueueInfo {
+    #[doc(hidden)]
+    pub fn new(realm: Realm, name: Topic) -> Self {
+        Self { realm, name, nodes: Vec::new(), outbox: 0, refusal: None }
+    }
+}

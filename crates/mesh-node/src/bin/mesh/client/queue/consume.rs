@@ -1,0 +1,168 @@
+//! `mesh queue receive` and `mesh queue work`.
+
+use std::ffi::OsString;
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use mesh_client::{Error, Job, Queue};
+use tokio::process::Command;
+use tokio::time::sleep;
+
+use super::{Named, print_json};
+use crate::client::print::shown;
+use crate::client::serve::output_of;
+use crate::run::Signals;
+use crate::terminal;
+
+/// How long one request waits, for a command that waits for ever.
+const POLL: Duration = Duration::from_secs(10);
+
+/// `None` if the queue's node is down, which a command that runs on waits out.
+fn unless_down<T>(outcome: Result<T, Error>) -> Result<Option<T>> {
+    match outcome {
+        Err(error) if error.code() == "queue_unavailable" => {
+            terminal::note(&format!("warning: {error}"));
+            Ok(None)
+        }
+        outcome => Ok(Some(outcome?)),
+    }
+}
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:
+  mesh queue receive thumbnails --wait 20s        prints RECEIPT DELIVERIES PAYLOAD
+  mesh queue receive thumbnails.dead --max 100 --ack --follow --json > failed.jsonl")]
+pub(crate) struct Receive {
+    /// The most messages to take at once
+    #[arg(long, default_value_t = 1, value_name = "N")]
+    max: usize,
+    /// How long to wait for the first, at most 1m
+    #[arg(long, default_value = "0s", value_name = "TIME", value_parser = humantime::parse_duration)]
+    wait: Duration,
+    /// Acknowledge each message once it is printed
+    #[arg(long)]
+    ack: bool,
+    /// Go on receiving until Ctrl-C
+    #[arg(long, conflicts_with = "wait")]
+    follow: bool,
+    #[command(flatten)]
+    named: Named,
+}
+
+impl Receive {
+    pub(super) async fn run(self) -> Result<()> {
+        let queue = self.named.open(None).await?;
+        if !self.follow {
+            let jobs = queue.receive(self.max, self.wait).await?;
+            return Ok(self.hand_over(&queue, &jobs).await??);
+        }
+        loop {
+            let jobs = unless_down(queue.receive(self.max, POLL).await)?.unwrap_or_default();
+            unless_down(self.hand_over(&queue, &jobs).await?)?;
+        }
+    }
+
+    /// The inner result is that of acknowledging.
+    async fn hand_over(&self, queue: &Queue, jobs: &[Job]) -> Result<Result<(), Error>> {
+        for job in jobs {
+            match self.named.target.json {
+                true => print_json(&mesh_api::text::job(job)?)?,
+                false => terminal::say(&format!(
+                    "{} {} {}",
+                    terminal::escaped(job.receipt()),
+                    job.deliveries(),
+                    shown(job.payload())
+                ))?,
+            }
+        }
+        Ok(if self.ack && !jobs.is_empty() { queue.ack(jobs).await.map(drop) } else { Ok(()) })
+    }
+}
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Example:
+  mesh queue work thumbnails -- xargs mogrify -resize 128
+
+The command gets the payload on standard input, and the count of its deliveries in MESH_DELIVERIES.
+The message stays hidden for as long as the command runs, and is returned if it fails. A signal lets
+the command finish, and a second stops it.")]
+pub(crate) struct Work {
+    /// How long until a message that failed can be received again
+    #[arg(long, default_value = "1s", value_name = "TIME", value_parser = humantime::parse_duration)]
+    retry_after: Duration,
+    /// Exit after this many messages
+    #[arg(long, value_name = "N")]
+    count: Option<NonZeroUsize>,
+    #[command(flatten)]
+    named: Named,
+    /// Run this for each message
+    #[arg(last = true, required = true, help_heading = "Arguments")]
+    command: Vec<OsString>,
+}
+
+impl Work {
+    pub(super) async fn run(self) -> Result<()> {
+        let (queue, mut signals) = (self.named.open(None).await?, Signals::listen()?);
+        let visibility = queue.status().await?.options.visibility_timeout.unwrap_or(POLL);
+        let mut left = self.count.map_or(usize::MAX, Into::into);
+        while left > 0 {
+            let jobs = tokio::select! {
+                jobs = queue.receive(1, POLL) => unless_down(jobs)?.unwrap_or_default(),
+                () = signals.next() => break,
+            };
+            let Some(job) = jobs.first() else { continue };
+            left -= 1;
+            let stop = async {
+                signals.next().await;
+                left = 0;
+                signals.next().await;
+            };
+            tokio::select! {
+                done = self.work(&queue, job, visibility) => done?,
+                () = stop => drop(queue.nack(&jobs, Duration::ZERO).await?),
+            }
+        }
+        Ok(())
+    }
+
+    async fn work(&self, queue: &Queue, job: &Job, visibility: Duration) -> Result<()> {
+        let (program, arguments) = self.command.split_first().context("give a command after --")?;
+        let (mut command, receipt) = (Command::new(program), [job]);
+        command.args(arguments).env("MESH_DELIVERIES", job.deliveries().to_string());
+        let keep_hidden = async {
+            loop {
+                sleep(visibility / 3).await;
+                // If it fails, the acknowledgement says what became of the message.
+                let _ = queue.extend(&receipt, visibility).await;
+            }
+        };
+        let outcome = tokio::select! {
+            outcome = output_of(command, job.payload().clone()) => outcome,
+            never = keep_hidden => never,
+        };
+        let counted = match outcome {
+            Ok(output) => {
+                let counted = queue.ack(&receipt).await;
+                terminal::write(&output)?;
+                counted
+            }
+            // One that cannot even start would use up every message's deliveries.
+            Err(error) if error.is::<std::io::Error>() => {
+                queue.nack(&receipt, Duration::ZERO).await?;
+                return Err(error.context(format!("cannot run {program:?}")));
+            }
+            Err(error) => {
+                terminal::note(&format!(
+                    "warning: {program:?} failed delivery {} of a message: {error}",
+                    job.deliveries()
+                ));
+                queue.nack(&receipt, self.retry_after).await
+            }
+        };
+        if unless_down(counted)? == Some(0) {
+            terminal::note("warning: a message had gone to another consumer meanwhile");
+        }
+        Ok(())
+    }
+}

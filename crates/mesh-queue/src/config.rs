@@ -1,0 +1,49 @@
+//! Settings.
+
+use std::time::Duration;
+
+use crate::Error;
+
+/// The limits of one node's queues in one realm. A message counts for its payload and 512 bytes.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Config {
+    /// The most queues that it holds, and apart from them the most that its outbox sends to. Default 1,000.
+    pub max_queues: usize,
+    /// The most bytes in the queues that it holds. Default 1 GiB.
+    pub max_bytes: u64,
+    /// The most bytes in its outbox. Sends to a queue are refused once that has a quarter of them. Default 1 GiB.
+    pub outbox_bytes: u64,
+    /// How long a send waits for its queue to answer, before it returns as stored. Default 2 s.
+    pub forward_wait: Duration,
+    /// How long the outbox waits for a node that may have taken its last batch, before it sends that
+    /// to another node with the same queue. Default 5 minutes.
+    pub failover: Duration,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            max_queues: 1000,
+            max_bytes: 1 << 30,
+            outbox_bytes: 1 << 30,
+            forward_wait: Duration::from_secs(2),
+            failover: Duration::from_secs(300),
+        }
+    }
+}
+
+impl Config {
+    /// Checks that every setting is in its range.
+    pub fn validate(&self) -> Result<(), Error> {
+        Err(Error::Invalid(if !(1..=10_000).contains(&self.max_queues) {
+            "max_queues must be from 1 to 10,000"
+        } else if self.max_bytes.min(self.outbox_bytes) < 4096 {
+            "max_bytes and outbox_bytes must be at least 4 KiB"
+        } else if self.forward_wait > Duration::from_secs(60) {
+            "forward_wait must be at most 1 minute"
+        } else {
+            return Ok(());
+        }))
+    }
+}
