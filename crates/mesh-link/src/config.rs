@@ -38,6 +38,14 @@ pub struct Config {
     pub drain_timeout: Duration,
     /// How long events wait for a direct link before a relayed one is tried too. Default 300 ms.
     pub relay_after: Duration,
+    /// Whether this node carries the packets of other nodes' relayed links. It passes control
+    /// messages on either way. Default true.
+    pub relay: bool,
+    /// The most bytes a second that it carries for them, per realm. Default 32 MiB.
+    pub relay_rate: usize,
+    /// Whether the ends of a relayed link dial each other at the addresses that other nodes see.
+    /// Default true.
+    pub hole_punching: bool,
     /// The events queued for one peer before publishers wait. Default 4 MiB.
     pub send_queue: usize,
     /// How long a full queue may stand still before its link is lagging and drops events with no
@@ -78,6 +86,9 @@ impl Default for Config {
             idle_timeout: Duration::from_secs(60),
             drain_timeout: Duration::from_secs(5),
             relay_after: Duration::from_millis(300),
+            relay: true,
+            relay_rate: 32 << 20,
+            hole_punching: true,
             send_queue: 4 << 20,
             stall_timeout: Duration::from_secs(5),
             overflow: Overflow::default(),
@@ -126,6 +137,7 @@ impl Config {
         }
         for (name, size) in [
             ("send_queue", self.send_queue),
+            ("relay_rate", self.relay_rate),
             ("stream_window", self.stream_window as usize),
             ("socket_buffer", self.socket_buffer),
         ] {

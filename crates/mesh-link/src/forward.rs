@@ -9,12 +9,15 @@ use mesh_kad::{Neighbourhood, Routes};
 use mesh_wire::{Envelope, NodeId, Protocol};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
+use crate::Features;
 use crate::link::Link;
 use crate::links::Shared;
 
 /// The healthy direct links and the routes over them. Replaced whole, so reading takes no lock.
 pub(crate) struct Table {
     routes: Routes,
+    /// The routes without the neighbours that do not relay, if there are any.
+    relay_routes: Option<Routes>,
     links: HashMap<NodeId, Arc<Link>>,
 }
 
@@ -26,7 +29,17 @@ impl Table {
     ) -> Self {
         let usable = links.filter(|(_, link)| !link.relayed && link.is_healthy());
         let links: HashMap<_, _> = usable.map(|(id, link)| (*id, link.clone())).collect();
-        Self { routes: Routes::new(me, links.keys().copied(), neighbourhood), links }
+        let relays =
+            links.iter().filter(|(_, link)| !link.remote.features().contains(Features::NO_RELAY));
+        let relay_routes = (relays.clone().count() < links.len())
+            .then(|| Routes::new(me, relays.map(|(id, _)| *id), neighbourhood));
+        Self { routes: Routes::new(me, links.keys().copied(), neighbourhood), relay_routes, links }
+    }
+
+    fn routes_for(&self, envelope: &Envelope) -> &Routes {
+        let needs_relay =
+            envelope.protocol == Protocol::RELAY && !self.routes.is_linked(&envelope.destination);
+        self.relay_routes.as_ref().filter(|_| needs_relay).unwrap_or(&self.routes)
     }
 
     pub(crate) fn neighbours(&self) -> impl Iterator<Item = NodeId> {
@@ -73,18 +86,24 @@ impl Shared {
         envelope.hop_limit = self.config.hop_limit;
         let table = self.table.load();
         let fits = envelope.payload.len() <= Envelope::MAX_PAYLOAD;
-        let next = table.routes.first_hop(&mut envelope, path).filter(|_| fits);
+        let next = table.routes_for(&envelope).first_hop(&mut envelope, path).filter(|_| fits);
         self.pass_on(&table, next, envelope)
     }
 
     /// Takes an envelope that arrived over the link to `from`.
     pub(crate) fn receive(self: &Arc<Self>, from: NodeId, mut envelope: Envelope) {
         if envelope.destination != self.id {
+            let relayed = (envelope.protocol == Protocol::RELAY).then(|| envelope.body_len());
+            if relayed.is_some_and(|bytes| !self.allowance.lock().take(bytes)) {
+                self.tally.relay_refused.fetch_add(1, Relaxed);
+                return;
+            }
             envelope.hop_limit = envelope.hop_limit.min(self.config.hop_limit);
             let table = self.table.load();
-            let next = table.routes.next_hop(&mut envelope, Some(from));
+            let next = table.routes_for(&envelope).next_hop(&mut envelope, Some(from));
             if self.pass_on(&table, next, envelope) {
                 self.tally.envelopes_forwarded.fetch_add(1, Relaxed);
+                self.tally.relayed_bytes.fetch_add(relayed.unwrap_or(0) as u64, Relaxed);
             }
             return;
         }

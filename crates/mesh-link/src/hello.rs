@@ -21,6 +21,12 @@ pub struct Features(u64);
 impl Features {
     /// The node finds adverts in the DHT, not by gossip. Both ends of a link must agree on it.
     pub const DHT_DIRECTORY: Self = Self(1);
+    /// The node carries no relayed packets for others, so they are routed round it.
+    pub(crate) const NO_RELAY: Self = Self(4);
+
+    pub(crate) fn without_relay(self) -> Self {
+        Self(self.0 | Self::NO_RELAY.0)
+    }
 
     /// Events and channels' frames go in zstd where that pays, on links whose two ends both set it.
     pub const COMPRESSION: Self = Self(2);

@@ -21,11 +21,11 @@ use crate::forward::{InboxSender, Table};
 use crate::handshake::{Candidate, Offer};
 use crate::hello::Hello;
 use crate::link::{Link, follow_identity};
-use crate::relay::Relay;
+use crate::relay::{Allowance, Relay};
 use crate::status::Tally;
 use crate::{
-    Attachment, BindError, Config, Counters, EventSink, Inbox, LinkError, LinkEvent, LinkStatus,
-    Peer, dial, seeds, supervisor, transport,
+    Attachment, BindError, Config, Counters, Discovery, EventSink, Inbox, LinkError, LinkEvent,
+    LinkStatus, Peer, dial, seeds, supervisor, transport,
 };
 
 /// Who is known, wanted and linked.
@@ -51,6 +51,7 @@ pub(crate) struct Shared {
     pub(crate) quic: quinn::Endpoint,
     pub(crate) client: quinn::ClientConfig,
     relay: OnceLock<Result<Relay, LinkError>>,
+    pub(crate) allowance: Mutex<Allowance>,
     pub(crate) dials: Semaphore,
     pub(crate) book: Mutex<Book>,
     /// Ticks when the book changes.
@@ -70,14 +71,18 @@ impl Shared {
         quic: quinn::Endpoint,
         identity: Identity,
         config: Arc<Config>,
-        attachment: Attachment,
+        mut attachment: Attachment,
     ) -> Result<(Arc<Self>, Inbox), BindError> {
+        if !config.relay {
+            attachment.features = attachment.features.without_relay();
+        }
         let id = identity.claims().id();
         let (inbox, receiver) = InboxSender::new();
         let shared = Self {
             id,
             hello: Hello::new(identity.claims(), &attachment, config.max_message_size),
             client: transport::client(&identity, transport::direct(&config))?,
+            allowance: Mutex::new(Allowance::new(&config)),
             dials: Semaphore::new(config.max_dials),
             table: ArcSwap::from_pointee(Table::new(id, [].into_iter(), &Neighbourhood::default())),
             generation: watch::Sender::new(identity.generation()),
@@ -149,7 +154,7 @@ impl Shared {
     }
 
     /// Runs `task` until it ends or the realm closes.
-    fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
         self.runtime.spawn(self.closing.clone().run_until_cancelled_owned(task));
     }
 
@@ -206,6 +211,16 @@ impl Links {
     /// resolved at each try.
     pub fn add_seed(&self, address: &str) {
         self.shared().spawn(seeds::keep_seed(self.shared().clone(), address.into()));
+    }
+
+    /// Starts looking for nodes to dial, in the ways that `discovery` turns on. Peers are
+    /// remembered in `folder`, if there is one.
+    pub fn discover(
+        &self,
+        discovery: &Discovery,
+        folder: Option<&std::path::Path>,
+    ) -> Result<(), crate::DiscoveryError> {
+        discovery.start(self.shared(), folder)
     }
 
     /// Records a live member and where to dial it. Earlier failures to reach it are forgiven.

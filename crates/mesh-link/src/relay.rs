@@ -15,11 +15,12 @@ use parking_lot::Mutex;
 use quinn::udp::{RecvMeta, Transmit};
 use quinn::{AsyncUdpSocket, ClientConfig, UdpPoller};
 use tokio::sync::mpsc;
+use tokio::time::Instant;
 
 use crate::endpoint::{Acceptor, Slot};
 use crate::links::Shared;
 use crate::transport::{self, RELAYED_PACKET_SIZE};
-use crate::{BindError, LinkError};
+use crate::{BindError, Config, LinkError};
 
 /// Packets that wait for the endpoint. More are dropped, as a full socket would.
 const QUEUED_PACKETS: usize = 1024;
@@ -61,6 +62,32 @@ impl Relay {
     pub(crate) fn receive(&self, envelope: Envelope) -> bool {
         envelope.payload.len() <= RELAYED_PACKET_SIZE.into()
             && self.packets.try_send((address_of(&envelope.source), envelope.payload)).is_ok()
+    }
+}
+
+/// The bytes that this node will still carry for others. It fills at the configured rate, and holds
+/// a second's worth. What is over is dropped, and the relayed links slow down as on any full path.
+pub(crate) struct Allowance {
+    rate: f64,
+    left: f64,
+    at: Instant,
+}
+
+impl Allowance {
+    pub(crate) fn new(config: &Config) -> Self {
+        let rate = if config.relay { config.relay_rate as f64 } else { 0.0 };
+        Self { rate, left: rate, at: Instant::now() }
+    }
+
+    pub(crate) fn take(&mut self, bytes: usize) -> bool {
+        let now = Instant::now();
+        let earned = (now - std::mem::replace(&mut self.at, now)).as_secs_f64() * self.rate;
+        self.left = (self.left + earned).min(self.rate);
+        let allowed = self.left >= bytes as f64;
+        if allowed {
+            self.left -= bytes as f64;
+        }
+        allowed
     }
 }
 
@@ -128,5 +155,21 @@ struct AlwaysWritable;
 impl UdpPoller for AlwaysWritable {
     fn poll_writable(self: Pin<&mut Self>, _: &mut Context) -> Poll<io::Result<()>> {
         Poll::Ready(Ok(()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn the_allowance_follows_the_rate_and_saves_up_one_second() {
+        let mut allowance = Allowance::new(&Config { relay_rate: 100_000, ..Config::default() });
+        for (wait, packets) in [(0, 100), (250, 25), (60_000, 100)] {
+            tokio::time::advance(Duration::from_millis(wait)).await;
+            assert_eq!((0..1000).filter(|_| allowance.take(1000)).count(), packets);
+        }
     }
 }

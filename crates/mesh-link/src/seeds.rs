@@ -48,7 +48,7 @@ pub(crate) async fn keep_seed(shared: Arc<Shared>, address: String) {
 
 /// A seed that is a member and is reached through others is left alone, so that the seeds of a
 /// large realm do not hold a link to everyone.
-fn needs_seed(shared: &Shared, id: &NodeId) -> bool {
+pub(crate) fn needs_seed(shared: &Shared, id: &NodeId) -> bool {
     let book = shared.book.lock();
     let wanted = !book.addresses.contains_key(id) || book.keep_all || book.overlay.contains(id);
     wanted && book.links.get(id).is_none_or(|link| link.relayed)

@@ -87,6 +87,10 @@ pub struct Counters {
     pub envelopes_expired: u64,
     /// Envelopes dropped for want of a route or of room in a queue.
     pub envelopes_dropped: u64,
+    /// The bytes of other nodes' relayed packets that this one passed on.
+    pub relayed_bytes: u64,
+    /// Such packets dropped because [relaying](crate::Config::relay) is off, or at its limit.
+    pub relay_refused: u64,
 }
 
 #[derive(Debug, Default)]
@@ -95,6 +99,8 @@ pub(crate) struct Tally {
     pub(crate) envelopes_forwarded: AtomicU64,
     pub(crate) envelopes_expired: AtomicU64,
     pub(crate) envelopes_dropped: AtomicU64,
+    pub(crate) relayed_bytes: AtomicU64,
+    pub(crate) relay_refused: AtomicU64,
 }
 
 impl Tally {
@@ -104,6 +110,8 @@ impl Tally {
             envelopes_forwarded: self.envelopes_forwarded.load(Relaxed),
             envelopes_expired: self.envelopes_expired.load(Relaxed),
             envelopes_dropped: self.envelopes_dropped.load(Relaxed),
+            relayed_bytes: self.relayed_bytes.load(Relaxed),
+            relay_refused: self.relay_refused.load(Relaxed),
         }
     }
 }

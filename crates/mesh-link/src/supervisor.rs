@@ -227,6 +227,9 @@ impl Supervisor {
         self.shared.reroute(|book| drop(book.links.insert(self.peer.id(), link.clone())));
         let name = link.remote.claims().name();
         match link.path() {
+            Path::Direct(address) if self.current.as_ref().is_some_and(|old| old.relayed) => {
+                tracing::info!("the link to {name} is direct now, at {address}");
+            }
             Path::Direct(address) => tracing::debug!("linked to {name} at {address}"),
             Path::Relayed => tracing::info!("linked to {name} through relays"),
         }

@@ -42,7 +42,9 @@ pub use mesh_auth::{ChannelConfig, ChannelName, Visibility};
 pub use mesh_identity as identity;
 pub use mesh_identity::Identity;
 pub use mesh_kad::Config as DhtConfig;
-pub use mesh_link::{Config as LinkConfig, LinkState, LinkStatus, Overflow, Path as LinkPath};
+pub use mesh_link::{
+    Config as LinkConfig, Discovery, LinkState, LinkStatus, Overflow, Path as LinkPath,
+};
 pub use mesh_log::{Config as LogConfig, Rule as Retention};
 pub use mesh_pubsub::{
     Ack, Call, Cancelled, ChannelError, ChannelMessage, ChannelPublisher, ChannelRefusal,

@@ -38,6 +38,8 @@ pub enum Isolation {
 pub struct Config {
     /// Nodes to join through, as `host:port`.
     pub seeds: Vec<String>,
+    /// Other ways to find nodes. None of them holds up readiness.
+    pub discovery: mesh_link::Discovery,
     /// Where peers dial this node, as `host:port`. Default: the endpoint's own address.
     pub advertise: Option<String>,
     /// Outranks what peers remember of this node's earlier runs, so it should grow at each start.
@@ -84,6 +86,7 @@ impl Default for Config {
     fn default() -> Self {
         Self {
             seeds: Vec::new(),
+            discovery: Default::default(),
             advertise: None,
             boot: None,
             metadata: BTreeMap::new(),
@@ -132,6 +135,7 @@ impl Config {
                 format!("{address:?} must be host:port, as in node1.internal:4433 or [::1]:4433");
             check(is_host_and_port(address), &rule)?;
         }
+        self.discovery.validate().map_err(Error::config)?;
         self.storage.validate()?;
         self.membership.validate().map_err(Error::config)?;
         self.dht.validate().map_err(Error::config)

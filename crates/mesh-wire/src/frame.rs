@@ -53,6 +53,10 @@ impl FrameType {
     pub const REFUSE: Self = Self(8);
     /// The sender's new certificate chain, and proof that it holds the key.
     pub const CERTIFICATE: Self = Self(9);
+    /// The address from which the sender gets the receiver's packets.
+    pub const OBSERVED: Self = Self(10);
+    /// On a relayed link, the addresses at which to dial the sender now.
+    pub const PUNCH: Self = Self(11);
     /// An [`EventFrame`](crate::EventFrame).
     pub const EVENT: Self = Self(16);
     /// Gives a topic a number on this stream.

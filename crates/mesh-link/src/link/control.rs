@@ -63,6 +63,7 @@ impl Link {
                 let book = shared.book.lock();
                 book.keep_all || book.overlay.contains(&self.peer.id())
             };
+            self.tell_observed();
             self.ping(wanted);
             sleep(config.heartbeat_interval).await;
 
@@ -151,6 +152,8 @@ impl Link {
             FrameType::CERTIFICATE => {
                 drop(self.proof.send_replace(Some(Bytes::copy_from_slice(body))));
             }
+            FrameType::OBSERVED => self.on_observed(body)?,
+            FrameType::PUNCH => self.on_punch(body)?,
             FrameType::REFUSE => return Err(LinkError::from_frame(body)),
             FrameType::DRAINED => {
                 let Drained { position, finished } = codec::decode(body)?;

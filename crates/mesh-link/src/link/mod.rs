@@ -6,6 +6,7 @@
 mod certificates;
 mod control;
 mod events;
+mod punch;
 
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -69,6 +70,7 @@ pub(crate) struct Link {
     drain: watch::Sender<Drain>,
     /// The body of the peer's latest [`FrameType::CERTIFICATE`].
     proof: watch::Sender<Option<Bytes>>,
+    punching: punch::Punching,
 }
 
 impl Link {
@@ -97,9 +99,11 @@ impl Link {
             pong: watch::Sender::new(None),
             drain: watch::Sender::default(),
             proof: watch::Sender::default(),
+            punching: Default::default(),
         });
         let (event_stream, accepted) = oneshot::channel();
         handover.continue_on(shared, &link, accepted);
+        link.start_punching(shared);
         shared.tasks.spawn(link.clone().run(shared.clone(), control, event_stream));
         link
     }

@@ -42,7 +42,9 @@ async fn an_envelope_travels_up_to_its_hop_limit_and_no_further() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn events_go_through_relays_and_move_to_a_direct_path_in_order() {
-    let settings = config(|config| config.backoff_max = Duration::from_millis(200));
+    let settings = config(|config| {
+        (config.backoff_max, config.hole_punching) = (Duration::from_millis(200), false);
+    });
     let [a, b, c, mut d] = line(settings).await;
     let (to_d, to_a) = (Wire::to(&d).await, Wire::to(&a).await);
     to_d.cut(true);
@@ -71,4 +73,81 @@ async fn events_go_through_relays_and_move_to_a_direct_path_in_order() {
     }
     tokio::join!(send(&peer, next..next + 100, 1000), d.expect(next..next + 100));
     assert!(matches!(path(), Some(Path::Direct(_))));
+}
+
+/// Makes `a` and `b` members to each other, at an address that never answers.
+fn hide(a: &Host, b: &Host) -> (mesh_link::Peer, std::net::UdpSocket) {
+    let void = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    let address = void.local_addr().unwrap().to_string();
+    b.links.set_member(a.id, &address, 0);
+    (a.peer_at(b, &address), void)
+}
+
+fn path(from: &Host, to: &Host) -> Option<Path> {
+    from.links.status().iter().find(|link| link.id == to.id).map(|link| link.path)
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_ends_of_a_relayed_link_find_each_other_where_the_relay_sees_them() {
+    let [a, b, mut c] = line(Config::default()).await;
+    let (peer, _void) = hide(&a, &c);
+    let mut next = 0;
+    bounded(async {
+        while path(&a, &c) != Some(Path::Direct(c.endpoint.local_address())) {
+            tokio::join!(send(&peer, next..next + 100, 100), c.expect(next..next + 100));
+            next += 100;
+        }
+    })
+    .await;
+    tokio::join!(send(&peer, next..next + 100, 100), c.expect(next..next + 100));
+    assert!(b.links.counters().relayed_bytes > 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_relay_keeps_to_its_rate_and_nothing_is_lost() {
+    let (started, rate) = (std::time::Instant::now(), 200_000);
+    let [a, b, mut c] =
+        line(config(|config| (config.relay_rate, config.hole_punching) = (rate, false))).await;
+    let (peer, _void) = hide(&a, &c);
+    tokio::join!(send(&peer, 0..600, 1000), c.expect(0..600));
+    let carried = b.links.counters().relayed_bytes as f64;
+    let allowed = rate as f64 * (1.0 + started.elapsed().as_secs_f64());
+    assert!((590_000.0..=allowed).contains(&carried), "{carried} of {allowed}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_that_does_not_relay_passes_control_on_and_is_routed_round() {
+    let ca = authority("com.acme");
+    let host = |name, relay| {
+        Host::with(
+            identity(&ca, name),
+            config(|config| (config.relay, config.hole_punching) = (relay, false)),
+        )
+    };
+    let (a, mut z) = (host("a", false), host("z", false));
+    // The one that routing by distance prefers is the one that refuses.
+    let mut names = ["m", "n"];
+    names.sort_by_key(|name| identity(&ca, name).claims().id().distance(&z.id));
+    let (closed, open) = (host(names[0], false), host(names[1], true));
+    let join = async |middle: &Host, a: &Host, z: &Host| {
+        for end in [a, z] {
+            end.links.dial(&middle.address).await.unwrap();
+            until(|| {
+                middle.links.neighbours().contains(&end.id)
+                    && end.links.neighbours().contains(&middle.id)
+            })
+            .await;
+        }
+    };
+    join(&closed, &a, &z).await;
+    assert!(a.links.send(z.id, Protocol(99), "control".into(), 0));
+    assert_eq!(bounded(z.inbox.next()).await.unwrap().payload, "control");
+    assert!(!a.links.send(z.id, Protocol::RELAY, "packet".into(), 0));
+
+    join(&open, &a, &z).await;
+    let (peer, _void) = hide(&a, &z);
+    tokio::join!(send(&peer, 0..100, 1000), z.expect(0..100));
+    assert_eq!(path(&a, &z), Some(Path::Relayed));
+    assert_eq!(closed.links.counters().relayed_bytes, 0);
+    assert!(open.links.counters().relayed_bytes > 90_000);
 }

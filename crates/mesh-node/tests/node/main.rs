@@ -7,6 +7,9 @@ mod calls;
 mod certificates;
 mod channels;
 mod delivery;
+mod discovery;
+#[path = "../../../mesh-link/tests/links/dnsmasq.rs"]
+mod dnsmasq;
 mod flow;
 mod gateways;
 mod groups;

@@ -67,7 +67,9 @@ impl TestRealm {
 
     /// A node that only those who have it as a seed can dial.
     pub(crate) fn hidden(&self, name: &str) -> NodeBuilder {
-        self.builder(name).advertise(self.void.local_addr().unwrap())
+        self.builder(name)
+            .advertise(self.void.local_addr().unwrap())
+            .configure_links(|links| links.hole_punching = false)
     }
 
     /// Nodes that all joined through the first.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use mesh_node::{
-    DirectoryMode, Isolation, LinkConfig, LogConfig, MembershipConfig, Overflow, Pattern,
+    DirectoryMode, Discovery, Isolation, LinkConfig, LogConfig, MembershipConfig, Overflow, Pattern,
     RealmConfig,
 };
 use serde::Deserialize;
@@ -84,6 +84,9 @@ section!(LinkSection => LinkConfig {
     idle_timeout: Span,
     drain_timeout: Span,
     relay_after: Span,
+    relay: bool,
+    relay_rate: Size,
+    hole_punching: bool,
     send_queue: Size,
     stall_timeout: Span,
     overflow: OverflowKey,
@@ -111,6 +114,7 @@ section!(QueueSection => mesh_node::QueueConfig {
 section!(RealmSection => RealmConfig {
     seeds: Vec<String>,
     isolation: IsolationKey,
+    discovery: DiscoverySection,
     directory: DirectoryKey,
     compression: bool,
     membership: Preset,
@@ -130,6 +134,23 @@ section!(RealmSection => RealmConfig {
     storage: Option<StorageSection>,
     topics: Option<Vec<TopicSection>>,
 });
+
+section!(DiscoverySection => Discovery {
+    dns: bool,
+    domain: String,
+    nameserver: Address,
+    mdns: bool,
+    remember: bool,
+    ;
+});
+
+impl From<DiscoverySection> for Discovery {
+    fn from(section: DiscoverySection) -> Self {
+        let mut discovery = Self::default();
+        section.apply(&mut discovery);
+        discovery
+    }
+}
 
 section!(StorageSection => LogConfig {
     sync_interval: Span,

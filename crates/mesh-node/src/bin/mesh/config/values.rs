@@ -93,6 +93,12 @@ impl TryFrom<String> for Address {
     }
 }
 
+impl From<Address> for Option<SocketAddr> {
+    fn from(address: Address) -> Self {
+        Some(address.0)
+    }
+}
+
 impl From<Address> for SocketAddr {
     fn from(address: Address) -> Self {
         address.0
