@@ -49,7 +49,7 @@ pub(crate) async fn start(lane: &Arc<Lane>) -> Option<()> {
     let positions =
         lane.outlet.stored().filter_map(|(source, provenance, through)| match provenance {
             Provenance::Copied(id, original)
-                if id == lane.id && lane.derive(original) == source =>
+                if (id == lane.id || original == source) && lane.derive(original) == source =>
             {
                 Some((original, through))
             }

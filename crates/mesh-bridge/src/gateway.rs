@@ -18,6 +18,7 @@ use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
 use crate::audit::{Lines, Trail};
+use crate::federation::Federation;
 use crate::outlet::Outlet;
 use crate::post::{Hub, Post};
 use crate::side::Side;
@@ -31,7 +32,9 @@ pub struct Gateway(Arc<Inner>);
 
 struct Inner {
     hub: Arc<Hub>,
+    /// A partner's is the link to it.
     sides: BTreeMap<Realm, Side>,
+    federation: Option<Arc<Federation>>,
     posts: Mutex<BTreeMap<Direction, Arc<Post>>>,
     /// Held for the whole of a change of policy.
     work: tokio::sync::Mutex<Work>,
@@ -42,6 +45,7 @@ struct Inner {
 struct Work {
     outlets: BTreeMap<Realm, Arc<Outlet>>,
     tasks: BTreeMap<Direction, JoinHandle<()>>,
+    in_force: Option<Policy>,
 }
 
 impl Drop for Inner {
@@ -56,6 +60,17 @@ impl Gateway {
     pub async fn start(
         policy: Policy,
         realms: &[(Identity, PubSub)],
+        data_dir: &Path,
+    ) -> Result<Self, Error> {
+        Self::start_with_links(policy, realms, &[], data_dir).await
+    }
+
+    /// The same, given a running realm for each of [`Policy::links`].
+    #[doc(hidden)]
+    pub async fn start_with_links(
+        policy: Policy,
+        realms: &[(Identity, PubSub)],
+        links: &[(Identity, PubSub)],
         data_dir: &Path,
     ) -> Result<Self, Error> {
         policy.check(realms.iter().map(|(identity, _)| identity))?;
@@ -76,14 +91,38 @@ impl Gateway {
             verifier: RwLock::default(),
             started: Instant::now(),
         });
+        let partners =
+            policy.file.partners().iter().zip(links).map(|(partner, (identity, link))| {
+                Ok((partner.clone(), Side::new(identity, link)?))
+            });
+        let partners = partners.collect::<Result<Vec<_>, Error>>()?;
+        let home = policy
+            .file
+            .federation()
+            .home(policy.file.realms())
+            .and_then(|home| sides.get(home))
+            .filter(|_| !partners.is_empty());
+        let federation =
+            home.map(|home| Federation::new(home, hub.clone(), partners.iter().cloned()));
+        sides.extend(partners);
         let gateway = Self(Arc::new(Inner {
             hub,
             sides,
+            federation,
             posts: Mutex::default(),
             work: Default::default(),
             stop: CancellationToken::new(),
         }));
-        gateway.0.apply(&policy).await?;
+        gateway.0.apply(Some(&policy)).await?;
+        if let Some(federation) = &gateway.0.federation {
+            let inner = Arc::downgrade(&gateway.0);
+            federation.start(&gateway.0.stop, move || {
+                let inner = inner.upgrade();
+                // In a task, for the same reason as a change of policy.
+                let rerouted = tokio::spawn(async move { inner?.apply(None).await.ok() });
+                async { matches!(rerouted.await, Ok(Some(()))) }
+            });
+        }
         if let Some(path) = policy.path.clone() {
             tokio::spawn(gateway.0.stop.clone().run_until_cancelled_owned(follow(
                 Arc::downgrade(&gateway.0),
@@ -99,7 +138,7 @@ impl Gateway {
     pub async fn set_policy(&self, policy: Policy) -> Result<(), Error> {
         let inner = self.0.clone();
         // In a task, so that a caller who stops waiting cannot leave it half done.
-        let applied = tokio::spawn(async move { inner.apply(&policy).await }).await;
+        let applied = tokio::spawn(async move { inner.apply(Some(&policy)).await }).await;
         applied.map_err(|_| Error::Invalid("the gateway has stopped".into()))??;
         self.ready().await;
         Ok(())
@@ -124,9 +163,9 @@ impl Gateway {
 
     /// Finishes what is being written, saves open windows, and withdraws its routes.
     pub async fn shutdown(&self) {
-        let Inner { hub, sides, posts, work, stop } = &*self.0;
+        let Inner { hub, sides, posts, work, stop, .. } = &*self.0;
         stop.cancel();
-        let Work { outlets, tasks } = &mut *work.lock().await;
+        let Work { outlets, tasks, .. } = &mut *work.lock().await;
         let was_running = !tasks.is_empty();
         join_all(std::mem::take(tasks).into_values()).await;
         let posts: Vec<_> = posts.lock().values().filter(|_| was_running).cloned().collect();
@@ -153,16 +192,25 @@ impl fmt::Debug for Gateway {
 }
 
 impl Inner {
-    /// All that can fail comes before anything is changed.
-    async fn apply(&self, policy: &Policy) -> Result<(), Error> {
-        let (Work { outlets, tasks }, file) = (&mut *self.work.lock().await, &policy.file);
+    /// Puts a policy in force, or else the same one again for new ways through partners. All that can
+    /// fail comes before anything is changed.
+    async fn apply(&self, new: Option<&Policy>) -> Result<(), Error> {
+        let Work { outlets, tasks, in_force } = &mut *self.work.lock().await;
+        let Some(policy) = &new.or(in_force.as_ref()).cloned() else { return Ok(()) };
+        let (file, home) = (&policy.file, policy.file.federation().home(policy.file.realms()));
+        if !self.federation.as_ref().map_or(file.partners().is_empty(), |federation| {
+            federation.serves(home, file.partners())
+        }) {
+            return Err(Error::Invalid("partners are added and removed, and `federation.realm` is changed, only by a restart".into()));
+        }
         if self.stop.is_cancelled() {
             return Err(Error::Invalid("the gateway has stopped".into()));
         }
         policy.check(self.sides.values().map(|side| &side.identity))?;
         let key = self.key(policy).await?;
         let mut wanted = BTreeMap::new();
-        for route in file.routes(&key) {
+        for mut route in file.routes(&key) {
+            self.federation.iter().for_each(|federation| federation.narrow(&mut route));
             let side = |realm| {
                 self.sides.get(realm).cloned().ok_or_else(|| {
                     Error::Invalid(format!("this gateway has no link to realm {realm}"))
@@ -189,7 +237,10 @@ impl Inner {
         let ending: Vec<_> = current.keys().filter(|direction| !same(direction)).cloned().collect();
         let beginning: Vec<_> =
             wanted.keys().filter(|direction| !same(direction)).cloned().collect();
-        let entry = json!({"kind": "policy", "digest": file.digest(), "routes": wanted.len(), "ended": ending, "begun": beginning});
+        if new.is_none() && ending.is_empty() {
+            return Ok(());
+        }
+        let entry = json!({"kind": if new.is_some() { "policy" } else { "rerouted" }, "digest": file.digest(), "routes": wanted.len(), "ended": ending, "begun": beginning});
         self.hub
             .trail
             .write(Lines::of(&entry))
@@ -205,7 +256,9 @@ impl Inner {
         self.hub.trail.set_limits(file.audit_files());
         *self.hub.verifier.write() = self
             .sides
-            .values()
+            .iter()
+            .filter(|(realm, _)| !file.partners().contains(realm))
+            .map(|(_, side)| side)
             .fold(policy.signers.clone(), |all, side| all.trust_realm_of(&side.identity));
         let mut posts = self.posts.lock();
         posts.retain(|direction, _| !ending.contains(direction));
@@ -225,7 +278,15 @@ impl Inner {
             tasks.insert(direction.clone(), tokio::spawn(post.clone().run()));
             posts.insert(direction, post);
         }
-        file.warnings().iter().for_each(|warning| tracing::warn!("the gateway policy, {warning}"));
+        if new.is_some() {
+            self.federation
+                .iter()
+                .for_each(|federation| federation.set_plan(file.federation(), file.routes(&key)));
+            file.warnings()
+                .iter()
+                .for_each(|warning| tracing::warn!("the gateway policy, {warning}"));
+            *in_force = Some(policy.clone());
+        }
         Ok(())
     }
 
@@ -269,7 +330,7 @@ async fn follow(gateway: Weak<Inner>, path: PathBuf, first: Policy) -> Option<()
                 (look, seen) = (false, None);
                 Ok(())
             }
-            Ok(policy) => gateway.apply(&policy).await.map(|()| {
+            Ok(policy) => gateway.apply(Some(&policy)).await.map(|()| {
                 (watch, in_force) = (Watch::new(policy.files()), policy.stamp());
                 tracing::info!("the gateway policy is reloaded");
             }),

@@ -22,6 +22,7 @@ pub mod audit;
 mod calls;
 mod error;
 mod export;
+mod federation;
 mod gateway;
 pub mod key_file;
 mod lane;

@@ -43,6 +43,11 @@ impl Policy {
             roots.update(mesh_identity::read_text(&path)?.as_bytes());
             signers = signers.trust_file(signer.realm().clone(), path)?;
         }
+        for partner in file.federation().partners() {
+            Verifier::new()
+                .trust_file(partner.realm().clone(), base.join(partner.roots()))
+                .map(drop)?;
+        }
         let path =
             path.map(|path| std::path::absolute(path).map_err(Error::io(path))).transpose()?;
         Ok(Self { file, path, key, signers, roots: roots.finalize() })
@@ -54,11 +59,6 @@ impl Policy {
         identities: impl IntoIterator<Item = &'a Identity>,
     ) -> Result<(), Error> {
         let claims: Vec<_> = identities.into_iter().map(Identity::current_claims).collect();
-        if let Some(partner) = self.file.partners().first() {
-            return Err(Error::Invalid(format!(
-                "this release has no federation links; remove partner {partner}"
-            )));
-        }
         for realm in self.file.realms() {
             let problem = match (claims.iter().find(|claims| claims.realm() == realm), self.file.node_id()) {
                 (None, _) => "this node is no gateway there; add it to the node's `realms`, and restart the node".into(),
@@ -75,6 +75,28 @@ impl Policy {
             )));
         }
         Ok(())
+    }
+
+    /// The node's identity on the link to each partner, in the partners' order, and whether to compress there.
+    #[doc(hidden)]
+    pub fn links(&self, identities: &[Identity]) -> Result<Vec<(Identity, bool)>, Error> {
+        self.check(identities)?;
+        let (settings, base) = (
+            self.file.federation(),
+            self.path.as_deref().and_then(Path::parent).unwrap_or(Path::new("")),
+        );
+        let Some(home) = identities
+            .iter()
+            .find(|identity| Some(identity.claims().realm()) == settings.home(self.file.realms()))
+        else {
+            return Ok(Vec::new());
+        };
+        let link = |partner: &mesh_gateway::federation::Partner| {
+            let identity = home.federated(partner.realm(), &base.join(partner.roots()))?;
+            identity.pin_gateways(partner.pins())?;
+            Ok((identity, partner.compression()))
+        };
+        settings.partners().iter().map(link).collect()
     }
 
     /// The files that it was read from.

@@ -271,7 +271,7 @@ impl Post {
             fingerprint: self.fingerprint,
             aggregates: self.route.aggregates(),
             auditing: self.hub.trail.failure().is_none(),
-            connected: self.far.port.realm().is_ready(),
+            connected: self.far.is_up(),
         }
     }
 
@@ -346,7 +346,7 @@ impl Post {
     }
 
     fn operations(&self) -> Operations {
-        let working = self.hub.trail.failure().is_none() && self.near.port.realm().is_ready();
+        let working = self.hub.trail.failure().is_none() && self.near.is_up();
         let bits = self.route.operations().iter().map(|operation| match operation {
             Operation::Publish => Operations::EVENTS,
             _ if !working => Operations::default(),
@@ -355,10 +355,11 @@ impl Post {
             Operation::Enqueue => Operations::ENQUEUE,
             _ => Operations::default(),
         });
-        match bits.fold(0, |all, operation| all | operation.0) {
-            0 if !working => Operations::DOWN,
-            all => Operations(all),
-        }
+        Operations(
+            bits.fold(if working { 0 } else { Operations::DOWN.0 }, |all, operation| {
+                all | operation.0
+            }),
+        )
     }
 
     fn offers(&self, operations: Operations) -> Vec<(Pattern, Operations)> {

@@ -1,5 +1,8 @@
 //! One of a gateway's realms, and how names are spelled in it.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use mesh_gateway::{Name, Names};
 use mesh_identity::Identity;
 use mesh_pubsub::PubSub;
@@ -15,12 +18,18 @@ use crate::Error;
 pub(crate) struct Side {
     pub(crate) identity: Identity,
     pub(crate) port: Port,
+    /// Cleared while the circuit to a partner is open.
+    pub(crate) up: Arc<AtomicBool>,
 }
 
 impl Side {
     pub(crate) fn new(identity: &Identity, realm: &PubSub) -> Result<Self, Error> {
         let port = Port::new(realm).map_err(|error| Error::Invalid(error.to_string()))?;
-        Ok(Self { identity: identity.clone(), port })
+        Ok(Self { identity: identity.clone(), port, up: Arc::new(AtomicBool::new(true)) })
+    }
+
+    pub(crate) fn is_up(&self) -> bool {
+        self.up.load(Relaxed) && self.port.realm().is_ready()
     }
 
     fn home(&self) -> &Realm {

@@ -31,6 +31,7 @@ mod options;
 mod provider;
 mod publisher;
 mod queue;
+mod realms;
 mod subscription;
 
 pub use bytes::Bytes;
@@ -40,7 +41,7 @@ pub use error::Error;
 pub use history::History;
 pub use mesh_event::{
     Cancelled, Confirmation, Cursor, CursorError, Event, EventId, Fault, Gap, GapCause, Message,
-    Page, Qos, Receipt, Request, Start,
+    OtherRealm, Page, Partnership, Qos, Receipt, Request, Start,
 };
 pub use mesh_event::{Job, QueueInfo, QueueOptions, QueueStatus, Sent};
 pub use mesh_wire::{Headers, NodeId, NodeName, Pattern, Realm, Topic};

@@ -18,6 +18,7 @@ mod doubles;
 mod event;
 mod gap;
 mod message;
+mod other_realm;
 mod queue;
 mod request;
 mod shipment;
@@ -28,6 +29,7 @@ pub use cursor::{Cursor, CursorError, Page, Start};
 pub use event::{Event, EventId};
 pub use gap::{Gap, GapCause};
 pub use message::{Message, Qos, Receipt};
+pub use other_realm::{OtherRealm, Partnership};
 pub use queue::{Job, QueueInfo, QueueOptions, QueueStatus, Sent};
 pub use request::{Cancelled, Fault, Request};
 

@@ -31,6 +31,7 @@
 
 mod aggregate;
 mod decision;
+pub mod federation;
 mod file;
 mod json;
 mod limit;

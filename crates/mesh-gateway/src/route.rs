@@ -198,6 +198,22 @@ impl Route {
         &self.landings
     }
 
+    /// Whether it comes from a partner.
+    pub fn is_inbound(&self) -> bool {
+        self.inbound
+    }
+
+    pub(crate) fn re_exports(&self) -> bool {
+        self.policy.keys.re_export
+    }
+
+    /// Replaces each list of names. The flag says that it is one of what is offered, not read.
+    pub(crate) fn narrow(&mut self, narrowed: impl Fn(&[Names], bool) -> Vec<Names>) {
+        (self.feed_reads, self.raw_reads) =
+            (narrowed(&self.feed_reads, false), narrowed(&self.raw_reads, false));
+        self.landings = narrowed(&self.landings, true);
+    }
+
     /// Whether it has aggregations, and so must have one owner at a time.
     pub fn aggregates(&self) -> bool {
         !self.policy.aggregations.is_empty()
@@ -240,6 +256,7 @@ impl Route {
         let (a, b) = (&self.policy.keys, &other.policy.keys);
         self.fingerprint() == other.fingerprint()
             && (&a.rate_limit, a.buffering, a.audit) == (&b.rate_limit, b.buffering, b.audit)
+            && self.feed_reads == other.feed_reads
             && (&self.raw_reads, &self.landings, &self.via.fresh, self.inbound)
                 == (&other.raw_reads, &other.landings, &other.via.fresh, other.inbound)
     }

@@ -11,7 +11,10 @@ use mesh_link::Endpoint;
 use crate::Isolation;
 use crate::data_dir::DataDir;
 use crate::gateway::{self, Gateway, Policy};
-use crate::{DirectoryMode, Identity, LinkConfig, Node, PubSub, QueueConfig, Queues, RealmConfig, StartError, address};
+use crate::{
+    DirectoryMode, Identity, LinkConfig, Node, PubSub, QueueConfig, Queues, RealmConfig,
+    StartError, address,
+};
 
 /// The settings of a [`Node`]. By default it listens on loopback, at a free port, and contacts
 /// nobody.
@@ -135,14 +138,24 @@ impl NodeBuilder {
             )),
             (None, _) => Ok(None),
         }?;
-        let endpoint = Endpoint::bind(self.listen, &identities, self.links)?;
+        let partnered = gateway
+            .as_ref()
+            .map(|(policy, _)| gateway::partnered(policy, &self.realms))
+            .transpose()?
+            .unwrap_or_default();
+        let all: Vec<_> = identities
+            .iter()
+            .chain(partnered.iter().map(|(identity, _)| identity))
+            .cloned()
+            .collect();
+        let endpoint = Endpoint::bind(self.listen, &all, self.links)?;
         let data = match self.data_dir {
             Some(path) => Some(Arc::new(blocking(move || DataDir::open(&path)).await?)),
             None => None,
         };
 
         let (mut realms, mut queues) = (Vec::new(), Vec::new());
-        for (identity, mut config) in self.realms {
+        for (identity, mut config) in self.realms.into_iter().chain(partnered) {
             config.advertise = config.advertise.or_else(|| self.advertise.clone());
             if config.advertise.is_none() && self.listen.ip().is_unspecified() {
                 let guess = address::guess(endpoint.local_address(), &config.seeds).await;
@@ -158,28 +171,33 @@ impl NodeBuilder {
             config.boot = config.boot.or(data.as_ref().map(|data| data.boot()));
             let folder = data.as_ref().map(|data| data.of_realm(identity.claims().realm()));
             config.storage.dir = config.storage.dir.or(folder);
-            let stored = match &config.storage.dir {
-                Some(dir) => Some(
-                    mesh_queue::Storage::open(
-                        dir.join("queues"),
-                        identity.claims().id(),
-                        self.queues.clone(),
-                    )
-                    .await?,
-                ),
-                None => None,
-            };
+            let stored =
+                match config.storage.dir.as_ref().filter(|_| realms.len() < identities.len()) {
+                    Some(dir) => Some(
+                        mesh_queue::Storage::open(
+                            dir.join("queues"),
+                            identity.claims().id(),
+                            self.queues.clone(),
+                        )
+                        .await?,
+                    ),
+                    None => None,
+                };
             let realm = PubSub::start(&endpoint, &identity, config).await?;
-            queues.push(Queues::start(realm.clone(), stored));
+            queues.extend(
+                (realms.len() < identities.len()).then(|| Queues::start(realm.clone(), stored)),
+            );
             if let Some(data) = &data {
                 tokio::spawn(store_boot(realm.boot(), data.clone()));
             }
             realms.push(realm);
         }
+        let joined: Vec<_> = all.into_iter().zip(realms.iter().cloned()).collect();
+        let links = realms.split_off(identities.len());
         let gateway = match gateway {
             Some((policy, dir)) => {
-                let joined: Vec<_> = identities.into_iter().zip(realms.iter().cloned()).collect();
-                Some(Box::pin(Gateway::start(*policy, &joined, &dir)).await?)
+                let (own, links) = joined.split_at(identities.len());
+                Some(Box::pin(Gateway::start_with_links(*policy, own, links, &dir)).await?)
             }
             None => None,
         };
@@ -189,7 +207,7 @@ impl NodeBuilder {
         };
         // The links have logged what stands in the way.
         let _ = tokio::time::timeout(self.join_timeout, joined).await;
-        Ok(Node::new(endpoint, realms, queues, data, gateway))
+        Ok(Node::new(endpoint, realms, links, queues, data, gateway))
     }
 }
 

@@ -3,8 +3,8 @@
 pub use mesh_bridge::{Error, Gateway, Policy, RouteState, RouteStatus, audit};
 pub use mesh_gateway::signature::{SignatureError, Signed};
 
-use crate::Event;
 use crate::identity::Verifier;
+use crate::{Event, Identity, Isolation, MembershipConfig, RealmConfig};
 
 /// Checks the signature of an event that was published as [`signed`](crate::Message::signed).
 pub fn verify(verifier: &Verifier, event: &Event) -> Result<Signed, SignatureError> {
@@ -16,4 +16,29 @@ pub fn verify(verifier: &Verifier, event: &Event) -> Result<Signed, SignatureErr
         event.payload(),
         event.timestamp(),
     )
+}
+
+/// The identity and settings of the private realm that a gateway shares with each of its partners.
+pub(crate) fn partnered(
+    policy: &Policy,
+    realms: &[(Identity, RealmConfig)],
+) -> Result<Vec<(Identity, RealmConfig)>, Error> {
+    let links =
+        policy.links(&realms.iter().map(|(identity, _)| identity.clone()).collect::<Vec<_>>())?;
+    let link = |(identity, compression): (Identity, bool)| {
+        let home = identity.claims().home();
+        let own = realms.iter().find(|(own, config)| {
+            own.claims().realm() == home && config.isolation == Isolation::Federated
+        });
+        let (_, own) = own.ok_or_else(|| Error::Invalid(format!("the gateway policy lists partners, so realm {home} needs `isolation: federated` on this node")))?;
+        let mut config = RealmConfig::default();
+        (config.isolation, config.compression, config.advertise) =
+            (Isolation::Federated, compression, own.advertise.clone());
+        (config.membership, config.confirm_timeout) =
+            (MembershipConfig::wan(), own.confirm_timeout);
+        // What arrives is kept in the export log.
+        config.storage.received_bytes = 64 << 20;
+        Ok((identity, config))
+    };
+    links.into_iter().map(link).collect()
 }

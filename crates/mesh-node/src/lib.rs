@@ -50,9 +50,9 @@ pub use mesh_pubsub::{
     Ack, Call, Cancelled, ChannelError, ChannelMessage, ChannelPublisher, ChannelRefusal,
     ChannelSubscription, Config as RealmConfig, Confirmation, CrossingError, CrossingFault, Cursor,
     CursorError, DirectoryMode, Error, Event, EventId, Fault, Gap, GapCause, History, Isolation,
-    Member, Message, OnFailure, OpenChannel, Page, PeerError, Provider, PubSub, PublishReport, Qos,
-    Receipt, Replies, Request, Start, Stats, StorageConfig, Subscribe, SubscribeChannel,
-    Subscription,
+    Member, Message, OnFailure, OpenChannel, OtherRealm, Page, Partnership, PeerError, Provider,
+    PubSub, PublishReport, Qos, Receipt, Replies, Request, Start, Stats, StorageConfig, Subscribe,
+    SubscribeChannel, Subscription,
 };
 pub use mesh_queue::{
     Config as QueueConfig, Error as QueueError, Job, Queue, QueueInfo, QueueOptions, QueueStatus,

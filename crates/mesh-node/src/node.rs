@@ -20,6 +20,8 @@ use crate::{Identity, NodeBuilder, PubSub, Queue, QueueError, QueueInfo, Queues}
 pub struct Node {
     endpoint: Endpoint,
     realms: Arc<[PubSub]>,
+    /// The private realms that it shares with partners.
+    links: Arc<[PubSub]>,
     queues: Arc<[Queues]>,
     data: Option<Arc<DataDir>>,
     gateway: Option<Gateway>,
@@ -33,11 +35,20 @@ impl Node {
 
     pub(crate) fn new(
         endpoint: Endpoint,
-        realms: Vec<PubSub>, queues: Vec<Queues>,
+        realms: Vec<PubSub>,
+        links: Vec<PubSub>,
+        queues: Vec<Queues>,
         data: Option<Arc<DataDir>>,
         gateway: Option<Gateway>,
     ) -> Self {
-        Self { endpoint, realms: realms.into(), queues: queues.into(), data, gateway }
+        Self {
+            endpoint,
+            realms: realms.into(),
+            links: links.into(),
+            queues: queues.into(),
+            data,
+            gateway,
+        }
     }
 
     /// The UDP address that it listens on.
@@ -73,6 +84,11 @@ impl Node {
         self.queues[0].list(pattern).await
     }
 
+    /// Its live links to the gateways of other organisations, and to its own realm's on the same errand.
+    pub fn federation_links(&self) -> Vec<crate::LinkStatus> {
+        self.links.iter().flat_map(PubSub::links).collect()
+    }
+
     /// Whether it has joined all its realms.
     pub fn is_ready(&self) -> bool {
         self.realms.iter().all(PubSub::is_ready) && self.queues.iter().all(Queues::is_healthy)
@@ -82,7 +98,7 @@ impl Node {
     pub async fn shutdown(&self) {
         join_all(self.gateway.iter().map(Gateway::shutdown)).await;
         join_all(self.queues.iter().map(Queues::shutdown)).await;
-        join_all(self.realms.iter().map(PubSub::shutdown)).await;
+        join_all(self.realms.iter().chain(self.links.iter()).map(PubSub::shutdown)).await;
         self.endpoint.close().await;
         self.data.iter().for_each(|data| data.release());
     }

@@ -12,7 +12,7 @@ use tokio::sync::watch;
 
 use crate::handle::Shared;
 use crate::port::{Exports, Operations};
-use crate::{Error, Fault, Isolation, PubSub};
+use crate::{Error, Fault, Isolation, OtherRealm, Partnership, PubSub};
 
 /// The routes that are remembered after their gateways have gone.
 const MAX_FORMER: usize = 4096;
@@ -146,6 +146,57 @@ impl Crossings {
     }
 }
 
+impl PubSub {
+    /// The other realms that gateways bring something of into this one, by name, as far as this handle may
+    /// use it. Translated topics are this realm's own, and are not listed.
+    pub async fn other_realms(&self) -> Result<Vec<OtherRealm>, Error> {
+        let (shared, mut found) = (self.shared(), BTreeMap::<Realm, OtherRealm>::new());
+        shared.check_isolation("another realm")?;
+        shared.know_routes().await?;
+        for (_, pattern, detail) in shared.crossings.routes.borrow().keys() {
+            let (scoped, operations) =
+                (Scoped::of(pattern.as_str()), Operations::of(detail).0 & !Operations::DOWN.0);
+            let usable = || {
+                [Action::Subscribe, Action::Call, Action::Publish]
+                    .into_iter()
+                    .any(|action| self.actor().reaches(action, pattern))
+            };
+            if let (Some(realm), Ok(topics)) = (scoped.realm(), Pattern::new(scoped.name))
+                && operations != 0
+                && usable()
+            {
+                found
+                    .entry(realm.clone())
+                    .or_insert_with(|| OtherRealm::new(realm))
+                    .topics
+                    .push(topics);
+            } else if let Some((realm, partner)) = detail
+                .get(1..)
+                .and_then(Partnership::decode)
+                .filter(|_| self.actor().tenant().is_none())
+            {
+                // That of the senior gateway for which it works.
+                let known = &mut found
+                    .entry(realm.clone())
+                    .or_insert_with(|| OtherRealm::new(realm))
+                    .partnership;
+                if known
+                    .as_ref()
+                    .is_none_or(|known| known.problem.is_some() && partner.problem.is_none())
+                {
+                    *known = Some(partner);
+                }
+            }
+        }
+        let sorted = |mut other: OtherRealm| {
+            other.topics.sort();
+            other.topics.dedup();
+            other
+        };
+        Ok(found.into_values().map(sorted).collect())
+    }
+}
+
 impl Shared {
     /// Makes sure that this node hears of gateways' routes, and of who wants what they bring.
     pub(crate) async fn know_routes(&self) -> Result<(), Error> {
@@ -183,7 +234,8 @@ impl Shared {
         let working =
             || offers.iter().filter(|(_, operations)| !operations.contains(Operations::DOWN));
         let name = Scoped::of(wire.as_str()).name;
-        let (fault, detail) = if working()
+        let (fault, detail) = if offers
+            .iter()
             .any(|(pattern, operations)| operations.contains(operation) && pattern.overlaps(wire))
         {
             return Ok(());

@@ -14,7 +14,7 @@ use tracing::Instrument;
 use crate::clock::MAX_LEAD;
 use crate::control::{Control, Metadata, Output};
 use crate::directory::{Advert, Meaning, Prefix};
-use crate::groups::GroupKey;
+
 use crate::handle::Shared;
 use crate::{Confirmation, Error, Gap, GapCause};
 
@@ -291,17 +291,18 @@ impl Shared {
                 }
             }
             Some(Meaning::Route(pattern, detail)) => {
-                let gateway = self
-                    .access
-                    .claims_of(&node)
-                    .is_some_and(|claims| crate::access::is_gateway(&claims));
+                let gateway =
+                    self.access.claims_of(&node).is_some_and(|claims| claims.is_gateway());
                 self.crossings.set_route(node, pattern, detail, present && gateway);
             }
             Some(Meaning::Clock(time)) => self.local.clock.observe(time),
             Some(Meaning::Offered(pattern)) => self.calls.offer_queue(node, pattern, present),
             Some(Meaning::Procedure(pattern)) => self.calls.set_remote(node, pattern, present),
-            Some(Meaning::Seat { pattern, group, since }) => {
-                self.set_seat(&GroupKey { pattern: pattern.clone(), group }, node, since, present);
+            Some(Meaning::Seat { key, since }) => {
+                let belongs = self.access.claims_of(&node).is_some_and(|claims| {
+                    claims.tenant().is_none_or(|own| key.tenant.as_ref() == Some(own))
+                });
+                self.set_seat(&key, node, since, present && belongs);
             }
             None => {}
         }

@@ -63,7 +63,7 @@ pub use handle::{PubSub, Stats};
 pub use member::Member;
 pub use mesh_event::{
     Cancelled, Confirmation, Cursor, CursorError, Event, EventId, Fault, Gap, GapCause, Message,
-    Page, Qos, Receipt, Request, Start,
+    OtherRealm, Page, Partnership, Qos, Receipt, Request, Start,
 };
 pub use session::{Session, SessionStream, SessionSubscription};
 pub use subscription::{Subscribe, Subscription};

@@ -32,7 +32,7 @@ use mesh_log::Source;
 use mesh_wire::{Headers, NodeId, Pattern, Realm, Topic};
 use tokio::sync::watch;
 
-use crate::access::{Actor, is_gateway, resource_of};
+use crate::access::{Actor, resource_of};
 use crate::directory::Advert;
 pub use crate::durable::{Batch, Copies, Hole, Loss, Pull, Want, record_of, restamp};
 use crate::mailbox::Reader;
@@ -63,7 +63,7 @@ impl Operations {
     pub const CALLS: Self = Self(2);
     /// Send to a queue.
     pub const ENQUEUE: Self = Self(4);
-    /// Nothing, for now: the gateway is cut off from the other realm, and has nothing stored to serve.
+    /// The gateway is cut off from the other realm, so it would allow more than it says.
     pub const DOWN: Self = Self(128);
 
     pub(crate) fn of(detail: &[u8]) -> Self {
@@ -161,7 +161,7 @@ impl Port {
     pub fn new(realm: &PubSub) -> Result<Self, Error> {
         let shared = realm.shared();
         let lack = match () {
-            () if !is_gateway(shared.access.identity.claims()) => {
+            () if !shared.access.identity.claims().is_gateway() => {
                 "a certificate with the role; issue one with `--role gateway`"
             }
             () if shared.access.isolation == Isolation::Strict => "`isolation: gateway`",
@@ -193,6 +193,20 @@ impl Port {
     /// The certificate of a member, present or departed.
     pub fn claims_of(&self, node: &NodeId) -> Option<mesh_identity::Claims> {
         self.0.shared().access.claims_of(node)
+    }
+
+    /// On a federation link: says whether to exchange anything with a partner's gateway. At first, not.
+    pub fn approve(&self, node: NodeId, approved: bool) {
+        let shared = self.0.shared();
+        if shared.access.is_link && shared.access.approve(&node, approved) {
+            shared.decisions_changed();
+            shared.meet_again(node);
+        }
+    }
+
+    /// Tries once to link to the node at `host:port`.
+    pub async fn dial(&self, address: &str) -> Result<NodeId, mesh_link::LinkError> {
+        self.0.shared().links.dial(address).await
     }
 
     /// Subscribes to the events that are `stored`, or else to those that are not.

@@ -70,9 +70,9 @@ impl Subscribe {
         let given = self.pattern.clone()?;
         let wire =
             crate::crossing::readable(&mut self.realm, self.realms.as_deref(), &given).await?;
-        if self.group.is_some() && wire != given {
+        if self.group.is_some() && self.realms.as_ref().is_some_and(|realms| realms.contains('*')) {
             return Err(Error::Invalid(
-                "a group cannot read another realm; have the gateway translate the topics",
+                "a group reads one realm, so its `realm` cannot be a pattern",
             ));
         }
         Ok((given, wire))

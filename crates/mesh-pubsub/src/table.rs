@@ -32,6 +32,8 @@ pub(crate) enum Reading {
     Tap { actor: Arc<Actor>, stored: bool },
     /// Those published through this node, to deal them to a group.
     OwnEvents,
+    /// The stored ones that gateways bring in, for the same.
+    Brought,
 }
 
 /// Where the events that this node publishes on one topic go.
@@ -67,7 +69,7 @@ impl Listener {
             Reading::As(actor) | Reading::Tap { actor, .. } => {
                 actor.allows(Action::Subscribe, topic)
             }
-            Reading::OwnEvents => true,
+            Reading::OwnEvents | Reading::Brought => true,
         }
     }
 
@@ -78,7 +80,18 @@ impl Listener {
 
     /// Whether it takes the events that are `stored`, or those that are not.
     pub(crate) fn takes_kind(&self, stored: bool) -> bool {
-        !matches!(self.reading, Reading::Tap { stored: taken, .. } if taken != stored)
+        match self.reading {
+            Reading::Tap { stored: taken, .. } => taken == stored,
+            Reading::Brought => stored,
+            _ => true,
+        }
+    }
+
+    /// Whether it takes stored events of `origin`.
+    pub(crate) fn reads(&self, origin: NodeId) -> bool {
+        self.start.reads(origin)
+            && self.takes_kind(true)
+            && (origin.is_derived() || !matches!(self.reading, Reading::Brought))
     }
 
     pub(crate) fn takes(&self, record: &Record) -> bool {
@@ -128,7 +141,7 @@ impl Table {
             peers,
             policy: access.policy(),
             key: GuardName::new(topic.as_str()),
-            mailboxes: distinct(self.listeners(&topic, false).iter()),
+            mailboxes: distinct(self.listeners(&topic, false).iter().filter(|_| !access.is_link)),
         });
         if self.routes.len() >= MAX_ROUTES {
             self.routes.clear();

@@ -200,6 +200,16 @@ impl Mesh for Methods {
         Ok(Response::new(serve::serve(&self.0, request.into_inner()).await?))
     }
 
+    async fn other_realms(
+        &self,
+        _: Request<proto::OtherRealmsRequest>,
+    ) -> Answer<proto::OtherRealmsResponse> {
+        let realms = self.0.realm.other_realms().await.map_err(Problem::from)?;
+        Ok(Response::new(proto::OtherRealmsResponse {
+            realms: realms.into_iter().map(Into::into).collect(),
+        }))
+    }
+
     async fn members(&self, _: Request<proto::MembersRequest>) -> Answer<proto::MembersResponse> {
         let member = |Member { id, name, address, state, metadata, .. }| proto::Member {
             id: id.to_string(),

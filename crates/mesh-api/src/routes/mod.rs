@@ -5,6 +5,7 @@ mod node;
 mod openapi;
 mod publish;
 mod queues;
+mod realms;
 mod replay;
 mod stream;
 mod subscriptions;
@@ -28,6 +29,8 @@ pub(crate) fn router(app: Arc<App>) -> Router {
         .route("/openapi.json", get(openapi::document))
         .route("/api/v1/calls", post(calls::call))
         .route("/api/v1/members", get(node::members))
+        .route("/api/v1/federation", get(realms::federation))
+        .route("/api/v1/usage", get(realms::usage))
         .route("/api/v1/events", post(publish::publish))
         .route("/api/v1/events/stream", get(stream::stream))
         .route("/api/v1/subscriptions", get(subscriptions::list).post(subscriptions::create))

@@ -32,6 +32,8 @@ use crate::problem::ProblemJson;
         queues::nack,
         queues::extend,
         node::members,
+        super::realms::federation,
+        super::realms::usage,
         node::health,
         node::readiness,
     ),

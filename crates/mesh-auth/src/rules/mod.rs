@@ -45,10 +45,10 @@ impl Rules {
         self.acl.is_none()
     }
 
-    /// What the tenant's names start with. An unlisted tenant has its id, but may use no name if
+    /// What the tenant's names start with. An unlisted tenant has its id, or no names at all if
     /// a listed tenant's prefix starts with that id.
-    pub fn prefix_of<'a>(&'a self, tenant: &'a TenantId) -> &'a str {
-        self.tenants.prefix(tenant.as_str())
+    pub fn prefix_of<'a>(&'a self, tenant: &'a TenantId) -> Option<&'a str> {
+        self.tenants.own_prefix(tenant.as_str())
     }
 
     /// The tenant's quotas. An unlisted tenant has none.

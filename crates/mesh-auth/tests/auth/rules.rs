@@ -64,7 +64,8 @@ fn a_tenant_stays_under_its_prefix_by_whole_segments() {
     }
     assert_eq!(reads(&rules, &of("eu"), "eu.acme.x"), "tenant_violation");
     let [acme, other] = ["acme", "other"].map(|id| id.parse().unwrap());
-    assert_eq!([rules.prefix_of(&acme), rules.prefix_of(&other)], ["eu.acme", "other"]);
+    assert_eq!([rules.prefix_of(&acme), rules.prefix_of(&other)], [Some("eu.acme"), Some("other")]);
+    assert_eq!(rules.prefix_of(&"eu".parse().unwrap()), None);
     assert_eq!([rules.quotas(&acme).max_nodes, rules.quotas(&other).max_nodes], [Some(3), None]);
 }
 

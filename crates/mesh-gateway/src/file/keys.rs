@@ -14,7 +14,7 @@ use super::values::{At, Count, Realms, Size, Span};
 pub(super) struct FileKeys {
     pub(super) gateway: GatewayKeys,
     #[serde(default)]
-    pub(super) federation: FederationKeys,
+    pub(super) federation: crate::federation::Settings,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -30,19 +30,6 @@ pub(super) struct GatewayKeys {
     pub(super) max_export_bytes: Option<At<Size>>,
     #[serde(default)]
     pub(super) policies: Vec<PolicyKeys>,
-}
-
-#[derive(Debug, Clone, Default, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(super) struct FederationKeys {
-    #[serde(default)]
-    pub(super) partners: Vec<PartnerKeys>,
-}
-
-#[derive(Debug, Clone, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(super) struct PartnerKeys {
-    pub(super) realm: At<Realm>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

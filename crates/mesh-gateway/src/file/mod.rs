@@ -11,7 +11,8 @@ use mesh_wire::{NodeName, Realm};
 use serde_saphyr::Error;
 
 pub use self::keys::{AuditFiles, Auditing, Buffering, Operation, TrustedSigner};
-use self::keys::{FederationKeys, FileKeys, GatewayKeys};
+use self::keys::{FileKeys, GatewayKeys};
+use crate::federation::Settings;
 use crate::policy::{Known, Policy};
 use crate::template::{holds, is_literal};
 use crate::{PseudonymKey, Route, warnings};
@@ -51,6 +52,7 @@ impl std::error::Error for Remark {}
 #[derive(Debug, Clone)]
 pub struct PolicyFile {
     gateway: GatewayKeys,
+    federation: Settings,
     known: Known,
     policies: Vec<Arc<Policy>>,
     digest: blake3::Hash,
@@ -72,6 +74,7 @@ impl PolicyFile {
             Remark::new(1, "the file is empty; it needs `gateway:` with `realms` and `policies`")
         })?;
         let known = known_realms(&gateway, &federation)?;
+        federation.check(&known.realms)?;
         if let Some(size) = gateway.max_export_bytes.as_ref().filter(|size| size.0 < 1 << 20) {
             return Err(size.remark("`max_export_bytes` must be at least 1 MiB"));
         }
@@ -94,7 +97,7 @@ impl PolicyFile {
             }
             policies.push(Arc::new(policy));
         }
-        Ok(Self { gateway, known, policies, digest: blake3::hash(text.as_bytes()) })
+        Ok(Self { gateway, federation, known, policies, digest: blake3::hash(text.as_bytes()) })
     }
 
     /// What is valid but probably not meant, in the order of the lines.
@@ -144,6 +147,11 @@ impl PolicyFile {
         &self.known.partners
     }
 
+    /// Its `federation` section.
+    pub fn federation(&self) -> &Settings {
+        &self.federation
+    }
+
     /// The file with the pseudonym key, relative to the policy file.
     pub fn pseudonym_key_file(&self) -> Option<&Path> {
         self.gateway.pseudonym_key_file.as_deref()
@@ -170,7 +178,7 @@ impl PolicyFile {
     }
 }
 
-fn known_realms(gateway: &GatewayKeys, federation: &FederationKeys) -> Result<Known, Remark> {
+fn known_realms(gateway: &GatewayKeys, federation: &Settings) -> Result<Known, Remark> {
     let partners = federation.partners.iter().map(|partner| &partner.realm);
     let mut all: Vec<Realm> = Vec::new();
     for realm in gateway.realms.iter().chain(partners) {

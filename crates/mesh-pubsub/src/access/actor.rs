@@ -186,6 +186,15 @@ impl Actor {
 
     /// Whether any name under the wire pattern is open to it.
     pub(crate) fn reach(&self, action: Action, wire: &Pattern) -> Result<(), Error> {
+        self.counted(self.try_reach(action, wire))
+    }
+
+    /// The same for a listing, where a refusal is no denial.
+    pub(crate) fn reaches(&self, action: Action, wire: &Pattern) -> bool {
+        self.try_reach(action, wire).is_ok()
+    }
+
+    fn try_reach(&self, action: Action, wire: &Pattern) -> Result<(), Error> {
         let (policy, pattern) =
             (self.access.policy.load(), Pattern::new(Scoped::of(wire.as_str()).name)?);
         let reach = |resource| {
@@ -199,16 +208,17 @@ impl Actor {
         let granted = || {
             let own = self
                 .tenant()
-                .and_then(|tenant| scoped::confine(&pattern, policy.rules.prefix_of(tenant)));
+                .and_then(|tenant| scoped::confine(&pattern, policy.rules.prefix_of(tenant)?));
             self.principal().map_or(Ok(()), |client| {
                 client.grants_some(action, own.as_ref().unwrap_or(&pattern))
             })
         };
-        self.counted(reached.and_then(|()| granted()).map_err(Error::from))
+        Ok(reached.and_then(|()| granted())?)
     }
 
-    /// Equal for actors that may read the same part of `pattern`.
-    pub(crate) fn scope(&self, pattern: &Pattern) -> Vec<u8> {
+    /// Equal for actors that may read the same part of a wire pattern.
+    pub(crate) fn scope(&self, wire: &Pattern) -> Vec<u8> {
+        let pattern = &Pattern::new(Scoped::of(wire.as_str()).name).unwrap_or(wire.clone());
         let (policy, action) = (self.access.policy.load(), Action::Subscribe);
         let ruled = self.subjects(&policy).filter_map(|subject| {
             policy.rules.fingerprint(&subject, action, Resource::Topic, pattern)

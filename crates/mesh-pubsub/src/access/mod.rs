@@ -19,7 +19,7 @@ use tokio::sync::watch;
 
 pub(crate) use self::actor::Actor;
 use self::peers::Peers;
-pub(crate) use self::peers::is_gateway;
+
 use self::usage::Meters;
 use crate::handle::Shared;
 use crate::{Config, Error, Isolation};
@@ -55,6 +55,8 @@ pub(crate) struct Access {
     id: NodeId,
     pub(crate) identity: Identity,
     pub(crate) isolation: Isolation,
+    /// Whether the realm is a link between two partners. Events and calls then go only to the other side.
+    pub(crate) is_link: bool,
     policy: ArcSwap<Policy>,
     changes: watch::Sender<()>,
     peers: RwLock<Peers>,
@@ -64,15 +66,18 @@ pub(crate) struct Access {
     serials: AtomicU64,
     /// What clients and other nodes tried, and were refused.
     pub(crate) denials: AtomicU64,
+    /// Counts the changes of rules.
+    pub(crate) generation: AtomicU64,
 }
 
 impl Access {
     pub(crate) fn new(identity: &Identity, config: &Config) -> Result<Self, Error> {
-        let claims = Claims::clone(identity.claims());
+        let claims = identity.current_claims();
         Ok(Self {
             id: claims.id(),
             identity: identity.clone(),
             isolation: config.isolation,
+            is_link: claims.home() != claims.realm(),
             policy: ArcSwap::from_pointee(Policy {
                 rules: Arc::new(config.rules.clone()),
                 claims,
@@ -84,6 +89,7 @@ impl Access {
             meters: Meters::open(config.storage.dir.as_deref())?,
             serials: AtomicU64::new(1),
             denials: AtomicU64::new(0),
+            generation: AtomicU64::new(0),
         })
     }
 
@@ -138,8 +144,9 @@ impl Shared {
     pub(crate) fn set_rules(&self, rules: Option<Arc<Rules>>) {
         let (access, machine) = (&self.access, &mut *self.machine.lock());
         let (rules, claims) =
-            (rules.unwrap_or_else(|| access.rules()), Claims::clone(access.identity.claims()));
+            (rules.unwrap_or_else(|| access.rules()), access.identity.current_claims());
         access.policy.store(Arc::new(Policy { rules, claims, guard: AuthGuard::default() }));
+        access.generation.fetch_add(1, std::sync::atomic::Ordering::SeqCst);
         access.seat(None);
         machine.control.review_views();
         self.decisions_changed();
@@ -148,7 +155,7 @@ impl Shared {
 
     /// Follows this node's own certificate, whose roles the rules may name.
     pub(crate) fn review_own_claims(&self) {
-        if self.access.identity.claims().roles() != self.access.policy.load().claims.roles() {
+        if !self.access.identity.current_claims().agrees_with(&self.access.policy.load().claims) {
             self.set_rules(None);
         }
     }

@@ -19,10 +19,6 @@ use crate::{Error, Isolation};
 /// The departed members that are remembered, for the events that they left behind.
 const MAX_DEPARTED: usize = 16_384;
 
-pub(crate) fn is_gateway(claims: &Claims) -> bool {
-    claims.roles().iter().any(|role| role == "gateway")
-}
-
 struct Peer {
     claims: Claims,
     serial: u64,
@@ -30,19 +26,21 @@ struct Peer {
     /// Whether it deals with gateways.
     open: bool,
     live: bool,
-    /// Whether it is within its tenant's quota of nodes.
+    /// Whether it is within its tenant's quota of nodes, or on a link, accepted as a partner.
     seated: bool,
 }
 
 pub(super) struct Peers {
     known: HashMap<NodeId, Peer>,
+    /// Origins that dealt with gateways when they last copied their logs to this node, in an earlier run.
+    were_open: foldhash::HashSet<NodeId>,
     /// This node's own.
     boot: u64,
 }
 
 impl Peers {
     pub(super) fn new(boot: u64) -> Self {
-        Self { known: HashMap::default(), boot }
+        Self { known: HashMap::default(), were_open: Default::default(), boot }
     }
 }
 
@@ -61,7 +59,8 @@ impl Access {
             .known
             .get(&member.id())
             .filter(|old| alike(&old.claims, &claims) && old.open == open);
-        let (kept, seated) = (same.map(|old| old.serial), same.is_none_or(|old| old.seated));
+        let (kept, seated) =
+            (same.map(|old| old.serial), same.map_or(!self.is_link, |old| old.seated));
         let peer = Peer {
             claims,
             serial: kept.unwrap_or_else(|| self.serial()),
@@ -84,7 +83,7 @@ impl Access {
             peers.known.retain(|_, peer| peer.live);
         }
         let Some(peer) = peers.known.get_mut(id) else { return false };
-        peer.live = false;
+        (peer.live, peer.seated) = (false, peer.seated || !self.is_link);
         let tenant = peer.claims.tenant().cloned();
         drop(peers);
         tenant.is_some_and(|tenant| self.seat(Some(&tenant)))
@@ -97,7 +96,7 @@ impl Access {
         if only.is_some_and(|tenant| policy.rules.quotas(tenant).max_nodes.is_none()) {
             return false;
         }
-        let (Peers { known, boot }, mut changed) = (&mut *self.peers.write(), false);
+        let (Peers { known, boot, .. }, mut changed) = (&mut *self.peers.write(), false);
         let others = known.values().filter(|peer| peer.live).map(|peer| (&peer.claims, peer.boot));
         let mut queue: Vec<_> = (others.chain([(&policy.claims, *boot)]))
             .filter_map(|(claims, boot)| Some((claims.tenant()?.clone(), boot, claims.id())))
@@ -139,9 +138,27 @@ impl Access {
 
     /// Whether isolation and quotas let this node and that one exchange anything.
     fn meets(&self, policy: &Policy, claims: &Claims, peer: Option<&Peer>) -> bool {
-        let shut = is_gateway(claims) && self.isolation == Isolation::Strict
-            || is_gateway(&policy.claims) && peer.is_some_and(|peer| !peer.open);
-        !shut && peer.is_none_or(|peer| peer.seated)
+        let shut = claims.is_gateway() && self.isolation == Isolation::Strict
+            || policy.claims.is_gateway() && peer.is_some_and(|peer| !peer.open);
+        match self.is_link {
+            true => claims.home() != policy.claims.home() && peer.is_some_and(|peer| peer.seated),
+            false => !shut && peer.is_none_or(|peer| peer.seated),
+        }
+    }
+
+    /// The same for the node at the other end of a link. What it is refused for this reason must not be
+    /// passed over, since it may have it later.
+    pub(crate) fn deals_with(&self, claims: &Claims) -> bool {
+        self.meets(&self.policy.load(), claims, self.peers.read().known.get(&claims.id()))
+    }
+
+    /// Accepts a partner's gateway, or no longer does. Returns whether that is a change.
+    pub(crate) fn approve(&self, id: &NodeId, approved: bool) -> bool {
+        self.peers
+            .write()
+            .known
+            .get_mut(id)
+            .is_some_and(|peer| std::mem::replace(&mut peer.seated, approved) != approved)
     }
 
     fn carries(
@@ -153,7 +170,10 @@ impl Access {
         wire: &Topic,
     ) -> bool {
         let policy = self.policy.load();
-        if !self.meets(&policy, claims, peer) {
+        // The link's own names are for announcements, which come before acceptance.
+        if self.is_link && !scoped::is_reserved(wire.as_str()) {
+            return resource == Resource::Rpc;
+        } else if !self.meets(&policy, claims, peer) {
             return false;
         } else if policy.rules.is_open()
             && claims.tenant().is_none()
@@ -166,7 +186,7 @@ impl Access {
             let speaks = action == Action::Register
                 || action == Action::Publish && resource != Resource::Queue;
             if scoped.queue != (resource == Resource::Queue)
-                || speaks && scoped.is_foreign() && !is_gateway(claims)
+                || speaks && scoped.is_foreign() && !claims.is_gateway()
             {
                 scoped::plain(wire)?;
             }
@@ -213,7 +233,7 @@ impl Access {
         resource: Resource,
         name: &Topic,
     ) -> bool {
-        *id == self.id
+        *id == self.id && !self.is_link
             || self
                 .peers
                 .read()
@@ -230,11 +250,16 @@ impl Access {
         }
     }
 
-    fn is_open(&self, id: &NodeId) -> bool {
+    pub(crate) fn is_open(&self, id: &NodeId) -> bool {
+        let peers = self.peers.read();
         match *id == self.id {
             true => self.isolation != Isolation::Strict,
-            false => self.peers.read().known.get(id).is_some_and(|peer| peer.open),
+            false => peers.known.get(id).map_or(peers.were_open.contains(id), |peer| peer.open),
         }
+    }
+
+    pub(crate) fn recall_open(&self, origins: impl Iterator<Item = NodeId>) {
+        self.peers.write().were_open.extend(origins);
     }
 
     /// Whether `reader` may have any of the log of `origin`, from whichever copy. A gateway gets none
@@ -242,17 +267,17 @@ impl Access {
     pub(crate) fn may_read_log(&self, reader: &Claims, origin: &NodeId) -> bool {
         match origin.is_derived() {
             true => self.is_open(&reader.id()),
-            false => !is_gateway(reader) || *origin == reader.id() || self.is_open(origin),
+            false => !reader.is_gateway() || *origin == reader.id() || self.is_open(origin),
         }
     }
 
     /// Whether to take the word of `holder` for what the log of `origin` holds.
     pub(crate) fn may_hold_log(&self, holder: &Claims, origin: &NodeId) -> bool {
         let policy = self.policy.load();
-        let met = holder.id() == self.id
+        let met = holder.id() == self.id && !self.is_link
             || self.meets(&policy, holder, self.peers.read().known.get(&holder.id()));
         let trusted = match holder.tenant() {
-            _ if origin.is_derived() => is_gateway(holder),
+            _ if origin.is_derived() => holder.is_gateway(),
             None => true,
             // An origin that nobody remembers can only have been this node's own tenant's.
             Some(tenant) => {
@@ -261,7 +286,9 @@ impl Access {
                         == Some(tenant)
             }
         };
-        met && trusted && self.may_read_log(&policy.claims, origin)
+        // Of an origin that died before this node came, only its replicas know whether it was strict.
+        let forgotten = !origin.is_derived() && self.claims_of(origin).is_none();
+        met && trusted && (forgotten || self.may_read_log(&policy.claims, origin))
     }
 
     /// Whether to take a stored event on `topic` of the log of `origin` from `holder`.
@@ -271,14 +298,13 @@ impl Access {
         }
         let by_origin = self.claims_of(origin).filter(|_| *origin != self.id);
         !scoped::is_reserved(topic.as_str())
-            && (holder.id() == self.id || self.peer_may(holder, Action::Subscribe, topic))
             && by_origin.is_none_or(|claims| self.peer_may(&claims, Action::Publish, topic))
     }
 
     /// The part of `pattern` that is within the tenant of the node with `claims`.
     pub(crate) fn confine(&self, claims: &Claims, pattern: &Pattern) -> Option<Pattern> {
         match claims.tenant() {
-            Some(tenant) => scoped::confine(pattern, self.policy.load().rules.prefix_of(tenant)),
+            Some(tenant) => scoped::confine(pattern, self.policy.load().rules.prefix_of(tenant)?),
             None => Some(pattern.clone()),
         }
     }
@@ -295,7 +321,10 @@ impl Views for Access {
             Some(theirs) if policy.claims.tenant().is_some_and(|ours| ours != theirs) => {
                 View::Nothing
             }
-            Some(theirs) => View::Under(policy.rules.prefix_of(theirs).into()),
+            Some(theirs) => policy
+                .rules
+                .prefix_of(theirs)
+                .map_or(View::Nothing, |prefix| View::Under(prefix.into())),
         }
     }
 }

@@ -145,11 +145,10 @@ impl Call {
         }
         let (size, streamed) = (payload.len() as u32, parts.is_some());
         let offer = Offer { procedure: wire, headers, size, millis: 0, streamed };
-        realm.actor().check_as(
-            action.unwrap_or(Action::Call),
-            offer.resource(),
-            &offer.procedure,
-        )?;
+        let (resource, wire, mut changes) =
+            (offer.resource(), offer.procedure.clone(), shared.access.changes());
+        let check = || realm.actor().check_as(action.unwrap_or(Action::Call), resource, &wire);
+        check()?;
         if action.is_none() {
             realm.actor().charge(None, payload.len())?;
         }
@@ -167,7 +166,11 @@ impl Call {
         let work = async {
             let (mut line, first) = search.first_reply().await?;
             Ok::<_, Error>(match parts {
-                Some(parts) => line.pass_parts(first, shared.max_message_size, parts).await,
+                Some(parts) => tokio::select! {
+                    last = line.pass_parts(first, shared.max_message_size, parts) => last,
+                    // Replies may go on for a day, and the rules may not.
+                    Err(denied) = async { while changes.changed().await.is_ok() { check()?; } Ok::<_, Error>(()) } => return Err(denied),
+                },
                 None => first,
             })
         };

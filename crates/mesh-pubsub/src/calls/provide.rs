@@ -150,9 +150,14 @@ impl Shared {
     pub(crate) async fn serve_call(&self, channel: &mut Channel, offer: &[u8]) -> Option<()> {
         let (offer, limit) = (codec::decode::<Offer>(offer).ok()?, self.max_message_size);
         let Channel { sender, receiver, remote, .. } = channel;
-        if !offer.action().is_some_and(|action| {
-            self.access.peer_may_as(remote.claims(), action, offer.resource(), &offer.procedure)
-        }) {
+        let (action, resource, procedure, mut changes) =
+            (offer.action(), offer.resource(), offer.procedure.clone(), self.access.changes());
+        let allowed = || {
+            action.is_some_and(|action| {
+                self.access.peer_may_as(remote.claims(), action, resource, &procedure)
+            })
+        };
+        if !allowed() {
             self.access.denials.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
             let (kind, body) = frame_of(Reply::Undelivered);
             return sender.send(kind, body).await.ok();
@@ -197,8 +202,9 @@ impl Shared {
             }
         };
         tokio::select! {
-            sent = timeout_at(deadline, sending) => sent.ok()?,
-            cancelled = listening => cancelled,
-        }
+                    sent = timeout_at(deadline, sending) => sent.ok()?,
+                    cancelled = listening => cancelled,
+        () = async { while changes.changed().await.is_ok() && allowed() {} } => None,
+                }
     }
 }

@@ -147,7 +147,7 @@ impl Pass {
         let (Role { action, actor, config, token, .. }, access) =
             (&*self.role, &self.shared.access);
         let (rules, claims, topic) =
-            (access.rules(), access.identity.claims(), config.name.topic());
+            (access.rules(), &access.identity.current_claims(), config.name.topic());
         let (own, publishing) = (end(claims, token), *action == Action::Publish);
         let mut configs = rules.channels().get(&config.name).into_iter().chain([config]);
         actor.check(*action, topic)?;

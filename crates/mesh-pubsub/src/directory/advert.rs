@@ -7,6 +7,8 @@ use bytes::Bytes;
 use mesh_wire::{NodeId, Pattern, Topic, codec, scoped};
 use serde::{Deserialize, Serialize};
 
+use crate::groups::GroupKey;
+
 /// The most adverts of one node.
 pub(crate) const MAX_ADVERTS: usize = 131_072;
 /// The most bytes of one advert's detail.
@@ -60,8 +62,12 @@ impl Advert {
 
     /// The node has a member of the group, which wants what is stamped after `since`. `nonce` tells
     /// it from the node's other members.
-    pub(crate) fn seat(pattern: Pattern, group: [u8; 16], since: u64, nonce: u64) -> Self {
-        Self { kind: SEAT, pattern, detail: codec::encode(&(group, since, nonce)) }
+    pub(crate) fn seat(
+        GroupKey { pattern, group, tenant }: GroupKey,
+        since: u64,
+        nonce: u64,
+    ) -> Self {
+        Self { kind: SEAT, pattern, detail: codec::encode(&(group, tenant, since, nonce)) }
     }
 
     /// The node is a gateway, and brings in what `pattern` matches as `detail` says.
@@ -91,8 +97,11 @@ impl Advert {
             OFFERED => Meaning::Offered(&self.pattern),
             ROUTE => Meaning::Route(&self.pattern, &self.detail),
             SEAT => {
-                let (group, since) = codec::decode(&self.detail).ok()?;
-                Meaning::Seat { pattern: &self.pattern, group, since }
+                let (group, tenant, since) = codec::decode(&self.detail).ok()?;
+                Meaning::Seat {
+                    key: GroupKey { pattern: self.pattern.clone(), group, tenant },
+                    since,
+                }
             }
             _ => return None,
         })
@@ -126,7 +135,7 @@ pub(crate) enum Meaning<'a> {
     Procedure(&'a Pattern),
     Offered(&'a Pattern),
     Route(&'a Pattern, &'a Bytes),
-    Seat { pattern: &'a Pattern, group: [u8; 16], since: u64 },
+    Seat { key: GroupKey, since: u64 },
 }
 
 /// The first literal segments of a pattern, under which the DHT lists it.

@@ -164,7 +164,7 @@ impl Shared {
                 .audiences
                 .change((node, source), |audience| audience.owed = audience.owed.max(through));
         }
-        if here {
+        if here && !self.access.is_link {
             self.note(source, vec![(self.id, Holding { source, kind: Kind::Origin, through })]);
         }
     }
@@ -240,6 +240,10 @@ async fn tell(
     if !holdings.is_empty() {
         // If it dies instead, it asks for itself when it is back.
         shared.ask(node, Question::News(holdings)).await;
+        if source.origin.is_derived() {
+            // The node may be following another gateway, and is then told of every commit.
+            tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+        }
     }
     shared.durable.audiences.change((node, source), |audience| {
         audience.telling = false;

@@ -28,6 +28,7 @@ use mesh_event::internal::Subject;
 
 /// The most sources that one node reads.
 const MAX_FEEDS: usize = 65_536;
+const MAX_EPOCHS: usize = 256;
 /// A pull that has brought nothing for this long is closed, so that its link can be.
 const IDLE: Duration = Duration::from_secs(30);
 /// The same for a gateway, which may have been cut off from its other realm while another has not.
@@ -83,9 +84,22 @@ impl Shared {
     /// Records who holds `source`, and has it read if a subscriber here needs that.
     pub(super) fn note(self: &Arc<Self>, source: Source, holders: Vec<(NodeId, Holding)>) {
         let mut feeds = self.durable.feeds.lock();
-        if feeds.len() >= MAX_FEEDS && !feeds.contains_key(&source) {
+        let is_full = || {
+            let epochs = || {
+                feeds
+                    .range(Source { epoch: 0, ..source }..=Source { epoch: u64::MAX, ..source })
+                    .count()
+            };
+            let of_tenant = || {
+                self.access
+                    .claims_of(&source.origin)
+                    .is_some_and(|claims| claims.tenant().is_some())
+            };
+            feeds.len() >= MAX_FEEDS || of_tenant() && epochs() >= MAX_EPOCHS
+        };
+        if !feeds.contains_key(&source) && is_full() {
             return tracing::error!(
-                "log {source} is not read: this node is at its limit of {MAX_FEEDS} logs"
+                "log {source} is not read: this node is at its limit of {MAX_FEEDS} logs, or {MAX_EPOCHS} of a tenant's node"
             );
         }
         let mut new = None;
@@ -258,7 +272,7 @@ impl Follower {
         for listener in table.listeners_after(state.tracks.seen) {
             state.tracks.seen = listener.id;
             let position = listener.start.position(key_of(self.feed.source));
-            if !listener.start.reads(self.feed.source.origin) || !listener.takes_kind(true) {
+            if !listener.reads(self.feed.source.origin) {
                 state.tracks.set(listener.id, Mode::Away, u64::MAX);
             } else if listener.replays {
                 state.tracks.set(listener.id, Mode::Away, position);

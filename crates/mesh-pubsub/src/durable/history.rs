@@ -108,11 +108,7 @@ impl History {
             shared.access.isolation == crate::Isolation::Strict,
         );
         silent.retain(|node| {
-            match shared
-                .access
-                .claims_of(node)
-                .is_some_and(|claims| crate::access::is_gateway(&claims))
-            {
+            match shared.access.claims_of(node).is_some_and(|claims| claims.is_gateway()) {
                 true => !strict,
                 false => !foreign,
             }

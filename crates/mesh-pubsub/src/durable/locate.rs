@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use foldhash::HashMap;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
@@ -21,6 +22,7 @@ use super::{Storage, blocking};
 use crate::handle::Shared;
 use crate::table::Listener;
 
+const PURPOSE: &str = "holdings";
 /// The most holdings in one notice.
 const MAX_HOLDINGS: usize = 4096;
 /// The inquiries being answered at once. Others are dropped, and their askers ask again.
@@ -60,7 +62,7 @@ impl Shared {
         locator.asked.lock().insert(id, answered);
         let _asking = Asking(locator, id);
         let (message, mut wait) =
-            (codec::encode(&Notice::Question(id, question)), Duration::from_millis(200));
+            (self.seal(&Notice::Question(id, question)), Duration::from_millis(200));
         while self.is_live(&node) {
             self.links.send(node, Protocol::STORE, message.clone(), 0);
             if let Ok(answer) = timeout(wait, &mut answer).await {
@@ -149,7 +151,21 @@ impl Shared {
         payload: &[u8],
     ) -> Result<(), WireError> {
         let locator = &self.durable.locator;
-        match codec::decode(payload)? {
+        let (body, signature): (Bytes, Bytes) = codec::decode(payload)?;
+        let notice: Notice = codec::decode(&body)?;
+        if notice.names_holdings() {
+            // A node that is not known yet will say it again.
+            let Some(credential) =
+                self.machine.lock().control.member(&from).map(|member| member.credential().clone())
+            else {
+                return Ok(());
+            };
+            if !self.access.identity.notary().verify(from, &credential, PURPOSE, &body, &signature)
+            {
+                return Err(WireError::Invalid("signature"));
+            }
+        }
+        match notice {
             Notice::Answer(id, holdings) => {
                 if let Some(asker) = locator.asked.lock().remove(&id) {
                     let _ = asker.send(holdings);
@@ -184,8 +200,19 @@ impl Shared {
         Ok(())
     }
 
+    /// Anyone can send an envelope in another's name, and how far a log goes is believed.
+    fn seal(&self, notice: &Notice) -> Bytes {
+        let body = codec::encode(notice);
+        let signature = if notice.names_holdings() {
+            self.access.identity.notary().sign(PURPOSE, &body)
+        } else {
+            Bytes::new()
+        };
+        codec::encode(&(body, signature))
+    }
+
     fn answer(&self, to: NodeId, id: u64, holdings: Vec<Holding>) {
-        self.links.send(to, Protocol::STORE, codec::encode(&Notice::Answer(id, holdings)), 0);
+        self.links.send(to, Protocol::STORE, self.seal(&Notice::Answer(id, holdings)), 0);
     }
 
     /// Only a source's writer is its origin, or a gateway if it is derived, and not every node is believed.

@@ -84,6 +84,7 @@ impl Durable {
 impl Shared {
     pub(crate) fn start_durable(self: &Arc<Self>) {
         if let Some(storage) = &self.durable.storage {
+            self.access.recall_open(reader::open_origins(&storage.replicas));
             self.local.clock.resume(storage.own.last_timestamp());
             self.local.clock.observe(storage.received.last_timestamp());
             self.spawn(audience::announce(self.clone(), storage.own.clone(), storage.own.follow()));
@@ -150,6 +151,12 @@ impl Shared {
             self.durable.keepers.send_modify(|keepers| _ = keepers.insert(id));
             self.spawn(locate::greet(self.clone(), id));
         }
+    }
+
+    /// Exchanges news with a member that this node has only now come to deal with.
+    pub(crate) fn meet_again(self: &Arc<Self>, id: NodeId) {
+        self.spawn(locate::greet(self.clone(), id));
+        self.announce_exports();
     }
 
     pub(crate) fn member_down(self: &Arc<Self>, id: NodeId) {

@@ -1,6 +1,6 @@
 //! What nodes say to each other about stored events.
 //!
-//! [`Notice`]s ride envelopes, and only say whom to ask. Events travel on channels, between nodes
+//! [`Notice`]s ride envelopes, signed where they say who holds what. Events travel on channels, between nodes
 //! that have proved who they are.
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
@@ -56,6 +56,12 @@ pub(super) struct Holding {
 pub(super) enum Notice {
     Question(u64, Question),
     Answer(u64, Vec<Holding>),
+}
+
+impl Notice {
+    pub(super) fn names_holdings(&self) -> bool {
+        matches!(self, Self::Answer(_, holdings) | Self::Question(_, Question::News(holdings)) if !holdings.is_empty())
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -28,6 +28,16 @@ pub(super) fn extent(log: &Log, kind: Kind, source: Source) -> u64 {
 /// The ways in which an origin can have lost events before they could be copied.
 pub(super) const LOSSES: [Loss; 2] = [Loss::Retention, Loss::Damage];
 
+/// The origins whose replica's mark says, after the losses, that they deal with gateways.
+pub(super) fn open_origins(log: &Log) -> impl Iterator<Item = mesh_wire::NodeId> {
+    let is_open = |source: &Source| {
+        log.mark(*source).is_some_and(|mark| {
+            matches!(mesh_wire::codec::decode::<([u64; 2], bool)>(&mark.tag), Ok((_, true)))
+        })
+    };
+    log.sources().into_iter().map(|info| info.source).filter(is_open).map(|source| source.origin)
+}
+
 /// A replica's mark holds the last sequence that was lost in each of those ways.
 pub(super) fn lost_before_copying(log: &Log, source: Source) -> [u64; 2] {
     log.mark(source).and_then(|mark| mesh_wire::codec::decode(&mark.tag).ok()).unwrap_or_default()

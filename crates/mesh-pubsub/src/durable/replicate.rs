@@ -411,7 +411,7 @@ pub(super) async fn keep_copy(
         let mut batch = Batch::receive_all(&mut channel.receiver, source).await?;
         if let Some(tenant) = channel.remote.claims().tenant() {
             let own = Pattern::new("**").ok().and_then(|all| {
-                mesh_wire::scoped::confine(&all, shared.access.rules().prefix_of(tenant))
+                mesh_wire::scoped::confine(&all, shared.access.rules().prefix_of(tenant)?)
             });
             batch
                 .records
@@ -426,7 +426,15 @@ pub(super) async fn keep_copy(
                 .map(|hole| hole.last)
                 .fold(*lost, u64::max);
         }
-        store_copies(log, &batch.records, Some(Mark::new(source, codec::encode(&lost), through)))
-            .await?;
+        store_copies(
+            log,
+            &batch.records,
+            Some(Mark::new(
+                source,
+                codec::encode(&(lost, shared.access.is_open(&source.origin))),
+                through,
+            )),
+        )
+        .await?;
     }
 }

@@ -90,6 +90,22 @@ impl Pulling {
             }
             Way::Remote(channel, source, sieve) => {
                 let mut batch = Batch::receive_all(&mut channel.receiver, *source).await?;
+                // What is refused for who holds it may be had from another, and so must not be passed over.
+                let (holder, mut runs) =
+                    (channel.remote.claims(), batch.records.chunk_by(|a, b| a.topic == b.topic));
+                let is_copy = holder.id() != source.origin && !source.origin.is_derived();
+                if !sieve.access.deals_with(holder)
+                    || is_copy
+                        && runs.any(|run| {
+                            !sieve.access.peer_may(
+                                holder,
+                                mesh_auth::Action::Subscribe,
+                                &run[0].topic,
+                            )
+                        })
+                {
+                    return Err(Failure::NotHeld);
+                }
                 let refused = sieve.sift(&mut batch, |access, topic| {
                     access.accepts(channel.remote.claims(), &source.origin, topic)
                 });
@@ -231,6 +247,9 @@ impl Shared {
             (self.pull_here(pull).await?, Sieve { access: self.access.clone() });
         let mut next = async || {
             let mut batch = local.next().await?;
+            if !self.access.deals_with(reader) {
+                return Err(Failure::Silent);
+            }
             sieve.sift(&mut batch, |access, topic| {
                 access.peer_may(reader, mesh_auth::Action::Subscribe, topic)
             });

@@ -1,6 +1,6 @@
 //! Deals this node's own events to the members of one group.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,15 +15,19 @@ use tokio::sync::{Mutex, watch};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::GroupKey;
+use super::floors::{Floors, Progress, place_of, raise};
 use super::protocol::{Deal, MAX_BYTES, MAX_ITEMS, Taken};
+use crate::directory::Advert;
 use crate::handle::Shared;
 use crate::mailbox::Reader;
+use crate::subscription::Advertised;
 use crate::subscription::Listening;
 use crate::table::{Listener, Reading};
 use crate::{Cursor, Event, Gap, GapCause, Start};
 
 /// The most groups that a node deals to, and the most whose place it keeps.
 const MAX_GROUPS: usize = 16_384;
+const MAX_OF_TENANT: usize = 1024;
 /// The items, and their weight, taken from the mailbox and not yet dealt.
 const MAX_PENDING: (usize, usize) = (4 * MAX_ITEMS, 4 * MAX_BYTES);
 /// How long a node whose members took nothing is passed over while others do take.
@@ -38,7 +42,7 @@ type Seats = BTreeMap<NodeId, usize>;
 pub(super) struct Dealers {
     running: HashMap<GroupKey, watch::Sender<Seats>>,
     /// The floor of each group, which outlives its members. Its dealer holds the lock.
-    floors: HashMap<GroupKey, Arc<Mutex<u64>>>,
+    floors: HashMap<GroupKey, Arc<Mutex<Floors>>>,
 }
 
 impl Dealers {
@@ -96,9 +100,14 @@ impl Shared {
             if seats.borrow().is_empty() {
                 running.remove(key);
             }
-        } else if present && running.len() >= MAX_GROUPS {
+        } else if present
+            && (running.len() >= MAX_GROUPS
+                || key.tenant.is_some()
+                    && running.keys().filter(|other| other.tenant == key.tenant).count()
+                        >= MAX_OF_TENANT)
+        {
             tracing::error!(
-                "a group on {} gets no events: this node is at its limit of {MAX_GROUPS} groups",
+                "a group on {} gets no events: this node is at its limit of {MAX_GROUPS} groups, or {MAX_OF_TENANT} of one tenant",
                 key.pattern
             );
         } else if present {
@@ -108,8 +117,48 @@ impl Shared {
             let floor = floors.entry(key.clone()).or_default().clone();
             let (sender, seats) = watch::channel(Seats::from([(node, 1)]));
             running.insert(key.clone(), sender);
-            self.spawn(Dealer::new(self, key, since, &floor, seats).run(floor));
+            if self.access.identity.claims().is_gateway() {
+                self.spawn(deal_what_is_brought(self.clone(), key.clone(), since, seats.clone()));
+            }
+            let known = floor.try_lock().map(|floors| floors.clone()).unwrap_or_default();
+            self.spawn(Dealer::new(self, key, Reading::OwnEvents, since, known, seats).run(floor));
         }
+    }
+}
+
+/// Deals the stored events of other realms whenever this is the gateway with the lowest id. It reads
+/// them as any subscriber would, from whichever gateway has them.
+async fn deal_what_is_brought(
+    shared: Arc<Shared>,
+    key: GroupKey,
+    since: u64,
+    mut seats: watch::Receiver<Seats>,
+) {
+    let mut routes = shared.crossings.routes.subscribe();
+    let leads = |routes: &BTreeMap<crate::crossing::Advertised, usize>| {
+        routes.keys().next().is_some_and(|(node, ..)| *node == shared.id)
+    };
+    let (mut ended, _) = (seats.clone(), shared.know_routes().await);
+    let lead = async {
+        while routes.wait_for(leads).await.is_ok() {
+            let Ok(_advertised) =
+                Advertised::new(&shared, Advert::subscription(key.pattern.clone()))
+            else {
+                return;
+            };
+            seats.mark_unchanged();
+            let dealer =
+                Dealer::new(&shared, &key, Reading::Brought, since, Floors::new(), seats.clone());
+            tokio::select! {
+                () = dealer.run(Arc::default()) => return,
+                _ = async { routes.wait_for(|routes| !leads(routes)).await.is_ok() } => {}
+            }
+        }
+    };
+    tokio::select! {
+        () = lead => {}
+        // A dealer that is running has a moment to finish its deals.
+        () = async { while ended.changed().await.is_ok() {} sleep(REST).await } => {}
     }
 }
 
@@ -131,9 +180,7 @@ struct Dealer {
     listening: Listening,
     pending: VecDeque<Item>,
     pending_bytes: usize,
-    /// The stored events that are pending or out, and the last that was read.
-    unsettled: BTreeSet<u64>,
-    read: u64,
+    progress: Progress,
     takers: HashMap<NodeId, Taker>,
     turns: u64,
 }
@@ -142,27 +189,22 @@ fn weight(item: &Item) -> usize {
     item.as_ref().map_or(0, Event::weight)
 }
 
-fn stored_sequence(item: &Item) -> Option<u64> {
-    item.as_ref().ok().filter(|event| event.offset.is_some()).map(|event| event.sequence)
-}
-
 fn listen(
     shared: &Arc<Shared>,
     key: &GroupKey,
     reader: &Reader,
+    reading: Reading,
     since: u64,
-    floor: u64,
+    positions: Floors,
 ) -> Listening {
-    let mut start = Cursor { origin: Some(shared.id), ..Cursor::after(since) };
-    start.positions.extend(shared.own_log().map(|log| (log, floor)));
-    let listening = Listening::new(
-        shared,
-        vec![key.pattern.clone()],
-        &reader.mailbox,
-        Reading::OwnEvents,
-        Start::Cursor(start),
-    );
-    shared.read_own_log();
+    let origin = matches!(reading, Reading::OwnEvents).then_some(shared.id);
+    let start = Start::Cursor(Cursor { since, origin, positions });
+    let listening =
+        Listening::new(shared, vec![key.pattern.clone()], &reader.mailbox, reading, start);
+    match origin {
+        Some(_) => shared.read_own_log(),
+        None => listening.find_history(),
+    }
     listening
 }
 
@@ -171,14 +213,14 @@ impl Dealer {
     fn new(
         shared: &Arc<Shared>,
         key: &GroupKey,
+        reading: Reading,
         since: u64,
-        floor: &Mutex<u64>,
+        floors: Floors,
         seats: watch::Receiver<Seats>,
     ) -> Self {
         let reader = shared.open_mailbox();
-        let listening =
-            listen(shared, key, &reader, since, floor.try_lock().map_or(0, |floor| *floor));
-        let (pending, unsettled, takers) = Default::default();
+        let listening = listen(shared, key, &reader, reading, since, floors);
+        let (pending, progress, takers) = Default::default();
         let (shared, key) = (shared.clone(), key.clone());
         Self {
             shared,
@@ -188,15 +230,14 @@ impl Dealer {
             listening,
             pending,
             pending_bytes: 0,
-            unsettled,
-            read: 0,
+            progress,
             takers,
             turns: 0,
         }
     }
 
-    fn floor(&self) -> u64 {
-        self.unsettled.first().map_or(self.read, |first| first - 1)
+    fn deals_brought(&self) -> bool {
+        matches!(self.listening.listener.reading, Reading::Brought)
     }
 
     fn deal(
@@ -204,27 +245,38 @@ impl Dealer {
         node: NodeId,
         items: Vec<Item>,
     ) -> impl Future<Output = (NodeId, Vec<Item>, Option<Taken>)> + use<> {
-        let epoch =
-            self.shared.durable.storage.as_ref().map_or(0, |storage| storage.own.source().epoch);
-        let (shared, deal) =
-            (self.shared.clone(), Deal { key: self.key.clone(), epoch, floor: self.floor() });
+        let deal = Deal {
+            key: self.key.clone(),
+            brought: self.deals_brought(),
+            floors: self.progress.floors(&items),
+        };
+        let shared = self.shared.clone();
         async move {
             let taken = shared.deal(node, deal, &items).await;
             (node, items, taken)
         }
     }
 
-    async fn run(mut self, floor: Arc<Mutex<u64>>) {
-        let mut floor = floor.lock().await;
-        self.read = *floor;
-        if self.read == 0 {
-            self.read = self.floor_before_restart().await;
-            if self.read > 0 {
+    async fn run(mut self, floors: Arc<Mutex<Floors>>) {
+        let mut floors = floors.lock().await;
+        self.progress.read = floors.clone();
+        if floors.is_empty() {
+            self.progress.read = self.floors_of_members().await;
+            if !self.progress.read.is_empty() {
                 // The group is older than the member whose start was taken. A start of 0 would hide what retention took.
-                self.listening = listen(&self.shared, &self.key, &self.reader, 1, self.read);
+                let Listener { reading, start, .. } = &*self.listening.listener;
+                let since = if self.deals_brought() { start.since } else { 1 };
+                self.listening = listen(
+                    &self.shared,
+                    &self.key,
+                    &self.reader,
+                    reading.clone(),
+                    since,
+                    self.progress.read.clone(),
+                );
             }
         }
-        let (mut out, mut told) = (FuturesUnordered::new(), self.read);
+        let mut out = FuturesUnordered::new();
         let (mut open, mut reading) = (true, true);
         // Deals that are out when the last member goes are waited for, since they move the floor.
         while open || !out.is_empty() {
@@ -243,36 +295,45 @@ impl Dealer {
                     let seats = self.seats.borrow();
                     self.takers.retain(|node, taker| taker.deals > 0 || seats.contains_key(node));
                 }
-                () = sleep(QUIET), if open && (told < *floor || !self.pending.is_empty()) => {
-                    if std::mem::replace(&mut told, *floor) < *floor {
+                () = sleep(QUIET), if open && (self.progress.moved || !self.pending.is_empty()) => {
+                    if std::mem::take(&mut self.progress.moved) {
                         out.extend(self.nodes().into_iter().map(|node| self.deal(node, Vec::new())));
                     }
                 }
             }
-            *floor = self.floor();
+
             if open && !reading && self.pending.is_empty() && out.is_empty() {
                 // This node is leaving, and its members keep its place.
                 out.extend(self.nodes().into_iter().map(|node| self.deal(node, Vec::new())));
                 open = false;
             }
         }
+        *floors = self.progress.floors(&[]);
     }
 
     fn nodes(&self) -> Vec<NodeId> {
         self.seats.borrow().keys().copied().collect()
     }
 
-    /// Asks the members, if this node stored events for them in an earlier run.
-    async fn floor_before_restart(&mut self) -> u64 {
-        if self.shared.durable.stored_before_start == 0 {
-            return 0;
+    /// Asks the members, if an earlier run of this node or another gateway may have dealt to them.
+    async fn floors_of_members(&mut self) -> Floors {
+        let mut floors = Floors::new();
+        if self.shared.durable.stored_before_start > 0 || self.deals_brought() {
+            // By then all members' adverts are here.
+            let _ = self.shared.ready.subscribe().wait_for(|ready| *ready).await;
+            let answers =
+                join_all(self.nodes().into_iter().map(|node| self.deal(node, Vec::new()))).await;
+            answers
+                .into_iter()
+                .filter_map(|(.., taken)| taken)
+                .for_each(|taken| raise(&mut floors, taken.floors));
         }
-        // By then all members' adverts are here.
-        let _ = self.shared.ready.subscribe().wait_for(|ready| *ready).await;
-        let answers =
-            join_all(self.nodes().into_iter().map(|node| self.deal(node, Vec::new()))).await;
-        let floor = answers.into_iter().filter_map(|(.., taken)| Some(taken?.floor)).max();
-        floor.unwrap_or(0).min(self.shared.own_tail())
+        if !self.deals_brought() {
+            floors.retain(|log, _| Some(*log) == self.shared.own_log());
+            floors.values_mut().for_each(|floor| *floor = self.shared.own_tail().min(*floor));
+        }
+        floors.retain(|_, floor| *floor > 0);
+        floors
     }
 
     fn has_room(&self) -> bool {
@@ -283,12 +344,9 @@ impl Dealer {
     fn take_in(&mut self, first: Item) {
         let mut next = Some(first);
         while let Some(item) = next {
-            let sequence = stored_sequence(&item);
             let is_current =
                 item.as_ref().is_ok_and(|event| event.lane == self.listening.listener.id);
-            if sequence.is_none_or(|sequence| is_current && sequence > self.read) {
-                self.read = sequence.unwrap_or(self.read);
-                self.unsettled.extend(sequence);
+            if place_of(&item).is_none_or(|place| is_current && self.progress.take_in(place)) {
                 self.pending_bytes += weight(&item);
                 self.pending.push_back(item);
             }
@@ -312,7 +370,7 @@ impl Dealer {
             |item: &mut Item| !seats.is_empty() && !seats.keys().any(|node| may_have(node, item));
         while let Some(item) = self.pending.pop_front_if(is_for_nobody) {
             self.pending_bytes -= weight(&item);
-            stored_sequence(&item).map(|sequence| self.unsettled.remove(&sequence));
+            self.progress.settle(&item);
         }
         let first = self.pending.front()?;
         for node in seats.keys() {
@@ -354,16 +412,14 @@ impl Dealer {
     }
 
     fn settle(&mut self, node: NodeId, mut items: Vec<Item>, taken: Option<Taken>) {
-        let (dealt, count) = (items.len(), taken.map_or(0, |taken| taken.count.min(items.len())));
+        let (dealt, count) =
+            (items.len(), taken.as_ref().map_or(0, |taken| taken.count.min(items.len())));
         if let Some(taker) = self.takers.get_mut(&node).filter(|_| dealt > 0) {
             let appetite = if count == dealt { taker.appetite.max(2 * count) } else { count + 1 };
             (taker.deals, taker.appetite) = (taker.deals - 1, appetite.min(MAX_ITEMS));
             taker.refused = (count == 0).then(Instant::now);
         }
-        items
-            .drain(..count)
-            .filter_map(|item| stored_sequence(&item))
-            .for_each(|sequence| _ = self.unsettled.remove(&sequence));
+        items.drain(..count).for_each(|item| self.progress.settle(&item));
         if taken.is_none() {
             // Stored events are dealt again. The others are promised at most once.
             let before = items.len();

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
 use super::GroupKey;
+use super::floors::Floors;
 use crate::handle::Shared;
 use crate::{Event, Gap, GapCause};
 
@@ -28,19 +29,18 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(super) struct Deal {
     pub(super) key: GroupKey,
-    /// Of the dealer's log.
-    pub(super) epoch: u64,
-    /// The group has taken all of that log up to here. Members remember it, in case the dealer's
-    /// node restarts.
-    pub(super) floor: u64,
+    /// Whether it is of what gateways bring in, and not of the dealer's own events.
+    pub(super) brought: bool,
+    /// Members remember them, in case the dealer's node restarts or another gateway takes over.
+    pub(super) floors: Floors,
 }
 
-#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(super) struct Taken {
     /// How many of the first items members took.
     pub(super) count: usize,
-    /// The highest floor that the node has been told.
-    pub(super) floor: u64,
+    /// For a deal of no items: the highest floors that the node has been told.
+    pub(super) floors: Floors,
 }
 
 /// An item without its payload, which follows all the heads.
@@ -48,6 +48,8 @@ pub(super) struct Taken {
 enum Head {
     Event {
         topic: Topic,
+        /// If a gateway has brought it in.
+        derived: Option<NodeId>,
         epoch: u64,
         sequence: u64,
         timestamp: u64,
@@ -67,6 +69,7 @@ fn encode(items: &[Item]) -> Bytes {
     let head = |item: &Item| match item {
         Ok(event) => Head::Event {
             topic: event.wire().clone(),
+            derived: Some(event.origin()).filter(NodeId::is_derived),
             epoch: event.subject.epoch,
             sequence: event.sequence,
             timestamp: event.timestamp,
@@ -86,7 +89,7 @@ fn encode(items: &[Item]) -> Bytes {
     out.freeze()
 }
 
-/// A node can deal only its own events.
+/// A node can deal only its own events, and a gateway those of derived origins.
 fn decode(mut body: Bytes, realm: &Realm, origin: NodeId) -> Option<Vec<Item>> {
     let take = |body: &mut Bytes, len: usize| (len <= body.len()).then(|| body.split_to(len));
     let len = body.try_get_u32_le().ok()? as usize;
@@ -94,8 +97,24 @@ fn decode(mut body: Bytes, realm: &Realm, origin: NodeId) -> Option<Vec<Item>> {
         .ok()
         .filter(|heads| heads.len() <= MAX_ITEMS)?;
     let item = |head| match head {
-        Head::Event { topic, epoch, sequence, timestamp, offset, key, stamp, headers, size } => {
-            let subject = Arc::new(Subject::new(realm, topic, origin, epoch));
+        Head::Event {
+            topic,
+            derived,
+            epoch,
+            sequence,
+            timestamp,
+            offset,
+            key,
+            stamp,
+            headers,
+            size,
+        } => {
+            let subject = Arc::new(Subject::new(
+                realm,
+                topic,
+                derived.filter(NodeId::is_derived).unwrap_or(origin),
+                epoch,
+            ));
             let event = Event::new(subject, sequence, timestamp, headers, take(&mut body, size)?);
             Some(Ok(Event { offset, extra: Extra::new(key, stamp), ..event }))
         }
@@ -119,7 +138,7 @@ impl Shared {
         let dealt = async {
             exchange.send(DEAL, codec::encode(&deal)).await?;
             exchange.send(ITEMS, encode(items)).await?;
-            let (_, body) = exchange.recv(256).await.filter(|(kind, _)| *kind == TAKEN)?;
+            let (_, body) = exchange.recv(128 << 10).await.filter(|(kind, _)| *kind == TAKEN)?;
             codec::decode(&body).ok()
         };
         timeout(TIMEOUT, dealt).await.ok()?
@@ -134,7 +153,12 @@ impl Shared {
             return None;
         };
         let mut items = decode(body, &self.local.realm, origin)?;
-        if !items.iter().flatten().all(|event| deal.key.pattern.matches(event.wire())) {
+        let fits = |event: &Event| {
+            deal.key.pattern.matches(event.wire()) && event.origin().is_derived() == deal.brought
+        };
+        if !items.iter().flatten().all(fits)
+            || deal.brought && !channel.remote.claims().is_gateway()
+        {
             return None;
         }
         self.local
@@ -172,8 +196,9 @@ mod tests {
             ..Event::new(Arc::new(subject), 3, 4, Headers::new(), "x".into())
         };
         let bytes = encode(&[Ok(event), Err(Gap::new(GapCause::Link))]);
-        let heads = [&[2, 0, 1, b't', 2, 3, 4, 1, 5, 0, 0, 0, 1, 1, 4][..], b"link", &[0]].concat();
-        assert_eq!(bytes, [&[20, 0, 0, 0][..], &heads, b"x"].concat());
+        let heads =
+            [&[2, 0, 1, b't', 0, 2, 3, 4, 1, 5, 0, 0, 0, 1, 1, 4][..], b"link", &[0]].concat();
+        assert_eq!(bytes, [&[21, 0, 0, 0][..], &heads, b"x"].concat());
         assert_eq!(encode(&decode(bytes.clone(), &realm, origin).unwrap()), bytes);
         assert!((0..bytes.len()).all(|len| decode(bytes.slice(..len), &realm, origin).is_none()));
     }

@@ -1,7 +1,8 @@
 //! A group's members on this node.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
@@ -12,8 +13,12 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
+use super::Member;
+use super::floors::{Floors, raise};
 use super::protocol::{Deal, Taken};
+use crate::access::Access;
 use crate::handle::Shared;
+use crate::{Gap, GapCause};
 
 /// How long dealt items wait for a member before they go back.
 const HOLD: Duration = Duration::from_millis(100);
@@ -33,8 +38,8 @@ struct State {
     waiting: VecDeque<(u64, Waker)>,
     /// Hands that were given to a waiting member, which has not looked yet.
     given: HashMap<u64, Arc<Hand>>,
-    /// By origin: the epoch of its log, and the floor in it.
-    floors: HashMap<NodeId, (u64, u64)>,
+    /// By the node that deals its own events, or `None` for what gateways deal.
+    floors: HashMap<Option<NodeId>, Floors>,
     seats: u64,
     closed: bool,
 }
@@ -55,18 +60,38 @@ pub(crate) struct Seat {
     group: Arc<Group>,
     id: u64,
     hand: Option<Arc<Hand>>,
+    member: Weak<Member>,
+    access: Arc<Access>,
+    /// The generation of the rules under which it is in the right group.
+    checked: Option<u64>,
+    /// The timestamp of the last event that it took.
+    taken: u64,
+}
+
+impl Group {
+    fn new_seat(&self) -> u64 {
+        let mut state = self.0.lock();
+        state.seats += 1;
+        state.seats
+    }
 }
 
 impl Seat {
-    pub(super) fn new(group: Arc<Group>) -> Self {
-        let mut state = group.0.lock();
-        state.seats += 1;
-        let id = state.seats;
-        drop(state);
-        Self { group, id, hand: None }
+    pub(super) fn new(group: Arc<Group>, member: Weak<Member>, access: Arc<Access>) -> Self {
+        Self { id: group.new_seat(), group, hand: None, member, access, checked: None, taken: 0 }
     }
 
     pub(crate) fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Item>> {
+        // A member whose rights have changed would use up events that the others may still read.
+        let generation = Some(self.access.generation.load(SeqCst));
+        if std::mem::replace(&mut self.checked, generation) != generation
+            && let Some(group) = self.member.upgrade().map(|member| member.review(self.taken))
+            && !Arc::ptr_eq(&group, &self.group)
+        {
+            self.stand_up();
+            (self.id, self.group) = (group.new_seat(), group);
+            return Poll::Ready(Some(Err(Gap::new(GapCause::Resume))));
+        }
         loop {
             if let Some(hand) = &self.hand {
                 let mut items = hand.items.lock();
@@ -74,6 +99,7 @@ impl Seat {
                     if items.is_empty() {
                         hand.done.notify_one();
                     }
+                    self.taken = item.as_ref().map_or(self.taken, |event| event.timestamp);
                     return Poll::Ready(Some(item));
                 }
             }
@@ -139,13 +165,12 @@ impl Shared {
         };
         let dealt = items.len();
         let hand = Arc::new(Hand { items: Mutex::new(items.into()), done: Notify::new() });
-        let floor = {
+        {
             let state = &mut *group.0.lock();
-            let known = state.floors.entry(origin).or_default();
-            let floor = if known.0 == deal.epoch { known.1.max(deal.floor) } else { deal.floor };
-            *known = (deal.epoch, floor);
+            let known = state.floors.entry((!deal.brought).then_some(origin)).or_default();
+            raise(known, deal.floors.clone());
             if dealt == 0 {
-                return Taken { count: 0, floor };
+                return Taken { count: 0, floors: known.clone() };
             }
             match state.waiting.pop_front() {
                 Some((id, waker)) => {
@@ -154,10 +179,9 @@ impl Shared {
                 }
                 None => state.open.push_back(hand.clone()),
             }
-            floor
-        };
+        }
         let in_play = InPlay(&group, &hand);
         let _ = timeout(HOLD, hand.done.notified()).await;
-        Taken { count: dealt - in_play.end(), floor }
+        Taken { count: dealt - in_play.end(), floors: Floors::new() }
     }
 }

@@ -2,6 +2,7 @@
 
 pub(crate) mod edge;
 pub(crate) mod market;
+pub(crate) mod partners;
 pub(crate) mod saas;
 
 use std::collections::BTreeMap;
@@ -28,12 +29,19 @@ pub(crate) struct World {
 
 impl World {
     pub(crate) fn new(realms: &[&str]) -> Result<Self> {
-        let authority =
-            |realm: &&str| Ok((realm.to_string(), Authority::generate(&realm.parse()?)?));
-        Ok(Self {
-            authorities: realms.iter().map(authority).collect::<Result<_>>()?,
-            dir: tempfile::tempdir()?,
-        })
+        let dir = tempfile::tempdir()?;
+        let authority = |realm: &&str| {
+            Ok((
+                realm.to_string(),
+                Authority::init(&realm.parse()?, dir.path().join("ca").join(realm))?,
+            ))
+        };
+        Ok(Self { authorities: realms.iter().map(authority).collect::<Result<_>>()?, dir })
+    }
+
+    /// The file with the roots of `realm`, which is all that a partner is given.
+    pub(crate) fn roots(&self, realm: &str) -> PathBuf {
+        self.path("ca").join(realm).join("ca.pem")
     }
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {

@@ -80,6 +80,9 @@ enum Command {
     Audit(audit::Command),
     /// List the nodes of the realm
     Members(client::members::Args),
+    /// See the realms beyond the gateways
+    #[command(subcommand)]
+    Federation(client::federation::Command),
     /// Measure throughput and latency through running nodes
     Bench(client::bench::Args),
     /// Print a script that completes this program's commands in a shell
@@ -116,6 +119,7 @@ fn execute(command: Command) -> Result<()> {
         Command::Policy(command) => command.run(),
         Command::Audit(command) => command.run(),
         Command::Log(command) => command.run(),
+        Command::Federation(command) => with_runtime("off", command.run()),
         Command::Members(args) => with_runtime("off", args.run()),
         Command::Call(args) => with_runtime("off", args.run()),
         Command::Serve(args) => with_runtime("off", args.run()),

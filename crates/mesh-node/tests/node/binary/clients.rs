@@ -112,7 +112,7 @@ fn keys_are_issued_listed_and_revoked_under_a_running_node() {
 }
 
 #[test]
-fn a_client_certificate_grants_what_it_names() {
+fn a_client_certificate_grants_what_it_names_until_it_is_revoked() {
     let site = Site::new();
     let node = site.node("a", &[]);
     site.run("ca client --ca ca --client meter --out meter --publish m --subscribe m");
@@ -138,4 +138,9 @@ fn a_client_certificate_grants_what_it_names() {
         curl("accept: */*").contains("alive")
             && curl("origin: https://example.com").contains("api.cors")
     );
+
+    site.run("ca revoke --ca ca --client meter");
+    fs::copy(site.path("ca/crl.pem"), site.path("a/crl.pem")).unwrap();
+    assert_eq!(subscriber.finish().0, Some(1));
+    site.refuses(&format!("members {target}"), &["cannot connect", "revoked"]);
 }

@@ -4,6 +4,8 @@ mod calls;
 #[path = "../../../examples/gateways/cases/mod.rs"]
 mod cases;
 mod events;
+mod federation;
+mod groups;
 mod operation;
 mod several;
 

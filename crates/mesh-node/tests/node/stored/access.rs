@@ -311,3 +311,37 @@ async fn the_names_of_queues_and_other_realms_cannot_be_used_as_topics() {
     }
     node.publish("$other.t", "").await.unwrap();
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_member_that_loses_its_rights_takes_nothing_more_from_its_group_or_its_call() {
+    let farm = Farm::new(DirectoryMode::Gossip);
+    let [node] = farm.ruled(["n"], &Rules::default()).await;
+    let bob = client(&node, "bob", None);
+    let (mut anns, mut bobs) = (
+        client(&node, "ann", None).subscribe("t").group("g").await.unwrap(),
+        bob.subscribe("t").group("g").await.unwrap(),
+    );
+    let (mut calls, mut replies) = (
+        node.serve("p").await.unwrap(),
+        bob.call("p", "").timeout(Duration::from_secs(600)).stream(),
+    );
+    let mut call = bounded(calls.recv()).await.unwrap();
+    call.send("first").await.unwrap();
+    assert_eq!(bounded(replies.recv()).await.unwrap().unwrap(), "first");
+
+    let everything = json!(["publish", "subscribe", "call", "register"]);
+    node.set_rules(rules(json!({ "acl": [
+        { "pattern": "**", "action": everything, "allow": true },
+        { "pattern": "**", "action": everything, "client": "bob", "allow": false },
+    ] })));
+    assert_eq!(code(bounded(replies.recv()).await.unwrap()), "forbidden");
+    let denied =
+        tokio::spawn(async move { while bobs.recv().await.is_some_and(|item| item.is_err()) {} });
+    publish_numbers(&node, "t", 0..200, 0).await;
+    let mut numbers = Vec::new();
+    while numbers.len() < 200 {
+        numbers.push(number(&next(&mut anns).await));
+    }
+    numbers.sort_unstable();
+    assert!(numbers == Vec::from_iter(0..200) && !denied.is_finished());
+}

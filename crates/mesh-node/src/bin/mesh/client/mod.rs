@@ -2,6 +2,7 @@
 
 pub(crate) mod bench;
 pub(crate) mod call;
+pub(crate) mod federation;
 mod input;
 pub(crate) mod members;
 mod print;

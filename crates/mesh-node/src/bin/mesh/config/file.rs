@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use mesh_node::{
-    DirectoryMode, Discovery, Isolation, LinkConfig, LogConfig, MembershipConfig, Overflow, Pattern,
-    RealmConfig,
+    DirectoryMode, Discovery, Isolation, LinkConfig, LogConfig, MembershipConfig, Overflow,
+    Pattern, RealmConfig,
 };
 use serde::Deserialize;
 

@@ -1,0 +1,59 @@
+//! What lies beyond the realm's gateways, and what tenants have used.
+
+use axum::http::StatusCode;
+use axum::response::Response;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use crate::caller::Caller;
+use crate::json::reply;
+use crate::problem::Problem;
+
+#[derive(Serialize, ToSchema)]
+struct OtherRealms {
+    /// Each is `{realm, topics, partnership}`. `partnership` is null unless it is another organisation's.
+    #[schema(value_type = Vec<Object>)]
+    realms: Vec<mesh_pubsub::OtherRealm>,
+}
+
+/// The other realms that can be reached from this one, and their public topics.
+#[utoipa::path(get, path = "/api/v1/federation", responses((status = 200, description = "By name.", body = OtherRealms)))]
+pub(super) async fn federation(caller: Caller) -> Result<Response, Problem> {
+    Ok(reply(StatusCode::OK, &OtherRealms { realms: caller.realm.other_realms().await? }))
+}
+
+#[derive(Serialize, ToSchema)]
+struct Usage {
+    tenants: Vec<TenantUsage>,
+}
+
+/// Counts since the node's data folder was made.
+#[derive(Serialize, ToSchema)]
+struct TenantUsage {
+    tenant: String,
+    messages: u64,
+    bytes: u64,
+    calls: u64,
+    /// Messages and calls that a quota refused.
+    refused: u64,
+    /// Distinct topics, counted only under a quota on them.
+    topics: u64,
+}
+
+/// What tenants have sent through this node. It needs an admin token; a tenant's shows that tenant alone.
+#[utoipa::path(get, path = "/api/v1/usage", responses((status = 200, description = "By tenant.", body = Usage)))]
+pub(super) async fn usage(caller: Caller) -> Result<Response, Problem> {
+    if !caller.principal.is_admin() {
+        return Err(Problem::new("forbidden", "usage is shown only to a token with --admin"));
+    }
+    let row = |(tenant, mesh_auth::Usage { messages, bytes, calls, refused, topics, .. }): (
+        mesh_wire::TenantId,
+        _,
+    )| {
+        TenantUsage { tenant: tenant.to_string(), messages, bytes, calls, refused, topics }
+    };
+    Ok(reply(
+        StatusCode::OK,
+        &Usage { tenants: caller.realm.usage().into_iter().map(row).collect() },
+    ))
+}

@@ -1,0 +1,300 @@
+//! Links between organisations.
+
+use std::net::{SocketAddr, UdpSocket};
+use std::time::Duration;
+
+use mesh_node::{Isolation, OtherRealm, Partnership};
+use serde_json::json;
+use tokio::task::JoinHandle;
+
+use super::*;
+use crate::dnsmasq::Dnsmasq;
+use crate::support::{expect_numbers, publish_numbers, until};
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_partners_example() {
+    bounded(Box::pin(cases::partners::run())).await.unwrap();
+}
+
+/// Gateways that each export and take every realm's `pub.**`, and that only a [`Wire`] leads to.
+struct Federation {
+    world: World,
+    void: UdpSocket,
+}
+
+/// Passes one node's packets to `to`, and its answers back, until it is cut.
+struct Wire(SocketAddr, JoinHandle<()>);
+
+impl Wire {
+    async fn to(node: &Node) -> Self {
+        let (socket, to) =
+            (tokio::net::UdpSocket::bind("127.0.0.1:0").await.unwrap(), node.local_address());
+        Self(
+            socket.local_addr().unwrap(),
+            tokio::spawn(async move {
+                let (mut packet, mut dialler) = (vec![0; 65_536], to);
+                while let Ok((len, from)) = socket.recv_from(&mut packet).await {
+                    dialler = if from == to { dialler } else { from };
+                    let _ =
+                        socket.send_to(&packet[..len], if from == to { dialler } else { to }).await;
+                }
+            }),
+        )
+    }
+}
+
+impl Federation {
+    fn new(realms: &[&str]) -> Self {
+        Self { world: World::new(realms).unwrap(), void: UdpSocket::bind("127.0.0.1:0").unwrap() }
+    }
+
+    fn file(&self, own: &str, partners: &[(&str, Option<&Wire>)]) -> Value {
+        let policy = |from: &str, to: &str| {
+            json!({
+                "from_realm": from, "to_realm": to, "allowed_topics": [format!("{from}.pub.**"), "*.pub.**"],
+                "allowed_operations": ["publish", "call"], "transit": true, "transit_realms": ["*"], "re_export": true,
+            })
+        };
+        let policies: Vec<_> = partners
+            .iter()
+            .flat_map(|(other, _)| [policy(own, other), policy(other, own)])
+            .collect();
+        let partner = |(realm, wire): &(&str, Option<&Wire>)| json!({ "realm": realm, "roots": self.world.roots(realm), "addresses": Vec::from_iter(wire.map(|wire| wire.0)) });
+        let partners: Vec<_> = partners.iter().map(partner).collect();
+        json!({ "gateway": { "realms": [own], "policies": policies }, "federation": { "probe_interval": "200ms", "partners": partners } })
+    }
+
+    fn builder(&self, file: &Value) -> NodeBuilder {
+        let name = format!("gateway-{}", file["gateway"]["realms"][0].as_str().unwrap());
+        let node =
+            self.world.gateway(&name, Policy::parse(&file.to_string()).unwrap(), None).unwrap();
+        node.advertise(self.void.local_addr().unwrap())
+            .configure(|realm| realm.isolation = Isolation::Federated)
+    }
+
+    async fn start(&self, file: &Value) -> Node {
+        Box::pin(start(self.builder(file))).await
+    }
+}
+
+/// Waits until what `node` knows of `realm` passes `test`.
+async fn known(
+    node: &Node,
+    realm: &str,
+    test: impl Fn(&OtherRealm, &Partnership) -> bool,
+) -> OtherRealm {
+    let (deadline, mut last) = (tokio::time::Instant::now() + Duration::from_secs(80), None);
+    while tokio::time::Instant::now() < deadline {
+        last = node.other_realms().await.unwrap().into_iter().find(|other| other.realm == *realm);
+        if let Some(other) =
+            last.take_if(|other| other.partnership.as_ref().is_some_and(|way| test(other, way)))
+        {
+            return other;
+        }
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+    panic!("{} knows {last:?}", node.realm());
+}
+
+async fn reaches(node: &Node, realm: &str, hops: u32) -> Partnership {
+    known(node, realm, |other, way| {
+        way.problem.is_none() && way.hops == hops && !other.topics.is_empty()
+    })
+    .await
+    .partnership
+    .unwrap()
+}
+
+async fn fails(node: &Node, realm: &str, words: &str) {
+    known(node, realm, |_, way| {
+        way.problem.as_ref().is_some_and(|problem| problem.contains(words))
+    })
+    .await;
+}
+
+async fn read(node: &Node, realm: &str) -> Subscription {
+    bounded(node.subscribe("pub.t").realm(realm).start(Start::Beginning)).await.unwrap()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_ring_of_four_delivers_each_event_once_and_goes_on_when_a_link_is_cut() {
+    let ring = Federation::new(&["a", "b", "c", "d"]);
+    let a = ring.start(&ring.file("a", &[("b", None), ("d", None)])).await;
+    let (ab, ad) = (Wire::to(&a).await, Wire::to(&a).await);
+    let b = ring.start(&ring.file("b", &[("a", Some(&ab)), ("c", None)])).await;
+    let bc = Wire::to(&b).await;
+    let c = ring.start(&ring.file("c", &[("b", Some(&bc)), ("d", None)])).await;
+    let cd = Wire::to(&c).await;
+    let mut file = ring.file("d", &[("a", Some(&ad)), ("c", Some(&cd))]);
+    file["federation"]["weight"] = 1.into();
+    let d = ring.start(&file).await;
+    known(&c, "a", |other, way| way.via == *"b" && !other.topics.is_empty()).await;
+    tokio::join!(reaches(&b, "a", 1), reaches(&d, "a", 1));
+
+    let mut calls = a.serve("pub.echo").await.unwrap();
+    tokio::spawn(async move {
+        while let Some(call) = calls.recv().await {
+            let payload = call.payload().clone();
+            call.reply(payload);
+        }
+    });
+    let mut readers = [read(&b, "a").await, read(&c, "a").await, read(&d, "a").await];
+    let mut expect = async |numbers: Range<u64>| {
+        for reader in &mut readers {
+            expect_numbers(reader, numbers.clone()).await;
+        }
+    };
+    store(&a, "pub.t", 0..200).await;
+    expect(0..200).await;
+    publish_numbers(&a, "pub.t", 200..300, 500).await;
+    expect(200..300).await;
+    assert_eq!(
+        c.call("pub.echo", "2").realm("a").timeout(Duration::from_secs(60)).await.unwrap(),
+        "2"
+    );
+    until(|| a.federation_links().iter().any(|link| link.bytes_saved > 0)).await;
+
+    ab.1.abort();
+    store(&a, "pub.t", 300..500).await;
+    expect(300..500).await;
+    assert_eq!(reaches(&b, "a", 3).await.via.as_str(), "c");
+    assert_eq!(
+        b.call("pub.echo", "3").realm("a").timeout(Duration::from_secs(60)).await.unwrap(),
+        "3"
+    );
+    store(&a, "pub.t", 500..501).await;
+    expect(500..501).await;
+    assert_eq!(a.history("**").realm("*").await.unwrap().events.len(), 0);
+    futures_util::future::join_all([&a, &b, &c, &d].map(Node::shutdown)).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_realm_is_reached_through_another_only_if_that_allows_transit_and_the_source_re_export() {
+    let line = Federation::new(&["edge", "region", "cloud"]);
+    let mut middle = line.file("region", &[("edge", None), ("cloud", None)]);
+    let region = line.start(&middle).await;
+    let wires = [Wire::to(&region).await, Wire::to(&region).await];
+    let mut source = line.file("edge", &[("region", Some(&wires[0]))]);
+    let (edge, cloud) = (
+        line.start(&source).await,
+        line.start(&line.file("cloud", &[("region", Some(&wires[1]))])).await,
+    );
+    let set = async |node: &Node, file: &Value| {
+        node.gateway().unwrap().set_policy(Policy::parse(&file.to_string()).unwrap()).await.unwrap()
+    };
+    reaches(&cloud, "edge", 2).await;
+    let (mut near, mut far) = (read(&region, "edge").await, read(&cloud, "edge").await);
+    store(&edge, "pub.t", 0..1).await;
+    expect_numbers(&mut far, 0..1).await;
+
+    source["gateway"]["policies"][0]["re_export"] = false.into();
+    set(&edge, &source).await;
+    store(&edge, "pub.t", 1..2).await;
+    expect_numbers(&mut near, 0..2).await;
+    fails(&cloud, "edge", "no partner has a way").await;
+
+    source["gateway"]["policies"][0]["re_export"] = true.into();
+    set(&edge, &source).await;
+    store(&edge, "pub.t", 2..3).await;
+    expect_numbers(&mut far, 2..3).await;
+    reaches(&cloud, "edge", 2).await;
+
+    middle["gateway"]["policies"][2] =
+        json!({ "from_realm": "region", "to_realm": "cloud", "allowed_topics": ["region.pub.**"] });
+    set(&region, &middle).await;
+    fails(&cloud, "edge", "no partner has a way").await;
+    futures_util::future::join_all([&edge, &region, &cloud].map(Node::shutdown)).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_partner_is_rejected_with_a_reason_and_gets_nothing_until_it_is_accepted() {
+    let pair = Federation::new(&["a", "b"]);
+    let mut demanding = pair.file("a", &[("b", None)]);
+    demanding["federation"]["partners"][0]["require_capabilities"] = json!(["iso-27001"]);
+    assert!(
+        pair.builder(&demanding)
+            .configure(|realm| realm.isolation = Isolation::Gateway)
+            .start()
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("`isolation: federated`")
+    );
+    let a = pair.start(&demanding).await;
+    let wire = Wire::to(&a).await;
+    let mut file = pair.file("b", &[("a", Some(&wire))]);
+    let b = pair.start(&file).await;
+    let mut events = read(&b, "a").await;
+    store(&a, "pub.t", 0..10).await;
+    fails(&a, "b", "is rejected: b does not announce the capability iso-27001").await;
+    fails(&b, "a", "rejects this gateway").await;
+    assert_eq!(fault(b.call("pub.p", "").realm("a").await), CrossingFault::NoGateway);
+    assert!(b.gateway().unwrap().routes().iter().all(|route| route.crossed == 0));
+
+    (file["federation"]["capabilities"], file["federation"]["region"]) =
+        (json!(["iso-27001"]), json!("eu-west"));
+    b.gateway().unwrap().set_policy(Policy::parse(&file.to_string()).unwrap()).await.unwrap();
+    expect_numbers(&mut events, 0..10).await;
+    let way = reaches(&a, "b", 1).await;
+    assert!(
+        way.region.as_deref() == Some("eu-west")
+            && way.failures > 0
+            && way.round_trip_micros.is_some(),
+        "{way:?}"
+    );
+    assert_eq!((a.members().len(), b.members().len()), (1, 1));
+
+    // What is stored while the partner is away waits for it.
+    b.shutdown().await;
+    store(&a, "pub.t", 10..20).await;
+    let b = pair.start(&file).await;
+    expect_numbers(&mut read(&b, "a").await, 0..20).await;
+    tokio::join!(a.shutdown(), b.shutdown());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn dns_finds_a_partner_and_never_makes_one_trusted() {
+    let (real, other) = (Federation::new(&["a", "b"]), Federation::new(&["a", "b"]));
+    let a = real.start(&real.file("a", &[("b", None)])).await;
+    // It has the right name, and trusts `b`, and is of another CA.
+    let mut pretence = other.file("a", &[("b", None)]);
+    pretence["federation"]["partners"][0]["roots"] = json!(real.world.roots("b"));
+    let impostor = other.start(&pretence).await;
+    let srv = |domain: &str, node: &Node, priority: u8| {
+        format!(
+            "srv-host=_mesh-federation._udp.{domain},gateway.a.test,{},{priority},10",
+            node.local_address().port()
+        )
+    };
+    let dns = Dnsmasq::start(&[
+        "host-record=gateway.a.test,127.0.0.1".into(),
+        srv("false.test", &impostor, 0),
+        srv("wrong.test", &a, 0),
+        "txt-record=_mesh-federation._udp.wrong.test,realm=z".into(),
+        srv("a.test", &impostor, 0),
+        srv("a.test", &a, 1),
+        "txt-record=_mesh-federation._udp.a.test,realm=a,version=1,topics=pub.**".into(),
+    ]);
+    let at = |domain: &str| {
+        let mut file = real.file("b", &[("a", None)]);
+        (file["federation"]["nameserver"], file["federation"]["partners"][0]["domain"]) =
+            (json!(dns.address), json!(domain));
+        file
+    };
+    let b = real.start(&at("false.test")).await;
+    let set = async |domain| {
+        b.gateway()
+            .unwrap()
+            .set_policy(Policy::parse(&at(domain).to_string()).unwrap())
+            .await
+            .unwrap()
+    };
+    fails(&b, "a", "not signed by a CA").await;
+    set("wrong.test").await;
+    fails(&b, "a", "is for realm \"z\"").await;
+    set("a.test").await;
+    reaches(&b, "a", 1).await;
+    store(&a, "pub.t", 0..3).await;
+    expect_numbers(&mut read(&b, "a").await, 0..3).await;
+    futures_util::future::join_all([&a, &b, &impostor].map(Node::shutdown)).await;
+}
