@@ -52,7 +52,8 @@ pub struct Config {
     pub max_body_size: usize,
     /// The most events in one request. Default 10,000.
     pub max_batch: usize,
-    /// The time for a TLS handshake, and for a request's body. Default 30 s.
+    /// The time for a TLS handshake, and for a request's body. A page or a large reply has four times
+    /// as long to be read. Default 30 s.
     pub request_timeout: Duration,
     /// A connection with no request under way closes after this long. Default 60 s.
     pub idle_timeout: Duration,

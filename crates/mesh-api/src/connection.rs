@@ -5,11 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
-use axum::body::Body;
 use axum::http::Request;
+use axum::response::Response;
+use bytes::Bytes;
 use futures_util::future::{Either, ready};
 use http_body_util::BodyExt;
-use hyper::body::Incoming;
+use hyper::body::{Frame, Incoming};
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
@@ -24,6 +25,7 @@ use tokio_util::sync::CancellationToken;
 use crate::caller::Peer;
 use crate::problem::Problem;
 use crate::server::App;
+use crate::unread::Held;
 
 /// How long requests under way have to finish once their connection is told to close.
 const GRACE: Duration = Duration::from_secs(5);
@@ -103,10 +105,18 @@ impl Connections {
     ) {
         let (requests, mut under_way) = watch::channel(0);
         let (routes, peer) = (TowerToHyperService::new(self.router.clone()), Arc::new(peer));
-        let (limit, refused) = (self.app.config.max_connections, CancellationToken::new());
-        let close = refused.clone();
+        let (limit, unwanted) = (self.app.config.max_connections, CancellationToken::new());
+        let (close, write_timeout) = (unwanted.clone(), 4 * self.app.config.request_timeout);
         let service = service_fn(move |mut request: Request<Incoming>| {
             requests.send_modify(|count| *count += 1);
+            let busy = Busy(requests.clone());
+            // Health and reflection need no credential, so their streams keep no connection open.
+            let busy = if request.uri().path().starts_with("/grpc.") {
+                drop(busy);
+                None
+            } else {
+                Some(busy)
+            };
             request.extensions_mut().insert(peer.clone());
             let refusal = if admitted {
                 check_head(&request).err()
@@ -121,14 +131,18 @@ impl Connections {
                 None => Either::Left(routes.call(request)),
                 Some(problem) => Either::Right(ready(Ok(problem.answer(request.headers())))),
             };
-            let busy = Busy(requests.clone());
-            let hold = move |body: Body| {
-                body.map_frame(move |frame| {
-                    let _ = &busy;
-                    frame
+            let close = close.clone();
+            let hold = move |mut response: Response| {
+                let held = response.extensions_mut().remove::<Held>().unwrap_or_default();
+                held.watch(write_timeout, close);
+                response.map(move |body| {
+                    body.map_frame(move |frame: Frame<Bytes>| {
+                        let _ = &busy;
+                        frame.map_data(|data| held.attach(data))
+                    })
                 })
             };
-            async move { answer.await.map(|response| response.map(hold)) }
+            async move { answer.await.map(hold) }
         });
         let idle_timeout = self.app.config.idle_timeout;
         let mut builder = Builder::new(TokioExecutor::new());
@@ -152,7 +166,7 @@ impl Connections {
         tokio::select! {
             _ = &mut connection => return,
             () = idle => {}
-            () = refused.cancelled() => {}
+            () = unwanted.cancelled() => {}
             () = self.app.closing.cancelled() => {}
         }
         connection.as_mut().graceful_shutdown();

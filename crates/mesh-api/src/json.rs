@@ -22,6 +22,7 @@ use utoipa::ToSchema;
 
 use crate::Config;
 use crate::problem::Problem;
+use crate::unread::Held;
 
 /// How deep the arrays and objects of a body may nest. Subscribers' parsers may well recurse.
 const MAX_DEPTH: usize = 64;
@@ -92,6 +93,13 @@ pub(crate) fn reply(status: StatusCode, value: &impl Serialize) -> Response {
     (status, [(header::CONTENT_TYPE, "application/json")], body).into_response()
 }
 
+/// A 200 that keeps its place until it has been written.
+pub(crate) fn held_reply(held: Held, value: &impl Serialize) -> Response {
+    let mut response = reply(StatusCode::OK, value);
+    response.extensions_mut().insert(held);
+    response
+}
+
 pub(crate) fn write(out: &mut Vec<u8>, value: &impl Serialize) {
     serde_json::to_writer(out, value)
         .expect("our own types have string keys, and memory takes every write");
@@ -108,6 +116,20 @@ impl<T: std::fmt::Display> Serialize for Text<T> {
 
 pub(crate) fn time(time: SystemTime) -> Text<humantime::Rfc3339Timestamp> {
     Text(humantime::format_rfc3339_micros(time))
+}
+
+/// A query's `name=` counts as absent.
+pub(crate) fn unless_empty<'de, D, T>(from: D) -> Result<Option<T>, D::Error>
+where
+    D: Deserializer<'de>,
+    T: std::str::FromStr,
+    T::Err: std::fmt::Display,
+{
+    let text = String::deserialize(from)?;
+    if text.is_empty() {
+        return Ok(None);
+    }
+    text.parse::<T>().map(Some).map_err(serde::de::Error::custom)
 }
 
 /// `null` is a payload like any other.

@@ -37,6 +37,7 @@ mod routes;
 mod server;
 mod tickets;
 mod trust;
+mod unread;
 
 pub use config::{Config, IssuerConfig};
 pub use server::{Error, Listener, Server};

@@ -10,6 +10,7 @@ use utoipa::ToSchema;
 use crate::caller::Caller;
 use crate::json::PayloadJson;
 use crate::problem::Problem;
+use crate::unread::Held;
 
 pub(crate) fn problem(error: Error) -> Problem {
     match (error.code(), error) {
@@ -41,12 +42,15 @@ impl Caller {
         queue: &Queue,
         max: Option<u32>,
         wait_ms: u64,
-    ) -> Result<Vec<Job>, Problem> {
-        tokio::select! {
+    ) -> Result<(Vec<Job>, Held), Problem> {
+        let jobs = tokio::select! {
             biased;
             ended = self.open_stream()? => Err(ended),
             jobs = queue.receive(max.unwrap_or(1) as usize, Duration::from_millis(wait_ms)) => jobs.map_err(problem),
-        }
+        }?;
+        let held = self
+            .hold_bytes(jobs.iter().map(|job| job.payload().len() + job.receipt().len()).sum())?;
+        Ok((jobs, held))
     }
 
     /// A tenant's client is told of no node but the one that it is talking to.

@@ -19,6 +19,7 @@ use crate::caller::Streams;
 use crate::connection::Connections;
 use crate::tickets::Tickets;
 use crate::trust::{Sources, Trust};
+use crate::unread::Rooms;
 use crate::{Config, grpc, routes};
 
 /// How many connections over the limit are told so at once. More wait to be accepted.
@@ -63,6 +64,7 @@ pub(crate) struct App {
     pub(crate) trust: watch::Sender<Arc<Trust>>,
     pub(crate) tickets: Mutex<Tickets>,
     pub(crate) streams: Streams,
+    pub(crate) rooms: Rooms,
     pub(crate) closing: CancellationToken,
 }
 
@@ -124,6 +126,7 @@ impl Listener {
             trust,
             tickets: Mutex::default(),
             streams: Mutex::default(),
+            rooms: Rooms::default(),
             closing: closing.clone(),
         });
         let tls = tls.map(|config| TlsAcceptor::from(Arc::new(config)));

@@ -115,7 +115,7 @@ impl Call {
         };
         let again =
             if self.request.idempotent { Error::is_of_connection } else { Error::is_unsent };
-        self.link.retry(Some(deadline), again, attempt).await
+        self.link.attempts(Some(deadline), false, again, attempt).await
     }
 }
 

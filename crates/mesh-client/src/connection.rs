@@ -13,6 +13,7 @@ use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use mesh_wire::{NodeId, Realm};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
+use tokio::sync::Notify;
 use tokio_rustls::TlsConnector;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
@@ -109,6 +110,10 @@ pub(crate) struct Connection {
     grpc: MeshClient<Channel>,
     queues: QueuesClient<Channel>,
     failure: Arc<Failure>,
+    /// Told when the node says that its disk has failed.
+    pub(crate) ailing: Notify,
+    /// Cancelled once the client has moved to a healthier node.
+    pub(crate) left: CancellationToken,
     pub(crate) node: NodeId,
     pub(crate) realm: Realm,
     pub(crate) ready: bool,
@@ -180,6 +185,8 @@ impl Connection {
                 grpc,
                 queues,
                 failure: failure.clone(),
+                ailing: Notify::new(),
+                left: CancellationToken::new(),
                 node: about.node_id.parse().map_err(Error::protocol)?,
                 realm: about.realm.parse().map_err(Error::protocol)?,
                 ready: about.ready,
@@ -209,7 +216,22 @@ impl Connection {
         if error.is_of_connection() {
             self.failure.set(error.clone());
         }
+        self.note(error.code());
         error
+    }
+
+    /// Takes note of the code of a refusal.
+    pub(crate) fn note(&self, code: &str) {
+        if code == "storage_failed" {
+            self.ailing.notify_one();
+        }
+    }
+
+    /// Gives it up for a healthier node's. Its subscriptions and providers go on.
+    pub(crate) fn leave(&self) -> Error {
+        let cause = self.blame(Error::Lost("the node cannot write to its disk".into()));
+        self.left.cancel();
+        cause
     }
 
     pub(crate) fn is_broken(&self) -> bool {

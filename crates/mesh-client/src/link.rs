@@ -129,9 +129,21 @@ impl Link {
     }
 
     /// Runs `request` on one connection after another while it fails in a way that `again` accepts.
+    /// The time starts anew at the first break, since a node that freezes can use it all up.
     pub(crate) async fn retry<T, F: Future<Output = Result<T, Error>>>(
         &self,
         deadline: Option<Instant>,
+        again: fn(&Error) -> bool,
+        request: impl Fn(Arc<Connection>) -> F,
+    ) -> Result<T, Error> {
+        self.attempts(deadline, deadline.is_some(), again, request).await
+    }
+
+    /// The same, where `deadline` moves only if it `may_restart`.
+    pub(crate) async fn attempts<T, F: Future<Output = Result<T, Error>>>(
+        &self,
+        mut deadline: Option<Instant>,
+        mut may_restart: bool,
         again: fn(&Error) -> bool,
         request: impl Fn(Arc<Connection>) -> F,
     ) -> Result<T, Error> {
@@ -142,6 +154,9 @@ impl Link {
                 Ok(connection) => request(connection).await,
                 Err(error) => return Err(in_doubt.unwrap_or(error)),
             };
+            if may_restart && outcome.as_ref().is_err_and(Error::is_of_connection) {
+                (deadline, may_restart) = (self.deadline(), false);
+            }
             match outcome {
                 Err(error) if again(&error) && deadline.is_none_or(|end| Instant::now() < end) => {
                     in_doubt =
@@ -242,6 +257,21 @@ impl Keeper {
         Err((refusal.unwrap_or_else(all), all_refused))
     }
 
+    /// Returns once the disk of the `present` node has failed, and another node is ready.
+    async fn healthier(&mut self, present: &Connection) -> (Arc<Connection>, String) {
+        loop {
+            present.ailing.notified().await;
+            if self.addresses.len() > 1
+                && let Ok((other, url)) = self.round().await
+                && other.ready
+                && other.node != present.node
+            {
+                return (other, url);
+            }
+            sleep(Duration::from_secs(1)).await;
+        }
+    }
+
     async fn run(
         mut self,
         mut connection: Arc<Connection>,
@@ -251,12 +281,17 @@ impl Keeper {
         let mut backoff = Backoff::default();
         loop {
             let since = Instant::now();
+            let mut better = None;
             let cause = tokio::select! {
+                found = Box::pin(self.healthier(&connection)) => {
+                    better = Some(found);
+                    connection.leave()
+                }
                 cause = connection.broken() => cause,
                 cause = stay_awake(&connection) => cause,
             };
             backoff.reset_if_lasted(since);
-            let mut outcome = Err((cause, false));
+            let mut outcome = better.ok_or((cause, false));
             let url;
             (connection, url) = loop {
                 let (error, all_refused) = match outcome {

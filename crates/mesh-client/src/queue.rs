@@ -48,6 +48,18 @@ where
     F: Future<Output = Result<Response<T>, Status>>,
 {
     let again = |error: &Error| error.is_of_connection() || error.code() == "queue_unavailable";
+    ask_while(link, again, request, send).await
+}
+
+async fn ask_while<R: Clone, T, F>(
+    link: &Link,
+    again: fn(&Error) -> bool,
+    request: R,
+    send: impl Fn(QueuesClient<Channel>, R) -> F,
+) -> Result<T, Error>
+where
+    F: Future<Output = Result<Response<T>, Status>>,
+{
     let attempt = |connection: Arc<Connection>| {
         let answer = send(connection.queues(), request.clone());
         async move { answer.await.map(Response::into_inner).map_err(|status| connection.failed(status)) }
@@ -63,7 +75,8 @@ fn millis(time: Duration) -> u64 {
 /// A work queue. Each message goes to one consumer at a time, until one acknowledges it.
 ///
 /// An operation is tried again for [`retry_for`](crate::Options::retry_for) while the connection
-/// breaks or the queue's node is out of reach. So a send whose answer was lost can be enqueued twice.
+/// breaks or the queue's node is out of reach. A send is tried again only if it was never sent:
+/// after `connection_lost`, `unavailable` or `queue_unavailable` it may have been enqueued.
 #[derive(Clone)]
 pub struct Queue {
     link: Arc<Link>,
@@ -137,11 +150,9 @@ impl Queue {
         })?;
         let request = proto::SendRequest { queue: Some(self.address()), payloads };
         let answer =
-            ask(
-                &self.link,
-                request,
-                |mut queues, request| async move { queues.send(request).await },
-            )
+            ask_while(&self.link, Error::is_unsent, request, |mut queues, request| async move {
+                queues.send(request).await
+            })
             .await?;
         Ok(if answer.enqueued { Sent::Enqueued } else { Sent::Stored })
     }

@@ -9,6 +9,7 @@ use crate::Error;
 #[non_exhaustive]
 pub struct Config {
     /// The most queues that it holds, and apart from them the most that its outbox sends to. Default 1,000.
+    /// One tenant may have a quarter of each, unless the node is its own.
     pub max_queues: usize,
     /// The most bytes in the queues that it holds. Default 1 GiB.
     pub max_bytes: u64,

@@ -46,6 +46,7 @@ impl Shared {
         to: &Address,
         payloads: Vec<Bytes>,
         away: bool,
+        tenant: Option<&str>,
     ) -> Result<Sent, Error> {
         let (answered, mut answer) = oneshot::channel();
         let (first, commit) = {
@@ -58,7 +59,10 @@ impl Shared {
                     .and_then(|refusal| refusal.as_refusal(false))
                     .map_or(Ok(()), Err)?;
             }
-            let (ids, commit) = storage.begin(|ledger, now| ledger.post(now, to, payloads))?;
+            let (ids, commit) = storage.begin(|ledger, now| {
+                ledger.check_lane_share(to, tenant)?;
+                ledger.post(now, to, payloads)
+            })?;
             let desk =
                 desks.entry(to.clone()).or_insert_with(|| self.dispatch(storage, to, earlier));
             desk.waiting.extend(

@@ -170,7 +170,7 @@ impl Host {
                 .ok_or(unknown)?
             {
                 Operation::Declare(options) => {
-                    reply(&shared.declare_here(name, &options).await?, &[])
+                    reply(&shared.declare_here(name, &options, None).await?, &[])
                 }
                 Operation::Delete => {
                     storage.change(|ledger, _| ledger.delete(name)).await?;

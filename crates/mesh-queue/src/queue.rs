@@ -60,11 +60,22 @@ impl Queue {
     pub async fn declare(&self, options: QueueOptions) -> Result<bool, Error> {
         self.authorize(Action::Register)?;
         Settings::DEFAULT.with(&options)?;
+        self.queues.realm.charge_queue(self.name(), &[0])?;
+        let tenant = self.queues.realm.guest_prefix();
         // A node that has not joined would take every queue for new.
         let _ = tokio::time::timeout(GRACE, self.queues.realm.ready()).await;
         match self.nodes().await? {
             nodes if nodes.is_empty() => {
-                self.queues.shared.declare_here(self.name(), &options).await
+                self.queues.shared.declare_here(self.name(), &options, tenant.as_deref()).await
+            }
+            // Each would make one more at its node, which is not told whose share that comes from.
+            _ if tenant.is_some()
+                && self.name().as_str().ends_with(".dead")
+                && options.max_deliveries.is_some_and(|most| most > 0) =>
+            {
+                Err(Error::Invalid(
+                    "a tenant's dead-letter queue cannot have one of its own; leave max_deliveries out",
+                ))
             }
             nodes => {
                 Ok(self.ask_all::<bool>(nodes, Operation::Declare(options)).await?.contains(&true))
@@ -75,7 +86,10 @@ impl Queue {
     /// Deletes the queue and its messages at the nodes in reach, and those for it in this node's
     /// outbox. Of another realm's queue it deletes only the latter.
     pub async fn delete(&self) -> Result<(), Error> {
-        self.queues.realm.authorize_queue(self.to.realm.as_ref(), self.name(), Action::Register)?;
+        self.queues.realm.authorize_queue(None, self.name(), Action::Register)?;
+        if let Some(other) = &self.to.realm {
+            self.queues.realm.authorize_queue(Some(other), self.name(), Action::Publish)?;
+        }
         let discarded = match &self.queues.shared.storage {
             Some(storage) => storage.change(|ledger, _| Ok(ledger.discard(&self.to))).await?,
             None => false,
@@ -172,7 +186,8 @@ impl Queue {
         realm.charge_queue(name, &sizes)?;
         // Behind what is in the outbox, so that order holds.
         if other.is_some() || !held || backlog {
-            return shared.post(storage, &self.to, payloads, away).await;
+            let tenant = realm.guest_prefix();
+            return shared.post(storage, &self.to, payloads, away, tenant.as_deref()).await;
         }
         let parcels: Vec<_> = parcels(payloads);
         storage

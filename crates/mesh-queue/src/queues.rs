@@ -55,9 +55,15 @@ impl Shared {
         self: &Arc<Self>,
         name: &Topic,
         options: &QueueOptions,
+        tenant: Option<&str>,
     ) -> Result<bool, Error> {
         let storage = self.storage.as_ref().ok_or(Error::NoStorage)?;
-        let new = storage.change(|ledger, _| ledger.declare(name, options)).await?;
+        let new = storage
+            .change(|ledger, _| {
+                ledger.check_queue_share(name, tenant)?;
+                ledger.declare(name, options)
+            })
+            .await?;
         self.host_declared(storage);
         self.announced(name).await;
         Ok(new)

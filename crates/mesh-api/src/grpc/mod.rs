@@ -1,6 +1,7 @@
 //! The gRPC services, on the same port as the HTTP routes.
 
 mod health;
+mod intake;
 mod publish;
 mod queues;
 mod read;
@@ -29,6 +30,7 @@ use crate::Error;
 use crate::caller::Caller;
 use crate::problem::Problem;
 use crate::server::App;
+use crate::unread::Held;
 
 /// The largest request to the services that need no credential.
 const MAX_OPEN_REQUEST: usize = 4 << 10;
@@ -72,7 +74,7 @@ async fn dispatch(
 ) -> axum::response::Response {
     match Caller::of_request(&app, request.headers(), request.extensions()) {
         Ok(caller) => {
-            let limit = caller.max_body_size();
+            let (limit, request) = (caller.max_body_size(), intake::checked(&caller, request));
             let Ok(response) = MeshServer::new(Methods(caller))
                 .max_decoding_message_size(limit)
                 .call(request)
@@ -81,6 +83,12 @@ async fn dispatch(
         }
         Err(problem) => problem.answer(request.headers()),
     }
+}
+
+fn holding<T>(held: Held, message: T) -> Response<T> {
+    let mut response = Response::new(message);
+    response.extensions_mut().insert(held);
+    response
 }
 
 /// Proto3 cannot tell an empty string from none.
@@ -110,7 +118,9 @@ fn until<T: Send + 'static>(
 /// A stream of requests that cannot be read. Most often its client has gone.
 fn unreadable(status: &Status) -> Problem {
     match status.code() {
-        tonic::Code::OutOfRange => Problem::too_large(status.message()),
+        tonic::Code::OutOfRange | tonic::Code::ResourceExhausted => {
+            Problem::too_large(status.message())
+        }
         _ => Problem::invalid(format!("the request cannot be read: {}", status.message())),
     }
 }
@@ -142,7 +152,7 @@ impl Mesh for Methods {
             node_name: realm.name().to_string(),
             realm: realm.realm().to_string(),
             client: principal.client().into(),
-            ready: realm.is_ready(),
+            ready: realm.is_ready() && app.queues.iter().all(mesh_queue::Queues::is_healthy),
             max_message_size: realm.max_message_size() as u64,
             max_batch: app.config.max_batch as u32,
         }))
@@ -173,12 +183,13 @@ impl Mesh for Methods {
         &self,
         request: Request<proto::ReplayRequest>,
     ) -> Answer<proto::ReplayResponse> {
-        Ok(Response::new(read::replay(&self.0, request.into_inner()).await?))
+        let held = self.0.hold_page().await?;
+        Ok(holding(held, read::replay(&self.0, request.into_inner()).await?))
     }
 
     async fn call(&self, request: Request<proto::CallRequest>) -> Answer<proto::CallResponse> {
         let payload = call(&self.0, request.into_inner())?.await.map_err(Problem::from)?;
-        Ok(Response::new(proto::CallResponse { payload }))
+        Ok(holding(self.0.hold_bytes(payload.len())?, proto::CallResponse { payload }))
     }
 
     async fn call_stream(

@@ -99,7 +99,6 @@ async fn take_batches(
 ) -> Result<(), Problem> {
     let room = Arc::new(Semaphore::new(MAX_OUTCOMES));
     while let Some(request) = requests.message().await.map_err(|status| unreadable(&status))? {
-        requests::check_batch(caller, request.messages.len())?;
         let (mut outcomes, mut topic, compact) = (Vec::new(), None, request.compact);
         for (index, from) in (0..).zip(request.messages) {
             let wanted = !from.no_receipt;

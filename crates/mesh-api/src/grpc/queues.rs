@@ -12,7 +12,7 @@ use mesh_queue::{Error, Job, Queue, QueueInfo, QueueStatus, Sent};
 use tonic::codegen::Service;
 use tonic::{Request, Response};
 
-use super::Answer;
+use super::{Answer, holding, intake};
 use crate::caller::Caller;
 use crate::problem::Problem;
 use crate::queues::problem;
@@ -25,7 +25,7 @@ pub(super) async fn dispatch(
 ) -> axum::response::Response {
     match Caller::of_request(&app, request.headers(), request.extensions()) {
         Ok(caller) => {
-            let limit = caller.max_body_size();
+            let (limit, request) = (caller.max_body_size(), intake::checked(&caller, request));
             let Ok(response) = QueuesServer::new(Methods(caller))
                 .max_decoding_message_size(limit)
                 .call(request)
@@ -100,11 +100,12 @@ impl Queues for Methods {
         request: Request<proto::ReceiveRequest>,
     ) -> Answer<proto::ReceiveResponse> {
         let proto::ReceiveRequest { queue, max, wait_ms } = request.into_inner();
-        let jobs = self.0.receive(&self.open(queue)?, max, wait_ms).await?.into_iter();
+        let (jobs, held) = self.0.receive(&self.open(queue)?, max, wait_ms).await?;
         let messages = jobs
+            .into_iter()
             .map(|Job { receipt, payload, deliveries }| proto::Job { receipt, payload, deliveries })
             .collect();
-        Ok(Response::new(proto::ReceiveResponse { messages }))
+        Ok(holding(held, proto::ReceiveResponse { messages }))
     }
 
     async fn ack(&self, request: Request<proto::SettleRequest>) -> Answer<proto::SettleResponse> {

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use futures_util::{StreamExt, stream};
 use mesh_client::convert;
@@ -22,6 +22,8 @@ const DEFAULT_CONCURRENCY: usize = 64;
 const MAX_CONCURRENCY: usize = 1024;
 /// With this many bytes of parts waiting for their callers, no more of a stream is read.
 const MAX_WAITING: usize = 64 << 20;
+/// The calls whose callers have then taken no part for this long are cancelled, to make room.
+const STALL: Duration = Duration::from_secs(2);
 
 type Reply = (reply::Kind, Option<OwnedSemaphorePermit>);
 
@@ -78,7 +80,7 @@ async fn deal(
                 let (sender, replies) = mpsc::channel(proto::FIRST_CREDIT + 1);
                 last_id += 1;
                 calls.insert(last_id, sender);
-                tasks.spawn(attend(last_id, request.ok_or(Error::Closed)?, replies, out.clone()));
+                tasks.spawn(attend(last_id, request.ok_or(Error::Closed)?, replies, out.clone(), room.clone()));
             }
             Some(done) = tasks.join_next() => drop(calls.remove(&done.map_err(|_| Error::Closed)?)),
             message = requests.message(), if listening => match message.map_err(|status| unreadable(&status))?.map(|message| message.kind) {
@@ -105,6 +107,7 @@ async fn attend(
     mut request: Request,
     mut replies: mpsc::Receiver<Reply>,
     out: mpsc::Sender<Said>,
+    room: Arc<Semaphore>,
 ) -> u64 {
     let call = proto::IncomingCall {
         id,
@@ -124,7 +127,12 @@ async fn attend(
         };
         match kind {
             reply::Kind::Part(part) => {
-                if request.send(part).await.is_err() {
+                let sent = tokio::select! {
+                    biased;
+                    sent = request.send(part) => sent.is_ok(),
+                    () = in_the_way(&room) => false,
+                };
+                if !sent {
                     break;
                 }
                 let _ = out.send(Said::Credit(id)).await;
@@ -141,6 +149,15 @@ async fn attend(
     drop((request, replies));
     let _ = out.send(Said::Cancel(id)).await;
     id
+}
+
+/// Returns once a part has waited too long while the stream has no room for others.
+async fn in_the_way(room: &Semaphore) {
+    tokio::time::sleep(STALL).await;
+    // Whoever waits for room has been given all that was left.
+    while room.available_permits() > 0 {
+        tokio::time::sleep(STALL / 10).await;
+    }
 }
 
 fn decline(mut request: Request) {

@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use axum::body::Body;
-use axum::http::StatusCode;
 use axum::response::Response;
 use mesh_client::convert;
 use serde::Deserialize;
@@ -12,7 +11,7 @@ use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
 use crate::caller::Caller;
-use crate::json::{self, PayloadJson, reply};
+use crate::json::{self, PayloadJson};
 use crate::problem::Problem;
 
 /// It has exactly one of `payload` and `payload_base64`.
@@ -55,5 +54,5 @@ pub(super) async fn call(caller: Caller, body: Body) -> Result<Response, Problem
         .fold(call, |call, time| call.timeout(time));
     let call = if request.idempotent == Some(true) { call.idempotent() } else { call };
     let answer = call.await?;
-    Ok(reply(StatusCode::OK, &PayloadJson::new(&answer, |_| true)))
+    Ok(json::held_reply(caller.hold_bytes(answer.len())?, &PayloadJson::new(&answer, |_| true)))
 }

@@ -169,8 +169,9 @@ struct Received<'a> {
     responses((status = 200, description = "None if the wait ran out.", body = Received)))]
 pub(super) async fn receive(caller: Caller, name: Name, body: Body) -> Result<Response, Problem> {
     let Receive { max, wait_ms } = read(&caller, body).await?;
-    let jobs = caller.receive(&open(&caller, name, None)?, max, wait_ms.unwrap_or(0)).await?;
-    Ok(reply(StatusCode::OK, &Received { messages: jobs.iter().map(JobJson::new).collect() }))
+    let (jobs, held) =
+        caller.receive(&open(&caller, name, None)?, max, wait_ms.unwrap_or(0)).await?;
+    Ok(json::held_reply(held, &Received { messages: jobs.iter().map(JobJson::new).collect() }))
 }
 
 fn settled(receipts: &[String], counted: usize) -> Response {

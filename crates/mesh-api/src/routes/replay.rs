@@ -2,14 +2,13 @@
 
 use axum::extract::Path;
 use axum::extract::rejection::PathRejection;
-use axum::http::StatusCode;
 use axum::response::Response;
 use mesh_pubsub::{History, Start};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use crate::caller::Caller;
-use crate::json::{EventJson, GapJson, Params, reply};
+use crate::json::{self, EventJson, GapJson, Params};
 use crate::problem::Problem;
 use crate::requests;
 
@@ -20,15 +19,20 @@ pub(super) struct PageParams {
     /// Default: the caller's own.
     realm: Option<String>,
     /// Only the events published through this node, by id or name.
+    #[serde(default, deserialize_with = "json::unless_empty")]
     origin: Option<String>,
     /// Begin at this offset, at each origin. It cannot go with a wildcard.
+    #[serde(default, deserialize_with = "json::unless_empty")]
     offset: Option<u64>,
     /// Begin at this RFC 3339 time.
+    #[serde(default, deserialize_with = "json::unless_empty")]
     time: Option<String>,
     /// Default 100.
     #[param(minimum = 1, maximum = 4096)]
+    #[serde(default, deserialize_with = "json::unless_empty")]
     limit: Option<usize>,
     /// The `next` of the page before.
+    #[serde(default, deserialize_with = "json::unless_empty")]
     cursor: Option<String>,
 }
 
@@ -59,6 +63,7 @@ pub(super) async fn page(
         history = history.origin(requests::origin(&realm, &origin)?);
     }
     history = params.offset.into_iter().fold(history, History::offset);
+    let held = caller.hold_page().await?;
     let page = params.limit.into_iter().fold(history, History::limit).await?;
     let cursor = &page.cursor.to_string();
     let answer = Page {
@@ -67,5 +72,5 @@ pub(super) async fn page(
         next: page.more.then_some(cursor),
         cursor,
     };
-    Ok(reply(StatusCode::OK, &answer))
+    Ok(json::held_reply(held, &answer))
 }

@@ -53,8 +53,10 @@ pub(super) struct StreamParams {
     /// With `topic`, as in a subscription.
     group: Option<String>,
     /// With `topic`, as in a subscription.
+    #[serde(default, deserialize_with = "json::unless_empty")]
     from: Option<String>,
     /// With `topic`, as in a subscription.
+    #[serde(default, deserialize_with = "json::unless_empty")]
     cursor: Option<String>,
 }
 

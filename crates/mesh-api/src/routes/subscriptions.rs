@@ -44,13 +44,16 @@ impl NewSubscription {
 struct Subscription {
     id: String,
     topic: String,
+    /// The other realm that it reads, or the pattern of several.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    realm: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     group: Option<String>,
 }
 
 impl Subscription {
-    fn new(SessionSubscription { id, pattern, group, .. }: SessionSubscription) -> Self {
-        Self { id, topic: pattern.to_string(), group }
+    fn new(SessionSubscription { id, pattern, realm, group, .. }: SessionSubscription) -> Self {
+        Self { id, topic: pattern.to_string(), realm, group }
     }
 }
 

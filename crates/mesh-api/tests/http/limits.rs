@@ -195,3 +195,38 @@ async fn the_openapi_document_is_whole_and_names_only_routes_that_exist() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_quota_refuses_events_and_queues_and_usage_shows_it() {
+    let rules = json!({ "tenants": [{ "id": "t1", "quotas": { "max_topics": 1 } }] });
+    let site = Site::with(|_, realm| realm.rules = serde_json::from_value(rules).unwrap()).await;
+    let tenant =
+        site.token(mesh_auth::Grant::new("c").unwrap().admin().tenant("t1".parse().unwrap()));
+    let event = |topic: &str| json!({ "topic": topic, "payload": 1 });
+    assert_eq!(site.call(&tenant, "POST /api/v1/events", event("t1.a")).await.status, 201);
+    site.call(&tenant, "POST /api/v1/events", event("t1.b")).await.is_problem(
+        429,
+        "quota_exceeded",
+        "max_topics",
+    );
+    site.call(&tenant, "PUT /api/v1/queues/t1.jobs", "").await.is_problem(
+        429,
+        "quota_exceeded",
+        "max_topics",
+    );
+
+    let usage = site.call(&site.admin, "GET /api/v1/usage", "").await.json;
+    let row = &usage["tenants"][0];
+    assert_eq!(row["tenant"], "t1");
+    assert_eq!([&row["messages"], &row["refused"], &row["topics"]], [1, 2, 1]);
+    let reader = site.token(grant("r", mesh_auth::Action::Subscribe, "**"));
+    site.call(&reader, "GET /api/v1/usage", "").await.is_problem(403, "forbidden", "--admin");
+}
+
+#[tokio::test]
+async fn a_grpc_batch_over_the_limit_is_told_so() {
+    let site = Site::with(|api, _| api.max_batch = 2).await;
+    let client = site.client().await;
+    let error = client.publish_all((0..3).map(|n| stored("t", n)).collect()).await.unwrap_err();
+    assert_eq!(error.code(), "too_large");
+}

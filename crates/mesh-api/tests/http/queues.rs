@@ -168,3 +168,18 @@ async fn the_sdk_has_the_methods_of_an_embedded_queue() {
     queue.delete().await.unwrap();
     assert_eq!(client.list_queues("**").await.unwrap(), []);
 }
+
+#[tokio::test]
+async fn deleting_for_another_realm_needs_both_rights_and_looks_in_the_outbox() {
+    let site = Site::new().await;
+    let line = "DELETE /jobs?realm=com.other";
+    ask(&site, &site.admin, line, Value::Null).await.is_problem(
+        400,
+        "invalid_request",
+        "outbox has nothing",
+    );
+    for action in [Action::Register, Action::Publish] {
+        let token = site.token(grant("worker", action, "jobs"));
+        assert_eq!(ask(&site, &token, line, Value::Null).await.status, 403);
+    }
+}

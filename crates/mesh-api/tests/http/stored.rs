@@ -135,3 +135,14 @@ async fn what_cannot_be_promised_is_refused_and_stores_nothing() {
         );
     }
 }
+
+#[tokio::test]
+async fn empty_parameters_count_as_absent_and_pages_free_their_places() {
+    let site = Site::new().await;
+    site.publish("t", 1).await;
+    for _ in 0..20 {
+        let (numbers, _) =
+            page(&site, &site.admin, "t/events?realm=&origin=&offset=&time=&limit=&cursor=").await;
+        assert_eq!(numbers, [1]);
+    }
+}

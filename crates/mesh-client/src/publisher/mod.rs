@@ -16,6 +16,7 @@ use tokio::time::Instant;
 use self::queue::{Queue, Reply};
 use crate::connection::Connection;
 use crate::link::{Backoff, Link};
+use crate::proto::outcome::Result as Outcome;
 use crate::{Error, Message, Receipt};
 
 /// The outcome of a publish that has its place in the order. Dropping it does not undo the publish.
@@ -107,7 +108,7 @@ impl Drop for Publisher {
 }
 
 async fn run(shared: Arc<Shared>, link: Arc<Link>) {
-    // When the events that wait are given up, unless a node answers first.
+    // When the events that wait are given up, unless a node answers first. It runs from the first break.
     let (mut deadline, mut backoff) = (None, Backoff::default());
     loop {
         if shared.queue.lock().is_empty() {
@@ -117,13 +118,19 @@ async fn run(shared: Arc<Shared>, link: Arc<Link>) {
             return;
         }
         backoff.pause().await;
-        deadline = deadline.or_else(|| link.deadline());
-        let (error, retry) = match link.connection(deadline).await {
+        let (error, retry) = match link.connection(deadline.or_else(|| link.deadline())).await {
             Ok(connection) => {
                 let mut answered = false;
-                let error = connection.blame(carry(&shared, &connection, &mut answered).await);
+                let carried = Box::pin(carry(&shared, &connection, &mut answered));
+                let error = match connection.left.run_until_cancelled(carried).await {
+                    Some(error) => connection.blame(error),
+                    None => connection.broken().await,
+                };
+                if answered || deadline.is_none() {
+                    deadline = link.deadline();
+                }
                 if answered {
-                    (deadline, backoff) = (link.deadline(), Backoff::default());
+                    backoff = Backoff::default();
                 }
                 let retry = error.is_of_connection() && deadline > Some(Instant::now());
                 (error, retry)
@@ -147,7 +154,14 @@ async fn carry(shared: &Arc<Shared>, connection: &Arc<Connection>, answered: &mu
     };
     loop {
         let settled = match answers.message().await {
-            Ok(Some(answer)) => shared.queue.lock().settle(answer),
+            Ok(Some(answer)) => {
+                for outcome in &answer.outcomes {
+                    if let Some(Outcome::Error(fault)) = &outcome.result {
+                        connection.note(&fault.code);
+                    }
+                }
+                shared.queue.lock().settle(answer)
+            }
             // The node ends the stream in good order only after the client has.
             Ok(None) => return Error::protocol("it ended the stream of publishes"),
             Err(status) => return Error::of_status(status),

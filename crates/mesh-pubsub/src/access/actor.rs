@@ -72,6 +72,15 @@ impl Actor {
         self.tenant.as_ref().map(|(tenant, _)| tenant)
     }
 
+    /// The prefix of its tenant, unless the node is that tenant's own.
+    pub(crate) fn guest_prefix(&self) -> Option<String> {
+        let (tenant, policy) = (self.tenant()?, self.access.policy.load());
+        if policy.claims.tenant() == Some(tenant) {
+            return None;
+        }
+        policy.rules.prefix_of(tenant).map(str::to_owned)
+    }
+
     pub(crate) fn is_gateway(&self) -> bool {
         matches!(self.kind, Kind::Gateway(_))
     }

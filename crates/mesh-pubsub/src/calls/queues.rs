@@ -137,6 +137,11 @@ impl PubSub {
         self.actor().charge_all(&sizes.iter().map(|size| (&wire, *size)).collect::<Vec<_>>())
     }
 
+    /// What the names of this handle's tenant start with, unless the node is that tenant's own.
+    pub fn guest_prefix(&self) -> Option<String> {
+        self.actor().guest_prefix()
+    }
+
     /// Says why no gateway would take a send to the queue `name` of another `realm`.
     pub async fn check_queue_route(&self, realm: &Realm, name: &Topic) -> Result<(), Error> {
         let wire = Pattern::new(scoped::topic(true, Some(realm), name)?.as_str())?;

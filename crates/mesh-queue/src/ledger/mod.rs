@@ -6,6 +6,7 @@
 mod outbox;
 mod queues;
 mod recover;
+mod shares;
 #[cfg(test)]
 mod tests;
 

@@ -181,3 +181,18 @@ fn through_crashes_each_message_is_enqueued_once_and_stays_until_it_is_acknowled
         }
     }
 }
+
+#[test]
+fn a_tenant_has_a_quarter_of_the_outbox() {
+    let mut ledger =
+        Ledger { config: Config { max_queues: 4, ..Config::default() }, ..Ledger::default() };
+    let [a, b, other] =
+        ["t1.a", "t1.b", "t.a"].map(|text| Address { realm: None, name: name(text) });
+    ledger.post(0, &a, vec![Bytes::new()]).unwrap();
+    assert!(matches!(ledger.check_lane_share(&b, Some("t1")), Err(Error::Limit(_))));
+    for (to, tenant) in [(&a, Some("t1")), (&b, None), (&other, Some("t"))] {
+        ledger.check_lane_share(to, tenant).unwrap();
+    }
+    ledger.unpost(&a, 0..=9);
+    ledger.check_lane_share(&b, Some("t1")).unwrap();
+}
