@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_util::future::join_all;
+use mesh_event::internal::Shipment;
 use mesh_event::{Fault, Request};
 use mesh_gateway::{Crossing, Decision, Denial, Name, Operation};
 use mesh_pubsub::{CrossingError, CrossingFault, Error, Provider};
@@ -120,9 +121,14 @@ async fn pass(
     let wire =
         lane.near.wire(crossing.original(), is_send).ok_or_else(|| refuse(Denial::BadName))?;
     let headers = lane.route.transform_request(request.headers().clone()).map_err(refuse)?;
-    if let Err(wait) =
-        lane.acquire(crossing.original(), headers.encoded_len() + request.payload().len())
-    {
+    // Jobs go into the realm that the policy protects, so they are counted, and not changed.
+    let shipment = if is_send { Shipment::decode(request.payload().clone()) } else { None };
+    let messages = shipment.map_or(1, |shipment| shipment.parcels.len().max(1));
+    if let Err(wait) = lane.acquire_many(
+        crossing.original(),
+        messages,
+        headers.encoded_len() + request.payload().len(),
+    ) {
         lane.limited(operation, "refused", crossing.original());
         return Err(refusal(
             CrossingFault::RateLimited,
@@ -145,9 +151,9 @@ async fn pass(
         .call(wire, request.payload().clone())
         .headers(headers)
         .timeout(timeout);
-    let failed = |error: Error| hide(lane, error.into_fault());
     if is_send || !request.is_streamed() {
-        let reply = tokio::select! { reply = call.into_future() => reply.map_err(failed)?, () = request.cancelled() => return Ok(None) };
+        let reply = tokio::select! { reply = call.into_future() => reply, () = request.cancelled() => return Ok(None) };
+        let reply = or_fault(lane, operation, &crossing, reply).await?;
         // A queue's answer is the mesh's own, and holds nothing of the realm's.
         return if is_send {
             Ok(Some(reply))
@@ -159,8 +165,8 @@ async fn pass(
     while let Some(reply) =
         tokio::select! { reply = replies.recv() => reply, () = request.cancelled() => None }
     {
-        let reply =
-            reply_to(lane, &crossing, &reply.map_err(failed)?, std::mem::take(&mut first)).await?;
+        let reply = or_fault(lane, operation, &crossing, reply).await?;
+        let reply = reply_to(lane, &crossing, &reply, std::mem::take(&mut first)).await?;
         if request.send(reply).await.is_err() {
             break;
         }
@@ -179,6 +185,22 @@ fn deny(lane: &Lane, operation: Operation, name: &Name, why: Denial) -> Fault {
             why.code()
         ),
     )
+}
+
+/// A failure crosses as a reply does: only once it is on the record.
+async fn or_fault(
+    lane: &Lane,
+    operation: Operation,
+    crossing: &Crossing,
+    reply: Result<Bytes, Error>,
+) -> Result<Bytes, Fault> {
+    let fault = match reply {
+        Ok(reply) => return Ok(reply),
+        Err(error) => hide(lane, error.into_fault()),
+    };
+    let text = format!("{}: {}", fault.code(), fault.message());
+    record(lane, "failed", operation, crossing, text.as_bytes()).await?;
+    Err(fault)
 }
 
 /// An error's text is free prose, which cannot be anonymised.

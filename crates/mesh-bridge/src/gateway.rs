@@ -253,6 +253,9 @@ impl Inner {
             .filter_map(|direction| current.get(direction))
             .for_each(|post| post.stop.cancel());
         join_all(ending.iter().filter_map(|direction| tasks.remove(direction))).await;
+        for (_, post) in current.iter().filter(|(direction, _)| !wanted.contains_key(*direction)) {
+            crate::live::discard(post, "policy_changed");
+        }
         self.hub.trail.set_limits(file.audit_files());
         *self.hub.verifier.write() = self
             .sides

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 use std::ops::Deref;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -92,6 +93,8 @@ pub(crate) struct Lane {
     pub(crate) target: Port,
     pub(crate) stop: CancellationToken,
     pub(crate) offered: Offered,
+    /// Whether a pull was refused or ended because the audit trail could not be written.
+    pub(crate) turned_away: AtomicBool,
     tasks: TaskTracker,
     verdicts: RwLock<HashMap<Topic, Arc<Verdict>>>,
 }
@@ -111,6 +114,7 @@ impl Lane {
             target: post.far.port.from_realm(post.route.from()),
             stop: post.stop.child_token(),
             offered: Offered::default(),
+            turned_away: AtomicBool::new(false),
             tasks: TaskTracker::new(),
             verdicts: RwLock::default(),
         })
@@ -161,15 +165,6 @@ impl Lane {
             self.near.identity.notary(),
             self.far.identity.notary(),
         )
-    }
-
-    /// The operation that events cross by.
-    pub(crate) fn operation(&self) -> Operation {
-        if self.route.allows(Operation::Publish) {
-            Operation::Publish
-        } else {
-            Operation::Subscribe
-        }
     }
 
     pub(crate) fn derive(&self, source: Source) -> Source {
@@ -285,13 +280,6 @@ impl Lane {
             .tally(Setback::new("rate_limited", outcome, &self.route, operation, Some(name)), 1);
     }
 
-    pub(crate) fn lose(&self, reason: &'static str, count: u64) {
-        self.standing.counts.dropped.add(count);
-        self.hub
-            .trail
-            .tally(Setback::new("dropped", reason, &self.route, self.operation(), None), count);
-    }
-
     /// The tenant that a name belongs to by the near realm's rules, where that matters.
     pub(crate) fn tenant(&self, name: &Name) -> Option<TenantId> {
         self.limits_tenants.then(|| self.near.port.rules().owner_of(name.topic())).flatten()
@@ -299,11 +287,25 @@ impl Lane {
 
     /// Charges one message, or says how long it must wait.
     pub(crate) fn acquire(&self, name: &Name, size: usize) -> Result<(), Duration> {
+        self.acquire_many(name, 1, size)
+    }
+
+    pub(crate) fn acquire_many(
+        &self,
+        name: &Name,
+        messages: usize,
+        size: usize,
+    ) -> Result<(), Duration> {
         if self.unlimited {
             return Ok(());
         }
         let tenant = self.tenant(name);
-        self.standing.limiter.lock().acquire(self.hub.started.elapsed(), tenant.as_ref(), size)
+        self.standing.limiter.lock().acquire_many(
+            self.hub.started.elapsed(),
+            tenant.as_ref(),
+            messages,
+            size,
+        )
     }
 
     /// Waits until the first of `entries` may cross, and says how many may. `None` once stopped.
@@ -363,6 +365,24 @@ impl Lane {
         self.hub.trail.write(lines).await?;
         self.standing.counts.crossed.add(count);
         Ok(())
+    }
+}
+
+impl Post {
+    /// The operation that events cross by.
+    pub(crate) fn operation(&self) -> Operation {
+        if self.route.allows(Operation::Publish) {
+            Operation::Publish
+        } else {
+            Operation::Subscribe
+        }
+    }
+
+    pub(crate) fn lose(&self, reason: &'static str, count: u64) {
+        self.standing.counts.dropped.add(count);
+        self.hub
+            .trail
+            .tally(Setback::new("dropped", reason, &self.route, self.operation(), None), count);
     }
 }
 

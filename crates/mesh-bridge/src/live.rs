@@ -7,71 +7,112 @@ use mesh_event::internal::Item;
 use mesh_gateway::Content;
 use mesh_pubsub::Start;
 use mesh_pubsub::port::Tap;
-use mesh_wire::Pattern;
+use mesh_wire::{Pattern, Topic};
 use tokio::time::{Instant, timeout_at};
 
 use crate::lane::{Entry, Lane, Way};
+use crate::post::Post;
 
 /// A tap that the next policy goes on with if it reads the same, so that a reload loses nothing.
 #[derive(Debug)]
 pub(crate) struct Parked {
     patterns: Vec<Pattern>,
     tap: Tap,
-    items: Vec<Item>,
+    held: Vec<Held>,
+}
+
+/// An event that has been charged to the rate limit, in the form in which it crosses.
+#[derive(Debug)]
+struct Held {
+    way: Arc<Way>,
+    content: Content,
+    /// Where it is buffered: its wire name, content and time as it came, for the next policy to judge.
+    original: Option<(Topic, Content, u64)>,
 }
 
 pub(crate) async fn start(lane: &Arc<Lane>) -> Option<()> {
     let patterns = lane.near.patterns(lane.route.raw_reads(), false);
-    let parked = lane.standing.parked.lock().take();
-    let mut parked = match parked {
-        Some(parked) if parked.patterns == patterns => parked,
-        earlier => {
-            let tap = lane
-                .persist("read events", || lane.near.port.tap(patterns.clone(), false, Start::Now))
-                .await?;
-            if earlier.is_some() {
-                lane.lose("policy_changed", 1);
-            }
-            Parked { patterns, tap, items: Vec::new() }
+    let same =
+        lane.standing.parked.lock().as_ref().is_some_and(|parked| parked.patterns == patterns);
+    let mut tap = None;
+    if !same {
+        let open = || lane.near.port.tap(patterns.clone(), false, Start::Now);
+        tap = Some(lane.persist("read events", open).await?);
+    }
+    let earlier = lane.standing.parked.lock().take();
+    let mut parked = match (earlier, tap) {
+        (earlier, None) => earlier?,
+        (None, Some(tap)) => Parked { patterns, tap, held: Vec::new() },
+        (Some(earlier), Some(tap)) => {
+            lane.lose("policy_changed", 1);
+            Parked { patterns, tap, held: earlier.held }
         }
     };
     let own = lane.clone();
     lane.spawn(async move {
-        while let Some(Some(())) = own.unless_stopped(parked.gather(&own)).await {
-            forward(&own, std::mem::take(&mut parked.items)).await;
+        parked.review(&own);
+        while parked.gather(&own).await.is_some() {
+            forward(&own, std::mem::take(&mut parked.held)).await;
         }
         *own.standing.parked.lock() = Some(parked);
     });
     Some(())
 }
 
+/// Gives up the tap of a route that has stopped, and counts what it had buffered as dropped.
+pub(crate) fn discard(post: &Post, reason: &'static str) {
+    let parked = post.standing.parked.lock().take();
+    if let Some(parked) = parked.filter(|parked| !parked.held.is_empty()) {
+        post.lose(reason, parked.held.len() as u64);
+    }
+}
+
 impl Parked {
-    /// Waits for events, and then for as long as they are to be buffered. Safe to cancel.
+    /// Puts what an earlier policy held under this one. It is not charged again.
+    fn review(&mut self, lane: &Lane) {
+        let keys = lane.keys();
+        for Held { original, .. } in std::mem::take(&mut self.held) {
+            let Some((wire, raw, time)) = original else { continue };
+            let Some(way) = lane.way(&wire) else { continue };
+            if let Some(content) = lane.transform(&way, raw.clone(), time, &keys) {
+                self.held.push(Held { way, content, original: Some((wire, raw, time)) });
+            }
+        }
+    }
+
+    /// Waits for events that pass, and then for as long as they are to be buffered. `None` once stopped.
     async fn gather(&mut self, lane: &Lane) -> Option<()> {
-        if self.items.is_empty() {
-            self.items = Some(self.tap.recv_many(4096).await).filter(|items| !items.is_empty())?;
+        while self.held.is_empty() {
+            let items = lane.unless_stopped(self.tap.recv_many(4096)).await?;
+            if items.is_empty() {
+                return None;
+            }
+            self.held = admit(lane, items).await;
         }
         let Some(buffering) = lane.route.buffering() else { return Some(()) };
-        let size = |items: &[Item]| {
-            items.iter().flatten().map(|event| event.payload().len()).sum::<usize>()
-        };
-        let (deadline, mut bytes) =
-            (Instant::now() + buffering.flush_interval(), size(&self.items));
-        while !buffering.is_full(self.items.len(), bytes)
-            && let Ok(more) = timeout_at(deadline, self.tap.recv_many(256)).await
-            && !more.is_empty()
-        {
+        let (deadline, mut bytes) = (Instant::now() + buffering.flush_interval(), size(&self.held));
+        while !buffering.is_full(self.held.len(), bytes) && Instant::now() < deadline {
+            let waited = lane.unless_stopped(timeout_at(deadline, self.tap.recv_many(256))).await?;
+            let items = waited.unwrap_or_default();
+            if items.is_empty() {
+                break;
+            }
+            let more = admit(lane, items).await;
             bytes += size(&more);
-            self.items.extend(more);
+            self.held.extend(more);
         }
         Some(())
     }
 }
 
-async fn forward(lane: &Lane, items: Vec<Item>) {
-    let (keys, operation, mut passing) =
-        (lane.keys(), lane.operation(), Vec::<(Arc<Way>, Content)>::new());
-    let mut last = None;
+fn size(held: &[Held]) -> usize {
+    held.iter().map(|held| held.content.payload.len()).sum()
+}
+
+/// The events that may cross. They are charged now, since a whole buffer would look like a burst.
+async fn admit(lane: &Lane, items: Vec<Item>) -> Vec<Held> {
+    let (keys, buffered) = (lane.keys(), lane.route.buffering().is_some());
+    let (mut passing, mut last) = (Vec::new(), None);
     for item in items {
         let event: Event = match item {
             Ok(event) => event,
@@ -90,25 +131,25 @@ async fn forward(lane: &Lane, items: Vec<Item>) {
         if lane.target.is_wanted(&way.wire).await.is_ok_and(|wanted| !wanted) {
             continue;
         }
-        let Some(content) = lane.transform(
-            &way,
-            Content::new(event.headers, event.payload, None),
-            event.timestamp,
-            &keys,
-        ) else {
-            continue;
-        };
+        let (wire, time) = (buffered.then(|| Topic::clone(event.wire())), event.timestamp);
+        let raw = Content::new(event.headers, event.payload, None);
+        let original = wire.map(|wire| (wire, raw.clone(), time));
+        let Some(content) = lane.transform(&way, raw, time, &keys) else { continue };
         match lane.acquire(way.crossing.original(), content.size()) {
-            Ok(()) => passing.push((way, content)),
-            Err(_) => lane.limited(operation, "dropped", way.crossing.original()),
+            Ok(()) => passing.push(Held { way, content, original }),
+            Err(_) => lane.limited(lane.operation(), "dropped", way.crossing.original()),
         }
         tokio::task::coop::consume_budget().await;
     }
-    let entries = passing.iter().map(|(way, content)| Entry::new(&way.crossing, &content.payload));
-    if lane.audit("crossed", operation, None, entries).await.is_err() {
+    passing
+}
+
+async fn forward(lane: &Lane, passing: Vec<Held>) {
+    let entries = passing.iter().map(|held| Entry::new(&held.way.crossing, &held.content.payload));
+    if lane.audit("crossed", lane.operation(), None, entries).await.is_err() {
         return lane.lose("audit_failed", passing.len() as u64);
     }
-    for (way, content) in passing {
+    for Held { way, content, .. } in passing {
         if lane.target.publish(&way.wire, &content.headers, &content.payload).await.is_err() {
             lane.lose("refused", 1);
         }

@@ -83,17 +83,18 @@ impl Outlet {
         })
     }
 
-    /// The sources in the log that a route in service would still make.
-    fn served(&self) -> HashMap<Source, Arc<Lane>> {
+    /// The sources in the log that a route in service would still make, and all of its aggregates,
+    /// which are never made again.
+    fn served(&self) -> HashMap<Source, (Arc<Lane>, Provenance)> {
         let lanes: HashMap<_, _> = self.lanes().into_iter().map(|lane| (lane.id, lane)).collect();
         let serving = |(source, provenance, _)| {
             let (Provenance::Copied(id, _) | Provenance::Aggregated(id)) = provenance;
             let lane = lanes.get(&id).filter(|lane| lane.route.allows(Operation::Publish))?;
             let current = match provenance {
                 Provenance::Copied(_, original) => lane.derive(original) == source,
-                Provenance::Aggregated(_) => lane.aggregate_origin() == source.origin,
+                Provenance::Aggregated(_) => true,
             };
-            current.then(|| (source, lane.clone()))
+            current.then(|| (source, (lane.clone(), provenance)))
         };
         self.stored().filter_map(serving).collect()
     }
@@ -105,8 +106,20 @@ impl Lane {
     }
 
     /// Whether what was once exported on `wire` may still be read.
-    pub(crate) fn offers(&self, wire: &Topic) -> bool {
-        self.far.name(wire).is_some_and(|name| self.route.offers(&name))
+    pub(crate) fn offers(&self, wire: &Topic, provenance: Provenance) -> bool {
+        self.far.name(wire).is_some_and(|name| match provenance {
+            Provenance::Copied(..) => self.route.offers(&name),
+            Provenance::Aggregated(_) => self.route.offers_aggregate(&name),
+        })
+    }
+
+    /// The last aggregate of `epoch` that is in the log, under this origin or that of an earlier key.
+    pub(crate) fn aggregated_through(&self, epoch: u64) -> u64 {
+        let own = self.outlet.stored().filter(|(source, provenance, _)| {
+            source.epoch == epoch
+                && matches!(provenance, Provenance::Aggregated(id) if *id == self.id)
+        });
+        own.map(|(_, _, through)| through).max().unwrap_or(0)
     }
 
     /// Keeps `records`, which are on the record, for the far realm. `None` if the lane stopped first.
@@ -154,7 +167,7 @@ impl Exports for Outlet {
 
     fn open(&self, pull: Pull) -> BoxFuture<'_, Option<BoxStream<'static, Batch>>> {
         async move {
-            let Some(lane) = self.served().remove(&pull.source) else {
+            let Some((lane, provenance)) = self.served().remove(&pull.source) else {
                 return self.lanes().into_iter().find_map(|lane| proxy::open(lane, &pull));
             };
             // The reader asks again when the stream ends, and so comes under the next policy.
@@ -166,7 +179,7 @@ impl Exports for Outlet {
                 }
                 batch.records.retain(|Record { topic, .. }| {
                     known.get(topic).copied().unwrap_or_else(|| {
-                        *known.entry(topic.clone()).or_insert(lane.offers(topic))
+                        *known.entry(topic.clone()).or_insert(lane.offers(topic, provenance))
                     })
                 });
                 batch

@@ -188,7 +188,8 @@ impl Post {
 
     /// Leaves the route to the other gateways, and tells members that this one is down.
     pub(crate) async fn retire(&self) {
-        (*self.standing.parked.lock(), self.standing.adverts.lock()[0]) = (None, Vec::new());
+        live::discard(self, "stopped");
+        self.standing.adverts.lock()[0] = Vec::new();
         if *self.state.borrow() != RouteState::Aside {
             // Members that have not heard by then see the node leave.
             let _ =
@@ -226,8 +227,8 @@ impl Post {
                 if let Some(lane) = lane.take() {
                     lane.end().await;
                 }
-                (*self.standing.parked.lock(), self.standing.adverts.lock()[1], offered, owning) =
-                    (None, Vec::new(), None, None);
+                live::discard(self, "stopped");
+                (self.standing.adverts.lock()[1], offered, owning) = (Vec::new(), None, None);
             } else if state != RouteState::Starting {
                 if lane.is_none() {
                     open(lane.insert(Lane::new(self))).await?;
@@ -240,6 +241,7 @@ impl Post {
                     owning = Some(owned.clone().drop_guard());
                     windows::start(lane, owned).await?;
                 }
+                proxy::recover(lane);
                 let operations = self.operations();
                 if offered != Some(operations) {
                     offered =
@@ -393,7 +395,7 @@ async fn open(lane: &Arc<Lane>) -> Option<()> {
         let (stored, live) = tokio::join!(stored, live::start(lane));
         stored.and(live)?;
     } else {
-        *lane.standing.parked.lock() = None;
+        live::discard(lane, "policy_changed");
     }
     if allows(Operation::Call) {
         calls::start(lane).await?;

@@ -1,6 +1,7 @@
 //! Stored events of a route without `publish`: nothing is kept, and each pull is passed on.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -127,6 +128,13 @@ pub(crate) fn holdings(lane: &Lane, patterns: &[Pattern]) -> Vec<(Source, u64)> 
     if !all.is_empty() && lands() { all } else { Vec::new() }
 }
 
+/// Calls back the readers that were turned away, once the audit trail can be written again.
+pub(crate) fn recover(lane: &Lane) {
+    if lane.hub.trail.failure().is_none() && lane.turned_away.swap(false, Ordering::Relaxed) {
+        lane.far.port.export(Some(lane.outlet.clone()));
+    }
+}
+
 pub(crate) fn open(lane: Arc<Lane>, pull: &Pull) -> Option<BoxStream<'static, Batch>> {
     let (original, through) = lane
         .offered
@@ -134,6 +142,10 @@ pub(crate) fn open(lane: Arc<Lane>, pull: &Pull) -> Option<BoxStream<'static, Ba
         .lock()
         .get(&pull.source)
         .map(|(original, through)| (*original, through.subscribe()))?;
+    if lane.hub.trail.failure().is_some() {
+        lane.turned_away.store(true, Ordering::Relaxed);
+        return None;
+    }
     let (stop, position) =
         (lane.stop.clone().cancelled_owned(), pull.wants.iter().map(|want| want.after).min()?);
     let reading = Reading {
@@ -185,15 +197,16 @@ impl Reading {
                 rest,
             ));
         }
-        let audit = || {
-            lane.audit(
-                "crossed",
-                Operation::Subscribe,
-                Some(self.pull.source),
-                passages.iter().map(Passage::entry),
-            )
-        };
-        lane.persist("export", audit).await?;
+        let entries = passages.iter().map(Passage::entry);
+        if lane
+            .audit("crossed", Operation::Subscribe, Some(self.pull.source), entries)
+            .await
+            .is_err()
+        {
+            // The stream ends, so that the reader can ask another gateway.
+            lane.turned_away.store(true, Ordering::Relaxed);
+            return None;
+        }
         batch.records = passages.into_iter().map(|passage| passage.record).collect();
         Some(batch)
     }

@@ -63,6 +63,14 @@ struct Group {
     weight: usize,
 }
 
+/// When an aggregation first appeared.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+struct Debut {
+    time: u64,
+    /// Whether it was then given the stored readings from the oldest on.
+    with_history: bool,
+}
+
 /// One result, ready to cross.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
@@ -94,13 +102,29 @@ pub struct Closed {
 #[derive(Debug, Clone, Default)]
 pub struct Aggregator {
     groups: BTreeMap<Slot, Group>,
+    debuts: BTreeMap<u64, Debut>,
     closed_through: u64,
     weight: usize,
 }
 
 impl Aggregator {
-    /// Counts a reading called `name` towards the `feeds` that `route` decided on. One that suits
-    /// none of them is refused.
+    /// Notes the aggregations of `route` that are new. Their windows that began before `now` may lack
+    /// readings, and so are partial, unless stored readings fill them and are read `with_history`.
+    pub fn adopt(&mut self, route: &Route, now: u64, with_history: bool) {
+        let earlier = std::mem::take(&mut self.debuts);
+        for aggregation in &route.policy.aggregations {
+            let id = aggregation.id(route.key_id);
+            let debut = earlier.get(&id).copied().unwrap_or(Debut { time: now, with_history });
+            self.debuts.insert(id, debut);
+        }
+        // An aggregation that was removed and is back has missed what came between.
+        for (slot, group) in &mut self.groups {
+            group.partial |= !earlier.contains_key(&slot.aggregation);
+        }
+    }
+
+    /// Counts a stored reading called `name` towards the `feeds` that `route` decided on. One that
+    /// suits none of them is refused.
     pub fn add(
         &mut self,
         route: &Route,
@@ -109,9 +133,24 @@ impl Aggregator {
         time: u64,
         payload: &[u8],
     ) -> Result<(), Denial> {
+        self.add_reading(route, feeds, name, time, payload, true)
+    }
+
+    /// The same for a reading that is `stored`, or is not.
+    pub fn add_reading(
+        &mut self,
+        route: &Route,
+        feeds: &[Feed],
+        name: &Name,
+        time: u64,
+        payload: &[u8],
+        stored: bool,
+    ) -> Result<(), Denial> {
         let reading: Value = serde_json::from_slice(payload).map_err(|_| Denial::NotJson)?;
-        let counted =
-            feeds.iter().filter_map(|feed| self.count(route, feed, name, time, &reading)).count();
+        let counted = feeds
+            .iter()
+            .filter_map(|feed| self.count(route, feed, name, time, &reading, stored))
+            .count();
         if counted > 0 { Ok(()) } else { Err(Denial::NoReading) }
     }
 
@@ -122,6 +161,7 @@ impl Aggregator {
         name: &Name,
         time: u64,
         reading: &Value,
+        stored: bool,
     ) -> Option<()> {
         let aggregation = route.policy.aggregations.get(feed.aggregation)?;
         let numbers: Vec<_> =
@@ -132,9 +172,13 @@ impl Aggregator {
         let contributor = contributor(route, aggregation, name, reading)?;
         let (window, enough) = (aggregation.window(), aggregation.min_group_size());
         let closes = (time - time % window).checked_add(window + aggregation.lateness())?;
+        let id = aggregation.id(route.key_id);
+        let lacks_start = self.debuts.get(&id).is_some_and(|debut| {
+            time - time % window < debut.time && !(stored && debut.with_history)
+        });
         let slot = Slot {
             closes,
-            aggregation: aggregation.id,
+            aggregation: id,
             topic: feed.name.topic.clone(),
             key: group_key(route, aggregation, reading)?,
         };
@@ -149,6 +193,7 @@ impl Aggregator {
                 weight: 0,
             }
         });
+        group.partial |= lacks_start;
         gained += group.tally.add(contributor, enough);
         for (totals, number) in group.fields.iter_mut().zip(numbers) {
             let Some(number) = number else { continue };
@@ -201,7 +246,7 @@ impl Aggregator {
                 .policy
                 .aggregations
                 .iter()
-                .find(|aggregation| aggregation.id == slot.aggregation)
+                .find(|aggregation| aggregation.id(route.key_id) == slot.aggregation)
             {
                 None => closed.discarded += group.tally.count,
                 Some(aggregation)
@@ -221,21 +266,34 @@ impl Aggregator {
 /// With a version, for checkpoints.
 impl Serialize for Aggregator {
     fn serialize<S: serde::Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
-        (VERSION, self.closed_through, self.groups.iter().collect::<Vec<_>>()).serialize(to)
+        (
+            VERSION,
+            self.closed_through,
+            self.groups.iter().collect::<Vec<_>>(),
+            self.debuts.iter().collect::<Vec<_>>(),
+        )
+            .serialize(to)
     }
 }
 
+#[derive(Deserialize)]
+struct Stored(u32, u64, Vec<(Slot, Group)>, Vec<(u64, Debut)>);
+
 impl<'de> Deserialize<'de> for Aggregator {
     fn deserialize<D: serde::Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        let (version, closed_through, groups): (u32, u64, Vec<(Slot, Group)>) =
-            Deserialize::deserialize(from)?;
+        let Stored(version, closed_through, groups, debuts) = Stored::deserialize(from)?;
         if version != VERSION {
             return Err(serde::de::Error::custom(format!(
                 "the windows have format {version}, from a newer release; run that release"
             )));
         }
         let weight = groups.iter().map(|(_, group)| group.weight).fold(0, usize::saturating_add);
-        Ok(Self { groups: groups.into_iter().collect(), closed_through, weight })
+        Ok(Self {
+            groups: groups.into_iter().collect(),
+            debuts: debuts.into_iter().collect(),
+            closed_through,
+            weight,
+        })
     }
 }
 

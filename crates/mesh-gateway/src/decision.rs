@@ -120,8 +120,8 @@ pub enum Denial {
     /// Only aggregates cross.
     #[error("only aggregates cross")]
     NeedsAggregation,
-    /// The realm's name is pseudonymised, and no translation applies.
-    #[error("no translation applies, and its own name would reveal the realm")]
+    /// A part of its name is to be pseudonymised, and no translation does that.
+    #[error("no translation applies that hides what `anonymize_segments` names")]
     Untranslated,
     /// The translation gives no valid topic.
     #[error("its translated topic would be empty, reserved or over 255 bytes")]

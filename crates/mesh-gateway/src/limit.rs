@@ -90,7 +90,18 @@ impl Limiter {
         tenant: Option<&TenantId>,
         bytes: usize,
     ) -> Result<(), Duration> {
-        self.charge(now, tenant, [1, bytes as u64], false)
+        self.acquire_many(now, tenant, 1, bytes)
+    }
+
+    /// The same for several `messages` that cross together, and have `bytes` in all.
+    pub fn acquire_many(
+        &mut self,
+        now: Duration,
+        tenant: Option<&TenantId>,
+        messages: usize,
+        bytes: usize,
+    ) -> Result<(), Duration> {
+        self.charge(now, tenant, [messages as u64, bytes as u64], false)
     }
 
     /// Charges bytes that cannot be held back, such as a reply's. Later messages wait for them.

@@ -1,5 +1,6 @@
 //! One policy, with its full names split into realm and topic.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use mesh_wire::{Headers, Pattern, Realm};
@@ -72,11 +73,18 @@ pub(crate) struct Aggregation {
     pub(crate) mapping: Mapping,
     pub(crate) keys: AggregationKeys,
     pub(crate) contributor: Contributor,
-    /// Changes with any of its settings.
-    pub(crate) id: u64,
+    /// Changes with any of its settings, and with which parts of its results are pseudonyms.
+    id: u64,
+    /// Whether its open windows depend on the pseudonym key.
+    keyed: bool,
 }
 
 impl Aggregation {
+    /// What its windows are kept under, given the fingerprint of the pseudonym key.
+    pub(crate) fn id(&self, key_id: u64) -> u64 {
+        if self.keyed { self.id ^ key_id } else { self.id }
+    }
+
     pub(crate) fn window(&self) -> u64 {
         self.keys.window.0.as_micros() as u64
     }
@@ -164,13 +172,41 @@ impl Policy {
             .chain(self.aggregations.iter().map(|aggregation| &aggregation.mapping))
     }
 
-    /// Whether the capture of this name becomes a pseudonym.
+    /// The names of the captures that become pseudonyms.
+    pub(crate) fn hidden_segments(&self) -> impl Iterator<Item = &str> {
+        let listed = self.keys.transformations.anonymize_segments.iter();
+        listed.map(|name| capture(&name.value).unwrap_or(name.value.as_str()))
+    }
+
+    /// Whether the capture of this name is one of them.
     pub(crate) fn hides(&self, name: &str) -> bool {
-        self.keys
-            .transformations
-            .anonymize_segments
-            .iter()
-            .any(|listed| capture(listed).unwrap_or(listed) == name)
+        self.hidden_segments().any(|listed| listed == name)
+    }
+
+    pub(crate) fn hides_segments(&self) -> bool {
+        !self.keys.transformations.anonymize_segments.is_empty()
+    }
+
+    /// A hash of what is anonymised and, `with_names`, of all that decides which topics cross raw.
+    /// The order of a list counts only where it has a meaning.
+    pub(crate) fn edition(&self, with_names: bool) -> u64 {
+        fn set(list: &[At<String>]) -> BTreeSet<&str> {
+            list.iter().map(|entry| entry.value.as_str()).collect()
+        }
+        let (keys, all) = (&self.keys, &self.keys.transformations);
+        let segments: BTreeSet<&str> = self.hidden_segments().collect();
+        let hidden = (set(&all.anonymize_fields), set(&all.anonymize_headers), segments);
+        let feeds: BTreeSet<&str> =
+            keys.aggregations.iter().map(|each| each.from.value.as_str()).collect();
+        let names = with_names.then_some((
+            set(&keys.allowed_topics),
+            set(&keys.denied_topics),
+            &keys.topic_translation,
+            feeds,
+            (keys.transit, &keys.transit_realms),
+        ));
+        let settings = serde_json::to_vec(&(hidden, names)).unwrap_or_default();
+        crate::pseudonym::number(blake3::hash(&settings))
     }
 
     /// Whether the field at this dotted path is, or is inside, one that becomes a pseudonym.
@@ -347,9 +383,15 @@ impl Policy {
                 })?)
             }
         };
-        let settings = serde_json::to_vec(&(&keys, &self.keys.transformations)).unwrap_or_default();
+        let hidden: Vec<bool> = (keys.to.value.split('.').filter_map(capture))
+            .map(|name| self.hides(name))
+            .chain(keys.group_by.iter().map(|path| self.hides_field(path)))
+            .collect();
+        // Contributors are told apart by keyed hashes, so under a new key one would count twice.
+        let keyed = hidden.contains(&true) || keys.min_group_size.is_some_and(|size| size.0 > 1);
+        let settings = serde_json::to_vec(&(&keys, &hidden)).unwrap_or_default();
         let id = crate::pseudonym::number(blake3::hash(&settings));
-        Ok(Aggregation { mapping, keys, contributor, id })
+        Ok(Aggregation { mapping, keys, contributor, id, keyed })
     }
 }
 

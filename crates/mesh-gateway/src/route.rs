@@ -18,6 +18,8 @@ use crate::{
 enum Effect {
     Deny(u64),
     Allow,
+    /// The segment at this place must not cross as it is.
+    Hide(usize),
     Translate(usize),
     Feed(usize),
 }
@@ -40,8 +42,13 @@ pub struct Route {
     raw_reads: Vec<Names>,
     feed_reads: Vec<Names>,
     landings: Vec<Names>,
-    /// The landings whose names cannot be followed back.
+    /// The landings of translations whose names cannot be followed back.
     untraceable: Vec<Names>,
+    aggregate_landings: Vec<Names>,
+    /// A hash of the settings whose change makes what was exported unfit to be served.
+    edition: u64,
+    /// The fingerprint of `key`.
+    pub(crate) key_id: u64,
 }
 
 impl Route {
@@ -60,6 +67,9 @@ impl Route {
                 .then(|| Anonymiser::new(fields.iter().map(|field| field.as_str()), key.clone())),
             anonymises: policy.anonymises(),
             policy: policy.clone(),
+            aggregate_landings: Vec::new(),
+            edition: 0,
+            key_id: key.fingerprint(),
             key,
             from,
             inbound,
@@ -72,7 +82,12 @@ impl Route {
             landings: Vec::new(),
         };
         policy.denied.iter().for_each(|rule| route.add(rule, Effect::Deny(rule.written.line)));
-        policy.allowed.iter().for_each(|rule| route.add(rule, Effect::Allow));
+        for rule in &policy.allowed {
+            route.add(rule, Effect::Allow);
+            for place in policy.hidden_segments().filter_map(|name| rule.template.place_of(name)) {
+                route.add(rule, Effect::Hide(place));
+            }
+        }
         for (index, mapping) in policy.translations.iter().enumerate() {
             route.add(&mapping.from, Effect::Translate(index));
         }
@@ -80,6 +95,7 @@ impl Route {
             route.add(&aggregation.mapping.from, Effect::Feed(index));
         }
         route.survey(&policy);
+        route.edition = policy.edition(!route.untraceable.is_empty());
         route
     }
 
@@ -118,7 +134,7 @@ impl Route {
             })
             .collect();
         let untranslated = raw.iter().filter(|rule| {
-            !self.hides_realm
+            !policy.hides_segments()
                 && !policy
                     .mappings()
                     .map(|mapping| &mapping.from)
@@ -149,9 +165,9 @@ impl Route {
             matches!(mapping.from.scope, Scope::Transit(_))
                 || !mapping.to.is_reversible(&mapping.from.template)
         });
-        let mut untraceable: Vec<_> = one_way.filter_map(|(_, landing)| landing.clone()).collect();
-        untraceable.extend(feeds().filter_map(landing));
-        landings.extend(feeds().filter_map(landing));
+        let untraceable: Vec<_> = one_way.filter_map(|(_, landing)| landing.clone()).collect();
+        let aggregate_landings: Vec<_> = feeds().filter_map(landing).collect();
+        landings.extend(aggregate_landings.iter().cloned());
         let mut raw_reads: Vec<_> = raw.iter().filter_map(|rule| self.names(rule)).collect();
         let mut feed_reads: Vec<_> =
             feeds().filter_map(|mapping| self.names(&mapping.from)).collect();
@@ -160,6 +176,7 @@ impl Route {
             list.dedup();
         }
         (self.raw_reads, self.feed_reads) = (raw_reads, feed_reads);
+        self.aggregate_landings = aggregate_landings;
         (self.landings, self.untraceable, self.one_to_one) = (landings, untraceable, one_to_one);
     }
 
@@ -277,7 +294,8 @@ impl Route {
     /// sequences. Every gateway with the same policy and key gives the same.
     ///
     /// Where a route changes nothing, the direction plays no part and a derived source stays as it
-    /// is, so that an event has one name by whichever path it arrives.
+    /// is, so that an event has one name by whichever path it arrives. Elsewhere the source changes
+    /// with each setting that [`offers`](Self::offers) cannot apply to what was exported earlier.
     pub fn derive(&self, origin: NodeId, epoch: u64) -> (NodeId, u64) {
         let changes = self.anonymises || !self.policy.translations.is_empty();
         if !changes && origin.is_derived() {
@@ -289,7 +307,8 @@ impl Route {
             hasher
                 .update(self.from.as_str().as_bytes())
                 .update(b"/")
-                .update(self.to().as_str().as_bytes());
+                .update(self.to().as_str().as_bytes())
+                .update(&self.edition.to_le_bytes());
         }
         let id = NodeId::derived(hasher.finalize().into());
         // An epoch is as good as a serial number.
@@ -325,10 +344,12 @@ impl Route {
         }
         let (mut denied, mut allowed, mut translation, mut feeds) =
             (None, false, None::<usize>, Vec::new());
+        let mut hidden = Vec::<usize>::new();
         for (_, trie) in self.rules.iter().filter(|(realms, _)| holds(realms, &name.realm)) {
             trie.for_each_match(&name.topic, |effect| match *effect {
                 Effect::Deny(line) => denied = Some(line),
                 Effect::Allow => allowed = true,
+                Effect::Hide(place) => hidden.push(place),
                 Effect::Translate(index) => {
                     translation = Some(translation.map_or(index, |first| first.min(index)));
                 }
@@ -349,9 +370,13 @@ impl Route {
                 attestation: OnceLock::new(),
             })
         };
+        let reveals = |mapping: &Mapping| hidden.iter().any(|place| mapping.to.shows(*place));
         let bad_name = Decision::Denied(Denial::BadName);
         match (denied, translation) {
             (Some(line), _) => Decision::Denied(Denial::Denied(line)),
+            _ if feeds.iter().any(|at: &usize| reveals(&self.policy.aggregations[*at].mapping)) => {
+                Decision::Denied(Denial::Untranslated)
+            }
             _ if !feeds.is_empty() => {
                 let feed = |aggregation: usize| {
                     Some(Feed {
@@ -363,9 +388,12 @@ impl Route {
             }
             _ if !allowed => Decision::Denied(Denial::NotAllowed),
             _ if self.policy.keys.require_aggregation => Decision::Denied(Denial::NeedsAggregation),
+            (_, Some(index)) if reveals(&self.policy.translations[index]) => {
+                Decision::Denied(Denial::Untranslated)
+            }
             (_, Some(index)) => land(&self.policy.translations[index])
                 .map_or(bad_name, |far| cross(far, self.one_to_one[index])),
-            _ if self.hides_realm => Decision::Denied(Denial::Untranslated),
+            _ if self.policy.hides_segments() => Decision::Denied(Denial::Untranslated),
             _ => {
                 cross(name.clone(), name.realm != *self.to() || self.policy.translations.is_empty())
             }
@@ -382,10 +410,15 @@ impl Route {
         self.trace(far)
     }
 
-    /// Whether something could cross under the name `far`. For a name that cannot be followed back,
-    /// it is enough that it lies where a translation or an aggregation lands.
+    /// Whether an event could cross under the name `far`. For a name that cannot be followed back,
+    /// it is enough that it lies where a translation lands.
     pub fn offers(&self, far: &Name) -> bool {
         self.untraceable.iter().any(|names| names.contains(far)) || self.trace(far).is_ok()
+    }
+
+    /// Whether an aggregate could cross under the name `far`.
+    pub fn offers_aggregate(&self, far: &Name) -> bool {
+        self.aggregate_landings.iter().any(|names| names.contains(far))
     }
 
     fn trace(&self, far: &Name) -> Result<Crossing, Denial> {

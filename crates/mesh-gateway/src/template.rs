@@ -187,6 +187,15 @@ impl Target {
             .all(|(place, segment)| !segment.starts_with('*') || used(place))
     }
 
+    /// Whether the segment at place `at` is carried over as it is.
+    pub(crate) fn shows(&self, at: usize) -> bool {
+        self.0.iter().any(|piece| match piece {
+            Piece::Segment { place, hidden } => *place == at && !*hidden,
+            Piece::Rest(place) => *place <= at,
+            Piece::Literal(_) | Piece::Realm { .. } => false,
+        })
+    }
+
     pub(crate) fn is_reversible(&self, from: &Template) -> bool {
         self.is_one_to_one(from)
             && !self.0.iter().any(|piece| matches!(piece, Piece::Segment { hidden: true, .. }))

@@ -5,7 +5,7 @@ use mesh_wire::Pattern;
 use crate::Remark;
 use crate::file::keys::Function;
 use crate::policy::{Known, Policy, Rule, Scope, within};
-use crate::template::{REALM, covers, holds};
+use crate::template::{covers, holds};
 
 impl Rule {
     fn pattern(&self) -> &Pattern {
@@ -115,12 +115,8 @@ fn exports(policy: &Policy, found: &mut Vec<Remark>) {
         } else if policy.keys.require_aggregation && !feeds().any(|feed| feed.overlaps(rule)) {
             found.push(rule.warn("can never match: only aggregates cross, and it feeds none"));
         } else if policy.keys.require_aggregation || translated {
-        } else if policy.hides(REALM) {
-            found.push(rule.warn("has topics that no translation covers; they do not cross, since their name would reveal the realm"));
-        } else if !policy.keys.transformations.anonymize_segments.is_empty() {
-            found.push(rule.warn(
-                "has topics that no translation covers; they cross with no segment anonymised",
-            ));
+        } else if policy.hides_segments() {
+            found.push(rule.warn("has topics that no translation covers; they do not cross, since their name could reveal what `anonymize_segments` hides"));
         }
     }
     for (index, mapping) in policy.translations.iter().enumerate() {

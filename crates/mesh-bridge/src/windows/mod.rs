@@ -51,14 +51,17 @@ pub(crate) async fn start(lane: &Arc<Lane>, owned: CancellationToken) -> Option<
         .persist("read events", || lane.near.port.tap(patterns.clone(), false, Start::Now))
         .await?;
     let path = lane.hub.dir.join("gateway/windows").join(format!("{:016x}.json", lane.id));
-    let own = lane.clone();
+    let (own, began) = (lane.clone(), now());
     lane.spawn(async move {
         let _alone = own.standing.aggregating.lock().await;
         let read = own.persist("aggregate", || {
             let path = path.clone();
             blocking(move || Checkpoint::read(&path))
         });
-        let state = Mutex::new((owned.run_until_cancelled(read).await??, false));
+        let mut checkpoint: Checkpoint = owned.run_until_cancelled(read).await??;
+        let with_history = checkpoint.positions.is_empty();
+        checkpoint.windows.adopt(&own.route, began, with_history);
+        let state = Mutex::new((checkpoint, true));
         let windows = Windows { lane: own.clone(), owned, patterns, path, state };
         tokio::join!(
             windows.owned.run_until_cancelled(windows.listen(tap)),
@@ -76,6 +79,7 @@ impl Windows {
         wire: &Topic,
         content: &Content,
         timestamp: u64,
+        stored: bool,
         keys: &Keys,
     ) -> Option<()> {
         let (lane, route) = (&*self.lane, &self.lane.route);
@@ -88,7 +92,14 @@ impl Windows {
                     name,
                     admitted
                         .and_then(|()| {
-                            state.0.windows.add(route, feeds, name, timestamp, &content.payload)
+                            state.0.windows.add_reading(
+                                route,
+                                feeds,
+                                name,
+                                timestamp,
+                                &content.payload,
+                                stored,
+                            )
                         })
                         .err()?,
                 )
@@ -121,7 +132,14 @@ impl Windows {
                                 event.payload().clone(),
                                 None,
                             );
-                            self.count(state, event.wire(), &content, event.timestamp, &keys);
+                            self.count(
+                                state,
+                                event.wire(),
+                                &content,
+                                event.timestamp,
+                                false,
+                                &keys,
+                            );
                         }
                     }
                 }
@@ -222,7 +240,14 @@ impl Windows {
             batch.records.last().map_or(0, |record| record.timestamp),
         );
         for Record { topic, headers, payload, timestamp, .. } in batch.records {
-            self.count(state, &topic, &Content::new(headers, payload, None), timestamp, &keys);
+            self.count(
+                state,
+                &topic,
+                &Content::new(headers, payload, None),
+                timestamp,
+                true,
+                &keys,
+            );
         }
         state.0.positions.insert(source, through);
         match elsewhere {
@@ -283,7 +308,7 @@ impl Windows {
             (state.due.clone(), state.epoch)
         };
         let source = Source { origin: lane.aggregate_origin(), epoch };
-        let done = lane.outlet.through(source);
+        let done = lane.aggregated_through(epoch);
         let results: Vec<_> = due
             .into_iter()
             .filter(|due| due.sequence > done)
@@ -314,7 +339,7 @@ impl Windows {
             let wire = lane
                 .far
                 .wire(&name, false)
-                .filter(|wire| lane.offers(wire))
+                .filter(|wire| lane.offers(wire, Provenance::Aggregated(lane.id)))
                 .ok_or("not_allowed")?;
             let content = lane
                 .route

@@ -67,7 +67,7 @@ fn a_window_closes_by_event_time_and_a_late_reading_is_not_lost() {
     );
     assert_eq!(all.close(&homes(""), u64::MAX).discarded, 1);
     assert!(
-        serde_json::from_str::<Aggregator>("[2,0,[]]")
+        serde_json::from_str::<Aggregator>("[2,0,[],[]]")
             .unwrap_err()
             .to_string()
             .contains("newer release")
@@ -119,4 +119,24 @@ fn too_many_groups_close_early_and_lose_nothing() {
     let early = close(&mut all, &route, 0);
     assert!(!all.is_full() && early[0]["partial"] == true);
     assert_eq!((early.len() + close(&mut all, &route, added + 9).len()) as u64, added);
+}
+
+#[test]
+fn only_a_change_to_an_aggregation_costs_its_window_and_the_rest_is_partial() {
+    let hiding = |field: &str| {
+        let sums = "aggregations: [{from: a.x, to: b.x, window: 10s, group_by: [owner]}]";
+        route("a", "b", &format!("{sums}\ntransformations: {{anonymize_fields: [{field}]}}"))
+    };
+    for (field, count, partial) in [("other", 2, false), ("owner", 1, true)] {
+        let (before, after, mut all) = (hiding("id"), hiding(field), Aggregator::default());
+        all.adopt(&before, 12 * SECOND, true);
+        add(&mut all, &before, "x", 11, json!({"owner": "ann"})).unwrap();
+        all.adopt(&after, 15 * SECOND, false);
+        for second in [16, 21] {
+            add(&mut all, &after, "x", second, json!({"owner": "ann"})).unwrap();
+        }
+        let results = close(&mut all, &after, 40);
+        let found: Vec<_> = results.iter().map(|it| json!([it["count"], it["partial"]])).collect();
+        assert_eq!(found, [json!([count, partial]), json!([1, false])]);
+    }
 }

@@ -139,3 +139,33 @@ fn gateways_agree_on_a_source_exactly_when_they_would_agree_on_its_events() {
     assert_ne!(hiding("c", "", 1).0, first.0);
     assert_ne!(hiding("b", "allowed_topics: [a.x]", 1).1, first.1);
 }
+
+#[test]
+fn a_source_changes_when_its_backlog_cannot_be_sifted_by_name() {
+    let source = |to: &str, more: &str| {
+        let translation = format!("topic_translation: [{{from: 'a.x.{{id}}', to: '{to}'}}]");
+        route("a", "b", &format!("allowed_topics: [a.x.*]\n{translation}\n{more}"))
+            .derive(NodeId::from_bytes([3; 32]), 5)
+    };
+    let deny = "denied_topics: [a.x.7]";
+    assert_eq!(source("b.{id}", ""), source("b.{id}", deny));
+    assert_ne!(source("b.all", ""), source("b.all", deny));
+    let hiding =
+        |list: &str| source("b.{id}", &format!("transformations: {{anonymize_fields: [{list}]}}"));
+    assert_ne!(hiding("p"), hiding("p, q"));
+    assert_eq!(hiding("q, p"), hiding("p, q"));
+}
+
+#[test]
+fn a_segment_that_is_to_be_hidden_never_crosses_as_it_is() {
+    let settings = r#"allowed_topics: ["a.h.{home}.*"]
+        transformations: {anonymize_segments: [home]}
+        topic_translation:
+        - { from: "a.h.{home}.kw", to: "b.kw.{home}" }
+        - { from: "a.h.{other}.volts", to: "b.volts.{other}" }"#;
+    let route = route("a", "b", settings);
+    assert_eq!(decide(&route, "a/h.7.kw"), format!("b/kw.{}", key().pseudonym_of("7")));
+    for near in ["a/h.7.door", "a/h.7.volts"] {
+        assert_eq!(decide(&route, near), "untranslated");
+    }
+}

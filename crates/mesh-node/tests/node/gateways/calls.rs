@@ -45,6 +45,10 @@ async fn calls_cross_and_their_replies_are_anonymised() {
         assert_eq!(fault(call(procedure).await), CrossingFault::Denied, "{procedure}");
     }
     assert_eq!(fault(pair.b.subscribe("rpc.**").realm("a").await), CrossingFault::Denied);
+    let failed = pair.audited("failed");
+    assert!(
+        failed.len() == 1 && is_clean(failed[0]["payload"].as_str().unwrap().as_bytes(), "gone")
+    );
     let replies = pair.audited("replied");
     assert!(
         replies.len() == 4
