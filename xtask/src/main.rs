@@ -18,6 +18,7 @@ usage: cargo xtask TASK
   tidy                                   layer order and other repository rules
   clients [--no-fuzz]                    the manual's curl and Python examples, and schemathesis
   sim [SCENARIO] [--nodes N] [--seed S]  the protocols in virtual time
+  chaos [SCENARIO] [--minutes N]         real processes under faults, in network namespaces
   bench [CASE] [--quick] [--json]        throughput between processes";
 
 fn main() -> ExitCode {
@@ -42,6 +43,7 @@ fn run(args: &[&str]) -> Result<()> {
         ["clients", "--no-fuzz"] => clients::run(false),
         ["tidy"] => tidy::check(),
         ["sim", args @ ..] => optimised("mesh-sim", args),
+        ["chaos", args @ ..] => chaos(args),
         ["bench", args @ ..] => optimised("mesh-bench", args),
         ["help" | "--help" | "-h"] => {
             println!("{USAGE}");
@@ -49,6 +51,25 @@ fn run(args: &[&str]) -> Result<()> {
         }
         _ => bail!("{USAGE}"),
     }
+}
+
+/// Unoptimised, since it measures no speed and debug assertions should hold under faults too.
+fn chaos(args: &[&str]) -> Result<()> {
+    succeed(&mut cargo(&[
+        "build",
+        "--quiet",
+        "--package",
+        "mesh-node",
+        "--package",
+        "mesh-chaos",
+    ]))?;
+    let program = std::env::current_exe()?.with_file_name("mesh-chaos");
+    let status = Command::new(&program)
+        .args(args)
+        .status()
+        .with_context(|| format!("cannot run {program:?}"))?;
+    // It has said why.
+    std::process::exit(status.code().unwrap_or(1))
 }
 
 fn ci() -> Result<()> {
