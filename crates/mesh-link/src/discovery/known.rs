@@ -74,6 +74,8 @@ pub(super) async fn keep(shared: Arc<Shared>, path: PathBuf) {
 
 /// Dials a few at a time, until the node has a link.
 async fn rejoin(shared: Arc<Shared>, peers: Vec<(NodeId, String)>) {
+    // Seeds go first. Two dials to one node would have the second link replace the first.
+    sleep(shared.config.backoff_min * 5).await;
     for few in peers.chunks(8).take_while(|_| shared.book.lock().links.is_empty()) {
         join_all(few.iter().map(|(id, address)| dial::direct(&shared, address, Some(*id)))).await;
     }

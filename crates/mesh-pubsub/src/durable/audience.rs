@@ -5,6 +5,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Release};
 
 use foldhash::HashMap;
 use mesh_log::{Followed, Follower, Log, Source};
@@ -43,6 +44,8 @@ pub(super) struct Audiences {
     /// Those that need looking at.
     changed: Mutex<BTreeSet<Key>>,
     wake: Notify,
+    /// How far into this node's own log it is known who is owed what.
+    pub(super) counted: AtomicU64,
 }
 
 impl Audiences {
@@ -221,6 +224,7 @@ fn committed(shared: &Arc<Shared>, log: &Log, commit: &Followed) {
         }
     };
     shared.owe(source, through, nodes, here);
+    shared.durable.audiences.counted.fetch_max(through, Release);
 }
 
 /// Tells a node how far a source goes, if there is `news` of it, and of those with something for `wants`.

@@ -235,7 +235,8 @@ impl Follower {
             Some(_) if batch.records.is_empty() => true,
             Some(log) => (store_copies(log, &batch.records, None).await)
                 .inspect_err(|error| {
-                    tracing::warn!("events are delivered without a copy on this node: {error}");
+                    // The log itself reports the fault, once.
+                    tracing::debug!("events are delivered without a copy on this node: {error}");
                 })
                 .is_ok(),
             None => false,

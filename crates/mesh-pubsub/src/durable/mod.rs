@@ -30,6 +30,7 @@ mod watermark;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::Duration;
 
 use mesh_event::internal::LogKey;
@@ -87,6 +88,7 @@ impl Shared {
             self.access.recall_open(reader::open_origins(&storage.replicas));
             self.local.clock.resume(storage.own.last_timestamp());
             self.local.clock.observe(storage.received.last_timestamp());
+            self.durable.audiences.counted.store(self.own_tail(), Release);
             self.spawn(audience::announce(self.clone(), storage.own.clone(), storage.own.follow()));
             self.spawn(replicate::supervise(self.clone(), storage.own.clone()));
             self.spawn(repair::keep_repaired(self.clone(), storage.clone()));
@@ -101,9 +103,12 @@ impl Shared {
             // An empty write resolves after all that were queued before it.
             let _ = storage::store_copies(own, &[], None).await;
             let mut poll = tokio::time::interval(Duration::from_millis(5));
-            poll.tick().await;
             loop {
                 poll.tick().await;
+                let counted = self.durable.audiences.counted.load(Acquire);
+                if counted < self.own_tail() {
+                    continue;
+                }
                 let mut lacking = self
                     .durable
                     .audiences

@@ -133,7 +133,8 @@ impl Shared {
         }
         let Ok(Some(mut exchange)) = timeout(Duration::from_secs(2), self.exchange(node)).await
         else {
-            return Some(Taken::default());
+            // Nothing was sent, so no item is in doubt. But a question for the floor has no answer.
+            return (!items.is_empty()).then(Taken::default);
         };
         let dealt = async {
             exchange.send(DEAL, codec::encode(&deal)).await?;

@@ -133,7 +133,9 @@ async fn a_subscription_outlasts_restarts_of_the_origin() {
         let mut events = subscribe(&b, "t").await;
         for round in 0..3 {
             // It publishes while it knows nobody, and then no more.
-            let a = farm.node("a", None).await;
+            let a =
+                start(farm.builder("a", None).configure(|realm| realm.discovery.remember = false))
+                    .await;
             let receipts = store(&a, "t", round * 10..round * 10 + 5).await;
             assert_eq!(receipts[0].offset(), Some(round * 10));
             a.shutdown().await;
