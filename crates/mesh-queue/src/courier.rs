@@ -135,7 +135,10 @@ impl Courier {
                 Ok(false) => {}
                 Err(error) => {
                     self.open = matches!(error, Error::Full(_));
-                    self.turn_away(&error).await;
+                    // A lost answer may be no more than a link being replaced, so senders wait on.
+                    if !error.leaves_doubt() {
+                        self.turn_away(&error).await;
+                    }
                     if self.is_done() {
                         return;
                     }

@@ -125,7 +125,7 @@ async fn sends_that_a_lost_node_may_have_go_to_another_only_after_the_failover_t
     let farm = Farm::new(DirectoryMode::Gossip);
     let [b, a, c] = farm.nodes(patient).await;
     declare(&a, QueueOptions::new()).await;
-    jobs(&c).send("0").await.unwrap();
+    assert_eq!(jobs(&c).send("0").await.unwrap(), Sent::Enqueued);
     tokio::join!(stop(&a, &b), stop(&a, &c));
     jobs(&c).send("1").await.unwrap();
     // After a restart the outbox cannot know how far it had come.
