@@ -238,9 +238,9 @@ impl Supervisor {
         self.peer.0.link.send_replace(Some(link.clone()));
         match self.current.replace(link).or_else(|| self.previous.upgrade()) {
             Some(old) if old.remote.run() == run && (old_answers || old.ending.is_cancelled()) => {
-                old.retire("a newer link replaces it");
+                old.retire(crate::link::REPLACED);
             }
-            Some(old) => old.fail(LinkError::lost("a newer link replaces it")),
+            Some(old) => old.fail(LinkError::lost(crate::link::REPLACED)),
             None => {}
         }
         self.shared.emit(LinkEvent::Healthy(self.peer.id()));

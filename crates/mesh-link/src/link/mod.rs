@@ -31,6 +31,12 @@ use crate::handshake::{Candidate, ControlStream};
 use crate::links::Shared;
 use crate::{LinkError, LinkState, LinkStatus, Path, Peer, Remote};
 
+/// Why a link retires when its pair has another.
+pub(crate) const REPLACED: &str = "a newer link replaces it";
+/// How long the conversations on such a link then have to finish. Without it, the first calls between two
+/// nodes that dialled each other at once would be lost.
+const LINGER: Duration = Duration::from_secs(2);
+
 /// The latest answer to a heartbeat.
 #[derive(Debug, Clone, Copy)]
 struct Pong {
@@ -117,6 +123,14 @@ impl Link {
         let ControlStream { mut send, mut receive, .. } = control;
         let mut writing = pin!(self.control.write_to(&mut send));
         let mut drain = self.drain.subscribe();
+        let drained = async {
+            let _ = drain.wait_for(|drain| drain.read && drain.written).await.map(drop);
+            let replaced =
+                matches!(self.reason(), LinkError::Lost(reason) if reason.ends_with(REPLACED));
+            if replaced && self.peer.0.channels.load(Relaxed) > 0 {
+                sleep(LINGER.min(shared.config.drain_timeout / 2)).await;
+            }
+        };
         let gave_up = async {
             self.ending.cancelled().await;
             sleep(shared.config.drain_timeout).await;
@@ -124,7 +138,7 @@ impl Link {
         };
         let error = tokio::select! {
             biased;
-            _ = async { drain.wait_for(|drain| drain.read && drain.written).await.is_ok() } => {
+            () = drained => {
                 return self.connection.close(NO_FAULT, b"goodbye");
             }
             () = self.refused.cancelled() => self.reason(),

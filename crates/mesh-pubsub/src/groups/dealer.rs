@@ -322,11 +322,19 @@ impl Dealer {
         while self.shared.durable.stored_before_start > 0 || self.deals_brought() {
             // By then all members' adverts are here.
             let _ = self.shared.ready.subscribe().wait_for(|ready| *ready).await;
-            let answers = join_all(self.nodes().into_iter().map(|node| self.deal(node, Vec::new()))).await;
+            let answers =
+                join_all(self.nodes().into_iter().map(|node| self.deal(node, Vec::new()))).await;
             let silent = answers.iter().any(|(.., taken)| taken.is_none());
-            answers.into_iter().filter_map(|(.., taken)| taken).for_each(|taken| raise(&mut floors, taken.floors));
+            answers
+                .into_iter()
+                .filter_map(|(.., taken)| taken)
+                .for_each(|taken| raise(&mut floors, taken.floors));
             // To take silence for "no floor" would skip what was stored before the members' start.
-            if !silent || !floors.is_empty() || self.seats.has_changed().is_err() || Instant::now() >= give_up {
+            if !silent
+                || !floors.is_empty()
+                || self.seats.has_changed().is_err()
+                || Instant::now() >= give_up
+            {
                 break;
             }
             sleep(QUIET).await;
