@@ -19,9 +19,9 @@ struct Samples {
 }
 
 pub(crate) fn run(site: &mut Site, length: Duration) -> Result<Load> {
-    // Small, so that segments roll over and are removed many times.
+    // Each segment is an open file. Logs this small reach their limit within about a minute.
     site.storage =
-        "segment_bytes: 64KiB, max_bytes: 512KiB, received_bytes: 512KiB, retention_interval: 5s";
+        "segment_bytes: 64KiB, max_bytes: 32KiB, received_bytes: 32KiB, retention_interval: 5s";
     let mut load = begin(site, Clients::Pinned)?;
     let (started, mut samples) = (Instant::now(), MEASURED.map(|_| Samples::default()));
     let churn = [(3, "KILL"), (4, "TERM"), (3, "TERM"), (4, "KILL")].into_iter().cycle();
