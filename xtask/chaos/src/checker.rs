@@ -52,7 +52,7 @@ pub(crate) fn check(histories: &[History], lossless: bool) -> Findings {
                         format!("{} published to {}", who.name, event.topic),
                     ),
                     None => {
-                        note(Fault::Invented, format!("{} got a receipt for {number}", who.name))
+                        note(Fault::Invented, format!("{} got a receipt for {number}", who.name));
                     }
                 },
                 _ => {}

@@ -114,7 +114,7 @@ fn partition(site: &mut Site) -> Result<Load> {
     site.converge()?;
 
     deafen(2, &[3])?;
-    until("n2 and n3 talk through a relay", || Ok(site.logged(2, "linked to n3 through relays")?))?;
+    until("n2 and n3 talk through a relay", || site.logged(2, "linked to n3 through relays"))?;
     load.advance(&NODES)?;
     heal(&[2])?;
     Ok(load)

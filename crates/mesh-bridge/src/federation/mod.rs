@@ -289,7 +289,7 @@ impl Notes {
                 ) {
                     Ok(posted) => _ = self.0.insert(realm, (way, Instant::now(), posted)),
                     Err(error) => {
-                        tracing::debug!("members are not told of the way to {realm}: {error}")
+                        tracing::debug!("members are not told of the way to {realm}: {error}");
                     }
                 }
             }

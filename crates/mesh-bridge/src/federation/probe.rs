@@ -97,10 +97,10 @@ impl Federation {
                     // The first gateway's word, so that it does not change with every race, and the best time.
                     Ok((theirs, time)) => {
                         best.get_or_insert((theirs, time)).1 =
-                            best.as_ref().map_or(time, |best| best.1.min(time))
+                            best.as_ref().map_or(time, |best| best.1.min(time));
                     }
                     Err(Failure::Silent(reason) | Failure::Rejected(reason)) => {
-                        problem = Some(reason)
+                        problem = Some(reason);
                     }
                 }
             }

@@ -180,7 +180,11 @@ async fn a_realm_is_reached_through_another_only_if_that_allows_transit_and_the_
         line.start(&line.file("cloud", &[("region", Some(&wires[1]))])).await,
     );
     let set = async |node: &Node, file: &Value| {
-        node.gateway().unwrap().set_policy(Policy::parse(&file.to_string()).unwrap()).await.unwrap()
+        node.gateway()
+            .unwrap()
+            .set_policy(Policy::parse(&file.to_string()).unwrap())
+            .await
+            .unwrap();
     };
     reaches(&cloud, "edge", 2).await;
     let (mut near, mut far) = (read(&region, "edge").await, read(&cloud, "edge").await);
@@ -287,7 +291,7 @@ async fn dns_finds_a_partner_and_never_makes_one_trusted() {
             .unwrap()
             .set_policy(Policy::parse(&at(domain).to_string()).unwrap())
             .await
-            .unwrap()
+            .unwrap();
     };
     fails(&b, "a", "not signed by a CA").await;
     set("wrong.test").await;

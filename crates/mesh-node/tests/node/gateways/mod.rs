@@ -25,7 +25,7 @@ async fn the_saas_example() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_market_example() {
-    bounded(cases::market::run()).await.unwrap();
+    bounded(Box::pin(cases::market::run())).await.unwrap();
 }
 
 #[tokio::test(flavor = "multi_thread")]
