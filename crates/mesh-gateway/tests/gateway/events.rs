@@ -92,7 +92,7 @@ fn a_partner_takes_an_event_in_and_passes_it_on_only_with_leave() {
     let keys = keys();
     let federated = |own: &str, partner: &str, settings: &str| {
         let file = format!(
-            "gateway:\n  realms: [{own}]\n  policies: [{{from_realm: a, to_realm: b, {settings}}}]\nfederation: {{partners: [{{realm: {partner}}}]}}"
+            "gateway:\n  realms: [{own}]\n  policies: [{{from_realm: a, to_realm: b, {settings}}}]\nfederation: {{partners: [{{realm: {partner}, roots: ca.pem, addresses: ['gateway:4433']}}]}}"
         );
         route_in(&file, "a", "b")
     };

@@ -203,10 +203,11 @@ fn the_digest_keeps_its_value() {
 
 #[test]
 fn metadata_keeps_its_bytes_and_may_grow() {
-    let bytes = [&b"\x01\x01k\x01v\x01"[..], &[7; 32], b"\x01\x01\x04acme\x00"].concat();
+    let bytes = [&b"\x01\x01k\x01v\x01"[..], &[7; 32], b"\x01\x01\x04acme\x00\x01"].concat();
     let metadata: Metadata = codec::decode(&[&bytes[..], b"later"].concat()).unwrap();
     assert_eq!(metadata.labels, [("k".into(), "v".into())].into());
     assert_eq!((metadata.stores, &metadata.tenant), (true, &Some("acme".parse().unwrap())));
+    assert_eq!((metadata.open, metadata.renews), (false, true));
     assert_eq!(codec::encode(&metadata), bytes);
 }
 

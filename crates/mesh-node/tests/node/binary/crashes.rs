@@ -176,14 +176,16 @@ fn a_disk_that_takes_no_more_fails_publishes_and_readiness_and_loses_nothing() {
     };
     assert_eq!(readiness(), r#"{"status":"ready"}"#);
 
+    // Too little is left after a refusal for the log's own probe, which would make it ready again.
+    let payload = |number| format!("{number:25000}").repeat(if number < 4 { 19 } else { 2 });
     let mut acknowledged = 0;
     let refusal = loop {
-        site.write("payload", format!("{acknowledged:50000}").repeat(10));
+        site.write("payload", payload(acknowledged));
         match site.spawn(&format!("pub t --file payload --url {url}")).finish() {
             (Some(0), ..) => acknowledged += 1,
             (_, _, mut err) => break err.remove(0),
         }
-        assert!(acknowledged < 20);
+        assert!(acknowledged < 100);
     };
     assert!(acknowledged > 0 && refusal.ends_with("(storage_failed)"), "{refusal}");
     assert!(readiness().contains("cannot write to its disk"));
@@ -193,9 +195,7 @@ fn a_disk_that_takes_no_more_fails_publishes_and_readiness_and_loses_nothing() {
     let lines = site.run(&format!("replay t --url {}", node.url));
     assert_eq!(
         lines,
-        (0..acknowledged)
-            .map(|number| format!("t {}", format!("{number:50000}").repeat(10)))
-            .collect::<Vec<_>>()
+        (0..acknowledged).map(|number| format!("t {}", payload(number))).collect::<Vec<_>>()
     );
 }
 

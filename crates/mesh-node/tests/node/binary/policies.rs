@@ -60,7 +60,7 @@ fn a_signed_event_crosses_a_running_gateway_and_is_in_its_audit_trail() {
     site.write("bridge.yaml", settings);
     let process = site.spawn("run --config bridge.yaml");
     let (address, url) = (process.logged("listens on UDP "), process.logged("the API is at "));
-    process.logged("com.acme: serving");
+    super::site::until(|| site.run("audit tail data/bridge").concat().contains("serving"));
     let gateway = super::site::NodeProcess { process, address, url };
 
     let member = site.node_with("member", &[&gateway], ", isolation: gateway");

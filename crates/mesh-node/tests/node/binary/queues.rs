@@ -24,7 +24,7 @@ fn counts(site: &Site, node: &NodeProcess, queue: &str) -> Option<[u64; 2]> {
 
 /// Sends 10,000 jobs with the command `send`, and has them done through `worker`, while consumers
 /// and the node `host` are killed.
-pub(super) fn ten_thousand_jobs_are_done(
+fn ten_thousand_jobs_are_done(
     site: &Site,
     worker: &NodeProcess,
     host: impl Fn() -> NodeProcess,
@@ -85,6 +85,32 @@ fn ten_thousand_jobs_are_done_while_consumers_and_the_queues_node_are_killed() {
     let sender = site.node("sender", &[&worker]);
     let send = || site.spawn(&format!("queue send jobs --url {}", sender.url));
     ten_thousand_jobs_are_done(&site, &worker, || site.node("host", &[&worker]), send);
+}
+
+#[test]
+fn ten_thousand_jobs_from_another_realm_are_done_likewise() {
+    let site = Site::new();
+    site.run("ca init --realm org.far --dir far");
+    site.run("ca issue --ca far --name sender --out sender");
+    for ca in ["ca", "far"] {
+        site.run(&format!("ca issue --ca {ca} --name gateway --role gateway --out gateway-{ca}"));
+    }
+    site.write(
+        "policy.yaml",
+        "gateway: {realms: [com.acme, org.far], policies: [{from_realm: com.acme, to_realm: org.far, \
+         allowed_topics: [com.acme.jobs], allowed_operations: [enqueue]}]}",
+    );
+    let realms = "realms: [{identity: gateway-ca}, {identity: gateway-far}]";
+    let gateway = site.start("gateway", &format!("gateway: policy.yaml\n{realms}"));
+    let member = |name| site.node_with(name, &[&gateway], ", isolation: gateway");
+    let (worker, sender) = (member("worker"), member("sender"));
+    let token = site.run("token issue --ca far --client test --admin").concat();
+    let far = format!("--url {} --token {token} --ca far/ca.pem", sender.url);
+    let send = || {
+        until(|| site.run(&format!("queue list jobs --json {far}")).concat().contains("com.acme"));
+        site.spawn(&format!("queue send jobs --realm com.acme {far}"))
+    };
+    ten_thousand_jobs_are_done(&site, &worker, || member("host"), send);
 }
 
 #[test]

@@ -174,9 +174,14 @@ impl Site {
         self.issue(name);
         let seeds: Vec<_> = seeds.iter().map(|seed| &seed.address).collect();
         let realm = format!("{{identity: {name}, seeds: {seeds:?}, confirm_timeout: 60s{more}}}");
+        self.start(name, &format!("realms: [{realm}]"))
+    }
+
+    /// `settings` is all of a node's file but its addresses.
+    pub(crate) fn start(&self, name: &str, settings: &str) -> NodeProcess {
         self.write(
             &format!("{name}.yaml"),
-            format!("listen: 127.0.0.1:0\napi: {{listen: '127.0.0.1:0'}}\nrealms: [{realm}]\n"),
+            format!("listen: 127.0.0.1:0\napi: {{listen: '127.0.0.1:0'}}\n{settings}\n"),
         );
         let process = self.spawn(&format!("run --config {name}.yaml"));
         let (address, url) = (process.logged("listens on UDP "), process.logged("the API is at "));

@@ -73,6 +73,7 @@ async fn a_queue_is_listed_and_sent_to_only_if_the_policy_says_so() {
     let (open, private) = ("jobs.render".parse().unwrap(), "payroll".parse().unwrap());
     let (_private, mut queue) =
         (pair.a.serve_queue(&private).await.unwrap(), pair.a.serve_queue(&open).await.unwrap());
+    let _offers = [&open, &private].map(|name| pair.a.offer_queue(name).unwrap());
     let listed = async || mesh_node::PubSub::queues(&pair.b, &"**".parse().unwrap()).await.unwrap();
     bounded(async {
         while listed().await.is_empty() {
