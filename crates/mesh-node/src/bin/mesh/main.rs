@@ -47,7 +47,7 @@ enum Command {
     Key(key::Command),
     /// Run a node until SIGTERM or Ctrl-C
     Run {
-        /// The node's settings
+        /// The node's settings; variables such as MESH__API__LISTEN override its keys
         #[arg(long, value_name = "FILE")]
         config: PathBuf,
     },

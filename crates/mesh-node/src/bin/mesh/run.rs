@@ -6,7 +6,9 @@ use anyhow::{Result, bail};
 use mesh_api::Server;
 use mesh_node::{Identity, Node, NodeBuilder};
 
+use crate::config::environment::{self, Overrides};
 use crate::config::rules::RulesFile;
+use crate::terminal::escaped;
 
 /// All that it takes to start a node.
 pub(crate) struct Plan {
@@ -56,6 +58,10 @@ impl Running {
 
 pub(crate) async fn run(mut plan: Plan) -> Result<()> {
     let mut signals = Signals::listen()?;
+    environment::warnings().iter().for_each(|warning| tracing::warn!("{}", escaped(warning)));
+    if let Some(mention) = Some(Overrides::read().mention()).filter(|words| !words.is_empty()) {
+        tracing::info!("the settings are those of the file{mention}");
+    }
     // The API answers from the start, and `/readyz` says when the node has joined.
     plan.node = plan.node.join_timeout(Duration::ZERO);
     let running = plan.start().await?;

@@ -3,6 +3,7 @@
 mod certificates;
 mod clients;
 mod crashes;
+mod environment;
 mod failover;
 mod mistakes;
 mod policies;

@@ -132,10 +132,14 @@ impl Site {
 
     /// `line` is the arguments, with a space between them.
     pub(crate) fn spawn(&self, line: &str) -> Process {
+        self.spawn_with(&[], line)
+    }
+
+    pub(crate) fn spawn_with(&self, variables: &[(&str, &str)], line: &str) -> Process {
         let mut command = Command::new(env!("CARGO_BIN_EXE_mesh"));
         command.args(line.split(' ')).current_dir(self.folder.path()).env_remove("RUST_LOG");
         // A command whose node is killed ends soon.
-        command.env("MESH_RETRY_FOR", "1s");
+        command.env("MESH_RETRY_FOR", "1s").envs(variables.iter().copied());
         Process::spawn(command.env("MESH_TOKEN", &self.token).env("MESH_CA", "ca/ca.pem"))
     }
 

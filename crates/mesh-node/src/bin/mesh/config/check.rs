@@ -7,6 +7,7 @@ use anyhow::Result;
 use mesh_node::gateway::Policy;
 use serde::de::IgnoredAny;
 
+use super::environment::{self, Overrides};
 use super::rules::{self, RulesFile};
 use super::{load, yaml};
 use crate::terminal::{note, say};
@@ -18,16 +19,20 @@ pub(crate) fn check(path: &Path) -> Result<()> {
     let has = |wanted: &str| {
         keys.keys().any(|key| strsim::jaro_winkler(&key.to_lowercase(), wanted) > 0.9)
     };
+    let mut overrides = String::new();
     let warnings = if is_policy(path) {
         let warnings = Policy::load(path)?.file().warnings();
         warnings.iter().map(|warning| format!("{}, {warning}", path.display())).collect()
     } else if !has("realms") && rules::KEYS.into_iter().any(has) {
         RulesFile::open(path.into())?.warnings()
     } else {
-        load(path)?.rules.iter().flatten().flat_map(RulesFile::warnings).collect()
+        overrides = Overrides::read().mention();
+        let rules = load(path)?.rules;
+        let of_rules = rules.iter().flatten().flat_map(RulesFile::warnings);
+        of_rules.chain(environment::warnings()).collect()
     };
     warnings.iter().for_each(|warning| note(&format!("warning: {warning}")));
-    say(&format!("{} is valid", path.display()))
+    say(&format!("{} is valid{overrides}", path.display()))
 }
 
 /// In a node's file `gateway` is a path, and in a policy it is a section.

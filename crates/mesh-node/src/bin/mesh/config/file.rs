@@ -11,16 +11,44 @@ use serde::Deserialize;
 
 use super::values::{Address, Size, Span};
 
+/// Declares a mapping whose keys an environment variable can set too.
+macro_rules! keys {
+    ($name:ident { $($(#[$meta:meta])* $key:ident: $kind:ty,)* }) => {
+        #[derive(Default, Deserialize)]
+        #[serde(deny_unknown_fields)]
+        pub(super) struct $name {
+            $($(#[$meta])* pub(super) $key: $kind,)*
+        }
+
+        impl Keys for $name {
+            const KEYS: &[&str] = &[$(stringify!($key),)*];
+
+            fn set(&mut self, key: &str, text: &str) -> anyhow::Result<()> {
+                match key {
+                    $(stringify!($key) => self.$key = super::text::parse(text)?,)*
+                    _ => anyhow::bail!(super::yaml::unknown_key(key, Self::KEYS)),
+                }
+                Ok(())
+            }
+        }
+    };
+}
+
+pub(super) trait Keys {
+    const KEYS: &[&str];
+
+    /// Replaces the value of `key` with what `text` says.
+    fn set(&mut self, key: &str, text: &str) -> anyhow::Result<()>;
+}
+
 /// Declares a section, and an `apply` that copies each key that is set to the setting of its name.
 /// The keys after the `;` are for the caller to deal with.
 macro_rules! section {
     ($name:ident => $settings:ty { $($key:ident: $kind:ty,)* ; $($(#[$meta:meta])* $other:ident: $other_kind:ty,)* }) => {
-        #[derive(Default, Deserialize)]
-        #[serde(deny_unknown_fields)]
-        pub(super) struct $name {
-            $($(#[$meta])* pub(super) $other: $other_kind,)*
-            $(pub(super) $key: Option<$kind>,)*
-        }
+        keys!($name {
+            $($(#[$meta])* $other: $other_kind,)*
+            $($key: Option<$kind>,)*
+        });
 
         impl $name {
             pub(super) fn apply(self, settings: &mut $settings) {
@@ -32,18 +60,16 @@ macro_rules! section {
     };
 }
 
-#[derive(Default, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(super) struct NodeFile {
-    pub(super) listen: Option<Address>,
-    pub(super) advertise: Option<String>,
-    pub(super) data_dir: Option<PathBuf>,
-    pub(super) api: Option<ApiSection>,
-    pub(super) links: Option<LinkSection>,
-    pub(super) queues: Option<QueueSection>,
-    pub(super) realms: Option<Vec<RealmSection>>,
-    pub(super) gateway: Option<PathBuf>,
-}
+keys!(NodeFile {
+    listen: Option<Address>,
+    advertise: Option<String>,
+    data_dir: Option<PathBuf>,
+    api: Option<ApiSection>,
+    links: Option<LinkSection>,
+    queues: Option<QueueSection>,
+    realms: Option<Vec<RealmSection>>,
+    gateway: Option<PathBuf>,
+});
 
 section!(ApiSection => mesh_api::Config {
     listen: Address,

@@ -1,8 +1,10 @@
 //! From a `node.yaml` to the plan of a node.
 
 mod check;
+pub(crate) mod environment;
 mod file;
 pub(crate) mod rules;
+mod text;
 mod values;
 mod yaml;
 
@@ -15,6 +17,7 @@ use mesh_node::gateway::Policy;
 use mesh_node::{Identity, LinkConfig, Node, NodeBuilder, RealmConfig, Retention, StorageConfig};
 
 pub(crate) use self::check::check;
+use self::environment::Overrides;
 use self::file::{IsolationKey, NodeFile, RealmSection, StorageSection, TopicSection};
 use self::rules::RulesFile;
 use crate::run::Plan;
@@ -23,10 +26,13 @@ const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr
 
 const KEEP_TOMBSTONES: Duration = Duration::from_secs(86_400);
 
-/// Reads and checks the file and the identities that it names. Nothing is written or opened.
+/// Reads and checks the file, the variables that override it, and the identities that they name.
+/// Nothing is written or opened.
 pub(crate) fn load(path: &Path) -> Result<Plan> {
-    let file: NodeFile = yaml::read(path)?;
-    plan(file, path.parent().unwrap_or(Path::new(""))).with_context(|| path.display().to_string())
+    let (mut file, overrides) = (yaml::read::<NodeFile>(path)?, Overrides::read());
+    overrides.apply(&mut file)?;
+    plan(file, path.parent().unwrap_or(Path::new("")))
+        .with_context(|| format!("{}{}", path.display(), overrides.mention()))
 }
 
 /// Relative paths start at `base`.
@@ -101,6 +107,10 @@ fn realm(
     advertise: Option<String>,
     base: &Path,
 ) -> Result<(Identity, RealmConfig)> {
+    ensure!(
+        !section.identity.as_os_str().is_empty(),
+        "a realm has no `identity`; give it a folder from `mesh ca issue`"
+    );
     let identity = Identity::load(base.join(&section.identity))?;
     let mut config = RealmConfig::default();
     config.advertise = advertise;

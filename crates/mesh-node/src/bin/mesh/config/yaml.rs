@@ -16,14 +16,20 @@ pub(super) fn read<T: DeserializeOwned + Default>(path: &Path) -> Result<T> {
     })
 }
 
+/// Reads a value that is not in a file.
+pub(super) fn parse<T: DeserializeOwned>(text: &str) -> Result<T> {
+    serde_saphyr::from_str(text).map_err(|error| anyhow!(explain(error.without_snippet())))
+}
+
+pub(super) fn unknown_key(key: &str, known: &[&str]) -> String {
+    let likeness = |other: &str| strsim::jaro_winkler(&key.to_lowercase(), other);
+    let nearest = known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+    format!("unknown key `{key}`; the nearest known key is `{}`", nearest.unwrap_or(&""))
+}
+
 fn explain(error: &Error) -> String {
     if let Error::SerdeUnknownField { field, expected, .. } = error {
-        let likeness = |key: &str| strsim::jaro_winkler(&field.to_lowercase(), key);
-        let nearest = expected.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
-        return format!(
-            "unknown key `{field}`; the nearest known key is `{}`",
-            nearest.unwrap_or(&"")
-        );
+        return unknown_key(field, expected);
     }
     let message = error.render_with_formatter(&serde_saphyr::UserMessageFormatter);
     // The line comes first in our message.
