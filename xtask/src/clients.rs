@@ -2,65 +2,20 @@
 
 use std::ffi::OsString;
 use std::fs::{self, File};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::{cargo, output, root, succeed};
+use crate::page::{Block, blocks, missing};
+use crate::{build_for_tests, empty_folder, root, target};
 
 const PAGES: [&str; 2] = ["docs/api.md", "docs/clients.md"];
 /// As many as the most replicas that a request may ask for.
 const NODES: &str = "7";
 const EXAMPLE_TIME: Duration = Duration::from_secs(120);
 const LONG_TIME: Duration = Duration::from_secs(1200);
-
-/// A fenced block of a page, and the comment on the line above it.
-#[derive(Debug, PartialEq)]
-struct Block<'a> {
-    line: usize,
-    marker: &'a str,
-    language: &'a str,
-    text: String,
-}
-
-fn blocks(page: &str) -> Vec<Block<'_>> {
-    let (mut found, mut lines, mut above) = (Vec::new(), (1..).zip(page.lines()), "");
-    while let Some((line, text)) = lines.next() {
-        if let Some(language) = text.strip_prefix("```") {
-            let marker = above
-                .strip_prefix("<!-- ")
-                .and_then(|rest| rest.strip_suffix(" -->"))
-                .unwrap_or_default();
-            let body = lines.by_ref().map(|(_, text)| text).take_while(|text| *text != "```");
-            found.push(Block {
-                line,
-                marker,
-                language,
-                text: body.flat_map(|text| [text, "\n"]).collect(),
-            });
-        }
-        above = text;
-    }
-    found
-}
-
-/// `...` in `pattern` stands for anything.
-fn fits(pattern: &str, line: &str) -> bool {
-    match pattern.split_once("...") {
-        None => pattern == line,
-        Some((start, rest)) => line.strip_prefix(start).is_some_and(|tail| {
-            (0..=tail.len()).filter_map(|at| tail.get(at..)).any(|tail| fits(rest, tail))
-        }),
-    }
-}
-
-/// The first line of `expected` that `output` does not have, after those before it.
-fn missing<'a>(expected: &'a str, output: &str) -> Option<&'a str> {
-    let mut lines = output.lines();
-    expected.lines().find(|pattern| !lines.any(|line| fits(pattern, line)))
-}
 
 /// A process that is killed when this is dropped.
 struct Running(Child);
@@ -181,21 +136,9 @@ impl Workshop {
 }
 
 pub(crate) fn run(fuzz: bool) -> Result<()> {
-    // With the workspace's features, so that what the tests have built is used.
-    succeed(&mut cargo(&["build", "--quiet", "--workspace", "--bin", "mesh"]))?;
-    let metadata: serde_json::Value = serde_json::from_str(&output(&mut cargo(&[
-        "metadata",
-        "--no-deps",
-        "--format-version",
-        "1",
-    ]))?)?;
-    let target =
-        Path::new(metadata["target_directory"].as_str().context("cargo names no target folder")?);
-    let folder = target.join("clients/run");
-    if folder.exists() {
-        fs::remove_dir_all(&folder)?;
-    }
-    fs::create_dir_all(&folder)?;
+    build_for_tests()?;
+    let target = target()?;
+    let folder = empty_folder(target.join("clients/run"))?;
     for file in [
         "crates/mesh-client/proto/mesh.proto",
         "xtask/clients/requirements.txt",
@@ -245,26 +188,4 @@ pub(crate) fn run(fuzz: bool) -> Result<()> {
         "the nodes did not come through unharmed:\n{log}"
     );
     Ok(())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_block_has_the_marker_just_above_it() {
-        let found = blocks("<!-- run -->\n```sh\na\n\nb\n```\n```text\n```\n");
-        assert_eq!(
-            found[0],
-            Block { line: 2, marker: "run", language: "sh", text: "a\n\nb\n".into() }
-        );
-        assert_eq!((found.len(), found[1].marker), (2, ""));
-    }
-
-    #[test]
-    fn output_must_have_the_expected_lines_in_order() {
-        assert_eq!(missing("a...c\nd\n", "x\nabéc\ny\nd"), None);
-        assert_eq!(missing("a...c\n", "abcd\n"), Some("a...c"));
-        assert_eq!(missing("a\nb\n", "b\na\n"), Some("b"));
-    }
 }

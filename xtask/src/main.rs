@@ -4,9 +4,13 @@
 //! starts with optimisations on.
 
 mod clients;
+mod deploy;
+mod dist;
+mod installs;
+mod page;
 mod tidy;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -17,6 +21,9 @@ usage: cargo xtask TASK
   ci                                     all that must pass before a change lands
   tidy                                   layer order and other repository rules
   clients [--no-fuzz]                    the manual's curl and Python examples, and schemathesis
+  deploy                                 the chart, the Compose file and the unit, with real nodes
+  dist                                   a release archive under target/dist/
+  installs [STEP].. [--debug]            every way to install: archive, git, package, crates
   sim [SCENARIO] [--nodes N] [--seed S]  the protocols in virtual time
   chaos [SCENARIO] [--minutes N]         real processes under faults, in network namespaces
   bench [CASE] [--quick] [--json]        throughput between processes";
@@ -41,6 +48,9 @@ fn run(args: &[&str]) -> Result<()> {
         ["ci"] => ci(),
         ["clients"] => clients::run(true),
         ["clients", "--no-fuzz"] => clients::run(false),
+        ["deploy"] => deploy::check(),
+        ["dist"] => dist::build(false).map(|archive| println!("{}", archive.display())),
+        ["installs", args @ ..] => installs::check(args),
         ["tidy"] => tidy::check(),
         ["sim", args @ ..] => optimised("mesh-sim", args),
         ["chaos", args @ ..] => chaos(args),
@@ -91,6 +101,27 @@ fn root() -> &'static Path {
     Path::new(concat!(env!("CARGO_MANIFEST_DIR"), "/.."))
 }
 
+/// Builds `target/debug/mesh` as `cargo test` does. `--bin` would pick other features, and so build
+/// every crate a second time.
+fn build_for_tests() -> Result<()> {
+    succeed(&mut cargo(&["build", "--quiet", "--workspace", "--test", "node"]))
+}
+
+fn target() -> Result<PathBuf> {
+    let metadata = output(&mut cargo(&["metadata", "--no-deps", "--format-version", "1"]))?;
+    let metadata: serde_json::Value = serde_json::from_str(&metadata)?;
+    Ok(metadata["target_directory"].as_str().context("cargo names no target folder")?.into())
+}
+
+/// Makes `folder`, or empties it.
+fn empty_folder(folder: PathBuf) -> Result<PathBuf> {
+    if folder.exists() {
+        std::fs::remove_dir_all(&folder)?;
+    }
+    std::fs::create_dir_all(&folder)?;
+    Ok(folder)
+}
+
 fn cargo(args: &[&str]) -> Command {
     let mut command = Command::new(std::env::var_os("CARGO").unwrap_or("cargo".into()));
     command.args(args).current_dir(root());
@@ -106,7 +137,8 @@ fn cargo(args: &[&str]) -> Command {
 
 fn describe(command: &Command) -> String {
     let args: Vec<_> = command.get_args().map(|arg| arg.to_string_lossy()).collect();
-    format!("`cargo {}`", args.join(" "))
+    let program = Path::new(command.get_program()).file_name().unwrap_or_default();
+    format!("`{} {}`", program.display(), args.join(" "))
 }
 
 fn succeed(command: &mut Command) -> Result<()> {

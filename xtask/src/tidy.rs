@@ -9,7 +9,7 @@ use serde::Deserialize;
 use crate::{cargo, output, root};
 
 /// A crate may depend only on those before it, dev-dependencies included.
-const LAYERS: [&str; 15] = [
+pub(crate) const LAYERS: [&str; 15] = [
     "mesh-wire",
     "mesh-event",
     "mesh-identity",

@@ -5,6 +5,7 @@ mod clients;
 mod crashes;
 mod environment;
 mod failover;
+mod manual;
 mod mistakes;
 mod policies;
 mod queues;
