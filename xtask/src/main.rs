@@ -88,6 +88,7 @@ fn ci() -> Result<()> {
         succeed(cargo(&line.split(' ').collect::<Vec<_>>()).env("RUSTDOCFLAGS", "-D warnings"))
     };
     step("fmt --all --check")?;
+    step("fmt --check --manifest-path xtask/fuzz/Cargo.toml")?;
     tidy::check()?;
     // Advisories need the network, and change without a commit. See docs/contributing.md.
     step("deny --locked check bans licenses sources")?;
