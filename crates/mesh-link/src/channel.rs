@@ -11,6 +11,7 @@ use quinn::{RecvStream, SendStream};
 
 use crate::compression::Compression;
 use crate::frames::FrameReader;
+use crate::room::Share;
 use crate::{LinkError, Remote};
 
 /// A type and the longest length.
@@ -54,10 +55,15 @@ impl Channel {
         remote: Remote,
         (send, receive): (SendStream, RecvStream),
         in_use: InUse,
+        share: Share,
     ) -> Self {
         let (frames, compression) = (FrameReader::new(receive), remote.compression.clone());
         let sender = ChannelSender { stream: send, compression: compression.clone() };
-        Self { remote, sender, receiver: ChannelReceiver { frames, compression, _in_use: in_use } }
+        Self {
+            remote,
+            sender,
+            receiver: ChannelReceiver { frames, compression, share, _in_use: in_use },
+        }
     }
 }
 
@@ -96,12 +102,21 @@ impl ChannelSender {
 pub struct ChannelReceiver {
     frames: FrameReader,
     compression: Option<Compression>,
+    /// For the frame that is being read, or else the last, which its reader may still be holding.
+    share: Share,
     _in_use: InUse,
 }
 
 impl ChannelReceiver {
     /// The next frame's type and body, of at most `max_body` bytes. Safe to cancel.
+    ///
+    /// It fails if the latest frames of all the peer's channels would take more than 128 MiB and
+    /// one message of the largest size for every two streams.
     pub async fn recv(&mut self, max_body: usize) -> Result<(u8, Bytes), LinkError> {
+        if self.frames.is_between_frames() {
+            self.share.resize(0)?;
+        }
+        self.share.resize(self.frames.next_len(max_body).await?)?;
         let (kind, body) = self
             .frames
             .next(max_body)
@@ -112,6 +127,7 @@ impl ChannelReceiver {
             return Ok((kind.0, body));
         };
         let inner = compression.unpack(&body, max_body.saturating_add(MAX_HEADER))?;
+        self.share.resize(inner.len())?;
         let header =
             frame::peek(&inner, max_body)?.filter(|header| header.frame_len == inner.len());
         let header = header.ok_or(WireError::Invalid("compressed frame"))?;

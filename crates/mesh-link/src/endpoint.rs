@@ -15,6 +15,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::error::NO_FAULT;
 use crate::handshake::{Attempt, establish};
+use crate::headcount::Headcount;
 use crate::links::Shared;
 use crate::{BindError, Config, EventSink, Features, Inbox, LinkError, Links, Refusal, transport};
 
@@ -196,16 +197,24 @@ impl Acceptor {
 
     async fn run(self: Arc<Self>, quic: quinn::Endpoint) {
         let handshakes = Arc::new(Semaphore::new(self.config.max_handshakes));
+        let hosts = Headcount::default();
         while let Some(incoming) = quic.accept().await {
             // Under pressure a sender proves its address first, so forged ones take no slot.
             let busy = handshakes.available_permits() <= self.config.max_handshakes / 2;
             if busy && !incoming.remote_address_validated() && incoming.may_retry() {
                 let _ = incoming.retry();
-            } else if let Ok(permit) = handshakes.clone().try_acquire_owned() {
+                continue;
+            }
+            // And one host gets only a share of the rest, so that it cannot keep all others out.
+            let share = self.config.max_handshakes / 8;
+            let counted = busy.then(|| hosts.add(incoming.remote_address().ip(), share));
+            if !matches!(counted, Some(None))
+                && let Ok(permit) = handshakes.clone().try_acquire_owned()
+            {
                 let acceptor = self.clone();
                 tokio::spawn(async move {
                     acceptor.accept(incoming).await;
-                    drop(permit);
+                    drop((permit, counted));
                 });
             } else {
                 incoming.refuse();

@@ -107,6 +107,8 @@ impl Shared {
             }
             return;
         }
+        // It is charged for its own size, so it must not keep the buffer that it was read in alive.
+        envelope.payload = Bytes::copy_from_slice(&envelope.payload);
         let taken = match envelope.protocol {
             Protocol::RELAY => self.relay().is_ok_and(|relay| relay.receive(envelope)),
             _ => self.inbox.push(envelope),

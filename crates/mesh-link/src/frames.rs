@@ -13,6 +13,9 @@ use crate::LinkError;
 pub(crate) const EVENT_STREAM: u8 = 1;
 pub(crate) const RELAY_STREAM: u8 = 2;
 
+/// A reader lets go of a buffer that has grown for a frame larger than this.
+const LARGE_FRAME: usize = 64 << 10;
+
 pub(crate) struct FrameReader {
     stream: RecvStream,
     buffer: BytesMut,
@@ -23,6 +26,22 @@ impl FrameReader {
         Self { stream, buffer: BytesMut::new() }
     }
 
+    /// Whether no part of a frame is waiting.
+    pub(crate) fn is_between_frames(&self) -> bool {
+        self.buffer.is_empty()
+    }
+
+    /// The length of the next frame, before any room is set aside for it. 0 at the end of the stream.
+    pub(crate) async fn next_len(&mut self, max_body: usize) -> Result<usize, LinkError> {
+        loop {
+            if let Some(header) = frame::peek(&self.buffer, max_body)? {
+                return Ok(header.frame_len);
+            } else if !self.read(0).await? {
+                return Ok(0);
+            }
+        }
+    }
+
     /// The next frame's type and body, or `None` at the end of the stream.
     pub(crate) async fn next(
         &mut self,
@@ -30,6 +49,9 @@ impl FrameReader {
     ) -> Result<Option<(FrameType, Bytes)>, LinkError> {
         let Some(header) = self.fill(max_body).await? else { return Ok(None) };
         let frame = self.buffer.split_to(header.frame_len).freeze();
+        if frame.len() > LARGE_FRAME {
+            self.buffer = self.buffer[..].into();
+        }
         Ok(Some((header.kind, frame.slice(header.body_start..))))
     }
 
@@ -54,16 +76,24 @@ impl FrameReader {
                 Some(header) => header.frame_len - self.buffer.len(),
                 None => 0,
             };
-            let mut chunks = [const { Bytes::new() }; 16];
-            match self.stream.read_chunks(&mut chunks).await.map_err(LinkError::from_read)? {
-                Some(count) => {
-                    let chunks = &chunks[..count];
-                    self.buffer.reserve(needed.max(chunks.iter().map(Bytes::len).sum()));
-                    chunks.iter().for_each(|chunk| self.buffer.extend_from_slice(chunk));
-                }
-                None if self.buffer.is_empty() => return Ok(None),
-                None => return Err(WireError::Truncated("body").into()),
+            if !self.read(needed).await? {
+                return Ok(None);
             }
+        }
+    }
+
+    /// Reads once, with room for `needed` bytes. Returns `false` at the end of the stream.
+    async fn read(&mut self, needed: usize) -> Result<bool, LinkError> {
+        let mut chunks = [const { Bytes::new() }; 16];
+        match self.stream.read_chunks(&mut chunks).await.map_err(LinkError::from_read)? {
+            Some(count) => {
+                let chunks = &chunks[..count];
+                self.buffer.reserve(needed.max(chunks.iter().map(Bytes::len).sum()));
+                chunks.iter().for_each(|chunk| self.buffer.extend_from_slice(chunk));
+                Ok(true)
+            }
+            None if self.buffer.is_empty() => Ok(false),
+            None => Err(WireError::Truncated("body").into()),
         }
     }
 }

@@ -26,6 +26,7 @@ pub(crate) struct PeerState {
     pub(crate) link: watch::Sender<Option<Arc<Link>>>,
     /// The channels that are open or waiting for a link.
     pub(crate) channels: Arc<AtomicUsize>,
+    pub(crate) room: crate::room::Room,
     /// Makes the supervisor look at the book again.
     pub(crate) wake: Notify,
     /// Tells the supervisor to start its back-off afresh.

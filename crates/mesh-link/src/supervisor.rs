@@ -31,6 +31,7 @@ pub(crate) fn spawn(shared: &Arc<Shared>, id: NodeId) -> Peer {
         offers,
         link: watch::Sender::new(None),
         channels: Arc::default(),
+        room: crate::room::Room::new(&shared.config),
         wake: Notify::new(),
         forgiven: AtomicBool::new(false),
     }));

@@ -124,3 +124,17 @@ pub(crate) fn client(
     client.transport_config(transport);
     Ok(client)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_connection_has_a_window_and_ends_after_silence() {
+        for transport in [direct, relayed].map(|make| format!("{:?}", make(&Config::default()))) {
+            for setting in [" receive_window: 16777216,", "max_idle_timeout: Some(16000)"] {
+                assert!(transport.contains(setting), "{transport}");
+            }
+        }
+    }
+}

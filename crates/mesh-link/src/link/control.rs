@@ -198,7 +198,7 @@ impl Link {
                     Err(error) => return LinkError::from_connection(error),
                 },
                 Ok(streams) = self.connection.accept_bi() => if let Some(sink) = &shared.sink {
-                    sink.channel(Channel::new(self.remote.clone(), streams, InUse::new(&self.peer.0.channels)));
+                    sink.channel(self.channel(streams, InUse::new(&self.peer.0.channels)));
                 },
                 Some(served) = streams.next() => if let Err(error) = served {
                     return error;
@@ -223,7 +223,11 @@ impl Link {
 
     pub(crate) async fn open_channel(&self, in_use: InUse) -> Result<Channel, LinkError> {
         let streams = self.connection.open_bi().await.map_err(LinkError::from_connection)?;
-        Ok(Channel::new(self.remote.clone(), streams, in_use))
+        Ok(self.channel(streams, in_use))
+    }
+
+    fn channel(&self, streams: (quinn::SendStream, RecvStream), in_use: InUse) -> Channel {
+        Channel::new(self.remote.clone(), streams, in_use, self.peer.0.room.share())
     }
 
     pub(super) async fn open_stream(&self, kind: u8) -> Result<quinn::SendStream, LinkError> {

@@ -180,3 +180,29 @@ async fn control_traffic_passes_a_link_whose_events_are_stuck() {
     assert!(a.links.send(b.id, Protocol(99), "ahead".into(), 0));
     assert_eq!(bounded(b.inbox.next()).await.unwrap().payload, "ahead");
 }
+
+#[tokio::test]
+async fn a_restarted_node_resets_its_old_links_without_waiting_for_heartbeats() {
+    let (ca, slow) =
+        (authority("com.acme"), config(|it| it.heartbeat_interval = Duration::from_secs(600)));
+    let (mut a, restarting) = (Host::with(identity(&ca, "a"), slow.clone()), identity(&ca, "b"));
+    let mut b = Host::with(restarting.clone(), slow.clone());
+    let (wire, address) = (Wire::to(&b).await, b.endpoint.local_address());
+    let peer = a.peer_at(&b, &wire.address);
+    send(&peer, 0..1, 100).await;
+    b.expect(0..1).await;
+
+    wire.cut(true);
+    drop(b);
+    let mut again = None;
+    until(|| {
+        again = mesh_link::Endpoint::bind(address, std::slice::from_ref(&restarting), slow.clone())
+            .ok();
+        again.is_some()
+    })
+    .await;
+    wire.cut(false);
+    send(&peer, 1..2, 100).await;
+    let reason = a.disconnection().await.to_string();
+    assert!(reason.contains("reset") || reason.contains("restart"), "{reason}");
+}

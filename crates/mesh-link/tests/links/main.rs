@@ -6,6 +6,7 @@ mod compression;
 mod dns;
 mod dnsmasq;
 mod events;
+mod floods;
 mod handshake;
 mod lifecycle;
 mod raw;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::BytesMut;
 use mesh_identity::{Authority, Request, tls};
-use mesh_link::Refusal;
+use mesh_link::{Endpoint, Refusal};
 use mesh_wire::frame::{self, FrameType};
 use mesh_wire::{Envelope, NodeId, Protocol};
 use quinn::crypto::rustls::QuicClientConfig;
@@ -12,7 +12,7 @@ use quinn::{Connection, ConnectionError, RecvStream, SendStream};
 
 use crate::support::*;
 
-struct Hello {
+pub(crate) struct Hello {
     major: u8,
     id: NodeId,
     realm: &'static str,
@@ -32,10 +32,10 @@ impl Hello {
     }
 }
 
-struct Raw {
+pub(crate) struct Raw {
     id: NodeId,
-    connection: Connection,
-    control: SendStream,
+    pub(crate) connection: Connection,
+    pub(crate) control: SendStream,
     _answers: RecvStream,
 }
 
@@ -46,7 +46,11 @@ fn framed(kind: u8, body: &[u8]) -> BytesMut {
 }
 
 impl Raw {
-    async fn connect(ca: &Authority, to: &Host, change: impl FnOnce(&mut Hello)) -> Self {
+    pub(crate) async fn connect(
+        ca: &Authority,
+        to: &Endpoint,
+        change: impl FnOnce(&mut Hello),
+    ) -> Self {
         let request =
             Request::new("raw".parse().unwrap()).tenant("t1".parse().unwrap()).capability("gpu");
         let identity = ca.issue(&request).unwrap().identity().unwrap();
@@ -55,11 +59,8 @@ impl Raw {
         let endpoint = quinn::Endpoint::client("127.0.0.1:0".parse().unwrap()).unwrap();
         let (config, name) =
             (quinn::ClientConfig::new(Arc::new(crypto)), tls::link_server_name(ca.realm()));
-        let connection = endpoint
-            .connect_with(config, to.endpoint.local_address(), &name)
-            .unwrap()
-            .await
-            .unwrap();
+        let connection =
+            endpoint.connect_with(config, to.local_address(), &name).unwrap().await.unwrap();
 
         let id = identity.claims().id();
         let mut hello =
@@ -94,7 +95,7 @@ const EVENT: [u8; 15] = [16, 13, 0, 1, 5, 0, 0, 0, 0, 0, 0, 0, 0, b'h', b'i'];
 async fn a_later_minor_version_links_and_its_unknown_parts_are_skipped() {
     let ca = authority("com.acme");
     let mut host = Host::new(&ca, "host");
-    let mut raw = Raw::connect(&ca, &host, |_| ()).await;
+    let mut raw = Raw::connect(&ca, &host.endpoint, |_| ()).await;
     let mut unknown_stream = raw.connection.open_uni().await.unwrap();
     unknown_stream.write_all(&[200, 1, 2, 3]).await.unwrap();
     raw.control.write_all(&framed(201, b"future")).await.unwrap();
@@ -127,7 +128,7 @@ async fn a_false_hello_is_refused_and_both_sides_learn_why() {
     let ca = authority("com.acme");
     let mut host = Host::new(&ca, "host");
     for (change, kind, words) in cases {
-        let (code, reason) = Raw::connect(&ca, &host, change).await.closed().await;
+        let (code, reason) = Raw::connect(&ca, &host.endpoint, change).await.closed().await;
         assert!(code == kind as u64 && reason.contains(words), "{code}: {reason}");
         let failure = host.failure().await;
         assert!(
@@ -155,7 +156,7 @@ async fn a_bad_frame_closes_that_link_and_no_other() {
         (false, &[0xff; 12], "length is invalid"),
     ];
     for (round, (on_control, bytes, words)) in (0..).zip(cases) {
-        let mut raw = Raw::connect(&ca, &host, |_| ()).await;
+        let mut raw = Raw::connect(&ca, &host.endpoint, |_| ()).await;
         let _events = match on_control {
             true => raw.control.write_all(bytes).await.map(|()| None).unwrap(),
             false => Some(raw.write_events(bytes).await),
