@@ -21,7 +21,7 @@ pub struct PatternTrie<V> {
 
 #[derive(Debug, Clone)]
 struct Branch<V> {
-    literal: HashMap<Box<str>, Branch<V>>,
+    literal: Literals<V>,
     any: Option<Box<Branch<V>>>,
     /// Values of patterns that end here.
     exact: BTreeSet<V>,
@@ -29,14 +29,64 @@ struct Branch<V> {
     rest: BTreeSet<V>,
 }
 
+/// Other nodes choose the patterns, so the memory of each segment counts, and most have one successor.
+#[derive(Debug, Clone)]
+enum Literals<V> {
+    None,
+    One(Box<(Box<str>, Branch<V>)>),
+    /// Two or more.
+    Many(Box<HashMap<Box<str>, Branch<V>>>),
+}
+
+impl<V> Literals<V> {
+    #[inline]
+    fn get(&self, segment: &str) -> Option<&Branch<V>> {
+        match self {
+            Self::None => None,
+            Self::One(only) => (*only.0 == *segment).then_some(&only.1),
+            Self::Many(all) => all.get(segment),
+        }
+    }
+
+    fn get_mut(&mut self, segment: &str) -> Option<&mut Branch<V>> {
+        match self {
+            Self::None => None,
+            Self::One(only) => (*only.0 == *segment).then_some(&mut only.1),
+            Self::Many(all) => all.get_mut(segment),
+        }
+    }
+
+    fn get_or_insert(&mut self, segment: &str) -> &mut Branch<V> {
+        if self.get(segment).is_none() {
+            let new = (segment.into(), Branch::default());
+            *self = match std::mem::replace(self, Self::None) {
+                Self::None => Self::One(Box::new(new)),
+                Self::One(other) => Self::Many(Box::new(HashMap::from_iter([*other, new]))),
+                Self::Many(mut all) => {
+                    all.insert(new.0, new.1);
+                    Self::Many(all)
+                }
+            };
+        }
+        self.get_mut(segment).expect("it was there, or has just been added")
+    }
+
+    /// `segment` is there. A table that kept its greatest size would let churn fill the memory.
+    fn remove(&mut self, segment: &str) {
+        let Self::Many(all) = self else { return *self = Self::None };
+        all.remove(segment);
+        if all.len() == 1 {
+            let only = all.drain().next();
+            *self = only.map_or(Self::None, |only| Self::One(Box::new(only)));
+        } else if all.len() < all.capacity() / 4 {
+            all.shrink_to_fit();
+        }
+    }
+}
+
 impl<V> Default for Branch<V> {
     fn default() -> Self {
-        Self {
-            literal: HashMap::default(),
-            any: None,
-            exact: BTreeSet::new(),
-            rest: BTreeSet::new(),
-        }
+        Self { literal: Literals::None, any: None, exact: BTreeSet::new(), rest: BTreeSet::new() }
     }
 }
 
@@ -70,7 +120,7 @@ impl<V: Ord> PatternTrie<V> {
             match segment {
                 REST => open_ended = true,
                 ONE => branch = branch.any.get_or_insert_default(),
-                _ => branch = branch.literal.entry(segment.into()).or_default(),
+                _ => branch = branch.literal.get_or_insert(segment),
             }
         }
         let added = if open_ended { branch.rest.insert(value) } else { branch.exact.insert(value) };
@@ -100,7 +150,7 @@ impl<V: Ord> PatternTrie<V> {
 
 impl<V: Ord> Branch<V> {
     fn is_empty(&self) -> bool {
-        self.literal.is_empty()
+        matches!(self.literal, Literals::None)
             && self.any.is_none()
             && self.exact.is_empty()
             && self.rest.is_empty()

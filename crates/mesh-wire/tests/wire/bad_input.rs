@@ -188,3 +188,17 @@ fn a_header_that_breaks_a_limit_changes_nothing() {
     assert_eq!(headers, before);
     assert_eq!(headers.insert("0", "replaced"), Ok(()));
 }
+
+#[test]
+fn a_trie_takes_under_128_bytes_for_a_segment_and_gives_back_what_was_removed() {
+    let deep = |n| Pattern::new(&format!("{n}{}", ".a".repeat(99))).unwrap();
+    let (patterns, mut trie) = (Vec::from_iter((0..500).map(deep)), mesh_wire::PatternTrie::new());
+    let mut held = 0;
+    let mut change = |work: &mut dyn FnMut()| {
+        held += allocation_counter::measure(work).bytes_current;
+        held
+    };
+    let full = change(&mut || patterns.iter().for_each(|it| assert!(trie.insert(it, ()))));
+    let left = change(&mut || patterns[2..].iter().for_each(|it| assert!(trie.remove(it, &()))));
+    assert!(full < 500 * 100 * 128 && left < 2 * 100 * 128, "{full}, then {left}");
+}
