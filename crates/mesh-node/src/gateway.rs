@@ -36,6 +36,8 @@ pub(crate) fn partnered(
             (Isolation::Federated, compression, own.advertise.clone());
         (config.membership, config.confirm_timeout) =
             (MembershipConfig::wan(), own.confirm_timeout);
+        // The partner's CA decides how many gateways there are.
+        config.membership.max_members = 256;
         // What arrives is kept in the export log.
         config.storage.received_bytes = 64 << 20;
         Ok((identity, config))

@@ -298,6 +298,8 @@ impl Shared {
             Some(Meaning::Clock(time)) => self.local.clock.observe(time),
             Some(Meaning::Offered(pattern)) => self.calls.offer_queue(node, pattern, present),
             Some(Meaning::Procedure(pattern)) => self.calls.set_remote(node, pattern, present),
+            // Gateways join no groups, and each seat would cost this node a queue.
+            Some(Meaning::Seat { .. }) if self.access.is_link => {}
             Some(Meaning::Seat { key, since }) => {
                 let belongs = self.access.claims_of(&node).is_some_and(|claims| {
                     claims.tenant().is_none_or(|own| key.tenant.as_ref() == Some(own))

@@ -47,6 +47,9 @@ mod renewal;
 mod session;
 mod subscription;
 mod table;
+#[cfg(test)]
+mod testing;
+mod turns;
 
 #[doc(hidden)]
 pub use calls::QueueOffer;

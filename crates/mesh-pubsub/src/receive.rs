@@ -95,7 +95,14 @@ impl EventReceiver for Receiver {
                     return;
                 }
                 let gap = Gap { cause: GapCause::Link, origin: Some(self.origin), missed };
-                self.local.table.read().report(&gap);
+                let Local { access, table, .. } = &*self.local;
+                table.read().report_to(&gap, |listener| {
+                    let tenant = listener.tenant();
+                    listener
+                        .patterns
+                        .iter()
+                        .any(|it| access.may_report_loss(&self.claims, tenant, it))
+                });
             }
         })
     }
@@ -182,5 +189,36 @@ impl Receiver {
 pub(crate) fn detach_if_sparse(events: &mut [Event], buffer_bytes: usize) {
     if events.iter().map(Event::weight).sum::<usize>() < buffer_bytes / 2 {
         events.iter_mut().for_each(|event| event.payload = Bytes::copy_from_slice(&event.payload));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use mesh_link::Outgoing;
+
+    use crate::testing::Realm;
+
+    #[tokio::test]
+    async fn loss_on_a_tenants_link_is_reported_only_to_those_that_its_events_could_reach() {
+        let realm = Realm::new();
+        let host = realm.node("host", None, |_| ()).await;
+        let rogue = realm.node("rogue@t1", Some(&host), |_| ()).await;
+        let grant = mesh_auth::Grant::new("c").unwrap().admin().tenant("t2".parse().unwrap());
+        let end = std::time::SystemTime::now() + std::time::Duration::from_secs(3600);
+        let client = host.as_client(mesh_auth::Principal::new(host.realm().clone(), grant, end));
+        let mut concerned = host.subscribe("t1.x").await.unwrap();
+        let others = [host.subscribe("t2.x").await.unwrap(), client.subscribe("**").await.unwrap()];
+
+        let (topic, peer) = ("t1.x".parse().unwrap(), rogue.shared().links.peer(host.id()));
+        for size in [2 << 20, 1] {
+            peer.send(&Outgoing::new(&topic, 1, 0, &Default::default(), &vec![0; size].into()))
+                .await;
+        }
+        assert_eq!(concerned.recv().await.unwrap().unwrap_err().missed, Some(1));
+        concerned.recv().await.unwrap().unwrap();
+        host.publish("t2.x", "own").await.unwrap();
+        for mut events in others {
+            assert_eq!(events.recv().await.unwrap().unwrap().payload(), "own");
+        }
     }
 }

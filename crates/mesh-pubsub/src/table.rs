@@ -73,6 +73,13 @@ impl Listener {
         }
     }
 
+    pub(crate) fn tenant(&self) -> Option<&mesh_wire::TenantId> {
+        match &self.reading {
+            Reading::As(actor) => actor.tenant(),
+            _ => None,
+        }
+    }
+
     /// Whether it takes other nodes' events.
     pub(crate) fn is_subscriber(&self) -> bool {
         !matches!(self.reading, Reading::OwnEvents)
@@ -245,7 +252,11 @@ impl Table {
 
     /// Tells every subscriber on this node.
     pub(crate) fn report(&self, gap: &Gap) {
-        distinct(self.subscribers().filter(|listener| listener.takes_kind(false)))
+        self.report_to(gap, |_| true);
+    }
+
+    pub(crate) fn report_to(&self, gap: &Gap, concerned: impl Fn(&Listener) -> bool) {
+        distinct(self.subscribers().filter(|it| it.takes_kind(false) && concerned(it)))
             .iter()
             .for_each(|mailbox| mailbox.push_gap(gap.clone()));
     }

@@ -134,3 +134,23 @@ async fn a_stream_ends_when_its_token_does() {
     while stream.block().await.is_some() {}
     site.call(&brief, "GET /api/v1/members", "").await.is_problem(401, "token_expired", "expired");
 }
+
+#[tokio::test]
+async fn every_grpc_method_needs_a_good_token() {
+    let (site, contract) =
+        (Site::new().await, include_str!("../../../mesh-client/proto/mesh.proto"));
+    let mut methods = 0;
+    for service in contract.split("\nservice ").skip(1) {
+        let name = |text: &'static str| text.split([' ', '(']).next().unwrap();
+        for method in service.split("\n  rpc ").skip(1) {
+            let line = format!("POST /mesh.v1.{}/{}", name(service), name(method));
+            for token in ["", "nonsense"] {
+                let grpc = [("content-type", "application/grpc")];
+                let answer = site.call_with(token, &line, &grpc, "").await;
+                assert_eq!(answer.headers["grpc-status"], "16", "{line}");
+            }
+            methods += 1;
+        }
+    }
+    assert!(methods >= 19);
+}

@@ -9,7 +9,7 @@ mod probe;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use mesh_event::Partnership;
@@ -44,6 +44,8 @@ struct Link {
     /// The partner's gateways that have answered, and whether both sides accept the other.
     accepted: Mutex<BTreeMap<NodeId, bool>>,
     problem: Mutex<Option<String>>,
+    /// The realms that did not fit into the last announcement to it.
+    left_out: AtomicUsize,
 }
 
 /// All that routes are narrowed by: each realm's partner, and what each partner offers.
@@ -71,6 +73,7 @@ impl Federation {
                 partner,
                 side,
                 accepted: Mutex::default(),
+                left_out: AtomicUsize::new(0),
                 problem: Mutex::new(Some("it has not been reached yet".into())),
             }
         };
@@ -136,7 +139,16 @@ impl Federation {
             (self.home.realm().realm(), self.router.lock().public(&link.partner, &plan.routes));
         let gateways =
             Self::gateways(link, home).into_iter().map(|(_, name)| name).take(64).collect();
-        Announcement::new(home.clone(), gateways, plan.settings.profile(), public)
+        let mut announcement =
+            Announcement::new(home.clone(), gateways, plan.settings.profile(), public);
+        let left_out = announcement.fit();
+        if link.left_out.swap(left_out, Relaxed) < left_out {
+            tracing::warn!(
+                "{left_out} realms are not announced to {}, since they have too many topics; their policies need wider patterns",
+                link.partner
+            );
+        }
+        announcement
     }
 
     /// Says what keeps a link from working, or that nothing does. A change is logged and goes on the record.

@@ -11,6 +11,8 @@ pub const VERSION: u32 = 1;
 
 /// The most patterns in one announcement.
 pub(super) const MAX_TOPICS: usize = 2048;
+/// The most bytes of names in one, which keeps its JSON within a message.
+const MAX_NAME_BYTES: usize = 256 << 10;
 
 /// What a gateway says of itself.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -69,6 +71,22 @@ impl Announcement {
         Self { version: VERSION, realm, gateways, profile, public }
     }
 
+    /// Leaves out the largest of the realms that are only passed on, until the rest fits. Otherwise
+    /// one partner could announce so much that all others reject this gateway. Returns how many.
+    pub fn fit(&mut self) -> usize {
+        let size = |Reach { realm, path, topics, .. }: &Reach| {
+            let names = path.iter().chain([realm]).map(Realm::as_str);
+            names.chain(topics.iter().map(Pattern::as_str)).map(str::len).sum::<usize>()
+        };
+        self.public.sort_by_cached_key(|reach| (reach.path.len() > 1).then(|| size(reach)));
+        let (before, mut topics, mut bytes) = (self.public.len(), 0, 0);
+        self.public.retain(|reach| {
+            (topics, bytes) = (topics + reach.topics.len().max(1), bytes + size(reach));
+            reach.path.len() == 1 || topics <= MAX_TOPICS && bytes <= MAX_NAME_BYTES
+        });
+        before - self.public.len()
+    }
+
     /// Why `partner`, having announced this, is rejected. The words are for both sides.
     pub fn objection(&self, partner: &Partner) -> Option<String> {
         let (Profile { region, tier, capabilities, .. }, name) = (&self.profile, partner.realm());
@@ -98,5 +116,34 @@ impl Announcement {
         } else {
             return None;
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_one_partner_announces_cannot_make_another_reject_this_gateway() {
+        let realm = |name: &str| Realm::new(name).unwrap();
+        let partner = serde_json::from_str(r#"{"realm": "hub", "roots": "ca.pem"}"#).unwrap();
+        for (count, width) in [(MAX_TOPICS, 1), (MAX_TOPICS - 5, 255)] {
+            let reach = |path: &[&str], count| Reach {
+                realm: realm(path[0]),
+                path: path.iter().copied().map(realm).collect(),
+                cost: 0,
+                topics: vec![Pattern::new(&"\"".repeat(width)).unwrap(); count],
+                re_export: true,
+            };
+            let kept = [reach(&["hub"], 2), reach(&["modest", "hub"], 3)];
+            let public = vec![reach(&["greedy", "hub"], count), kept[1].clone(), kept[0].clone()];
+            let mut said = Announcement::new(realm("hub"), Vec::new(), Profile::default(), public);
+            let is_taken = |said: &Announcement| {
+                said.objection(&partner).is_none()
+                    && serde_json::to_vec(said).unwrap().len() < 1 << 20
+            };
+            assert!(!is_taken(&said));
+            assert_eq!((said.fit(), is_taken(&said), &said.public[..]), (1, true, &kept[..]));
+        }
     }
 }

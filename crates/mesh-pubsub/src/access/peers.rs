@@ -301,6 +301,18 @@ impl Access {
             && by_origin.is_none_or(|claims| self.peer_may(&claims, Action::Publish, topic))
     }
 
+    /// Whether events of the node with `claims` could reach a reader of `pattern` in `tenant`, so that
+    /// their loss is news to it.
+    pub(crate) fn may_report_loss(
+        &self,
+        claims: &Claims,
+        tenant: Option<&TenantId>,
+        pattern: &Pattern,
+    ) -> bool {
+        let foreign = tenant.zip(claims.tenant()).is_some_and(|(ours, theirs)| ours != theirs);
+        !foreign && self.deals_with(claims) && self.confine(claims, pattern).is_some()
+    }
+
     /// The part of `pattern` that is within the tenant of the node with `claims`.
     pub(crate) fn confine(&self, claims: &Claims, pattern: &Pattern) -> Option<Pattern> {
         match claims.tenant() {

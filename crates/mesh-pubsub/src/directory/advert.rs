@@ -11,6 +11,8 @@ use crate::groups::GroupKey;
 
 /// The most adverts of one node.
 pub(crate) const MAX_ADVERTS: usize = 131_072;
+/// The most segments in all their patterns, each of which takes memory in every follower's table.
+pub(super) const MAX_SEGMENTS: usize = 8 * MAX_ADVERTS;
 /// The most bytes of one advert's detail.
 pub(super) const MAX_DETAIL: usize = 512;
 /// The most adverts in one message, which keeps it under 192 KiB.
@@ -78,6 +80,10 @@ impl Advert {
     /// What stands in a list of changes for one that its reader may not see.
     pub(super) fn hidden() -> Option<Self> {
         Some(Self { kind: 0, pattern: Pattern::new("_").ok()?, detail: Bytes::new() })
+    }
+
+    pub(super) fn segments(&self) -> usize {
+        self.pattern.segments().count()
     }
 
     pub(super) fn is_in(&self, view: &View) -> bool {

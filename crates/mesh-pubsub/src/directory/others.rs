@@ -6,22 +6,51 @@ use std::time::Instant;
 use mesh_wire::{NodeId, WireError, codec};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::advert::{Advert, Have, MAX_ADVERTS, MAX_DETAIL, Message, Part, Update, Version};
+use super::advert::{
+    Advert, Have, MAX_ADVERTS, MAX_DETAIL, MAX_SEGMENTS, Message, Part, Update, Version,
+};
 use super::retry::{Detours, Retries};
 use super::{Outputs, send_by};
 use crate::control::Output;
+
+/// No more than one node may have.
+#[derive(Default)]
+struct Adverts {
+    all: BTreeSet<Advert>,
+    segments: usize,
+}
+
+impl Adverts {
+    fn insert(&mut self, advert: Advert) -> bool {
+        let segments = self.segments + advert.segments();
+        let added =
+            self.all.len() < MAX_ADVERTS && segments <= MAX_SEGMENTS && self.all.insert(advert);
+        if added {
+            self.segments = segments;
+        }
+        added
+    }
+
+    fn remove(&mut self, advert: &Advert) -> bool {
+        let removed = self.all.remove(advert);
+        if removed {
+            self.segments -= advert.segments();
+        }
+        removed
+    }
+}
 
 /// A snapshot under way. The adverts before it stay in force until it is whole.
 struct Partial {
     count: u64,
     next_page: u32,
-    adverts: BTreeSet<Advert>,
+    adverts: Adverts,
 }
 
 #[derive(Default)]
 struct Followed {
     version: Version,
-    adverts: BTreeSet<Advert>,
+    adverts: Adverts,
     partial: Option<Box<Partial>>,
     /// The adverts of its previous boot, in force until those of this one have all arrived. A node
     /// that only raised its boot count still has them, and its subscribers must see no gap.
@@ -36,7 +65,7 @@ impl Followed {
 
     fn set(&mut self, node: NodeId, advert: Advert, present: bool, out: &mut Outputs) {
         let changed = match present {
-            true => self.adverts.len() < MAX_ADVERTS && self.adverts.insert(advert.clone()),
+            true => self.adverts.insert(advert.clone()),
             false => self.adverts.remove(&advert),
         };
         if changed && !self.earlier.contains(&advert) {
@@ -44,10 +73,10 @@ impl Followed {
         }
     }
 
-    fn replace(&mut self, node: NodeId, adverts: BTreeSet<Advert>, out: &mut Outputs) {
-        let old = std::mem::replace(&mut self.adverts, adverts);
-        let came = self.adverts.difference(&old).map(|advert| (advert, true));
-        let went = old.difference(&self.adverts).map(|advert| (advert, false));
+    fn replace(&mut self, node: NodeId, adverts: Adverts, out: &mut Outputs) {
+        let old = std::mem::replace(&mut self.adverts, adverts).all;
+        let came = self.adverts.all.difference(&old).map(|advert| (advert, true));
+        let went = old.difference(&self.adverts.all).map(|advert| (advert, false));
         let changes = came.chain(went).filter(|(advert, _)| !self.earlier.contains(advert));
         out.extend(changes.map(|(advert, present)| Output::Advert {
             node,
@@ -58,7 +87,7 @@ impl Followed {
 
     fn drop_earlier(&mut self, node: NodeId, out: &mut Outputs) {
         let went = std::mem::take(&mut self.earlier).into_iter();
-        let went = went.filter(|advert| !self.adverts.contains(advert));
+        let went = went.filter(|advert| !self.adverts.all.contains(advert));
         out.extend(went.map(|advert| Output::Advert { node, advert, present: false }));
     }
 
@@ -66,8 +95,8 @@ impl Followed {
     fn restart(&mut self, node: NodeId, boot: u64, out: &mut Outputs) {
         if self.version.boot < boot {
             match self.earlier.is_empty() {
-                true => self.earlier = std::mem::take(&mut self.adverts),
-                false => self.replace(node, BTreeSet::new(), out),
+                true => self.earlier = std::mem::take(&mut self.adverts).all,
+                false => self.replace(node, Adverts::default(), out),
             }
             (self.version, self.partial) = (Version { boot, count: 0 }, None);
         }
@@ -93,7 +122,7 @@ impl Followed {
                 if page == 0
                     && self.partial.as_ref().is_none_or(|partial| partial.count < head.count)
                 {
-                    let adverts = BTreeSet::new();
+                    let adverts = Adverts::default();
                     self.partial =
                         Some(Box::new(Partial { count: head.count, next_page: 0, adverts }));
                 }
@@ -102,9 +131,7 @@ impl Followed {
                 };
                 let Some(partial) = self.partial.as_mut().filter(expected) else { return };
                 partial.next_page = page.saturating_add(1);
-                partial
-                    .adverts
-                    .extend(adverts.into_iter().take(MAX_ADVERTS - partial.adverts.len()));
+                adverts.into_iter().for_each(|advert| _ = partial.adverts.insert(advert));
                 if let Some(whole) = self.partial.take_if(|partial| partial.next_page >= pages) {
                     self.replace(node, whole.adverts, out);
                     self.version = head;
@@ -137,7 +164,7 @@ impl Others {
     pub(super) fn forget(&mut self, id: NodeId, out: &mut Outputs) -> bool {
         self.asked.stop(&id);
         let Some(mut node) = self.nodes.remove(&id) else { return false };
-        node.replace(id, BTreeSet::new(), out);
+        node.replace(id, Adverts::default(), out);
         node.drop_earlier(id, out);
         true
     }

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use mesh_wire::{NodeId, Notary, codec};
 
 use super::advert::{
-    Advert, Have, MAX_ADVERTS, Message, PAGE, PURPOSE, Part, Update, Version, View,
+    Advert, Have, MAX_ADVERTS, MAX_SEGMENTS, Message, PAGE, PURPOSE, Part, Update, Version, View,
 };
 use super::retry::{Detours, Retries};
 use super::{Outputs, send_by};
@@ -29,6 +29,8 @@ pub(super) struct Own {
     notary: Arc<dyn Notary>,
     head: Version,
     adverts: BTreeMap<Advert, Held>,
+    /// In their patterns.
+    segments: usize,
     /// The latest changes, ending at `head`.
     history: VecDeque<(Advert, bool)>,
     /// Signed changes by the count that they follow, so that one signature serves all followers.
@@ -52,6 +54,7 @@ impl Own {
             notary,
             head: Version { boot, count: 0 },
             adverts: BTreeMap::new(),
+            segments: 0,
             history: VecDeque::new(),
             signed: BTreeMap::new(),
             signed_under: Bytes::new(),
@@ -84,7 +87,13 @@ impl Own {
                 what: "distinct patterns on one node",
                 limit: MAX_ADVERTS,
             });
+        } else if self.segments + advert.segments() > MAX_SEGMENTS {
+            return Err(Error::TooMany {
+                what: "segments in the patterns of one node",
+                limit: MAX_SEGMENTS,
+            });
         }
+        self.segments += advert.segments();
         self.adverts.insert(advert.clone(), Held { holders: 1, since: self.head.count + 1 });
         self.record(advert, true);
         Ok(true)
@@ -97,6 +106,7 @@ impl Own {
         let last = held.holders == 0;
         if last {
             self.adverts.remove(advert);
+            self.segments -= advert.segments();
             self.record(advert.clone(), false);
         }
         last

@@ -5,7 +5,7 @@ use rand::{RngExt, SeedableRng};
 
 use mesh_wire::{InsecureNotary, NodeName, Realm};
 
-use super::advert::{MAX_ADVERTS, MAX_DETAIL, PAGE, Part};
+use super::advert::{MAX_ADVERTS, MAX_DETAIL, MAX_SEGMENTS, PAGE, Part};
 use super::*;
 use crate::control::{Control, Metadata};
 
@@ -406,4 +406,23 @@ fn no_node_makes_or_is_credited_with_more_adverts_than_the_limit() {
         out.iter().filter(|each| matches!(each, Output::Advert { .. })).count(),
         MAX_ADVERTS
     );
+}
+
+#[test]
+fn deep_patterns_meet_the_limit_on_segments_at_both_ends_and_leave_room_when_they_go() {
+    let deep = |n| Advert::subscription(format!("{n}{}", ".a".repeat(63)).parse().unwrap());
+    let (most, mut own) = (MAX_SEGMENTS / 64, Own::new(1, Arc::new(InsecureNotary(id(0)))));
+    assert_eq!((0..most + 5).filter(|n| own.add(deep(*n)).is_ok()).count(), most);
+    assert!(own.remove(&deep(0)) && own.add(deep(most)).unwrap());
+
+    let (mut others, mut out) = (Others::default(), Outputs::new());
+    for (count, part, changes) in [
+        (1, Part::Snapshot { page: 0, pages: 1, adverts: (0..most + 5).map(deep).collect() }, most),
+        (2, adding(1, deep(most)), 0),
+        (4, Part::Changes { from: 2, changes: vec![(deep(0), false), (deep(most), true)] }, 2),
+    ] {
+        let update = Update { head: Version { boot: 1, count }, part };
+        others.update(Instant::now(), id(0), update, &mut out).unwrap();
+        assert_eq!(out.drain(..).filter(|it| matches!(it, Output::Advert { .. })).count(), changes);
+    }
 }

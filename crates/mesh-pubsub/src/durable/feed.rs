@@ -27,8 +27,11 @@ use crate::table::{Listener, Table};
 use mesh_event::internal::Subject;
 
 /// The most sources that one node reads.
-const MAX_FEEDS: usize = 65_536;
-const MAX_EPOCHS: usize = 256;
+pub(super) const MAX_FEEDS: usize = 65_536;
+/// Beyond this, none is taken from another realm, which could otherwise crowd out the members' own.
+pub(super) const MAX_WITH_DERIVED: usize = MAX_FEEDS / 4 * 3;
+/// The most logs of one tenant's node.
+pub(super) const MAX_EPOCHS: usize = 256;
 /// A pull that has brought nothing for this long is closed, so that its link can be.
 const IDLE: Duration = Duration::from_secs(30);
 /// The same for a gateway, which may have been cut off from its other realm while another has not.
@@ -95,12 +98,17 @@ impl Shared {
                     .claims_of(&source.origin)
                     .is_some_and(|claims| claims.tenant().is_some())
             };
-            feeds.len() >= MAX_FEEDS || of_tenant() && epochs() >= MAX_EPOCHS
+            let limit = if source.origin.is_derived() { MAX_WITH_DERIVED } else { MAX_FEEDS };
+            feeds.len() >= limit || of_tenant() && epochs() >= MAX_EPOCHS
         };
         if !feeds.contains_key(&source) && is_full() {
-            return tracing::error!(
-                "log {source} is not read: this node is at its limit of {MAX_FEEDS} logs, or {MAX_EPOCHS} of a tenant's node"
-            );
+            let count = self.durable.unread.fetch_add(1, std::sync::atomic::Ordering::Relaxed) + 1;
+            if count.is_power_of_two() {
+                tracing::error!(
+                    "log {source} is not read (refusal {count}): this node is at its limit of {MAX_FEEDS} logs, {MAX_WITH_DERIVED} with other realms', or {MAX_EPOCHS} of a tenant's node"
+                );
+            }
+            return;
         }
         let mut new = None;
         let feed = feeds.entry(source).or_insert_with(|| {

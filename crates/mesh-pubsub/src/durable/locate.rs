@@ -28,8 +28,11 @@ const MAX_HOLDINGS: usize = 4096;
 /// The inquiries being answered at once. Others are dropped, and their askers ask again.
 const MAX_INQUIRIES: usize = 64;
 
+/// Whom a question was put to, and its id, which alone would let any node on the way answer.
+type Asked = (NodeId, u64);
+
 pub(super) struct Locator {
-    asked: Mutex<HashMap<u64, oneshot::Sender<Vec<Holding>>>>,
+    pub(super) asked: Mutex<HashMap<Asked, oneshot::Sender<Vec<Holding>>>>,
     inquiries: Arc<Semaphore>,
 }
 
@@ -40,7 +43,7 @@ impl Default for Locator {
 }
 
 /// A question is waiting for its answer, for as long as this lives.
-struct Asking<'a>(&'a Locator, u64);
+struct Asking<'a>(&'a Locator, Asked);
 
 impl Drop for Asking<'_> {
     fn drop(&mut self) {
@@ -59,8 +62,8 @@ impl Shared {
     pub(super) async fn ask(&self, node: NodeId, question: Question) -> Option<Vec<Holding>> {
         let (locator, id) = (&self.durable.locator, rand::random());
         let (answered, mut answer) = oneshot::channel();
-        locator.asked.lock().insert(id, answered);
-        let _asking = Asking(locator, id);
+        locator.asked.lock().insert((node, id), answered);
+        let _asking = Asking(locator, (node, id));
         let (message, mut wait) =
             (self.seal(&Notice::Question(id, question)), Duration::from_millis(200));
         while self.is_live(&node) {
@@ -167,7 +170,7 @@ impl Shared {
         }
         match notice {
             Notice::Answer(id, holdings) => {
-                if let Some(asker) = locator.asked.lock().remove(&id) {
+                if let Some(asker) = locator.asked.lock().remove(&(from, id)) {
                     let _ = asker.send(holdings);
                 }
             }
@@ -201,7 +204,7 @@ impl Shared {
     }
 
     /// Anyone can send an envelope in another's name, and how far a log goes is believed.
-    fn seal(&self, notice: &Notice) -> Bytes {
+    pub(super) fn seal(&self, notice: &Notice) -> Bytes {
         let body = codec::encode(notice);
         let signature = if notice.names_holdings() {
             self.access.identity.notary().sign(PURPOSE, &body)

@@ -25,11 +25,14 @@ mod repair;
 mod replicate;
 mod serve;
 mod storage;
+#[cfg(test)]
+mod tests;
 mod tracks;
 mod watermark;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::Duration;
 
@@ -53,6 +56,7 @@ pub(crate) use self::storage::Storage;
 pub use self::storage::StorageConfig;
 use crate::control::Metadata;
 use crate::handle::Shared;
+use crate::turns::Turns;
 
 /// One realm's state for stored events.
 pub(crate) struct Durable {
@@ -61,6 +65,12 @@ pub(crate) struct Durable {
     /// The timestamp of the last event that it stored in an earlier run.
     pub(crate) stored_before_start: u64,
     feeds: Mutex<BTreeMap<Source, Arc<Feed>>>,
+    /// The sources that there was no room to read.
+    unread: AtomicU64,
+    /// Pages being read for another node or sent to it, and renewals, which block a thread too.
+    reads: Turns<16>,
+    /// Channels on which it copies its log here: one, and one that is ending.
+    copying: Turns<2>,
     locator: Locator,
     audiences: Audiences,
     replication: Replication,
@@ -75,6 +85,9 @@ impl Durable {
             stored_before_start: storage.as_ref().map_or(0, |storage| storage.own.last_timestamp()),
             storage,
             feeds: Mutex::default(),
+            unread: AtomicU64::new(0),
+            reads: Turns::default(),
+            copying: Turns::default(),
             locator: Locator::default(),
             audiences: Audiences::default(),
             keepers: watch::Sender::default(),

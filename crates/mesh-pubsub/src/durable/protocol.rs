@@ -231,8 +231,13 @@ impl Batch {
         Ok(sender.send(BATCH, self.encode()).await?)
     }
 
-    async fn receive(receiver: &mut ChannelReceiver, source: Source) -> Result<Self, Failure> {
-        Self::decode(expect(receiver, BATCH, MAX_BATCH).await?, source)
+    /// With the size of its frame, all of which its records keep in memory.
+    async fn receive(
+        receiver: &mut ChannelReceiver,
+        source: Source,
+    ) -> Result<(usize, Self), Failure> {
+        let body = expect(receiver, BATCH, MAX_BATCH).await?;
+        Ok((body.len(), Self::decode(body, source)?))
     }
 
     /// The next batch and those that have arrived behind it, so that one sync serves them all. Safe
@@ -241,20 +246,17 @@ impl Batch {
         receiver: &mut ChannelReceiver,
         source: Source,
     ) -> Result<Self, Failure> {
-        let payloads =
-            |batch: &Self| batch.records.iter().map(|record| record.payload.len()).sum::<usize>();
-        let mut batch = Self::receive(receiver, source).await?;
-        let mut bytes = payloads(&batch);
+        let (mut bytes, mut batch) = Self::receive(receiver, source).await?;
         while batch.records.len() + batch.holes.len() < 4 * PAGE_RECORDS as usize
             && bytes < 2 * PAGE_BYTES
             && let Some(next) = Self::receive(receiver, source).now_or_never()
         {
             // A channel that has ended says so again at the next call.
-            let next = match next {
+            let (size, next) = match next {
                 Err(Failure::Link(_)) => break,
                 next => next?,
             };
-            bytes += payloads(&next);
+            bytes += size;
             (batch.through, batch.end) = (next.through, next.end);
             batch.holes.extend(next.holes);
             batch.records.extend(next.records);

@@ -18,6 +18,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::feed::MAX_EPOCHS;
 use super::protocol::{self, ACK, Batch, Failure, Kind, Pull, REPLICATE, Want};
 use super::reader::{LOSSES, extent, lost_before_copying, stub_for};
 use super::serve::LocalPull;
@@ -401,9 +402,23 @@ pub(super) async fn keep_copy(
     channel: &mut Channel,
     source: Source,
 ) -> Result<(), Failure> {
-    let is_own = |claims: &Claims| claims.id() == source.origin;
-    let storage = shared.durable.storage.as_ref().filter(|_| is_own(channel.remote.claims()));
-    let log = &storage.ok_or(Failure::NotHeld)?.replicas;
+    let origin = channel.remote.claims();
+    // Nothing is published on a federation link, so a partner could only fill the disk.
+    let welcome =
+        origin.id() == source.origin && !shared.access.is_link && shared.access.deals_with(origin);
+    let log =
+        &shared.durable.storage.as_ref().filter(|_| welcome).ok_or(Failure::NotHeld)?.replicas;
+    let _turn = shared
+        .durable
+        .copying
+        .of(source.origin)
+        .try_acquire_owned()
+        .map_err(|_| Failure::Silent)?;
+    // A log has room for only so many sources, and never forgets one.
+    let epochs = || log.sources().iter().filter(|it| it.source.origin == source.origin).count();
+    if origin.tenant().is_some() && log.mark(source).is_none() && epochs() >= MAX_EPOCHS {
+        return Err(Failure::NotHeld);
+    }
     let (mut through, mut lost) =
         (extent(log, Kind::Replica, source), lost_before_copying(log, source));
     loop {

@@ -40,11 +40,17 @@ impl LocalPull {
         Ok(Self { log: log.clone(), source, reader: Some(reader), reading: None, at_end: false })
     }
 
-    /// The next batch. After one that reached the end, it waits for more. Safe to cancel.
-    pub(super) async fn next(&mut self) -> Result<Batch, Failure> {
+    /// After a batch that reached the end, waits for more.
+    async fn ready(&self) -> Result<(), Failure> {
         if let Some(reader) = self.reader.as_ref().filter(|_| self.at_end) {
             self.log.wait_past(self.source, reader.position()).await?;
         }
+        Ok(())
+    }
+
+    /// The next batch, once there is one. Safe to cancel.
+    pub(super) async fn next(&mut self) -> Result<Batch, Failure> {
+        self.ready().await?;
         if let Some(mut reader) = self.reader.take() {
             self.reading = Some(tokio::task::spawn_blocking(move || {
                 let batch = reader.next();
@@ -207,6 +213,8 @@ impl Shared {
                     self.serve_subscriber(&mut channel, &body).await.ok_or(Failure::Silent)
                 }
                 (crate::renewal::RENEW, _) => {
+                    let turns = self.durable.reads.of(channel.remote.claims().id());
+                    let _turn = turns.acquire().await;
                     self.serve_renewal(&mut channel).await.ok_or(Failure::Silent)
                 }
                 (crate::groups::DEAL, body) => {
@@ -243,9 +251,21 @@ impl Shared {
         pull.wants.retain_mut(|want| {
             self.access.confine(reader, &want.pattern).map(|own| want.pattern = own).is_some()
         });
+        // A reader that opens many pulls and reads none would otherwise have a page held for each.
+        let turns = self.durable.reads.of(reader.id());
+        let opening = if source.origin.is_derived() { None } else { turns.acquire().await.ok() };
         let (mut local, sieve) =
             (self.pull_here(pull).await?, Sieve { access: self.access.clone() });
+        drop(opening);
         let mut next = async || {
+            let turn = match &local.0 {
+                Way::Local(pull) => {
+                    pull.ready().await?;
+                    turns.acquire().await.ok()
+                }
+                // An export waits inside its stream, where a turn would be held for ever.
+                _ => None,
+            };
             let mut batch = local.next().await?;
             if !self.access.deals_with(reader) {
                 return Err(Failure::Silent);
@@ -253,16 +273,17 @@ impl Shared {
             sieve.sift(&mut batch, |access, topic| {
                 access.peer_may(reader, mesh_auth::Action::Subscribe, topic)
             });
-            Ok::<_, Failure>(batch)
+            Ok::<_, Failure>((batch, turn))
         };
         if !follow {
-            return next().await?.send(sender).await;
+            let (batch, _turn) = next().await?;
+            return batch.send(sender).await;
         }
         let follower = self.durable.audiences.following(reader.id(), source);
         let sending = async {
             let mut busy = true;
             loop {
-                let batch = next().await?;
+                let (batch, _turn) = next().await?;
                 // Commits that hold nothing for this reader are not worth a packet.
                 if busy || !batch.records.is_empty() || !batch.holes.is_empty() {
                     batch.send(sender).await?;

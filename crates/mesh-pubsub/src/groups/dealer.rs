@@ -43,6 +43,7 @@ pub(super) struct Dealers {
     running: HashMap<GroupKey, watch::Sender<Seats>>,
     /// The floor of each group, which outlives its members. Its dealer holds the lock.
     floors: HashMap<GroupKey, Arc<Mutex<Floors>>>,
+    refused: u64,
 }
 
 impl Dealers {
@@ -69,7 +70,7 @@ impl Shared {
     /// Gives members on other nodes the time to take what is left, once the table has closed.
     pub(crate) async fn drain_dealers(&self) {
         let floors: Vec<_> = {
-            let Dealers { running, floors } = &*self.groups.dealers.lock();
+            let Dealers { running, floors, .. } = &*self.groups.dealers.lock();
             let shared = running
                 .iter()
                 .filter(|(_, seats)| seats.borrow().keys().any(|node| *node != self.id));
@@ -90,7 +91,7 @@ impl Shared {
         since: u64,
         present: bool,
     ) {
-        let Dealers { running, floors } = &mut *self.groups.dealers.lock();
+        let Dealers { running, floors, refused } = &mut *self.groups.dealers.lock();
         if let Some(seats) = running.get(key) {
             seats.send_modify(|seats| {
                 let count = seats.entry(node).or_default();
@@ -106,10 +107,13 @@ impl Shared {
                     && running.keys().filter(|other| other.tenant == key.tenant).count()
                         >= MAX_OF_TENANT)
         {
-            tracing::error!(
-                "a group on {} gets no events: this node is at its limit of {MAX_GROUPS} groups, or {MAX_OF_TENANT} of one tenant",
-                key.pattern
-            );
+            *refused += 1;
+            if refused.is_power_of_two() {
+                tracing::error!(
+                    "a group on {} gets no events (refusal {refused}): this node is at its limit of {MAX_GROUPS} groups, or {MAX_OF_TENANT} of one tenant",
+                    key.pattern
+                );
+            }
         } else if present {
             if floors.len() >= 2 * MAX_GROUPS {
                 floors.retain(|key, _| running.contains_key(key));

@@ -166,8 +166,11 @@ impl Shared {
             .clock
             .observe(items.iter().flatten().map(|event| event.timestamp).max().unwrap_or(0));
         // What the dealer may not publish counts as taken, so that it is not dealt for ever.
+        let GroupKey { pattern, tenant, .. } = &deal.key;
+        let takes_gaps =
+            self.access.may_report_loss(channel.remote.claims(), tenant.as_ref(), pattern);
         let allowed = |item: &Item| {
-            item.as_ref().map_or(true, |event| {
+            item.as_ref().map_or(takes_gaps, |event| {
                 self.access.peer_may(
                     channel.remote.claims(),
                     mesh_auth::Action::Publish,
@@ -187,6 +190,27 @@ impl Shared {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[tokio::test]
+    async fn a_tenants_node_cannot_deal_a_gap_to_a_group_that_its_events_never_reach() {
+        let realm = crate::testing::Realm::new();
+        let host = realm.node("host", None, |_| ()).await;
+        let rogue = realm.node("rogue@t1", Some(&host), |_| ()).await;
+        for (pattern, cause) in [("t2.x", GapCause::Partition), ("t1.x", GapCause::Link)] {
+            let mut events = host.subscribe(pattern).group("g").await.unwrap();
+            let local = host.shared().groups.local.lock().keys().cloned().collect::<Vec<_>>();
+            let key = local.into_iter().find(|key| key.pattern == *pattern).unwrap();
+            let deal = Deal { key, brought: false, floors: Floors::new() };
+            let dealing = async {
+                let gap = [Err(Gap::new(cause))];
+                while rogue.shared().deal(host.id(), deal.clone(), &gap).await.unwrap().count == 0 {
+                }
+                host.publish(pattern, "own").await.unwrap();
+            };
+            let (first, ()) = tokio::join!(events.recv(), dealing);
+            assert_eq!(first.unwrap().is_err(), pattern == "t1.x");
+        }
+    }
 
     #[test]
     fn items_keep_their_bytes_and_a_short_frame_is_refused() {

@@ -5,6 +5,8 @@ mod clients;
 mod crashes;
 mod environment;
 mod failover;
+#[cfg(target_os = "linux")]
+mod floods;
 mod manual;
 mod mistakes;
 mod policies;
