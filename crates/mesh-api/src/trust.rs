@@ -97,15 +97,12 @@ fn in_file(path: &Path, error: impl std::fmt::Display) -> Error {
 }
 
 fn read_keys(path: &Path) -> Result<Arc<ApiKeys>, Error> {
-    let text = match std::fs::read_to_string(path) {
+    let text = match mesh_identity::read_text(path) {
         // No key has been issued yet, or all are revoked by removing the file.
-        Err(error) if error.kind() == std::io::ErrorKind::NotFound => String::new(),
-        read => read.map_err(|error| in_file(path, format!("cannot read it: {error}")))?,
+        Err(mesh_identity::Error::Missing { .. }) => String::new(),
+        read => read.map_err(|error| Error::Config(error.to_string()))?,
     };
-    Ok(Arc::new(
-        ApiKeys::parse(text.trim_start_matches('\u{feff}'))
-            .map_err(|error| in_file(path, error))?,
-    ))
+    Ok(Arc::new(ApiKeys::parse(&text).map_err(|error| in_file(path, error))?))
 }
 
 fn read_issuer(config: &IssuerConfig) -> Result<Issuer, Error> {

@@ -1,7 +1,7 @@
 //! `mesh key`: API keys, in the file that `api.keys` names.
 
 use std::fs::{self, File};
-use std::io::{ErrorKind, Write};
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
@@ -85,15 +85,9 @@ impl Command {
 }
 
 fn read(path: &Path) -> Result<Option<ApiKeys>> {
-    match fs::read_to_string(path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-        read => {
-            let text = read.with_context(|| format!("cannot read {path:?}"))?;
-            Ok(Some(
-                ApiKeys::parse(text.trim_start_matches('\u{feff}'))
-                    .with_context(|| path.display().to_string())?,
-            ))
-        }
+    match mesh_identity::read_text(path) {
+        Err(mesh_identity::Error::Missing { .. }) => Ok(None),
+        text => Ok(Some(ApiKeys::parse(&text?).with_context(|| path.display().to_string())?)),
     }
 }
 

@@ -13,7 +13,10 @@ use super::site::*;
 fn a_wrong_config_is_explained() {
     let site = Site::new();
     site.issue("a");
-    let cases: [(&str, &[&str]); 13] = [
+    let cases: [(&str, &[&str]); 16] = [
+        ("api:\n  max_batch: 10,000", &["line 2", "give a whole number, with no"]),
+        ("links: {hop_limit: 300}", &["line 1", "a whole number up to 255"]),
+        ("listen:\u{a0}127.0.0.1:1", &["line 1", "unusual space (\\u{a0})"]),
         (
             "realms:\n  - identity: a\n    seed: []",
             &["node.yaml, line 3", "unknown key `seed`", "nearest known key is `seeds`"],
@@ -147,4 +150,17 @@ fn keys_are_private_and_never_overwritten() {
             (text, 0o600)
         );
     }
+}
+
+#[test]
+fn udp_buffers_that_the_system_does_not_grant_are_warned_of() {
+    let site = Site::new();
+    site.issue("a");
+    let start = "listen: 127.0.0.1:0\napi: {enabled: false}\nlinks: {socket_buffer: 1 GiB}";
+    site.write("node.yaml", format!("{start}\nrealms: [{{identity: a}}]"));
+    let warning = site.spawn("run --config node.yaml").logged("UDP buffers of");
+    assert!(
+        warning.contains("not 1073741824") && warning.contains("net.core.rmem_max"),
+        "{warning}"
+    );
 }

@@ -12,7 +12,14 @@ pub(super) fn read<T: DeserializeOwned + Default>(path: &Path) -> Result<T> {
     let parsed = serde_saphyr::from_str::<Option<T>>(&text);
     parsed.map(Option::unwrap_or_default).map_err(|error| {
         let line = error.location().map_or(String::new(), |at| format!(", line {}", at.line()));
-        anyhow!("{}{line}: {}", path.display(), explain(error.without_snippet()))
+        // Text that was copied from a web page has spaces that YAML takes for letters.
+        let odd = |c: char| c.is_whitespace() && !c.is_ascii();
+        let row =
+            error.location().and_then(|at| text.lines().nth(at.line().checked_sub(1)? as usize));
+        let hint = row.and_then(|row| row.chars().find(|c| odd(*c))).map_or(String::new(), |c| {
+            format!("; the line has an unusual space ({}), so type it again", c.escape_unicode())
+        });
+        anyhow!("{}{line}: {}{hint}", path.display(), explain(error.without_snippet()))
     })
 }
 
@@ -30,6 +37,15 @@ pub(super) fn unknown_key(key: &str, known: &[&str]) -> String {
 fn explain(error: &Error) -> String {
     if let Error::SerdeUnknownField { field, expected, .. } = error {
         return unknown_key(field, expected);
+    }
+    if let Error::InvalidScalar { ty, .. } = error
+        && let Some(bits) = ty.strip_prefix('u').and_then(|bits| bits.parse::<u32>().ok())
+    {
+        let most = u64::MAX >> 64_u32.saturating_sub(bits);
+        let range = if bits < 64 { format!(" up to {most}") } else { String::new() };
+        return format!(
+            "give a whole number{range}, with no sign, unit or quotes, as in 10 or 1_000"
+        );
     }
     let message = error.render_with_formatter(&serde_saphyr::UserMessageFormatter);
     // The line comes first in our message.
