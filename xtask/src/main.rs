@@ -4,6 +4,7 @@
 //! starts with optimisations on.
 
 mod clients;
+mod dashboard;
 mod deploy;
 mod dist;
 mod installs;
@@ -24,6 +25,7 @@ usage: cargo xtask TASK
   deploy                                 the chart, the Compose file and the unit, with real nodes
   dist                                   a release archive under target/dist/
   installs [STEP].. [--debug]            every way to install: archive, git, package, crates
+  dashboard [--screenshot]               the dashboard in Chromium, and docs/dashboard.png
   sim [SCENARIO] [--nodes N] [--seed S]  the protocols in virtual time
   chaos [SCENARIO] [--minutes N]         real processes under faults, in network namespaces
   bench [CASE] [--quick] [--json]        throughput between processes";
@@ -51,6 +53,8 @@ fn run(args: &[&str]) -> Result<()> {
         ["deploy"] => deploy::check(),
         ["dist"] => dist::build(false).map(|archive| println!("{}", archive.display())),
         ["installs", args @ ..] => installs::check(args),
+        ["dashboard"] => dashboard::run(false),
+        ["dashboard", "--screenshot"] => dashboard::run(true),
         ["tidy"] => tidy::check(),
         ["sim", args @ ..] => optimised("mesh-sim", args),
         ["chaos", args @ ..] => chaos(args),

@@ -28,6 +28,7 @@
 mod caller;
 mod config;
 mod connection;
+mod dashboard;
 mod grpc;
 mod json;
 mod problem;

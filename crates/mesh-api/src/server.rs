@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use mesh_bridge::Gateway;
 use mesh_identity::{Identity, tls};
 use mesh_pubsub::PubSub;
 use mesh_queue::Queues;
@@ -61,6 +62,7 @@ pub(crate) struct App {
     pub(crate) config: Config,
     pub(crate) realms: Vec<PubSub>,
     pub(crate) queues: Vec<Queues>,
+    pub(crate) gateway: Option<Gateway>,
     pub(crate) trust: watch::Sender<Arc<Trust>>,
     pub(crate) tickets: Mutex<Tickets>,
     pub(crate) streams: Streams,
@@ -84,6 +86,7 @@ pub struct Listener {
     socket: TcpListener,
     config: Config,
     queues: Vec<Queues>,
+    gateway: Option<Gateway>,
 }
 
 impl Listener {
@@ -93,9 +96,15 @@ impl Listener {
         Self { queues: queues.into(), ..self }
     }
 
+    /// Reports on the node's gateway too, if it has one.
+    #[must_use]
+    pub fn with_gateway(self, gateway: Option<&Gateway>) -> Self {
+        Self { gateway: gateway.cloned(), ..self }
+    }
+
     /// Serves `realms`, each with the identity that has its token key. TLS uses the first.
     pub fn serve(self, realms: &[(Identity, PubSub)]) -> Result<Server, Error> {
-        let Self { socket, config, queues } = self;
+        let Self { socket, config, queues, gateway } = self;
         if realms.is_empty() {
             return Err(Error::Config("the API needs a realm to serve".into()));
         }
@@ -123,6 +132,7 @@ impl Listener {
             config,
             realms,
             queues,
+            gateway,
             trust,
             tickets: Mutex::default(),
             streams: Mutex::default(),
@@ -180,7 +190,7 @@ impl Server {
         let failed = |cause| Error::Socket { address, cause };
         let socket = TcpListener::bind(address).await.map_err(failed)?;
         config.listen = socket.local_addr().map_err(failed)?;
-        Ok(Listener { socket, config, queues: Vec::new() })
+        Ok(Listener { socket, config, queues: Vec::new(), gateway: None })
     }
 
     /// The address that it listens on.

@@ -14,6 +14,7 @@ use foldhash::HashMap;
 use mesh_event::internal::to_time;
 use mesh_gateway::{Content, Crossing, Decision, Denial, Feed, Keys, Name, Operation};
 use mesh_log::{Record, Source};
+use mesh_pubsub::overview::Party;
 use mesh_pubsub::port::{Port, restamp};
 use mesh_wire::{TenantId, Topic};
 use parking_lot::RwLock;
@@ -268,6 +269,13 @@ impl Lane {
 
     pub(crate) fn deny(&self, operation: Operation, reason: &'static str, name: &Name, count: u64) {
         self.standing.counts.denied.add(count);
+        // The far realm must not learn of names that are kept from it, unless they are a partner's,
+        // who has sent them here already.
+        let (side, route) = match self.near.is_link() {
+            true => (&self.far, (Party::RouteFrom, self.route.from())),
+            false => (&self.near, (Party::RouteTo, self.route.to())),
+        };
+        side.port.note_denial(route, operation.as_str(), name.topic(), reason, count);
         self.hub
             .trail
             .tally(Setback::new("denied", reason, &self.route, operation, Some(name)), count);

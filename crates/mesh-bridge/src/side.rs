@@ -32,6 +32,11 @@ impl Side {
         self.up.load(Relaxed) && self.port.realm().is_ready()
     }
 
+    /// Whether it is the private realm of a link to a partner.
+    pub(crate) fn is_link(&self) -> bool {
+        self.identity.claims().home() != self.home()
+    }
+
     fn home(&self) -> &Realm {
         self.port.realm().realm()
     }

@@ -271,13 +271,18 @@ pub(crate) async fn readable(
     let realms = realms.filter(|realms| handle.realm() != *realms);
     match realms {
         Some(realms) if realms.contains('*') => {
-            handle.shared().check_isolation(realms)?;
+            handle.shared().check_isolation(realms).inspect_err(|error| {
+                handle.actor().refused(Action::Subscribe, pattern.as_str(), error);
+            })?;
             *handle = handle.acting(handle.actor().within(Pattern::new(realms)?));
         }
         Some(realm) => {
             let (realm, wire) = (Realm::new(realm)?, scoped::pattern(false, realms, pattern)?);
             handle.actor().reach(Action::Subscribe, &wire)?;
-            handle.shared().check_route(&realm, &wire, Operations::EVENTS).await?;
+            let routed = handle.shared().check_route(&realm, &wire, Operations::EVENTS).await;
+            routed.inspect_err(|error| {
+                handle.actor().refused(Action::Subscribe, wire.as_str(), error);
+            })?;
         }
         None => {}
     }

@@ -40,6 +40,8 @@ mod handle;
 mod mailbox;
 mod member;
 #[doc(hidden)]
+pub mod overview;
+#[doc(hidden)]
 pub mod port;
 mod publish;
 mod receive;

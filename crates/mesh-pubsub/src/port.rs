@@ -32,6 +32,7 @@ use mesh_log::Source;
 use mesh_wire::{Headers, NodeId, Pattern, Realm, Topic};
 use tokio::sync::watch;
 
+use crate::access::recent::{Attempt, Party};
 use crate::access::{Actor, resource_of};
 use crate::directory::Advert;
 pub use crate::durable::{Batch, Copies, Hole, Loss, Pull, Want, record_of, restamp};
@@ -248,6 +249,22 @@ impl Port {
     /// Whether the rules let this port bring in events on `topic`.
     pub fn may_publish(&self, topic: &Topic) -> Result<(), Error> {
         self.0.actor().check(Action::Publish, topic)
+    }
+
+    /// Lists among this realm's recent denials that the route to or from `other` stopped something on `name`.
+    pub fn note_denial(
+        &self,
+        (party, other): (Party, &Realm),
+        operation: &str,
+        name: &Topic,
+        reason: &str,
+        count: u64,
+    ) {
+        let (who, wire) = (other.as_str(), name.as_str());
+        let attempt = Attempt { party, who, tenant: None, action: operation, wire };
+        self.0.shared().access.recent.note(&attempt, "gateway", count, || {
+            format!("the gateway's policy does not let it cross ({reason})")
+        });
     }
 
     /// Whether any subscriber wants `topic`, here or elsewhere.

@@ -157,6 +157,10 @@ impl Receiver {
         let Cache { topics, targets, trays, tray_of, .. } = &mut self.cache;
         let start = targets.len();
         let allowed = self.local.access.peer_may(&self.claims, mesh_auth::Action::Publish, topic);
+        if !allowed {
+            let action = mesh_auth::Action::Publish;
+            self.local.access.recent.note_peer(&self.claims, action, topic.as_str());
+        }
         if !allowed && self.local.access.denials.fetch_add(1, Relaxed).is_multiple_of(1024) {
             tracing::warn!(
                 "{} may not publish on {topic}, so its events there are dropped",

@@ -38,6 +38,7 @@ pub(crate) fn router(app: Arc<App>) -> Router {
         .route("/api/v1/tickets", post(stream::ticket))
         .route("/api/v1/topics/{topic}/events", get(replay::page))
         .merge(queues::router())
+        .merge(crate::dashboard::router())
         .fallback(async || Problem::not_found("there is no such route"))
         .method_not_allowed_fallback(async || {
             Problem::new("method_not_allowed", "the route does not take this method")

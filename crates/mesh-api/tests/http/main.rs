@@ -4,6 +4,7 @@
 mod access;
 mod calls;
 mod credentials;
+mod dashboard;
 mod events;
 mod failover;
 mod limits;

@@ -9,6 +9,7 @@ use mesh_auth::{Action, GuardName, Meter, Principal, QuotaExceeded, Resource, Su
 use mesh_wire::scoped::{self, Scoped};
 use mesh_wire::{Pattern, Realm, TenantId, Topic};
 
+use super::recent::{Attempt, Party};
 use super::{Access, Policy, relative, resource_of, subject_of, who};
 use crate::Error;
 
@@ -90,7 +91,7 @@ impl Actor {
         blake3::keyed_hash(&self.key, id).as_bytes().as_chunks().0[0]
     }
 
-    fn principal(&self) -> Option<&Principal> {
+    pub(crate) fn principal(&self) -> Option<&Principal> {
         if let Kind::Client(client) = &self.kind { Some(client) } else { None }
     }
 
@@ -138,8 +139,24 @@ impl Actor {
         Ok(self.principal().map_or(Ok(()), |client| client.grants(action, &name))?)
     }
 
-    fn counted<T>(&self, outcome: Result<T, Error>) -> Result<T, Error> {
-        outcome.inspect_err(|_| _ = self.access.denials.fetch_add(1, Relaxed))
+    fn counted(&self, action: Action, wire: &str, outcome: Result<(), Error>) -> Result<(), Error> {
+        outcome.inspect_err(|error| {
+            self.access.denials.fetch_add(1, Relaxed);
+            self.refused(action, wire, error);
+        })
+    }
+
+    /// Puts `error` among the recent denials, if it is one.
+    #[cold]
+    pub(crate) fn refused(&self, action: Action, wire: &str, error: &Error) {
+        let policy = self.access.policy.load();
+        // A client is listed under its token's tenant, which is what decides who is shown it.
+        let (party, who, tenant) = match &self.kind {
+            Kind::Program => (Party::Node, policy.claims.name().as_str(), self.tenant()),
+            Kind::Client(client) => (Party::Client, client.client(), client.tenant()),
+            Kind::Gateway(from) => (Party::RouteFrom, from.as_str(), None),
+        };
+        self.access.recent.note_error(&Attempt { party, who, tenant, action, wire }, error);
     }
 
     /// The check of every event that is published, on a route that has the guard's `key`.
@@ -152,7 +169,7 @@ impl Actor {
     ) -> Result<(), Error> {
         let (action, resource) = (Action::Publish, Resource::Topic);
         policy.guarded(who(self.serial, action, resource), key, || {
-            self.counted(self.decide(policy, action, resource, topic))
+            self.counted(action, topic.as_str(), self.decide(policy, action, resource, topic))
         })
     }
 
@@ -176,7 +193,7 @@ impl Actor {
         resource: Resource,
         name: &Topic,
     ) -> Result<(), Error> {
-        self.counted(self.ask(action, resource, name))
+        self.counted(action, name.as_str(), self.ask(action, resource, name))
     }
 
     /// The same on a topic or a procedure, whichever `action` is for.
@@ -195,7 +212,7 @@ impl Actor {
 
     /// Whether any name under the wire pattern is open to it.
     pub(crate) fn reach(&self, action: Action, wire: &Pattern) -> Result<(), Error> {
-        self.counted(self.try_reach(action, wire))
+        self.counted(action, wire.as_str(), self.try_reach(action, wire))
     }
 
     /// The same for a listing, where a refusal is no denial.
@@ -242,12 +259,20 @@ impl Actor {
         self.metered(|meter, tenant, quotas| {
             meter.admit(tenant, quotas, Instant::now(), topic, bytes)
         })
+        .inspect_err(|error| match topic {
+            Some(topic) => self.refused(Action::Publish, topic.as_str(), error),
+            None => self.refused(Action::Call, "", error),
+        })
     }
 
     /// Counts all of the messages, or none.
     pub(crate) fn charge_all(&self, messages: &[(&Topic, usize)]) -> Result<(), Error> {
         self.metered(|meter, tenant, quotas| {
             meter.admit_all(tenant, quotas, Instant::now(), messages)
+        })
+        .inspect_err(|error| {
+            let first = messages.first().map_or("", |(topic, _)| topic.as_str());
+            self.refused(Action::Publish, first, error);
         })
     }
 

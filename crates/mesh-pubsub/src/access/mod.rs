@@ -4,6 +4,7 @@
 
 mod actor;
 mod peers;
+pub(crate) mod recent;
 mod usage;
 
 use std::sync::Arc;
@@ -66,6 +67,7 @@ pub(crate) struct Access {
     serials: AtomicU64,
     /// What clients and other nodes tried, and were refused.
     pub(crate) denials: AtomicU64,
+    pub(crate) recent: recent::Recent,
     /// Counts the changes of rules.
     pub(crate) generation: AtomicU64,
 }
@@ -89,6 +91,7 @@ impl Access {
             meters: Meters::open(config.storage.dir.as_deref())?,
             serials: AtomicU64::new(1),
             denials: AtomicU64::new(0),
+            recent: Default::default(),
             generation: AtomicU64::new(0),
         })
     }

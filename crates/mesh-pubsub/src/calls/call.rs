@@ -128,13 +128,17 @@ impl Call {
         } = self;
         let (shared, mut wire) = (realm.shared(), procedure?);
         let procedure = Topic::new(Scoped::of(wire.as_str()).name)?;
+        let refused = |wire: &Topic, error: &Error| {
+            realm.actor().refused(action.unwrap_or(Action::Call), wire.as_str(), error);
+        };
         if let Some(other) = other_realm.filter(|other| realm.realm() != other.as_str()) {
             let (other, operation) = (
                 other.parse()?,
                 if action.is_some() { Operations::ENQUEUE } else { Operations::CALLS },
             );
             wire = scoped::topic(action.is_some(), Some(&other), &procedure)?;
-            shared.check_route(&other, &wire.as_str().parse()?, operation).await?;
+            let routed = shared.check_route(&other, &wire.as_str().parse()?, operation).await;
+            routed.inspect_err(|error| refused(&wire, error))?;
         }
         if !(Duration::from_millis(1)..=MAX_TIMEOUT).contains(&timeout) {
             return Err(Error::Invalid("a call's timeout must be from 1 ms to 1 day"));
@@ -180,7 +184,8 @@ impl Call {
             Ok(reply) => match reply? {
                 Reply::Part(payload) | Reply::Last(payload) => Ok(Some(payload)),
                 Reply::End => Ok(None),
-                Reply::Fault(fault) => Err(Error::from_fault(fault, procedure)),
+                Reply::Fault(fault) => Err(Error::from_fault(fault, procedure))
+                    .inspect_err(|error| refused(&wire, error)),
                 // The provider's node gives up at the deadline too.
                 _ if Instant::now() >= deadline => Err(Error::CallTimeout(procedure)),
                 Reply::Lost | Reply::Undelivered => Err(Error::ProviderLost(procedure)),

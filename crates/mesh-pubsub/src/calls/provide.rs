@@ -159,6 +159,9 @@ impl Shared {
         };
         if !allowed() {
             self.access.denials.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+            if let Some(action) = action {
+                self.access.recent.note_peer(remote.claims(), action, procedure.as_str());
+            }
             let (kind, body) = frame_of(Reply::Undelivered);
             return sender.send(kind, body).await.ok();
         }

@@ -145,7 +145,8 @@ impl PubSub {
     /// Says why no gateway would take a send to the queue `name` of another `realm`.
     pub async fn check_queue_route(&self, realm: &Realm, name: &Topic) -> Result<(), Error> {
         let wire = Pattern::new(scoped::topic(true, Some(realm), name)?.as_str())?;
-        self.shared().check_route(realm, &wire, Operations::ENQUEUE).await
+        let routed = self.shared().check_route(realm, &wire, Operations::ENQUEUE).await;
+        routed.inspect_err(|error| self.actor().refused(Action::Publish, wire.as_str(), error))
     }
 
     /// The queues that match and that this handle may use, each with its node or a gateway to it.

@@ -239,6 +239,8 @@ impl Follower {
     async fn take(&self, pulling: &mut Pulling, batch: Batch) -> Result<bool, Failure> {
         let remote = pulling.is_remote();
         let log = self.shared.durable.storage.as_ref().map(|storage| &storage.received);
+        let fetched = if remote { batch.records.len() as u64 } else { 0 };
+        self.shared.durable.fetched.fetch_add(fetched, std::sync::atomic::Ordering::Relaxed);
         let kept = match log.filter(|_| remote) {
             Some(_) if batch.records.is_empty() => true,
             Some(log) => (store_copies(log, &batch.records, None).await)

@@ -62,6 +62,8 @@ use crate::turns::Turns;
 pub(crate) struct Durable {
     /// Absent on a node that keeps nothing. It can still read what others keep.
     pub(crate) storage: Option<Storage>,
+    /// The stored events that have been read from other nodes for subscribers here.
+    pub(crate) fetched: std::sync::atomic::AtomicU64,
     /// The timestamp of the last event that it stored in an earlier run.
     pub(crate) stored_before_start: u64,
     feeds: Mutex<BTreeMap<Source, Arc<Feed>>>,
@@ -84,6 +86,7 @@ impl Durable {
             replication: Replication::new(storage.as_ref()),
             stored_before_start: storage.as_ref().map_or(0, |storage| storage.own.last_timestamp()),
             storage,
+            fetched: Default::default(),
             feeds: Mutex::default(),
             unread: AtomicU64::new(0),
             reads: Turns::default(),

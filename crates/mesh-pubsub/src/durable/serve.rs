@@ -113,7 +113,14 @@ impl Pulling {
                     return Err(Failure::NotHeld);
                 }
                 let refused = sieve.sift(&mut batch, |access, topic| {
-                    access.accepts(channel.remote.claims(), &source.origin, topic)
+                    let accepted = access.accepts(holder, &source.origin, topic);
+                    if !accepted {
+                        let origin = access.claims_of(&source.origin);
+                        let (by, action) =
+                            (origin.as_ref().unwrap_or(holder), mesh_auth::Action::Publish);
+                        access.recent.note_peer(by, action, topic.as_str());
+                    }
+                    accepted
                 });
                 sieve.access.denials.fetch_add(refused as u64, Relaxed);
                 Ok(batch)

@@ -180,6 +180,10 @@ impl Shared {
         };
         let refused = items.iter().take_while(|item| !allowed(item)).count();
         self.access.denials.fetch_add(refused as u64, std::sync::atomic::Ordering::Relaxed);
+        for event in items[..refused].iter().flatten() {
+            let (dealer, action) = (channel.remote.claims(), mesh_auth::Action::Publish);
+            self.access.recent.note_peer(dealer, action, event.wire().as_str());
+        }
         items = items.into_iter().skip(refused).take_while(allowed).collect();
         let mut taken = self.hand_to_members(origin, &deal, items).await;
         taken.count += refused;

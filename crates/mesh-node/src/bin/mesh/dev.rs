@@ -16,6 +16,7 @@ use crate::terminal::say;
 
 const REALM: &str = "dev.local";
 const FIRST_API_PORT: u16 = 8443;
+const DASHBOARD_PORT: u16 = 8440;
 const DAY: Duration = Duration::from_secs(86_400);
 
 #[derive(Debug, clap::Args)]
@@ -75,8 +76,14 @@ pub(crate) async fn run(args: Args) -> Result<()> {
             tokio::time::timeout(Duration::from_secs(30), cross(first, last, &token, &roots));
         crossing.await.context("no event crossed the mesh within 30 s")??;
         if !args.check {
+            let dashboard = serve_dashboard(first, &folder).await?;
+            say("")?;
+            say("Open the dashboard:")?;
+            say("")?;
+            say(&format!("  {}/#token={token}", dashboard.url()))?;
             invite(first, last, &token, &roots)?;
             signals.next().await;
+            dashboard.shutdown().await;
         }
         Ok(())
     };
@@ -103,6 +110,20 @@ fn plan(ca: &Authority, folder: &Path, number: u16, api_port: u16) -> Result<Pla
         // What any system grants, so that a first run does not open with warnings about tuning.
         .configure_links(|links| links.socket_buffer = 200 << 10);
     Ok(Plan { node, identities: vec![identity], rules: Vec::new(), api: Some(api) })
+}
+
+/// The node's API once more, without TLS. A browser would warn of the realm's certificate, and plain
+/// HTTP to loopback never leaves the machine.
+async fn serve_dashboard(
+    Running { node, .. }: &Running,
+    folder: &Path,
+) -> Result<mesh_api::Server> {
+    let identity = Identity::load(folder.join("ids").join(node.name().as_str()))?;
+    let mut config = mesh_api::Config::default();
+    config.tls = false;
+    config.listen.set_port(if is_free(DASHBOARD_PORT) { DASHBOARD_PORT } else { 0 });
+    let listener = mesh_api::Server::bind(config).await?.with_queues(node.queues());
+    Ok(listener.serve(&[(identity, node.realms()[0].clone())])?)
 }
 
 fn url(running: &Running) -> String {

@@ -41,7 +41,9 @@ impl Plan {
         let realms: Vec<_> =
             self.identities.into_iter().zip(node.realms().iter().cloned()).collect();
         let api = listener
-            .map(|listener| listener.with_queues(node.queues()).serve(&realms))
+            .map(|listener| {
+                listener.with_queues(node.queues()).with_gateway(node.gateway()).serve(&realms)
+            })
             .transpose()?;
         Ok(Running { node, api })
     }
