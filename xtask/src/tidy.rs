@@ -40,7 +40,7 @@ const STATE_MACHINES: [&str; 4] = [
     "crates/mesh-pubsub/src/directory",
 ];
 const AMBIENT: [&str; 6] =
-    ["Instant::now", "SystemTime::now", ".elapsed()", "rand::rng", "rand::random", "tokio::"];
+    ["Instant::now", "SystemTime::now", ".elapsed()", "rand::rng(", "rand::random", "tokio::"];
 
 #[derive(Deserialize)]
 struct Metadata {
@@ -173,5 +173,6 @@ mod tests {
     fn a_clock_is_found_in_code_but_not_in_comments_or_tests() {
         let source = "/// Instant::now()\nlet t = Instant::now();\n#[cfg(test)]\nmod tests {\nrand::rng()\n}";
         assert_eq!(ambient_inputs(source), [(2, "Instant::now")]);
+        assert!(ambient_inputs("use rand::rngs::SmallRng;").is_empty());
     }
 }

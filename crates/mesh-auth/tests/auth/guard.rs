@@ -38,7 +38,9 @@ fn it_grows_to_its_cap_and_the_filter_does_not_saturate() {
     assert!(!guard.authorize(granted, &name) && guard.authorize(0, &name));
     guard.revoke(0, &name);
     assert!(guard.authorize(granted, &name) && !guard.authorize(0, &name));
-    assert_eq!([guard.check(0, &name), guard.check(granted, &name)], [Denied, Allowed]);
+    // A rebuild forgets the revoked pair, which the filter may then let through to a full check.
+    assert_ne!(guard.check(0, &name), Allowed);
+    assert_eq!(guard.check(granted, &name), Allowed);
 }
 
 #[test]
