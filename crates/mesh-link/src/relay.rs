@@ -22,7 +22,7 @@ use crate::links::Shared;
 use crate::transport::{self, RELAYED_PACKET_SIZE};
 use crate::{BindError, Config, LinkError};
 
-/// Packets that wait for the endpoint. More are dropped, as a full socket would.
+/// Packets that wait for the endpoint, and those that wait to leave it. More are dropped, as a full socket would.
 const QUEUED_PACKETS: usize = 1024;
 
 pub(crate) struct Relay {
@@ -41,8 +41,11 @@ impl Relay {
             transport::server(std::slice::from_ref(identity), settings, config).map_err(failed)?;
 
         let (packets, arrived) = mpsc::channel(QUEUED_PACKETS);
+        let (leaving, left) = mpsc::channel(QUEUED_PACKETS);
+        // Not one of the realm's tasks, since a relayed link says its goodbye after those have ended.
+        shared.runtime.spawn(send_packets(Arc::downgrade(shared), left));
         let socket = EnvelopeSocket {
-            shared: Arc::downgrade(shared),
+            leaving,
             address: address_of(&shared.id),
             arrived: Mutex::new(arrived),
         };
@@ -106,9 +109,22 @@ fn member_at(shared: &Shared, address: SocketAddr) -> Option<NodeId> {
     (address_of(id) == address).then_some(*id)
 }
 
+/// A packet with no route or no room is lost, and QUIC slows down and sends it again.
+async fn send_packets(shared: Weak<Shared>, mut packets: mpsc::Receiver<(SocketAddr, Bytes)>) {
+    while let Some((address, packet)) = packets.recv().await
+        && let Some(shared) = shared.upgrade()
+    {
+        if let Some(to) = member_at(&shared, address) {
+            shared.send(to, Protocol::RELAY, packet, 0);
+        }
+    }
+}
+
+/// quinn calls it under its own locks, and others call quinn under ours. So it holds nothing of the
+/// realm, and has only queues.
 #[derive(Debug)]
 struct EnvelopeSocket {
-    shared: Weak<Shared>,
+    leaving: mpsc::Sender<(SocketAddr, Bytes)>,
     address: SocketAddr,
     arrived: Mutex<mpsc::Receiver<(SocketAddr, Bytes)>>,
 }
@@ -118,13 +134,8 @@ impl AsyncUdpSocket for EnvelopeSocket {
         Box::pin(AlwaysWritable)
     }
 
-    /// A packet with no route or no room is lost, and QUIC slows down and sends it again.
     fn try_send(&self, transmit: &Transmit) -> io::Result<()> {
-        if let Some(shared) = self.shared.upgrade()
-            && let Some(to) = member_at(&shared, transmit.destination)
-        {
-            shared.send(to, Protocol::RELAY, Bytes::copy_from_slice(transmit.contents), 0);
-        }
+        let _ = self.leaving.try_send((transmit.destination, Bytes::copy_from_slice(transmit.contents)));
         Ok(())
     }
 

@@ -41,6 +41,23 @@ async fn an_envelope_travels_up_to_its_hop_limit_and_no_further() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn the_status_can_be_read_while_a_relayed_link_is_sending() {
+    let [a, _b, mut c] = line(config(|config| config.hole_punching = false)).await;
+    let (peer, _void) = hide(&a, &c);
+    let (links, (done, stop)) = (a.links.clone(), std::sync::mpsc::channel::<()>());
+    let reader = std::thread::spawn(move || {
+        while stop.try_recv() == Err(std::sync::mpsc::TryRecvError::Empty) {
+            links.status();
+        }
+        links.status()
+    });
+    tokio::join!(send(&peer, 0..2000, 1000), c.expect(0..2000));
+    drop(done);
+    let relayed = reader.join().unwrap().into_iter().find(|link| link.id == c.id).unwrap();
+    assert_eq!((relayed.path, relayed.events_sent), (Path::Relayed, 2000));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn events_go_through_relays_and_move_to_a_direct_path_in_order() {
     let settings = config(|config| {
         (config.backoff_max, config.hole_punching) = (Duration::from_millis(200), false);
