@@ -31,6 +31,8 @@ pub(crate) struct Counts {
     pub(crate) failed_watches: usize,
     /// Verdicts of death on a run that was still going.
     pub(crate) false_deaths: usize,
+    /// Those of them in which the slow node, if there is one, had no part.
+    pub(crate) bystander_deaths: usize,
 }
 
 struct Subscription {
@@ -66,6 +68,8 @@ pub(crate) struct Ledger {
     pub(crate) first_broken: Option<String>,
     /// How long each subscribe, watch and join took.
     pub(crate) waits: [Vec<Duration>; 3],
+    /// The node that is slow at times.
+    pub(crate) slow: Option<usize>,
     runs: Vec<Option<Run>>,
     /// Every advert that each node made, in any run.
     made: Vec<BTreeSet<Advert>>,
@@ -82,6 +86,7 @@ impl Ledger {
         Self {
             counts: Counts::default(),
             first_broken: None,
+            slow: None,
             waits: Default::default(),
             runs: (0..realm.size()).map(|_| None).collect(),
             made: vec![BTreeSet::new(); realm.size()],
@@ -264,6 +269,8 @@ impl Ledger {
                 let heard = self.run(node).members.remove(&member);
                 if self.runs[member].as_ref().is_some_and(|run| heard >= Some(run.started)) {
                     self.counts.false_deaths += 1;
+                    let bystanders = self.slow.is_none_or(|slow| ![node, member].contains(&slow));
+                    self.counts.bystander_deaths += usize::from(bystanders);
                     self.run(node).wronged.insert(member);
                 }
             }

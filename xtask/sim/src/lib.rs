@@ -12,8 +12,10 @@
 //! assert!(report.passed(), "{report}");
 //! ```
 
+mod delivery;
 mod dht;
 mod directory;
+mod federation;
 mod ledger;
 mod line;
 mod membership;
@@ -23,7 +25,9 @@ mod partition;
 mod queue;
 mod realm;
 mod report;
+mod scale;
 mod trace;
+mod upsets;
 mod workload;
 mod world;
 
@@ -76,6 +80,54 @@ pub const SCENARIOS: &[Scenario] = &[
         about: "where only neighbours can link, nobody is declared dead and adverts cross",
         default_nodes: 5,
         body: line::run,
+    },
+    Scenario {
+        name: "one-way",
+        about: "one side still hears the other, and both heal",
+        default_nodes: 50,
+        body: partition::one_way,
+    },
+    Scenario {
+        name: "churn",
+        about: "nodes crash, leave and return in waves",
+        default_nodes: 50,
+        body: upsets::churn,
+    },
+    Scenario {
+        name: "slow-node",
+        about: "a slow node gets no other declared dead, and recovers",
+        default_nodes: 50,
+        body: upsets::slow_node,
+    },
+    Scenario {
+        name: "cold-start",
+        about: "all nodes start at one instant, in both directory modes",
+        default_nodes: 1_000,
+        body: upsets::cold_start,
+    },
+    Scenario {
+        name: "scale",
+        about: "links, control traffic and the time to detect a failure, as the realm grows",
+        default_nodes: 1_000,
+        body: scale::run,
+    },
+    Scenario {
+        name: "durable",
+        about: "stored events arrive once and in order while their origin, replicas and readers crash",
+        default_nodes: 50,
+        body: delivery::durable,
+    },
+    Scenario {
+        name: "gateway-failover",
+        about: "the same through three gateways that fail",
+        default_nodes: 50,
+        body: delivery::gateways,
+    },
+    Scenario {
+        name: "federation-cycles",
+        about: "among organisations linked in cycles, each event arrives once",
+        default_nodes: 9,
+        body: federation::run,
     },
 ];
 

@@ -9,7 +9,7 @@ use crate::Report;
 use crate::ledger::Ledger;
 use crate::partition::MODES;
 use crate::realm::{Layout, Realm};
-use crate::workload::{check_safety, is_settled, work};
+use crate::workload::{check_safety, is_settled, start_all, work};
 
 /// The ends of a longer line are out of each other's reach.
 const LONGEST: usize = Envelope::DEFAULT_HOP_LIMIT as usize + 1;
@@ -23,14 +23,9 @@ pub(crate) fn run(nodes: usize, seed: u64, report: &mut Report) -> u64 {
     })
 }
 
-fn line(mut realm: Realm, prefix: &str, report: &mut Report) -> u64 {
+fn line(realm: Realm, prefix: &str, report: &mut Report) -> u64 {
     let (nodes, label) = (realm.size(), |text| format!("{prefix}{text}"));
-    realm.loss = 0.05;
-    (0..nodes).for_each(|node| realm.start(node));
-    let mut ledger = Ledger::new(realm);
-    report.within(&label("all are ready and know all"), 60, |limit| {
-        ledger.run_until(limit, Ledger::members_agree)
-    });
+    let mut ledger = start_all(realm, prefix, report);
     // Past the time at which idle links close.
     ledger.run_for(Duration::from_secs(90));
 

@@ -6,22 +6,16 @@ use mesh_pubsub::DirectoryMode;
 use rand::RngExt;
 
 use crate::Report;
-use crate::ledger::Ledger;
 use crate::realm::{Layout, Realm};
+use crate::workload::start_all;
 
 const WATCHED: Duration = Duration::from_secs(600);
 /// By then the links of the start have closed, and the realm is idle.
 const SETTLING: Duration = Duration::from_secs(120);
 
 pub(crate) fn run(nodes: usize, seed: u64, report: &mut Report) -> u64 {
-    let mut realm = Realm::new(nodes, DirectoryMode::Dht, Layout::Open, seed);
-    realm.loss = 0.05;
-    (0..nodes).for_each(|node| realm.start(node));
-    let mut ledger = Ledger::new(realm);
-    report.within("all are ready and know all", 120, |limit| {
-        ledger.run_until(limit, Ledger::members_agree)
-    });
-
+    let mut ledger =
+        start_all(Realm::new(nodes, DirectoryMode::Dht, Layout::Open, seed), "", report);
     ledger.run_for(SETTLING);
     let (before, tally) = (ledger.realm.network.traffic(), ledger.realm.tally);
     ledger.run_for(WATCHED - SETTLING);

@@ -20,6 +20,10 @@ pub struct Network {
     pub hold_back: Duration,
     /// The side of each node. Those beyond the end are on side 0.
     sides: Vec<u32>,
+    /// Whether messages still pass from a lower side to a higher.
+    one_way: bool,
+    /// A node whose messages all take this much longer.
+    pub slow: Option<(usize, Duration)>,
     traffic: Traffic,
     rng: Rng,
 }
@@ -42,6 +46,8 @@ impl Network {
             reorder: 0.01,
             hold_back: Duration::from_millis(300),
             sides: Vec::new(),
+            one_way: false,
+            slow: None,
             traffic: Traffic::default(),
             rng: Rng::seed_from_u64(seed),
         }
@@ -49,7 +55,16 @@ impl Network {
 
     /// Puts node `i` on side `sides[i]`. Nothing sent from now on crosses between sides.
     pub fn partition(&mut self, sides: impl IntoIterator<Item = u32>) {
-        self.sides = sides.into_iter().collect();
+        (self.sides, self.one_way) = (sides.into_iter().collect(), false);
+    }
+
+    /// The same, except that a higher side still hears a lower one.
+    pub fn partition_one_way(&mut self, sides: impl IntoIterator<Item = u32>) {
+        (self.sides, self.one_way) = (sides.into_iter().collect(), true);
+    }
+
+    fn side(&self, node: usize) -> u32 {
+        self.sides.get(node).copied().unwrap_or(0)
     }
 
     /// Ends the partition.
@@ -59,8 +74,7 @@ impl Network {
 
     /// Whether two nodes are on the same side.
     pub fn connects(&self, a: usize, b: usize) -> bool {
-        let side = |node: usize| self.sides.get(node).copied().unwrap_or(0);
-        side(a) == side(b)
+        self.side(a) == self.side(b)
     }
 
     /// What has been sent so far.
@@ -72,13 +86,15 @@ impl Network {
     pub fn carry(&mut self, from: usize, to: usize, len: usize) -> Option<Duration> {
         self.traffic.messages += 1;
         self.traffic.bytes += len as u64;
-        if !self.connects(from, to) || self.rng.random_bool(self.loss) {
+        let passes = self.connects(from, to) || self.one_way && self.side(from) < self.side(to);
+        if !passes || self.rng.random_bool(self.loss) {
             return None;
         }
         let mut delay = self.rng.random_range(self.delay.clone());
         if self.rng.random_bool(self.reorder) {
             delay += self.rng.random_range(Duration::ZERO..=self.hold_back);
         }
-        Some(delay)
+        let slowed = self.slow.filter(|(node, _)| [from, to].contains(node));
+        Some(delay + slowed.map_or(Duration::ZERO, |(_, by)| by))
     }
 }

@@ -8,6 +8,7 @@ use rand::RngExt;
 use rand::seq::IteratorRandom;
 
 use crate::ledger::Ledger;
+use crate::realm::Realm;
 use crate::{Report, Rng};
 
 /// Few enough that subscribers and publishers meet, and enough that not all of them do.
@@ -58,6 +59,37 @@ pub(crate) fn work(ledger: &mut Ledger, duration: Duration) {
         let pause = ledger.realm.rng.random_range(0..400);
         ledger.run_for(Duration::from_millis(pause));
     }
+}
+
+/// Starts every node at one instant, under 5% loss, and demands that they find each other.
+pub(crate) fn start_all(mut realm: Realm, prefix: &str, report: &mut Report) -> Ledger {
+    realm.loss = 0.05;
+    (0..realm.size()).for_each(|node| realm.start(node));
+    let mut ledger = Ledger::new(realm);
+    report.within(&format!("{prefix}all are ready and know all"), 60, |limit| {
+        ledger.run_until(limit, Ledger::members_agree)
+    });
+    ledger
+}
+
+/// Demands that, with the faults over, all comes right and stays so under more work.
+pub(crate) fn converge(mut ledger: Ledger, prefix: &str, report: &mut Report) -> u64 {
+    let label = |text| format!("{prefix}{text}");
+    report.within(&label("healed: all are alive everywhere"), 60, |limit| {
+        ledger.run_until(limit, Ledger::members_agree)
+    });
+    report.within(&label("then every table is right"), 60, |limit| {
+        ledger.run_until(limit, is_settled)
+    });
+    // From here on the faults excuse nothing.
+    ledger.run_for(Duration::from_secs(30));
+    ledger.forget_verdicts();
+    ledger.realm.loss = 0.0;
+    work(&mut ledger, Duration::from_secs(10));
+    report
+        .within(&label("and after more changes"), 30, |limit| ledger.run_until(limit, is_settled));
+    check_safety(&ledger, prefix, report);
+    ledger.realm.hash()
 }
 
 /// Whether membership and tables are right, and nobody waits.

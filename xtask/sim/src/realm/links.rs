@@ -321,7 +321,9 @@ impl Realm {
         let (mut changed, mut idle) = (false, Vec::new());
         let mut ends = std::mem::take(&mut self.links(node).ends);
         ends.retain(|&peer, end| {
-            if !self.reaches(node, peer) {
+            let late =
+                |(slow, by): (usize, Duration)| [node, peer].contains(&slow) && by > HEARTBEAT;
+            if !self.reaches(node, peer) || self.network.slow.is_some_and(late) {
                 end.unanswered += 1;
                 changed |= matches!(end.unanswered, UNHEALTHY_AFTER | DISCONNECT_AFTER);
                 return end.unanswered < DISCONNECT_AFTER;

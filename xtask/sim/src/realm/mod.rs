@@ -152,8 +152,12 @@ impl Realm {
     }
 
     pub(crate) fn suspects(&self, node: usize, member: usize) -> bool {
-        let mut members = self.control(node).into_iter().flat_map(Control::members);
-        members.any(|each| each.id() == self.hosts[member].id && each.state() == State::Suspect)
+        self.state(node, &self.id(member)) == Some(State::Suspect)
+    }
+
+    /// What `node` believes of a member.
+    pub(crate) fn state(&self, node: usize, member: &NodeId) -> Option<State> {
+        Some(self.control(node)?.member(member)?.state())
     }
 
     /// Sets a node's stored boot count back, as an old backup or a lost disk would.
@@ -192,6 +196,16 @@ impl Realm {
     pub(crate) fn crash(&mut self, node: usize) {
         self.hosts[node].process = None;
         self.events.push_back((node, Event::Crashed));
+    }
+
+    /// Stops a node that first tells the realm.
+    pub(crate) fn leave(&mut self, node: usize) {
+        self.with(node, Control::leave);
+        self.crash(node);
+    }
+
+    pub(crate) fn id(&self, node: usize) -> NodeId {
+        self.hosts[node].id
     }
 
     /// Gives a running node an input, and does what follows.

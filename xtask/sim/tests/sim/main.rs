@@ -13,8 +13,8 @@ fn sim(args: &[&str]) -> Output {
 #[test]
 fn every_scenario_passes_in_small_realms() {
     for scenario in SCENARIOS {
-        for nodes in [2, 5, 40] {
-            let report = scenario.run(nodes, 1);
+        for (nodes, seed) in [(2, 1), (5, 2), (24, 3)] {
+            let report = scenario.run(nodes, seed);
             assert!(report.passed(), "{report}");
         }
     }
@@ -35,6 +35,12 @@ fn two_processes_print_the_same_for_every_scenario() {
     assert_eq!(first.stdout, second.stdout);
     let text = String::from_utf8(first.stdout).unwrap();
     assert!(SCENARIOS.iter().all(|each| text.contains(&format!("{}: 8 nodes, seed 3", each.name))));
+}
+
+#[test]
+fn many_seeds_give_one_line() {
+    let text = String::from_utf8(sim(&["durable", "--nodes", "5", "--seeds", "4"]).stdout).unwrap();
+    assert!(text.starts_with("durable: 5 nodes, 4 of 4 seeds pass") && text.lines().count() == 1);
 }
 
 #[test]
@@ -77,6 +83,8 @@ fn the_network_loses_holds_back_and_partitions_as_told() {
     network.loss = 0.0;
     network.partition([0, 1, 1]);
     assert!(network.carry(0, 1, 10).is_none() && network.carry(1, 2, 10).is_some());
+    network.partition_one_way([0, 1]);
+    assert!(network.carry(0, 1, 10).is_some() && network.carry(1, 0, 10).is_none());
     network.heal();
     assert!(network.carry(0, 1, 10).is_some());
 }
