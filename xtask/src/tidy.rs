@@ -9,9 +9,10 @@ use serde::Deserialize;
 use crate::{cargo, output, root};
 
 /// A crate may depend only on those before it, dev-dependencies included.
-pub(crate) const LAYERS: [&str; 15] = [
+pub(crate) const LAYERS: [&str; 16] = [
     "mesh-wire",
     "mesh-event",
+    "mesh-telemetry",
     "mesh-identity",
     "mesh-kad",
     "mesh-swim",
@@ -26,8 +27,15 @@ pub(crate) const LAYERS: [&str; 15] = [
     "mesh-api",
     "mesh-node",
 ];
-const WITHOUT_IO: [&str; 6] =
-    ["mesh-wire", "mesh-event", "mesh-kad", "mesh-swim", "mesh-auth", "mesh-gateway"];
+const WITHOUT_IO: [&str; 7] = [
+    "mesh-wire",
+    "mesh-event",
+    "mesh-telemetry",
+    "mesh-kad",
+    "mesh-swim",
+    "mesh-auth",
+    "mesh-gateway",
+];
 const IO_CRATES: [&str; 2] = ["tokio", "quinn"];
 /// What an embedded node must not have to build.
 const FRONT_END_CRATES: [&str; 6] = ["hyper", "http", "axum", "tonic", "clap", "mesh-api"];

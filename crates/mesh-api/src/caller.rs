@@ -1,6 +1,7 @@
 //! Who is calling.
 
 use std::collections::HashMap;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
@@ -9,6 +10,8 @@ use axum::http::request::Parts;
 use axum::http::{Extensions, HeaderMap, header};
 use mesh_auth::Principal;
 use mesh_pubsub::{Error, Member, PubSub};
+use mesh_telemetry::TraceParent;
+use mesh_wire::Headers;
 use parking_lot::Mutex;
 use rustls_pki_types::CertificateDer;
 
@@ -47,6 +50,8 @@ pub(crate) struct Caller {
     pub(crate) realm: PubSub,
     pub(crate) credential: Arc<Credential>,
     pub(crate) app: Arc<App>,
+    /// The request's own `traceparent`, if it has a good one.
+    traceparent: Option<Arc<str>>,
 }
 
 impl FromRequestParts<Arc<App>> for Caller {
@@ -59,6 +64,19 @@ impl FromRequestParts<Arc<App>> for Caller {
 
 impl Caller {
     pub(crate) fn of_request(
+        app: &Arc<App>,
+        headers: &HeaderMap,
+        extensions: &Extensions,
+    ) -> Result<Self, Problem> {
+        let traceparent = headers.get(TraceParent::HEADER).and_then(|value| value.to_str().ok());
+        let traceparent = traceparent.filter(|text| TraceParent::parse(text).is_some());
+        Ok(Self {
+            traceparent: traceparent.map(Into::into),
+            ..Self::identify(app, headers, extensions)?
+        })
+    }
+
+    fn identify(
         app: &Arc<App>,
         headers: &HeaderMap,
         extensions: &Extensions,
@@ -96,7 +114,9 @@ impl Caller {
                 return Err(Problem::new("unauthenticated", detail));
             }
         };
-        let principal = trust.verify(&credential)?;
+        let principal = trust
+            .verify(&credential)
+            .inspect_err(|_| _ = app.refused_credentials.fetch_add(1, Relaxed))?;
         let trust = Arc::downgrade(&trust);
         *peer.last.lock() = Some(Verified {
             header,
@@ -130,13 +150,34 @@ impl Caller {
             principal,
             credential,
             app: app.clone(),
+            traceparent: None,
         })
+    }
+
+    /// `headers` with the request's `traceparent`, unless they have their own or no room for it.
+    pub(crate) fn traced(&self, headers: Headers) -> Headers {
+        match &self.traceparent {
+            Some(parent) if headers.get(TraceParent::HEADER).is_none() => {
+                headers.clone().with(TraceParent::HEADER, parent).unwrap_or(headers)
+            }
+            _ => headers,
+        }
     }
 
     /// The handle through which the caller reaches the names of `realm`, by default its own. Every
     /// request that can name a realm comes by here.
     pub(crate) fn reach(&self, realm: Option<&str>) -> PubSub {
         self.realm.aimed_at(realm.filter(|realm| !realm.is_empty()))
+    }
+
+    /// Only the admin of a whole realm is shown what counts or names the doings of all its tenants.
+    pub(crate) fn is_operator(&self) -> bool {
+        self.principal.is_admin() && self.principal.tenant().is_none()
+    }
+
+    pub(crate) fn must_be_operator(&self, what: &str) -> Result<(), Problem> {
+        let detail = || format!("{what} needs a token with --admin and no --tenant");
+        self.is_operator().then_some(()).ok_or_else(|| Problem::new("forbidden", detail()))
     }
 
     /// Unique on this node.

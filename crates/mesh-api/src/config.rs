@@ -66,6 +66,8 @@ pub struct Config {
     /// The web origins whose pages may use the API, such as `https://app.example.com`, or `*`.
     /// Default: none.
     pub cors: Vec<String>,
+    /// Lets anyone who can reach the port read `/metrics`, of every realm. Default `false`.
+    pub open_metrics: bool,
     /// The file of API keys. It is read again when it changes, and need not exist yet.
     pub keys: Option<PathBuf>,
     /// Outside issuers whose tokens are taken.
@@ -87,6 +89,7 @@ impl Default for Config {
             max_client_streams: 1000,
             ticket_ttl: Duration::from_secs(60),
             cors: Vec::new(),
+            open_metrics: false,
             keys: None,
             issuers: Vec::new(),
         }

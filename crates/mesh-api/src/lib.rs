@@ -31,6 +31,7 @@ mod connection;
 mod dashboard;
 mod grpc;
 mod json;
+mod metrics;
 mod problem;
 mod queues;
 mod requests;

@@ -3,6 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use mesh_bridge::Gateway;
@@ -67,6 +68,8 @@ pub(crate) struct App {
     pub(crate) tickets: Mutex<Tickets>,
     pub(crate) streams: Streams,
     pub(crate) rooms: Rooms,
+    /// Tokens, keys and client certificates that were shown and were no good.
+    pub(crate) refused_credentials: AtomicU64,
     pub(crate) closing: CancellationToken,
 }
 
@@ -137,6 +140,7 @@ impl Listener {
             tickets: Mutex::default(),
             streams: Mutex::default(),
             rooms: Rooms::default(),
+            refused_credentials: AtomicU64::new(0),
             closing: closing.clone(),
         });
         let tls = tls.map(|config| TlsAcceptor::from(Arc::new(config)));

@@ -16,6 +16,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::lane::{Lane, Passage};
 use crate::outlet::Provenance;
+use crate::status::Stay;
 
 /// The bytes that wait on one route, without and with `buffering`.
 const ROOM: [usize; 2] = [16 << 20, 96 << 20];
@@ -31,6 +32,7 @@ struct Waiting {
     records: Vec<Record>,
     bytes: usize,
     room: Option<OwnedSemaphorePermit>,
+    stay: Option<Stay>,
     /// Up to this sequence, events were passed over after `records`.
     passed_over: u64,
     /// Up to this sequence, the origin had lost some.
@@ -116,6 +118,7 @@ async fn deal(lane: Arc<Lane>, mut tap: Tap, patterns: Arc<[Pattern]>) -> Option
                 Some(permit) => {
                     waiting.bytes += record.payload.len();
                     waiting.records.push(record);
+                    waiting.stay.get_or_insert_with(|| lane.stay()).add(1);
                     match &mut waiting.room {
                         Some(held) => held.merge(permit),
                         none => *none = Some(permit),
@@ -141,13 +144,14 @@ impl Exporter {
         let lane = self.lane.clone();
         loop {
             lane.unless_stopped(self.gather(&inbox)).await?;
-            let Waiting { records, room, passed_over, lost, .. } =
+            let Waiting { records, room, stay, passed_over, lost, .. } =
                 std::mem::take(&mut *inbox.waiting.lock());
             let mut records = records.into_iter();
             while records.len() > 0 {
                 self.export(records.by_ref().take(MAX_COMMIT).collect(), lost).await?;
             }
             drop(room);
+            stay.into_iter().for_each(Stay::end);
             self.catch_up(passed_over).await?;
         }
     }

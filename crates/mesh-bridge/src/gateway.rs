@@ -114,6 +114,13 @@ impl Gateway {
             stop: CancellationToken::new(),
         }));
         gateway.0.apply(Some(&policy)).await?;
+        for (realm, side) in &gateway.0.sides {
+            let (inner, realm) = (Arc::downgrade(&gateway.0), realm.clone());
+            side.port.explain_with(move |topic| {
+                let posts = inner.upgrade().map(|inner| inner.posts_from(&realm));
+                async move { join_all(posts.iter().flatten().map(|post| post.explain(&topic))).await }
+            });
+        }
         if let Some(federation) = &gateway.0.federation {
             let inner = Arc::downgrade(&gateway.0);
             federation.start(&gateway.0.stop, move || {
@@ -192,6 +199,11 @@ impl fmt::Debug for Gateway {
 }
 
 impl Inner {
+    fn posts_from(&self, realm: &Realm) -> Vec<Arc<Post>> {
+        let is_from = |post: &&Arc<Post>| post.route.from() == realm && !post.stop.is_cancelled();
+        self.posts.lock().values().filter(is_from).cloned().collect()
+    }
+
     /// Puts a policy in force, or else the same one again for new ways through partners. All that can
     /// fail comes before anything is changed.
     async fn apply(&self, new: Option<&Policy>) -> Result<(), Error> {

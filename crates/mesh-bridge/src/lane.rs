@@ -4,7 +4,7 @@
 //! trail, in that order, and only then handed to the far side.
 
 use std::collections::BTreeMap;
-use std::fmt::{Display, Write};
+use std::fmt::Display;
 use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -16,6 +16,7 @@ use mesh_gateway::{Content, Crossing, Decision, Denial, Feed, Keys, Name, Operat
 use mesh_log::{Record, Source};
 use mesh_pubsub::overview::Party;
 use mesh_pubsub::port::{Port, restamp};
+use mesh_telemetry::{Step, span};
 use mesh_wire::{TenantId, Topic};
 use parking_lot::RwLock;
 use tokio::time::{Instant, sleep};
@@ -25,6 +26,7 @@ use tokio_util::task::TaskTracker;
 use crate::audit::{Crossed, Lines, Setback, Unwritten};
 use crate::post::Post;
 use crate::proxy::Offered;
+use crate::status::Stay;
 
 const MAX_VERDICTS: usize = 65_536;
 /// How long events that a rate limit lets through one by one are gathered for one sync.
@@ -228,15 +230,15 @@ impl Lane {
         timestamp: u64,
         keys: &Keys,
     ) -> Option<Content> {
+        let name = way.crossing.original();
+        let _span = span(Step::Cross, &content.headers, name.realm(), name.topic());
         let crossed = self
             .route
             .transform(&way.crossing, content, to_time(timestamp), keys)
             .map_err(Denial::code);
         let welcome = crossed
             .and_then(|content| self.unwelcome(&way.wire, &content).map_or(Ok(content), Err));
-        welcome
-            .inspect_err(|reason| self.deny(self.operation(), reason, way.crossing.original(), 1))
-            .ok()
+        welcome.inspect_err(|reason| self.deny(self.operation(), reason, name, 1)).ok()
     }
 
     /// The same for a stored one, which becomes an event of `source`. Only what is named here is kept.
@@ -353,15 +355,21 @@ impl Lane {
         let mut id = source
             .map(|source| format!("{}-{:x}-", source.origin, source.epoch))
             .unwrap_or_default();
-        let prefix = id.len();
+        let (prefix, mut last) = (id.len(), None::<((&Name, &Name), Vec<u8>)>);
         for Entry { original, name, sequence, payload, .. } in entries {
             count += 1;
             let line = || Crossed::new(kind, &self.route, operation, original, name, payload);
             if self.route.auditing().log_all {
                 id.truncate(prefix);
-                // A string takes any write.
-                let _ = write!(id, "{sequence}");
-                lines.push(&line().with_id(source.map(|_| &*id)));
+                id.push_str(itoa::Buffer::new().format(sequence));
+                let id = source.map(|_| &*id);
+                if self.route.auditing().log_payloads {
+                    lines.push(&line().with_id(id));
+                    continue;
+                }
+                last.take_if(|(names, _)| *names != (original, name));
+                let (_, head) = last.get_or_insert_with(|| ((original, name), line().head()));
+                lines.push_crossed(head, id, payload.len());
             } else {
                 by_name
                     .entry((original, name))
@@ -384,6 +392,10 @@ impl Post {
         } else {
             Operation::Subscribe
         }
+    }
+
+    pub(crate) fn stay(&self) -> Stay {
+        Stay::begin(&self.standing.counts.transit)
     }
 
     pub(crate) fn lose(&self, reason: &'static str, count: u64) {

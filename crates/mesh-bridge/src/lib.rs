@@ -33,6 +33,7 @@ mod post;
 mod proxy;
 mod side;
 mod status;
+mod trace;
 mod windows;
 
 pub use error::Error;

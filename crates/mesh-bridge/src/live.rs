@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use mesh_event::Event;
-use mesh_event::internal::Item;
+use mesh_event::internal::{Item, Subject};
 use mesh_gateway::Content;
 use mesh_pubsub::Start;
 use mesh_pubsub::port::Tap;
@@ -12,6 +12,7 @@ use tokio::time::{Instant, timeout_at};
 
 use crate::lane::{Entry, Lane, Way};
 use crate::post::Post;
+use crate::status::Stay;
 
 /// A tap that the next policy goes on with if it reads the same, so that a reload loses nothing.
 #[derive(Debug)]
@@ -51,8 +52,9 @@ pub(crate) async fn start(lane: &Arc<Lane>) -> Option<()> {
     let own = lane.clone();
     lane.spawn(async move {
         parked.review(&own);
-        while parked.gather(&own).await.is_some() {
+        while let Some(stay) = parked.gather(&own).await {
             forward(&own, std::mem::take(&mut parked.held)).await;
+            stay.end();
         }
         *own.standing.parked.lock() = Some(parked);
     });
@@ -81,15 +83,18 @@ impl Parked {
     }
 
     /// Waits for events that pass, and then for as long as they are to be buffered. `None` once stopped.
-    async fn gather(&mut self, lane: &Lane) -> Option<()> {
+    async fn gather(&mut self, lane: &Lane) -> Option<Stay> {
+        let mut stay = lane.stay();
         while self.held.is_empty() {
             let items = lane.unless_stopped(self.tap.recv_many(4096)).await?;
             if items.is_empty() {
                 return None;
             }
+            stay = lane.stay();
             self.held = admit(lane, items).await;
         }
-        let Some(buffering) = lane.route.buffering() else { return Some(()) };
+        stay.add(self.held.len());
+        let Some(buffering) = lane.route.buffering() else { return Some(stay) };
         let (deadline, mut bytes) = (Instant::now() + buffering.flush_interval(), size(&self.held));
         while !buffering.is_full(self.held.len(), bytes) && Instant::now() < deadline {
             let waited = lane.unless_stopped(timeout_at(deadline, self.tap.recv_many(256))).await?;
@@ -99,9 +104,10 @@ impl Parked {
             }
             let more = admit(lane, items).await;
             bytes += size(&more);
+            stay.add(more.len());
             self.held.extend(more);
         }
-        Some(())
+        Some(stay)
     }
 }
 
@@ -112,7 +118,8 @@ fn size(held: &[Held]) -> usize {
 /// The events that may cross. They are charged now, since a whole buffer would look like a burst.
 async fn admit(lane: &Lane, items: Vec<Item>) -> Vec<Held> {
     let (keys, buffered) = (lane.keys(), lane.route.buffering().is_some());
-    let (mut passing, mut last) = (Vec::new(), None);
+    let (mut passing, mut last) =
+        (Vec::with_capacity(items.len()), None::<(Arc<Subject>, Arc<Way>)>);
     for item in items {
         let event: Event = match item {
             Ok(event) => event,
@@ -121,16 +128,11 @@ async fn admit(lane: &Lane, items: Vec<Item>) -> Vec<Held> {
                 continue;
             }
         };
-        let origin = event.origin();
-        last = last
-            .filter(|(known, _)| *known == origin)
-            .or_else(|| Some((origin, lane.is_mine(&origin))));
-        let Some(way) = last.filter(|(_, mine)| *mine).and_then(|_| lane.way(event.wire())) else {
-            continue;
-        };
-        if lane.target.is_wanted(&way.wire).await.is_ok_and(|wanted| !wanted) {
-            continue;
+        // Events of one topic and origin come in runs. Only a way is kept, since each denial is counted.
+        if last.as_ref().is_none_or(|(subject, _)| !Arc::ptr_eq(subject, &event.subject)) {
+            last = wanted_way(lane, &event).await.map(|way| (event.subject.clone(), way));
         }
+        let Some(way) = last.as_ref().map(|(_, way)| way.clone()) else { continue };
         let (wire, time) = (buffered.then(|| Topic::clone(event.wire())), event.timestamp);
         let raw = Content::new(event.headers, event.payload, None);
         let original = wire.map(|wire| (wire, raw.clone(), time));
@@ -142,6 +144,12 @@ async fn admit(lane: &Lane, items: Vec<Item>) -> Vec<Held> {
         tokio::task::coop::consume_budget().await;
     }
     passing
+}
+
+/// The way of `event`, if it has one, this gateway is the one to carry it, and somebody wants it.
+async fn wanted_way(lane: &Lane, event: &Event) -> Option<Arc<Way>> {
+    let way = lane.is_mine(&event.origin()).then(|| lane.way(event.wire()))??;
+    lane.target.is_wanted(&way.wire).await.unwrap_or(true).then_some(way)
 }
 
 async fn forward(lane: &Lane, passing: Vec<Held>) {

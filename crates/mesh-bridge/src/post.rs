@@ -136,7 +136,7 @@ impl Post {
     }
 
     pub(crate) fn status(&self) -> RouteStatus {
-        let Counts { crossed, denied, rate_limited, dropped } = &self.standing.counts;
+        let Counts { crossed, denied, rate_limited, dropped, transit } = &self.standing.counts;
         let own = self.problems.lock().values().next().cloned();
         RouteStatus {
             from: self.route.from().clone(),
@@ -147,6 +147,8 @@ impl Post {
             denied: denied.get(),
             rate_limited: rate_limited.get(),
             dropped: dropped.get(),
+            backlog: transit.backlog.get(),
+            delay: transit.delay.read(),
         }
     }
 

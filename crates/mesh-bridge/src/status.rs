@@ -1,8 +1,11 @@
 //! How a route is doing.
 
 use std::fmt;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Instant;
 
+use mesh_telemetry::{Histogram, Timings};
 use mesh_wire::Realm;
 
 /// What a gateway is doing about one route.
@@ -50,6 +53,11 @@ pub struct RouteStatus {
     pub rate_limited: u64,
     /// Those that were lost for another reason. A gap of unknown size counts as one.
     pub dropped: u64,
+    /// The events that it has read, and not yet passed on.
+    pub backlog: u64,
+    /// How long the oldest event of each batch stayed.
+    #[doc(hidden)]
+    pub delay: Timings,
 }
 
 #[derive(Debug, Default)]
@@ -71,4 +79,42 @@ pub(crate) struct Counts {
     pub(crate) denied: Count,
     pub(crate) rate_limited: Count,
     pub(crate) dropped: Count,
+    pub(crate) transit: Arc<Transit>,
+}
+
+/// The events on their way through one route.
+#[derive(Debug, Default)]
+pub(crate) struct Transit {
+    pub(crate) backlog: Count,
+    pub(crate) delay: Histogram,
+}
+
+/// Some events that are in the backlog for as long as this lives.
+#[derive(Debug)]
+pub(crate) struct Stay {
+    transit: Arc<Transit>,
+    count: u64,
+    since: Instant,
+}
+
+impl Stay {
+    pub(crate) fn begin(transit: &Arc<Transit>) -> Self {
+        Self { transit: transit.clone(), count: 0, since: Instant::now() }
+    }
+
+    pub(crate) fn add(&mut self, count: usize) {
+        self.count += count as u64;
+        self.transit.backlog.add(count as u64);
+    }
+
+    /// They have been passed on.
+    pub(crate) fn end(self) {
+        self.transit.delay.observe(self.since.elapsed());
+    }
+}
+
+impl Drop for Stay {
+    fn drop(&mut self) {
+        self.transit.backlog.0.fetch_sub(self.count, Relaxed);
+    }
 }

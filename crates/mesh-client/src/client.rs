@@ -183,6 +183,20 @@ impl Client {
         answer.into_inner().members.into_iter().map(member).collect()
     }
 
+    /// For `mesh trace`.
+    #[doc(hidden)]
+    pub async fn trace(&self, request: &proto::TraceRequest) -> Result<Vec<proto::Finding>, Error> {
+        let ask = |connection: Arc<Connection>| async move {
+            connection
+                .grpc()
+                .trace(request.clone())
+                .await
+                .map_err(|status| connection.failed(status))
+        };
+        let answer = self.link.retry(self.link.deadline(), Error::is_of_connection, ask).await?;
+        Ok(answer.into_inner().findings)
+    }
+
     /// Its counts.
     pub fn stats(&self) -> Stats {
         let counters = &self.link.counters;

@@ -79,6 +79,12 @@ impl EventWriter {
         Self { compact, previous: None }
     }
 
+    /// Whether an event of `subject` would leave all of that out.
+    #[inline]
+    pub(crate) fn repeats(&self, subject: &Arc<Subject>) -> bool {
+        self.previous.as_ref().is_some_and(|previous| Arc::ptr_eq(previous, subject))
+    }
+
     #[inline]
     pub fn write(&mut self, event: Event) -> proto::Event {
         let mut out = proto::Event {
@@ -93,7 +99,7 @@ impl EventWriter {
             ..Default::default()
         };
         let (subject, previous) = (event.subject, self.previous.as_ref());
-        if previous.is_some_and(|previous| Arc::ptr_eq(previous, &subject)) {
+        if self.repeats(&subject) {
             return out;
         }
         if previous.is_none_or(|previous| previous.realm != subject.realm) {
@@ -122,21 +128,24 @@ fn subject(event: &proto::Event, previous: Option<&Subject>) -> Result<Subject, 
     Ok(Subject::new(&realm, topic, origin, epoch))
 }
 
+/// Reads an event that follows one of `previous` in its response.
+pub(crate) fn event(event: proto::Event, previous: Option<&Arc<Subject>>) -> Result<Event, Error> {
+    let same = event.topic.is_empty() && event.origin.is_empty() && event.realm.is_empty();
+    let subject = match previous {
+        Some(previous) if same => previous.clone(),
+        _ => Arc::new(subject(&event, previous.map(|p| &**p)).map_err(Error::protocol)?),
+    };
+    let headers = headers(&event.headers).map_err(Error::protocol)?;
+    let read = Event::new(subject, event.sequence, event.timestamp_micros, headers, event.payload);
+    let extra = Extra::new(event.key, event.stamp.map(Into::into));
+    Ok(Event { offset: event.offset, extra, ..read })
+}
+
 /// Reads the events of one response.
 pub(crate) fn events(events: Vec<proto::Event>) -> Result<Vec<Event>, Error> {
     let mut out: Vec<Event> = Vec::with_capacity(events.len());
-    for event in events {
-        let same = event.topic.is_empty() && event.origin.is_empty() && event.realm.is_empty();
-        let subject = match out.last().map(|previous| &previous.subject) {
-            Some(previous) if same => previous.clone(),
-            previous => Arc::new(subject(&event, previous.map(|p| &**p)).map_err(Error::protocol)?),
-        };
-        let headers = headers(&event.headers).map_err(Error::protocol)?;
-        let mut read =
-            Event::new(subject, event.sequence, event.timestamp_micros, headers, event.payload);
-        (read.offset, read.extra) =
-            (event.offset, Extra::new(event.key, event.stamp.map(Into::into)));
-        out.push(read);
+    for next in events {
+        out.push(event(next, out.last().map(|previous| &previous.subject))?);
     }
     Ok(out)
 }

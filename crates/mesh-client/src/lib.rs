@@ -21,9 +21,12 @@
 
 mod call;
 mod client;
+mod codec;
 mod connection;
 #[doc(hidden)]
 pub mod convert;
+#[doc(hidden)]
+pub mod delivery;
 mod error;
 mod history;
 mod link;

@@ -16,8 +16,9 @@ use tokio::time::Instant;
 use tonic::Streaming;
 
 use crate::connection::Connection;
+use crate::delivery::Delivery;
 use crate::link::{Link, may_pass};
-use crate::{Confirmation, Cursor, Error, Event, Gap, GapCause, Pattern, Start, convert, proto};
+use crate::{Confirmation, Cursor, Error, Event, Gap, GapCause, Pattern, Start, proto};
 
 /// The fields `start` and `cursor` of a request.
 pub(crate) fn start_fields(start: Start) -> (String, String) {
@@ -105,7 +106,7 @@ impl fmt::Debug for Subscribe {
 }
 
 enum Source {
-    Open(Box<Streaming<proto::SubscribeResponse>>, Arc<Connection>),
+    Open(Box<Streaming<Delivery>>, Arc<Connection>),
     Opening(BoxFuture<'static, Result<Opened, Error>>),
     Ended,
 }
@@ -124,6 +125,7 @@ async fn open(
     let mut stream = connection.grpc().subscribe(request).await.map_err(failed)?.into_inner();
     let first =
         stream.message().await.map_err(failed)?.ok_or_else(|| connection.blame(Error::ended()))?;
+    let (_, first) = first.read()?;
     let confirmation =
         first.subscribed.ok_or_else(|| Error::protocol("it confirmed no subscription"))?.into();
     let cursor = first.cursor.parse().map_err(Error::protocol)?;
@@ -198,11 +200,9 @@ impl Subscription {
         match self.source.get_mut() {
             Source::Open(stream, connection) => match ready!(stream.poll_next_unpin(cx)) {
                 Some(Ok(response)) => {
-                    self.link.counters.received.fetch_add(response.events.len() as u64, Relaxed);
-                    (self.events, self.gap) = (
-                        convert::events(response.events)?.into_iter(),
-                        response.gap.map(Into::into),
-                    );
+                    let (events, rest) = response.read()?;
+                    self.link.counters.received.fetch_add(events.len() as u64, Relaxed);
+                    (self.events, self.gap) = (events.into_iter(), rest.gap.map(Into::into));
                 }
                 end => {
                     let error =

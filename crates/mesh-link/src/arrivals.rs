@@ -58,6 +58,8 @@ pub struct Arrivals {
     queue: Option<u64>,
     position: u64,
     confirm: bool,
+    /// The events since the link last counted them.
+    pub(crate) uncounted: u64,
     error: Option<WireError>,
 }
 
@@ -141,6 +143,7 @@ impl Arrivals {
             return Err(WireError::Invalid("topic alias"));
         }
         self.position = self.position.wrapping_add(1);
+        self.uncounted += 1;
         Ok(event)
     }
 

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwap;
@@ -25,7 +26,7 @@ use crate::relay::{Allowance, Relay};
 use crate::status::Tally;
 use crate::{
     Attachment, BindError, Config, Counters, Discovery, EventSink, Inbox, LinkError, LinkEvent,
-    LinkStatus, Peer, dial, seeds, supervisor, transport,
+    LinkStatus, Peer, Refusal, dial, seeds, supervisor, transport,
 };
 
 /// Who is known, wanted and linked.
@@ -104,6 +105,14 @@ impl Shared {
     }
 
     pub(crate) fn emit(&self, event: LinkEvent) {
+        if let LinkEvent::Failed(_, error) | LinkEvent::Disconnected(_, error) = &event
+            && matches!(
+                error,
+                LinkError::Refused { kind: Refusal::Certificate, by_peer: false, .. }
+            )
+        {
+            self.tally.certificates_refused.fetch_add(1, Relaxed);
+        }
         // An error only means that nobody listens.
         let _ = self.events.send(event);
     }

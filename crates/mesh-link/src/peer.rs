@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use mesh_wire::NodeId;
 use tokio::sync::{Notify, mpsc, watch};
@@ -31,6 +31,8 @@ pub(crate) struct PeerState {
     pub(crate) wake: Notify,
     /// Tells the supervisor to start its back-off afresh.
     pub(crate) forgiven: AtomicBool,
+    pub(crate) links_made: AtomicU64,
+    pub(crate) events_received: AtomicU64,
 }
 
 impl PeerState {

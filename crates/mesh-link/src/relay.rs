@@ -135,7 +135,9 @@ impl AsyncUdpSocket for EnvelopeSocket {
     }
 
     fn try_send(&self, transmit: &Transmit) -> io::Result<()> {
-        let _ = self.leaving.try_send((transmit.destination, Bytes::copy_from_slice(transmit.contents)));
+        let _ = self
+            .leaving
+            .try_send((transmit.destination, Bytes::copy_from_slice(transmit.contents)));
         Ok(())
     }
 

@@ -73,6 +73,13 @@ pub struct LinkStatus {
     pub bytes_received: u64,
     /// The bytes that [compression](crate::Features::COMPRESSION) kept off it, both ways together.
     pub bytes_saved: u64,
+    /// The QoS 0 events that came on links from this peer.
+    pub events_received: u64,
+    /// The links to this peer after the first, since it became a member.
+    pub reconnects: u64,
+    /// How long each write's oldest event had been queued.
+    #[doc(hidden)]
+    pub send_delay: mesh_telemetry::Timings,
 }
 
 /// Totals over one realm's links since the start.
@@ -91,6 +98,8 @@ pub struct Counters {
     pub relayed_bytes: u64,
     /// Such packets dropped because [relaying](crate::Config::relay) is off, or at its limit.
     pub relay_refused: u64,
+    /// Links that this node refused or closed for the peer's certificate.
+    pub certificates_refused: u64,
 }
 
 #[derive(Debug, Default)]
@@ -101,6 +110,7 @@ pub(crate) struct Tally {
     pub(crate) envelopes_dropped: AtomicU64,
     pub(crate) relayed_bytes: AtomicU64,
     pub(crate) relay_refused: AtomicU64,
+    pub(crate) certificates_refused: AtomicU64,
 }
 
 impl Tally {
@@ -112,6 +122,7 @@ impl Tally {
             envelopes_dropped: self.envelopes_dropped.load(Relaxed),
             relayed_bytes: self.relayed_bytes.load(Relaxed),
             relay_refused: self.relay_refused.load(Relaxed),
+            certificates_refused: self.certificates_refused.load(Relaxed),
         }
     }
 }

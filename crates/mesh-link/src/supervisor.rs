@@ -33,6 +33,8 @@ pub(crate) fn spawn(shared: &Arc<Shared>, id: NodeId) -> Peer {
         channels: Arc::default(),
         room: crate::room::Room::new(&shared.config),
         wake: Notify::new(),
+        links_made: Default::default(),
+        events_received: Default::default(),
         forgiven: AtomicBool::new(false),
     }));
     let supervisor = Supervisor {
@@ -90,6 +92,13 @@ impl Dialler {
         let previous = std::mem::replace(&mut self.last_error, error.clone());
         error.filter(|error| Some(error) != previous.as_ref())
     }
+}
+
+/// Whether `candidate` is another run at the very address of `link`. Two cannot have one socket.
+fn succeeds(candidate: &Candidate, link: &Link) -> bool {
+    !candidate.relayed
+        && link.remote.run() != candidate.remote.run()
+        && link.path() == Path::Direct(candidate.control.connection.remote_address())
 }
 
 struct Supervisor {
@@ -204,8 +213,9 @@ impl Supervisor {
                 < rank(link.relayed, link.is_outbound());
             // Whether this is a reconnect, or a restart rather than a namesake, only the old link
             // can tell.
-            old_answers =
-                link.is_healthy() && link.answers(self.shared.config.handshake_timeout / 2).await;
+            old_answers = link.is_healthy()
+                && !succeeds(candidate, link)
+                && link.answers(self.shared.config.handshake_timeout / 2).await;
             if link.remote.run() != candidate.remote.run() && old_answers {
                 return Err(duplicate_name(link.remote.claims()));
             }
@@ -225,6 +235,7 @@ impl Supervisor {
 
     fn install(&mut self, candidate: Candidate, old_answers: bool) {
         let link = Link::start(&self.shared, &self.peer, candidate, &mut self.handover);
+        self.peer.0.links_made.fetch_add(1, Relaxed);
         self.shared.reroute(|book| drop(book.links.insert(self.peer.id(), link.clone())));
         let name = link.remote.claims().name();
         match link.path() {

@@ -69,6 +69,9 @@ pub struct Stats {
     pub queued_bytes: usize,
     /// The group commits since the log was opened.
     pub commits: u64,
+    /// How long each took to write and sync.
+    #[doc(hidden)]
+    pub sync_time: mesh_telemetry::Timings,
     /// The length of [`Log::damage`].
     pub damage: usize,
     /// Why the last indexing, checkpoint or background retention failed. It will be tried again.
@@ -294,6 +297,7 @@ impl Log {
             topics,
             queued_bytes: shared.queue.bytes(),
             commits: shared.commits.load(SeqCst),
+            sync_time: shared.sync_time.read(),
             damage,
             upkeep_error: shared.upkeep_failure.lock().clone(),
         }

@@ -52,6 +52,7 @@ pub(crate) struct Shared {
     /// Changes with every commit, and on closing.
     pub(crate) changed: watch::Sender<()>,
     pub(crate) commits: AtomicU64,
+    pub(crate) sync_time: mesh_telemetry::Histogram,
     /// Why the last write failed, until one succeeds.
     pub(crate) failure: Mutex<Option<Error>>,
     pub(crate) upkeep_failure: Mutex<Option<Error>>,
@@ -80,6 +81,7 @@ impl Shared {
             matches: MatchCache::default(),
             feed: Mutex::default(),
             changed: watch::Sender::new(()),
+            sync_time: Default::default(),
             commits: AtomicU64::new(0),
             failure: Mutex::default(),
             upkeep_failure: Mutex::default(),

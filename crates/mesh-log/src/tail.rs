@@ -7,6 +7,11 @@ use crate::storage::{Access, File, Folder};
 /// What must fit on the disk before a log that failed calls itself healthy.
 const PROBE: usize = 64 << 10;
 const IDLE_BUFFER: usize = 1 << 20;
+/// A sync that grows the file must also commit the file system's journal. So a busy log writes zeros
+/// ahead of commits up to this size, where that costs less than it saves.
+const SMALL_COMMIT: usize = 128 << 10;
+/// It writes as many as the file has bytes: none below this range, and no more than its end.
+const ZEROS: std::ops::RangeInclusive<u64> = 32 << 10..=1 << 20;
 
 pub(crate) struct Tail {
     file: File,
@@ -19,6 +24,8 @@ pub(crate) struct Tail {
     commit_start: u64,
     /// A write or a sync failed, so the file past the last sync holds who knows what.
     broken: bool,
+    /// How far zeros may have been written. To recovery, they are a torn tail.
+    zeroed: u64,
 }
 
 impl Tail {
@@ -40,7 +47,7 @@ impl Tail {
         let frames = Frames { bytes, start: synced.0, salt: identity.salt(name) };
         // What the last process left unsynced is trusted no more than after a failure.
         let broken = file.len()? != frames.start;
-        Ok(Self { file, frames, written: 0, commit_start: synced.1, broken })
+        Ok(Self { file, frames, written: 0, commit_start: synced.1, broken, zeroed: 0 })
     }
 
     /// How much of the file is known to be on the disk.
@@ -65,7 +72,7 @@ impl Tail {
             self.file.set_len(self.frames.end())?;
             self.file.write_at(&self.frames.bytes, self.frames.start)?;
             self.file.sync()?;
-            (self.written, self.broken) = (self.frames.bytes.len(), false);
+            (self.written, self.broken, self.zeroed) = (self.frames.bytes.len(), false, 0);
         }
         Ok(())
     }
@@ -79,6 +86,24 @@ impl Tail {
             (self.written, self.broken) = (self.frames.bytes.len(), false);
         }
         Ok(())
+    }
+
+    /// Call before the sync of a commit.
+    pub(crate) fn zero_ahead(&mut self) {
+        let end = self.frames.end();
+        let is_small = self.frames.bytes.len() <= SMALL_COMMIT;
+        if is_small && !self.broken && end >= self.zeroed.max(*ZEROS.start()) {
+            let count = end.min(*ZEROS.end());
+            self.zeroed = end + count;
+            // On a disk that is nearly full, the commit itself may still fit.
+            _ = self.file.write_at(&vec![0; count as usize], end);
+        }
+    }
+
+    /// Cuts off the zeros, since a segment that is sealed or closed must end with its last frame.
+    pub(crate) fn trim(&mut self) -> Result<()> {
+        self.broken |= self.zeroed > self.frames.end();
+        self.repair()
     }
 
     pub(crate) fn sync(&mut self) -> Result<()> {

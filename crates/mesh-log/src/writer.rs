@@ -202,7 +202,10 @@ impl Writer {
         if !self.tail.has_commit() {
             return Ok(());
         }
+        let start = Instant::now();
+        self.tail.zero_ahead();
         self.tail.sync()?;
+        self.shared.sync_time.observe(start.elapsed());
         let counters = self.stage.counters(&self.shared.view.read().state, self.segment.name.first);
         let stage = self.stage.take();
         // The records are safe even if this fails.
@@ -250,6 +253,7 @@ impl Writer {
         self.shared.store_indexes()?;
         let counters = self.shared.view.read().state.counters();
         if !self.sealed {
+            self.tail.trim()?;
             self.tail.sync()?;
             self.sealed = true;
             self.tail.confirm(counters, Ranges::new(), true)?;
@@ -333,7 +337,7 @@ impl Writer {
     }
 
     fn finish(&mut self) -> Result<()> {
-        let synced = self.sync().and_then(|()| self.tail.sync());
+        let synced = self.sync().and_then(|()| self.tail.trim()).and_then(|()| self.tail.sync());
         if let Some(thread) = self.upkeep.take() {
             _ = thread.join();
         }

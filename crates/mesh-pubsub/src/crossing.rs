@@ -110,6 +110,8 @@ pub(crate) struct Crossings {
     former: Mutex<BTreeSet<Pattern>>,
     /// What this node brings in, if it is a gateway.
     pub(crate) exports: Mutex<Option<Arc<dyn Exports>>>,
+    /// Says what it would take out.
+    pub(crate) explainer: Mutex<Option<crate::trace::Explainer>>,
 }
 
 impl Crossings {

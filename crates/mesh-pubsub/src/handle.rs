@@ -163,6 +163,7 @@ impl PubSub {
             table: Default::default(),
             clock: Default::default(),
             received: Default::default(),
+            latency: Default::default(),
         });
         let features = match config.directory {
             DirectoryMode::Gossip => Features::default(),
@@ -327,6 +328,7 @@ impl PubSub {
             return Box::pin(shared.store(&self.actor, message)).await?.await;
         }
         shared.check(&message)?;
+        let _span = shared.publish_span(&message);
         shared
             .publish(&self.actor, message.topic.as_str(), &message.headers, &message.payload, false)
             .await
@@ -360,6 +362,7 @@ impl PubSub {
         let sizes: Vec<_> =
             messages.iter().map(|message| (&message.topic, message.payload.len())).collect();
         self.actor.charge_all(&sizes)?;
+        let _spans: Vec<_> = messages.iter().filter_map(|it| shared.publish_span(it)).collect();
         let stored = messages.iter().filter(|message| message.is_stored()).cloned().collect();
         let mut stored = shared.store_all(&self.actor, stored).await?.into_iter();
         let mut receipts = Vec::with_capacity(messages.len());

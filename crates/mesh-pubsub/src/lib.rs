@@ -51,6 +51,7 @@ mod subscription;
 mod table;
 #[cfg(test)]
 mod testing;
+mod trace;
 mod turns;
 
 #[doc(hidden)]
@@ -79,4 +80,5 @@ pub use subscription::{Subscribe, Subscription};
 pub mod sim {
     pub use crate::control::{Control, Output};
     pub use crate::directory::{Advert, Prefix};
+    pub use crate::durable::sim::*;
 }

@@ -1,4 +1,4 @@
-//! What the dashboard shows of a realm. It is for `mesh-api`, and is not a stable interface.
+//! What the dashboard, the metrics and traces show of a realm. It is for `mesh-api`, and is not a stable interface.
 
 use std::collections::BTreeMap;
 
@@ -10,6 +10,7 @@ use mesh_wire::{NodeId, Realm, Topic};
 use crate::PubSub;
 pub use crate::access::recent::{Denial, Party};
 use crate::port::Operations;
+pub use crate::trace::{Finding, trace};
 
 /// The latest denials at this node. A realm's admin gets all, a tenant's admin those of the tenant's
 /// clients, and any other client its own.
@@ -52,4 +53,28 @@ pub fn may_inspect(realm: &PubSub, queue: &Topic) -> bool {
 pub fn stored(realm: &PubSub) -> (u64, u64) {
     let shared = realm.shared();
     (shared.own_tail(), shared.durable.fetched.load(std::sync::atomic::Ordering::Relaxed))
+}
+
+/// What only the metrics tell.
+#[derive(Debug)]
+pub struct Health {
+    /// From publishing to arriving here.
+    pub latency: mesh_telemetry::Timings,
+    /// Each of the node's logs, by name.
+    pub logs: Vec<(&'static str, mesh_log::Stats)>,
+    /// How far the slowest subscribing node, and the slowest replica, are behind its own log.
+    pub lags: (u64, u64),
+    /// When its certificate ends.
+    pub expires: std::time::SystemTime,
+}
+
+/// See [`Health`].
+pub fn health(realm: &PubSub) -> Health {
+    let shared = realm.shared();
+    Health {
+        latency: shared.local.latency.read(),
+        logs: shared.durable.storage.iter().flat_map(|storage| storage.stats()).collect(),
+        lags: shared.durable.lags(),
+        expires: shared.identity.current_claims().expires(),
+    }
 }

@@ -251,6 +251,11 @@ impl Port {
         self.0.actor().check(Action::Publish, topic)
     }
 
+    /// The same as a question, where a no is no denial.
+    pub fn would_publish(&self, topic: &Topic) -> bool {
+        self.0.actor().allows(Action::Publish, topic)
+    }
+
     /// Lists among this realm's recent denials that the route to or from `other` stopped something on `name`.
     pub fn note_denial(
         &self,
@@ -297,6 +302,15 @@ impl Port {
         let earlier = std::mem::replace(&mut *self.0.shared().crossings.exports.lock(), exports);
         drop(earlier);
         self.0.shared().announce_exports();
+    }
+
+    /// Sets what tells a trace, for each route from this realm, whether a topic would cross, and why.
+    pub fn explain_with<F>(&self, explain: impl Fn(Topic) -> F + Send + Sync + 'static)
+    where
+        F: Future<Output = Vec<(bool, String)>> + Send + 'static,
+    {
+        *self.0.shared().crossings.explainer.lock() =
+            Some(Arc::new(move |topic| Box::pin(explain(topic))));
     }
 
     /// Tells the nodes that want any of `topics` that the derived `source` now goes to `through`.

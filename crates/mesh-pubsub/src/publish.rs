@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use mesh_link::Outgoing;
+use mesh_telemetry::{Step, span};
 use mesh_wire::{Headers, Topic};
 
 use crate::access::Actor;
@@ -14,6 +15,9 @@ use crate::table::Route;
 use crate::{DirectoryMode, Error, Event, EventId, Receipt};
 use mesh_auth::Action;
 use mesh_event::internal::Subject;
+
+/// 1,024 payloads of this size, which is what a turn then publishes, still leave room in a queue.
+const SMALL: usize = 256;
 
 /// An event that has its number and time.
 struct Stamped<'a> {
@@ -79,6 +83,11 @@ impl Shared {
         if size > limit { Err(Error::TooLarge { size, limit }) } else { Ok(()) }
     }
 
+    #[inline]
+    pub(crate) fn publish_span(&self, message: &crate::Message) -> Option<Box<tracing::Span>> {
+        span(Step::Publish, &message.headers, &self.local.realm, &message.topic)
+    }
+
     /// Signs `message`, if it asks for that and `actor` may publish it.
     #[inline]
     pub(crate) fn sign(&self, actor: &Actor, message: &mut crate::Message) -> Result<(), Error> {
@@ -138,8 +147,11 @@ impl Shared {
         if let Some((route, done)) = rest {
             Box::pin(event.finish(&route, done)).await;
         }
-        // A publisher in a loop must let the tasks that carry its events run.
-        tokio::task::coop::consume_budget().await;
+        // A publisher in a loop must let the tasks that carry its events run. With small events it
+        // does so less often, so that each turn fills a write.
+        if payload.len() > SMALL || event.sequence.is_multiple_of(8) {
+            tokio::task::coop::consume_budget().await;
+        }
         let id = EventId { origin: self.id, epoch: self.epoch, sequence: event.sequence };
         Ok(Receipt {
             id,

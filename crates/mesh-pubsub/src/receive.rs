@@ -3,10 +3,12 @@
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
 
 use bytes::Bytes;
 use foldhash::HashMap;
 use mesh_link::{Arrival, Arrivals, Channel, Delivery, EventReceiver, EventSink, Remote};
+use mesh_telemetry::{Histogram, Step, span};
 use mesh_wire::{EventFrame, NodeId, Realm, Topic};
 use parking_lot::RwLock;
 
@@ -27,6 +29,15 @@ pub(crate) struct Local {
     pub(crate) table: RwLock<Table>,
     pub(crate) clock: Clock,
     pub(crate) received: AtomicU64,
+    /// From the origin's clock to this node's, for the last event of each batch that arrives.
+    pub(crate) latency: Histogram,
+}
+
+impl Local {
+    /// A batch whose last event was stamped at `timestamp` has come from another node.
+    pub(crate) fn time_arrival(&self, timestamp: u64) {
+        self.latency.observe(Duration::from_micros(crate::clock::wall().saturating_sub(timestamp)));
+    }
 }
 
 pub(crate) struct Sink {
@@ -129,6 +140,9 @@ impl Receiver {
         };
         self.local.received.fetch_add(count, Relaxed);
         self.local.clock.observe(latest);
+        if count > 0 {
+            self.local.time_arrival(latest);
+        }
         missed
     }
 
@@ -140,6 +154,7 @@ impl Receiver {
         };
         let Some((&last, others)) = self.cache.targets[targets].split_last() else { return };
         let EventFrame { sequence, timestamp, headers, payload, .. } = frame;
+        let _span = span(Step::Receive, &headers, &subject.realm, &subject.topic);
         let event = Event::new(subject, sequence, timestamp, headers, payload);
         let mut put = |tray: usize, event| {
             let events = &mut self.cache.trays[tray].events;

@@ -102,9 +102,11 @@ impl Listener {
     }
 
     pub(crate) fn takes(&self, record: &Record) -> bool {
-        record.timestamp > self.start.since
-            && self.patterns.iter().any(|pattern| pattern.matches(&record.topic))
-            && self.allows(&record.topic)
+        record.timestamp > self.start.since && self.takes_topic(&record.topic)
+    }
+
+    pub(crate) fn takes_topic(&self, topic: &Topic) -> bool {
+        self.patterns.iter().any(|pattern| pattern.matches(topic)) && self.allows(topic)
     }
 }
 
@@ -159,12 +161,25 @@ impl Table {
 
     /// The listeners that take the events of `topic` that are `stored`, or those that are not.
     pub(crate) fn listeners(&self, topic: &Topic, stored: bool) -> Vec<Arc<Listener>> {
+        let mut found = self.matching(topic);
+        found.retain(|listener| listener.takes_kind(stored) && listener.allows(topic));
+        found
+    }
+
+    /// The listeners with a pattern that matches, whatever the rules say.
+    pub(crate) fn matching(&self, topic: &Topic) -> Vec<Arc<Listener>> {
         let mut found = Vec::new();
         self.local.for_each_match(topic, |id| found.extend(self.listeners.get(id).cloned()));
         found.sort_unstable_by_key(|listener: &Arc<Listener>| listener.id);
         found.dedup_by_key(|listener| listener.id);
-        found.retain(|listener| listener.takes_kind(stored) && listener.allows(topic));
         found
+    }
+
+    /// The same for other nodes.
+    pub(crate) fn advertisers(&self, topic: &Topic) -> BTreeSet<NodeId> {
+        let mut nodes = BTreeSet::new();
+        self.remote.for_each_match(topic, |node| _ = nodes.insert(*node));
+        nodes
     }
 
     /// The mailboxes on this node that take `topic` from other nodes, each once.

@@ -18,11 +18,6 @@ use crate::json::reply;
 const MAX_MEMBERS: usize = 500;
 const MAX_CROSSINGS: usize = 200;
 
-/// Only the admin of a whole realm is shown what counts or names the doings of all its tenants.
-fn is_operator(caller: &Caller) -> bool {
-    caller.principal.is_admin() && caller.principal.tenant().is_none()
-}
-
 fn millis(time: SystemTime) -> u64 {
     time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
 }
@@ -73,14 +68,14 @@ fn counters(Caller { principal, realm, .. }: &Caller) -> Option<Value> {
 /// Those that are listed, and how many there are.
 fn members(caller: &Caller) -> (Vec<Value>, usize) {
     let (realm, all) = (&caller.realm, caller.members());
-    let links = if is_operator(caller) { realm.links() } else { Vec::new() };
+    let links = if caller.is_operator() { realm.links() } else { Vec::new() };
     let links: HashMap<NodeId, _> = links.iter().map(|link| (link.id, link)).collect();
     let describe = |Member { id, name, address, state, .. }| {
         let claims = overview::claims_of(realm, &id);
         let (state, is_gateway) =
             (state.to_string(), claims.as_ref().is_some_and(|claims| claims.is_gateway()));
         let tenant =
-            claims.as_ref().and_then(|claims| claims.tenant()).filter(|_| is_operator(caller));
+            claims.as_ref().and_then(|claims| claims.tenant()).filter(|_| caller.is_operator());
         // In a large realm, the list is cut after those that matter most.
         let rank = (id != realm.id(), !is_gateway, !links.contains_key(&id), state == "alive");
         let member = json!({
@@ -124,7 +119,7 @@ async fn crossings(caller: &Caller) -> Vec<Value> {
     let inward = ways.into_iter().filter_map(|((gateway, other), working)| {
         let known = usable.iter().find(|known| known.realm == other);
         let problem = known.and_then(|known| known.partnership.as_ref()?.problem.as_ref());
-        (is_operator(caller) || known.is_some()).then(|| {
+        (caller.is_operator() || known.is_some()).then(|| {
             json!({
                 "realm": other,
                 "gateway": Some(gateway).filter(|_| caller.principal.tenant().is_none()),
@@ -136,7 +131,7 @@ async fn crossings(caller: &Caller) -> Vec<Value> {
     });
     // A route's counts, and even the name of the realm that it starts in, are that realm's own affair.
     let routes = caller.app.gateway.iter().flat_map(mesh_bridge::Gateway::routes);
-    let outward = routes.filter(|route| is_operator(caller) && route.from == *realm.realm());
+    let outward = routes.filter(|route| caller.is_operator() && route.from == *realm.realm());
     outward.map(|route| way_out(realm, &route)).chain(inward).take(MAX_CROSSINGS).collect()
 }
 

@@ -21,6 +21,7 @@ use futures_util::stream::{self, BoxStream};
 use futures_util::{FutureExt, Stream, StreamExt};
 use mesh_client::proto::mesh_server::{Mesh, MeshServer};
 use mesh_client::{convert, proto};
+use mesh_pubsub::overview::Finding;
 use mesh_pubsub::{Call, Member};
 use tonic::codegen::Service;
 use tonic::{Request, Response, Status, Streaming};
@@ -29,6 +30,7 @@ use tonic_health::pb::health_server::HealthServer;
 use crate::Error;
 use crate::caller::Caller;
 use crate::problem::Problem;
+use crate::routes::trace::Question;
 use crate::server::App;
 use crate::unread::Held;
 
@@ -127,7 +129,7 @@ fn unreadable(status: &Status) -> Problem {
 
 fn call(caller: &Caller, request: proto::CallRequest) -> Result<Call, Problem> {
     let call = caller.reach(Some(&request.realm)).call(&request.procedure, request.payload);
-    let call = call.headers(convert::headers(&request.headers)?);
+    let call = call.headers(caller.traced(convert::headers(&request.headers)?));
     let timeout = request.timeout_ms.map(|millis| Duration::from_millis(millis.into()));
     let call = timeout.into_iter().fold(call, Call::timeout);
     Ok(if request.idempotent { call.idempotent() } else { call })
@@ -138,7 +140,7 @@ struct Methods(Caller);
 #[tonic::async_trait]
 impl Mesh for Methods {
     type PublishStreamStream = Responses<proto::PublishStreamResponse>;
-    type SubscribeStream = Responses<proto::SubscribeResponse>;
+    type SubscribeStream = Responses<mesh_client::delivery::Delivery>;
     type CallStreamStream = Responses<proto::CallResponse>;
     type ServeStream = Responses<proto::ServeResponse>;
 
@@ -219,6 +221,15 @@ impl Mesh for Methods {
         Ok(Response::new(proto::OtherRealmsResponse {
             realms: realms.into_iter().map(Into::into).collect(),
         }))
+    }
+
+    async fn trace(&self, request: Request<proto::TraceRequest>) -> Answer<proto::TraceResponse> {
+        let proto::TraceRequest { topic, client, tenant } = request.into_inner();
+        let question = Question { topic, client: Some(client), tenant: Some(tenant) };
+        let finding =
+            |Finding { node, path, passes, reason }| proto::Finding { node, path, passes, reason };
+        let findings = question.ask(&self.0).await?.into_iter().map(finding).collect();
+        Ok(Response::new(proto::TraceResponse { findings }))
     }
 
     async fn members(&self, _: Request<proto::MembersRequest>) -> Answer<proto::MembersResponse> {

@@ -43,7 +43,11 @@ pub(super) async fn all(
     request: proto::PublishRequest,
 ) -> Result<proto::PublishResponse, Problem> {
     let mut topic = None;
-    let messages = request.messages.into_iter().map(move |from| message(from, &mut topic, false));
+    let messages = request.messages.into_iter().map(move |from| {
+        let mut message = message(from, &mut topic, false)?;
+        message.headers = caller.traced(message.headers);
+        Ok(message)
+    });
     let receipts = requests::publish_all(caller, messages).await?;
     Ok(proto::PublishResponse {
         receipts: receipts

@@ -4,6 +4,7 @@ use std::task::{Context, Poll, ready};
 
 use futures_util::{StreamExt, stream};
 use mesh_client::convert::EventWriter;
+use mesh_client::delivery::{Delivery, DeliveryWriter};
 use mesh_client::proto;
 use mesh_pubsub::{Error, History, Start, Subscribe, Subscription};
 
@@ -18,7 +19,7 @@ const BATCH: usize = 128 << 10;
 pub(super) async fn subscribe(
     caller: &Caller,
     request: proto::SubscribeRequest,
-) -> Result<Responses<proto::SubscribeResponse>, Problem> {
+) -> Result<Responses<Delivery>, Problem> {
     let start = requests::start(given(&request.start), given(&request.cursor))?.unwrap_or_default();
     let subscribe = caller.reach(Some(&request.realm)).subscribe(&request.pattern).start(start);
     let end = caller.open_stream()?;
@@ -31,7 +32,7 @@ pub(super) async fn subscribe(
     };
     let batches =
         stream::poll_fn(move |cx| poll_batch(&mut subscription, request.compact, cx).map(Some));
-    Ok(until(end, stream::iter([Ok(first)]).chain(batches)))
+    Ok(until(end, stream::iter([Ok(DeliveryWriter::new(false).finish(&first))]).chain(batches)))
 }
 
 /// Waits only for the first item. A gap ends the batch.
@@ -39,15 +40,15 @@ fn poll_batch(
     subscription: &mut Subscription,
     compact: bool,
     cx: &mut Context<'_>,
-) -> Poll<Result<proto::SubscribeResponse, Problem>> {
+) -> Poll<Result<Delivery, Problem>> {
     let mut item = ready!(subscription.poll_next_unpin(cx)).ok_or(Error::Closed)?;
     let (mut batch, mut writer, mut bytes) =
-        (proto::SubscribeResponse::default(), EventWriter::new(compact), 0);
+        (proto::SubscribeResponse::default(), DeliveryWriter::new(compact), 0);
     loop {
         match item {
             Ok(event) => {
                 bytes += event.weight();
-                batch.events.push(writer.write(event));
+                writer.push(event);
             }
             Err(gap) => batch.gap = Some((&gap).into()),
         }
@@ -59,7 +60,7 @@ fn poll_batch(
     if !compact {
         batch.cursor = subscription.cursor().to_string();
     }
-    Poll::Ready(Ok(batch))
+    Poll::Ready(Ok(writer.finish(&batch)))
 }
 
 pub(super) async fn replay(

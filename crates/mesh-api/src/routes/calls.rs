@@ -46,7 +46,7 @@ pub(super) async fn call(caller: Caller, body: Body) -> Result<Response, Problem
     let request: NewCall<'_> = json::parse(&body)?;
     let payload = json::payload(request.payload, request.payload_base64.as_deref())?;
     let mut call = caller.reach(request.realm.as_deref()).call(&request.procedure, payload);
-    call = call.headers(convert::headers(&request.headers.unwrap_or_default())?);
+    call = call.headers(caller.traced(convert::headers(&request.headers.unwrap_or_default())?));
     call = request
         .timeout_ms
         .map(Duration::from_millis)

@@ -9,6 +9,7 @@ mod realms;
 mod replay;
 mod stream;
 mod subscriptions;
+pub(crate) mod trace;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -31,6 +32,7 @@ pub(crate) fn router(app: Arc<App>) -> Router {
         .route("/api/v1/members", get(node::members))
         .route("/api/v1/federation", get(realms::federation))
         .route("/api/v1/usage", get(realms::usage))
+        .route("/api/v1/trace", get(trace::trace))
         .route("/api/v1/events", post(publish::publish))
         .route("/api/v1/events/stream", get(stream::stream))
         .route("/api/v1/subscriptions", get(subscriptions::list).post(subscriptions::create))
@@ -40,12 +42,15 @@ pub(crate) fn router(app: Arc<App>) -> Router {
         .merge(queues::router())
         .merge(crate::dashboard::router())
         .fallback(async || Problem::not_found("there is no such route"))
-        .method_not_allowed_fallback(async || {
-            Problem::new("method_not_allowed", "the route does not take this method")
-        });
+        .method_not_allowed_fallback(wrong_method);
     let router =
         if app.config.cors.is_empty() { router } else { router.layer(cors(&app.config.cors)) };
-    router.with_state(app)
+    // After CORS, since it may need no credential, and no page of another origin is to read it.
+    router.route("/metrics", get(crate::metrics::metrics).fallback(wrong_method)).with_state(app)
+}
+
+async fn wrong_method() -> Problem {
+    Problem::new("method_not_allowed", "the route does not take this method")
 }
 
 fn cors(origins: &[String]) -> CorsLayer {
@@ -60,6 +65,8 @@ fn cors(origins: &[String]) -> CorsLayer {
             header::AUTHORIZATION,
             header::CONTENT_TYPE,
             HeaderName::from_static("last-event-id"),
+            HeaderName::from_static("traceparent"),
+            HeaderName::from_static("tracestate"),
         ])
         .max_age(Duration::from_secs(3600))
 }

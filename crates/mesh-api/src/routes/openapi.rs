@@ -34,6 +34,8 @@ use crate::problem::ProblemJson;
         node::members,
         super::realms::federation,
         super::realms::usage,
+        super::trace::trace,
+        crate::metrics::metrics,
         node::health,
         node::readiness,
     ),

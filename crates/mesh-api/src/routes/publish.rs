@@ -60,11 +60,11 @@ enum Receipts {
     Many(Vec<ReceiptJson>),
 }
 
-fn message(json: &[u8]) -> Result<Message, Problem> {
+fn message(caller: &Caller, json: &[u8]) -> Result<Message, Problem> {
     let event: NewEvent<'_> = json::parse(json)?;
     let payload = json::payload(event.payload, event.payload_base64.as_deref())?;
     let mut message = Message::new(&event.topic, payload)?
-        .headers(convert::headers(&event.headers.unwrap_or_default())?);
+        .headers(caller.traced(convert::headers(&event.headers.unwrap_or_default())?));
     message = event.replicas.into_iter().fold(message, Message::replicas);
     message.sign = event.sign.unwrap_or(false);
     message = event.key.into_iter().fold(message, Message::key);
@@ -81,7 +81,8 @@ pub(super) async fn publish(caller: Caller, body: Body) -> Result<Response, Prob
     let receipts = if json::trimmed(&body).starts_with(b"[") {
         let events = json::parse::<Vec<&RawValue>>(&body)?;
         requests::check_batch(&caller, events.len())?;
-        let messages: Vec<_> = events.iter().map(|event| message(event.get().as_bytes())).collect();
+        let messages: Vec<_> =
+            events.iter().map(|event| message(&caller, event.get().as_bytes())).collect();
         Receipts::Many(
             requests::publish_all(&caller, messages.into_iter())
                 .await?
@@ -90,7 +91,9 @@ pub(super) async fn publish(caller: Caller, body: Body) -> Result<Response, Prob
                 .collect(),
         )
     } else {
-        Receipts::One(ReceiptJson::new(&caller.realm.publish_message(message(&body)?).await?))
+        Receipts::One(ReceiptJson::new(
+            &caller.realm.publish_message(message(&caller, &body)?).await?,
+        ))
     };
     Ok(reply(StatusCode::CREATED, &receipts))
 }

@@ -154,3 +154,32 @@ async fn every_grpc_method_needs_a_good_token() {
     }
     assert!(methods >= 19);
 }
+
+#[tokio::test]
+async fn a_rule_for_one_kind_of_resource_opens_no_other() {
+    for kind in ["topic", "rpc", "queue"] {
+        let actions = ["publish", "subscribe", "call", "register"];
+        let rule = serde_json::json!({ "pattern": "x", "action": actions, "resource": kind, "allow": true });
+        let rules = serde_json::from_value(serde_json::json!({ "acl": [rule] })).unwrap();
+        let site = Site::with(|_, realm| realm.rules = rules).await;
+        for (of, line, body) in [
+            ("topic", "POST /api/v1/events", r#"{"topic": "x", "payload": 1}"#),
+            ("rpc", "POST /api/v1/calls", r#"{"procedure": "x", "payload": 1, "timeout_ms": 1}"#),
+            ("queue", "PUT /api/v1/queues/x", ""),
+        ] {
+            let status = site.call(&site.admin, line, body).await.status;
+            assert_eq!(status == 403, of != kind, "{line} with a rule for {kind}: {status}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn metrics_behind_a_proxy_need_a_token_unless_they_are_opened() {
+    for (behind_proxy, open, status) in [(false, false, 200), (true, false, 401), (true, true, 200)]
+    {
+        let site =
+            Site::with(|api, _| (api.behind_proxy, api.open_metrics) = (behind_proxy, open)).await;
+        assert_eq!(site.call("", "GET /metrics", "").await.status, status);
+        assert_eq!(site.call(&site.admin, "GET /metrics", "").await.status, 200);
+    }
+}

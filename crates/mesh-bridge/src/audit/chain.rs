@@ -19,24 +19,27 @@ struct Tip {
 }
 
 impl Tip {
-    fn extend(&mut self, out: &mut Vec<u8>, lines: &Lines) -> io::Result<()> {
-        let time = humantime::format_rfc3339_micros(SystemTime::now().max(SystemTime::UNIX_EPOCH))
-            .to_string();
-        let mut rest = &lines.0[..];
-        while !rest.is_empty() {
+    fn extend(&mut self, out: &mut Vec<u8>, lines: &Lines) {
+        let time = humantime::format_rfc3339_micros(SystemTime::now().max(SystemTime::UNIX_EPOCH));
+        let (before, after) =
+            (format!("{{\"v\":{VERSION},\"n\":"), format!(",\"time\":\"{time}\","));
+        let (mut from, mut digits) = (0, itoa::Buffer::new());
+        out.reserve(2 * lines.0.len());
+        for end in memchr::memchr_iter(b'\n', &lines.0) {
             self.n += 1;
             let start = out.len();
-            write!(out, "{{\"v\":{VERSION},\"n\":{},\"time\":\"{time}\",", self.n)?;
             // The entry goes in without its braces.
-            rest = &rest[1..];
-            io::BufRead::read_until(&mut rest, b'\n', out)?;
-            out.truncate(out.len() - 2);
+            let entry = &lines.0[std::mem::replace(&mut from, end + 1) + 1..end - 1];
+            for part in
+                [before.as_bytes(), digits.format(self.n).as_bytes(), after.as_bytes(), entry]
+            {
+                out.extend_from_slice(part);
+            }
             self.hash = link(&self.hash, &out[start..]);
             for part in [HASH_KEY, self.hash.to_hex().as_bytes(), b"\"}\n"] {
                 out.extend_from_slice(part);
             }
         }
-        Ok(())
     }
 }
 
@@ -95,7 +98,7 @@ impl Chain {
         };
         let (mut tip, mut out) = (self.tip, Vec::new());
         for lines in batches {
-            tip.extend(&mut out, lines)?;
+            tip.extend(&mut out, lines);
         }
         self.torn = true;
         file.write_all(&out)?;
@@ -130,7 +133,7 @@ impl Chain {
         let opened =
             json!({"kind": "opened", "previous": self.tip.hash.to_string(), "oldest": oldest});
         let (mut tip, mut out) = (self.tip, Vec::new());
-        tip.extend(&mut out, &Lines::of(&opened))?;
+        tip.extend(&mut out, &Lines::of(&opened));
         // A file never exists without its first line.
         let mut draft = tempfile::NamedTempFile::new_in(&self.dir)?;
         draft.write_all(&out)?;

@@ -21,6 +21,18 @@ impl Lines {
             .expect("entries are plain structs, and memory takes any write");
         self.0.push(b'\n');
     }
+
+    /// Adds the line of one event whose payload is not logged. `head` is its [`Crossed::head`], and
+    /// `id` needs no escaping.
+    pub(crate) fn push_crossed(&mut self, head: &[u8], id: Option<&str>, bytes: usize) {
+        self.0.extend_from_slice(head);
+        if let Some(id) = id {
+            ["\"id\":\"", id, "\","].iter().for_each(|part| self.0.extend(part.as_bytes()));
+        }
+        self.0.extend_from_slice(b"\"count\":1,\"bytes\":");
+        self.0.extend_from_slice(itoa::Buffer::new().format(bytes).as_bytes());
+        self.0.extend_from_slice(b"}\n");
+    }
 }
 
 /// Something that crossed, or several events of one topic.
@@ -78,6 +90,15 @@ impl<'a> Crossed<'a> {
         Self { id, ..self }
     }
 
+    /// The start of its line, which all events of one name share.
+    pub(crate) fn head(self) -> Vec<u8> {
+        let bare =
+            Self { id: None, count: 0, bytes: 0, payload: None, payload_base64: None, ..self };
+        let mut line = Lines::of(&bare).0;
+        line.truncate(line.len() - "\"count\":0,\"bytes\":0}\n".len());
+        line
+    }
+
     /// Makes it stand for one more event.
     pub(crate) fn add(&mut self, payload: &[u8]) {
         (self.count, self.bytes) = (self.count + 1, self.bytes + payload.len());
@@ -114,6 +135,29 @@ impl Setback {
             reason,
             realm: name.map(|name| name.realm().clone()),
             topic: name.map(|name| name.topic().clone()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use mesh_gateway::{PolicyFile, PseudonymKey};
+
+    use super::*;
+
+    #[test]
+    fn a_line_from_a_shared_head_is_the_line_that_serde_writes() {
+        let file = PolicyFile::parse(
+            "gateway: {realms: [a, b], policies: [{from_realm: a, to_realm: b}]}",
+        );
+        let route = file.unwrap().routes(&PseudonymKey::from_bytes([0; 32])).remove(0);
+        let [near, far] =
+            ["x", "\"y"].map(|it| Name::new(route.from().clone(), it.parse().unwrap()));
+        let line = || Crossed::new("crossed", &route, Operation::Publish, &near, &far, &[0; 12]);
+        for id in [None, Some("0f-1-2")] {
+            let mut lines = Lines::default();
+            lines.push_crossed(&line().head(), id, 12);
+            assert_eq!(lines.0, Lines::of(&line().with_id(id)).0);
         }
     }
 }

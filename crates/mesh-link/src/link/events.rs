@@ -102,6 +102,7 @@ impl Link {
                 self.confirm(position, false);
             }
             position = arrivals.position();
+            self.peer.0.events_received.fetch_add(std::mem::take(&mut arrivals.uncounted), Relaxed);
             // quinn's reads do not yield while data is waiting.
             tokio::task::yield_now().await;
         }

@@ -77,6 +77,7 @@ pub(crate) struct OutboxStatus {
     pub(crate) lagging: bool,
     pub(crate) sent: u64,
     pub(crate) dropped: u64,
+    pub(crate) delay: mesh_telemetry::Timings,
 }
 
 impl Outbox {
@@ -214,7 +215,7 @@ impl Outbox {
         let state = self.state.lock();
         let State { queue, lagging, .. } = &*state;
         let (bytes, sent, dropped) = (queue.bytes(), queue.sent(), queue.dropped());
-        OutboxStatus { bytes, lagging: *lagging, sent, dropped }
+        OutboxStatus { bytes, lagging: *lagging, sent, dropped, delay: queue.delay.read() }
     }
 
     /// Writes events to `stream` until `stop`.

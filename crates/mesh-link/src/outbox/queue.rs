@@ -4,9 +4,11 @@ use std::collections::VecDeque;
 use std::num::NonZeroU16;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use bytes::{Bytes, BytesMut};
 use foldhash::HashMap;
+use mesh_telemetry::Histogram;
 use mesh_wire::frame::{self, FrameType};
 use mesh_wire::{EventFrame, Topic, TopicRef, codec, encode_alias};
 use serde::{Deserialize, Serialize};
@@ -41,6 +43,8 @@ pub(crate) struct Position {
 struct Batch {
     first: u64,
     count: u64,
+    /// When the first was queued.
+    since: Instant,
     frames: Bytes,
     /// The payload of a batch of one large event, shared instead of copied.
     payload: Bytes,
@@ -127,6 +131,7 @@ pub(super) struct Queue {
     /// The batch being filled: the last `open_count` events.
     open: BytesMut,
     open_count: u64,
+    open_since: Instant,
     aliases: Aliases,
     /// Events ever offered, the dropped ones included.
     total: u64,
@@ -135,6 +140,7 @@ pub(super) struct Queue {
     sent: u64,
     dropped: u64,
     tally: Arc<Tally>,
+    pub(super) delay: Histogram,
 }
 
 impl Queue {
@@ -147,6 +153,8 @@ impl Queue {
             sealed_bytes: 0,
             open: BytesMut::new(),
             open_count: 0,
+            open_since: Instant::now(),
+            delay: Histogram::default(),
             aliases: Aliases::default(),
             total: 0,
             written: 0,
@@ -213,6 +221,9 @@ impl Queue {
             headers,
             payload.len(),
         );
+        if self.open_count == 0 {
+            self.open_since = Instant::now();
+        }
         self.open_count += 1;
         self.total += 1;
         if shared {
@@ -251,7 +262,8 @@ impl Queue {
         let count = std::mem::take(&mut self.open_count);
         if count > 0 {
             let frames = self.open.split().freeze();
-            let batch = Batch { first: self.total - count, count, frames, payload };
+            let batch =
+                Batch { first: self.total - count, count, since: self.open_since, frames, payload };
             self.sealed_bytes += batch.len();
             self.sealed.push_back(batch);
         }
@@ -292,6 +304,9 @@ impl Queue {
             self.aliases.define_new(&mut stream.aliases, &mut notes);
             if stream.position != Some(batch.first) {
                 self.note_position(stream, batch.first, false, &mut notes);
+            }
+            if taken == 0 {
+                self.delay.observe(batch.since.elapsed());
             }
             self.sent += batch.count;
             self.written = batch.first + batch.count;

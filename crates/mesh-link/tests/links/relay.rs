@@ -44,7 +44,7 @@ async fn an_envelope_travels_up_to_its_hop_limit_and_no_further() {
 async fn the_status_can_be_read_while_a_relayed_link_is_sending() {
     let [a, _b, mut c] = line(config(|config| config.hole_punching = false)).await;
     let (peer, _void) = hide(&a, &c);
-    let (links, (done, stop)) = (a.links.clone(), std::sync::mpsc::channel::<()>());
+    let (links, (done, stop)) = (a.links.clone(), std::sync::mpsc::sync_channel::<()>(0));
     let reader = std::thread::spawn(move || {
         while stop.try_recv() == Err(std::sync::mpsc::TryRecvError::Empty) {
             links.status();

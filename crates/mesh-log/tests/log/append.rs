@@ -136,3 +136,20 @@ fn a_slow_follower_is_told_where_it_lagged() {
     put(&log, "a", 0);
     assert_eq!(next(), Some(vec![6]));
 }
+
+#[test]
+fn the_zeros_ahead_of_a_busy_log_are_no_damage_and_are_gone_once_it_closes() {
+    let config = config(|config| config.segment_bytes = 100 << 10);
+    let (dir, log) = start(&config);
+    let is_padded = |file: &PathBuf| fs::read(file).unwrap().ends_with(&[0; 512]);
+    (0..30).for_each(|_| _ = store(&log, NewRecord::new(topic("a"), vec![1; 5000], 0)));
+    assert_eq!(files(&dir, ".seg").iter().map(is_padded).collect::<Vec<_>>(), [false, true]);
+
+    let killed = duplicate(&dir);
+    let recovered = open(&killed, &config);
+    assert_eq!(put(&recovered, "a", 0).sequence, 31);
+    let (records, gaps) = replay(&recovered, own(&recovered, "a"));
+    assert_eq!((records.len(), gaps.len(), recovered.damage().len()), (31, 0, 0));
+    log.close().unwrap();
+    assert!(!files(&dir, ".seg").iter().any(is_padded));
+}

@@ -8,6 +8,7 @@ use std::time::Instant;
 use mesh_auth::{Action, GuardName, Meter, Principal, QuotaExceeded, Resource, Subject};
 use mesh_wire::scoped::{self, Scoped};
 use mesh_wire::{Pattern, Realm, TenantId, Topic};
+use parking_lot::Mutex;
 
 use super::recent::{Attempt, Party};
 use super::{Access, Policy, relative, resource_of, subject_of, who};
@@ -29,6 +30,7 @@ pub(crate) struct Actor {
     pub(crate) name: String,
     kind: Kind,
     key: [u8; 32],
+    last_producer: Arc<Mutex<Option<(u64, u64)>>>,
     serial: u64,
     /// Its own tenant, or else its node's.
     tenant: Option<(TenantId, Arc<Meter>)>,
@@ -41,6 +43,7 @@ impl Actor {
         let tenant = tenant.cloned().or_else(|| access.policy.load().claims.tenant().cloned());
         Self {
             key: blake3::derive_key("mesh 2026 idempotency client", name.as_bytes()),
+            last_producer: Arc::default(),
             serial: access.serial(),
             tenant: tenant.map(|tenant| (tenant.clone(), access.meters.of(&tenant))),
             access: access.clone(),
@@ -89,6 +92,15 @@ impl Actor {
     /// A hash of `id` that no other actor can arrive at, so that none can pass for this one's retry.
     pub(crate) fn own<const N: usize>(&self, id: &[u8]) -> [u8; N] {
         blake3::keyed_hash(&self.key, id).as_bytes().as_chunks().0[0]
+    }
+
+    /// The same for an SDK's producer id, which nearly always repeats the last.
+    pub(crate) fn own_producer(&self, producer: u64) -> u64 {
+        let mut last = self.last_producer.lock();
+        match *last {
+            Some((known, own)) if known == producer => own,
+            _ => last.insert((producer, u64::from_le_bytes(self.own(&producer.to_le_bytes())))).1,
+        }
     }
 
     pub(crate) fn principal(&self) -> Option<&Principal> {
@@ -208,6 +220,19 @@ impl Actor {
 
     pub(crate) fn allows_as(&self, action: Action, resource: Resource, name: &Topic) -> bool {
         self.ask(action, resource, name).is_ok()
+    }
+
+    /// Why its subscription is not given `topic`, for an operator.
+    pub(crate) fn why_not_given(&self, topic: &Topic) -> String {
+        let policy = self.access.policy.load();
+        let explain = |who| policy.rules.explain(&who, Action::Subscribe, Resource::Topic, topic);
+        let refusal = self.subjects(&policy).map(explain).find(|said| !said.is_allowed());
+        let reason =
+            refusal.map_or("its credential does not grant it".into(), |said| said.to_string());
+        match self.principal() {
+            Some(client) => format!("client {} is not given it: {reason}", client.client()),
+            None => format!("the node's own subscription is not given it: {reason}"),
+        }
     }
 
     /// Whether any name under the wire pattern is open to it.

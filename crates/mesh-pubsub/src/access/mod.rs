@@ -121,7 +121,7 @@ fn who(serial: u64, action: Action, resource: Resource) -> u64 {
     serial | (action as u64) << 4 | resource as u64
 }
 
-fn subject_of(claims: &Claims) -> Subject {
+pub(crate) fn subject_of(claims: &Claims) -> Subject {
     Subject::new(claims.realm().clone()).tenant(claims.tenant().cloned()).roles(claims.roles())
 }
 

@@ -242,6 +242,31 @@ impl Access {
                 .is_some_and(|peer| self.carries(&peer.claims, Some(peer), action, resource, name))
     }
 
+    /// Why the node with `claims` may not do `action` on `topic`, for an operator.
+    pub(crate) fn why_not_carried(
+        &self,
+        claims: &Claims,
+        action: Action,
+        topic: &Topic,
+    ) -> Option<String> {
+        if self.peer_may(claims, action, topic) {
+            return None;
+        }
+        let policy = self.policy.load();
+        let strict = |node: &Claims| {
+            format!("{} has `isolation: strict`, and so deals with no gateway", node.name())
+        };
+        Some(if self.deals_with(claims) {
+            policy.rules.explain(&subject_of(claims), action, Resource::Topic, topic).to_string()
+        } else if claims.is_gateway() && self.isolation == Isolation::Strict {
+            strict(&policy.claims)
+        } else if policy.claims.is_gateway() && !self.is_open(&claims.id()) {
+            strict(claims)
+        } else {
+            format!("{} is over its tenant's quota of nodes", claims.name())
+        })
+    }
+
     /// The claims of a member, present or departed, or this node's.
     pub(crate) fn claims_of(&self, id: &NodeId) -> Option<Claims> {
         match *id == self.id {

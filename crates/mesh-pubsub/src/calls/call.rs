@@ -9,6 +9,7 @@ use bytes::Bytes;
 use futures_core::Stream;
 use mesh_auth::Action;
 use mesh_event::internal::Reply;
+use mesh_telemetry::{Step, span};
 use mesh_wire::{Headers, NameError, NodeId, Topic, codec};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout, timeout_at};
@@ -156,6 +157,7 @@ impl Call {
         if action.is_none() {
             realm.actor().charge(None, payload.len())?;
         }
+        let _span = span(Step::Call, &offer.headers, realm.realm(), &procedure);
         let deadline = Instant::now() + timeout;
         let mut search = Search {
             realm: &realm,

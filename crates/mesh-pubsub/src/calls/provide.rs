@@ -11,6 +11,7 @@ use futures_core::Stream;
 use mesh_auth::Action;
 use mesh_event::internal::{Answer, Reply};
 use mesh_link::Channel;
+use mesh_telemetry::{Step, span};
 use mesh_wire::{Pattern, codec};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::{Instant, timeout, timeout_at};
@@ -179,6 +180,7 @@ impl Shared {
         else {
             return None;
         };
+        let _span = span(Step::Serve, &offer.headers, &self.local.realm, &procedure);
         let mut answer = self.calls.enqueue(offer, payload, deadline, room);
 
         let credit = Semaphore::new(WINDOW as usize);
@@ -205,9 +207,9 @@ impl Shared {
             }
         };
         tokio::select! {
-                    sent = timeout_at(deadline, sending) => sent.ok()?,
-                    cancelled = listening => cancelled,
-        () = async { while changes.changed().await.is_ok() && allowed() {} } => None,
-                }
+            sent = timeout_at(deadline, sending) => sent.ok()?,
+            cancelled = listening => cancelled,
+            () = async { while changes.changed().await.is_ok() && allowed() {} } => None,
+        }
     }
 }

@@ -5,7 +5,8 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Release};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Release};
 
 use foldhash::HashMap;
 use mesh_log::{Followed, Follower, Log, Source};
@@ -30,6 +31,8 @@ struct Audience {
     told: u64,
     /// The last that it has acknowledged.
     acknowledged: u64,
+    /// The sequence before the first that it has been owed since it last had all.
+    began: u64,
     /// Its pulls that follow the log, and so need no telling.
     pulls: usize,
     telling: bool,
@@ -62,6 +65,13 @@ impl Audiences {
             audience.acknowledged < audience.owed && !source.origin.is_derived()
         });
         behind.map(|((node, _), _)| *node).collect()
+    }
+
+    /// How many of this node's own sequences the slowest subscribing node has yet to acknowledge.
+    pub(super) fn lag(&self) -> u64 {
+        let all = self.all.lock();
+        let own = all.iter().filter(|((_, source), _)| !source.origin.is_derived());
+        own.map(|(_, it)| it.owed.saturating_sub(it.acknowledged.max(it.began))).max().unwrap_or(0)
     }
 
     pub(super) fn following(&self, node: NodeId, source: Source) -> Following<'_> {
@@ -162,10 +172,14 @@ impl Shared {
     }
 
     fn owe(self: &Arc<Self>, source: Source, through: u64, nodes: BTreeSet<NodeId>, here: bool) {
+        let audiences = &self.durable.audiences;
         for node in nodes {
-            self.durable
-                .audiences
-                .change((node, source), |audience| audience.owed = audience.owed.max(through));
+            audiences.change((node, source), |audience| {
+                if audience.owed <= audience.acknowledged {
+                    audience.began = audiences.counted.load(Acquire);
+                }
+                audience.owed = audience.owed.max(through);
+            });
         }
         if here && !self.access.is_link {
             self.note(source, vec![(self.id, Holding { source, kind: Kind::Origin, through })]);
@@ -179,7 +193,7 @@ pub(super) async fn announce(shared: Arc<Shared>, log: Log, mut commits: Followe
     loop {
         tokio::select! {
             commit = commits.recv() => match commit {
-                Some(commit) => committed(&shared, &log, &commit),
+                Some(commit) => committed(&shared, &log, commit),
                 None => return,
             },
             () = audiences.wake.notified() => {}
@@ -205,18 +219,21 @@ pub(super) async fn announce(shared: Arc<Shared>, log: Log, mut commits: Followe
     }
 }
 
-fn committed(shared: &Arc<Shared>, log: &Log, commit: &Followed) {
+fn committed(shared: &Arc<Shared>, log: &Log, commit: Followed) {
     let (source, replication) = (log.source(), &shared.durable.replication);
     let ((nodes, here), through) = match commit {
         Followed::Records(records) => {
             // Here too, because a publisher need not wait for its acknowledgement.
             let replicated = records.iter().filter(|record| record.replicas > 1);
-            replication.reach(replicated.map(|record| record.sequence).max().unwrap_or(0));
+            let goal = replicated.map(|record| record.sequence).max();
             let topics = records.chunk_by(|a, b| a.topic == b.topic).map(|run| &run[0].topic);
-            (
-                shared.interested(topics),
-                records.iter().map(|record| record.sequence).max().unwrap_or(0),
-            )
+            let interested = shared.interested(topics);
+            let through = records.iter().map(|record| record.sequence).max().unwrap_or(0);
+            if let Some(goal) = goal {
+                replication.recent.add(records);
+                replication.reach(goal);
+            }
+            (interested, through)
         }
         Followed::Lagged => {
             replication.reach(log.tail(source));

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use mesh_log::{Record, Source};
+use mesh_wire::Topic;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::attributes::event_of;
@@ -227,10 +228,18 @@ impl CatchUp {
     }
 
     async fn deliver(&mut self, mut batch: Batch) {
-        let position = self.position;
-        batch.records.retain(|record| {
-            record.sequence > position
-                && self.listeners.iter().any(|listener| listener.takes(record))
+        let (position, mut last) = (self.position, None::<(Topic, u64)>);
+        batch.records.retain(|Record { topic, sequence, timestamp, .. }| {
+            // The earliest start of those that take the topic, worked out once for a run of it.
+            let since = match &last {
+                Some((known, since)) if known == topic => *since,
+                _ => {
+                    let takers = self.listeners.iter().filter(|it| it.takes_topic(topic));
+                    let since = takers.map(|it| it.start.since).min().unwrap_or(u64::MAX);
+                    last.insert((topic.clone(), since)).1
+                }
+            };
+            *sequence > position && *timestamp > since
         });
         if self.seeking_oldest {
             batch.holes.retain(|hole| hole.loss != Loss::Retention);

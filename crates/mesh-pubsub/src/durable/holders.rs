@@ -1,5 +1,9 @@
 //! Which node to read a source from.
 
+// These are public only for the simulator.
+#![allow(missing_docs)]
+#![cfg_attr(not(feature = "sim"), allow(unreachable_pub))]
+
 use std::collections::BTreeMap;
 
 use mesh_log::Source;
@@ -12,22 +16,22 @@ const MAX_COPIES: usize = 32;
 
 /// What is known of the holders of one source.
 #[derive(Debug, Clone)]
-pub(super) struct Holders {
+pub struct Holders {
     source: Source,
     /// How far the origin has said that its log goes.
-    pub(super) announced: u64,
+    pub announced: u64,
     /// The origin has answered that it has another log now.
-    pub(super) origin_lost_it: bool,
+    pub origin_lost_it: bool,
     /// For a derived source, the gateways that stand for its origin are among them.
     copies: BTreeMap<(Kind, NodeId), u64>,
 }
 
 impl Holders {
-    pub(super) fn new(source: Source) -> Self {
+    pub fn new(source: Source) -> Self {
         Self { source, announced: 0, origin_lost_it: false, copies: BTreeMap::new() }
     }
 
-    pub(super) fn note(&mut self, node: NodeId, Holding { kind, through, .. }: Holding) {
+    pub fn note(&mut self, node: NodeId, Holding { kind, through, .. }: Holding) {
         if kind == Kind::Origin {
             (self.announced, self.origin_lost_it) = (self.announced.max(through), false);
         }
@@ -41,21 +45,17 @@ impl Holders {
     }
 
     /// `node` has answered that it does not hold the source.
-    pub(super) fn forget(&mut self, node: NodeId, kind: Kind) {
+    pub fn forget(&mut self, node: NodeId, kind: Kind) {
         self.origin_lost_it |= node == self.source.origin;
         self.copies.remove(&(kind, node));
     }
 
-    pub(super) fn origin_serves(&self, is_live: impl Fn(&NodeId) -> bool) -> bool {
+    pub fn origin_serves(&self, is_live: impl Fn(&NodeId) -> bool) -> bool {
         self.server(0, is_live).is_some()
     }
 
     /// The origin, or the gateway to follow from `position` in its place: one that has more, if any has.
-    pub(super) fn server(
-        &self,
-        position: u64,
-        is_live: impl Fn(&NodeId) -> bool,
-    ) -> Option<NodeId> {
+    pub fn server(&self, position: u64, is_live: impl Fn(&NodeId) -> bool) -> Option<NodeId> {
         match self.source.origin {
             origin if origin.is_derived() => self.gateways(position, is_live).first().copied(),
             origin => (!self.origin_lost_it && is_live(&origin)).then_some(origin),
@@ -73,16 +73,12 @@ impl Holders {
     }
 
     /// How far the longest copy goes.
-    pub(super) fn copied_through(&self) -> u64 {
+    pub fn copied_through(&self) -> u64 {
         self.copies.values().copied().max().unwrap_or(0)
     }
 
     /// The live nodes to ask for what follows `position`, best first.
-    pub(super) fn ranked(
-        &self,
-        position: u64,
-        is_live: impl Fn(&NodeId) -> bool,
-    ) -> Vec<(NodeId, Kind)> {
+    pub fn ranked(&self, position: u64, is_live: impl Fn(&NodeId) -> bool) -> Vec<(NodeId, Kind)> {
         if self.source.origin.is_derived() {
             return self
                 .gateways(position, is_live)

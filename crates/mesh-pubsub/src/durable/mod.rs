@@ -21,6 +21,7 @@ mod locate;
 mod protocol;
 mod publish;
 mod reader;
+mod recent;
 mod repair;
 mod replicate;
 mod serve;
@@ -57,6 +58,13 @@ pub use self::storage::StorageConfig;
 use crate::control::Metadata;
 use crate::handle::Shared;
 use crate::turns::Turns;
+
+#[cfg(feature = "sim")]
+pub(crate) mod sim {
+    pub use super::holders::Holders;
+    pub use super::protocol::{Holding, Kind, Want};
+    pub use super::tracks::{Mode, Track, Tracks};
+}
 
 /// One realm's state for stored events.
 pub(crate) struct Durable {
@@ -95,6 +103,11 @@ impl Durable {
             audiences: Audiences::default(),
             keepers: watch::Sender::default(),
         }
+    }
+
+    /// How far the slowest subscribing node, and the slowest replica, are behind this node's log.
+    pub(crate) fn lags(&self) -> (u64, u64) {
+        (self.audiences.lag(), self.replication.lag())
     }
 }
 

@@ -35,7 +35,8 @@ const MAX_BATCH: usize = Record::MAX_ENCODED + 4 * PAGE_BYTES;
 
 /// How much of a source a node has. Better kinds come first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(super) enum Kind {
+#[cfg_attr(not(feature = "sim"), allow(unreachable_pub))]
+pub enum Kind {
     /// All: it is the writer.
     Origin,
     /// The events published with replicas, and a note of where the others were.
@@ -44,11 +45,16 @@ pub(super) enum Kind {
     Partial,
 }
 
+/// What one node has of one source.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Holding {
-    pub(super) source: Source,
-    pub(super) kind: Kind,
-    pub(super) through: u64,
+#[cfg_attr(not(feature = "sim"), allow(unreachable_pub))]
+pub struct Holding {
+    /// The log.
+    pub source: Source,
+    /// How much of it.
+    pub kind: Kind,
+    /// The last sequence.
+    pub through: u64,
 }
 
 /// Each question has a random id, and is repeated until it is answered.

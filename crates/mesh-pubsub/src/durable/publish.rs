@@ -112,8 +112,7 @@ impl Shared {
         (record.replicas, record.idempotency) =
             (replicas, message.idempotency_key.map(|key| actor.own(&key)));
         record.attributes = message.stamp.map(|stamp| {
-            let producer = u64::from_le_bytes(actor.own(&stamp.producer.to_le_bytes()));
-            attributes::of_stamp(&Stamp { producer, ..stamp })
+            attributes::of_stamp(&Stamp { producer: actor.own_producer(stamp.producer), ..stamp })
         });
         self.want_replicas(replicas);
         Ok(record)
@@ -124,13 +123,17 @@ impl Shared {
         actor: &Actor,
         message: Message,
     ) -> Result<Ack, Error> {
+        let span = self.publish_span(&message);
         let record = self.prepare(actor, message).await?;
         actor.charge(Some(&record.topic), record.payload.len())?;
         let log = &self.durable.storage.as_ref().ok_or(Error::NoStorage)?.own;
         let (pending, replicas) =
             (queued(log, || log.append(record.clone())).await?, record.replicas);
         let (shared, epoch) = (self.clone(), log.source().epoch);
-        Ok(Ack::new(async move { shared.acknowledge(epoch, pending.await?, replicas).await }))
+        Ok(Ack::new(async move {
+            let _span = span;
+            shared.acknowledge(epoch, pending.await?, replicas).await
+        }))
     }
 
     /// Stores all of `messages` in one commit, or none. The actor has been charged for them.

@@ -21,6 +21,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::feed::MAX_EPOCHS;
 use super::protocol::{self, ACK, Batch, Failure, Kind, Pull, REPLICATE, Want};
 use super::reader::{LOSSES, extent, lost_before_copying, stub_for};
+use super::recent::Recent;
 use super::serve::LocalPull;
 use super::storage::{Storage, store_copies};
 use crate::Error;
@@ -52,6 +53,7 @@ pub(super) struct Replication {
     replicas: watch::Sender<BTreeMap<NodeId, Progress>>,
     /// Topics that some replica was found not to be allowed. No node that may not read one is chosen.
     guarded: parking_lot::Mutex<Vec<Topic>>,
+    pub(super) recent: Recent,
 }
 
 impl Replication {
@@ -63,6 +65,7 @@ impl Replication {
         let (wanted, chosen) = stored.unwrap_or((1, Vec::new()));
         Self {
             guarded: Default::default(),
+            recent: Recent::default(),
             wanted: watch::Sender::new(wanted),
             target: watch::Sender::new(
                 log.filter(|_| wanted > 1).map_or(0, |log| log.tail(log.source())),
@@ -82,6 +85,12 @@ impl Replication {
             .filter(|(_, copy)| copy.through < target)
             .map(|(id, _)| *id)
             .collect()
+    }
+
+    /// How many sequences the slowest replica is behind.
+    pub(super) fn lag(&self) -> u64 {
+        let (target, replicas) = (*self.target.borrow(), self.replicas.borrow());
+        replicas.values().map(|copy| target.saturating_sub(copy.through)).max().unwrap_or(0)
     }
 
     /// An event up to `sequence` has replicas.
@@ -176,6 +185,9 @@ impl Shared {
         let holding = |replicas: &BTreeMap<_, Progress>| {
             1 + replicas.values().filter(|copy| copy.through >= sequence).count()
         };
+        if holding(&self.durable.replication.replicas.borrow()) >= wanted.into() {
+            return Ok(());
+        }
         let mut replicas = self.durable.replication.replicas.subscribe();
         self.durable.replication.reach(sequence);
         let enough = async {
@@ -293,6 +305,8 @@ async fn copy_to(shared: Arc<Shared>, log: Log, replica: NodeId) {
         replication
             .replicas
             .send_modify(|replicas| replicas.get_mut(&replica).into_iter().for_each(change));
+        let least = replication.replicas.borrow().values().map(|copy| copy.through).min();
+        replication.recent.release(least.unwrap_or(0));
     };
     loop {
         let _ = keepers.wait_for(|keepers| keepers.contains(&replica)).await;
@@ -347,6 +361,17 @@ async fn push(
         })
         .await
         {
+            while let Some(records) = shared.durable.replication.recent.after(sent) {
+                if !shared.may_copy(remote.claims(), &records) {
+                    return Err(Failure::NotHeld);
+                }
+                sent += records.len() as u64;
+                let (records, end) = (with_stubs(records), sent >= until);
+                Batch { through: sent, end, holes: Vec::new(), records }.send(&mut sender).await?;
+            }
+            if sent >= until {
+                continue;
+            }
             log.wait_past(source, until - 1).await?;
             let everything = Want {
                 pattern: Pattern::new("**").map_err(mesh_wire::WireError::from)?,

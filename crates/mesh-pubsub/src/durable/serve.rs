@@ -224,6 +224,11 @@ impl Shared {
                     let _turn = turns.acquire().await;
                     self.serve_renewal(&mut channel).await.ok_or(Failure::Silent)
                 }
+                (crate::trace::TRACE, body) => {
+                    let turns = self.durable.reads.of(channel.remote.claims().id());
+                    let _turn = turns.acquire().await;
+                    self.serve_trace(&mut channel, &body).await.ok_or(Failure::Silent)
+                }
                 (crate::groups::DEAL, body) => {
                     self.serve_deal(&mut channel, &body).await.ok_or(Failure::Silent)
                 }

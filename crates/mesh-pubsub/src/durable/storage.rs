@@ -88,6 +88,11 @@ impl Storage {
         ]
     }
 
+    pub(crate) fn stats(&self) -> [(&'static str, mesh_log::Stats); 3] {
+        [("own", &self.own), ("replicas", &self.replicas), ("received", &self.received)]
+            .map(|(name, log)| (name, log.stats()))
+    }
+
     pub(crate) fn damage(&self) -> usize {
         self.logs().iter().map(|(_, log)| log.stats().damage).sum()
     }

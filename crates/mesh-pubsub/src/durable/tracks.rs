@@ -4,13 +4,17 @@
 //! them all. A subscriber that is behind is served by a catch-up task, and is kept out of that
 //! pull's deliveries until the task hands it back, at the very sequence that it reached.
 
+// These are public only for the simulator.
+#![allow(missing_docs)]
+#![cfg_attr(not(feature = "sim"), allow(unreachable_pub))]
+
 use foldhash::HashMap;
 use mesh_wire::Pattern;
 
 use super::protocol::Want;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Mode {
+pub enum Mode {
     /// The pull delivers to it.
     Live,
     /// It is live from the next pull on. The present one does not ask for all that it needs.
@@ -23,17 +27,17 @@ pub(super) enum Mode {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Track {
-    pub(super) mode: Mode,
+pub struct Track {
+    pub mode: Mode,
     /// The sequence through which the pull has dealt with it.
-    pub(super) at: u64,
+    pub at: u64,
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Tracks {
+pub struct Tracks {
     head: u64,
     /// The greatest id of a listener that has been given its place.
-    pub(super) seen: u64,
+    pub seen: u64,
     exceptions: HashMap<u64, Track>,
     /// What the present pull asks for: by pattern, after which sequence and since when.
     asked: HashMap<Pattern, (u64, u64)>,
@@ -42,12 +46,12 @@ pub(super) struct Tracks {
 }
 
 impl Tracks {
-    pub(super) fn head(&self) -> u64 {
+    pub fn head(&self) -> u64 {
         self.head
     }
 
     #[inline]
-    pub(super) fn of(&self, id: u64) -> Track {
+    pub fn of(&self, id: u64) -> Track {
         let usual = Track { mode: Mode::Live, at: self.head };
         if self.exceptions.is_empty() {
             usual
@@ -56,7 +60,7 @@ impl Tracks {
         }
     }
 
-    pub(super) fn set(&mut self, id: u64, mode: Mode, at: u64) {
+    pub fn set(&mut self, id: u64, mode: Mode, at: u64) {
         if mode == Mode::Live && at == self.head {
             self.exceptions.remove(&id);
         } else {
@@ -66,13 +70,7 @@ impl Tracks {
 
     /// Makes a listener live after `at`, at once if the present pull will bring all that
     /// it wants. `pulled` is how far that pull has come.
-    pub(super) fn join(
-        &mut self,
-        id: u64,
-        at: u64,
-        mut wants: impl Iterator<Item = Want>,
-        pulled: u64,
-    ) {
+    pub fn join(&mut self, id: u64, at: u64, mut wants: impl Iterator<Item = Want>, pulled: u64) {
         let covered = |want: Want| {
             self.asked
                 .get(&want.pattern)
@@ -83,17 +81,17 @@ impl Tracks {
     }
 
     /// A pull begins that asks for `wants`, which cover every listener that is not away.
-    pub(super) fn pull_opened(&mut self, wants: &[Want]) {
+    pub fn pull_opened(&mut self, wants: &[Want]) {
         self.asked =
             wants.iter().map(|want| (want.pattern.clone(), (want.after, want.since))).collect();
         self.change_modes(Mode::Waiting, Mode::Live);
     }
 
-    pub(super) fn pull_closed(&mut self) {
+    pub fn pull_closed(&mut self) {
         self.asked.clear();
     }
 
-    pub(super) fn change_modes(&mut self, from: Mode, to: Mode) {
+    pub fn change_modes(&mut self, from: Mode, to: Mode) {
         self.exceptions
             .values_mut()
             .filter(|track| track.mode == from)
@@ -101,7 +99,7 @@ impl Tracks {
     }
 
     /// The pull has dealt with all up to `through`.
-    pub(super) fn advance(&mut self, through: u64) {
+    pub fn advance(&mut self, through: u64) {
         self.head = self.head.max(through);
         self.exceptions.retain(|_, track| {
             if matches!(track.mode, Mode::Live | Mode::Kept) {
@@ -112,28 +110,28 @@ impl Tracks {
     }
 
     /// Drops the entries of listeners that are gone.
-    pub(super) fn retain(&mut self, exists: impl Fn(u64) -> bool) {
+    pub fn retain(&mut self, exists: impl Fn(u64) -> bool) {
         self.exceptions.retain(|id, _| exists(*id));
         self.fetched.retain(|id, _| exists(*id));
     }
 
-    pub(super) fn fetched(&mut self, ids: impl Iterator<Item = u64>, through: u64) {
+    pub fn fetched(&mut self, ids: impl Iterator<Item = u64>, through: u64) {
         self.fetched.extend(ids.map(|id| (id, through)));
     }
 
     /// Whether all that a listener wants up to `through` is in its mailbox, or has passed through it.
-    pub(super) fn has_queued(&self, id: u64, through: u64) -> bool {
+    pub fn has_queued(&self, id: u64, through: u64) -> bool {
         let track = self.of(id);
         id <= self.seen && track.mode == Mode::Live && track.at >= through
             || self.fetched.get(&id).is_some_and(|fetched| *fetched >= through)
     }
 
-    pub(super) fn any_waiting(&self) -> bool {
+    pub fn any_waiting(&self) -> bool {
         self.exceptions.values().any(|track| track.mode == Mode::Waiting)
     }
 
     /// Whether a pull would have work, given a log that goes to `through`.
-    pub(super) fn lacks(&self, through: u64) -> bool {
+    pub fn lacks(&self, through: u64) -> bool {
         let behind = |track: &Track| track.mode != Mode::Away && track.at < through;
         self.head < through || self.exceptions.values().any(behind)
     }

@@ -8,17 +8,18 @@ mod config;
 mod dev;
 mod key;
 mod log;
+mod logging;
 mod policy;
 mod run;
 mod terminal;
 
-use std::io::IsTerminal;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
-use tracing_subscriber::EnvFilter;
+
+use crate::logging::Format;
 
 /// A brokerless, multi-tenant event mesh over QUIC
 #[derive(Debug, Parser)]
@@ -50,6 +51,9 @@ enum Command {
         /// The node's settings; variables such as MESH__API__LISTEN override its keys
         #[arg(long, value_name = "FILE")]
         config: PathBuf,
+        /// How to write the log; RUST_LOG says how much
+        #[arg(long, env = "MESH_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
+        log_format: Format,
     },
     /// Check a file, and those that it names, without starting a node
     Check {
@@ -80,6 +84,8 @@ enum Command {
     Audit(audit::Command),
     /// List the nodes of the realm
     Members(client::members::Args),
+    /// Say where an event would go, and why
+    Trace(client::trace::Args),
     /// See the realms beyond the gateways
     #[command(subcommand)]
     Federation(client::federation::Command),
@@ -111,20 +117,27 @@ fn execute(command: Command) -> Result<()> {
         Command::Token(command) => command.run(),
         Command::Key(command) => command.run(),
         Command::Check { file } => config::check(&file),
-        Command::Dev(args) => with_runtime("warn", dev::run(args)),
-        Command::Run { config } => with_runtime("info", run::run(config::load(&config)?)),
-        Command::Pub(args) => with_runtime("off", args.run()),
-        Command::Sub(args) => with_runtime("off", args.run()),
-        Command::Replay(args) => with_runtime("off", args.run()),
+        Command::Dev(args) => {
+            let _logging = logging::start("warn", Format::Text, true)?;
+            block_on(dev::run(args))
+        }
+        Command::Run { config, log_format } => {
+            let _logging = logging::start("info", log_format, true)?;
+            block_on(run::run(config::load(&config)?))
+        }
+        Command::Trace(args) => as_client(args.run()),
+        Command::Pub(args) => as_client(args.run()),
+        Command::Sub(args) => as_client(args.run()),
+        Command::Replay(args) => as_client(args.run()),
         Command::Policy(command) => command.run(),
         Command::Audit(command) => command.run(),
         Command::Log(command) => command.run(),
-        Command::Federation(command) => with_runtime("off", command.run()),
-        Command::Members(args) => with_runtime("off", args.run()),
-        Command::Call(args) => with_runtime("off", args.run()),
-        Command::Serve(args) => with_runtime("off", args.run()),
-        Command::Queue(command) => with_runtime("off", command.run()),
-        Command::Bench(args) => with_runtime("off", args.run()),
+        Command::Federation(command) => as_client(command.run()),
+        Command::Members(args) => as_client(args.run()),
+        Command::Call(args) => as_client(args.run()),
+        Command::Serve(args) => as_client(args.run()),
+        Command::Queue(command) => as_client(command.run()),
+        Command::Bench(args) => as_client(args.run()),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "mesh", &mut script);
@@ -133,16 +146,13 @@ fn execute(command: Command) -> Result<()> {
     }
 }
 
-/// Runs `work`, and logs to standard error at `level` unless `RUST_LOG` says otherwise.
-fn with_runtime(level: &str, work: impl Future<Output = Result<()>>) -> Result<()> {
-    tracing_subscriber::fmt()
-        .with_env_filter(
-            EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(level)),
-        )
-        .with_writer(std::io::stderr)
-        .with_ansi(std::io::stderr().is_terminal())
-        .with_target(false)
-        .init();
+/// Runs `work`, and logs nothing unless `RUST_LOG` says so.
+fn as_client(work: impl Future<Output = Result<()>>) -> Result<()> {
+    let _logging = logging::start("off", Format::Text, false)?;
+    block_on(work)
+}
+
+fn block_on(work: impl Future<Output = Result<()>>) -> Result<()> {
     let runtime = tokio::runtime::Runtime::new()?;
     let outcome = runtime.block_on(Box::pin(work));
     // A read of standard input or a name look-up may never return.

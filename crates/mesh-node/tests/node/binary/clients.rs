@@ -144,3 +144,20 @@ fn a_client_certificate_grants_what_it_names_until_it_is_revoked() {
     assert_eq!(subscriber.finish().0, Some(1));
     site.refuses(&format!("members {target}"), &["cannot connect", "revoked"]);
 }
+
+#[test]
+fn a_closed_pipe_ends_a_command_quietly() {
+    let site = Site::new();
+    let node = site.node("a", &[]);
+    site.run(&format!("pub t x --url {}", node.url));
+    for line in ["replay t", "sub t --from start", "members", "trace t"] {
+        let (reader, writer) = std::io::pipe().unwrap();
+        drop(reader);
+        let mut command = Command::new(env!("CARGO_BIN_EXE_mesh"));
+        command.args(line.split(' ')).args(["--url", &node.url, "--token", &site.token, "--ca"]);
+        let output = command.arg(site.path("ca/ca.pem")).stdout(writer).output().unwrap();
+        let errors = String::from_utf8(output.stderr).unwrap();
+        assert!(output.status.success(), "{line}: {errors}");
+        assert!(errors.lines().all(|line| line.contains("Subscribed")), "{line}: {errors}");
+    }
+}

@@ -84,3 +84,12 @@ fn a_signed_event_crosses_a_running_gateway_and_is_in_its_audit_trail() {
     site.write(file, std::fs::read_to_string(site.path(file)).unwrap().replacen("kwh", "kWh", 1));
     site.refuses("audit verify data/bridge", &["0000000001.jsonl, line", "has been changed"]);
 }
+
+#[test]
+fn encryption_cannot_be_turned_off() {
+    let site = Site::new();
+    site.write("shared.key", "07".repeat(32));
+    site.write("policy.yaml", format!("{POLICY}      require_encryption: false\n"));
+    let (code, _, err) = site.spawn("check policy.yaml").finish();
+    assert!(code == Some(0) && err.concat().contains("every link is encrypted"), "{err:?}");
+}

@@ -119,11 +119,14 @@ pub(crate) struct NodeProcess {
 pub(crate) struct Site {
     folder: tempfile::TempDir,
     pub(crate) token: String,
+    /// Further variables for the nodes that it starts.
+    pub(crate) variables: Vec<(&'static str, String)>,
 }
 
 impl Site {
     pub(crate) fn new() -> Self {
-        let mut site = Self { folder: tempfile::tempdir().unwrap(), token: String::new() };
+        let folder = tempfile::tempdir().unwrap();
+        let mut site = Self { folder, token: String::new(), variables: Vec::new() };
         site.run("ca init --realm com.acme --dir ca");
         let [token] = site.run("token issue --ca ca --client test --admin").try_into().unwrap();
         site.token = token;
@@ -195,8 +198,11 @@ impl Site {
             &format!("{name}.yaml"),
             format!("listen: 127.0.0.1:0\napi: {{listen: '127.0.0.1:0'}}\n{settings}\n"),
         );
-        let process = self.spawn(&format!("run --config {name}.yaml"));
-        let (address, url) = (process.logged("listens on UDP "), process.logged("the API is at "));
+        let variables: Vec<_> = self.variables.iter().map(|(name, it)| (*name, &**it)).collect();
+        let process = self.spawn_with(&variables, &format!("run --config {name}.yaml"));
+        // In a JSON log, more follows the message.
+        let after = |words| process.logged(words).split('"').next().unwrap().to_owned();
+        let (address, url) = (after("listens on UDP "), after("the API is at "));
         process.logged("is ready");
         NodeProcess { process, address, url }
     }
@@ -206,6 +212,36 @@ impl Site {
         let process = self.spawn(&format!("sub --url {} {arguments}", node.url));
         process.logged("Subscribed");
         process
+    }
+
+    /// The body that `curl` gets from `route`, with `options`.
+    pub(crate) fn curl(&self, node: &NodeProcess, route: &str, options: &[&str]) -> String {
+        let mut curl = Command::new("curl");
+        curl.args(["-sS", "--noproxy", "*", "--cacert", "ca/ca.pem"]).args(options);
+        curl.arg(format!("{}{route}", node.url)).current_dir(self.folder.path());
+        Process::spawn(&mut curl).succeed().join("\n")
+    }
+
+    /// Starts a gateway that lets `settings` from this site's realm into `cloud`, and a member of each.
+    /// It gives the three, and the options with which a command reaches the member of `cloud`.
+    pub(crate) fn gateway(&self, settings: &str) -> ([NodeProcess; 3], String) {
+        self.run("ca init --realm cloud --dir cloud");
+        self.run("ca issue --ca ca --name bridge --role gateway --out near");
+        self.run("ca issue --ca cloud --name bridge --role gateway --out far");
+        self.run("ca issue --ca cloud --name remote --out remote");
+        let policy = format!("{{from_realm: com.acme, to_realm: cloud, {settings}}}");
+        self.write(
+            "policy.yaml",
+            format!("gateway: {{realms: [com.acme, cloud], policies: [{policy}]}}"),
+        );
+        let realms = "gateway: policy.yaml\nrealms: [{identity: near}, {identity: far}]";
+        let gateway = self.start("bridge", realms);
+        let [local, remote] = ["local", "remote"]
+            .map(|name| self.node_with(name, &[&gateway], ", isolation: gateway"));
+        let token = self.run("token issue --ca cloud --client reader --admin").concat();
+        let reach = format!("--url {} --ca cloud/ca.pem --token {token}", remote.url);
+        until(|| self.run(&format!("federation list {reach}")).concat().contains("com.acme"));
+        ([gateway, local, remote], reach)
     }
 
     /// Each member as `name state`, in the view of `node`.

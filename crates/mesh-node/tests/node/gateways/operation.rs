@@ -86,3 +86,15 @@ async fn a_gateway_that_cannot_work_says_why_at_the_start() {
         assert!(error.contains(cause), "{error}");
     }
 }
+
+#[tokio::test]
+async fn without_log_all_the_trail_has_one_line_for_a_topic_of_a_batch() {
+    let pair = Pair::new("allowed_topics: [a.t], audit: {log_all: false}").await;
+    let mut reader = pair.subscribe("t").await;
+    super::store(&pair.a, "t", 0..100).await;
+    crate::support::expect_numbers(&mut reader, 0..100).await;
+    let lines = pair.audited("crossed");
+    let counted: u64 = lines.iter().map(|line| line["count"].as_u64().unwrap_or(1)).sum();
+    assert!(counted == 100 && lines.len() < 50, "{lines:#?}");
+    assert!(lines.iter().all(|line| line.get("payload").is_none()));
+}

@@ -11,6 +11,7 @@ pub(crate) mod queue;
 pub(crate) mod replay;
 pub(crate) mod serve;
 pub(crate) mod subscribe;
+pub(crate) mod trace;
 
 use std::path::PathBuf;
 use std::time::Duration;

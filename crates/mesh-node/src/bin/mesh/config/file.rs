@@ -84,6 +84,7 @@ section!(ApiSection => mesh_api::Config {
     max_client_streams: usize,
     ticket_ttl: Span,
     cors: Vec<String>,
+    open_metrics: bool,
     ;
     enabled: Option<bool>,
     keys: Option<PathBuf>,

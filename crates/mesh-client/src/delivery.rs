@@ -1,0 +1,197 @@
+//! A `SubscribeResponse`, straight from events to bytes and back.
+//!
+//! Most compact events have only numbers, a payload and a stamp. Those are written and read here, in
+//! the bytes that prost would give them. Any other event, and every other field, goes through prost.
+
+use std::sync::Arc;
+
+use bytes::{Buf, BufMut, Bytes};
+use mesh_event::internal::{Extra, Subject};
+use mesh_wire::Headers;
+use prost::Message as _;
+use prost::encoding::{self, DecodeContext, WireType, decode_key, decode_varint};
+
+use crate::convert::{self, EventWriter};
+use crate::{Error, Event, proto};
+
+/// The number of `SubscribeResponse.events`, and those of an event's fields.
+const EVENTS: u32 = 2;
+const SEQUENCE: u32 = 6;
+const TIMESTAMP: u32 = 7;
+const OFFSET: u32 = 8;
+const PAYLOAD: u32 = 10;
+const STAMP: u32 = 12;
+
+/// An encoded `SubscribeResponse`.
+#[derive(Debug, Clone)]
+pub struct Delivery(pub(crate) Bytes);
+
+/// Writes one [`Delivery`].
+#[derive(Debug)]
+pub struct DeliveryWriter {
+    events: EventWriter,
+    out: Vec<u8>,
+}
+
+impl DeliveryWriter {
+    pub fn new(compact: bool) -> Self {
+        Self { events: EventWriter::new(compact), out: Vec::new() }
+    }
+
+    #[inline]
+    pub fn push(&mut self, event: Event) {
+        let Event { sequence, timestamp, offset, payload, .. } = &event;
+        let plain = event.headers.is_empty() && event.key().is_none();
+        let defaults = *sequence == 0 || *timestamp == 0 || payload.is_empty();
+        if defaults || !plain || !self.events.repeats(&event.subject) {
+            return encoding::message::encode(EVENTS, &self.events.write(event), &mut self.out);
+        }
+        let stamp = event.stamp().map(|stamp| proto::Stamp::from(*stamp));
+        let len = encoding::uint64::encoded_len(SEQUENCE, sequence)
+            + encoding::fixed64::encoded_len(TIMESTAMP, timestamp)
+            + offset.map_or(0, |offset| encoding::uint64::encoded_len(OFFSET, &offset))
+            + encoding::bytes::encoded_len(PAYLOAD, payload)
+            + stamp.map_or(0, |stamp| encoding::message::encoded_len(STAMP, &stamp));
+        let out = &mut self.out;
+        encoding::encode_key(EVENTS, WireType::LengthDelimited, out);
+        encoding::encode_varint(len as u64, out);
+        encoding::uint64::encode(SEQUENCE, sequence, out);
+        encoding::fixed64::encode(TIMESTAMP, timestamp, out);
+        offset.iter().for_each(|offset| encoding::uint64::encode(OFFSET, offset, out));
+        encoding::encode_key(PAYLOAD, WireType::LengthDelimited, out);
+        encoding::encode_varint(payload.len() as u64, out);
+        out.put_slice(payload);
+        stamp.iter().for_each(|stamp| encoding::message::encode(STAMP, stamp, out));
+    }
+
+    /// `rest` has the fields other than the events.
+    pub fn finish(mut self, rest: &proto::SubscribeResponse) -> Delivery {
+        self.out.extend(rest.encode_to_vec());
+        Delivery(self.out.into())
+    }
+}
+
+impl Delivery {
+    /// Its events, and its other fields.
+    pub(crate) fn read(self) -> Result<(Vec<Event>, proto::SubscribeResponse), Error> {
+        let (mut events, mut others) = (Vec::<Event>::new(), proto::SubscribeResponse::default());
+        let mut rest = &self.0[..];
+        while !rest.is_empty() {
+            let (field, kind) = decode_key(&mut rest).map_err(Error::protocol)?;
+            if (field, kind) != (EVENTS, WireType::LengthDelimited) {
+                let merged = others.merge_field(field, kind, &mut rest, DecodeContext::default());
+                merged.map_err(Error::protocol)?;
+                continue;
+            }
+            let body =
+                delimited(&mut rest).ok_or_else(|| Error::protocol("an event is cut short"))?;
+            let previous = events.last().map(|event| &event.subject);
+            let event = match previous.and_then(|subject| plain(body, &self.0, subject)) {
+                Some(event) => event,
+                None => {
+                    let event = proto::Event::decode(self.0.slice_ref(body));
+                    convert::event(event.map_err(Error::protocol)?, previous)?
+                }
+            };
+            events.push(event);
+        }
+        Ok((events, others))
+    }
+}
+
+#[inline]
+fn delimited<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
+    let len = decode_varint(rest).ok()?.try_into().ok()?;
+    rest.split_off(..len)
+}
+
+/// The event in `body`, a part of `whole`, if it is as [`DeliveryWriter::push`] writes one itself.
+#[inline]
+fn plain(mut body: &[u8], whole: &Bytes, subject: &Arc<Subject>) -> Option<Event> {
+    let takes = |body: &mut &[u8], field: u32, kind: WireType| {
+        let key = (field << 3) as u8 | kind as u8;
+        (body.first() == Some(&key)).then(|| body.advance(1))
+    };
+    let body = &mut body;
+    takes(body, SEQUENCE, WireType::Varint)?;
+    let sequence = decode_varint(body).ok()?;
+    takes(body, TIMESTAMP, WireType::SixtyFourBit)?;
+    let timestamp = body.try_get_u64_le().ok()?;
+    let offset =
+        takes(body, OFFSET, WireType::Varint).map(|()| decode_varint(body)).transpose().ok()?;
+    takes(body, PAYLOAD, WireType::LengthDelimited)?;
+    let payload = whole.slice_ref(delimited(body)?);
+    let stamp = match takes(body, STAMP, WireType::LengthDelimited) {
+        Some(()) => Some(proto::Stamp::decode(delimited(body)?).ok()?.into()),
+        None => None,
+    };
+    let event = Event::new(subject.clone(), sequence, timestamp, Headers::new(), payload);
+    body.is_empty().then(|| Event { offset, extra: Extra::new(None, stamp), ..event })
+}
+
+#[cfg(test)]
+mod tests {
+    use mesh_event::internal::Stamp;
+
+    use super::*;
+    use crate::NodeId;
+
+    /// Every mix of the fields that an event can have or lack.
+    fn events() -> Vec<Event> {
+        let subject = |topic: &str| {
+            let (realm, origin) = ("r".parse().unwrap(), NodeId::from_bytes([7; 32]));
+            Arc::new(Subject::new(&realm, topic.parse().unwrap(), origin, 9))
+        };
+        let subjects = [subject("a"), subject("b")];
+        let event = |n: u64| {
+            let has = |bit: u32| n >> bit & 1 == 1;
+            let headers =
+                if has(0) { Headers::new().with("k", "v").unwrap() } else { Headers::new() };
+            let payload = Bytes::from(vec![1; if has(1) { 300 } else { 0 }]);
+            let (sequence, timestamp) = (u64::from(has(2)) * n, u64::from(has(3)) << 60);
+            let stamp =
+                Stamp { producer: !n, connection: 1, sequence: n, in_flight: 0, retry: true };
+            Event {
+                offset: has(4).then_some(n / 64),
+                extra: Extra::new(has(5).then(|| "key".into()), has(6).then_some(stamp)),
+                ..Event::new(
+                    subjects[n as usize / 7 % 2].clone(),
+                    sequence,
+                    timestamp,
+                    headers,
+                    payload,
+                )
+            }
+        };
+        (0..256).map(event).collect()
+    }
+
+    #[test]
+    fn it_writes_what_prost_would_and_reads_it_back() {
+        for compact in [true, false] {
+            let rest = proto::SubscribeResponse { cursor: "c".into(), ..Default::default() };
+            let (mut ours, mut writer) = (DeliveryWriter::new(compact), EventWriter::new(compact));
+            events().into_iter().for_each(|event| ours.push(event));
+            let delivery = ours.finish(&rest);
+            let written = events().into_iter().map(|event| writer.write(event)).collect();
+            let theirs = proto::SubscribeResponse { events: written, ..rest.clone() };
+            assert_eq!(delivery.0, theirs.encode_to_vec());
+
+            let whole = |event| EventWriter::new(false).write(event);
+            let (read, others) = delivery.read().unwrap();
+            assert!(read.into_iter().map(whole).eq(events().into_iter().map(whole)));
+            assert_eq!(others, rest);
+        }
+    }
+
+    #[test]
+    fn a_cut_response_is_read_as_prost_reads_it() {
+        let mut writer = DeliveryWriter::new(true);
+        events().into_iter().skip(92).take(4).for_each(|event| writer.push(event));
+        let whole = writer.finish(&Default::default()).0;
+        for cut in (0..=whole.len()).map(|len| whole.slice(..len)) {
+            let theirs = proto::SubscribeResponse::decode(cut.clone()).map(|it| it.events.len());
+            assert_eq!(Delivery(cut).read().map(|(events, _)| events.len()).ok(), theirs.ok());
+        }
+    }
+}

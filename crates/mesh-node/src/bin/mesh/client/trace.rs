@@ -1,0 +1,47 @@
+//! `mesh trace`.
+
+use anyhow::Result;
+use mesh_client::proto::{Finding, TraceRequest};
+use mesh_wire::{TenantId, Topic};
+use serde_json::json;
+
+use super::Target;
+use crate::terminal;
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "It publishes nothing, and needs a token with --admin and no --tenant.
+
+Example:
+  mesh trace home.hall.temperature --client sensor-7")]
+pub(crate) struct Args {
+    /// The topic
+    topic: Topic,
+    /// The client that would publish, for the rules [default: the token's]
+    #[arg(long, value_name = "ID")]
+    client: Option<String>,
+    /// That client's tenant
+    #[arg(long, value_name = "ID")]
+    tenant: Option<TenantId>,
+    #[command(flatten)]
+    target: Target,
+}
+
+impl Args {
+    pub(crate) async fn run(self) -> Result<()> {
+        let request = TraceRequest {
+            topic: self.topic.to_string(),
+            client: self.client.unwrap_or_default(),
+            tenant: self.tenant.map(|tenant| tenant.to_string()).unwrap_or_default(),
+        };
+        let findings = self.target.connect().await?.trace(&request).await?.into_iter();
+        if self.target.json {
+            let json = |Finding { node, path, passes, reason }| json!({ "node": node, "path": path, "passes": passes, "reason": reason });
+            let answer = json!({ "findings": findings.map(json).collect::<Vec<_>>() });
+            return terminal::write(terminal::json_line(&answer.to_string()).as_bytes());
+        }
+        let row = |Finding { node, path, passes, reason }| {
+            [node, path, if passes { "yes" } else { "no" }.into(), reason]
+        };
+        terminal::table(["NODE", "PATH", "PASSES", "WHY"], findings.map(row).collect())
+    }
+}

@@ -1,0 +1,177 @@
+//! Where an event would go, and why. Nothing is published: each node on the way is asked what it would do.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use futures_util::future::{BoxFuture, join_all};
+use mesh_auth::{Action, Resource};
+use mesh_link::{Channel, Path};
+use mesh_wire::{NodeId, TenantId, Topic, codec, scoped};
+use tokio::time::timeout;
+
+use crate::access::subject_of;
+use crate::handle::Shared;
+use crate::table::Reading;
+use crate::{Error, PubSub};
+
+/// Opens a channel: a topic.
+pub(crate) const TRACE: u8 = 52;
+/// The answer: a list of [`Finding`]s, each as its `passes` and `reason`.
+const FINDINGS: u8 = 53;
+/// The most nodes that are asked, and the most findings of one.
+const MAX_NODES: usize = 256;
+const MAX_FINDINGS: usize = 64;
+const MAX_ANSWER: usize = 128 << 10;
+/// Long enough for a relayed link to be made.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// What a gateway says of a topic, for each of its routes from this realm: whether it crosses, and why.
+pub(crate) type Explainer =
+    std::sync::Arc<dyn Fn(Topic) -> BoxFuture<'static, Vec<(bool, String)>> + Send + Sync>;
+
+/// One thing that would happen to an event.
+#[derive(Debug, Clone)]
+pub struct Finding {
+    /// The name of the node at which it would.
+    pub node: String,
+    /// How the event gets there: `local`, `direct`, `relayed`, or `none`.
+    pub path: String,
+    /// Whether it goes on, or is delivered.
+    pub passes: bool,
+    /// Why, in words.
+    pub reason: String,
+}
+
+/// Follows an event that a client of this node would publish. The findings quote rules, and speak of
+/// every tenant, so they are for the realm's admins alone.
+pub async fn trace(
+    realm: &PubSub,
+    topic: Topic,
+    client: &str,
+    tenant: Option<TenantId>,
+) -> Result<Vec<Finding>, Error> {
+    let (shared, topic) = (realm.shared(), scoped::plain(topic)?);
+    let here = |(passes, reason)| Finding {
+        node: realm.name().to_string(),
+        path: "local".into(),
+        passes,
+        reason,
+    };
+    let (claims, rules) = (shared.identity.current_claims(), shared.access.rules());
+    let node = subject_of(&claims);
+    let foreign = claims.tenant().zip(tenant.as_ref()).is_some_and(|(ours, theirs)| ours != theirs);
+    let publisher = node.clone().tenant(tenant.or(claims.tenant().cloned())).client(client);
+    let explain = |who| rules.explain(who, Action::Publish, Resource::Topic, &topic);
+    // A client gets no more than another tenant's node that it is attached to.
+    let said = Some(explain(&node))
+        .filter(|said| !said.is_allowed() && foreign)
+        .unwrap_or_else(|| explain(&publisher));
+    let verdict = if said.is_allowed() { "allowed" } else { "refused" };
+    let mut findings = vec![here((said.is_allowed(), format!("publishing is {verdict}: {said}")))];
+    if !said.is_allowed() {
+        return Ok(findings);
+    }
+
+    shared.ensure_route(&topic).await?;
+    findings.extend(shared.fate_here(&topic).await.into_iter().map(here));
+    let mut nodes: BTreeSet<_> = shared.local.table.read().advertisers(&topic);
+    // A gateway does not ask for what its policy would stop, and is the one to say so.
+    let is_gateway = |id: &NodeId| shared.access.claims_of(id).is_some_and(|it| it.is_gateway());
+    nodes.extend(shared.live_members().into_iter().filter(is_gateway));
+    let asked = nodes.iter().take(MAX_NODES).map(|node| shared.fate_at(*node, &topic));
+    let mut elsewhere = join_all(asked).await.concat();
+    elsewhere.sort_by(|a, b| a.node.cmp(&b.node));
+    findings.extend(elsewhere);
+    if nodes.len() > MAX_NODES {
+        findings
+            .push(here((true, format!("{} more nodes were not asked", nodes.len() - MAX_NODES))));
+    } else if findings.len() == 1 {
+        findings.push(here((false, "no node has a subscription that matches".into())));
+    }
+    Ok(findings)
+}
+
+impl Shared {
+    /// What this node's subscribers and its gateway would make of an event.
+    async fn fate_here(&self, topic: &Topic) -> Vec<(bool, String)> {
+        let (mut served, mut refused) = (0, Vec::new());
+        let listeners = self.local.table.read().matching(topic);
+        for listener in &listeners {
+            match &listener.reading {
+                Reading::As(_) if listener.allows(topic) => served += 1,
+                Reading::As(actor) => refused.push(actor.clone()),
+                _ => {}
+            }
+        }
+        let mut fates = Vec::new();
+        match served {
+            0 => {}
+            1 => fates.push((true, "1 subscription gets it".into())),
+            _ => fates.push((true, format!("{served} subscriptions get it"))),
+        }
+        if listeners.iter().any(|it| !it.is_subscriber()) {
+            fates.push((true, "it is dealt to one member of each group that matches".into()));
+        }
+        let explainer = self.crossings.explainer.lock().clone();
+        if let Some(explain) = explainer {
+            fates.extend(explain(topic.clone()).await);
+        }
+        let shown = refused.iter().take(MAX_FINDINGS);
+        fates.extend(shown.map(|actor| (false, actor.why_not_given(topic))));
+        if fates.len() > MAX_FINDINGS {
+            fates.truncate(MAX_FINDINGS - 1);
+            fates.push((false, "more findings are left out".into()));
+        }
+        fates
+    }
+
+    async fn fate_at(&self, node: NodeId, topic: &Topic) -> Vec<Finding> {
+        let Some(claims) = self.access.claims_of(&node) else { return Vec::new() };
+        let ask = async {
+            let mut exchange = self.exchange(node).await?;
+            exchange.send(TRACE, codec::encode(topic)).await?;
+            let (FINDINGS, body) = exchange.recv(MAX_ANSWER).await? else { return None };
+            codec::decode::<Vec<(bool, String)>>(&body).ok()
+        };
+        let stopped = self.access.why_not_carried(&claims, Action::Subscribe, topic);
+        let (mut fates, link) = match stopped {
+            Some(reason) => (vec![(false, format!("it is not sent there: {reason}"))], None),
+            None => (
+                timeout(PATIENCE, ask).await.ok().flatten().unwrap_or_else(|| {
+                    vec![(false, format!("the node did not answer within {PATIENCE:?}"))]
+                }),
+                self.links.status().into_iter().find(|link| link.id == node),
+            ),
+        };
+        fates.truncate(MAX_FINDINGS);
+        if link.as_ref().is_some_and(|link| link.lagging) {
+            fates.insert(0, (false, "the link has stalled, and drops events at QoS 0".into()));
+        }
+        let path = match link.map(|link| link.path) {
+            Some(Path::Relayed) => "relayed",
+            Some(_) => "direct",
+            None => "none",
+        };
+        let node = claims.name().to_string();
+        let finding =
+            |(passes, reason)| Finding { node: node.clone(), path: path.into(), passes, reason };
+        fates.into_iter().map(finding).collect()
+    }
+
+    /// Answers a channel that opened with `TRACE`.
+    pub(crate) async fn serve_trace(&self, channel: &mut Channel, body: &[u8]) -> Option<()> {
+        let topic = scoped::plain(codec::decode::<Topic>(body).ok()?).ok()?;
+        let asker = channel.remote.claims();
+        let fates = if self.access.is_link {
+            return None;
+        } else if asker.tenant().is_some() {
+            // Who else subscribes, and what the rules and policies say, is not a tenant's to know.
+            vec![(true, "the node wants it, and tells a tenant's node no more".into())]
+        } else if let Some(reason) = self.access.why_not_carried(asker, Action::Publish, &topic) {
+            vec![(false, format!("it is not taken from {}: {reason}", asker.name()))]
+        } else {
+            self.fate_here(&topic).await
+        };
+        channel.sender.send(FINDINGS, codec::encode(&fates)).await.ok()
+    }
+}
