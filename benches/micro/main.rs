@@ -2,6 +2,7 @@
 #![allow(missing_docs, clippy::unwrap_used)]
 
 mod access;
+mod log;
 
 use std::collections::BTreeSet;
 use std::hint::black_box;
@@ -130,5 +131,14 @@ fn gateway(criterion: &mut Criterion) {
     });
 }
 
-criterion_group!(benches, encoding, matching, access::guard, access::acl, gateway, next_hop);
+criterion_group!(
+    benches,
+    encoding,
+    matching,
+    access::guard,
+    access::acl,
+    gateway,
+    next_hop,
+    log::log
+);
 criterion_main!(benches);

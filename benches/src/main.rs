@@ -1,89 +1,77 @@
-//! Throughput between two processes on loopback, beside bare quinn: `cargo xtask bench`.
+//! mesh beside Zenoh, NATS and bare quinn, on loopback: `cargo xtask bench`.
 //!
-//! The program starts itself twice for each run, as a receiver and as a sender. The receiver
-//! counts every event, and a run that loses one fails.
+//! Every end of a run is a process of its own. Receivers count every event, and a run that loses one
+//! fails. `docs/performance.md` gives the method.
 
-mod bare;
-mod embedded;
+mod cases;
+mod chart;
+mod ends;
+mod memory;
+mod peers;
+mod process;
 mod report;
-mod run;
+mod runs;
+mod stage;
 
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
-use clap::{Parser, ValueEnum};
+use anyhow::{Context, Result, ensure};
+use clap::Parser;
 
-use crate::report::Row;
-
-/// The name of each case, and the size of its events.
-const CASES: [(&str, usize); 3] =
-    [("embedded-128", 128), ("embedded-1k", 1 << 10), ("embedded-16k", 16 << 10)];
-
-#[derive(Debug, Clone, Copy, PartialEq, ValueEnum)]
-enum System {
-    Mesh,
-    Quinn,
-}
+use crate::stage::Stage;
 
 #[derive(Debug, Parser)]
-#[command(
-    name = "cargo xtask bench",
-    about = "Throughput between two processes, beside bare quinn"
-)]
+#[command(name = "cargo xtask bench", about = "mesh beside Zenoh, NATS and bare quinn")]
 struct Args {
-    /// The case to run; all of them if absent
-    #[arg(value_parser = CASES.map(|(name, _)| name))]
-    case: Option<String>,
+    /// The cases to run, by their names or how those begin; all of them if absent
+    cases: Vec<String>,
     /// One short run of each, instead of five of 2 s
     #[arg(long)]
     quick: bool,
     /// Print JSON instead of a table
     #[arg(long)]
     json: bool,
-    #[command(flatten)]
-    end: Option<End>,
-}
-
-/// One end of a run.
-#[derive(Debug, Clone, clap::Args)]
-struct End {
-    #[arg(long, hide = true, required = false)]
-    system: System,
-    #[arg(long, hide = true, required = false)]
-    identity: PathBuf,
-    #[arg(long, hide = true, required = false)]
-    size: usize,
-    #[arg(long, hide = true, required = false)]
-    millis: u64,
-    /// The receiver's address. The receiver itself has none.
+    /// Measure only mesh, and so install nothing
+    #[arg(long)]
+    alone: bool,
+    /// Also draw the ratios, as SVG
+    #[arg(long, value_name = "FILE")]
+    chart: Option<PathBuf>,
+    /// Be one end of a run
     #[arg(long, hide = true)]
-    to: Option<std::net::SocketAddr>,
+    job: Option<String>,
 }
 
 fn main() -> Result<()> {
     let args = Args::parse();
-    if let Some(end) = args.end {
-        return run::end(end);
+    if let Some(job) = args.job {
+        return mesh_drill::run(&job, ends::run);
     }
     ensure!(
         !cfg!(debug_assertions),
         "figures from a debug build mean nothing; run `cargo xtask bench`"
     );
     let (runs, time) =
-        if args.quick { (1, Duration::from_millis(500)) } else { (5, Duration::from_secs(2)) };
-    let stage = run::Stage::new()?;
+        if args.quick { (1, Duration::from_millis(700)) } else { (5, Duration::from_secs(2)) };
     let mut rows = Vec::new();
-    for (case, size) in
-        CASES.into_iter().filter(|(name, _)| args.case.as_ref().is_none_or(|case| case == name))
-    {
+    for case in cases::named(&args.cases)? {
+        eprintln!("{} ..", case.name);
+        let measure = |setup: &runs::Setup| {
+            setup.measure(&Stage::new(time)?).with_context(|| format!("{}: {setup:?}", case.name))
+        };
         // In turn, so that a change in the machine's load falls on both.
-        let (mut mesh, mut quinn) = (Vec::new(), Vec::new());
+        let (mut ours, mut theirs) = (Vec::new(), Vec::new());
         for _ in 0..runs {
-            mesh.push(stage.measure(System::Mesh, size, time)?);
-            quinn.push(stage.measure(System::Quinn, size, time)?);
+            ours.push(measure(&case.ours)?);
+            let peer = case.peer.as_ref().filter(|_| !args.alone);
+            theirs.extend(peer.map(|(_, setup)| measure(setup)).transpose()?);
         }
-        rows.push(Row::new(case, mesh, "bare quinn", quinn));
+        rows.extend(report::rows(&case, &ours, &theirs));
+    }
+    if let Some(file) = args.chart {
+        std::fs::write(&file, chart::draw(&rows))
+            .with_context(|| format!("cannot write {}", file.display()))?;
     }
     report::print(&rows, args.json)
 }

@@ -26,9 +26,9 @@ usage: cargo xtask TASK
   dist                                   a release archive under target/dist/
   installs [STEP].. [--debug]            every way to install: archive, git, package, crates
   dashboard [--screenshot]               the dashboard in Chromium, and docs/dashboard.png
-  sim [SCENARIO] [--nodes N] [--seed S]  the protocols in virtual time
+  sim [SCENARIO] [--nodes N] [--seed S]  the protocols in virtual time; --seeds N runs many
   chaos [SCENARIO] [--minutes N]         real processes under faults, in network namespaces
-  bench [CASE] [--quick] [--json]        throughput between processes";
+  bench [CASE].. [--quick] [--json]      speed and memory, beside Zenoh and NATS";
 
 fn main() -> ExitCode {
     let args: Vec<String> = std::env::args().skip(1).collect();
@@ -57,8 +57,9 @@ fn run(args: &[&str]) -> Result<()> {
         ["dashboard", "--screenshot"] => dashboard::run(true),
         ["tidy"] => tidy::check(),
         ["sim", args @ ..] => optimised("mesh-sim", args),
-        ["chaos", args @ ..] => chaos(args),
-        ["bench", args @ ..] => optimised("mesh-bench", args),
+        // Unoptimised, since it measures no speed and debug assertions should hold under faults too.
+        ["chaos", args @ ..] => beside_mesh("mesh-chaos", "dev", args),
+        ["bench", args @ ..] => beside_mesh("mesh-bench", "release", args),
         ["help" | "--help" | "-h"] => {
             println!("{USAGE}");
             Ok(())
@@ -67,17 +68,11 @@ fn run(args: &[&str]) -> Result<()> {
     }
 }
 
-/// Unoptimised, since it measures no speed and debug assertions should hold under faults too.
-fn chaos(args: &[&str]) -> Result<()> {
-    succeed(&mut cargo(&[
-        "build",
-        "--quiet",
-        "--package",
-        "mesh-node",
-        "--package",
-        "mesh-chaos",
-    ]))?;
-    let program = std::env::current_exe()?.with_file_name("mesh-chaos");
+/// Builds and runs a package that starts the `mesh` binary from its own folder.
+fn beside_mesh(package: &str, profile: &str, args: &[&str]) -> Result<()> {
+    let build = ["build", "--profile", profile, "--package", "mesh-node", "--package", package];
+    succeed(&mut cargo(&build))?;
+    let program = target()?.join(if profile == "dev" { "debug" } else { profile }).join(package);
     let status = Command::new(&program)
         .args(args)
         .status()
@@ -93,10 +88,11 @@ fn ci() -> Result<()> {
     };
     step("fmt --all --check")?;
     step("fmt --check --manifest-path xtask/fuzz/Cargo.toml")?;
+    step("fmt --check --manifest-path benches/peers/Cargo.toml")?;
     tidy::check()?;
     // Advisories need the network, and change without a commit. See docs/contributing.md.
     step("deny --locked check bans licenses sources")?;
-    step("clippy --locked --workspace --all-targets -- -D warnings")?;
+    step("clippy --locked --workspace --all-targets --all-features -- -D warnings")?;
     step("clippy --locked --package mesh-node --no-default-features -- -D warnings")?;
     step("doc --locked --workspace --no-deps")?;
     step("test --workspace")

@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
-use mesh_drill::{Job, say};
+use mesh_drill::{Job, Outcome, finish, say};
 use mesh_node::identity::tls;
 use mesh_node::{Identity, LinkConfig};
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
@@ -29,12 +29,12 @@ fn transport() -> Arc<TransportConfig> {
     Arc::new(transport)
 }
 
-fn endpoint(server: Option<ServerConfig>) -> Result<Endpoint> {
+fn endpoint(address: SocketAddr, server: Option<ServerConfig>) -> Result<Endpoint> {
     let link = LinkConfig::default();
     let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
     socket.set_recv_buffer_size(link.socket_buffer)?;
     socket.set_send_buffer_size(link.socket_buffer)?;
-    socket.bind(&SocketAddr::from((Ipv4Addr::LOCALHOST, 0)).into())?;
+    socket.bind(&address.into())?;
     let mut config = EndpointConfig::default();
     config.max_udp_payload_size(link.max_packet_size)?;
     Ok(Endpoint::new(config, server, socket.into(), Arc::new(quinn::TokioRuntime))?)
@@ -52,19 +52,17 @@ async fn receive(job: &Job, identity: Identity) -> Result<()> {
     let crypto = QuicServerConfig::try_from(tls::link_server_config(&[identity])?)?;
     let mut server = ServerConfig::with_crypto(Arc::new(crypto));
     server.transport_config(transport());
-    let endpoint = endpoint(Some(server))?;
-    say(endpoint.local_addr()?);
+    let endpoint = endpoint(job.listen.as_ref().context("no address")?.parse()?, Some(server))?;
+    say(true);
 
     let connection = endpoint.accept().await.context("the endpoint closed")?.await?;
-    say(true);
     let mut stream = connection.accept_uni().await?;
     let (start, mut bytes) = (Instant::now(), 0);
     let mut chunks = [const { Bytes::new() }; 32];
     while let Some(count) = stream.read_chunks(&mut chunks).await? {
         bytes += chunks[..count].iter().map(Bytes::len).sum::<usize>();
     }
-    say((bytes / job.size, start.elapsed().as_secs_f64(), [0, 0]));
-    std::future::pending().await
+    finish(outcome(bytes / job.size, start)).await
 }
 
 async fn send(job: &Job, identity: Identity, to: SocketAddr) -> Result<()> {
@@ -72,7 +70,9 @@ async fn send(job: &Job, identity: Identity, to: SocketAddr) -> Result<()> {
     let mut client = ClientConfig::new(Arc::new(crypto));
     client.transport_config(transport());
     let name = tls::link_server_name(identity.claims().realm());
-    let connection = endpoint(None)?.connect_with(client, to, &name)?.await?;
+    let endpoint = endpoint((Ipv4Addr::LOCALHOST, 0).into(), None)?;
+    let connection = endpoint.connect_with(client, to, &name)?.await?;
+    say(true);
 
     let mut stream = connection.open_uni().await?;
     let chunk = Bytes::from(vec![b'x'; WRITE]);
@@ -82,6 +82,9 @@ async fn send(job: &Job, identity: Identity, to: SocketAddr) -> Result<()> {
         count += WRITE / job.size;
     }
     stream.finish()?;
-    say(count);
-    std::future::pending().await
+    finish(outcome(count, start)).await
+}
+
+fn outcome(count: usize, start: Instant) -> Outcome {
+    Outcome { count: count as u64, seconds: start.elapsed().as_secs_f64(), ..Outcome::default() }
 }
