@@ -71,7 +71,8 @@ impl Caller {
         let traceparent = headers.get(TraceParent::HEADER).and_then(|value| value.to_str().ok());
         let traceparent = traceparent.filter(|text| TraceParent::parse(text).is_some());
         Ok(Self {
-            traceparent: traceparent.map(Into::into),
+            // Every event of a batch gets a copy, so what a later version adds is left behind.
+            traceparent: traceparent.map(|text| format!("00{}", &text[2..55]).into()),
             ..Self::identify(app, headers, extensions)?
         })
     }

@@ -24,6 +24,7 @@ mod error;
 mod export;
 mod federation;
 mod gateway;
+#[doc(hidden)]
 pub mod key_file;
 mod lane;
 mod live;

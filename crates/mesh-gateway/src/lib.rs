@@ -31,6 +31,7 @@
 
 mod aggregate;
 mod decision;
+#[doc(hidden)]
 pub mod federation;
 mod file;
 mod json;
@@ -44,9 +45,11 @@ mod transform;
 mod via;
 mod warnings;
 
+#[doc(hidden)]
 pub use aggregate::{Aggregate, Aggregator, Closed};
 pub use decision::{Crossing, Decision, Denial, Feed, Name, Names};
 pub use file::{AuditFiles, Auditing, Buffering, Operation, PolicyFile, Remark, TrustedSigner};
+#[doc(hidden)]
 pub use limit::Limiter;
 pub use pseudonym::PseudonymKey;
 pub use route::Route;

@@ -216,7 +216,7 @@ impl Route {
     }
 
     /// Whether it comes from a partner.
-    pub fn is_inbound(&self) -> bool {
+    pub(crate) fn is_inbound(&self) -> bool {
         self.inbound
     }
 

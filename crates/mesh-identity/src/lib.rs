@@ -38,6 +38,7 @@ mod signing_request;
 mod state;
 mod subject;
 mod text;
+#[doc(hidden)]
 pub mod tls;
 mod trust;
 mod verifier;
@@ -54,6 +55,6 @@ pub use renewer::Renewer;
 pub use request::Request;
 pub use rustls_pki_types::CertificateDer;
 pub use signing_request::SigningRequest;
-pub use text::read_text;
 pub use verifier::{Verifier, VerifyError};
-pub use watch::Watch;
+#[doc(hidden)]
+pub use {text::read_text, watch::Watch};

@@ -69,12 +69,7 @@ impl Verifier {
         Self::default()
     }
 
-    /// Also trusts signers of `realm`, given the text of its `ca.pem`.
-    pub fn trust_pem(self, realm: Realm, roots: impl AsRef<[u8]>) -> Result<Self> {
-        self.trust(realm, &Text::new("the CA text", roots.as_ref())?)
-    }
-
-    /// The same from a file, which may hold the realm's revocation lists too.
+    /// Also trusts signers of `realm`, given its `ca.pem`, which may hold the realm's revocation lists too.
     pub fn trust_file(self, realm: Realm, roots: impl AsRef<Path>) -> Result<Self> {
         self.trust(realm, &Text::read(roots.as_ref(), "give the ca.pem of the signer's realm")?)
     }

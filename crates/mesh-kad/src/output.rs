@@ -11,6 +11,7 @@ pub struct QueryId(pub(crate) u64);
 
 /// A message to send over the overlay. It may be lost, delayed, reordered or repeated.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Transmit {
     /// Who it is for.
     pub to: NodeId,
@@ -24,11 +25,13 @@ pub struct Transmit {
 pub enum Event {
     /// [`Kad::bootstrap`](crate::Kad::bootstrap) has ended. [`Kad::contacts`](crate::Kad::contacts)
     /// tells whether anyone answered.
+    #[non_exhaustive]
     Bootstrapped {
         /// The query.
         query: QueryId,
     },
     /// [`Kad::find_closest`](crate::Kad::find_closest) has ended.
+    #[non_exhaustive]
     Closest {
         /// The query.
         query: QueryId,
@@ -40,6 +43,7 @@ pub enum Event {
         hops: u32,
     },
     /// [`Kad::provide`](crate::Kad::provide) has ended.
+    #[non_exhaustive]
     Provided {
         /// The query.
         query: QueryId,
@@ -49,6 +53,7 @@ pub enum Event {
         holders: Vec<NodeId>,
     },
     /// [`Kad::find_providers`](crate::Kad::find_providers) has ended.
+    #[non_exhaustive]
     Providers {
         /// The query.
         query: QueryId,

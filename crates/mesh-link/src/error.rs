@@ -16,6 +16,7 @@ use crate::ConfigError;
 pub enum BindError {
     /// The socket could not be opened.
     #[error("cannot listen on UDP {address}: {}", bind_advice(.cause))]
+    #[non_exhaustive]
     Socket {
         /// The address asked for.
         address: SocketAddr,

@@ -14,12 +14,14 @@ pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 pub enum Error {
     /// There was no room on the disk. The log recovers by itself once there is.
     #[error("cannot write {path:?}: the disk is full; free some space or keep less of the log")]
+    #[non_exhaustive]
     DiskFull {
         /// The file that could not be written.
         path: PathBuf,
     },
     /// The operating system refused or failed an operation.
     #[error("cannot {action} {path:?}: {cause}; check the disk and the folder's permissions")]
+    #[non_exhaustive]
     Io {
         /// What was tried.
         action: &'static str,
@@ -33,6 +35,7 @@ pub enum Error {
     Locked(PathBuf),
     /// A later version wrote the folder. Nothing in it was changed.
     #[error("{path:?} has log format {found}, and this version reads up to {supported}; upgrade")]
+    #[non_exhaustive]
     NewerFormat {
         /// The file that says so.
         path: PathBuf,
@@ -43,6 +46,7 @@ pub enum Error {
     },
     /// The folder is another node's.
     #[error("the log in {path:?} belongs to node {found}, not {expected}; use another folder")]
+    #[non_exhaustive]
     WrongOrigin {
         /// The folder.
         path: PathBuf,
@@ -53,6 +57,7 @@ pub enum Error {
     },
     /// The folder does not hold one recognisable log. Nothing in it was changed.
     #[error("{path:?} {problem}")]
+    #[non_exhaustive]
     NotALog {
         /// The folder, or the file that does not fit.
         path: PathBuf,
@@ -64,6 +69,7 @@ pub enum Error {
     QueueFull,
     /// A part of a record, a batch or a mark is over its limit.
     #[error("{what} is {size}, and the limit is {limit}")]
+    #[non_exhaustive]
     TooLarge {
         /// What was measured.
         what: &'static str,
@@ -74,6 +80,7 @@ pub enum Error {
     },
     /// A new topic would pass [`Config::max_topics`](crate::Config::max_topics).
     #[error("cannot store {topic:?}: the log is at its limit of {limit} topics; raise max_topics")]
+    #[non_exhaustive]
     TooManyTopics {
         /// The first topic that did not fit.
         topic: Topic,

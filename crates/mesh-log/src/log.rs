@@ -196,14 +196,6 @@ impl Log {
         describe_sources(&view.state, &view.segments)
     }
 
-    /// The sources that have had records of `topic` here, in order.
-    pub fn sources_of(&self, topic: &Topic) -> Vec<Source> {
-        self.state(|state| {
-            let having = state.sources.iter().filter(|(_, known)| known.topics.contains_key(topic));
-            having.map(|(source, _)| *source).collect()
-        })
-    }
-
     /// The greatest timestamp ever stored, of any source; 0 if there is none.
     pub fn last_timestamp(&self) -> u64 {
         self.state(|state| state.sources.values().map(|known| known.timestamp).max().unwrap_or(0))

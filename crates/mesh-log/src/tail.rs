@@ -89,15 +89,18 @@ impl Tail {
     }
 
     /// Call before the sync of a commit.
-    pub(crate) fn zero_ahead(&mut self) {
+    pub(crate) fn zero_ahead(&mut self) -> Result<()> {
+        // First, so that the zeros cannot take the last room on the disk from it.
+        self.write()?;
         let end = self.frames.end();
         let is_small = self.frames.bytes.len() <= SMALL_COMMIT;
-        if is_small && !self.broken && end >= self.zeroed.max(*ZEROS.start()) {
+        if is_small && end >= self.zeroed.max(*ZEROS.start()) {
             let count = end.min(*ZEROS.end());
             self.zeroed = end + count;
-            // On a disk that is nearly full, the commit itself may still fit.
-            _ = self.file.write_at(&vec![0; count as usize], end);
+            // If they do not fit, the sync begins with a repair, which gives their room back.
+            self.broken = self.file.write_at(&vec![0; count as usize], end).is_err();
         }
+        Ok(())
     }
 
     /// Cuts off the zeros, since a segment that is sealed or closed must end with its last frame.

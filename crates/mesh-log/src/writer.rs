@@ -203,7 +203,7 @@ impl Writer {
             return Ok(());
         }
         let start = Instant::now();
-        self.tail.zero_ahead();
+        self.tail.zero_ahead()?;
         self.tail.sync()?;
         self.shared.sync_time.observe(start.elapsed());
         let counters = self.stage.counters(&self.shared.view.read().state, self.segment.name.first);

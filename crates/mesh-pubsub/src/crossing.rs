@@ -195,6 +195,8 @@ impl PubSub {
             other.topics.dedup();
             other
         };
+        let sees_all = self.actor().principal().is_none_or(|client| client.is_admin());
+        found.retain(|_, other| sees_all || !other.topics.is_empty());
         Ok(found.into_values().map(sorted).collect())
     }
 }

@@ -394,11 +394,13 @@ impl PubSub {
     }
 
     /// The subscriptions that this node keeps for the [client](Self::as_client) between its streams.
+    #[doc(hidden)]
     pub fn session(&self) -> Session {
         Session::kept(self.clone())
     }
 
     /// A session of its own, which ends with its first stream.
+    #[doc(hidden)]
     pub fn brief_session(&self) -> Session {
         Session::brief(self.clone())
     }

@@ -71,6 +71,7 @@ pub use mesh_event::{
     Cancelled, Confirmation, Cursor, CursorError, Event, EventId, Fault, Gap, GapCause, Message,
     OtherRealm, Page, Partnership, Qos, Receipt, Request, Start,
 };
+#[doc(hidden)]
 pub use session::{Session, SessionStream, SessionSubscription};
 pub use subscription::{Subscribe, Subscription};
 

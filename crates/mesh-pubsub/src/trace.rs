@@ -21,6 +21,7 @@ const FINDINGS: u8 = 53;
 /// The most nodes that are asked, and the most findings of one.
 const MAX_NODES: usize = 256;
 const MAX_FINDINGS: usize = 64;
+const MAX_REASON: usize = 1 << 10;
 const MAX_ANSWER: usize = 128 << 10;
 /// Long enough for a relayed link to be made.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -77,7 +78,9 @@ pub async fn trace(
     let mut nodes: BTreeSet<_> = shared.local.table.read().advertisers(&topic);
     // A gateway does not ask for what its policy would stop, and is the one to say so.
     let is_gateway = |id: &NodeId| shared.access.claims_of(id).is_some_and(|it| it.is_gateway());
-    nodes.extend(shared.live_members().into_iter().filter(is_gateway));
+    if claims.tenant().is_none() {
+        nodes.extend(shared.live_members().into_iter().filter(is_gateway));
+    }
     let asked = nodes.iter().take(MAX_NODES).map(|node| shared.fate_at(*node, &topic));
     let mut elsewhere = join_all(asked).await.concat();
     elsewhere.sort_by(|a, b| a.node.cmp(&b.node));
@@ -144,6 +147,7 @@ impl Shared {
             ),
         };
         fates.truncate(MAX_FINDINGS);
+        fates.iter_mut().for_each(|(_, text)| text.truncate(text.floor_char_boundary(MAX_REASON)));
         if link.as_ref().is_some_and(|link| link.lagging) {
             fates.insert(0, (false, "the link has stalled, and drops events at QoS 0".into()));
         }

@@ -12,6 +12,7 @@ use crate::record::{Claim, Profile};
 /// What is believed of a member.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum State {
     /// Nothing speaks against it.
     Alive,

@@ -219,7 +219,7 @@ impl Partner {
     }
 
     /// What it must announce to be accepted.
-    pub fn required_capabilities(&self) -> Vec<String> {
+    pub(crate) fn required_capabilities(&self) -> Vec<String> {
         words(&self.require_capabilities)
     }
 

@@ -100,7 +100,7 @@ fn withdrawing_during_the_look_up_stores_nothing() {
     let mut net = Net::joined(3, Config::default());
     let query = net.with(0, |kad, now| kad.provide(now, key(0), Bytes::new()));
     net.with(0, |kad, now| kad.withdraw(now, key(0)));
-    assert_eq!(net.wait(0, query), Event::Provided { query, key: key(0), holders: vec![] });
+    assert!(matches!(net.wait(0, query), Event::Provided { holders, .. } if holders.is_empty()));
     assert_eq!(net.providers(1, key(0)), []);
 }
 

@@ -171,11 +171,20 @@ async fn an_idle_link_closes_unless_the_overlay_needs_it_and_reopens_on_demand()
 #[tokio::test(flavor = "multi_thread")]
 async fn control_traffic_passes_a_link_whose_events_are_stuck() {
     let ca = authority("com.acme");
-    let hasty = config(|config| config.stall_timeout = Duration::from_millis(200));
+    let mut hasty = quick_heartbeats(1000);
+    hasty.stall_timeout = Duration::from_millis(200);
     let (a, mut b) = (Host::with(identity(&ca, "a"), hasty), Host::new(&ca, "b"));
     a.links.dial(&b.address).await.unwrap();
     send(&a.peer(&b), 0..1000, 16 << 10).await;
-    assert!(a.links.status()[0].lagging);
+    // Each new round trip is a heartbeat that was answered.
+    let mut beats = std::collections::BTreeSet::new();
+    until(|| {
+        let status = a.links.status().remove(0);
+        assert!(status.lagging);
+        beats.insert(status.round_trip);
+        beats.len() > 10 && status.state == LinkState::Healthy
+    })
+    .await;
 
     assert!(a.links.send(b.id, Protocol(99), "ahead".into(), 0));
     assert_eq!(bounded(b.inbox.next()).await.unwrap().payload, "ahead");

@@ -47,7 +47,7 @@ fn a_batch_is_refused_whole_and_uses_up_no_numbers() {
     assert_eq!(error.to_string(), "the key's size in bytes is 4097, and the limit is 4096");
 
     let error = log.append_batch(["a", "b", "c"].map(record).into()).unwrap().wait().unwrap_err();
-    assert!(matches!(error, Error::TooManyTopics { topic, limit: 2 } if topic == *"c"));
+    assert!(matches!(error, Error::TooManyTopics { topic, limit: 2, .. } if topic == *"c"));
     let receipts = log.append_batch(["x", "y", "x"].map(record).into()).unwrap().wait().unwrap();
     let numbers: Vec<_> = receipts.iter().map(|r| (r.sequence, r.offset)).collect();
     assert_eq!(numbers, [(1, 0), (2, 0), (3, 1)]);

@@ -21,8 +21,6 @@ fn copies_are_stored_once_and_read_in_order_however_they_came() {
     assert_eq!(replay(&log, Query::new(PEER, [pattern("*")])), (expected, vec![]));
     assert_eq!((log.stats().records, log.last_timestamp()), (32, 320));
     assert_eq!(put(&log, "a", 1).offset, 0);
-    assert_eq!(log.sources_of(&topic("a")), [log.source(), PEER]);
-    assert_eq!(log.sources_of(&topic("b")), []);
     let peer = log.sources()[1];
     assert_eq!((peer.first_sequence, peer.last_sequence, peer.last_timestamp), (1, 32, 320));
 }

@@ -41,6 +41,13 @@ struct Audience {
     new_patterns: Vec<Want>,
 }
 
+impl Audience {
+    /// It has been told of all that it may want, and is not reading.
+    fn is_idle(&self) -> bool {
+        self.pulls == 0 && !self.telling && self.told >= self.owed
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Audiences {
     all: Mutex<HashMap<Key, Audience>>,
@@ -70,7 +77,8 @@ impl Audiences {
     /// How many of this node's own sequences the slowest subscribing node has yet to acknowledge.
     pub(super) fn lag(&self) -> u64 {
         let all = self.all.lock();
-        let own = all.iter().filter(|((_, source), _)| !source.origin.is_derived());
+        let own =
+            all.iter().filter(|((_, source), it)| !source.origin.is_derived() && !it.is_idle());
         own.map(|(_, it)| it.owed.saturating_sub(it.acknowledged.max(it.began))).max().unwrap_or(0)
     }
 
@@ -175,7 +183,7 @@ impl Shared {
         let audiences = &self.durable.audiences;
         for node in nodes {
             audiences.change((node, source), |audience| {
-                if audience.owed <= audience.acknowledged {
+                if audience.owed <= audience.acknowledged || audience.is_idle() {
                     audience.began = audiences.counted.load(Acquire);
                 }
                 audience.owed = audience.owed.max(through);

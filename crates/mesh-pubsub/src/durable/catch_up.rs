@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use mesh_log::{Record, Source};
+use mesh_telemetry::{Step, span};
 use mesh_wire::Topic;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -164,6 +165,9 @@ impl CatchUp {
                         }
                         let patience = self.hold_back(&mut batch, known.origin_lost_it);
                         let (end, before) = (batch.end, self.position);
+                        if holder != shared.id {
+                            shared.count_arrivals(&batch.records);
+                        }
                         self.deliver(batch).await;
                         let ids = self.listeners.iter().map(|listener| listener.id);
                         feed.state.lock().tracks.fetched(ids, self.position);
@@ -271,6 +275,13 @@ impl CatchUp {
 }
 
 impl Shared {
+    /// Counts records that came from another node. Gives the spans of those that are traced.
+    pub(super) fn count_arrivals(&self, records: &[Record]) -> Vec<tracing::Span> {
+        self.durable.fetched.fetch_add(records.len() as u64, std::sync::atomic::Ordering::Relaxed);
+        let traced = |it: &Record| span(Step::Receive, &it.headers, &self.local.realm, &it.topic);
+        records.iter().filter_map(traced).map(|span| *span).collect()
+    }
+
     pub(super) fn subject_of(&self, record: &Record) -> Arc<Subject> {
         let Source { origin, epoch } = record.source;
         Arc::new(Subject::new(&self.local.realm, record.topic.clone(), origin, epoch))

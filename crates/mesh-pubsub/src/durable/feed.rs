@@ -5,8 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
-use mesh_log::{Record, Source};
-use mesh_telemetry::{Step, span};
+use mesh_log::Source;
 use mesh_wire::{NodeId, Topic};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
@@ -240,13 +239,9 @@ impl Follower {
     async fn take(&self, pulling: &mut Pulling, batch: Batch) -> Result<bool, Failure> {
         let remote = pulling.is_remote();
         let log = self.shared.durable.storage.as_ref().map(|storage| &storage.received);
-        let fetched = if remote { batch.records.len() as u64 } else { 0 };
-        self.shared.durable.fetched.fetch_add(fetched, std::sync::atomic::Ordering::Relaxed);
-        let local = &self.shared.local;
         let arrived = if remote { &batch.records[..] } else { &[] };
-        arrived.last().into_iter().for_each(|last| local.time_arrival(last.timestamp));
-        let traced = |it: &Record| span(Step::Receive, &it.headers, &local.realm, &it.topic);
-        let _spans: Vec<_> = arrived.iter().filter_map(traced).collect();
+        arrived.last().into_iter().for_each(|last| self.shared.local.time_arrival(last.timestamp));
+        let _spans = self.shared.count_arrivals(arrived);
         let kept = match log.filter(|_| remote) {
             Some(_) if batch.records.is_empty() => true,
             Some(log) => (store_copies(log, &batch.records, None).await)

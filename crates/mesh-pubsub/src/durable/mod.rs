@@ -23,6 +23,7 @@ mod publish;
 mod reader;
 mod recent;
 mod repair;
+mod replica;
 mod replicate;
 mod serve;
 mod storage;

@@ -8,11 +8,11 @@ use mesh_log::{Log, Source};
 use mesh_wire::{NodeId, codec};
 use tokio::time::timeout;
 
+use super::blocking;
 use super::protocol::{
     self, ACK, Batch, Failure, Kind, MAX_REQUEST, NOT_HELD, PULL, Pull, REPLICATE,
 };
 use super::reader::{Reader, extent};
-use super::{blocking, replicate};
 use crate::access::Access;
 use crate::handle::Shared;
 use futures_util::StreamExt;
@@ -211,7 +211,7 @@ impl Shared {
             {
                 (PULL, body) => self.serve_pull(&mut channel, codec::decode(&body)?).await,
                 (REPLICATE, body) => {
-                    replicate::keep_copy(&self, &mut channel, codec::decode(&body)?).await
+                    super::replica::keep_copy(&self, &mut channel, codec::decode(&body)?).await
                 }
                 (crate::calls::OFFER, body) => {
                     self.serve_call(&mut channel, &body).await.ok_or(Failure::Silent)

@@ -47,7 +47,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         true => Authority::open(&ca_folder)?,
         false => Authority::init(&REALM.parse()?, &ca_folder)?,
     };
-    let token = crate::ca::token(&ca, &Grant::new("dev")?.admin(), 7 * DAY)?;
+    let token = crate::token::issue(&ca, &Grant::new("dev")?.admin(), 7 * DAY)?;
 
     let mut mesh: Vec<Running> = Vec::new();
     let outcome = async {

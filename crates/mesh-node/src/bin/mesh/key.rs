@@ -10,8 +10,8 @@ use mesh_auth::{Action, ApiKey, ApiKeys};
 use mesh_wire::Realm;
 use serde_json::json;
 
-use crate::ca::Rights;
 use crate::terminal::{self, say};
+use crate::token::Rights;
 
 #[derive(Debug, clap::Subcommand)]
 pub(crate) enum Command {

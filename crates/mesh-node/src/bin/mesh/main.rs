@@ -12,6 +12,7 @@ mod logging;
 mod policy;
 mod run;
 mod terminal;
+mod token;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -42,7 +43,7 @@ enum Command {
     Ca(ca::CaCommand),
     /// Make tokens for clients
     #[command(subcommand)]
-    Token(ca::TokenCommand),
+    Token(token::TokenCommand),
     /// Make, list and revoke API keys for clients
     #[command(subcommand)]
     Key(key::Command),

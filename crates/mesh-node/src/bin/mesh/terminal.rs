@@ -74,8 +74,9 @@ pub(crate) fn note(line: &str) {
 /// Writes rows with their columns lined up.
 pub(crate) fn table<const N: usize>(titles: [&str; N], rows: Vec<[String; N]>) -> Result<()> {
     let rows: Vec<_> = [titles.map(String::from)].into_iter().chain(rows).collect();
-    let width =
-        |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    // One very long cell sticks out, and does not widen its column.
+    let lengths = |column: usize| rows.iter().map(move |row| row[column].chars().count());
+    let width = |column| lengths(column).filter(|length| *length <= 255).max().unwrap_or(0);
     let widths: [usize; N] = std::array::from_fn(width);
     rows.iter().try_for_each(|row| {
         let cells: Vec<_> =
@@ -86,6 +87,11 @@ pub(crate) fn table<const N: usize>(titles: [&str; N], rows: Vec<[String; N]>) -
 
 #[cfg(test)]
 mod tests {
+    #[test]
+    fn a_cell_wider_than_format_can_pad_is_no_panic() {
+        super::table(["", ""], vec![[String::new(), " ".repeat(70_000)]]).unwrap();
+    }
+
     #[test]
     fn control_characters_become_escapes_and_other_text_stays() {
         assert_eq!(

@@ -74,6 +74,10 @@ fn the_figures_are_those_of_what_happened() {
     assert!(at_b["delivery_seconds_count{realm=com.acme}"] >= 2.0);
     assert_eq!((at_a["certificate_expiry_seconds{realm=com.acme}"] / 86_400.0).round(), 30.0);
 
+    site.run(&format!("sub home.hall --from start --count 2 --url {}", b.url));
+    let replayed = samples(&site.curl(&b, "/metrics", &[]));
+    assert_eq!(replayed["events_received_total{realm=com.acme,kind=stored}"], 4.0);
+
     site.run("ca init --realm com.acme --dir other");
     site.run("ca issue --ca other --name stranger --out stranger");
     // It trusts the realm, so it is `a` that refuses.

@@ -28,6 +28,14 @@ fn a_partner_is_listed_and_only_its_public_topics_can_be_read() {
         matches!(row[..], ["org.market", "direct", _, "market", "prices.*", "up"])
     });
     assert_eq!(site.members(&member), ["ca-gate alive", "member alive"]);
+    let listed = |rights: &str, command: &str| {
+        let token = site.run(&format!("token issue --ca ca --client c {rights}")).concat();
+        site.run(&format!("{command} --url {} --token {token}", member.url)).concat()
+    };
+    for rights in ["--tenant t --admin", "--publish home"] {
+        assert!(!listed(rights, "federation list").contains("market"), "{rights}");
+    }
+    assert!(!listed("--tenant t --admin", "members").contains("ca-gate"));
 
     let reader = site.subscribe(&member, "prices.* --realm org.market --from start --count 1");
     let token = site.run("token issue --ca market --client desk --admin").concat();

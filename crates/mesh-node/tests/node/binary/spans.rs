@@ -12,12 +12,16 @@ fn logs_of_a_crossing(site: &Site) -> [Vec<String>; 3] {
     let reader = site.spawn(&format!("sub kwh.* --realm com.acme --count 2 --json {reach}"));
     reader.logged("Subscribed");
     let token = format!("Authorization: Bearer {}", site.token);
-    for (topic, header) in [("traced", &*format!("traceparent: {PARENT}")), ("plain", "x: y")] {
+    let later_version = format!("traceparent: 01{}-for no log", &PARENT[2..]);
+    for (topic, header) in [("traced", &*later_version), ("plain", "x: y")] {
         let event = format!(r#"{{"topic": "kwh.{topic}", "payload": "for no log"}}"#);
         site.curl(&nodes[1], "/api/v1/events", &["-H", &token, "-H", header, "-d", &event]);
     }
     let events = reader.succeed();
-    assert!(events[0].contains(PARENT) && !events[1].contains("traceparent"), "{events:#?}");
+    assert!(
+        events[0].contains(&format!("\"{PARENT}\"")) && !events[1].contains("traceparent"),
+        "{events:#?}"
+    );
     nodes.map(|node| {
         node.process.signal("TERM");
         node.process.finish().2

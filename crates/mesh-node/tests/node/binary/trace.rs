@@ -59,7 +59,7 @@ fn it_names_the_nodes_that_want_an_event_and_the_rule_that_stops_it() {
 fn it_says_whether_a_gateway_lets_an_event_cross() {
     let site = Site::new();
     let ([gateway, local, _remote], reach) = site.gateway(
-        "allowed_topics: [com.acme.kwh.*], denied_topics: [com.acme.kwh.secret], allowed_operations: [subscribe],
+        "allowed_topics: [com.acme.kwh.*, com.acme.gas], denied_topics: [com.acme.kwh.secret], allowed_operations: [subscribe],
          topic_translation: [{from: 'com.acme.kwh.{n}', to: 'cloud.power.{n}'}]",
     );
     has(&trace(&site, &local, "kwh.7"), "bridge direct no", "nobody there subscribes");

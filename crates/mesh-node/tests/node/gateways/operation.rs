@@ -98,3 +98,19 @@ async fn without_log_all_the_trail_has_one_line_for_a_topic_of_a_batch() {
     assert!(counted == 100 && lines.len() < 50, "{lines:#?}");
     assert!(lines.iter().all(|line| line.get("payload").is_none()));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_export_goes_on_after_its_buffer_has_filled() {
+    let text = text("allowed_topics: [a.t], allowed_operations: [publish]", "");
+    let small = Policy::parse(&text.replacen("realms:", "max_export_bytes: 1MiB, realms:", 1));
+    let pair = Pair::with(World::new(&["a", "b"]).unwrap(), small.unwrap(), |node| node).await;
+    for number in 0..40 {
+        let event = super::cases::stored("t", format!("{number:60000}")).unwrap();
+        pair.a.publish_message(event).await.unwrap();
+    }
+    until(|| super::status(&pair.gateway).crossed == 40).await;
+    super::store(&pair.a, "t", 40..41).await;
+    let mut reader = pair.subscribe("t").await;
+    let is_last = |event: mesh_node::Event| crate::support::number(&event) == 40;
+    while !crate::support::bounded(reader.recv()).await.unwrap().is_ok_and(is_last) {}
+}
