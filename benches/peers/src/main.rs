@@ -6,6 +6,7 @@ mod zenoh;
 use anyhow::{Context, Result};
 
 fn main() -> Result<()> {
+    #[allow(deprecated, reason = "it is the provider that mesh uses")]
     let _ = rustls::crypto::ring::default_provider().install_default();
     let job = std::env::args().next_back().context("no job was given")?;
     mesh_drill::run(&job, |job| async move {

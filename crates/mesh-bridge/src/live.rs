@@ -8,11 +8,19 @@ use mesh_gateway::Content;
 use mesh_pubsub::Start;
 use mesh_pubsub::port::Tap;
 use mesh_wire::{Pattern, Topic};
+use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout_at};
 
 use crate::lane::{Entry, Lane, Way};
 use crate::post::Post;
 use crate::status::Stay;
+
+/// After a batch of this many, the next is gathered while the trail syncs. Below it, what arrives
+/// during a sync is better off waiting, to share the next one.
+const BUSY: usize = 1024;
+
+/// A batch that is on the record.
+type Audited = (Vec<Held>, Stay);
 
 /// A tap that the next policy goes on with if it reads the same, so that a reload loses nothing.
 #[derive(Debug)]
@@ -52,10 +60,8 @@ pub(crate) async fn start(lane: &Arc<Lane>) -> Option<()> {
     let own = lane.clone();
     lane.spawn(async move {
         parked.review(&own);
-        while let Some(stay) = parked.gather(&own).await {
-            forward(&own, std::mem::take(&mut parked.held)).await;
-            stay.end();
-        }
+        let (sender, audited) = mpsc::channel(1);
+        tokio::join!(parked.take_in(&own, sender), pass_on(&own, audited));
         *own.standing.parked.lock() = Some(parked);
     });
     Some(())
@@ -79,6 +85,21 @@ impl Parked {
             if let Some(content) = lane.transform(&way, raw.clone(), time, &keys) {
                 self.held.push(Held { way, content, original: Some((wire, raw, time)) });
             }
+        }
+    }
+
+    /// Puts batches on the record and hands them on, until the lane stops.
+    async fn take_in(&mut self, lane: &Lane, audited: mpsc::Sender<Audited>) {
+        let mut next = self.gather(lane).await;
+        while let Some(stay) = next {
+            let is_busy = self.held.len() >= BUSY;
+            let recording = record(lane, std::mem::take(&mut self.held), stay, &audited);
+            next = if is_busy {
+                tokio::join!(recording, self.gather(lane)).1
+            } else {
+                recording.await;
+                self.gather(lane).await
+            };
         }
     }
 
@@ -152,14 +173,22 @@ async fn wanted_way(lane: &Lane, event: &Event) -> Option<Arc<Way>> {
     lane.target.is_wanted(&way.wire).await.unwrap_or(true).then_some(way)
 }
 
-async fn forward(lane: &Lane, passing: Vec<Held>) {
+async fn record(lane: &Lane, passing: Vec<Held>, stay: Stay, audited: &mpsc::Sender<Audited>) {
     let entries = passing.iter().map(|held| Entry::new(&held.way.crossing, &held.content.payload));
-    if lane.audit("crossed", lane.operation(), None, entries).await.is_err() {
-        return lane.lose("audit_failed", passing.len() as u64);
+    match lane.audit("crossed", lane.operation(), None, entries).await {
+        // The receiver lives as long as the sender.
+        Ok(()) => drop(audited.send((passing, stay)).await),
+        Err(_) => lane.lose("audit_failed", passing.len() as u64),
     }
-    for Held { way, content, .. } in passing {
-        if lane.target.publish(&way.wire, &content.headers, &content.payload).await.is_err() {
-            lane.lose("refused", 1);
+}
+
+async fn pass_on(lane: &Lane, mut audited: mpsc::Receiver<Audited>) {
+    while let Some((passing, stay)) = audited.recv().await {
+        for Held { way, content, .. } in passing {
+            if lane.target.publish(&way.wire, &content.headers, &content.payload).await.is_err() {
+                lane.lose("refused", 1);
+            }
         }
+        stay.end();
     }
 }

@@ -108,6 +108,7 @@ impl Endpoint {
         }
         let server = transport::server(identities, transport::direct(&config), &config)?;
         let settings = transport::endpoint_config(first, config.max_packet_size);
+        transport::keep_freed_buffers();
         let (quic, address) = transport::open_socket(address, config.socket_buffer)
             .and_then(|socket| {
                 let address = socket.local_addr()?;

@@ -15,6 +15,9 @@ pub(crate) const RELAY_STREAM: u8 = 2;
 
 /// A reader lets go of a buffer that has grown for a frame larger than this.
 const LARGE_FRAME: usize = 64 << 10;
+/// The most packets that one read takes. Events come in floods, and each run costs a wake-up.
+const PACKETS: usize = 16;
+const PACKETS_OF_EVENTS: usize = 64;
 
 pub(crate) struct FrameReader {
     stream: RecvStream,
@@ -36,7 +39,7 @@ impl FrameReader {
         loop {
             if let Some(header) = frame::peek(&self.buffer, max_body)? {
                 return Ok(header.frame_len);
-            } else if !self.read(0).await? {
+            } else if !self.read::<PACKETS>(0).await? {
                 return Ok(0);
             }
         }
@@ -47,7 +50,7 @@ impl FrameReader {
         &mut self,
         max_body: usize,
     ) -> Result<Option<(FrameType, Bytes)>, LinkError> {
-        let Some(header) = self.fill(max_body).await? else { return Ok(None) };
+        let Some(header) = self.fill::<PACKETS>(max_body).await? else { return Ok(None) };
         let frame = self.buffer.split_to(header.frame_len).freeze();
         if frame.len() > LARGE_FRAME {
             self.buffer = self.buffer[..].into();
@@ -57,7 +60,7 @@ impl FrameReader {
 
     /// All whole frames that have arrived, at least one, or `None` at the end of the stream.
     pub(crate) async fn next_run(&mut self, max_body: usize) -> Result<Option<Bytes>, LinkError> {
-        let Some(first) = self.fill(max_body).await? else { return Ok(None) };
+        let Some(first) = self.fill::<PACKETS_OF_EVENTS>(max_body).await? else { return Ok(None) };
         let mut end = first.frame_len;
         // A bad header ends the run, and is reported once the frames before it are delivered.
         while let Ok(Some(header)) = frame::peek(&self.buffer[end..], max_body)
@@ -69,22 +72,25 @@ impl FrameReader {
     }
 
     /// Reads until the buffer starts with a whole frame.
-    async fn fill(&mut self, max_body: usize) -> Result<Option<frame::Header>, LinkError> {
+    async fn fill<const N: usize>(
+        &mut self,
+        max_body: usize,
+    ) -> Result<Option<frame::Header>, LinkError> {
         loop {
             let needed = match frame::peek(&self.buffer, max_body)? {
                 Some(header) if header.frame_len <= self.buffer.len() => return Ok(Some(header)),
                 Some(header) => header.frame_len - self.buffer.len(),
                 None => 0,
             };
-            if !self.read(needed).await? {
+            if !self.read::<N>(needed).await? {
                 return Ok(None);
             }
         }
     }
 
     /// Reads once, with room for `needed` bytes. Returns `false` at the end of the stream.
-    async fn read(&mut self, needed: usize) -> Result<bool, LinkError> {
-        let mut chunks = [const { Bytes::new() }; 16];
+    async fn read<const N: usize>(&mut self, needed: usize) -> Result<bool, LinkError> {
+        let mut chunks = [const { Bytes::new() }; N];
         match self.stream.read_chunks(&mut chunks).await.map_err(LinkError::from_read)? {
             Some(count) => {
                 let chunks = &chunks[..count];

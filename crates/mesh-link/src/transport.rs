@@ -54,6 +54,13 @@ pub(crate) fn endpoint_config(identity: &Identity, packet_size: u16) -> Endpoint
     config
 }
 
+/// glibc gives free memory back to the kernel in small steps, so a busy link would fault its buffers in
+/// again and again. Once it has seen a large block freed, it keeps up to twice that size: see
+/// `M_MMAP_THRESHOLD` in mallopt(3). The block is never touched, and other allocators ignore it.
+pub(crate) fn keep_freed_buffers() {
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(4 << 20)));
+}
+
 fn common(config: &Config) -> TransportConfig {
     // Larger than the event and relay streams and several channels together, so that full data
     // streams do not leave control traffic without credit.

@@ -95,7 +95,12 @@ impl Headers {
     }
 
     /// Reads and checks the [wire form](Self::encoded).
+    #[inline]
     pub fn decode(encoded: &[u8]) -> Result<Self, WireError> {
+        if encoded.is_empty() { Ok(Self(None)) } else { Self::decode_some(encoded) }
+    }
+
+    fn decode_some(encoded: &[u8]) -> Result<Self, WireError> {
         if encoded.len() > Self::MAX_BYTES {
             return Err(HeadersError::TooLarge.into());
         }
@@ -110,7 +115,7 @@ impl Headers {
             *names.get_mut(count).ok_or(HeadersError::TooMany)? = name;
             count += 1;
         }
-        Ok(Self((count > 0).then(|| encoded.into())))
+        Ok(Self(Some(encoded.into())))
     }
 }
 

@@ -18,13 +18,20 @@ struct Tip {
     hash: blake3::Hash,
 }
 
+/// `Hash::to_hex` goes by characters, and costs a quarter of what the hash did.
+fn hex(hash: &blake3::Hash) -> [[u8; 2]; 32] {
+    let digit = |nibble: u8| nibble + if nibble < 10 { b'0' } else { b'a' - 10 };
+    hash.as_bytes().map(|byte| [digit(byte >> 4), digit(byte & 15)])
+}
+
 impl Tip {
     fn extend(&mut self, out: &mut Vec<u8>, lines: &Lines) {
         let time = humantime::format_rfc3339_micros(SystemTime::now().max(SystemTime::UNIX_EPOCH));
         let (before, after) =
             (format!("{{\"v\":{VERSION},\"n\":"), format!(",\"time\":\"{time}\","));
         let (mut from, mut digits) = (0, itoa::Buffer::new());
-        out.reserve(2 * lines.0.len());
+        let added = before.len() + 20 + after.len() + HASH_KEY.len() + 67;
+        out.reserve(lines.0.len() + added * memchr::memchr_iter(b'\n', &lines.0).count());
         for end in memchr::memchr_iter(b'\n', &lines.0) {
             self.n += 1;
             let start = out.len();
@@ -36,7 +43,7 @@ impl Tip {
                 out.extend_from_slice(part);
             }
             self.hash = link(&self.hash, &out[start..]);
-            for part in [HASH_KEY, self.hash.to_hex().as_bytes(), b"\"}\n"] {
+            for part in [HASH_KEY, hex(&self.hash).as_flattened(), b"\"}\n"] {
                 out.extend_from_slice(part);
             }
         }
