@@ -65,7 +65,15 @@ fn main() -> Result<()> {
         for _ in 0..runs {
             ours.push(measure(&case.ours)?);
             let peer = case.peer.as_ref().filter(|_| !args.alone);
-            theirs.extend(peer.map(|(_, setup)| measure(setup)).transpose()?);
+            // Only a loss-free run of a peer counts, and it has one more try at that. We have none.
+            let twice = |(name, setup): &(&str, _)| {
+                measure(setup).or_else(|error| {
+                    let is_ours = name.starts_with("mesh");
+                    eprintln!("a run of {name} failed");
+                    if is_ours { Err(error) } else { measure(setup) }
+                })
+            };
+            theirs.extend(peer.map(twice).transpose()?);
         }
         rows.extend(report::rows(&case, &ours, &theirs));
     }

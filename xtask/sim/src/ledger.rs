@@ -12,6 +12,10 @@ use crate::realm::{Event, Realm};
 /// A join that starts this soon after another has ended may miss it: gossip takes time.
 const GOSSIP_LAG: Duration = Duration::from_secs(2);
 
+/// How long a node that joined blind may take to list itself in the right part of the DHT, once it
+/// knows every member. Each holder that has died costs it a time-out.
+const RELISTING: Duration = Duration::from_secs(10);
+
 /// What has happened so far.
 #[derive(Default, Clone, Copy)]
 pub(crate) struct Counts {
@@ -50,6 +54,8 @@ struct Run {
     /// Whether the first member that it met had not finished joining, or was blind itself. It
     /// lasts until the node knows every other.
     blind: bool,
+    /// When that ended.
+    sighted: Option<Duration>,
     /// The members that it holds live, and when it heard of their latest start.
     members: BTreeMap<usize, Duration>,
     /// The members that it ever took for dead while they ran.
@@ -261,7 +267,7 @@ impl Ledger {
                 self.run(node).members.insert(member, now);
                 let run = self.runs[node].as_ref().filter(|run| run.blind);
                 if run.is_some_and(|run| self.knows_all(node, run)) {
-                    self.run(node).blind = false;
+                    (self.run(node).blind, self.run(node).sighted) = (false, Some(now));
                 }
             }
             Output::MemberDown { id, .. } => {
@@ -374,6 +380,10 @@ impl Ledger {
         }
         let knows = |a: &Run, b: &Run, index| a.members.get(&index) >= Some(&b.started);
         let overlaps = |a: &Run, b: &Run| b.ready.is_none_or(|at| a.started < at + GOSSIP_LAG);
+        let is_relisting = |a: &Run| {
+            let lately = a.sighted.is_some_and(|at| self.realm.elapsed() < at + RELISTING);
+            self.realm.mode() == DirectoryMode::Dht && (a.blind || lately)
+        };
         if run.wronged.contains(&owner)
             || far.wronged.contains(&node)
             || !self.realm.network.connects(node, owner)
@@ -382,13 +392,24 @@ impl Ledger {
             self.counts.out_of_touch += 1;
         } else if (run.blind || far.blind || overlaps(run, far) && overlaps(far, run))
             && !(knows(run, far, owner) && knows(far, run, node))
+            || is_relisting(run)
+            || is_relisting(far)
         {
             self.counts.strangers += 1;
         } else {
             self.counts.broken += 1;
             let (at, pattern) = (self.realm.elapsed(), advert.subscribed_pattern());
             let words = format!("at {at:.3?} node {node} {fault} {pattern:?} of node {owner}");
-            self.first_broken.get_or_insert(words);
+            let story = |a: &Run, b: &Run, index| {
+                let knew = if knows(a, b, index) { "knew" } else { "did not know" };
+                format!(
+                    "started at {:.1?}, was ready at {:.1?} and {knew} the other",
+                    a.started, a.ready
+                )
+            };
+            let (first, second) = (story(run, far, owner), story(far, run, node));
+            self.first_broken
+                .get_or_insert(format!("{words}; the first {first}; the second {second}"));
         }
     }
 }

@@ -6,6 +6,7 @@
 // These are public only with the `sim` feature.
 #![cfg_attr(not(feature = "sim"), allow(unreachable_pub))]
 
+mod joining;
 mod overlay;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -19,6 +20,7 @@ use mesh_swim::{Event, Local, Member, State, Swim};
 use mesh_wire::{NodeId, NodeName, Notary, Protocol, Realm, TenantId, WireError, codec};
 use serde::{Deserialize, Serialize};
 
+use self::joining::Joining;
 use self::overlay::Overlay;
 use crate::directory::{Advert, Directory, Prefix, View, Views};
 use crate::{Config, Confirmation, Error};
@@ -89,6 +91,7 @@ pub struct Control {
     dead: BTreeMap<NodeId, u64>,
     /// Without them, every member sees all.
     views: Option<Arc<dyn Views>>,
+    joining: Joining,
     next_resync: Instant,
     outputs: VecDeque<Output>,
 }
@@ -116,6 +119,7 @@ impl Control {
             .address(config.advertise.clone().unwrap_or_default())
             .metadata(codec::encode(&metadata));
         let swim = Swim::new(config.membership.clone(), local, notary.clone(), seed, now);
+        let is_another = |seed: &&String| Some(*seed) != config.advertise.as_ref();
         Ok(Self {
             swim: swim.map_err(Error::config)?,
             overlay: Overlay::new(id),
@@ -123,6 +127,7 @@ impl Control {
             metadata,
             dead: BTreeMap::new(),
             views: None,
+            joining: Joining::new(config.seeds.iter().filter(is_another).count()),
             next_resync: now + RESYNC,
             outputs: VecDeque::new(),
         })
@@ -187,6 +192,7 @@ impl Control {
     fn sync_if_strange(&mut self, now: Instant, id: NodeId) {
         let alive = self.swim.member(&id).is_some_and(|member| member.state() == State::Alive);
         if !alive || !self.directory.has_joined() {
+            self.joining.asked(id);
             self.swim.sync_with(now, id);
         }
     }
@@ -226,7 +232,10 @@ impl Control {
     /// When [`handle_timeout`](Self::handle_timeout) is next due.
     pub fn next_timeout(&self) -> Instant {
         let due = self.swim.next_timeout().min(self.directory.next_timeout()).min(self.next_resync);
-        self.overlay.next_timeout().map_or(due, |overlay| overlay.min(due))
+        [self.overlay.next_timeout(), self.joining.due()]
+            .into_iter()
+            .flatten()
+            .fold(due, Instant::min)
     }
 
     /// Does what has come due.
@@ -254,6 +263,9 @@ impl Control {
         while let Some(event) = self.swim.poll_event() {
             self.on_membership(now, event);
         }
+        if let Some(peer) = self.joining.finish(now) {
+            self.directory.joined(now, peer);
+        }
         self.outputs.pop_front().or_else(|| self.directory.poll(now, &self.swim)).or_else(|| {
             let mesh_swim::Transmit { to, payload, path, .. } = self.swim.poll_transmit()?;
             Some(Output::Send { to, protocol: Protocol::SWIM, payload, path })
@@ -270,7 +282,7 @@ impl Control {
                 self.dead.remove(&id);
                 self.directory.member_expired(id);
             }
-            Event::Synced(peer) => self.directory.joined(now, peer),
+            Event::Synced(peer) if !self.directory.has_joined() => self.joining.heard(now, peer),
             Event::WasDeclaredDead => {
                 tracing::warn!("other nodes took this one for dead; it has rejoined");
                 self.directory.rejoined(now);
