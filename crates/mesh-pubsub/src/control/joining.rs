@@ -8,16 +8,18 @@ use std::time::{Duration, Instant};
 
 use mesh_wire::NodeId;
 
-/// How long after the first exchange of members the others are waited for.
+/// How long after the first exchange of members the other seeds are waited for.
 const PATIENCE: Duration = Duration::from_secs(1);
+/// The same for an exchange that has begun, and may be repeating lost messages.
+const PATIENCE_ONCE_LINKED: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub(super) struct Joining {
     seeds: usize,
-    /// The exchanges that are under way, of those that began before any had ended.
+    /// The exchanges that are under way. Once one has ended, new ones count only up to `seeds`.
     awaited: BTreeSet<NodeId>,
     heard: BTreeSet<NodeId>,
-    /// The end of the wait, and the last peer that was heard.
+    /// When the first exchange ended, and the last peer that was heard.
     wait: Option<(Instant, NodeId)>,
 }
 
@@ -27,7 +29,8 @@ impl Joining {
     }
 
     pub(super) fn asked(&mut self, peer: NodeId) {
-        if self.seeds > 1 && self.heard.is_empty() {
+        let has_room = self.awaited.len() + self.heard.len() < self.seeds;
+        if self.seeds > 1 && (has_room || self.heard.is_empty()) && !self.heard.contains(&peer) {
             self.awaited.insert(peer);
         }
     }
@@ -35,17 +38,19 @@ impl Joining {
     pub(super) fn heard(&mut self, now: Instant, peer: NodeId) {
         self.awaited.remove(&peer);
         self.heard.insert(peer);
-        self.wait = Some((self.due().unwrap_or(now + PATIENCE), peer));
+        self.wait = Some((self.wait.map_or(now, |(first, _)| first), peer));
     }
 
     pub(super) fn due(&self) -> Option<Instant> {
-        self.wait.map(|(end, _)| end)
+        let patience = if self.awaited.is_empty() { PATIENCE } else { PATIENCE_ONCE_LINKED };
+        self.wait.map(|(first, _)| first + patience)
     }
 
     /// A peer through which the node has joined, once the wait is over.
     pub(super) fn finish(&mut self, now: Instant) -> Option<NodeId> {
         let all = self.awaited.is_empty() && self.heard.len() >= self.seeds;
-        self.wait.take_if(|(end, _)| all || *end <= now).map(|(_, peer)| peer)
+        let is_over = all || self.due()? <= now;
+        self.wait.take_if(|_| is_over).map(|(_, peer)| peer)
     }
 }
 
@@ -63,10 +68,12 @@ mod tests {
             joining
         };
         assert_eq!(after_a(1).finish(now), Some(a));
-        assert_eq!(after_a(2).finish(now + PATIENCE), Some(a));
-        let mut joining = after_a(2);
-        assert_eq!(joining.finish(now), None);
-        joining.heard(now, b);
-        assert_eq!((joining.finish(now), joining.due()), (Some(b), None));
+        assert_eq!(after_a(2).finish(now + PATIENCE), None);
+        assert_eq!(after_a(2).finish(now + PATIENCE_ONCE_LINKED), Some(a));
+        let [mut both, mut one_down] = [2, 3].map(after_a);
+        both.heard(now, b);
+        assert_eq!((both.finish(now), both.due()), (Some(b), None));
+        one_down.heard(now, b);
+        assert_eq!((one_down.finish(now), one_down.finish(now + PATIENCE)), (None, Some(b)));
     }
 }
