@@ -380,20 +380,19 @@ impl Ledger {
         }
         let knows = |a: &Run, b: &Run, index| a.members.get(&index) >= Some(&b.started);
         let overlaps = |a: &Run, b: &Run| b.ready.is_none_or(|at| a.started < at + GOSSIP_LAG);
-        let is_relisting = |a: &Run| {
-            let lately = a.sighted.is_some_and(|at| self.realm.elapsed() < at + RELISTING);
-            self.realm.mode() == DirectoryMode::Dht && (a.blind || lately)
+        let was_blind = |a: &Run, within| {
+            a.blind || a.sighted.is_some_and(|at| self.realm.elapsed() < at + within)
         };
+        let either_blind = |within| was_blind(run, within) || was_blind(far, within);
         if run.wronged.contains(&owner)
             || far.wronged.contains(&node)
             || !self.realm.network.connects(node, owner)
             || self.realm.suspects(node, owner)
         {
             self.counts.out_of_touch += 1;
-        } else if (run.blind || far.blind || overlaps(run, far) && overlaps(far, run))
+        } else if (either_blind(GOSSIP_LAG) || overlaps(run, far) && overlaps(far, run))
             && !(knows(run, far, owner) && knows(far, run, node))
-            || is_relisting(run)
-            || is_relisting(far)
+            || self.realm.mode() == DirectoryMode::Dht && either_blind(RELISTING)
         {
             self.counts.strangers += 1;
         } else {

@@ -71,6 +71,7 @@ pub(crate) fn slow_node(nodes: usize, seed: u64, report: &mut Report) -> u64 {
     in_both_modes(nodes, seed, |realm, prefix| {
         let mut ledger = start_all(realm, prefix, report);
         let slow = *ledger.slow.insert(ledger.realm.rng.random_range(..nodes));
+        report.note(&format!("{prefix}the slow node"), slow);
         for _ in 0..6 {
             let [by, spell, calm] = [4_000, 20_000, 5_000]
                 .map(|most| Duration::from_millis(ledger.realm.rng.random_range(100..most)));

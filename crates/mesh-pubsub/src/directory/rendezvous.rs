@@ -41,6 +41,9 @@ struct Entry {
     due: Option<Instant>,
     /// Whether a round has ever been completed.
     met: bool,
+    /// When the last round began, and how many in a row have been slow.
+    began: Instant,
+    slow_rounds: u32,
 }
 
 /// What came of the DHT's work.
@@ -55,6 +58,8 @@ pub(super) struct Rendezvous {
     pub(super) kad: Kad,
     replication: usize,
     refresh: Duration,
+    /// A round that takes this long may have given up on the very holders that the other side uses.
+    slow: Duration,
     entries: BTreeMap<Listing, Entry>,
     queries: BTreeMap<QueryId, Listing>,
     due: BTreeSet<(Instant, Listing)>,
@@ -65,7 +70,8 @@ impl Rendezvous {
         let (entries, queries, due) = Default::default();
         // Just ahead of the DHT's own republishing, which would only repeat the write.
         let refresh = config.republish_interval.mul_f64(0.95);
-        Self { kad, replication: config.replication, refresh, entries, queries, due }
+        let slow = config.request_timeout * 2;
+        Self { kad, replication: config.replication, refresh, slow, entries, queries, due }
     }
 
     /// Lists this node, or counts one more user of its listing.
@@ -75,8 +81,16 @@ impl Rendezvous {
             return;
         }
         let place = place(listing.0, &listing.1);
-        let entry =
-            Entry { users: 1, place, holders: Vec::new(), query: None, due: None, met: false };
+        let entry = Entry {
+            users: 1,
+            place,
+            holders: Vec::new(),
+            query: None,
+            due: None,
+            met: false,
+            began: now,
+            slow_rounds: 0,
+        };
         self.entries.insert(listing.clone(), entry);
         self.start_round(now, listing);
     }
@@ -136,7 +150,7 @@ impl Rendezvous {
         }
         schedule(&mut self.due, &listing, entry, now + self.refresh);
         let query = self.kad.provide(now, entry.place.into(), Bytes::new());
-        entry.query = Some(query);
+        (entry.query, entry.began) = (Some(query), now);
         self.queries.insert(query, listing);
     }
 
@@ -194,6 +208,11 @@ impl Rendezvous {
         entry.query = None;
         if complete && !entry.holders.is_empty() {
             entry.met = true;
+            let was_slow = entry.began + self.slow <= now;
+            entry.slow_rounds = if was_slow { (entry.slow_rounds + 1).min(16) } else { 0 };
+            if was_slow {
+                schedule(&mut self.due, &listing, entry, now + SETTLE * (1 << entry.slow_rounds));
+            }
         } else {
             schedule(&mut self.due, &listing, entry, now + SETTLE);
         }
