@@ -114,3 +114,19 @@ async fn an_export_goes_on_after_its_buffer_has_filled() {
     let is_last = |event: mesh_node::Event| crate::support::number(&event) == 40;
     while !crate::support::bounded(reader.recv()).await.unwrap().is_ok_and(is_last) {}
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_flood_of_unstored_events_crosses_in_order_and_each_is_on_the_record() {
+    use crate::support::{bounded, expect_numbers, publish_numbers};
+
+    let patient = |node: mesh_node::NodeBuilder| {
+        let long = std::time::Duration::from_secs(60);
+        node.configure(|realm| realm.subscriber_stall = long)
+            .configure_links(|links| links.stall_timeout = long)
+    };
+    let world = World::new(&["a", "b"]).unwrap();
+    let pair = Pair::with(world, super::policy("allowed_topics: [a.t]"), patient).await;
+    let mut reader = bounded(pair.b.subscribe("t").realm("a")).await.unwrap();
+    tokio::join!(publish_numbers(&pair.a, "t", 0..8000, 1), expect_numbers(&mut reader, 0..8000));
+    assert_eq!(pair.audited("crossed").len(), 8000);
+}
