@@ -61,5 +61,5 @@ pub use config::{Config, ConfigError};
 pub use key::Key;
 pub use machine::Kad;
 pub use output::{Event, QueryId, Transmit};
-pub use overlay::{Neighbourhood, Routes, overlay_peers};
+pub use overlay::{Neighbourhood, Routes, closest_members, overlay_peers};
 pub use record::Record;

@@ -64,6 +64,9 @@ pub enum Event {
         /// False if there may be more: none of the closest nodes answered though there are some,
         /// a holder fell silent before it had sent all, or a limit of time or size was reached.
         complete: bool,
+        /// The other nodes that listed what they hold, closest first. A driver that knows the
+        /// members can tell from these whether the search reached the right ones.
+        listers: Vec<NodeId>,
     },
 }
 

@@ -76,7 +76,8 @@ impl Kad {
                 Event::Provided { query, key, holders: Vec::new() }
             }
             Job::Search(key, query) => {
-                Event::Providers { query, key, records: Vec::new(), complete: false }
+                let (records, listers) = Default::default();
+                Event::Providers { query, key, records, complete: false, listers }
             }
         });
     }
@@ -205,10 +206,8 @@ impl Kad {
                 self.events.extend(id.map(|query| Event::Provided { query, key, holders }));
             }
             Query::Search(search, ids) => {
-                let (key, (records, complete)) = (search.key, search.finish(&self.local));
-                let event =
-                    |query| Event::Providers { query, key, records: records.clone(), complete };
-                self.events.extend(ids.into_iter().map(event));
+                let key = search.key;
+                self.events.extend(ids.into_iter().map(search.finish(&self.local)));
                 // Later calls could not share this search: it may have begun before a `provide`
                 // that they must see.
                 match self.queries.followers.get_mut(&key).filter(|ids| !ids.is_empty()) {

@@ -6,5 +6,5 @@ mod peers;
 mod routes;
 
 pub use neighbourhood::Neighbourhood;
-pub use peers::overlay_peers;
+pub use peers::{closest_members, overlay_peers};
 pub use routes::Routes;

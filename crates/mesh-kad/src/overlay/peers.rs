@@ -1,6 +1,7 @@
-//! The choice of overlay links.
+//! Choices among known members: overlay links, and the nodes closest to a key.
 
 use std::collections::BTreeSet;
+use std::collections::btree_set::Range;
 
 use mesh_wire::NodeId;
 
@@ -37,13 +38,36 @@ pub fn overlay_peers(me: NodeId, members: &BTreeSet<NodeId>) -> Vec<NodeId> {
     peers
 }
 
+/// The `count` members closest to `target`, closest first. It takes O(`count` log N) range queries.
+pub fn closest_members(members: &BTreeSet<NodeId>, target: NodeId, count: usize) -> Vec<NodeId> {
+    // Subtrees, as an id and the length of its prefix, with the closest last.
+    let (mut closest, mut subtrees) = (Vec::new(), vec![(target, 0)]);
+    while closest.len() < count
+        && let Some((prefix, len)) = subtrees.pop()
+    {
+        let mut subtree = under(members, &prefix, len);
+        match (subtree.next(), subtree.next_back()) {
+            (Some(&first), Some(&last)) => {
+                let fork = bits::shared(&first, &last);
+                let halves =
+                    if bits::is_set(&target, fork) { [first, last] } else { [last, first] };
+                subtrees.extend(halves.map(|id| (id, fork + 1)));
+            }
+            (only, _) => closest.extend(only),
+        }
+    }
+    closest
+}
+
+fn under<'a>(members: &'a BTreeSet<NodeId>, prefix: &NodeId, len: usize) -> Range<'a, NodeId> {
+    members.range(bits::splice(prefix, len, [0; 32])..=bits::splice(prefix, len, [!0; 32]))
+}
+
 /// The member closest to `target` among those that share its first `len` bits.
 fn closest_under(members: &BTreeSet<NodeId>, target: &NodeId, mut len: usize) -> Option<NodeId> {
     let mut prefix = *target;
     loop {
-        let (low, high) =
-            (bits::splice(&prefix, len, [0; 32]), bits::splice(&prefix, len, [!0; 32]));
-        let mut subtree = members.range(low..=high);
+        let mut subtree = under(members, &prefix, len);
         let first = subtree.next()?;
         let Some(last) = subtree.next_back() else { return Some(*first) };
         let fork = bits::shared(first, last);

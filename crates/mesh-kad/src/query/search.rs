@@ -10,7 +10,7 @@ use crate::local::Local;
 use crate::lookup::{Lookup, State};
 use crate::message::{Ids, MAX_NODES, Page, Reply, Request};
 use crate::record::Version;
-use crate::{Key, Record};
+use crate::{Event, Key, QueryId, Record};
 
 const TRANSFER: usize = 1;
 /// The most holders that one search reads from at a time.
@@ -171,14 +171,19 @@ impl Search {
         self.lookup.is_done() && self.holders.is_empty()
     }
 
-    /// The records, and whether they are all that there are.
-    pub(crate) fn finish(self, local: &Local) -> (Vec<Record>, bool) {
+    /// The outcome, for each call that shared this search.
+    pub(crate) fn finish(self, local: &Local) -> impl Fn(QueryId) -> Event + use<> {
         let peers = self.lookup.peers();
         let mut closest = peers.iter().take(local.config.replication);
         let complete = self.is_done()
             && !self.cut_short
             && self.owed.iter().all(|entry| has(&self.found, entry))
             && (peers.is_empty() || closest.any(|peer| peer.state == State::Answered));
-        (self.found.into_values().collect(), complete)
+        let listers: Vec<_> = self.lookup.responders().map(|peer| peer.id).collect();
+        let (key, records) = (self.key, self.found.into_values().collect::<Vec<_>>());
+        move |query| {
+            let (records, listers) = (records.clone(), listers.clone());
+            Event::Providers { query, key, records, complete, listers }
+        }
     }
 }

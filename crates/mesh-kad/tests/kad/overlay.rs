@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
-use mesh_kad::{Neighbourhood, Routes, overlay_peers};
+use mesh_kad::{Neighbourhood, Routes, closest_members, overlay_peers};
 use mesh_wire::{Envelope, NodeId, Protocol};
 
 use crate::net::id;
@@ -273,5 +273,19 @@ fn choosing_the_next_hop_allocates_nothing() {
             assert_eq!(envelopes.iter_mut().filter_map(|e| routes.next_hop(e, None)).count(), 119);
         });
         assert_eq!(counted.count_total, 0);
+    }
+}
+
+#[test]
+fn the_closest_members_are_those_that_sorting_by_distance_finds() {
+    for size in [0, 1, 2, 7, 8, 9, 300] {
+        let members = members(size);
+        // The first few targets are members themselves.
+        for target in (0..5).chain(1000..1040).map(id) {
+            let mut sorted: Vec<_> = members.iter().copied().collect();
+            sorted.sort_by_key(|member| member.distance(&target));
+            sorted.truncate(8);
+            assert_eq!(closest_members(&members, target, 8), sorted);
+        }
     }
 }

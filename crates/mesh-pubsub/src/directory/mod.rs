@@ -84,9 +84,8 @@ impl Directory {
             DirectoryMode::Gossip => None,
             DirectoryMode::Dht => {
                 let kad = Kad::new(config.dht.clone(), me, boot, notary.clone(), seed, now);
-                let mut kad = kad.map_err(Error::config)?;
-                kad.set_serving(config.tenant.is_none());
-                Some(Rendezvous::new(kad, &config.dht))
+                let serves = config.tenant.is_none();
+                Some(Rendezvous::new(kad.map_err(Error::config)?, &config.dht, me, serves))
             }
         };
         let founder = config.seeds.iter().all(|seed| Some(seed) == config.advertise.as_ref());
@@ -195,6 +194,9 @@ impl Directory {
 
     /// Says what a member may see. Returns whether that is news of one that was known.
     pub(crate) fn set_view(&mut self, id: NodeId, view: View) -> bool {
+        if let Some(dht) = self.rendezvous.as_mut().filter(|_| self.members.contains(&id)) {
+            dht.set_serves(id, view == View::All);
+        }
         self.own.views.insert(id, view.clone()).is_some_and(|before| before != view)
     }
 
@@ -208,13 +210,7 @@ impl Directory {
         let stranger = self.strangers.remove(&id).is_some();
         let returned = self.absent.remove(&id);
         let serves = self.serves_dht(&id);
-        let everyone = self.dht().map(|dht| {
-            if serves {
-                dht.kad.suggest(now, id);
-                dht.members_changed(now, id, true);
-            }
-        });
-        let everyone = everyone.is_none();
+        let everyone = self.dht().map(|dht| dht.member_up(now, id, serves)).is_none();
         // What it confirmed in its last run went with that run.
         let followed_us = restarted && self.own.remove_follower(&id);
         if stranger {
@@ -239,8 +235,7 @@ impl Directory {
             self.absent.insert(id);
         }
         if let Some(dht) = self.dht() {
-            dht.kad.forget(now, id);
-            dht.members_changed(now, id, false);
+            dht.member_down(now, id);
         }
     }
 
@@ -295,7 +290,8 @@ impl Directory {
                     return Err(WireError::Invalid("signature"));
                 }
                 let update: Update = codec::decode(&update)?;
-                if update.head.boot >= owner.boot() {
+                // Those of a later run would go, though confirmed, if this record were buried.
+                if update.head.boot == owner.boot() {
                     self.others.update(now, from, update, &mut self.out)?;
                 }
             }

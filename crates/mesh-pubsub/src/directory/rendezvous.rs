@@ -4,18 +4,24 @@
 //! under it as *watching*. Each writes its own record before it reads the other side's, so of two
 //! that arrive together at least one sees the other. The adverts then travel between the two as
 //! they do in gossip mode.
+//!
+//! A look-up passes over nodes that do not answer in time, so a slow or half cut-off node can end
+//! at the wrong holders. Membership says which are the right ones. A round counts only if its write
+//! reached more than half of them and its read at least half, so that any two have one in common.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use mesh_kad::{Event, Kad, Key, QueryId};
+use mesh_kad::{Event, Kad, Key, QueryId, closest_members};
 use mesh_wire::NodeId;
 
 use super::advert::Prefix;
 
 /// The wait before records are written again, after their holders changed or a look-up failed.
 const SETTLE: Duration = Duration::from_secs(1);
+/// With each round that fails in a row the wait doubles, this many times.
+const DOUBLINGS: u32 = 3;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Role {
@@ -26,7 +32,7 @@ pub(super) enum Role {
 pub(super) type Listing = (Role, Prefix);
 
 /// The two roles' keys differ only in their last bit, so the same nodes hold both.
-fn place(role: Role, prefix: &Prefix) -> NodeId {
+pub(super) fn place(role: Role, prefix: &Prefix) -> NodeId {
     let mut bytes = *Key::new("directory prefix", prefix.0.as_bytes()).point().as_bytes();
     bytes[31] = bytes[31] & !1 | role as u8;
     NodeId::from_bytes(bytes)
@@ -41,9 +47,8 @@ struct Entry {
     due: Option<Instant>,
     /// Whether a round has ever been completed.
     met: bool,
-    /// When the last round began, and how many in a row have been slow.
-    began: Instant,
-    slow_rounds: u32,
+    /// The rounds in a row that did not count.
+    failures: u32,
 }
 
 /// What came of the DHT's work.
@@ -56,22 +61,24 @@ pub(super) enum Found {
 
 pub(super) struct Rendezvous {
     pub(super) kad: Kad,
+    me: NodeId,
+    /// The live members that hold records, this node too if it does.
+    servers: BTreeSet<NodeId>,
     replication: usize,
     refresh: Duration,
-    /// A round that takes this long may have given up on the very holders that the other side uses.
-    slow: Duration,
     entries: BTreeMap<Listing, Entry>,
     queries: BTreeMap<QueryId, Listing>,
     due: BTreeSet<(Instant, Listing)>,
 }
 
 impl Rendezvous {
-    pub(super) fn new(kad: Kad, config: &mesh_kad::Config) -> Self {
+    pub(super) fn new(mut kad: Kad, config: &mesh_kad::Config, me: NodeId, serves: bool) -> Self {
+        kad.set_serving(serves);
+        let servers = serves.then_some(me).into_iter().collect();
         let (entries, queries, due) = Default::default();
         // Just ahead of the DHT's own republishing, which would only repeat the write.
         let refresh = config.republish_interval.mul_f64(0.95);
-        let slow = config.request_timeout * 2;
-        Self { kad, replication: config.replication, refresh, slow, entries, queries, due }
+        Self { kad, me, servers, replication: config.replication, refresh, entries, queries, due }
     }
 
     /// Lists this node, or counts one more user of its listing.
@@ -88,8 +95,7 @@ impl Rendezvous {
             query: None,
             due: None,
             met: false,
-            began: now,
-            slow_rounds: 0,
+            failures: 0,
         };
         self.entries.insert(listing.clone(), entry);
         self.start_round(now, listing);
@@ -111,14 +117,38 @@ impl Rendezvous {
         self.entries.get(listing).is_some_and(|entry| entry.met)
     }
 
-    /// Repeats the rounds whose records `id` should now hold, or held until now.
-    pub(super) fn members_changed(&mut self, now: Instant, id: NodeId, alive: bool) {
+    pub(super) fn member_up(&mut self, now: Instant, id: NodeId, serves: bool) {
+        self.set_serves(id, serves);
+        if serves {
+            self.kad.suggest(now, id);
+            self.servers_changed(now, id, true);
+        }
+    }
+
+    /// Says whether a live member holds records.
+    pub(super) fn set_serves(&mut self, id: NodeId, serves: bool) {
+        match serves {
+            true => self.servers.insert(id),
+            false => self.servers.remove(&id),
+        };
+    }
+
+    pub(super) fn member_down(&mut self, now: Instant, id: NodeId) {
+        self.kad.forget(now, id);
+        self.servers.remove(&id);
+        self.servers_changed(now, id, false);
+    }
+
+    /// Repeats the rounds whose records `id` should now hold, or held until now, and the failed.
+    fn servers_changed(&mut self, now: Instant, id: NodeId, alive: bool) {
         let replication = self.replication;
         self.repeat(now, |entry| {
             let distance = id.distance(&entry.place);
             let closer =
                 entry.holders.iter().any(|holder| holder.distance(&entry.place) > distance);
-            entry.holders.contains(&id) || alive && (closer || entry.holders.len() < replication)
+            entry.failures > 0
+                || entry.holders.contains(&id)
+                || alive && (closer || entry.holders.len() < replication)
         });
     }
 
@@ -149,8 +179,12 @@ impl Rendezvous {
             return schedule(&mut self.due, &listing, entry, now + SETTLE);
         }
         schedule(&mut self.due, &listing, entry, now + self.refresh);
+        // The DHT may have given some of them up.
+        for holder in closest_members(&self.servers, entry.place, self.replication) {
+            self.kad.suggest(now, holder);
+        }
         let query = self.kad.provide(now, entry.place.into(), Bytes::new());
-        (entry.query, entry.began) = (Some(query), now);
+        entry.query = Some(query);
         self.queries.insert(query, listing);
     }
 
@@ -179,9 +213,9 @@ impl Rendezvous {
                     self.written(now, query, holders);
                     None
                 }
-                Event::Providers { query, records, complete, .. } => {
+                Event::Providers { query, records, complete, listers, .. } => {
                     let partners = records.iter().map(|record| record.provider()).collect();
-                    self.read(now, query, complete)
+                    self.read(now, query, complete, &listers)
                         .map(|listing| Found::Partners(listing, partners))
                 }
                 _ => None,
@@ -202,19 +236,25 @@ impl Rendezvous {
         self.queries.insert(query, listing);
     }
 
-    fn read(&mut self, now: Instant, query: QueryId, complete: bool) -> Option<Listing> {
+    fn read(
+        &mut self,
+        now: Instant,
+        query: QueryId,
+        complete: bool,
+        listers: &[NodeId],
+    ) -> Option<Listing> {
         let listing = self.queries.remove(&query)?;
         let entry = self.entries.get_mut(&listing)?;
         entry.query = None;
-        if complete && !entry.holders.is_empty() {
-            entry.met = true;
-            let was_slow = entry.began + self.slow <= now;
-            entry.slow_rounds = if was_slow { (entry.slow_rounds + 1).min(16) } else { 0 };
-            if was_slow {
-                schedule(&mut self.due, &listing, entry, now + SETTLE * (1 << entry.slow_rounds));
-            }
+        let right = closest_members(&self.servers, entry.place, self.replication);
+        let wrote = right.iter().filter(|id| entry.holders.contains(id)).count();
+        let read = right.iter().filter(|id| **id == self.me || listers.contains(id)).count();
+        if complete && (right.is_empty() || wrote * 2 > right.len() && read * 2 >= right.len()) {
+            (entry.met, entry.failures) = (true, 0);
         } else {
-            schedule(&mut self.due, &listing, entry, now + SETTLE);
+            let wait = SETTLE * (1 << entry.failures.min(DOUBLINGS));
+            entry.failures = entry.failures.saturating_add(1);
+            schedule(&mut self.due, &listing, entry, now + wait);
         }
         Some(listing)
     }

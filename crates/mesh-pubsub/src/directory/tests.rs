@@ -47,6 +47,8 @@ struct Net {
     outputs: Vec<(usize, Output)>,
     /// How many copies of a directory message from one node to another arrive.
     copies: Copies,
+    /// The pairs of sender and receiver between which messages of the DHT are lost.
+    dht_cuts: Vec<(usize, NodeId)>,
 }
 
 type Copies = Box<dyn FnMut(usize, usize, &Message) -> usize>;
@@ -67,7 +69,8 @@ impl Net {
             Control::new(&realm, &name, &config, notary, node as u64, now).unwrap()
         };
         let (tables, copies) = (vec![BTreeSet::new(); nodes], Box::new(|_, _, _: &_| 1));
-        Self { now, nodes: (0..nodes).map(start).collect(), tables, outputs: Vec::new(), copies }
+        let (outputs, dht_cuts) = Default::default();
+        Self { now, nodes: (0..nodes).map(start).collect(), tables, outputs, copies, dht_cuts }
     }
 
     fn joined(nodes: usize) -> Self {
@@ -144,6 +147,7 @@ impl Net {
                     Protocol::DIRECTORY => {
                         (self.copies)(from, to, &codec::decode(&payload).unwrap())
                     }
+                    Protocol::KAD => usize::from(!self.dht_cuts.contains(&(from, id(to)))),
                     _ => 1,
                 };
                 for _ in 0..copies {
@@ -270,13 +274,20 @@ fn a_replayed_update_brings_nothing_back() {
 
 #[test]
 fn adverts_that_outlive_a_raised_boot_count_never_leave_the_table() {
-    let mut net = Net::joined(2);
-    let both = Part::Changes { from: 0, changes: vec![(advert(1), true), (advert(2), true)] };
-    net.inject(id(0), 1, &signed(id(0), 5, 2, both)).unwrap();
-    net.inject(id(0), 1, &signed(id(0), 6, 2, adding(0, advert(3)))).unwrap();
-    assert!(net.holds(1, 0, 1));
-    net.inject(id(0), 1, &signed(id(0), 6, 2, adding(1, advert(1)))).unwrap();
-    assert_eq!(net.tables[1], [1, 3].map(|number| (id(0), advert(number))).into());
+    let mut others = Others::default();
+    let mut changes_from = |boot, part| {
+        let (update, mut out) = (Update { head: Version { boot, count: 2 }, part }, Outputs::new());
+        others.update(Instant::now(), id(0), update, &mut out).unwrap();
+        let change = |output| match output {
+            Output::Advert { advert, present, .. } => Some((advert, present)),
+            _ => None,
+        };
+        out.into_iter().filter_map(change).collect::<Vec<_>>()
+    };
+    let both = vec![(advert(1), true), (advert(2), true)];
+    assert_eq!(changes_from(5, Part::Changes { from: 0, changes: both.clone() }), both);
+    assert_eq!(changes_from(6, adding(0, advert(3))), [(advert(3), true)]);
+    assert_eq!(changes_from(6, adding(1, advert(1))), [(advert(2), false)]);
 }
 
 #[test]
@@ -316,6 +327,47 @@ fn a_watch_from_before_the_join_is_made_good_before_the_node_is_ready() {
     net.run_for(Duration::from_secs(1));
     net.link();
     net.run_until(|net| net.is_ready(1));
+    assert!(net.holds(1, 0, 1));
+}
+
+#[test]
+fn a_round_of_the_dht_counts_only_if_it_reached_most_of_the_right_holders() {
+    let (prefix, all) = (advert(1).prefix(), (0..16).map(id).collect());
+    let right = mesh_kad::closest_members(&all, rendezvous::place(Role::Watching, &prefix), 8);
+    let mut others = (0..16).filter(|node| !right.contains(&id(*node)));
+    let (publisher, subscriber) = (others.next().unwrap(), others.next().unwrap());
+    for (unreachable, counts) in [(3, true), (4, false)] {
+        let mut net = Net::unlinked(16, DirectoryMode::Dht);
+        net.link();
+        net.run_until(|net| (0..16).all(|node| net.is_ready(node)));
+        for node in [publisher, subscriber] {
+            net.dht_cuts.extend(right[..unreachable].iter().map(|holder| (node, *holder)));
+        }
+        net.nodes[publisher].watch(net.now, prefix.clone());
+        net.advertise(subscriber, 1);
+        net.run_for(Duration::from_secs(30));
+        net.nodes[subscriber].confirm(net.now, &advert(1), 1);
+        net.run_until(|net| net.is_complete(1).is_some());
+        let found = net.outputs.iter().find_map(|(_, output)| match output {
+            Output::Watched { found, .. } => Some(*found),
+            _ => None,
+        });
+        assert_eq!((found, net.is_complete(1)), (Some(counts), Some(counts)));
+
+        net.dht_cuts.clear();
+        net.run_for(Duration::from_secs(20));
+        net.nodes[subscriber].confirm(net.now, &advert(1), 2);
+        net.run_until(|net| net.is_complete(2).is_some());
+        assert!(net.is_complete(2) == Some(true) && net.holds(publisher, subscriber, 1));
+    }
+}
+
+#[test]
+fn adverts_of_a_run_whose_record_has_not_arrived_are_neither_taken_nor_confirmed() {
+    let mut net = Net::joined(2);
+    assert_eq!(net.inject(id(0), 1, &signed(id(0), 6, 1, adding(0, advert(1)))).unwrap(), 0);
+    assert!(!net.holds(1, 0, 1));
+    assert_eq!(net.inject(id(0), 1, &signed(id(0), 5, 1, adding(0, advert(1)))).unwrap(), 1);
     assert!(net.holds(1, 0, 1));
 }
 
