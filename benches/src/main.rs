@@ -69,7 +69,7 @@ fn main() -> Result<()> {
             let twice = |(name, setup): &(&str, _)| {
                 measure(setup).or_else(|error| {
                     let is_ours = name.starts_with("mesh");
-                    eprintln!("a run of {name} failed");
+                    eprintln!("a run of {name} failed: {error:#}");
                     if is_ours { Err(error) } else { measure(setup) }
                 })
             };

@@ -24,7 +24,7 @@ const MARKER: &[u8] = b"{}";
 /// Where an event's payload has the time at which it was meant to be sent.
 const STAMP: std::ops::Range<usize> = 7..26;
 /// What an end may take beyond the time of its run, before it gives up.
-const GRACE: Duration = Duration::from_secs(120);
+const GRACE: Duration = Duration::from_secs(45);
 
 /// What one end does.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]

@@ -29,6 +29,8 @@ use crate::proxy::Offered;
 use crate::status::Stay;
 
 const MAX_VERDICTS: usize = 65_536;
+/// The most events on one line of the audit trail.
+const MAX_SHARING: usize = 256;
 /// How long events that a rate limit lets through one by one are gathered for one sync.
 const GATHER: Duration = Duration::from_millis(50);
 
@@ -342,7 +344,7 @@ impl Lane {
         Some(passed).filter(|_| !self.stop.is_cancelled())
     }
 
-    /// Puts `entries` on the record. Those of a `source` are named by their ids.
+    /// Puts `entries` on the record.
     pub(crate) async fn audit<'a>(
         &self,
         kind: &'static str,
@@ -350,13 +352,29 @@ impl Lane {
         source: Option<Source>,
         entries: impl Iterator<Item = Entry<'a>>,
     ) -> Result<(), Unwritten> {
+        let (lines, count) = self.lines(kind, operation, source, entries);
+        self.hub.trail.write(lines).await?;
+        self.standing.counts.crossed.add(count);
+        Ok(())
+    }
+
+    /// Their lines and their number. Those of a `source` are named by their ids. Others that have one
+    /// name and come in a row would differ only in their sizes, so they share a line.
+    fn lines<'a>(
+        &self,
+        kind: &'static str,
+        operation: Operation,
+        source: Option<Source>,
+        entries: impl Iterator<Item = Entry<'a>>,
+    ) -> (Lines, u64) {
         let (mut lines, mut count, mut by_name) =
             (Lines::default(), 0, BTreeMap::<_, Crossed<'_>>::new());
         let mut id = source
             .map(|source| format!("{}-{:x}-", source.origin, source.epoch))
             .unwrap_or_default();
         let (prefix, mut last) = (id.len(), None::<((&Name, &Name), Vec<u8>)>);
-        for Entry { original, name, sequence, payload, .. } in entries {
+        let (mut entries, mut sizes) = (entries.peekable(), Vec::new());
+        while let Some(Entry { original, name, sequence, payload, .. }) = entries.next() {
             count += 1;
             let line = || Crossed::new(kind, &self.route, operation, original, name, payload);
             if self.route.auditing().log_all {
@@ -369,7 +387,15 @@ impl Lane {
                 }
                 last.take_if(|(names, _)| *names != (original, name));
                 let (_, head) = last.get_or_insert_with(|| ((original, name), line().head()));
-                lines.push_crossed(head, id, payload.len());
+                sizes.push(payload.len());
+                let goes_on = |next: &Entry<'_>| (next.original, next.name) == (original, name);
+                if id.is_some()
+                    || sizes.len() == MAX_SHARING
+                    || !entries.peek().is_some_and(goes_on)
+                {
+                    lines.push_crossed(head, id, &sizes);
+                    sizes.clear();
+                }
             } else {
                 by_name
                     .entry((original, name))
@@ -378,9 +404,7 @@ impl Lane {
             }
         }
         by_name.values().for_each(|line| lines.push(line));
-        self.hub.trail.write(lines).await?;
-        self.standing.counts.crossed.add(count);
-        Ok(())
+        (lines, count)
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use mesh_event::internal::{Extra, Stamp, Subject};
+use mesh_event::internal::{Extras, Stamp, Subject};
 use mesh_wire::{Headers, HeadersError, NameError, NodeId, Topic};
 use prost::Message as _;
 
@@ -94,7 +94,7 @@ impl EventWriter {
             offset: event.offset,
             headers: header_map(&event.headers),
             key: event.key().cloned(),
-            stamp: event.stamp().map(|stamp| (*stamp).into()),
+            stamp: event.stamp().map(Into::into),
             payload: event.payload,
             ..Default::default()
         };
@@ -137,7 +137,7 @@ pub(crate) fn event(event: proto::Event, previous: Option<&Arc<Subject>>) -> Res
     };
     let headers = headers(&event.headers).map_err(Error::protocol)?;
     let read = Event::new(subject, event.sequence, event.timestamp_micros, headers, event.payload);
-    let extra = Extra::new(event.key, event.stamp.map(Into::into));
+    let extra = Extras::default().of(event.sequence, event.key, event.stamp.map(Into::into));
     Ok(Event { offset: event.offset, extra, ..read })
 }
 

@@ -1,12 +1,13 @@
 //! A `SubscribeResponse`, straight from events to bytes and back.
 //!
-//! Most compact events have only numbers, a payload and a stamp. Those are written and read here, in
-//! the bytes that prost would give them. Any other event, and every other field, goes through prost.
+//! Most compact events have only numbers, a payload, a stamp, and the headers of the one before.
+//! Those are written and read here, in the bytes that prost would give them. Any other event, and
+//! every other field, goes through prost.
 
 use std::sync::Arc;
 
 use bytes::{Buf, BufMut, Bytes};
-use mesh_event::internal::{Extra, Subject};
+use mesh_event::internal::{Extras, Subject};
 use mesh_wire::Headers;
 use prost::Message as _;
 use prost::encoding::{self, DecodeContext, WireType, decode_key, decode_varint};
@@ -19,8 +20,14 @@ const EVENTS: u32 = 2;
 const SEQUENCE: u32 = 6;
 const TIMESTAMP: u32 = 7;
 const OFFSET: u32 = 8;
+const HEADERS: u32 = 9;
 const PAYLOAD: u32 = 10;
 const STAMP: u32 = 12;
+
+/// A response that has outgrown the first size is given the second at once, to spare it the copies.
+const SIZES: [usize; 2] = [4 << 10, 128 << 10];
+/// The most events that room is made for before they are read.
+const MAX_EXPECTED: usize = 4096;
 
 /// An encoded `SubscribeResponse`.
 #[derive(Debug, Clone)]
@@ -30,26 +37,35 @@ pub struct Delivery(pub(crate) Bytes);
 #[derive(Debug)]
 pub struct DeliveryWriter {
     events: EventWriter,
+    /// The latest headers, and their field.
+    headers: (Headers, Vec<u8>),
     out: Vec<u8>,
 }
 
 impl DeliveryWriter {
     pub fn new(compact: bool) -> Self {
-        Self { events: EventWriter::new(compact), out: Vec::new() }
+        Self { events: EventWriter::new(compact), headers: Default::default(), out: Vec::new() }
     }
 
     #[inline]
     pub fn push(&mut self, event: Event) {
-        let Event { sequence, timestamp, offset, payload, .. } = &event;
-        let plain = event.headers.is_empty() && event.key().is_none();
+        if self.out.len() > SIZES[0] && self.out.capacity() < SIZES[1] {
+            self.out.reserve(SIZES[1]);
+        }
+        let Event { sequence, timestamp, offset, headers, payload, .. } = &event;
         let defaults = *sequence == 0 || *timestamp == 0 || payload.is_empty();
-        if defaults || !plain || !self.events.repeats(&event.subject) {
+        if defaults || event.key().is_some() || !self.events.repeats(&event.subject) {
             return encoding::message::encode(EVENTS, &self.events.write(event), &mut self.out);
         }
-        let stamp = event.stamp().map(|stamp| proto::Stamp::from(*stamp));
+        if self.headers.0 != *headers {
+            let only = proto::Event { headers: convert::header_map(headers), ..Default::default() };
+            self.headers = (headers.clone(), only.encode_to_vec());
+        }
+        let stamp = event.stamp().map(proto::Stamp::from);
         let len = encoding::uint64::encoded_len(SEQUENCE, sequence)
             + encoding::fixed64::encoded_len(TIMESTAMP, timestamp)
             + offset.map_or(0, |offset| encoding::uint64::encoded_len(OFFSET, &offset))
+            + self.headers.1.len()
             + encoding::bytes::encoded_len(PAYLOAD, payload)
             + stamp.map_or(0, |stamp| encoding::message::encoded_len(STAMP, &stamp));
         let out = &mut self.out;
@@ -58,6 +74,7 @@ impl DeliveryWriter {
         encoding::uint64::encode(SEQUENCE, sequence, out);
         encoding::fixed64::encode(TIMESTAMP, timestamp, out);
         offset.iter().for_each(|offset| encoding::uint64::encode(OFFSET, offset, out));
+        out.extend_from_slice(&self.headers.1);
         encoding::encode_key(PAYLOAD, WireType::LengthDelimited, out);
         encoding::encode_varint(payload.len() as u64, out);
         out.put_slice(payload);
@@ -75,7 +92,7 @@ impl Delivery {
     /// Its events, and its other fields.
     pub(crate) fn read(self) -> Result<(Vec<Event>, proto::SubscribeResponse), Error> {
         let (mut events, mut others) = (Vec::<Event>::new(), proto::SubscribeResponse::default());
-        let mut rest = &self.0[..];
+        let (mut rest, mut latest) = (&self.0[..], Latest::default());
         while !rest.is_empty() {
             let (field, kind) = decode_key(&mut rest).map_err(Error::protocol)?;
             if (field, kind) != (EVENTS, WireType::LengthDelimited) {
@@ -85,14 +102,18 @@ impl Delivery {
             }
             let body =
                 delimited(&mut rest).ok_or_else(|| Error::protocol("an event is cut short"))?;
+            if events.len() == 1 {
+                events.reserve((rest.len() / (body.len() + 2) + 1).min(MAX_EXPECTED));
+            }
             let previous = events.last().map(|event| &event.subject);
-            let event = match previous.and_then(|subject| plain(body, &self.0, subject)) {
-                Some(event) => event,
-                None => {
-                    let event = proto::Event::decode(self.0.slice_ref(body));
-                    convert::event(event.map_err(Error::protocol)?, previous)?
-                }
-            };
+            let event =
+                match previous.and_then(|subject| plain(body, &self.0, subject, &mut latest)) {
+                    Some(event) => event,
+                    None => {
+                        let event = proto::Event::decode(self.0.slice_ref(body));
+                        convert::event(event.map_err(Error::protocol)?, previous)?
+                    }
+                };
             events.push(event);
         }
         Ok((events, others))
@@ -105,9 +126,21 @@ fn delimited<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
     rest.split_off(..len)
 }
 
+/// What an event may share with those before it.
+#[derive(Default)]
+struct Latest<'a> {
+    headers: (Headers, &'a [u8]),
+    extras: Extras,
+}
+
 /// The event in `body`, a part of `whole`, if it is as [`DeliveryWriter::push`] writes one itself.
 #[inline]
-fn plain(mut body: &[u8], whole: &Bytes, subject: &Arc<Subject>) -> Option<Event> {
+fn plain<'a>(
+    mut body: &'a [u8],
+    whole: &Bytes,
+    subject: &Arc<Subject>,
+    latest: &mut Latest<'a>,
+) -> Option<Event> {
     let takes = |body: &mut &[u8], field: u32, kind: WireType| {
         let key = (field << 3) as u8 | kind as u8;
         (body.first() == Some(&key)).then(|| body.advance(1))
@@ -119,14 +152,27 @@ fn plain(mut body: &[u8], whole: &Bytes, subject: &Arc<Subject>) -> Option<Event
     let timestamp = body.try_get_u64_le().ok()?;
     let offset =
         takes(body, OFFSET, WireType::Varint).map(|()| decode_varint(body)).transpose().ok()?;
+    let from = *body;
+    while takes(body, HEADERS, WireType::LengthDelimited).is_some() {
+        delimited(body)?;
+    }
+    let field = &from[..from.len() - body.len()];
+    if latest.headers.1 != field {
+        latest.headers =
+            (convert::headers(&proto::Event::decode(field).ok()?.headers).ok()?, field);
+    }
     takes(body, PAYLOAD, WireType::LengthDelimited)?;
     let payload = whole.slice_ref(delimited(body)?);
     let stamp = match takes(body, STAMP, WireType::LengthDelimited) {
         Some(()) => Some(proto::Stamp::decode(delimited(body)?).ok()?.into()),
         None => None,
     };
-    let event = Event::new(subject.clone(), sequence, timestamp, Headers::new(), payload);
-    body.is_empty().then(|| Event { offset, extra: Extra::new(None, stamp), ..event })
+    let event = Event::new(subject.clone(), sequence, timestamp, latest.headers.0.clone(), payload);
+    body.is_empty().then(|| Event {
+        offset,
+        extra: latest.extras.of(sequence, None, stamp),
+        ..event
+    })
 }
 
 #[cfg(test)]
@@ -145,15 +191,22 @@ mod tests {
         let subjects = [subject("a"), subject("b")];
         let event = |n: u64| {
             let has = |bit: u32| n >> bit & 1 == 1;
-            let headers =
-                if has(0) { Headers::new().with("k", "v").unwrap() } else { Headers::new() };
+            let headers = match n % 11 {
+                0..3 => Headers::new().with("k", "v").unwrap(),
+                3..6 => Headers::new().with("z", "").unwrap().with("k", "w").unwrap(),
+                _ => Headers::new(),
+            };
             let payload = Bytes::from(vec![1; if has(1) { 300 } else { 0 }]);
             let (sequence, timestamp) = (u64::from(has(2)) * n, u64::from(has(3)) << 60);
             let stamp =
                 Stamp { producer: !n, connection: 1, sequence: n, in_flight: 0, retry: true };
             Event {
                 offset: has(4).then_some(n / 64),
-                extra: Extra::new(has(5).then(|| "key".into()), has(6).then_some(stamp)),
+                extra: Extras::default().of(
+                    sequence,
+                    has(5).then(|| "key".into()),
+                    has(6).then_some(stamp),
+                ),
                 ..Event::new(
                     subjects[n as usize / 7 % 2].clone(),
                     sequence,
@@ -187,7 +240,7 @@ mod tests {
     #[test]
     fn a_cut_response_is_read_as_prost_reads_it() {
         let mut writer = DeliveryWriter::new(true);
-        events().into_iter().skip(92).take(4).for_each(|event| writer.push(event));
+        events().into_iter().skip(91).take(7).for_each(|event| writer.push(event));
         let whole = writer.finish(&Default::default()).0;
         for cut in (0..=whole.len()).map(|len| whole.slice(..len)) {
             let theirs = proto::SubscribeResponse::decode(cut.clone()).map(|it| it.events.len());

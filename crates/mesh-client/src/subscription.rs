@@ -240,7 +240,7 @@ impl Stream for Subscription {
                 if this.request.group.is_empty() {
                     this.cursor.advance(&event);
                 }
-                if event.stamp().is_none_or(|stamp| !this.doubles.repeats(stamp)) {
+                if event.stamp().is_none_or(|stamp| !this.doubles.repeats(&stamp)) {
                     return Poll::Ready(Some(Ok(event)));
                 }
                 this.link.counters.doubles.fetch_add(1, Relaxed);

@@ -58,19 +58,43 @@ impl Subject {
 }
 
 /// What only some stored events have.
-#[derive(Debug, Clone)]
+#[derive(Debug)]
 pub struct Extra {
-    /// See [`Event::key`].
-    pub key: Option<Bytes>,
-    /// From the SDK that published it.
-    pub stamp: Option<Stamp>,
+    key: Option<Bytes>,
+    stamp: Option<Stamp>,
+    /// The event that `stamp` is of. Those after it that share this count on from there.
+    sequence: u64,
 }
 
 impl Extra {
-    /// Nothing, if there is neither.
     #[inline]
-    pub fn new(key: Option<Bytes>, stamp: Option<Stamp>) -> Option<Box<Self>> {
-        (key.is_some() || stamp.is_some()).then(|| Box::new(Self { key, stamp }))
+    fn stamp_at(&self, sequence: u64) -> Option<Stamp> {
+        let (mut stamp, ahead) = (self.stamp?, sequence.wrapping_sub(self.sequence));
+        stamp.sequence = stamp.sequence.wrapping_add(ahead);
+        stamp.in_flight = stamp.in_flight.wrapping_add(ahead as u32);
+        Some(stamp)
+    }
+}
+
+/// Makes each event's [`Extra`]. Events that an SDK sent together share one, and so one allocation.
+#[derive(Debug, Default)]
+pub struct Extras(Option<Arc<Extra>>);
+
+impl Extras {
+    /// That of the event with `sequence`. Nothing, if it has neither key nor stamp.
+    #[inline]
+    pub fn of(
+        &mut self,
+        sequence: u64,
+        key: Option<Bytes>,
+        stamp: Option<Stamp>,
+    ) -> Option<Arc<Extra>> {
+        if key.is_some() {
+            return Some(Arc::new(Extra { key, stamp, sequence }));
+        }
+        let stamp = Some(stamp?);
+        self.0.take_if(|last| last.stamp_at(sequence) != stamp);
+        Some(self.0.get_or_insert_with(|| Arc::new(Extra { key, stamp, sequence })).clone())
     }
 }
 
@@ -89,7 +113,7 @@ pub struct Event {
     #[doc(hidden)]
     pub lane: u64,
     #[doc(hidden)]
-    pub extra: Option<Box<Extra>>,
+    pub extra: Option<Arc<Extra>>,
     #[doc(hidden)]
     pub headers: Headers,
     #[doc(hidden)]
@@ -112,8 +136,8 @@ impl Event {
 
     #[doc(hidden)]
     #[inline]
-    pub fn stamp(&self) -> Option<&Stamp> {
-        self.extra.as_ref()?.stamp.as_ref()
+    pub fn stamp(&self) -> Option<Stamp> {
+        self.extra.as_ref()?.stamp_at(self.sequence)
     }
 
     #[doc(hidden)]
@@ -197,3 +221,25 @@ impl fmt::Debug for Event {
 
 /// One item of a subscription's stream.
 pub type Item = Result<Event, Gap>;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_event_gets_its_own_stamp_back_and_a_run_of_them_shares_one_allocation() {
+        let (mut extras, mut made) = (Extras::default(), Vec::new());
+        let numbers =
+            [(5, 70, 0), (6, 71, 1), (7, 72, 2), (8, 73, 1), (9, 80, 2), (2, 0, u32::MAX)];
+        for (at, sequence, in_flight) in numbers {
+            let stamp = Stamp { producer: 1, connection: 2, sequence, in_flight, retry: false };
+            let extra = extras.of(at, None, Some(stamp)).unwrap();
+            assert_eq!(extra.stamp_at(at), Some(stamp));
+            assert!(extras.of(at, None, None).is_none());
+            assert!(extras.of(at, Some("k".into()), Some(stamp)).unwrap().key.is_some());
+            made.push(extra);
+        }
+        made.dedup_by(|a, b| Arc::ptr_eq(a, b));
+        assert_eq!(made.len(), 4);
+    }
+}

@@ -39,7 +39,7 @@ pub use request::{Cancelled, Fault, Request};
 pub mod internal {
     pub use crate::cursor::{LogKey, seal, unseal};
     pub use crate::doubles::{Doubles, MAX_IN_FLIGHT, Stamp};
-    pub use crate::event::{Extra, Item, Subject};
+    pub use crate::event::{Extra, Extras, Item, Subject};
     pub use crate::request::{Answer, Reply};
     pub use crate::shipment::{Parcel, Shipment, pack, unpack};
     pub use crate::time::{to_micros, to_time};

@@ -184,7 +184,7 @@ impl Stream for Subscription {
                 }
                 Source::Group { .. } => realm.actor().allows(Action::Subscribe, event.wire()),
             };
-            if shown && event.stamp().is_none_or(|stamp| !doubles.repeats(stamp)) {
+            if shown && event.stamp().is_none_or(|stamp| !doubles.repeats(&stamp)) {
                 return Poll::Ready(item);
             }
         }

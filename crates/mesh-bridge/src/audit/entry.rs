@@ -22,16 +22,29 @@ impl Lines {
         self.0.push(b'\n');
     }
 
-    /// Adds the line of one event whose payload is not logged. `head` is its [`Crossed::head`], and
-    /// `id` needs no escaping.
-    pub(crate) fn push_crossed(&mut self, head: &[u8], id: Option<&str>, bytes: usize) {
+    /// Adds the line of events whose payloads are not logged, and have these `sizes`. `head` is
+    /// their [`Crossed::head`], and `id` needs no escaping.
+    pub(crate) fn push_crossed(&mut self, head: &[u8], id: Option<&str>, sizes: &[usize]) {
         self.0.extend_from_slice(head);
         if let Some(id) = id {
             ["\"id\":\"", id, "\","].iter().for_each(|part| self.0.extend(part.as_bytes()));
         }
-        self.0.extend_from_slice(b"\"count\":1,\"bytes\":");
-        self.0.extend_from_slice(itoa::Buffer::new().format(bytes).as_bytes());
+        self.push_number("\"count\":", sizes.len());
+        self.push_number(",\"bytes\":", sizes.iter().sum());
+        if let [first, rest @ ..] = sizes
+            && !rest.is_empty()
+        {
+            self.push_number(",\"sizes\":[", *first);
+            rest.iter().for_each(|size| self.push_number(",", *size));
+            self.0.push(b']');
+        }
         self.0.extend_from_slice(b"}\n");
+    }
+
+    #[inline]
+    fn push_number(&mut self, before: &str, number: usize) {
+        self.0.extend_from_slice(before.as_bytes());
+        self.0.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
     }
 }
 
@@ -156,8 +169,14 @@ mod tests {
         let line = || Crossed::new("crossed", &route, Operation::Publish, &near, &far, &[0; 12]);
         for id in [None, Some("0f-1-2")] {
             let mut lines = Lines::default();
-            lines.push_crossed(&line().head(), id, 12);
+            lines.push_crossed(&line().head(), id, &[12]);
             assert_eq!(lines.0, Lines::of(&line().with_id(id)).0);
         }
+        let (mut lines, mut several) = (Lines::default(), line());
+        lines.push_crossed(&line().head(), None, &[12, 0, 300]);
+        [0, 300].into_iter().for_each(|size| several.add(&vec![0; size]));
+        let mut expected = serde_json::to_value(several).unwrap();
+        expected["sizes"] = serde_json::json!([12, 0, 300]);
+        assert_eq!(serde_json::from_slice::<serde_json::Value>(&lines.0).unwrap(), expected);
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use mesh_event::internal::{Extra, Stamp, Subject};
+use mesh_event::internal::{Extras, Stamp, Subject};
 use mesh_log::Record;
 use mesh_wire::codec;
 
@@ -19,7 +19,13 @@ pub(super) fn of_stamp(stamp: &Stamp) -> Bytes {
 }
 
 /// `lane` is the listener that it is for.
-pub(super) fn event_of(record: &Record, subject: Arc<Subject>, lane: u64) -> Event {
+#[inline]
+pub(super) fn event_of(
+    record: Record,
+    subject: Arc<Subject>,
+    lane: u64,
+    extras: &mut Extras,
+) -> Event {
     let stamp = match record.attributes.as_deref() {
         Some([STAMPED, stamp @ ..]) => codec::decode(stamp).ok(),
         _ => None,
@@ -30,9 +36,9 @@ pub(super) fn event_of(record: &Record, subject: Arc<Subject>, lane: u64) -> Eve
         timestamp: record.timestamp,
         offset: Some(record.offset),
         lane,
-        extra: Extra::new(record.key.as_deref().map(Bytes::copy_from_slice), stamp),
-        headers: record.headers.clone(),
-        payload: record.payload.clone(),
+        extra: extras.of(record.sequence, record.key.as_deref().map(Bytes::copy_from_slice), stamp),
+        headers: record.headers,
+        payload: record.payload,
     }
 }
 
@@ -47,7 +53,7 @@ pub fn record_of(event: &Event, source: mesh_log::Source) -> Option<Record> {
         event.payload.clone(),
     );
     (record.headers, record.key, record.attributes) =
-        (event.headers.clone(), event.key().cloned(), event.stamp().map(of_stamp));
+        (event.headers.clone(), event.key().cloned(), event.stamp().as_ref().map(of_stamp));
     Some(record)
 }
 

@@ -17,7 +17,7 @@ use super::tracks::Mode;
 use crate::handle::Shared;
 use crate::table::Listener;
 use crate::{Gap, GapCause};
-use mesh_event::internal::{Item, Subject};
+use mesh_event::internal::{Extras, Item, Subject};
 
 /// A fetch that takes longer no longer holds up its subscriber's other sources.
 const SLOW_FETCH: Duration = Duration::from_secs(2);
@@ -311,18 +311,20 @@ impl Shared {
         };
         let (mut holes, mut items) =
             (batch.holes.into_iter().peekable(), Vec::with_capacity(batch.records.len()));
-        for run in batch.records.chunk_by(|a, b| a.topic == b.topic) {
-            let subject = self.subject_of(&run[0]);
-            for record in run {
-                items.extend(
-                    std::iter::from_fn(|| holes.next_if(|hole| hole.first <= record.sequence))
-                        .map(gap),
-                );
-                lanes_of(record, &mut lanes);
-                items.extend(
-                    lanes.drain(..).map(|lane| Ok(event_of(record, subject.clone(), lane))),
-                );
+        let (extras, mut last) = (&mut Extras::default(), None::<Arc<Subject>>);
+        for record in batch.records {
+            while let Some(hole) = holes.next_if(|hole| hole.first <= record.sequence) {
+                items.push(gap(hole));
             }
+            last.take_if(|subject| subject.wire != record.topic);
+            let subject = last.get_or_insert_with(|| self.subject_of(&record));
+            lanes.clear();
+            lanes_of(&record, &mut lanes);
+            let Some((&lane, others)) = lanes.split_last() else { continue };
+            for &lane in others {
+                items.push(Ok(event_of(record.clone(), subject.clone(), lane, extras)));
+            }
+            items.push(Ok(event_of(record, subject.clone(), lane, extras)));
         }
         items.extend(holes.map(gap));
         items

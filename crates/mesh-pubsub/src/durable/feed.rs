@@ -306,6 +306,7 @@ impl Follower {
         let mut trays: HashMap<usize, (Arc<Mailbox>, Vec<Event>)> = HashMap::default();
         let bytes = batch.records.iter().map(|record| record.payload.len()).sum();
         self.shared.local.clock.observe(batch.records.last().map_or(0, |record| record.timestamp));
+        let extras = &mut mesh_event::internal::Extras::default();
         for record in &batch.records {
             if !state.routes.contains_key(&record.topic) {
                 let route = (self.shared.subject_of(record), table.listeners(&record.topic, true));
@@ -322,7 +323,7 @@ impl Follower {
                     let (_, events) = trays
                         .entry(Arc::as_ptr(mailbox).addr())
                         .or_insert_with(|| (mailbox.clone(), Vec::new()));
-                    events.push(event_of(record, subject.clone(), listener.id));
+                    events.push(event_of(record.clone(), subject.clone(), listener.id, extras));
                 }
             }
         }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
-use mesh_event::internal::{Extra, Item, Stamp, Subject};
+use mesh_event::internal::{Extras, Item, Stamp, Subject};
 use mesh_link::Channel;
 use mesh_wire::{Headers, NodeId, Realm, Topic, codec};
 use serde::{Deserialize, Serialize};
@@ -75,7 +75,7 @@ fn encode(items: &[Item]) -> Bytes {
             timestamp: event.timestamp,
             offset: event.offset,
             key: event.key().cloned(),
-            stamp: event.stamp().copied(),
+            stamp: event.stamp(),
             headers: event.headers.clone(),
             size: event.payload.len(),
         },
@@ -116,7 +116,7 @@ fn decode(mut body: Bytes, realm: &Realm, origin: NodeId) -> Option<Vec<Item>> {
                 epoch,
             ));
             let event = Event::new(subject, sequence, timestamp, headers, take(&mut body, size)?);
-            Some(Ok(Event { offset, extra: Extra::new(key, stamp), ..event }))
+            Some(Ok(Event { offset, extra: Extras::default().of(sequence, key, stamp), ..event }))
         }
         Head::Gap { cause, missed } => {
             Some(Err(Gap { cause: GapCause::named(&cause), origin: Some(origin), missed }))

@@ -224,7 +224,7 @@ impl Tracker {
     }
 
     pub(super) fn is_first_copy(&mut self, event: &Event) -> bool {
-        event.stamp().is_none_or(|stamp| !self.doubles.repeats(stamp))
+        event.stamp().is_none_or(|stamp| !self.doubles.repeats(&stamp))
     }
 
     pub(super) fn bookmark(&self) -> String {

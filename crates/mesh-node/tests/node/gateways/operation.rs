@@ -128,5 +128,11 @@ async fn a_flood_of_unstored_events_crosses_in_order_and_each_is_on_the_record()
     let pair = Pair::with(world, super::policy("allowed_topics: [a.t]"), patient).await;
     let mut reader = bounded(pair.b.subscribe("t").realm("a")).await.unwrap();
     tokio::join!(publish_numbers(&pair.a, "t", 0..8000, 1), expect_numbers(&mut reader, 0..8000));
-    assert_eq!(pair.audited("crossed").len(), 8000);
+    let sizes = pair.audited("crossed").into_iter().flat_map(|line| {
+        let sizes =
+            line["sizes"].as_array().cloned().unwrap_or_else(|| vec![line["bytes"].clone()]);
+        assert!(line["count"] == sizes.len() && sizes.len() <= 256, "{line}");
+        sizes
+    });
+    assert!(sizes.eq((0..8000_u64).map(|n| n.to_string().len()).map(serde_json::Value::from)));
 }
