@@ -60,6 +60,8 @@ struct Run {
     members: BTreeMap<usize, Duration>,
     /// The members that it ever took for dead while they ran.
     wronged: BTreeSet<usize>,
+    /// Those of them whose subscribers have not been told that they may have missed events.
+    untold: BTreeSet<usize>,
     table: BTreeMap<usize, BTreeSet<Advert>>,
     subscriptions: BTreeMap<Advert, Subscription>,
     /// The topics that it publishes, and since when it may.
@@ -111,6 +113,7 @@ impl Ledger {
                 }
                 Event::Crashed => {
                     self.runs[node] = None;
+                    self.runs.iter_mut().flatten().for_each(|run| _ = run.untold.remove(&node));
                     self.watching.retain(|(watcher, _), _| *watcher != node);
                 }
                 Event::Output(output) => self.note(node, output),
@@ -216,6 +219,11 @@ impl Ledger {
         subscriptions.filter(|each| each.token != 0).count() + self.watching.len()
     }
 
+    /// The wrong verdicts of death that their victims know nothing of.
+    pub(crate) fn untold(&self) -> usize {
+        self.each_run().map(|(_, run)| run.untold.len()).sum()
+    }
+
     /// The adverts in all tables together.
     pub(crate) fn entries(&self) -> usize {
         self.each_run().flat_map(|(_, run)| run.table.values()).map(BTreeSet::len).sum()
@@ -278,6 +286,15 @@ impl Ledger {
                     let bystanders = self.slow.is_none_or(|slow| ![node, member].contains(&slow));
                     self.counts.bystander_deaths += usize::from(bystanders);
                     self.run(node).wronged.insert(member);
+                    self.run(node).untold.insert(member);
+                }
+            }
+            Output::OutOfTouch(with) => {
+                let with = with.map(|id| self.realm.index(&id));
+                for (peer, run) in self.runs.iter_mut().enumerate() {
+                    if let Some(run) = run.as_mut().filter(|_| with.is_none_or(|it| it == peer)) {
+                        run.untold.remove(&node);
+                    }
                 }
             }
             Output::Advert { node: owner, advert, present } => {

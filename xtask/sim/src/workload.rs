@@ -88,6 +88,7 @@ pub(crate) fn converge(mut ledger: Ledger, prefix: &str, report: &mut Report) ->
     work(&mut ledger, Duration::from_secs(10));
     report
         .within(&label("and after more changes"), 30, |limit| ledger.run_until(limit, is_settled));
+    report.check_none(&label("buried alive, and told of no gap"), ledger.untold());
     check_safety(&ledger, prefix, report);
     ledger.realm.hash()
 }

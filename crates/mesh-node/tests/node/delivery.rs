@@ -249,3 +249,16 @@ async fn bad_input_is_refused_and_a_bad_batch_publishes_nothing() {
     publish_numbers(&node, "t", 0..1, 1).await;
     expect_numbers(&mut events, 0..1).await;
 }
+
+#[tokio::test]
+async fn a_trace_says_which_paths_are_relayed() {
+    let realm = TestRealm::new(DirectoryMode::Gossip);
+    let hub = start(realm.builder("hub")).await;
+    let near = start(realm.hidden("near").seed(hub.local_address())).await;
+    let far = start(realm.hidden("far").seed(hub.local_address())).await;
+    let _readers = (subscribe(&hub, "t").await, subscribe(&far, "t").await);
+    let trace = mesh_pubsub::overview::trace(&near, "t".parse().unwrap(), "al", None);
+    let findings = bounded(trace).await.unwrap();
+    let said: Vec<_> = findings.iter().map(|it| (&*it.node, &*it.path, it.passes)).collect();
+    assert_eq!(said, [("near", "local", true), ("far", "relayed", true), ("hub", "direct", true)]);
+}

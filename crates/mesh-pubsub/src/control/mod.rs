@@ -305,12 +305,13 @@ impl Control {
         let boot = member.boot();
         tracing::info!("{} is a member, at {}", member.name(), member.address());
         self.outputs.push_back(Output::MemberUp { id, address: member.address().into(), boot });
-        if self.dead.remove(&id) == Some(boot) {
-            self.outputs.push_back(Output::OutOfTouch(Some(id)));
-        }
         self.overlay.member_up(now, id, Metadata::of(member).neighbours);
         self.review_views_of(&[id]);
         self.directory.member_up(now, id, boot);
+        if self.dead.remove(&id) == Some(boot) {
+            self.outputs.push_back(Output::OutOfTouch(Some(id)));
+            self.directory.member_revived(now, id);
+        }
     }
 
     fn member_changed(&mut self, now: Instant, id: NodeId) {

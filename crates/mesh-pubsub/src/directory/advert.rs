@@ -191,6 +191,10 @@ pub(super) enum Message {
     Digest(u64),
     /// The answer to a digest that differs: some of those versions.
     Versions(Vec<(NodeId, Version)>),
+    /// To a member that the sender took for dead, and has taken back: the number of this notice.
+    Buried(u64),
+    /// Confirms that notice.
+    Noted(u64),
 }
 
 /// What an update's signature is for.

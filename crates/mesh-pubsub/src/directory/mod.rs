@@ -5,6 +5,7 @@
 //! follows those that the [rendezvous] names.
 
 mod advert;
+mod burials;
 mod others;
 mod own;
 mod rendezvous;
@@ -26,6 +27,7 @@ use mesh_wire::{NodeId, Notary, Protocol, WireError, codec};
 pub use self::advert::{Advert, Prefix};
 use self::advert::{Have, Message, PURPOSE, Update, Version};
 pub(crate) use self::advert::{Meaning, View, Views};
+use self::burials::Burials;
 use self::others::Others;
 use self::own::Own;
 use self::rendezvous::{Found, Listing, Rendezvous, Role};
@@ -55,6 +57,7 @@ pub(crate) struct Directory {
     notary: Arc<dyn Notary>,
     own: Own,
     others: Others,
+    burials: Burials,
     /// Present in DHT mode.
     rendezvous: Option<Rendezvous>,
     waiting: Waiting,
@@ -94,6 +97,7 @@ impl Directory {
             own: Own::new(boot, notary.clone()),
             notary,
             others: Others::default(),
+            burials: Burials::default(),
             rendezvous,
             waiting: Waiting::new(config.confirm_timeout, founder),
             members: BTreeSet::new(),
@@ -207,6 +211,7 @@ impl Directory {
 
     pub(crate) fn member_up(&mut self, now: Instant, id: NodeId, boot: u64) {
         let restarted = !self.members.insert(id);
+        self.burials.forget(&id);
         let stranger = self.strangers.remove(&id).is_some();
         let returned = self.absent.remove(&id);
         let serves = self.serves_dht(&id);
@@ -227,8 +232,14 @@ impl Directory {
         }
     }
 
+    /// The member that has just come up had been taken for dead, wrongly.
+    pub(crate) fn member_revived(&mut self, now: Instant, id: NodeId) {
+        self.burials.tell(now, id, &mut self.out);
+    }
+
     pub(crate) fn member_down(&mut self, now: Instant, id: NodeId) {
         self.members.remove(&id);
+        self.burials.forget(&id);
         self.own.views.remove(&id);
         self.strangers.remove(&id);
         if self.own.remove_follower(&id) | self.others.forget(id, &mut self.out) {
@@ -307,7 +318,16 @@ impl Directory {
                 }
             }
             Message::Versions(versions) if self.rendezvous.is_none() => self.repair(now, &versions),
-            Message::Digest(_) | Message::Versions(_) => {}
+            Message::Buried(number) if self.members.contains(&from) => {
+                if self.burials.hear(from, number, &mut self.out) {
+                    self.out.push_back(Output::OutOfTouch(Some(from)));
+                    if self.serves_dht(&from) {
+                        self.rejoined(now);
+                    }
+                }
+            }
+            Message::Noted(number) => self.burials.confirmed(from, number),
+            Message::Digest(_) | Message::Versions(_) | Message::Buried(_) => {}
         }
         Ok(())
     }
@@ -331,6 +351,7 @@ impl Directory {
         let dht = self.rendezvous.as_ref().map(Rendezvous::next_timeout);
         [self.own.next_timeout(), self.others.asked.next_due(), self.waiting.next_timeout(), dht]
             .into_iter()
+            .chain([self.burials.next_timeout()])
             .flatten()
             .fold(self.next_review, Instant::min)
     }
@@ -341,6 +362,7 @@ impl Directory {
         }
         self.own.handle_timeout(now, &mut self.out);
         self.others.handle_timeout(now, &mut self.out);
+        self.burials.handle_timeout(now, &mut self.out);
         if self.next_review <= now {
             (self.next_review, self.reviews) = (now + REVIEW, self.reviews + 1);
             self.review(now, neighbours);

@@ -183,6 +183,8 @@ fn every_message_keeps_its_bytes() {
             Message::Versions(vec![(NodeId::from_bytes([7; 32]), version)]),
             format!("0401{}fb2c0102", "07".repeat(32)),
         ),
+        (Message::Buried(9), "0509".into()),
+        (Message::Noted(9), "0609".into()),
     ] {
         let encoded = codec::encode(&message);
         assert_eq!(hex(&encoded), bytes, "{message:?}");
@@ -360,6 +362,27 @@ fn a_round_of_the_dht_counts_only_if_it_reached_most_of_the_right_holders() {
         net.run_until(|net| net.is_complete(2).is_some());
         assert!(net.is_complete(2) == Some(true) && net.holds(publisher, subscriber, 1));
     }
+}
+
+#[test]
+fn notice_of_a_burial_is_repeated_until_it_is_confirmed_and_counts_once() {
+    let (now, mut out) = (Instant::now(), Outputs::new());
+    let mut burials = Burials::default();
+    (0..2).for_each(|_| burials.tell(now, id(1), &mut out));
+    burials.confirmed(id(1), 1);
+    burials.handle_timeout(burials.next_timeout().unwrap(), &mut out);
+    burials.confirmed(id(1), 2);
+    assert_eq!((out.len(), burials.next_timeout()), (3, None));
+
+    let mut net = Net::joined(2);
+    for output in out {
+        let Output::Send { payload, .. } = output else { panic!("{output:?}") };
+        assert_eq!(net.inject(id(0), 1, &payload).unwrap(), 1);
+        assert_eq!(net.inject(id(9), 1, &payload).unwrap(), 0);
+    }
+    let told =
+        |(_, it): &&(usize, Output)| matches!(it, Output::OutOfTouch(by) if *by == Some(id(0)));
+    assert_eq!(net.outputs.iter().filter(told).count(), 2);
 }
 
 #[test]

@@ -50,6 +50,30 @@ fn a_json_log_has_each_step_of_a_traced_event_and_no_secret() {
     assert_eq!((local.concat(), remote.concat()), ("publish".into(), "receive".into()));
 }
 
+#[test]
+fn a_traced_call_has_a_span_where_it_is_made_and_where_it_is_served() {
+    let mut site = Site::new();
+    site.variables = vec![("MESH_LOG_FORMAT", "json".into()), ("RUST_LOG", "debug".into())];
+    let a = site.node("a", &[]);
+    let b = site.node("b", &[&a]);
+    site.variables.clear();
+    let provider = site.spawn(&format!("serve --url {} echo -- cat", b.url));
+    provider.logged("Serving");
+    for header in [format!("traceparent={PARENT}"), "x=y".into()] {
+        assert_eq!(site.run(&format!("call echo hello -H {header} --url {}", a.url)), ["hello"]);
+    }
+    let steps = [a, b].map(|node| {
+        node.process.signal("TERM");
+        let log = node.process.finish().2.into_iter().map(|line| line.parse::<Value>().unwrap());
+        let spans = log.filter(|line| line["message"] == "traced").map(|line| {
+            assert_eq!(line["span"]["traceparent"], PARENT);
+            line["span"]["name"].as_str().unwrap().to_owned()
+        });
+        spans.collect::<String>()
+    });
+    assert_eq!(steps, ["call", "serve"]);
+}
+
 #[cfg(feature = "otlp")]
 #[test]
 fn spans_reach_a_collector_as_children_of_the_senders() {
