@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, fence};
 
 use parking_lot::Mutex;
 
-use self::table::{HEAD, Table};
+use self::table::{FIRST_WORDS, HEAD, Table};
 
 const MAX_GRANTS: usize = 1 << 18;
 const MAX_NAME_WORDS: usize = 512;
@@ -36,8 +36,11 @@ pub enum Verdict {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct GuardName {
     hash: u64,
-    len: u64,
-    words: Box<[u64]>,
+    /// What an entry with a grant has for its length.
+    state: u64,
+    /// The first bytes, filled up with zeros, and any others.
+    first: [u64; FIRST_WORDS],
+    rest: Box<[u64]>,
 }
 
 impl GuardName {
@@ -45,11 +48,19 @@ impl GuardName {
     pub fn new(text: &str) -> Self {
         let word =
             |bytes: &[u8]| bytes.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte));
+        let mut words = text.as_bytes().chunks(8).map(word);
         Self {
             hash: xxhash_rust::xxh3::xxh3_64(text.as_bytes()),
-            len: text.len() as u64,
-            words: text.as_bytes().chunks(8).map(word).collect(),
+            state: (text.len() as u64) << 1 | 1,
+            first: std::array::from_fn(|_| words.next().unwrap_or(0)),
+            rest: words.collect(),
         }
+    }
+
+    /// The words of its entry.
+    #[inline]
+    fn size(&self) -> usize {
+        HEAD + self.rest.len()
     }
 }
 
@@ -104,7 +115,7 @@ impl AuthGuard {
     /// Records a grant. Returns false, and records nothing, if the guard holds 262,144 grants or
     /// 32 MiB of them, if the name is over 4 KiB, or if dozens of names were made to share its hash.
     pub fn authorize(&self, subject: u64, name: &GuardName) -> bool {
-        let (key, size) = (self.key(subject, name), HEAD + name.words.len());
+        let (key, size) = (self.key(subject, name), name.size());
         let mut book = self.book.lock();
         let table = self.table(self.version.load(Relaxed));
         let known =
@@ -113,7 +124,7 @@ impl AuthGuard {
             return true;
         }
         if book.grants == MAX_GRANTS
-            || name.words.len() > MAX_NAME_WORDS
+            || FIRST_WORDS + name.rest.len() > MAX_NAME_WORDS
             || book.grant_words + size > Table::words(LEVELS - 1) / 2
         {
             return false;
@@ -128,8 +139,8 @@ impl AuthGuard {
             if table.is_crowded(key) {
                 return false;
             }
-            let head = [subject, name.len << 1 | 1];
-            book.add(table, key, head.into_iter().chain(name.words.iter().copied()));
+            let head = [subject, name.state].into_iter().chain(name.first);
+            book.add(table, key, head.chain(name.rest.iter().copied()));
         }
         book.grants += 1;
         book.grant_words += size;
@@ -145,7 +156,7 @@ impl AuthGuard {
         {
             table.set_granted(at, false);
             book.grants -= 1;
-            book.grant_words -= HEAD + name.words.len();
+            book.grant_words -= name.size();
         }
     }
 

@@ -6,8 +6,10 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use super::{GuardName, Verdict};
 
-/// Words before an entry's name: the subject, then the name's length above a "granted" bit.
-pub(super) const HEAD: usize = 2;
+/// So much of a name is compared without a loop.
+pub(super) const FIRST_WORDS: usize = 4;
+/// The words that every entry has: the subject, the name's length above a "granted" bit, and those.
+pub(super) const HEAD: usize = 2 + FIRST_WORDS;
 /// The index is at most a quarter full, so only names made to collide come near this.
 const MAX_PROBES: usize = 64;
 /// A slot has the entry's place in its low bits, and a tag from the key above them.
@@ -71,6 +73,16 @@ impl Table {
         if self.block(key).load(Acquire) & bits(key) != bits(key) {
             return Verdict::Denied;
         }
+        // Nearly every grant is in its first slot. The search is kept apart, since it needs registers.
+        let slot = self.slot(key, 0).load(Acquire);
+        if slot != 0 && self.state_of((slot & PLACE) as usize, subject, name) == Some(name.state) {
+            return Verdict::Allowed;
+        }
+        self.search(key, subject, name)
+    }
+
+    #[inline(never)]
+    fn search(&self, key: u64, subject: u64, name: &GuardName) -> Verdict {
         match self.find(key, subject, name, MAX_PROBES) {
             Some(at) if self.is_granted(at) => Verdict::Allowed,
             Some(_) => Verdict::Denied,
@@ -78,8 +90,20 @@ impl Table {
         }
     }
 
-    /// The place of the entry for exactly this subject and name.
+    /// The second word of the entry at `at`, if the others are those of this subject and name.
     #[inline]
+    fn state_of(&self, at: usize, subject: u64, name: &GuardName) -> Option<u64> {
+        let ([owner, state, first @ ..], rest) =
+            self.arena.get(at..)?.split_first_chunk::<HEAD>()?;
+        let same = |(word, own): (&AtomicU64, &u64)| word.load(Relaxed) == *own;
+        let matches = owner.load(Relaxed) == subject
+            && first.iter().zip(&name.first).all(same)
+            && (name.rest.is_empty()
+                || rest.get(..name.rest.len())?.iter().zip(&name.rest).all(same));
+        matches.then(|| state.load(Acquire))
+    }
+
+    /// The place of the entry for exactly this subject and name.
     pub(super) fn find(
         &self,
         key: u64,
@@ -87,26 +111,13 @@ impl Table {
         name: &GuardName,
         probes: usize,
     ) -> Option<usize> {
-        for probe in 0..probes {
-            let slot = self.slot(key, probe).load(Acquire);
-            let at = (slot & PLACE) as usize;
-            if slot & !PLACE == tag(key)
-                && let Some([owner, state, words @ ..]) =
-                    self.arena.get(at..at + HEAD + name.words.len())
-                && owner.load(Relaxed) == subject
-                && state.load(Relaxed) >> 1 == name.len
-                && words.iter().zip(&name.words).all(|(word, own)| word.load(Relaxed) == *own)
-            {
-                return Some(at);
-            }
-            if slot == 0 {
-                break;
-            }
-        }
-        None
+        let slots = (0..probes).map(|probe| self.slot(key, probe).load(Acquire));
+        let tagged = slots.take_while(|slot| *slot != 0).filter(|slot| slot & !PLACE == tag(key));
+        let is_it =
+            |at: &usize| self.state_of(*at, subject, name).is_some_and(|it| it | 1 == name.state);
+        tagged.map(|slot| (slot & PLACE) as usize).find(is_it)
     }
 
-    #[inline]
     pub(super) fn is_granted(&self, at: usize) -> bool {
         self.arena[at + 1].load(Acquire) & 1 == 1
     }
@@ -118,7 +129,10 @@ impl Table {
 
     pub(super) fn entry(&self, at: usize) -> Vec<u64> {
         let len = (self.arena[at + 1].load(Relaxed) >> 1).div_ceil(8) as usize;
-        self.arena[at..at + HEAD + len].iter().map(|word| word.load(Relaxed)).collect()
+        self.arena[at..at + HEAD + len.saturating_sub(FIRST_WORDS)]
+            .iter()
+            .map(|word| word.load(Relaxed))
+            .collect()
     }
 
     pub(super) fn is_crowded(&self, key: u64) -> bool {
