@@ -95,7 +95,8 @@ fn ci() -> Result<()> {
     step("clippy --locked --workspace --all-targets --all-features -- -D warnings")?;
     step("clippy --locked --package mesh-node --no-default-features -- -D warnings")?;
     step("doc --locked --workspace --no-deps")?;
-    step("test --workspace")
+    step("test --workspace")?;
+    clients::run(false)
 }
 
 fn root() -> &'static Path {

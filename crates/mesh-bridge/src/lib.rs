@@ -37,16 +37,9 @@ mod status;
 mod trace;
 mod windows;
 
+use mesh_pubsub::port::blocking;
+
 pub use error::Error;
 pub use gateway::Gateway;
 pub use policy::Policy;
 pub use status::{RouteState, RouteStatus};
-
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await {
-        Ok(outcome) => outcome,
-        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
-        // The runtime is shutting down, and is about to drop this task too.
-        Err(_) => std::future::pending().await,
-    }
-}

@@ -44,7 +44,8 @@ impl Outlet {
         config.max_bytes = max_bytes;
         let log = Log::open(dir, id, config).map_err(|error| Error::Invalid(error.to_string()))?;
         Ok(Self {
-            copies: Copies(log),
+            copies: Copies::new(log)
+                .map_err(|error| Error::Invalid(format!("{dir:?}: {error}")))?,
             lanes: RwLock::default(),
             turns: std::array::from_fn(|_| Default::default()),
         })
@@ -187,5 +188,20 @@ impl Exports for Outlet {
             Some(self.copies.open(pull).await?.take_until(stop).map(sift).boxed())
         }
         .boxed()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_provenance_keeps_its_bytes() {
+        let source = Source { origin: NodeId::from_bytes([7; 32]), epoch: 9 };
+        assert_eq!(
+            codec::encode(&Provenance::Copied(5, source)),
+            [&[0, 5][..], &[7; 32], &[9]].concat()
+        );
+        assert_eq!(codec::encode(&Provenance::Aggregated(5)), [1, 5][..]);
     }
 }

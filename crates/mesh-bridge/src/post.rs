@@ -12,7 +12,7 @@ use futures_util::future::join_all;
 use mesh_gateway::{Limiter, Operation, Route};
 use mesh_identity::Verifier;
 use mesh_pubsub::port::{Operations, Posted, RouteAdvert};
-use mesh_wire::{NodeId, Pattern, codec, scoped};
+use mesh_wire::{NodeId, Pattern, Realm, codec, scoped};
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
@@ -87,6 +87,10 @@ pub(crate) struct Post {
     problems: Mutex<BTreeMap<&'static str, String>>,
 }
 
+fn id_of(from: &Realm, to: &Realm) -> u64 {
+    xxh3_64(format!("{from}/{to}").as_bytes())
+}
+
 impl Post {
     /// `earlier` is the same direction under the last policy.
     pub(crate) fn new(
@@ -117,7 +121,7 @@ impl Post {
         let same_key =
             earlier.filter(|earlier| earlier.route.key_fingerprint() == route.key_fingerprint());
         Self {
-            id: xxh3_64(format!("{}/{}", route.from(), route.to()).as_bytes()),
+            id: id_of(route.from(), route.to()),
             since: same_key.map_or_else(mesh_log::now, |earlier| earlier.since),
             fingerprint: route.fingerprint(),
             state: watch::Sender::new(RouteState::Starting),
@@ -406,4 +410,17 @@ async fn open(lane: &Arc<Lane>) -> Option<()> {
         lane.spawn(lane.stop.clone().run_until_cancelled_owned(calls::mirror_queues(lane.clone())));
     }
     Some(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_routes_id_stays_the_same_since_it_is_stored() {
+        assert_eq!(
+            id_of(&"a".parse().unwrap(), &"b".parse().unwrap()).to_string(),
+            "5257704712954054148"
+        );
+    }
 }

@@ -201,16 +201,19 @@ impl Route {
     }
 
     /// What a gateway must read on the near side, to let it cross. Some of it may be denied.
+    #[doc(hidden)]
     pub fn raw_reads(&self) -> &[Names] {
         &self.raw_reads
     }
 
     /// What it must read to make the aggregates.
+    #[doc(hidden)]
     pub fn feed_reads(&self) -> &[Names] {
         &self.feed_reads
     }
 
     /// All that can appear on the far side.
+    #[doc(hidden)]
     pub fn landings(&self) -> &[Names] {
         &self.landings
     }
@@ -257,18 +260,21 @@ impl Route {
     }
 
     /// A limiter with its rates, and full bursts.
+    #[doc(hidden)]
     pub fn limiter(&self) -> Limiter {
         Limiter::new(self.policy.keys.rate_limit.clone())
     }
 
     /// Equal at gateways that turn the same events into the same results. Rate limits, buffering
     /// and audit settings are no part of it.
+    #[doc(hidden)]
     pub fn fingerprint(&self) -> u64 {
         let settings = serde_json::to_vec(&(&self.from, &self.policy.keys)).unwrap_or_default();
         number(self.hasher("fingerprint").update(&settings).finalize())
     }
 
     /// Whether `other` has the same fingerprint, and the same other settings too.
+    #[doc(hidden)]
     pub fn is_same(&self, other: &Self) -> bool {
         let (a, b) = (&self.policy.keys, &other.policy.keys);
         self.fingerprint() == other.fingerprint()
@@ -279,6 +285,7 @@ impl Route {
     }
 
     /// Equal at gateways that have the same pseudonym key. `None` if the route makes no use of it.
+    #[doc(hidden)]
     pub fn key_fingerprint(&self) -> Option<u64> {
         self.anonymises.then(|| self.key.fingerprint())
     }
@@ -296,6 +303,7 @@ impl Route {
     /// Where a route changes nothing, the direction plays no part and a derived source stays as it
     /// is, so that an event has one name by whichever path it arrives. Elsewhere the source changes
     /// with each setting that [`offers`](Self::offers) cannot apply to what was exported earlier.
+    #[doc(hidden)]
     pub fn derive(&self, origin: NodeId, epoch: u64) -> (NodeId, u64) {
         let changes = self.anonymises || !self.policy.translations.is_empty();
         if !changes && origin.is_derived() {
@@ -323,6 +331,7 @@ impl Route {
     }
 
     /// The origin of the aggregates that the gateway with this id makes.
+    #[doc(hidden)]
     pub fn aggregate_origin(&self, gateway: NodeId) -> NodeId {
         let mut hasher = self.hasher("aggregates");
         hasher.update(gateway.as_bytes()).update(self.from.as_str().as_bytes());
@@ -330,6 +339,7 @@ impl Route {
     }
 
     /// What stands for an SDK's producer id on the far side.
+    #[doc(hidden)]
     pub fn producer(&self, producer: u64) -> u64 {
         if !self.anonymises {
             return producer;

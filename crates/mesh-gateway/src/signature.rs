@@ -190,3 +190,21 @@ fn open(
     let (credential, signature) = parse().ok_or(SignatureError::Malformed)?;
     Ok(verifier.verify(&credential, purpose, message, &signature, time)?)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_is_signed_stays_the_same_since_signed_events_are_stored() {
+        let name =
+            |realm: &str, topic: &str| Name::new(realm.parse().unwrap(), topic.parse().unwrap());
+        let (from, headers) =
+            (name("a", "x.y"), Headers::new().with("z", "1").unwrap().with("k", "2").unwrap());
+        assert_eq!(renaming(&from, &name("b", "z")), "a x.y b z");
+        assert_eq!(
+            digest(&from.realm, &from.topic, &headers, b"payload").to_string(),
+            "2e9c6823aed9f14d4d680e048773a9e83da56e51ffcbd54e2bc7dfe42062663e"
+        );
+    }
+}

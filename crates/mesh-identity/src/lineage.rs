@@ -29,3 +29,16 @@ impl Lineage {
         (random.len() == 6).then_some(Self(*lineage))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_renewed_serial_stays_the_same_since_revocation_goes_by_it() {
+        assert_eq!(
+            format!("{:?}", Lineage::of(b"issuer", b"serial").serial([1; 6])),
+            "[109, 114, 77, 247, 186, 33, 244, 63, 159, 182, 29, 16, 128, 132, 1, 1, 1, 1, 1, 1]"
+        );
+    }
+}

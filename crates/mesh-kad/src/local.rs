@@ -19,6 +19,8 @@ use crate::{Config, Key, Record};
 pub(crate) struct Local {
     pub(crate) config: Config,
     pub(crate) me: NodeId,
+    /// Whether it answers requests, and so can be a holder.
+    pub(crate) serving: bool,
     /// The latest time that the driver has given.
     pub(crate) now: Instant,
     /// The version that this node signed last.

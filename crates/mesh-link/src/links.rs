@@ -276,6 +276,13 @@ impl Links {
         shared.changes.send_replace(());
     }
 
+    /// Dials a member once, unless it is linked already. Messages to it then need no route.
+    pub fn seek(&self, id: NodeId) {
+        let peer = self.peer(id);
+        peer.0.sought.store(true, Relaxed);
+        peer.0.wake.notify_one();
+    }
+
     /// Sets the links that other nodes advertise, for routing past dead ends.
     pub fn set_neighbourhood(&self, neighbourhood: Neighbourhood) {
         self.shared().reroute(|book| book.neighbourhood = neighbourhood);

@@ -31,6 +31,8 @@ pub(crate) struct PeerState {
     pub(crate) wake: Notify,
     /// Tells the supervisor to start its back-off afresh.
     pub(crate) forgiven: AtomicBool,
+    /// Tells the supervisor to dial once, although nothing waits for a link.
+    pub(crate) sought: AtomicBool,
     pub(crate) links_made: AtomicU64,
     pub(crate) events_received: AtomicU64,
 }

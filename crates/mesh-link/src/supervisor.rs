@@ -36,6 +36,7 @@ pub(crate) fn spawn(shared: &Arc<Shared>, id: NodeId) -> Peer {
         links_made: Default::default(),
         events_received: Default::default(),
         forgiven: AtomicBool::new(false),
+        sought: AtomicBool::new(false),
     }));
     let supervisor = Supervisor {
         shared: shared.clone(),
@@ -175,12 +176,16 @@ impl Supervisor {
         let waiting = self.current.is_none() && needed();
         self.waiting_since = waiting.then(|| self.waiting_since.unwrap_or(now));
 
-        let wants_direct = self.current.as_ref().map_or(waiting || in_overlay, |link| link.relayed);
+        let wanted = waiting || in_overlay || self.peer.0.sought.load(Relaxed);
+        let wants_direct = self.current.as_ref().map_or(wanted, |link| link.relayed);
         let direct = wants_direct.then(|| {
             let shared = shared.clone();
             self.direct
                 .start(now, || async move { dial::direct(&shared, &address, Some(id)).await })
         });
+        if self.current.is_some() || self.direct.running.is_some() {
+            self.peer.0.sought.store(false, Relaxed);
+        }
         let relayed = self.waiting_since.map(|since| {
             let failed = self.direct.last_error.is_some();
             let earliest = if failed { now } else { since + shared.config.relay_after };

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use mesh_link::Endpoint;
+use mesh_pubsub::port::blocking;
 
 use crate::Isolation;
 use crate::data_dir::DataDir;
@@ -218,14 +219,5 @@ async fn store_boot(mut boot: tokio::sync::watch::Receiver<u64>, data: Arc<DataD
         if let Err(error) = blocking(move || data.raise_boot(boot)).await {
             tracing::warn!("cannot store the boot count: {error}");
         }
-    }
-}
-
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await {
-        Ok(outcome) => outcome,
-        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
-        // The runtime is shutting down, and is about to drop this task too.
-        Err(_) => std::future::pending().await,
     }
 }

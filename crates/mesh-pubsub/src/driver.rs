@@ -253,6 +253,7 @@ impl Shared {
                 self.exchanges.member_down(id);
                 self.channels.member_down(id);
             }
+            Output::Seek(id) => self.links.seek(id),
             Output::Overlay { peers, keep_all } => self.links.set_overlay(&peers, keep_all),
             Output::Neighbourhood(neighbourhood) => self.links.set_neighbourhood(neighbourhood),
             Output::Advert { node, advert, present } => self.apply_advert(node, &advert, present),
@@ -271,10 +272,10 @@ impl Shared {
                 }
             }
             Output::OutOfTouch(origin) => {
-                self.local.table.read().report(&Gap {
-                    cause: GapCause::Partition,
-                    origin,
-                    missed: None,
+                let gap = Gap { cause: GapCause::Partition, origin, missed: None };
+                let claims = origin.and_then(|id| self.access.claims_of(&id));
+                self.local.table.read().report_to(&gap, |listener| {
+                    claims.as_ref().is_none_or(|claims| listener.could_hear(&self.access, claims))
                 });
             }
             Output::Ready => self.set_ready(),

@@ -56,7 +56,7 @@ pub(crate) struct Shared {
     pub(crate) exchanges: Exchanges,
     pub(crate) runtime: tokio::runtime::Handle,
     pub(crate) published: AtomicU64,
-    dropped: Arc<AtomicU64>,
+    pub(crate) dropped: Arc<AtomicU64>,
     pub(crate) ready: watch::Sender<bool>,
     pub(crate) boot: watch::Sender<u64>,
     pub(crate) closing: CancellationToken,
@@ -65,7 +65,7 @@ pub(crate) struct Shared {
 
 impl Shared {
     pub(crate) fn open_mailbox(&self) -> Reader {
-        Mailbox::open(&self.config, self.dropped.clone())
+        Mailbox::open(&self.config, self.dropped.clone(), None)
     }
 
     fn stop(&self) {

@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
@@ -37,6 +37,8 @@ struct Half {
 pub(crate) struct Mailbox {
     half: Mutex<Half>,
     half_bytes: usize,
+    /// A lower limit for each half, if it shares a budget with other mailboxes.
+    share: Option<Arc<AtomicUsize>>,
     stall: Duration,
     room: Notify,
     fetches: Semaphore,
@@ -45,7 +47,11 @@ pub(crate) struct Mailbox {
 
 impl Mailbox {
     /// `dropped` counts the events that a lagging subscriber misses.
-    pub(crate) fn open(config: &Config, dropped: Arc<AtomicU64>) -> Reader {
+    pub(crate) fn open(
+        config: &Config,
+        dropped: Arc<AtomicU64>,
+        share: Option<Arc<AtomicUsize>>,
+    ) -> Reader {
         let half = Half {
             items: VecDeque::new(),
             bytes: 0,
@@ -57,12 +63,26 @@ impl Mailbox {
         let mailbox = Arc::new(Self {
             half: Mutex::new(half),
             half_bytes: config.subscription_queue / 2,
+            share,
             stall: config.subscriber_stall,
             room: Notify::new(),
             fetches: Semaphore::new(MAX_FETCHES),
             dropped,
         });
         Reader { mailbox, items: VecDeque::new() }
+    }
+
+    /// What one half takes before it is full.
+    #[inline]
+    fn half_bytes(&self) -> usize {
+        self.share
+            .as_ref()
+            .map_or(self.half_bytes, |share| self.half_bytes.min(share.load(Relaxed)))
+    }
+
+    /// The most stored events that it is given at once, if a shared budget limits that.
+    pub(crate) fn stored_at_once(&self) -> Option<usize> {
+        Some(self.share.as_ref()?.load(Relaxed) / (2 * size_of::<Item>()) + 1)
     }
 
     /// Queues `count` events, or drops them if the subscriber is lagging. Fails, without calling
@@ -77,7 +97,7 @@ impl Mailbox {
         if half.closed {
             return Ok(());
         }
-        if half.bytes >= self.half_bytes {
+        if half.bytes >= self.half_bytes() {
             // Counted from when the subscriber last read, so several that stall together cost one
             // wait, not one each.
             let deadline = half.since + self.stall;
@@ -109,13 +129,14 @@ impl Mailbox {
 
     /// Stored events leave room for others, which cannot wait in a log.
     fn has_room_for_stored(&self, half: &Half) -> bool {
-        half.closed || half.bytes < self.half_bytes / 2
+        half.closed || half.bytes < self.half_bytes() / 2
     }
 
     /// Queues stored events if there is room. They are never dropped, and never make a subscriber lag.
     pub(crate) fn try_push_stored(&self, events: &mut Vec<Event>) -> bool {
         let half = self.half.lock();
-        let room = self.has_room_for_stored(&half);
+        let room = self.has_room_for_stored(&half)
+            && self.stored_at_once().is_none_or(|most| events.len() <= most);
         if room {
             append(half, events.drain(..).map(Ok));
         }
@@ -227,7 +248,9 @@ impl Reader {
             return if half.closed { Poll::Ready(None) } else { Poll::Pending };
         }
         std::mem::swap(&mut half.items, &mut self.items);
-        let was_full = std::mem::take(&mut half.bytes) >= self.mailbox.half_bytes / 2;
+        // A share may have grown since somebody began to wait.
+        let was_full = std::mem::take(&mut half.bytes) >= self.mailbox.half_bytes / 2
+            || self.mailbox.share.is_some();
         drop(half);
         if was_full {
             self.mailbox.room.notify_waiters();

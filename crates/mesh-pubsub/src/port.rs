@@ -35,7 +35,7 @@ use tokio::sync::watch;
 use crate::access::recent::{Attempt, Party};
 use crate::access::{Actor, resource_of};
 use crate::directory::Advert;
-pub use crate::durable::{Batch, Copies, Hole, Loss, Pull, Want, record_of, restamp};
+pub use crate::durable::{Batch, Copies, Hole, Loss, Pull, Want, blocking, record_of, restamp};
 use crate::mailbox::Reader;
 use crate::subscription::{Advertised, Listening};
 use crate::table::Reading;

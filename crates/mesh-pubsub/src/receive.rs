@@ -107,13 +107,7 @@ impl EventReceiver for Receiver {
                 }
                 let gap = Gap { cause: GapCause::Link, origin: Some(self.origin), missed };
                 let Local { access, table, .. } = &*self.local;
-                table.read().report_to(&gap, |listener| {
-                    let tenant = listener.tenant();
-                    listener
-                        .patterns
-                        .iter()
-                        .any(|it| access.may_report_loss(&self.claims, tenant, it))
-                });
+                table.read().report_to(&gap, |listener| listener.could_hear(access, &self.claims));
             }
         })
     }

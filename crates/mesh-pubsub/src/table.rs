@@ -64,6 +64,15 @@ pub(crate) struct Listener {
 }
 
 impl Listener {
+    /// Whether events of the node with `claims` could reach it, so that their loss concerns it.
+    pub(crate) fn could_hear(
+        &self,
+        access: &crate::access::Access,
+        claims: &mesh_identity::Claims,
+    ) -> bool {
+        self.patterns.iter().any(|pattern| access.may_report_loss(claims, self.tenant(), pattern))
+    }
+
     pub(crate) fn allows(&self, topic: &Topic) -> bool {
         match &self.reading {
             Reading::As(actor) | Reading::Tap { actor, .. } => {
@@ -265,11 +274,7 @@ impl Table {
         }
     }
 
-    /// Tells every subscriber on this node.
-    pub(crate) fn report(&self, gap: &Gap) {
-        self.report_to(gap, |_| true);
-    }
-
+    /// Tells the subscribers on this node whom it concerns.
     pub(crate) fn report_to(&self, gap: &Gap, concerned: impl Fn(&Listener) -> bool) {
         distinct(self.subscribers().filter(|it| it.takes_kind(false) && concerned(it)))
             .iter()

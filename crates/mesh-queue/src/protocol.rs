@@ -137,4 +137,15 @@ mod tests {
             assert_eq!(Operation::decode(operation.encode()), Some(operation));
         }
     }
+
+    #[test]
+    fn receipts_and_landings_keep_their_bytes() {
+        let (node, lease) = (NodeId::from_bytes([1; 32]), Lease { id: 8, token: [7; 16] });
+        let landing = Landing { host: host_tag(&node, &"q".parse().unwrap()), through: 9 };
+        assert_eq!(read_receipt(&receipt(node, lease)).unwrap(), (node, lease));
+        assert_eq!(
+            format!("{} {:x}", receipt(node, lease), reply(&landing, &[])),
+            "oAEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBCAcHBwcHBwcHBwcHBwcHBwczM_By 03120000000000b041748cda7097e28d07d728356aa709"
+        );
+    }
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use foldhash::HashMap;
 use mesh_log::{Limits, Log, Query, Rule};
+use mesh_pubsub::port::blocking;
 use mesh_wire::{NodeId, Pattern, Topic};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
@@ -301,16 +302,6 @@ fn recover(log: &Log, config: &Config, now: u64) -> Result<Ledger, Error> {
         tracing::error!("queued messages may be lost, or come again: {damage}");
     }
     Ok(recovery.finish(now, log.last_timestamp()))
-}
-
-/// Runs file I/O off the runtime's threads.
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await {
-        Ok(outcome) => outcome,
-        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
-        // The runtime is shutting down, and is about to drop this task too.
-        Err(_) => std::future::pending().await,
-    }
 }
 
 impl fmt::Debug for Storage {

@@ -28,6 +28,8 @@ pub enum Event {
     Joined(NodeId),
     /// A live member changed its address, metadata or credential.
     Updated(NodeId),
+    /// A probe of this node's own got no answer, by any path. The member may only lack a route.
+    Unanswered(NodeId),
     /// An alive member came under suspicion.
     Suspected(NodeId),
     /// A suspect refuted the suspicion.

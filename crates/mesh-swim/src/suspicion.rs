@@ -67,6 +67,7 @@ impl Swim {
     /// Acts on a failed probe of our own.
     pub(crate) fn accuse(&mut self, id: NodeId) {
         self.suspect(id, &[self.id], false);
+        self.output.emit(Event::Unanswered(id));
         // The suspect hears of it before the gossip starts.
         self.send(id, &[], Mode::PLAIN);
     }

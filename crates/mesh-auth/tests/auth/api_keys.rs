@@ -59,3 +59,14 @@ fn a_damaged_file_is_refused_at_its_line() {
         assert_eq!(ApiKeys::parse(&damaged).unwrap_err().line(), line);
     }
 }
+
+#[test]
+fn a_file_of_format_1_keeps_its_text_and_its_keys() {
+    let ((keys, [lasting, _]), stored) = (
+        two_keys(),
+        "mesh_key_0101010101010101010101010101010101010101010101010101010101010101 {\"mesh_api_keys\":1}\n{\"id\":\"c087e804662a8848\",\"blake3\":\"c087e804662a8848dc166685d0238bbbb25fb265ddcc303c9724979115434917\",\"realm\":\"com.acme\",\"grant\":{\"sub\":\"app\",\"publish\":[\"a.*\"]},\"created\":1700000000,\"expires\":1700003600}\n{\"id\":\"cc399edb3bc17eca\",\"blake3\":\"cc399edb3bc17eca723a2b2e6b7a3d4ecdc00a667dd39774ff5864c7ed3fbcdf\",\"realm\":\"com.acme\",\"grant\":{\"sub\":\"app\",\"publish\":[\"a.*\"]},\"created\":1700000000}\n",
+    );
+    assert_eq!(format!("{lasting} {}", keys.render()), stored);
+    let (secret, file) = stored.split_once(' ').unwrap();
+    assert_eq!(ApiKeys::parse(file).unwrap().verify(secret, at(NOW)).unwrap().client(), "app");
+}

@@ -308,4 +308,21 @@ mod tests {
         );
         assert_eq!(entries(&dir, "test").len(), 1);
     }
+
+    #[tokio::test]
+    async fn a_trail_of_format_1_is_verified_and_continued_and_a_newer_one_is_refused() {
+        const STORED: &str = include_str!("format-1.jsonl");
+        let dir = tempfile::tempdir().unwrap();
+        let (dir, path) = (dir.path(), file_path(dir.path(), 1));
+        fs::write(&path, STORED).unwrap();
+        let head = check(dir).unwrap();
+        fill(dir, 99, 1).await;
+        assert!(verify(dir, Some(&head), |_, _| {}).is_ok_and(|verified| verified.head != head));
+
+        let (dir, newer) = (tempfile::tempdir().unwrap(), STORED.replace("\"v\":1", "\"v\":2"));
+        fs::write(file_path(dir.path(), 1), &newer).unwrap();
+        let refusal = Trail::open(dir.path(), AuditFiles::default()).unwrap_err().to_string();
+        assert!(refusal.contains("format 2, from a newer release"), "{refusal}");
+        assert_eq!(fs::read_to_string(file_path(dir.path(), 1)).unwrap(), newer);
+    }
 }

@@ -103,3 +103,23 @@ impl Checkpoint {
         crate::audit::sync_dir(folder)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn format_1_is_read_and_written_and_a_newer_one_is_refused() {
+        let stored = format!(
+            r#"{{"format":1,"epoch":2,"last":[3,4],"positions":[[{{"origin":"{}","epoch":5}},6]],"windows":[1,7,[],[]],"due":[{{"sequence":3,"timestamp":4,"topic":"t","payload":"{{}}"}}]}}"#,
+            "07".repeat(32)
+        );
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("route.json");
+        Checkpoint::write(&path, stored.as_bytes()).unwrap();
+        assert_eq!(Checkpoint::read(&path).unwrap().encode().unwrap(), stored.as_bytes());
+
+        Checkpoint::write(&path, br#"{"format":2}"#).unwrap();
+        assert!(Checkpoint::read(&path).unwrap_err().contains("format 2, from a newer release"));
+    }
+}

@@ -1,4 +1,7 @@
-//! The keys of a policy file. Those that are serialised make up a route's fingerprint.
+//! The keys of a policy file.
+//!
+//! Those that are serialised make up a route's fingerprint, and ids that are stored. So a new key
+//! must be left out of that while it has its default.
 
 use std::fmt;
 use std::path::{Path, PathBuf};
@@ -197,7 +200,7 @@ impl Buffering {
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Auditing {
-    /// One line for each event that crosses. Otherwise one for each topic of a batch.
+    /// Each event that crosses is recorded. Otherwise only the totals for each topic of a batch are.
     pub log_all: bool,
     /// Each line has the payload as it crossed.
     pub log_payloads: bool,

@@ -60,7 +60,7 @@ pub struct PolicyFile {
 
 impl PolicyFile {
     /// The most realms and partners in one file.
-    pub const MAX_REALMS: usize = 1024;
+    const MAX_REALMS: usize = 1024;
 
     /// Reads and checks the YAML text of a policy file.
     pub fn parse(text: &str) -> Result<Self, Remark> {
@@ -148,6 +148,7 @@ impl PolicyFile {
     }
 
     /// Its `federation` section.
+    #[doc(hidden)]
     pub fn federation(&self) -> &Settings {
         &self.federation
     }

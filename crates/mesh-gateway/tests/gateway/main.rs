@@ -5,5 +5,6 @@
 mod aggregates;
 mod events;
 mod files;
+mod lasting;
 mod names;
 mod support;

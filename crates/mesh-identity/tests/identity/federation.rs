@@ -28,6 +28,8 @@ fn both_sides_see_the_same_realm_and_names_and_nothing_else_opens() {
         ["gw.com.acme.1", "gw.org.b.2"]
     );
     assert_eq!(b.claims().home(), theirs.realm());
+    // A folder is named after it.
+    assert_eq!(a.claims().realm().as_str(), "invalid.federation.e8926991cfddb38e20fab5aef96c1c5f");
     let (notary, id) = (b.notary(), b.claims().id());
     assert!(a.notary().verify(id, &notary.credential(), "p", b"m", &notary.sign("p", b"m")));
 

@@ -34,7 +34,6 @@ pub struct Kad {
     requests: Requests,
     queries: Queries,
     upkeep: Upkeep,
-    serving: bool,
     /// One for each query that the driver has started and not collected.
     events: VecDeque<Event>,
 }
@@ -55,6 +54,7 @@ impl Kad {
         config.validate()?;
         let mut local = Local {
             me,
+            serving: true,
             now,
             notary,
             version: Version { boot, counter: 0 },
@@ -69,7 +69,6 @@ impl Kad {
             requests: Requests::new(local.config.request_timeout),
             queries: Queries::default(),
             upkeep: Upkeep::new(&mut local),
-            serving: true,
             events: VecDeque::new(),
             local,
         })
@@ -106,9 +105,9 @@ impl Kad {
         self.take(now, from, message, false)
     }
 
-    /// A node that does not serve answers no request, and so holds no record but its own.
+    /// A node that does not serve answers no request, and holds no record.
     pub fn set_serving(&mut self, serving: bool) {
-        self.serving = serving;
+        self.local.serving = serving;
     }
 
     fn take(
@@ -121,7 +120,7 @@ impl Kad {
         let message = Message::decode(message)?;
         self.local.advance(now);
         match message {
-            Message::Request(_, _) if from == self.local.me || !self.serving => {}
+            Message::Request(_, _) if from == self.local.me || !self.local.serving => {}
             Message::Request(id, request) => {
                 let reply = self.local.answer(&from, request);
                 self.requests.reply(from, id, reply);

@@ -39,7 +39,8 @@ impl Provide {
             // Signed only now, so that the newest version always carries the newest value.
             self.record = local.sign(self.key);
             let standing = self.lookup.peers().iter().filter(|peer| peer.state != State::Failed);
-            self.candidates = standing.map(|peer| peer.id).chain([local.me]).collect();
+            self.candidates =
+                standing.map(|peer| peer.id).chain(local.serving.then_some(local.me)).collect();
             self.candidates.sort_by_key(|id| id.distance(&self.key.point()));
             // A search would not ask nodes that are farther out.
             self.candidates.truncate(local.config.bucket_size);

@@ -215,3 +215,13 @@ async fn a_restarted_node_resets_its_old_links_without_waiting_for_heartbeats() 
     let reason = a.disconnection().await.to_string();
     assert!(reason.contains("reset") || reason.contains("restart"), "{reason}");
 }
+
+#[tokio::test]
+async fn a_member_that_is_sought_is_dialled_with_nothing_to_send() {
+    let ca = authority("com.acme");
+    let [a, b, c] = ["a", "b", "c"].map(|name| Host::new(&ca, name));
+    let _known = (a.peer(&b), a.peer(&c));
+    a.links.seek(b.id);
+    until(|| !a.links.neighbours().is_empty()).await;
+    assert_eq!(a.links.neighbours(), [b.id]);
+}

@@ -134,3 +134,22 @@ async fn a_restarted_origin_goes_on_where_the_group_was() {
         assert!(twice.is_empty() || twice == [100], "{twice:?}");
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn groups_that_take_nothing_share_one_budget() {
+    let realm = TestRealm::new(DirectoryMode::Gossip);
+    let hasty = |config: &mut mesh_node::RealmConfig| {
+        config.subscriber_stall = std::time::Duration::from_millis(1);
+    };
+    let node = start(realm.builder("n").configure(hasty)).await;
+    let mut members = Vec::new();
+    // Alone, a group holds these 2.5 MiB. As one of 1,024 it has room for under a third of them.
+    for (groups, loses) in [(1, false), (1024, true)] {
+        while members.len() < groups {
+            members.push(join(&node, &format!("g{}", members.len())).await);
+        }
+        publish_numbers(&node, "jobs.a", 0..64, 40 << 10).await;
+        let first = members[0].by_ref().take(64).any(async |item| item.is_err());
+        assert_eq!(bounded(first).await, loses);
+    }
+}

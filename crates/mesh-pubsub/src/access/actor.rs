@@ -38,11 +38,20 @@ pub(crate) struct Actor {
     realms: Option<Pattern>,
 }
 
+/// Two tenants may each have a client of one id.
+fn name_of(tenant: Option<&TenantId>, client: &str) -> String {
+    format!("{}/{client}", tenant.map_or("", TenantId::as_str))
+}
+
+fn key_of(name: &str) -> [u8; 32] {
+    blake3::derive_key("mesh 2026 idempotency client", name.as_bytes())
+}
+
 impl Actor {
     fn new(access: &Arc<Access>, name: String, kind: Kind, tenant: Option<&TenantId>) -> Self {
         let tenant = tenant.cloned().or_else(|| access.policy.load().claims.tenant().cloned());
         Self {
-            key: blake3::derive_key("mesh 2026 idempotency client", name.as_bytes()),
+            key: key_of(&name),
             last_producer: Arc::default(),
             serial: access.serial(),
             tenant: tenant.map(|tenant| (tenant.clone(), access.meters.of(&tenant))),
@@ -58,8 +67,7 @@ impl Actor {
     }
 
     pub(crate) fn client(access: &Arc<Access>, client: Principal) -> Self {
-        // Two tenants may each have a client of one id.
-        let name = format!("{}/{}", client.tenant().map_or("", TenantId::as_str), client.client());
+        let name = name_of(client.tenant(), client.client());
         Self::new(access, name, Kind::Client(client.clone()), client.tenant())
     }
 
@@ -318,5 +326,19 @@ impl Actor {
 impl fmt::Debug for Actor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Actor").field(&self.name).finish()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_clients_key_stays_the_same_since_what_it_hashed_is_stored() {
+        let key = key_of(&name_of("t".parse().ok().as_ref(), "al"));
+        assert_eq!(
+            blake3::Hash::from(key).to_string(),
+            "8e6c0642ed06a730d8a790b264bde1b2cf85f13a8e8d77d304c56ec813f31e5e"
+        );
     }
 }

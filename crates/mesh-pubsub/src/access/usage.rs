@@ -112,3 +112,23 @@ fn write(path: &Path, tenants: BTreeMap<&TenantId, MeterSnapshot>) -> io::Result
     file.sync_all()?;
     fs::rename(draft, path)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn format_1_is_read_and_written_and_a_newer_one_is_refused() {
+        const STORED: &str = r#"{"format":1,"tenants":{"t":{"usage":{"messages":1,"bytes":2,"calls":3,"refused":4,"topics":1},"topics":["t.x"]}}}"#;
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("usage.json");
+        fs::write(&path, STORED).unwrap();
+        let tenants = read(&path).unwrap();
+        write(&path, tenants.iter().map(|(id, meter)| (id, meter.clone())).collect()).unwrap();
+        assert_eq!(fs::read_to_string(&path).unwrap(), STORED);
+        assert_eq!(Meters::open(Some(dir.path())).unwrap().usage()[0].1.calls, 3);
+
+        fs::write(&path, r#"{"format":2,"tenants":[]}"#).unwrap();
+        assert!(read(&path).unwrap_err().to_string().contains("format 2, from a newer release"));
+    }
+}

@@ -17,7 +17,7 @@ pub enum ChannelRefusal {
     NotAuthorized(String),
     /// This node has as many subscriptions there as it may.
     #[error(
-        "too many channels for this peer; unsubscribe from one, or raise its max_channels_per_peer"
+        "too many channels for this peer; unsubscribe from one, or raise `max_channels_per_peer` in its program"
     )]
     TooManyChannels,
 }

@@ -42,6 +42,8 @@ pub enum Output {
     MemberDown { id: NodeId, died: bool },
     /// Keep links to these members; with `keep_all`, close no other either.
     Overlay { peers: Vec<NodeId>, keep_all: bool },
+    /// Dial this member once, unless it is linked: it is silent, perhaps for want of a route.
+    Seek(NodeId),
     /// The links that other nodes advertise have changed.
     Neighbourhood(Neighbourhood),
     /// Add another node's advert to the routing table, or remove it.
@@ -276,6 +278,7 @@ impl Control {
         match event {
             Event::Joined(id) => self.member_up(now, id),
             Event::Updated(id) => self.member_changed(now, id),
+            Event::Unanswered(id) => self.outputs.push_back(Output::Seek(id)),
             Event::Died(id) => self.member_down(now, id, true),
             Event::Left(id) => self.member_down(now, id, false),
             Event::Expired(id) => {

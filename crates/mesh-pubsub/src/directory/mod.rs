@@ -404,6 +404,10 @@ impl Directory {
     }
 
     fn meet(&mut self, now: Instant, listing: Listing, mut partners: Vec<NodeId>) {
+        if self.rendezvous.as_ref().is_some_and(|dht| !dht.has_servers()) {
+            // With nowhere to meet, any member may be a partner.
+            partners = self.members.iter().copied().collect();
+        }
         partners.retain(|id| self.admits(now, *id));
         for &id in &partners {
             match listing.0 {

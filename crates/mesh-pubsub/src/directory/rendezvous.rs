@@ -45,7 +45,7 @@ struct Entry {
     /// The query under way: first the write, then the read.
     query: Option<QueryId>,
     due: Option<Instant>,
-    /// Whether a round has ever been completed.
+    /// Whether the last round counted, and its record is not known to have gone since.
     met: bool,
     /// The rounds in a row that did not count.
     failures: u32,
@@ -117,6 +117,11 @@ impl Rendezvous {
         self.entries.get(listing).is_some_and(|entry| entry.met)
     }
 
+    /// Whether any live node holds records. Tenants' nodes do not.
+    pub(super) fn has_servers(&self) -> bool {
+        !self.servers.is_empty()
+    }
+
     pub(super) fn member_up(&mut self, now: Instant, id: NodeId, serves: bool) {
         self.set_serves(id, serves);
         if serves {
@@ -154,6 +159,7 @@ impl Rendezvous {
 
     /// Repeats every round, because holders may have dropped this node's records.
     pub(super) fn repeat_all(&mut self, now: Instant) {
+        self.entries.values_mut().for_each(|entry| entry.met = false);
         self.repeat(now, |_| true);
     }
 
@@ -253,7 +259,15 @@ impl Rendezvous {
             (entry.met, entry.failures) = (true, 0);
         } else {
             let wait = SETTLE * (1 << entry.failures.min(DOUBLINGS));
-            entry.failures = entry.failures.saturating_add(1);
+            (entry.met, entry.failures) = (false, entry.failures.saturating_add(1));
+            if entry.failures == DOUBLINGS + 1 {
+                tracing::warn!(
+                    "the DHT directory does not work for {:?}: of its {} holders, {wrote} took a record and {read} answered; \
+                     the others are out of reach, or full",
+                    listing.1.0,
+                    right.len()
+                );
+            }
             schedule(&mut self.due, &listing, entry, now + wait);
         }
         Some(listing)

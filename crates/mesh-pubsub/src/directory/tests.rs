@@ -55,16 +55,20 @@ type Copies = Box<dyn FnMut(usize, usize, &Message) -> usize>;
 
 impl Net {
     fn unlinked(nodes: usize, mode: DirectoryMode) -> Self {
+        Self::configured(nodes, |config| config.directory = mode)
+    }
+
+    fn configured(nodes: usize, change: impl Fn(&mut Config)) -> Self {
         let now = Instant::now();
         let start = |node| {
             let (realm, name) = names(node);
-            let config = Config {
-                directory: mode,
+            let mut config = Config {
                 seeds: vec!["n0:1".into()],
                 advertise: Some(format!("n{node}:1")),
                 boot: Some(5),
                 ..Config::default()
             };
+            change(&mut config);
             let notary = Arc::new(InsecureNotary(id(node)));
             Control::new(&realm, &name, &config, notary, node as u64, now).unwrap()
         };
@@ -362,6 +366,43 @@ fn a_round_of_the_dht_counts_only_if_it_reached_most_of_the_right_holders() {
         net.run_until(|net| net.is_complete(2).is_some());
         assert!(net.is_complete(2) == Some(true) && net.holds(publisher, subscriber, 1));
     }
+}
+
+#[test]
+fn tenants_nodes_meet_in_dht_mode_with_no_node_to_hold_their_records() {
+    struct OneTenant;
+    impl Views for OneTenant {
+        fn view(&self, _: &mesh_swim::Member) -> View {
+            View::Under("a".into())
+        }
+    }
+    let mut net = Net::configured(3, |config| {
+        (config.directory, config.tenant) = (DirectoryMode::Dht, "t".parse().ok());
+    });
+    net.nodes.iter_mut().for_each(|node| node.set_views(Arc::new(OneTenant)));
+    net.link();
+    net.run_until(|net| (0..3).all(|node| net.is_ready(node)));
+    net.advertise(1, 1);
+    net.nodes[1].confirm(net.now, &advert(1), 1);
+    net.run_until(|net| net.is_complete(1).is_some());
+    assert!(net.is_complete(1) == Some(true) && net.holds(0, 1, 1) && net.holds(2, 1, 1));
+}
+
+#[test]
+fn a_first_publish_dials_a_subscribers_node_that_stays_silent() {
+    let mut net = Net::unlinked(3, DirectoryMode::Dht);
+    net.link();
+    net.run_until(|net| (0..3).all(|node| net.is_ready(node)));
+    net.advertise(1, 1);
+    net.run_for(Duration::from_secs(2));
+    net.copies = Box::new(|_, _, _| 0);
+    net.nodes[2].watch(net.now, advert(1).prefix());
+    net.run_for(Duration::from_secs(10));
+    let sought = net.outputs.iter().filter_map(|(node, output)| match output {
+        Output::Seek(member) => Some((*node, *member)),
+        _ => None,
+    });
+    assert!(sought.eq([(2, id(1))]));
 }
 
 #[test]

@@ -31,6 +31,8 @@ struct Publisher {
     deadline: Instant,
     /// The nodes whose adverts it needs, once the DHT has named them.
     owners: Option<Vec<NodeId>>,
+    /// Whether those that were silent at the deadline have been dialled.
+    sought: bool,
 }
 
 #[derive(Default)]
@@ -87,14 +89,21 @@ impl Waiting {
 
     pub(super) fn publisher(&mut self, now: Instant, prefix: Prefix) {
         let deadline = self.deadline(now + LOOK_UP_TIMEOUT);
-        self.publishers.entry(prefix).or_insert(Publisher { deadline, owners: None });
+        self.publishers.entry(prefix).or_insert(Publisher {
+            deadline,
+            owners: None,
+            sought: false,
+        });
     }
 
     pub(super) fn owners_found(&mut self, now: Instant, prefix: &Prefix, owners: Vec<NodeId>) {
         self.rewatched.remove(prefix);
         if self.publishers.get(prefix).is_some_and(|publisher| publisher.owners.is_none()) {
             let deadline = self.deadline(now + self.timeout);
-            self.publishers.insert(prefix.clone(), Publisher { deadline, owners: Some(owners) });
+            self.publishers.insert(
+                prefix.clone(),
+                Publisher { deadline, owners: Some(owners), sought: false },
+            );
         }
     }
 
@@ -110,7 +119,9 @@ impl Waiting {
     pub(super) fn bootstrapped(&mut self, now: Instant, watched: BTreeSet<Prefix>) {
         self.subscribers.values_mut().for_each(|subscriber| subscriber.met = false);
         let deadline = self.deadline(now + LOOK_UP_TIMEOUT);
-        self.publishers.values_mut().for_each(|each| *each = Publisher { deadline, owners: None });
+        self.publishers
+            .values_mut()
+            .for_each(|each| *each = Publisher { deadline, owners: None, sought: false });
         self.rewatched = watched;
         self.syncing(now);
     }
@@ -138,9 +149,12 @@ impl Waiting {
         let timed = self.earliest.is_some_and(|earliest| earliest <= now);
         self.release_subscribers(now, timed, own, out);
 
-        self.publishers.retain(|prefix, Publisher { deadline, owners }| {
+        self.publishers.retain(|prefix, Publisher { deadline, owners, sought }| {
             let over = owners.as_ref().map_or(*deadline <= now, |owners| {
                 let silent = owners.iter().filter(|id| others.asked.contains(id));
+                if *deadline <= now && !std::mem::replace(sought, true) {
+                    out.extend(silent.clone().map(|id| Output::Seek(*id)));
+                }
                 is_over(now, *deadline, silent, &trusted)
             });
             if over {

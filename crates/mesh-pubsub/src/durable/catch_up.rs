@@ -67,7 +67,9 @@ impl CatchUp {
 
     fn pull(&self, kind: Kind) -> Pull {
         let wants = self.listeners.iter().flat_map(|listener| listener.wants(self.position));
-        Pull::new(self.feed.source, kind, condense(wants.collect()))
+        let pull = Pull::new(self.feed.source, kind, condense(wants.collect()));
+        let most = self.listeners[0].mailbox.stored_at_once().and_then(|most| most.try_into().ok());
+        Pull { limit: pull.limit.min(most.unwrap_or(u32::MAX)), ..pull }
     }
 
     async fn run(mut self) {

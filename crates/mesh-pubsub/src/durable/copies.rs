@@ -4,10 +4,11 @@ use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::{self, BoxStream};
 use mesh_log::{Log, Mark, Record, Source};
-use mesh_wire::{Pattern, codec};
+use mesh_wire::Pattern;
 
 use super::blocking;
 use super::locate::has_any;
+use super::marks::{self, Copied};
 use super::protocol::{Batch, Kind, Pull};
 use super::reader::{extent, lost_before_copying};
 use super::serve::LocalPull;
@@ -18,6 +19,11 @@ use super::storage::store_copies;
 pub struct Copies(pub Log);
 
 impl Copies {
+    /// Fails if a later release wrote the marks of `log`.
+    pub fn new(log: Log) -> Result<Self, crate::Error> {
+        marks::checked(log).map(Self)
+    }
+
     /// Stores `records` and, once they are synced, says that all of `source` up to `through` has been dealt
     /// with. `lost` is a sequence up to which the original had lost some, which earlier readers are told
     /// of, or 0. `note` is kept with the mark, and has up to 200 bytes.
@@ -30,14 +36,21 @@ impl Copies {
         note: &[u8],
     ) -> Result<(), mesh_log::Error> {
         let [before, damaged] = lost_before_copying(&self.0, source);
-        let tag = codec::encode(&([before.max(lost), damaged], Bytes::copy_from_slice(note)));
+        let tag = marks::tag(&Copied {
+            lost: [before.max(lost), damaged],
+            more: Bytes::copy_from_slice(note),
+        });
         store_copies(&self.0, records, Some(Mark::new(source, tag, through))).await
     }
 
     /// Every source, how far it has been dealt with, and its note.
     pub fn marks(&self) -> Vec<(Source, u64, Bytes)> {
         let mark = |mark: Mark| {
-            Some((mark.source, mark.through, codec::decode::<([u64; 2], Bytes)>(&mark.tag).ok()?.1))
+            Some((
+                mark.source,
+                mark.through,
+                marks::read::<Copied<Bytes>>(&self.0, mark.source)?.more,
+            ))
         };
         self.0.sources().into_iter().filter_map(|info| mark(self.0.mark(info.source)?)).collect()
     }

@@ -18,6 +18,7 @@ mod feed;
 mod history;
 mod holders;
 mod locate;
+mod marks;
 mod protocol;
 mod publish;
 mod reader;
@@ -209,7 +210,7 @@ fn key_of(source: Source) -> LogKey {
 }
 
 /// Runs file I/O off the runtime's threads.
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     match tokio::task::spawn_blocking(work).await {
         Ok(outcome) => outcome,
         Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),

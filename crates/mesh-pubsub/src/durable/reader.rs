@@ -5,6 +5,7 @@ use mesh_log::{Limits, Log, Query, Record, Source, Start};
 use mesh_wire::{Pattern, Topic};
 
 use super::attributes::STUB;
+use super::marks::{self, Copied};
 use super::protocol::{
     Batch, Failure, Hole, Kind, Loss, MAX_WANTS, PAGE_BYTES, PAGE_RECORDS, Pull,
 };
@@ -30,17 +31,14 @@ pub(super) const LOSSES: [Loss; 2] = [Loss::Retention, Loss::Damage];
 
 /// The origins whose replica's mark says, after the losses, that they deal with gateways.
 pub(super) fn open_origins(log: &Log) -> impl Iterator<Item = mesh_wire::NodeId> {
-    let is_open = |source: &Source| {
-        log.mark(*source).is_some_and(|mark| {
-            matches!(mesh_wire::codec::decode::<([u64; 2], bool)>(&mark.tag), Ok((_, true)))
-        })
-    };
+    let is_open =
+        |source: &Source| marks::read::<Copied<bool>>(log, *source).is_some_and(|it| it.more);
     log.sources().into_iter().map(|info| info.source).filter(is_open).map(|source| source.origin)
 }
 
 /// A replica's mark holds the last sequence that was lost in each of those ways.
 pub(super) fn lost_before_copying(log: &Log, source: Source) -> [u64; 2] {
-    log.mark(source).and_then(|mark| mesh_wire::codec::decode(&mark.tag).ok()).unwrap_or_default()
+    marks::read::<Copied<()>>(log, source).map_or([0; 2], |copied| copied.lost)
 }
 
 pub(super) struct Reader {

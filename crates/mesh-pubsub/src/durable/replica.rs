@@ -2,9 +2,10 @@
 
 use mesh_link::Channel;
 use mesh_log::{Mark, Source};
-use mesh_wire::{Pattern, codec};
+use mesh_wire::Pattern;
 
 use super::feed::MAX_EPOCHS;
+use super::marks::{self, Copied};
 use super::protocol::{self, ACK, Batch, Failure, Kind};
 use super::reader::{LOSSES, extent, lost_before_copying};
 use super::storage::store_copies;
@@ -60,7 +61,7 @@ pub(super) async fn keep_copy(
             &batch.records,
             Some(Mark::new(
                 source,
-                codec::encode(&(lost, shared.access.is_open(&source.origin))),
+                marks::tag(&Copied { lost, more: shared.access.is_open(&source.origin) }),
                 through,
             )),
         )

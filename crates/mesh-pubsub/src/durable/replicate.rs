@@ -13,11 +13,12 @@ use mesh_identity::Claims;
 use mesh_link::Channel;
 use mesh_log::{Log, Mark, Record};
 use mesh_swim::State;
-use mesh_wire::{NodeId, Pattern, TenantId, Topic, codec};
+use mesh_wire::{NodeId, Pattern, TenantId, Topic};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::marks::{self, Chosen};
 use super::protocol::{self, ACK, Batch, Failure, Kind, Pull, REPLICATE, Want};
 use super::reader::stub_for;
 use super::recent::Recent;
@@ -59,9 +60,8 @@ impl Replication {
     /// The choice of replicas is kept in the mark of the node's own log.
     pub(super) fn new(storage: Option<&Storage>) -> Self {
         let log = storage.map(|storage| &storage.own);
-        let stored = log
-            .and_then(|log| codec::decode::<(u8, Vec<NodeId>)>(&log.mark(log.source())?.tag).ok());
-        let (wanted, chosen) = stored.unwrap_or((1, Vec::new()));
+        let stored = log.and_then(|log| marks::read::<Chosen>(log, log.source()));
+        let (wanted, chosen) = stored.map_or((1, Vec::new()), |it| (it.wanted, it.replicas));
         Self {
             guarded: Default::default(),
             recent: Recent::default(),
@@ -226,7 +226,7 @@ pub(super) async fn supervise(shared: Arc<Shared>, log: Log) {
                 AbortOnDropHandle::new(tokio::spawn(copy_to(shared.clone(), log.clone(), id)))
             });
         }
-        let tag = codec::encode(&(count, &chosen));
+        let tag = marks::tag(&Chosen { wanted: count, replicas: chosen });
         // If this fails, so do appends, and their publishers are told.
         if stored.as_ref() != Some(&tag)
             && store_copies(&log, &[], Some(Mark::new(log.source(), tag.clone(), 0))).await.is_ok()

@@ -7,6 +7,7 @@ use mesh_log::{Log, Mark, Record};
 use mesh_wire::{NodeId, Pattern};
 
 use super::blocking;
+use super::marks::checked;
 use super::protocol::Kind;
 use crate::Error;
 
@@ -71,8 +72,8 @@ impl Storage {
         let (log, received) = (config.log.clone(), config.for_received());
         blocking(move || {
             Ok(Some(Self {
-                own: Log::open(dir.join("own"), id, log.clone())?,
-                replicas: Log::open(dir.join("replicas"), id, log)?,
+                own: checked(Log::open(dir.join("own"), id, log.clone())?)?,
+                replicas: checked(Log::open(dir.join("replicas"), id, log)?)?,
                 received: Log::open(dir.join("received"), id, received)?,
             }))
         })

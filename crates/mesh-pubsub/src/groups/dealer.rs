@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::future::poll_fn;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -19,7 +20,7 @@ use super::floors::{Floors, Progress, place_of, raise};
 use super::protocol::{Deal, MAX_BYTES, MAX_ITEMS, Taken};
 use crate::directory::Advert;
 use crate::handle::Shared;
-use crate::mailbox::Reader;
+use crate::mailbox::{Mailbox, Reader};
 use crate::subscription::Advertised;
 use crate::subscription::Listening;
 use crate::table::{Listener, Reading};
@@ -28,6 +29,9 @@ use crate::{Cursor, Event, Gap, GapCause, Start};
 /// The most groups that a node deals to, and the most whose place it keeps.
 const MAX_GROUPS: usize = 16_384;
 const MAX_OF_TENANT: usize = 1024;
+/// What the events that wait for all groups may weigh. Each group has an equal part, in three: the
+/// halves of its mailbox, and what is pending.
+const BUDGET: usize = 768 << 20;
 /// The items, and their weight, taken from the mailbox and not yet dealt.
 const MAX_PENDING: (usize, usize) = (4 * MAX_ITEMS, 4 * MAX_BYTES);
 /// How long a node whose members took nothing is passed over while others do take.
@@ -92,6 +96,8 @@ impl Shared {
         present: bool,
     ) {
         let Dealers { running, floors, refused } = &mut *self.groups.dealers.lock();
+        let share_among =
+            |groups: usize| self.groups.share.store(BUDGET / 3 / groups.max(1), Relaxed);
         if let Some(seats) = running.get(key) {
             seats.send_modify(|seats| {
                 let count = seats.entry(node).or_default();
@@ -100,6 +106,7 @@ impl Shared {
             });
             if seats.borrow().is_empty() {
                 running.remove(key);
+                share_among(running.len());
             }
         } else if present
             && (running.len() >= MAX_GROUPS
@@ -121,6 +128,7 @@ impl Shared {
             let floor = floors.entry(key.clone()).or_default().clone();
             let (sender, seats) = watch::channel(Seats::from([(node, 1)]));
             running.insert(key.clone(), sender);
+            share_among(running.len());
             if self.access.identity.claims().is_gateway() {
                 self.spawn(deal_what_is_brought(self.clone(), key.clone(), since, seats.clone()));
             }
@@ -222,7 +230,8 @@ impl Dealer {
         floors: Floors,
         seats: watch::Receiver<Seats>,
     ) -> Self {
-        let reader = shared.open_mailbox();
+        let share = Some(shared.groups.share.clone());
+        let reader = Mailbox::open(&shared.config, shared.dropped.clone(), share);
         let listening = listen(shared, key, &reader, reading, since, floors);
         let (pending, progress, takers) = Default::default();
         let (shared, key) = (shared.clone(), key.clone());
@@ -352,7 +361,8 @@ impl Dealer {
     }
 
     fn has_room(&self) -> bool {
-        self.pending.len() < MAX_PENDING.0 && self.pending_bytes < MAX_PENDING.1
+        let most = MAX_PENDING.1.min(self.shared.groups.share.load(Relaxed));
+        self.pending.len() < MAX_PENDING.0 && self.pending_bytes < most
     }
 
     /// Takes `first`, and what is waiting behind it.

@@ -43,6 +43,8 @@ pub(crate) struct Groups {
     /// Those with members on this node, and how many.
     local: Mutex<HashMap<GroupKey, (Arc<Group>, usize)>>,
     dealers: Mutex<Dealers>,
+    /// The bytes that each part of each dealer may hold.
+    share: Arc<std::sync::atomic::AtomicUsize>,
 }
 
 impl Groups {

@@ -290,7 +290,7 @@ mod tests {
             tracker.add(&Arc::new(Listener {
                 id,
                 patterns: vec![pattern.parse().unwrap()],
-                mailbox: Mailbox::open(&Config::default(), Arc::default()).mailbox.clone(),
+                mailbox: Mailbox::open(&Config::default(), Arc::default(), None).mailbox.clone(),
                 reading: Reading::OwnEvents,
                 start: Cursor::after(5),
                 replays: true,
@@ -345,5 +345,14 @@ mod tests {
         }
         let mut elsewhere = Bookmark::parse(&tracker.bookmark()).unwrap().into_resumption();
         assert_eq!(elsewhere.take(&pattern), Some(Cursor::after(5)));
+    }
+
+    #[test]
+    fn bookmarks_keep_their_text() {
+        let each = Resumption::Each(vec![(key_of(&"a.*".parse().unwrap()), Cursor::after(3))]);
+        let texts = [each, Resumption::Since(4), Resumption::All(Cursor::after(5))]
+            .map(|place| seal(FORMAT, &Bookmark { stream: 1, count: 2, place }));
+        assert!(texts.iter().all(|text| Bookmark::parse(text).is_some_and(|it| it.count == 2)));
+        assert_eq!(texts.join(" "), "gQECAAEGo7fLAwAA7CE0hA gQECAQSRMOT6 gQECAgUAABx2tpg");
     }
 }

@@ -34,7 +34,15 @@ fn a_killed_node_is_suspected_and_then_dies_once_at_each_node() {
         net.until(secs(16), |net| net.all_see(0, State::Dead));
         net.run(secs(30));
         let expected = [Event::Suspected(id(0)), Event::Died(id(0))];
-        assert!(net.running().all(|node| node.events == expected));
+        let unanswered = Event::Unanswered(id(0));
+        assert!(
+            net.running().all(|node| node
+                .events
+                .iter()
+                .filter(|it| **it != unanswered)
+                .eq(&expected))
+        );
+        assert!(net.running().any(|node| node.events.contains(&unanswered)));
         assert!(net.running().all(|node| node.swim.health_multiplier() == 1));
     }
 }

@@ -154,6 +154,12 @@ impl Realm {
                 (links.overlay, links.keep_all) = (overlay, keep_all);
                 self.dial_the_missing(node);
             }
+            Output::Seek(id) => {
+                let (peer, links) = (self.index(&id), self.links(node));
+                if !links.ends.contains_key(&peer) && !links.diallers.contains_key(&peer) {
+                    self.knock(node, peer, None, 0);
+                }
+            }
             Output::Neighbourhood(neighbourhood) => {
                 let links = self.links(node);
                 (links.neighbourhood, links.routes) = (neighbourhood, None);

@@ -91,7 +91,8 @@ fn print(line: &str, json: bool) -> Result<()> {
     else {
         return terminal::write(json_line(line).as_bytes());
     };
-    entry.retain(|key, _| !matches!(key.as_str(), "v" | "n" | "hash" | "previous" | "id"));
+    entry
+        .retain(|key, _| !matches!(key.as_str(), "v" | "n" | "hash" | "previous" | "id" | "sizes"));
     let mut take = |key: &str| {
         entry
             .remove(key)

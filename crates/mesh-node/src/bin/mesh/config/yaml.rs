@@ -31,7 +31,11 @@ pub(super) fn parse<T: DeserializeOwned>(text: &str) -> Result<T> {
 pub(super) fn unknown_key(key: &str, known: &[&str]) -> String {
     let likeness = |other: &str| strsim::jaro_winkler(&key.to_lowercase(), other);
     let nearest = known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
-    format!("unknown key `{key}`; the nearest known key is `{}`", nearest.unwrap_or(&""))
+    format!(
+        "unknown key `{}`; the nearest known key is `{}`",
+        key.escape_debug(),
+        nearest.unwrap_or(&"")
+    )
 }
 
 fn explain(error: &Error) -> String {
