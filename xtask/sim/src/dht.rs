@@ -130,7 +130,8 @@ impl Realm {
     }
 
     fn look_up(&mut self, label: &str, report: &mut Report) {
-        let count = self.nodes().clamp(100, 10_000);
+        // A rate of 99.9% says little about a hundred look-ups.
+        let count = (self.nodes() * 60).min(10_000);
         let cases: Vec<_> =
             (0..count).map(|_| (self.any_node(), node_id(&mut self.world.rng))).collect();
         let events = self.queries(&cases, QUERY_INTERVAL, |world, &(node, target)| {

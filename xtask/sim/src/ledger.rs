@@ -58,10 +58,14 @@ struct Run {
     sighted: Option<Duration>,
     /// The members that it holds live, and when it heard of their latest start.
     members: BTreeMap<usize, Duration>,
+    /// The boot count in each one's record.
+    boots: BTreeMap<usize, u64>,
     /// The members that it ever took for dead while they ran.
     wronged: BTreeSet<usize>,
     /// Those of them whose subscribers have not been told that they may have missed events.
     untold: BTreeSet<usize>,
+    /// The suspects that it has stopped waiting for, during the watches that are under way.
+    passed_over: BTreeSet<usize>,
     table: BTreeMap<usize, BTreeSet<Advert>>,
     subscriptions: BTreeMap<Advert, Subscription>,
     /// The topics that it publishes, and since when it may.
@@ -265,8 +269,9 @@ impl Ledger {
     fn note(&mut self, node: usize, output: Output) {
         let now = self.realm.elapsed();
         match output {
-            Output::MemberUp { id, .. } => {
+            Output::MemberUp { id, boot, .. } => {
                 let member = self.realm.index(&id);
+                self.run(node).boots.insert(member, boot);
                 if self.run(node).members.is_empty() && self.run(node).ready.is_none() {
                     let guide = self.runs[member].as_ref();
                     let blind = guide.is_none_or(|guide| guide.ready.is_none() || guide.blind);
@@ -286,7 +291,11 @@ impl Ledger {
                     let bystanders = self.slow.is_none_or(|slow| ![node, member].contains(&slow));
                     self.counts.bystander_deaths += usize::from(bystanders);
                     self.run(node).wronged.insert(member);
-                    self.run(node).untold.insert(member);
+                    // A joiner can be handed the record of an earlier run, and rightly bury that.
+                    let own = self.realm.control(member).and_then(|far| far.member(&id));
+                    if own.map(|own| own.boot()) == self.run(node).boots.get(&member).copied() {
+                        self.run(node).untold.insert(member);
+                    }
                 }
             }
             Output::OutOfTouch(with) => {
@@ -308,11 +317,18 @@ impl Ledger {
                 self.waits[1].extend(began.map(|began| now - began));
                 self.counts.watches += 1;
                 if found {
+                    // A topic opens with its last prefix, and by then a suspicion may be over.
+                    let suspects = (0..self.runs.len()).filter(|it| self.realm.suspects(node, *it));
+                    let suspects: Vec<_> = suspects.collect();
+                    self.run(node).passed_over.extend(suspects);
                     self.run(node).watched.insert(prefix);
                     self.open_topics(node);
                 } else {
                     self.counts.failed_watches += 1;
                     self.realm.with(node, |control, now| control.unwatch(now, &prefix));
+                }
+                if self.watching.keys().all(|(watcher, _)| *watcher != node) {
+                    self.run(node).passed_over.clear();
                 }
             }
             Output::Ready => {
@@ -405,6 +421,7 @@ impl Ledger {
             || far.wronged.contains(&node)
             || !self.realm.network.connects(node, owner)
             || self.realm.suspects(node, owner)
+            || run.passed_over.contains(&owner)
         {
             self.counts.out_of_touch += 1;
         } else if (either_blind(GOSSIP_LAG) || overlaps(run, far) && overlaps(far, run))
