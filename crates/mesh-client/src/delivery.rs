@@ -26,8 +26,6 @@ const STAMP: u32 = 12;
 
 /// A response that has outgrown the first size is given the second at once, to spare it the copies.
 const SIZES: [usize; 2] = [4 << 10, 128 << 10];
-/// The most events that room is made for before they are read.
-const MAX_EXPECTED: usize = 4096;
 
 /// An encoded `SubscribeResponse`.
 #[derive(Debug, Clone)]
@@ -74,7 +72,9 @@ impl DeliveryWriter {
         encoding::uint64::encode(SEQUENCE, sequence, out);
         encoding::fixed64::encode(TIMESTAMP, timestamp, out);
         offset.iter().for_each(|offset| encoding::uint64::encode(OFFSET, offset, out));
-        out.extend_from_slice(&self.headers.1);
+        if !headers.is_empty() {
+            out.extend_from_slice(&self.headers.1);
+        }
         encoding::encode_key(PAYLOAD, WireType::LengthDelimited, out);
         encoding::encode_varint(payload.len() as u64, out);
         out.put_slice(payload);
@@ -89,9 +89,12 @@ impl DeliveryWriter {
 }
 
 impl Delivery {
-    /// Its events, and its other fields.
-    pub(crate) fn read(self) -> Result<(Vec<Event>, proto::SubscribeResponse), Error> {
-        let (mut events, mut others) = (Vec::<Event>::new(), proto::SubscribeResponse::default());
+    /// Its events, and its other fields. `events` is empty, and is given for its room.
+    pub(crate) fn read(
+        self,
+        mut events: Vec<Event>,
+    ) -> Result<(Vec<Event>, proto::SubscribeResponse), Error> {
+        let mut others = proto::SubscribeResponse::default();
         let (mut rest, mut latest) = (&self.0[..], Latest::default());
         while !rest.is_empty() {
             let (field, kind) = decode_key(&mut rest).map_err(Error::protocol)?;
@@ -102,9 +105,6 @@ impl Delivery {
             }
             let body =
                 delimited(&mut rest).ok_or_else(|| Error::protocol("an event is cut short"))?;
-            if events.len() == 1 {
-                events.reserve((rest.len() / (body.len() + 2) + 1).min(MAX_EXPECTED));
-            }
             let previous = events.last().map(|event| &event.subject);
             let event =
                 match previous.and_then(|subject| plain(body, &self.0, subject, &mut latest)) {
@@ -157,17 +157,23 @@ fn plain<'a>(
         delimited(body)?;
     }
     let field = &from[..from.len() - body.len()];
-    if latest.headers.1 != field {
-        latest.headers =
-            (convert::headers(&proto::Event::decode(field).ok()?.headers).ok()?, field);
-    }
+    // An empty slice points at no page, and glibc's masked loads take some 100 ns over that.
+    let headers = match field {
+        [] => Headers::new(),
+        _ if latest.headers.1 == field => latest.headers.0.clone(),
+        _ => {
+            let headers = convert::headers(&proto::Event::decode(field).ok()?.headers).ok()?;
+            latest.headers = (headers.clone(), field);
+            headers
+        }
+    };
     takes(body, PAYLOAD, WireType::LengthDelimited)?;
     let payload = whole.slice_ref(delimited(body)?);
     let stamp = match takes(body, STAMP, WireType::LengthDelimited) {
         Some(()) => Some(proto::Stamp::decode(delimited(body)?).ok()?.into()),
         None => None,
     };
-    let event = Event::new(subject.clone(), sequence, timestamp, latest.headers.0.clone(), payload);
+    let event = Event::new(subject.clone(), sequence, timestamp, headers, payload);
     body.is_empty().then(|| Event {
         offset,
         extra: latest.extras.of(sequence, None, stamp),
@@ -231,7 +237,7 @@ mod tests {
             assert_eq!(delivery.0, theirs.encode_to_vec());
 
             let whole = |event| EventWriter::new(false).write(event);
-            let (read, others) = delivery.read().unwrap();
+            let (read, others) = delivery.read(Vec::new()).unwrap();
             assert!(read.into_iter().map(whole).eq(events().into_iter().map(whole)));
             assert_eq!(others, rest);
         }
@@ -244,7 +250,10 @@ mod tests {
         let whole = writer.finish(&Default::default()).0;
         for cut in (0..=whole.len()).map(|len| whole.slice(..len)) {
             let theirs = proto::SubscribeResponse::decode(cut.clone()).map(|it| it.events.len());
-            assert_eq!(Delivery(cut).read().map(|(events, _)| events.len()).ok(), theirs.ok());
+            assert_eq!(
+                Delivery(cut).read(Vec::new()).map(|(events, _)| events.len()).ok(),
+                theirs.ok()
+            );
         }
     }
 }

@@ -1,5 +1,6 @@
 //! Subscribing, and the stream of events that follows.
 
+use std::collections::VecDeque;
 use std::fmt;
 use std::future::poll_fn;
 use std::pin::Pin;
@@ -125,7 +126,7 @@ async fn open(
     let mut stream = connection.grpc().subscribe(request).await.map_err(failed)?.into_inner();
     let first =
         stream.message().await.map_err(failed)?.ok_or_else(|| connection.blame(Error::ended()))?;
-    let (_, first) = first.read()?;
+    let (_, first) = first.read(Vec::new())?;
     let confirmation =
         first.subscribed.ok_or_else(|| Error::protocol("it confirmed no subscription"))?.into();
     let cursor = first.cursor.parse().map_err(Error::protocol)?;
@@ -147,7 +148,7 @@ pub struct Subscription {
     confirmation: Confirmation,
     cursor: Cursor,
     /// What is left of the last response.
-    events: std::vec::IntoIter<Event>,
+    events: VecDeque<Event>,
     gap: Option<Gap>,
     doubles: Doubles,
     had_stored: bool,
@@ -200,9 +201,9 @@ impl Subscription {
         match self.source.get_mut() {
             Source::Open(stream, connection) => match ready!(stream.poll_next_unpin(cx)) {
                 Some(Ok(response)) => {
-                    let (events, rest) = response.read()?;
+                    let (events, rest) = response.read(std::mem::take(&mut self.events).into())?;
                     self.link.counters.received.fetch_add(events.len() as u64, Relaxed);
-                    (self.events, self.gap) = (events.into_iter(), rest.gap.map(Into::into));
+                    (self.events, self.gap) = (events.into(), rest.gap.map(Into::into));
                 }
                 end => {
                     let error =
@@ -231,7 +232,7 @@ impl Stream for Subscription {
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
         let this = self.get_mut();
         loop {
-            if let Some(event) = this.events.next() {
+            if let Some(event) = this.events.pop_front() {
                 *if event.offset().is_some() {
                     &mut this.had_stored
                 } else {
