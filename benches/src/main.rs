@@ -65,15 +65,17 @@ fn main() -> Result<()> {
         for _ in 0..runs {
             ours.push(measure(&case.ours)?);
             let peer = case.peer.as_ref().filter(|_| !args.alone);
-            // Only a loss-free run of a peer counts, and it has one more try at that. We have none.
-            let twice = |(name, setup): &(&str, _)| {
-                measure(setup).or_else(|error| {
-                    let is_ours = name.starts_with("mesh");
-                    eprintln!("a run of {name} failed: {error:#}");
-                    if is_ours { Err(error) } else { measure(setup) }
+            // Only a loss-free run of a peer counts, and it has three more tries at that. We have none.
+            let patiently = |(name, setup): &(&str, _)| {
+                let tries = if name.starts_with("mesh") { 0 } else { 3 };
+                (0..tries).fold(measure(setup), |outcome, _| {
+                    outcome.or_else(|error| {
+                        eprintln!("a run of {name} failed: {error:#}");
+                        measure(setup)
+                    })
                 })
             };
-            theirs.extend(peer.map(twice).transpose()?);
+            theirs.extend(peer.map(patiently).transpose()?);
         }
         rows.extend(report::rows(&case, &ours, &theirs));
     }

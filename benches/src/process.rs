@@ -5,6 +5,7 @@ use std::io::{BufRead, BufReader, Lines};
 use std::net::{TcpListener, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdout, Command, Stdio};
+use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
@@ -64,11 +65,16 @@ impl Drop for Process {
     }
 }
 
-/// A loopback address whose port is free for both TCP and UDP.
+/// A loopback address whose port is free for both TCP and UDP, and is not one of the last few
+/// given out, whose servers may not have started yet.
 pub(crate) fn free_address() -> Result<String> {
+    static RECENT: Mutex<Vec<u16>> = Mutex::new(Vec::new());
+    let mut recent = RECENT.lock().unwrap_or_else(PoisonError::into_inner);
+    recent.truncate(64);
     loop {
         let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
-        if UdpSocket::bind(address).is_ok() {
+        if !recent.contains(&address.port()) && UdpSocket::bind(address).is_ok() {
+            recent.insert(0, address.port());
             return Ok(address.to_string());
         }
     }

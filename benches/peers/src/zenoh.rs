@@ -50,11 +50,14 @@ pub(crate) async fn run(job: Job, transport: String) -> Result<()> {
         .map_err(failed)?;
     match job.role {
         Role::Receive => {
-            let mut tally = Tally::default();
+            let (mut tally, time) = (Tally::default(), job.time);
             let subscriber = session.declare_subscriber(there).callback_mut(move |sample| {
-                if let Some(outcome) = tally.take(&sample.payload().to_bytes()) {
-                    say(outcome);
-                }
+                // Between two repeats of the last marker there was no run.
+                let outcome = tally.take(&sample.payload().to_bytes());
+                outcome
+                    .filter(|it| it.seconds > time.as_secs_f64() / 2.0)
+                    .into_iter()
+                    .for_each(say);
             });
             let _subscriber = subscriber.await.map_err(failed)?;
             say(true);
@@ -83,7 +86,13 @@ pub(crate) async fn run(job: Job, transport: String) -> Result<()> {
             say(true);
             let put =
                 |payload: ZBytes| std::future::ready(publisher.put(payload).wait().map_err(failed));
-            finish(mesh_drill::send(&job, ZBytes::from, put).await?).await
+            let outcome = mesh_drill::send(&job, ZBytes::from, put).await?;
+            // Over TLS the end of a flood is lost now and then. With the marker, that shows as a loss.
+            for _ in 0..200 {
+                tokio::time::sleep(Duration::from_millis(1)).await;
+                put(ZBytes::from("{}")).await?;
+            }
+            finish(outcome).await
         }
     }
 }
