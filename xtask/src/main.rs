@@ -95,6 +95,7 @@ fn ci() -> Result<()> {
     step("clippy --locked --workspace --all-targets --all-features -- -D warnings")?;
     step("clippy --locked --package mesh-node --no-default-features -- -D warnings")?;
     step("doc --locked --workspace --no-deps")?;
+    step("package --quiet --locked --workspace --no-verify --allow-dirty")?;
     step("test --workspace")?;
     clients::run(false)
 }
