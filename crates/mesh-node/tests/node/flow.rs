@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mesh_node::{DirectoryMode, Error, GapCause, NodeBuilder, Subscription};
+use mesh_node::{DirectoryMode, Error, GapCause, MemberState, NodeBuilder, Subscription};
 
 use crate::support::*;
 
@@ -28,6 +28,21 @@ async fn a_publisher_is_slowed_to_the_pace_of_a_working_subscriber() {
         tokio::join!(publish_numbers(&a, "t", 0..10_000, 500), receiving);
     }
     assert_eq!((a.stats().dropped, b.stats().dropped, a.stats().links.events_dropped), (0, 0, 0));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn members_stay_alive_across_a_link_that_is_full_for_as_long_as_a_verdict_takes() {
+    let [a, b, c] = TestRealm::new(DirectoryMode::Gossip).nodes_with(narrow).await;
+    let mut events = subscribe(&b, "t").await;
+    let held_up = async {
+        until(|| a.links().iter().any(|link| link.queued_bytes > 32 << 10)).await;
+        drop(c);
+        until(|| [&a, &b].iter().all(|it| state_of(it, "n2") == Some(MemberState::Dead))).await;
+        assert!(a.stats().published < 2000);
+        // A verdict on either would show as a gap.
+        expect_numbers(&mut events, 0..10_000).await;
+    };
+    tokio::join!(publish_numbers(&a, "t", 0..10_000, 500), held_up);
 }
 
 /// Reads until `0..count` are accounted for. Returns how many were in gaps.

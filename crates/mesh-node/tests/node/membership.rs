@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mesh_node::{DirectoryMode, MemberState, Node};
+use mesh_node::{DirectoryMode, GapCause, MemberState, Node, NodeBuilder};
 
 use crate::support::*;
 
@@ -107,4 +107,44 @@ async fn a_node_on_all_interfaces_gives_the_address_that_reaches_its_seed() {
     let b = start(realm.builder("z").listen("0.0.0.0:0".parse().unwrap()).seed(a.local_address()))
         .await;
     assert_eq!(b.members()[1].address, format!("127.0.0.1:{}", b.local_address().port()));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_partition_heals_through_the_seed_and_shows_as_a_gap_however_long_it_was() {
+    let scenario = async |departed_ttl, verdict| {
+        let realm = TestRealm::new(DirectoryMode::Gossip);
+        let node = |name| -> NodeBuilder {
+            let builder = realm.hidden(name).configure(|realm| {
+                let it = &mut realm.membership;
+                (it.departed_ttl, it.unconfirmed_multiplier, it.max_members) = (departed_ttl, 1, 9);
+            });
+            let second = Duration::from_secs(1);
+            builder.configure_links(|it| (it.backoff_max, it.heartbeat_interval) = (second, second))
+        };
+        let a = start(node("a")).await;
+        let wire = Wire::to(&a).await;
+        let b = start(node("b").seed(wire.address)).await;
+        let mut events = subscribe(&b, "t").await;
+
+        wire.cut(true);
+        until(|| state_of(&a, "b") == verdict && state_of(&b, "a") == verdict).await;
+        until(|| a.links().is_empty() && b.links().is_empty()).await;
+        publish_numbers(&a, "t", 0..1, 1).await;
+        wire.cut(false);
+        let gap = bounded(events.recv()).await.unwrap().unwrap_err();
+        assert_eq!(gap.cause(), GapCause::Partition);
+
+        until(|| a.stats().remote_patterns == 1).await;
+        publish_numbers(&a, "t", 1..2, 1).await;
+        loop {
+            match bounded(events.recv()).await.unwrap() {
+                Ok(event) => break assert_eq!(number(&event), 1),
+                Err(gap) => assert_eq!(gap.cause(), GapCause::Partition),
+            }
+        }
+    };
+    tokio::join!(
+        scenario(Duration::from_secs(900), Some(MemberState::Dead)),
+        scenario(Duration::from_secs(5), None)
+    );
 }

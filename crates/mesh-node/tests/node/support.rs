@@ -1,6 +1,9 @@
 //! A realm of embedded nodes.
 
-use std::net::UdpSocket;
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use mesh_node::identity::{Authority, Request};
@@ -138,4 +141,33 @@ pub(crate) fn state_of(node: &PubSub, name: &str) -> Option<MemberState> {
 
 pub(crate) fn alive(node: &PubSub) -> usize {
     node.members().iter().filter(|member| member.state == MemberState::Alive).count()
+}
+
+/// Passes one node's packets to another, and the answers back, except while it is cut.
+pub(crate) struct Wire {
+    pub(crate) address: SocketAddr,
+    cut: Arc<AtomicBool>,
+}
+
+impl Wire {
+    pub(crate) async fn to(node: &Node) -> Self {
+        let socket = tokio::net::UdpSocket::bind("127.0.0.1:0").await.unwrap();
+        let wire = Self { address: socket.local_addr().unwrap(), cut: Arc::default() };
+        let (to, cut) = (node.local_address(), wire.cut.clone());
+        tokio::spawn(async move {
+            let (mut packet, mut dialler) = (vec![0; 65_536], to);
+            while let Ok((len, from)) = socket.recv_from(&mut packet).await {
+                dialler = if from == to { dialler } else { from };
+                if !cut.load(Relaxed) {
+                    let onward = if from == to { dialler } else { to };
+                    let _ = socket.send_to(&packet[..len], onward).await;
+                }
+            }
+        });
+        wire
+    }
+
+    pub(crate) fn cut(&self, cut: bool) {
+        self.cut.store(cut, Relaxed);
+    }
 }

@@ -8,6 +8,7 @@
 
 mod joining;
 mod overlay;
+mod verdicts;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::fmt;
@@ -22,6 +23,7 @@ use serde::{Deserialize, Serialize};
 
 use self::joining::Joining;
 use self::overlay::Overlay;
+use self::verdicts::Verdicts;
 use crate::directory::{Advert, Directory, Prefix, View, Views};
 use crate::{Config, Confirmation, Error};
 
@@ -89,8 +91,7 @@ pub struct Control {
     directory: Directory,
     /// Without the neighbours.
     metadata: Metadata,
-    /// The boot count with which each dead member died.
-    dead: BTreeMap<NodeId, u64>,
+    verdicts: Verdicts,
     /// Without them, every member sees all.
     views: Option<Arc<dyn Views>>,
     joining: Joining,
@@ -127,7 +128,7 @@ impl Control {
             overlay: Overlay::new(id),
             directory: Directory::new(id, boot, config, notary, !seed, now)?,
             metadata,
-            dead: BTreeMap::new(),
+            verdicts: Verdicts::default(),
             views: None,
             joining: Joining::new(config.seeds.iter().filter(is_another).count()),
             next_resync: now + RESYNC,
@@ -282,7 +283,7 @@ impl Control {
             Event::Died(id) => self.member_down(now, id, true),
             Event::Left(id) => self.member_down(now, id, false),
             Event::Expired(id) => {
-                self.dead.remove(&id);
+                self.verdicts.expired(id);
                 self.directory.member_expired(id);
             }
             Event::Synced(peer) if !self.directory.has_joined() => self.joining.heard(now, peer),
@@ -311,7 +312,7 @@ impl Control {
         self.overlay.member_up(now, id, Metadata::of(member).neighbours);
         self.review_views_of(&[id]);
         self.directory.member_up(now, id, boot);
-        if self.dead.remove(&id) == Some(boot) {
+        if self.verdicts.overturn(id, boot) {
             self.outputs.push_back(Output::OutOfTouch(Some(id)));
             self.directory.member_revived(now, id);
         }
@@ -331,7 +332,7 @@ impl Control {
         if let Some(member) = self.swim.member(&id) {
             if died {
                 tracing::warn!("{} no longer answers, and is taken for dead", member.name());
-                self.dead.insert(id, member.boot());
+                self.verdicts.died(id, member.boot());
             } else {
                 tracing::info!("{} has left", member.name());
             }

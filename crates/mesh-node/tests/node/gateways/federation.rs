@@ -1,15 +1,14 @@
 //! Links between organisations.
 
-use std::net::{SocketAddr, UdpSocket};
+use std::net::UdpSocket;
 use std::time::Duration;
 
 use mesh_node::{Isolation, OtherRealm, Partnership};
 use serde_json::json;
-use tokio::task::JoinHandle;
 
 use super::*;
 use crate::dnsmasq::Dnsmasq;
-use crate::support::{expect_numbers, publish_numbers, until};
+use crate::support::{Wire, expect_numbers, publish_numbers, until};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_partners_example() {
@@ -20,27 +19,6 @@ async fn the_partners_example() {
 struct Federation {
     world: World,
     void: UdpSocket,
-}
-
-/// Passes one node's packets to `to`, and its answers back, until it is cut.
-struct Wire(SocketAddr, JoinHandle<()>);
-
-impl Wire {
-    async fn to(node: &Node) -> Self {
-        let (socket, to) =
-            (tokio::net::UdpSocket::bind("127.0.0.1:0").await.unwrap(), node.local_address());
-        Self(
-            socket.local_addr().unwrap(),
-            tokio::spawn(async move {
-                let (mut packet, mut dialler) = (vec![0; 65_536], to);
-                while let Ok((len, from)) = socket.recv_from(&mut packet).await {
-                    dialler = if from == to { dialler } else { from };
-                    let _ =
-                        socket.send_to(&packet[..len], if from == to { dialler } else { to }).await;
-                }
-            }),
-        )
-    }
 }
 
 impl Federation {
@@ -59,7 +37,7 @@ impl Federation {
             .iter()
             .flat_map(|(other, _)| [policy(own, other), policy(other, own)])
             .collect();
-        let partner = |(realm, wire): &(&str, Option<&Wire>)| json!({ "realm": realm, "roots": self.world.roots(realm), "addresses": Vec::from_iter(wire.map(|wire| wire.0)) });
+        let partner = |(realm, wire): &(&str, Option<&Wire>)| json!({ "realm": realm, "roots": self.world.roots(realm), "addresses": Vec::from_iter(wire.map(|wire| wire.address)) });
         let partners: Vec<_> = partners.iter().map(partner).collect();
         json!({ "gateway": { "realms": [own], "policies": policies }, "federation": { "probe_interval": "200ms", "partners": partners } })
     }
@@ -154,7 +132,7 @@ async fn a_ring_of_four_delivers_each_event_once_and_goes_on_when_a_link_is_cut(
     );
     until(|| a.federation_links().iter().any(|link| link.bytes_saved > 0)).await;
 
-    ab.1.abort();
+    ab.cut(true);
     store(&a, "pub.t", 300..500).await;
     expect(300..500).await;
     assert_eq!(reaches(&b, "a", 3).await.via.as_str(), "c");
