@@ -96,8 +96,12 @@ impl Shared {
         present: bool,
     ) {
         let Dealers { running, floors, refused } = &mut *self.groups.dealers.lock();
-        let share_among =
-            |groups: usize| self.groups.share.store(BUDGET / 3 / groups.max(1), Relaxed);
+        let is_gateway = self.access.identity.claims().is_gateway();
+        let share_among = |groups: usize| {
+            // A gateway runs a second dealer for what it brings in.
+            let dealers = groups.max(1) * if is_gateway { 2 } else { 1 };
+            self.groups.share.store(BUDGET / 3 / dealers, Relaxed);
+        };
         if let Some(seats) = running.get(key) {
             seats.send_modify(|seats| {
                 let count = seats.entry(node).or_default();
@@ -129,7 +133,7 @@ impl Shared {
             let (sender, seats) = watch::channel(Seats::from([(node, 1)]));
             running.insert(key.clone(), sender);
             share_among(running.len());
-            if self.access.identity.claims().is_gateway() {
+            if is_gateway {
                 self.spawn(deal_what_is_brought(self.clone(), key.clone(), since, seats.clone()));
             }
             let known = floor.try_lock().map(|floors| floors.clone()).unwrap_or_default();
