@@ -55,7 +55,8 @@ pub struct Partnership {
     pub capabilities: Vec<String>,
 }
 
-/// Starts a gateway's note on a partnership.
+/// Starts a gateway's note on a partnership. The note has its fields in order and without names, so a
+/// new field needs a new mark.
 const MARK: &[u8] = b"\xffpartner1";
 
 #[doc(hidden)]

@@ -108,7 +108,7 @@ impl QueueOptions {
 }
 
 /// What a queue holds, at all of its nodes that are in reach.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct QueueStatus {
     /// Its settings, all of them set.

@@ -18,7 +18,9 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::entry::{MAX_VISIBILITY, Secret};
 use crate::ledger::Lease;
-use crate::protocol::{FRAMING, Landing, MAX_BATCH, MAX_WAIT, Operation, Verdict, host_tag, reply};
+use crate::protocol::{
+    FRAMING, Holdings, Landing, MAX_BATCH, MAX_WAIT, Operation, Verdict, host_tag, reply,
+};
 use crate::queues::Shared;
 use crate::{Error, Storage};
 
@@ -178,7 +180,8 @@ impl Host {
                     reply(&(), &[])
                 }
                 Operation::Status => {
-                    reply(&storage.change(|ledger, _| ledger.status(name)).await?, &[])
+                    let status = storage.change(|ledger, _| ledger.status(name)).await?;
+                    reply(&Holdings::from(status), &[])
                 }
                 Operation::Receive { max, wait, ticket } => {
                     let wait = if may_wait { wait.min(MAX_WAIT) } else { Duration::ZERO };

@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use mesh_auth::Action;
 use mesh_event::internal::{pack, seal, unpack, unseal};
-use mesh_event::{Fault, QueueOptions};
+use mesh_event::{Fault, QueueOptions, QueueStatus};
 use mesh_wire::{NodeId, Topic};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -31,7 +31,7 @@ pub(crate) enum Operation {
     /// Answered with whether the queue is new.
     Declare(QueueOptions),
     Delete,
-    /// Answered with a `QueueStatus`.
+    /// Answered with a [`Holdings`].
     Status,
     /// Answered with each message's lease and deliveries, and the payloads.
     Receive {
@@ -77,6 +77,22 @@ pub(crate) struct Landing {
     pub(crate) host: [u8; 16],
     /// The queue has had its parcels up to this sequence.
     pub(crate) through: u64,
+}
+
+/// What one node holds of a queue.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Holdings {
+    pub(crate) ready: u64,
+    pub(crate) in_flight: u64,
+    pub(crate) bytes: u64,
+    /// Last, as in a `Declare`, so that a reader can pass over options that are newer than it.
+    pub(crate) options: QueueOptions,
+}
+
+impl From<QueueStatus> for Holdings {
+    fn from(QueueStatus { ready, in_flight, bytes, options, .. }: QueueStatus) -> Self {
+        Self { ready, in_flight, bytes, options }
+    }
 }
 
 /// Stands for `node` as a holder of `queue`, without telling other realms its id.
@@ -136,6 +152,15 @@ mod tests {
             );
             assert_eq!(Operation::decode(operation.encode()), Some(operation));
         }
+    }
+
+    #[test]
+    fn holdings_keep_their_bytes_and_may_be_followed_by_more() {
+        let options = QueueOptions::new().max_deliveries(3);
+        let holdings = Holdings { ready: 7, in_flight: 8, bytes: 9, options };
+        assert_eq!(format!("{:x}", reply(&holdings, &[])), "030a00000000070809000103000000");
+        let (read, _) = read_reply::<Holdings>(reply(&(holdings, Some(1)), &[])).unwrap();
+        assert_eq!((read.bytes, read.options), (9, options));
     }
 
     #[test]

@@ -17,7 +17,7 @@ use tokio::time::{Instant, sleep};
 use crate::entry::{Address, MAX_VISIBILITY, Secret, Settings, check_visibility};
 use crate::ledger::Lease;
 use crate::protocol::{
-    self, FRAMING, Landing, MAX_BATCH, MAX_WAIT, Operation, Verdict, host_tag, read_reply,
+    self, FRAMING, Holdings, Landing, MAX_BATCH, MAX_WAIT, Operation, Verdict, host_tag, read_reply,
 };
 use crate::{Error, Queues};
 
@@ -109,8 +109,7 @@ impl Queue {
     pub async fn status(&self) -> Result<QueueStatus, Error> {
         self.authorize(Action::Subscribe)?;
         let mut total = QueueStatus::default();
-        for part in self.ask_all::<QueueStatus>(self.some_nodes().await?, Operation::Status).await?
-        {
+        for part in self.ask_all::<Holdings>(self.some_nodes().await?, Operation::Status).await? {
             (total.options, total.bytes) = (part.options, total.bytes.saturating_add(part.bytes));
             (total.ready, total.in_flight) = (
                 total.ready.saturating_add(part.ready),
