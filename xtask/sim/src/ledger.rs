@@ -73,6 +73,9 @@ struct Run {
     watched: BTreeSet<Prefix>,
 }
 
+/// The fault of a node that lacks an advert which has just begun to concern it.
+const NEWCOMER: &str = "as a new publisher lacked";
+
 pub(crate) struct Ledger {
     pub(crate) realm: Realm,
     pub(crate) counts: Counts,
@@ -400,7 +403,7 @@ impl Ledger {
             due.extend(new.map(|(advert, _)| (owner, advert.clone())));
         }
         for (owner, advert) in due {
-            self.demand(node, owner, &advert, "as a new publisher lacked");
+            self.demand(node, owner, &advert, NEWCOMER);
         }
     }
 
@@ -421,7 +424,7 @@ impl Ledger {
             || far.wronged.contains(&node)
             || !self.realm.network.connects(node, owner)
             || self.realm.suspects(node, owner)
-            || run.passed_over.contains(&owner)
+            || fault == NEWCOMER && run.passed_over.contains(&owner)
         {
             self.counts.out_of_touch += 1;
         } else if (either_blind(GOSSIP_LAG) || overlaps(run, far) && overlaps(far, run))
