@@ -160,3 +160,37 @@ fn block_on(work: impl Future<Output = Result<()>>) -> Result<()> {
     runtime.shutdown_background();
     outcome
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The words of each `mesh` command in a line of shell.
+    fn commands(line: &str) -> Vec<Vec<String>> {
+        // A command that is substituted into another ends with the line.
+        let line = line.split_once("$(mesh ").map_or(line.into(), |(_, rest)| {
+            format!("mesh {}", rest.rsplit_once(')').map_or(rest, |(inner, _)| inner))
+        });
+        // A variable's name stands for its value.
+        let words = shlex::split(&line.replace('$', "")).unwrap_or_default();
+        let ends = |word: &String| word.starts_with(['|', '&', '>', '<']) || word.starts_with("2>");
+        let is_ours = |words: &&[String]| words.first().is_some_and(|first| first == "mesh");
+        words.split(ends).filter(is_ours).map(<[_]>::to_vec).collect()
+    }
+
+    #[test]
+    fn every_command_in_the_manual_is_one_that_the_program_takes() {
+        let (docs, mut count) = (concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs"), 0);
+        for path in std::fs::read_dir(docs).unwrap().map(|entry| entry.unwrap().path()) {
+            let page = std::fs::read_to_string(&path).unwrap_or_default().replace("\\\n", "");
+            let blocks = page.split("```sh\n").skip(1).filter_map(|it| it.split("```").next());
+            for words in blocks.flat_map(str::lines).flat_map(commands) {
+                if let Err(error) = Cli::try_parse_from(&words) {
+                    panic!("{}: {words:?}: {error}", path.display());
+                }
+                count += 1;
+            }
+        }
+        assert!(count > 40, "only {count} were found");
+    }
+}

@@ -64,6 +64,7 @@ fn the_figures_are_those_of_what_happened() {
         (&at_a, "log_sync_seconds_count{realm=com.acme,log=own}", 2),
         (&at_a, "link_healthy{realm=com.acme,peer=b}", 1),
         (&at_a, "link_sent_events_total{realm=com.acme,peer=b}", 1),
+        (&at_a, "link_send_delay_seconds_count{realm=com.acme,peer=b}", 1),
         (&at_b, "link_received_events_total{realm=com.acme,peer=a}", 1),
         (&at_b, "events_received_total{realm=com.acme,kind=live}", 1),
         (&at_b, "events_received_total{realm=com.acme,kind=stored}", 2),
@@ -103,6 +104,17 @@ fn the_manual_lists_every_metric_and_a_token_shows_only_its_realm() {
     for family in &families {
         assert!(MANUAL.contains(&format!("`{family}`")), "{family} is not in the manual");
     }
+    let rows = MANUAL.lines().skip_while(|line| !line.starts_with("| `ready`"));
+    let cells = rows
+        .take_while(|line| !line.starts_with('#'))
+        .filter_map(|line| line.strip_prefix("| `")?.split_once("` |"));
+    for listed in cells.flat_map(|(names, _)| names.split("`, `")) {
+        assert!(families.contains(&listed), "the manual has {listed}, and the page does not");
+    }
+    let figures = samples(&page);
+    let of_route = |name| figures[&format!("gateway_{name}{{from=com.acme,to=cloud}}")];
+    assert_eq!(["healthy", "denied_total", "dropped_total"].map(of_route), [1.0, 1.0, 0.0]);
+    assert!(of_route("delay_seconds_count") >= 1.0 && of_route("delay_seconds_sum") > 0.0);
     for used in ALERTS.split("mesh_").skip(1) {
         let name = used.split(|it: char| !it.is_ascii_lowercase() && it != '_').next().unwrap();
         assert!(families.contains(&name.trim_end_matches("_bucket")), "no metric is called {name}");

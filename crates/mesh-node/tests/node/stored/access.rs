@@ -205,6 +205,31 @@ async fn rules_hold_at_both_ends_for_each_real_topic_and_change_on_live_subscrip
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_node_that_ignores_the_acl_is_neither_dealt_nor_believed_what_it_forbids() {
+    let strict = rules(json!({ "acl": [
+        { "pattern": "home.**", "action": ["publish", "subscribe"], "allow": true },
+        { "pattern": "home.private", "action": "subscribe", "allow": false },
+        { "pattern": "home.alarm", "action": "publish", "allow": false },
+    ] }));
+    let farm = Farm::new(DirectoryMode::Gossip);
+    let [origin, lax] = farm.ruled(["origin", "lax"], &strict).await;
+    lax.set_rules(Rules::default());
+    let passes_only_the_second = async |from: &Node, to: &mut _, topics: [&str; 2]| {
+        for (first, qos) in [(0, Qos::AtMostOnce), (2, Qos::AtLeastOnce)] {
+            for (number, topic) in (first..).zip(topics) {
+                from.publish_message(numbered(topic, number).qos(qos)).await.unwrap();
+            }
+            expect_numbers(to, first + 1..first + 2).await;
+        }
+    };
+    let mut member = lax.subscribe("home.**").group("g").await.unwrap();
+    passes_only_the_second(&origin, &mut member, ["home.private", "home.hall"]).await;
+    let mut events = subscribe(&origin, "home.**").await;
+    passes_only_the_second(&lax, &mut events, ["home.alarm", "home.hall"]).await;
+    assert!(origin.stats().denied >= 2);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn only_nodes_that_may_read_a_topic_become_its_replicas() {
     let rules = rules(json!({ "acl": [
         { "pattern": "**", "action": "publish", "allow": true },
