@@ -98,6 +98,7 @@ impl Default for Config {
 
 impl Config {
     /// Checks that the files of keys and issuers can be read, for a node with these identities.
+    #[doc(hidden)]
     pub fn check_files(&self, identities: &[Identity]) -> Result<(), Error> {
         Sources::load(self, identities).map(drop)
     }

@@ -105,13 +105,9 @@ impl ApiKeys {
     }
 
     /// Whether a credential is meant as an API key, and not as a JWT.
+    #[doc(hidden)]
     pub fn is_key(credential: &str) -> bool {
         credential.starts_with(PREFIX)
-    }
-
-    /// The public id that the key with this secret has, or would have.
-    pub fn id_of(secret: &str) -> String {
-        id(&blake3::hash(secret.as_bytes()))
     }
 
     /// Reads the text that [`render`](Self::render) wrote. An empty text is an empty list.
@@ -203,6 +199,7 @@ impl ApiKeys {
 
     /// Whether `client` came from a key that is no longer listed as it was then. A client that
     /// came from no key is never revoked.
+    #[doc(hidden)]
     pub fn is_revoked(&self, client: &Principal) -> bool {
         let same = |key: &ApiKey| {
             key.realm == client.realm

@@ -43,6 +43,8 @@ pub use grant::{Action, Grant};
 pub use guard::{AuthGuard, GuardName, Verdict};
 pub use issuer::{Issuer, IssuerError};
 pub use principal::{Denied, Principal};
-pub use quota::{Meter, MeterSnapshot, QuotaExceeded, Quotas, Usage};
+#[doc(hidden)]
+pub use quota::{Meter, MeterSnapshot};
+pub use quota::{QuotaExceeded, Quotas, Usage};
 pub use rules::{Explanation, Resource, Rules, Subject};
 pub use token::{TokenError, TokenIssuer, TokenVerifier};

@@ -26,7 +26,6 @@ use tokio_util::task::TaskTracker;
 use crate::audit::{Crossed, Lines, Setback, Unwritten};
 use crate::post::Post;
 use crate::proxy::Offered;
-use crate::status::Stay;
 
 const MAX_VERDICTS: usize = 65_536;
 /// The most events on one line of the audit trail.
@@ -190,6 +189,7 @@ impl Lane {
                 Some(wire) => Verdict::Crosses(Arc::new(Way { crossing, wire })),
                 None => Verdict::Denied(name, Denial::BadName),
             },
+            _ => Verdict::Denied(name, Denial::NotAllowed),
         });
         let mut verdicts = self.verdicts.write();
         if verdicts.len() >= MAX_VERDICTS {
@@ -405,28 +405,6 @@ impl Lane {
         }
         by_name.values().for_each(|line| lines.push(line));
         (lines, count)
-    }
-}
-
-impl Post {
-    /// The operation that events cross by.
-    pub(crate) fn operation(&self) -> Operation {
-        if self.route.allows(Operation::Publish) {
-            Operation::Publish
-        } else {
-            Operation::Subscribe
-        }
-    }
-
-    pub(crate) fn stay(&self) -> Stay {
-        Stay::begin(&self.standing.counts.transit)
-    }
-
-    pub(crate) fn lose(&self, reason: &'static str, count: u64) {
-        self.standing.counts.dropped.add(count);
-        self.hub
-            .trail
-            .tally(Setback::new("dropped", reason, &self.route, self.operation(), None), count);
     }
 }
 

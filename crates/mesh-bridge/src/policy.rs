@@ -122,6 +122,7 @@ impl Policy {
     }
 
     /// The key in `pseudonym_key_file`, if the policy names one.
+    #[doc(hidden)]
     pub fn key(&self) -> Option<&PseudonymKey> {
         self.key.as_ref()
     }

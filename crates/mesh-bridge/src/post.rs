@@ -20,12 +20,12 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::audit::{Lines, Trail};
+use crate::audit::{Lines, Setback, Trail};
 use crate::lane::Lane;
 use crate::live::Parked;
 use crate::outlet::Outlet;
 use crate::side::Side;
-use crate::status::Counts;
+use crate::status::{Counts, Stay};
 use crate::{RouteState, RouteStatus, calls, export, live, proxy, windows};
 
 /// How long a route waits to hear of its realm, and so of other gateways, before it goes on alone.
@@ -92,6 +92,26 @@ fn id_of(from: &Realm, to: &Realm) -> u64 {
 }
 
 impl Post {
+    /// The operation that events cross by.
+    pub(crate) fn operation(&self) -> Operation {
+        if self.route.allows(Operation::Publish) {
+            Operation::Publish
+        } else {
+            Operation::Subscribe
+        }
+    }
+
+    pub(crate) fn stay(&self) -> Stay {
+        Stay::begin(&self.standing.counts.transit)
+    }
+
+    pub(crate) fn lose(&self, reason: &'static str, count: u64) {
+        self.standing.counts.dropped.add(count);
+        self.hub
+            .trail
+            .tally(Setback::new("dropped", reason, &self.route, self.operation(), None), count);
+    }
+
     /// `earlier` is the same direction under the last policy.
     pub(crate) fn new(
         route: Route,

@@ -25,6 +25,7 @@ impl Post {
                 return Err(Denial::Operation.to_string());
             }
             Decision::Crosses(crossing) => Some(crossing),
+            _ => return Err(Denial::NotAllowed.to_string()),
         };
         let status = self.status();
         if self.hub.trail.failure().is_some() {

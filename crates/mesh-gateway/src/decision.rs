@@ -54,6 +54,7 @@ impl Names {
 
 /// What becomes of the events of one name. It holds for as long as the route does.
 #[derive(Debug, Clone)]
+#[non_exhaustive]
 pub enum Decision {
     /// They stay.
     Denied(Denial),

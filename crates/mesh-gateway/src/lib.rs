@@ -47,8 +47,12 @@ mod warnings;
 
 #[doc(hidden)]
 pub use aggregate::{Aggregate, Aggregator, Closed};
-pub use decision::{Crossing, Decision, Denial, Feed, Name, Names};
-pub use file::{AuditFiles, Auditing, Buffering, Operation, PolicyFile, Remark, TrustedSigner};
+#[doc(hidden)]
+pub use decision::Names;
+pub use decision::{Crossing, Decision, Denial, Feed, Name};
+#[doc(hidden)]
+pub use file::{AuditFiles, Auditing, Buffering, TrustedSigner};
+pub use file::{Operation, PolicyFile, Remark};
 #[doc(hidden)]
 pub use limit::Limiter;
 pub use pseudonym::PseudonymKey;

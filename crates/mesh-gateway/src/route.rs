@@ -240,6 +240,7 @@ impl Route {
     }
 
     /// Whether the far side must not learn which realm it comes from.
+    #[doc(hidden)]
     pub fn hides_realm(&self) -> bool {
         self.hides_realm
     }
@@ -250,11 +251,13 @@ impl Route {
     }
 
     /// How events are held back, if they are.
+    #[doc(hidden)]
     pub fn buffering(&self) -> Option<Buffering> {
         self.policy.keys.buffering
     }
 
     /// What goes in the audit trail.
+    #[doc(hidden)]
     pub fn auditing(&self) -> Auditing {
         self.policy.keys.audit
     }
@@ -422,11 +425,13 @@ impl Route {
 
     /// Whether an event could cross under the name `far`. For a name that cannot be followed back,
     /// it is enough that it lies where a translation lands.
+    #[doc(hidden)]
     pub fn offers(&self, far: &Name) -> bool {
         self.untraceable.iter().any(|names| names.contains(far)) || self.trace(far).is_ok()
     }
 
     /// Whether an aggregate could cross under the name `far`.
+    #[doc(hidden)]
     pub fn offers_aggregate(&self, far: &Name) -> bool {
         self.aggregate_landings.iter().any(|names| names.contains(far))
     }

@@ -81,6 +81,7 @@ impl Route {
     }
 
     /// Whether the realms that an event has been in, by its headers, let it take this route.
+    #[doc(hidden)]
     pub fn may_enter(&self, headers: &Headers) -> bool {
         self.via.check(headers).is_ok()
     }
@@ -124,6 +125,7 @@ impl Route {
     }
 
     /// An aggregate as the far side gets it. It is signed if its readings had to be.
+    #[doc(hidden)]
     pub fn wrap_aggregate(
         &self,
         name: &Name,
@@ -138,6 +140,7 @@ impl Route {
     }
 
     /// The headers of a call or a queue's message, which travels against the route's direction.
+    #[doc(hidden)]
     pub fn transform_request(&self, headers: Headers) -> Result<Headers, Denial> {
         let via = Via::new(Some(self.to()), self.from(), true, false);
         via.check(&headers)?;

@@ -159,7 +159,7 @@ impl Authority {
         self.sign(Kind::Node, request, &request.units()?, &key.0)
     }
 
-    /// Makes the key and certificate of an intermediate CA, for a [`Renewer`](crate::Renewer).
+    /// Makes the key and certificate of an intermediate CA, for a node that renews certificates.
     /// Whoever holds that key can vouch for anything in the realm, until `name` is revoked.
     pub fn issue_intermediate(&self, name: NodeName, ttl: Duration) -> Result<Issued> {
         // Revocation lists and lineages are matched by the CA's name, so no two CAs may share one.

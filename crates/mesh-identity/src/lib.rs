@@ -51,6 +51,7 @@ pub use error::{AdmitError, Error, Result};
 pub use identity::Identity;
 pub use issued::Issued;
 pub use pin::KeyPin;
+#[doc(hidden)]
 pub use renewer::Renewer;
 pub use request::Request;
 pub use rustls_pki_types::CertificateDer;

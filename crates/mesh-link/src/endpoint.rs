@@ -46,6 +46,7 @@ impl Attachment {
     }
 
     /// Sets where incoming events go.
+    #[doc(hidden)]
     pub fn sink(mut self, sink: Arc<dyn EventSink>) -> Self {
         self.sink = Some(sink);
         self

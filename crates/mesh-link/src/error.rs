@@ -70,7 +70,7 @@ pub enum Refusal {
     Redundant = 8,
     /// The address answers as another node than the one dialled.
     WrongNode = 9,
-    /// The realm's rules keep the node out; see [`EventSink::admit`](crate::EventSink::admit).
+    /// The realm's rules keep the node out.
     Rules = 10,
 }
 

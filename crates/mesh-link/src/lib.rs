@@ -2,8 +2,8 @@
 //!
 //! An [`Endpoint`] is one UDP socket, shared by a node's realms. [`Links`] keeps one realm's
 //! links: it dials, shakes hands, keeps exactly one link to each peer, reconnects, forwards
-//! [envelopes](mesh_wire::Envelope), and relays where two nodes cannot dial each other. A [`Peer`]
-//! takes events for one node, and outlives the links that carry them.
+//! [envelopes](mesh_wire::Envelope), and relays where two nodes cannot dial each other. The
+//! streams of events on a link are reached through `mesh-pubsub`.
 //!
 //! The crate does not know who is a member, who subscribes to what, or what an envelope says. The
 //! layer above tells it whom to keep links to.
@@ -57,16 +57,23 @@ mod status;
 mod supervisor;
 mod transport;
 
+#[doc(hidden)]
 pub use arrivals::{Arrival, Arrivals, Delivery, EventReceiver, EventSink};
+#[doc(hidden)]
 pub use channel::{Channel, ChannelReceiver, ChannelSender};
 pub use config::{Config, ConfigError, Overflow};
 pub use discovery::{Discovery, DiscoveryError};
+#[doc(hidden)]
 pub use dns::{DnsError, Resolver};
 pub use endpoint::{Attachment, Endpoint};
 pub use error::{BindError, LinkError, Refusal};
 pub use forward::Inbox;
-pub use hello::{Features, Remote};
+pub use hello::Features;
+#[doc(hidden)]
+pub use hello::Remote;
 pub use links::Links;
+#[doc(hidden)]
 pub use outbox::Outgoing;
+#[doc(hidden)]
 pub use peer::Peer;
 pub use status::{Counters, LinkEvent, LinkState, LinkStatus, Path};

@@ -304,6 +304,7 @@ impl Links {
     }
 
     /// The queue of events for a member. A link is made when the first event is sent.
+    #[doc(hidden)]
     pub fn peer(&self, id: NodeId) -> Peer {
         self.shared().peer(&mut self.shared().book.lock(), id)
     }

@@ -10,6 +10,7 @@ use crate::Record;
 
 /// What a [`Follower`] gets.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Followed {
     /// The records of one commit, own and copied, in the order in which they were stored.
     Records(Vec<Record>),

@@ -43,9 +43,10 @@ pub use mesh_identity as identity;
 pub use mesh_identity::Identity;
 pub use mesh_kad::Config as DhtConfig;
 pub use mesh_link::{
-    Config as LinkConfig, Discovery, LinkState, LinkStatus, Overflow, Path as LinkPath,
+    Config as LinkConfig, Counters as LinkCounters, Discovery, LinkState, LinkStatus, Overflow,
+    Path as LinkPath,
 };
-pub use mesh_log::{Config as LogConfig, Rule as Retention};
+pub use mesh_log::{Config as LogConfig, Error as LogError, Rule as Retention};
 pub use mesh_pubsub::{
     Ack, Call, Cancelled, ChannelError, ChannelMessage, ChannelPublisher, ChannelRefusal,
     ChannelSubscription, Config as RealmConfig, Confirmation, CrossingError, CrossingFault, Cursor,

@@ -302,6 +302,7 @@ impl PubSub {
 
     /// The node's [boot count](Config::boot). It rises if peers remember a higher one, and should
     /// then be stored for the next start.
+    #[doc(hidden)]
     pub fn boot(&self) -> watch::Receiver<u64> {
         self.shared().boot.subscribe()
     }

@@ -30,6 +30,7 @@ mod clock;
 mod config;
 mod control;
 mod crossing;
+mod crossing_error;
 mod directory;
 mod driver;
 mod durable;
@@ -62,7 +63,7 @@ pub use channels::{
     OpenChannel, PeerError, PublishReport, SubscribeChannel,
 };
 pub use config::{Config, DirectoryMode, Isolation};
-pub use crossing::{CrossingError, CrossingFault};
+pub use crossing_error::{CrossingError, CrossingFault};
 pub use durable::{Ack, History, StorageConfig};
 pub use error::Error;
 pub use handle::{PubSub, Stats};

@@ -90,12 +90,14 @@ impl Headers {
 
     /// Their wire form: each name and value after its length as a varint.
     #[inline]
+    #[doc(hidden)]
     pub fn encoded(&self) -> &[u8] {
         self.0.as_deref().unwrap_or_default()
     }
 
     /// Reads and checks the [wire form](Self::encoded).
     #[inline]
+    #[doc(hidden)]
     pub fn decode(encoded: &[u8]) -> Result<Self, WireError> {
         if encoded.is_empty() { Ok(Self(None)) } else { Self::decode_some(encoded) }
     }

@@ -16,6 +16,7 @@
 //! # Ok::<(), mesh_wire::NameError>(())
 //! ```
 
+#[doc(hidden)]
 pub mod codec;
 mod envelope;
 mod error;
@@ -33,6 +34,7 @@ mod varint;
 
 pub use envelope::{Envelope, Protocol};
 pub use error::WireError;
+#[doc(hidden)]
 pub use event::{EventFrame, TopicRef, decode_alias, encode_alias};
 pub use headers::{Headers, HeadersError};
 pub use id::{Distance, NodeId};

@@ -7,13 +7,13 @@ mod queues;
 mod read;
 mod serve;
 
+use std::convert::Infallible;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
 use axum::Router;
-use axum::body::Body;
 use axum::extract::State;
 use axum::response::IntoResponse;
 use axum::routing::post;
@@ -69,19 +69,27 @@ pub(crate) fn router(app: Arc<App>) -> Result<Router, Error> {
         .with_state(app))
 }
 
-/// The caller is known before any of its messages is read.
 async fn dispatch(
     State(app): State<Arc<App>>,
     request: axum::extract::Request,
 ) -> axum::response::Response {
-    match Caller::of_request(&app, request.headers(), request.extensions()) {
+    let server = |caller, limit| MeshServer::new(Methods(caller)).max_decoding_message_size(limit);
+    authenticated(&app, request, server).await
+}
+
+/// The caller is known before any of its messages is read. `server` is also given their size limit.
+async fn authenticated<S>(
+    app: &Arc<App>,
+    request: axum::extract::Request,
+    server: impl FnOnce(Caller, usize) -> S,
+) -> axum::response::Response
+where
+    S: Service<axum::extract::Request, Error = Infallible, Response: IntoResponse>,
+{
+    match Caller::of_request(app, request.headers(), request.extensions()) {
         Ok(caller) => {
             let (limit, request) = (caller.max_body_size(), intake::checked(&caller, request));
-            let Ok(response) = MeshServer::new(Methods(caller))
-                .max_decoding_message_size(limit)
-                .call(request)
-                .await;
-            response.map(Body::new).into_response()
+            server(caller, limit).call(request).await.into_response()
         }
         Err(problem) => problem.answer(request.headers()),
     }

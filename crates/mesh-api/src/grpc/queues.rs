@@ -3,37 +3,25 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::body::Body;
 use axum::extract::State;
-use axum::response::IntoResponse;
 use mesh_client::proto;
 use mesh_client::proto::queues_server::{Queues, QueuesServer};
 use mesh_queue::{Error, Job, Queue, QueueInfo, QueueStatus, Sent};
-use tonic::codegen::Service;
 use tonic::{Request, Response};
 
-use super::{Answer, holding, intake};
+use super::{Answer, authenticated, holding};
 use crate::caller::Caller;
 use crate::problem::Problem;
 use crate::queues::problem;
 use crate::server::App;
 
-/// The caller is known before any of its messages is read.
 pub(super) async fn dispatch(
     State(app): State<Arc<App>>,
     request: axum::extract::Request,
 ) -> axum::response::Response {
-    match Caller::of_request(&app, request.headers(), request.extensions()) {
-        Ok(caller) => {
-            let (limit, request) = (caller.max_body_size(), intake::checked(&caller, request));
-            let Ok(response) = QueuesServer::new(Methods(caller))
-                .max_decoding_message_size(limit)
-                .call(request)
-                .await;
-            response.map(Body::new).into_response()
-        }
-        Err(problem) => problem.answer(request.headers()),
-    }
+    let server =
+        |caller, limit| QueuesServer::new(Methods(caller)).max_decoding_message_size(limit);
+    authenticated(&app, request, server).await
 }
 
 struct Methods(Caller);

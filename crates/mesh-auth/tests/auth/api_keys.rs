@@ -28,7 +28,7 @@ fn a_key_stands_for_its_grant_until_it_ends_and_its_secret_is_not_stored() {
         TokenError::Expired(at(NOW + 3600))
     );
     assert!(keys.verify(&lasting, at(NOW * 2)).is_ok());
-    for wrong in [&lasting[..lasting.len() - 1], &ApiKeys::id_of(&lasting), ""] {
+    for wrong in [&lasting[..lasting.len() - 1], keys.list().next().unwrap().id(), ""] {
         assert_eq!(keys.verify(wrong, at(NOW)).unwrap_err(), TokenError::UnknownKey);
     }
 }

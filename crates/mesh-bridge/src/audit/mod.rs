@@ -14,7 +14,9 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 pub(crate) use entry::{Crossed, Lines, Setback};
-pub use read::{Follower, Verified, verify};
+#[doc(hidden)]
+pub use read::Follower;
+pub use read::{Verified, verify};
 pub(crate) use trail::{Trail, Unwritten};
 
 const VERSION: u64 = 1;

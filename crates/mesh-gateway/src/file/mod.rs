@@ -159,16 +159,19 @@ impl PolicyFile {
     }
 
     /// Other realms whose signatures it can check.
+    #[doc(hidden)]
     pub fn trusted_signers(&self) -> &[TrustedSigner] {
         &self.gateway.trusted_signers
     }
 
     /// How much of the audit trail is kept.
+    #[doc(hidden)]
     pub fn audit_files(&self) -> AuditFiles {
         self.gateway.audit
     }
 
     /// How many bytes of exported events are kept for each realm. Default: 4 GiB.
+    #[doc(hidden)]
     pub fn max_export_bytes(&self) -> u64 {
         self.gateway.max_export_bytes.as_ref().map_or(4 << 30, |size| size.0)
     }

@@ -45,6 +45,7 @@ pub(crate) fn decide(route: &Route, near: &str) -> String {
         Decision::Denied(why) => why.code().into(),
         Decision::Crosses(crossing) => show(crossing.name()),
         Decision::Feeds(feeds) => format!("feeds {}", show(feeds[0].name())),
+        other => panic!("{other:?}"),
     }
 }
 

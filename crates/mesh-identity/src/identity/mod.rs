@@ -109,6 +109,7 @@ impl Identity {
     /// in the file `partner_roots`, which may hold revocation lists too and is followed as a folder
     /// is. [`pin_gateways`](Self::pin_gateways) on the result pins the partner's. In the claims that
     /// it admits, [`Claims::home`] is the realm of the certificate.
+    #[doc(hidden)]
     pub fn federated(&self, partner: &Realm, partner_roots: &Path) -> Result<Self> {
         let claims = self.current_claims();
         if claims.home() != claims.realm() || claims.realm() == partner {
@@ -178,6 +179,7 @@ impl Identity {
 
     /// The claims behind a [`Notary::credential`], if its chain is admitted now. The answer is
     /// remembered as the notary's are. It does not show that anyone holds the key.
+    #[doc(hidden)]
     pub fn claims_of(&self, credential: &[u8]) -> Option<Claims> {
         self.state()
             .notary
@@ -195,6 +197,7 @@ impl Identity {
 
     /// A secret that depends only on the private key as first loaded and on `purpose`, and reveals
     /// neither.
+    #[doc(hidden)]
     pub fn derive_secret(&self, purpose: &str) -> [u8; 32] {
         blake3::keyed_hash(&self.0.seed, purpose.as_bytes()).into()
     }

@@ -34,6 +34,7 @@ impl Reloader {
 
 impl Identity {
     /// Whether there is anything for [`refresh`](Self::refresh) to look at.
+    #[doc(hidden)]
     pub fn has_files(&self) -> bool {
         !matches!(self.0.source, Source::Memory)
     }
@@ -91,6 +92,7 @@ impl Identity {
 
     /// When a third of the certificate's life is left. `None` unless it is in a `cert.pem`: one
     /// that another tool wrote is that tool's to renew.
+    #[doc(hidden)]
     pub fn renewal_due(&self) -> Option<SystemTime> {
         self.renewable_folder()?;
         let state = self.state();
@@ -98,8 +100,9 @@ impl Identity {
         state.claims.expires().checked_sub(life.usable() / 3)
     }
 
-    /// Replaces `cert.pem` in one step with what a [`Renewer`](crate::Renewer) made, and starts to use
+    /// Replaces `cert.pem` in one step with what a `Renewer` made, and starts to use
     /// it. A chain that is not trusted, says anything else or lasts no longer changes nothing.
+    #[doc(hidden)]
     pub fn install(&self, renewed: &[u8]) -> Result<()> {
         let none =
             || Error::Request("only an identity that was loaded from a cert.pem is renewed".into());

@@ -130,6 +130,7 @@ fn a_slow_follower_is_told_where_it_lagged() {
     let mut next = || match block_on(follower.recv()).unwrap() {
         Followed::Records(records) => Some(sequences(&records)),
         Followed::Lagged => None,
+        other => panic!("{other:?}"),
     };
     (0..5).for_each(|_| _ = put(&log, "a", 0));
     assert_eq!([next(), next(), next()], [Some(vec![1]), Some(vec![2]), None]);

@@ -243,7 +243,8 @@ fn committed(shared: &Arc<Shared>, log: &Log, commit: Followed) {
             }
             (interested, through)
         }
-        Followed::Lagged => {
+        // It has lagged, so anything may have been stored.
+        _ => {
             replication.reach(log.tail(source));
             ((shared.live_members().into_iter().collect(), true), log.tail(source))
         }

@@ -162,6 +162,7 @@ impl Args {
                 Ok(Outcome::Feeds(feeds.iter().map(|feed| feed.name().clone()).collect()))
             }
             (Decision::Feeds(_), true) => Err(Denial::NeedsAggregation),
+            _ => Err(Denial::NotAllowed),
         }
     }
 
