@@ -164,6 +164,11 @@ impl Config {
         check(ordered, "disconnect_after", "more than unhealthy_after")
     }
 
+    /// Nodes that learn of each other in the same moment do not all dial in it.
+    pub(crate) fn first_wait(&self) -> Duration {
+        self.backoff_min.mul_f64(rand::random_range(0.0..0.25))
+    }
+
     pub(crate) fn backoff(&self) -> Backoff {
         // The library's jitter adds up to as much again, so it starts from halves.
         let delays = ExponentialBuilder::new()
@@ -203,6 +208,9 @@ mod tests {
             assert!((top.mul_f32(0.49)..top.mul_f32(1.01)).contains(&wait), "{attempt}: {wait:?}");
         }
         assert_ne!(waits(), waits());
+        let first = [(); 12].map(|()| config.first_wait());
+        assert!(first.iter().all(|wait| *wait <= config.backoff_min / 4));
+        assert!(first.iter().any(|wait| *wait != first[0]));
     }
 
     #[test]

@@ -62,9 +62,7 @@ struct Dialler {
 
 impl Dialler {
     fn new(config: &Config) -> Self {
-        // Nodes that learn of each other in the same moment do not all dial in it.
-        let jitter = config.backoff_min.mul_f64(rand::random_range(0.0..0.25));
-        let not_before = Instant::now() + jitter;
+        let not_before = Instant::now() + config.first_wait();
         Self { running: None, not_before, backoff: config.backoff(), last_error: None }
     }
 
