@@ -58,4 +58,4 @@ pub use rustls_pki_types::CertificateDer;
 pub use signing_request::SigningRequest;
 pub use verifier::{Verifier, VerifyError};
 #[doc(hidden)]
-pub use {text::read_text, watch::Watch};
+pub use {text::read_text, text::space_hint, watch::Watch};

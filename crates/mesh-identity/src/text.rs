@@ -108,3 +108,13 @@ pub(crate) fn certificate_pem(der: &[u8]) -> String {
     let config = pem::EncodeConfig::new().set_line_ending(pem::LineEnding::LF);
     pem::encode_config(&pem::Pem::new("CERTIFICATE", der), config)
 }
+
+/// What to add to an error on `line`, counted from 1, if it has a space that parsers take for a letter.
+/// Text that was copied from a web page often does.
+pub fn space_hint(text: &str, line: u64) -> String {
+    let row = line.checked_sub(1).and_then(|index| text.lines().nth(index as usize));
+    let odd = row.and_then(|row| row.chars().find(|c| c.is_whitespace() && !c.is_ascii()));
+    odd.map_or(String::new(), |c| {
+        format!("; the line has an unusual space ({}), so type it again", c.escape_unicode())
+    })
+}

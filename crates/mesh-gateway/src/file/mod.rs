@@ -65,10 +65,9 @@ impl PolicyFile {
     /// Reads and checks the YAML text of a policy file.
     pub fn parse(text: &str) -> Result<Self, Remark> {
         let keys = serde_saphyr::from_str::<Option<FileKeys>>(text).map_err(|error| {
-            Remark::new(
-                error.location().map_or(1, |at| at.line()),
-                explain(error.without_snippet()),
-            )
+            let line = error.location().map_or(1, |at| at.line());
+            let hint = mesh_identity::space_hint(text, line);
+            Remark::new(line, format!("{}{hint}", explain(error.without_snippet())))
         })?;
         let FileKeys { mut gateway, federation } = keys.ok_or_else(|| {
             Remark::new(1, "the file is empty; it needs `gateway:` with `realms` and `policies`")

@@ -47,6 +47,20 @@ fn a_wrong_config_is_explained() {
 }
 
 #[test]
+fn rules_and_policies_that_are_not_yaml_are_checked_as_what_they_were_meant_to_be() {
+    let site = Site::new();
+    let cases: [(&str, &[&str]); 3] = [
+        ("tenants:\n\t- id: t1\n\t\ttopic_prefix: t", &["line 2", "tabs"]),
+        ("tenants:\n  - id:\u{a0}t1\n    topic_prefix: t", &["line 2", "unusual space"]),
+        ("gateway:\n  policies:\n    - from_realm:\u{a0}a\n", &["line 3", "unusual space"]),
+    ];
+    for (text, words) in cases {
+        site.write("file.yaml", text);
+        site.refuses("check file.yaml", words);
+    }
+}
+
+#[test]
 fn a_config_is_read_as_people_save_it_and_its_paths_start_at_the_file() {
     let site = Site::new();
     site.issue("a");

@@ -13,11 +13,10 @@ use super::{load, yaml};
 use crate::terminal::{note, say};
 
 pub(crate) fn check(path: &Path) -> Result<()> {
-    // The reader of the file's own kind gives the better error.
-    let keys: BTreeMap<String, IgnoredAny> = yaml::read(path).unwrap_or_default();
+    let keys = top_keys(path);
     // A misspelt key still tells the kind.
     let has = |wanted: &str| {
-        keys.keys().any(|key| strsim::jaro_winkler(&key.to_lowercase(), wanted) > 0.9)
+        keys.iter().any(|key| strsim::jaro_winkler(&key.to_lowercase(), wanted) > 0.9)
     };
     let mut overrides = String::new();
     let warnings = if is_policy(path) {
@@ -33,6 +32,18 @@ pub(crate) fn check(path: &Path) -> Result<()> {
     };
     warnings.iter().for_each(|warning| note(&format!("warning: {warning}")));
     say(&format!("{} is valid{overrides}", path.display()))
+}
+
+/// Those of a file that is not YAML too, since the reader of its own kind gives the better error.
+fn top_keys(path: &Path) -> Vec<String> {
+    match yaml::read::<BTreeMap<String, IgnoredAny>>(path) {
+        Ok(keys) => keys.into_keys().collect(),
+        Err(_) => {
+            let text = mesh_identity::read_text(path).unwrap_or_default();
+            let outermost = text.lines().filter(|line| line.starts_with(char::is_alphabetic));
+            outermost.filter_map(|line| Some(line.split_once(':')?.0.into())).collect()
+        }
+    }
 }
 
 /// In a node's file `gateway` is a path, and in a policy it is a section.

@@ -12,13 +12,7 @@ pub(super) fn read<T: DeserializeOwned + Default>(path: &Path) -> Result<T> {
     let parsed = serde_saphyr::from_str::<Option<T>>(&text);
     parsed.map(Option::unwrap_or_default).map_err(|error| {
         let line = error.location().map_or(String::new(), |at| format!(", line {}", at.line()));
-        // Text that was copied from a web page has spaces that YAML takes for letters.
-        let odd = |c: char| c.is_whitespace() && !c.is_ascii();
-        let row =
-            error.location().and_then(|at| text.lines().nth(at.line().checked_sub(1)? as usize));
-        let hint = row.and_then(|row| row.chars().find(|c| odd(*c))).map_or(String::new(), |c| {
-            format!("; the line has an unusual space ({}), so type it again", c.escape_unicode())
-        });
+        let hint = mesh_identity::space_hint(&text, error.location().map_or(0, |at| at.line()));
         anyhow!("{}{line}: {}{hint}", path.display(), explain(error.without_snippet()))
     })
 }
