@@ -3,6 +3,7 @@
 use anyhow::{Result, ensure};
 use mesh_drill::Role::{self, Flood, Pace, Ping};
 
+use crate::process::Memory;
 use crate::runs::Layout::{Gateway, Nats, Nodes, Pair, Relayed};
 use crate::runs::Setup::{self, Connect, Idle, Realms, Streams};
 use crate::runs::{Layout, Policy};
@@ -68,6 +69,9 @@ fn all() -> Vec<Case> {
     const SIZES: [(&str, usize, f64); 3] =
         [("128", 128, 1.5), ("1k", 1 << 10, 1.2), ("16k", 16 << 10, 1.2)];
     let small = |name: &str, layout, role| Case::new(name, traffic(layout, role, 128, 1));
+    let idle = |name: &str, counted| {
+        Case::new(name, Idle { nats: false, counted }).beside("NATS", Idle { nats: true, counted })
+    };
     let store = |in_flight, copies| Role::Store { in_flight, copies };
     let (nats, jetstream) = (Nats(2, None), |servers, sync| Nats(servers, Some(sync)));
     let (embedded, zenoh) = (Pair("mesh"), Pair("zenoh-tls"));
@@ -101,7 +105,8 @@ fn all() -> Vec<Case> {
             .against("JetStream", jetstream(1, false))
             .aim(5.0),
         small("gateway", Gateway(Policy::Translating), Flood).against("NATS", nats).aim(1.5),
-        Case::new("idle", Idle { nats: false }).beside("NATS", Idle { nats: true }).aim(1.0),
+        idle("idle", Memory::Resident).aim(1.0),
+        idle("idle-anonymous", Memory::Anonymous),
         small("anonymised-rate", Gateway(Policy::Anonymising), Flood),
         small("anonymised-delay", Gateway(Policy::Anonymising), Pace(10_000))
             .against("mesh, no gateway", Nodes(2)),

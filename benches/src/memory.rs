@@ -10,16 +10,17 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
+use crate::process::Memory;
 use crate::stage::{Server, Stage};
 
-fn at_rest(server: &Server) -> Result<f64> {
+fn at_rest(server: &Server, counted: Memory) -> Result<f64> {
     std::thread::sleep(Duration::from_secs(2));
-    server.process.memory()
+    server.process.memory(counted)
 }
 
 /// One of two that are linked.
-pub(crate) fn idle(stage: &Stage, nats: bool) -> Result<f64> {
-    at_rest(&if nats { stage.nats(2, None)? } else { stage.nodes(&stage.ca, 2)? }[0])
+pub(crate) fn idle(stage: &Stage, nats: bool, counted: Memory) -> Result<f64> {
+    at_rest(&if nats { stage.nats(2, None)? } else { stage.nodes(&stage.ca, 2)? }[0], counted)
 }
 
 /// A node with so many clients, each with a connection, a subscription and an event stream.
@@ -51,7 +52,7 @@ pub(crate) fn streams(stage: &Stage, count: usize) -> Result<f64> {
         runtime.block_on(async { tokio::time::timeout(Duration::from_secs(10), open()).await? })
     };
     let _streams = (0..count).map(within).collect::<Result<Vec<_>>>()?;
-    at_rest(&node)
+    at_rest(&node, Memory::Resident)
 }
 
 /// A gateway from so many customers' realms to one more.
@@ -69,8 +70,11 @@ pub(crate) fn realms(stage: &Stage, count: usize) -> Result<f64> {
     } });
     let request = Request::new("bridge".parse()?).role("gateway");
     let realms = cas.iter().map(|ca| Ok(Stage::realm(stage.identity(ca, &request)?, None)));
-    at_rest(&stage.node(json!({
-        "realms": realms.collect::<Result<Vec<_>>>()?,
-        "gateway": stage.write("policy.yaml", &policy)?,
-    }))?)
+    at_rest(
+        &stage.node(json!({
+            "realms": realms.collect::<Result<Vec<_>>>()?,
+            "gateway": stage.write("policy.yaml", &policy)?,
+        }))?,
+        Memory::Resident,
+    )
 }

@@ -49,13 +49,24 @@ impl Process {
     }
 
     /// Its resident memory, in MiB.
-    pub(crate) fn memory(&self) -> Result<f64> {
+    pub(crate) fn memory(&self, counted: Memory) -> Result<f64> {
         let status =
             fs::read_to_string(Path::new("/proc").join(format!("{}/status", self.child.id())))?;
-        let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
-        let kib = line.and_then(|line| line.split_whitespace().next()).context("no VmRSS")?;
+        let field = match counted {
+            Memory::Resident => "VmRSS:",
+            Memory::Anonymous => "RssAnon:",
+        };
+        let line = status.lines().find_map(|line| line.strip_prefix(field));
+        let kib = line.and_then(|line| line.split_whitespace().next()).context(field)?;
         Ok(kib.parse::<f64>()? / 1024.0)
     }
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Memory {
+    Resident,
+    /// Without what is mapped from files, which processes share and the system can take back.
+    Anonymous,
 }
 
 impl Drop for Process {

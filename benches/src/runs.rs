@@ -9,7 +9,7 @@ use serde_json::json;
 
 use crate::cases::Unit;
 use crate::memory;
-use crate::process::free_address;
+use crate::process::{Memory, free_address};
 use crate::stage::{Server, Stage};
 
 /// What the gateway does besides translating, limiting and auditing.
@@ -38,7 +38,7 @@ pub(crate) enum Layout {
 pub(crate) enum Setup {
     Traffic { layout: Layout, role: Role, size: usize, receivers: usize },
     Connect,
-    Idle { nats: bool },
+    Idle { nats: bool, counted: Memory },
     Streams(usize),
     Realms(usize),
 }
@@ -60,7 +60,7 @@ impl Setup {
                 if self.unit() == Unit::Rate { vec![outcome.rate()] } else { outcome.delays.into() }
             }
             Self::Connect => connect(stage)?,
-            Self::Idle { nats } => vec![memory::idle(stage, nats)?],
+            Self::Idle { nats, counted } => vec![memory::idle(stage, nats, counted)?],
             Self::Streams(count) => vec![memory::streams(stage, count)?],
             Self::Realms(count) => vec![memory::realms(stage, count)?],
         })
