@@ -224,16 +224,33 @@ fn canonical(number: &str) -> Cow<'_, str> {
     }
     let (sign, unsigned) = number.strip_prefix('-').map_or(("", number), |rest| ("-", rest));
     let (mantissa, exponent) = unsigned.split_once(['e', 'E']).unwrap_or((unsigned, "0"));
-    let Ok(exponent) = exponent.parse::<i32>() else { return number.into() };
     let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
     let all = format!("{whole}{fraction}");
     let zeros = all.len() - all.trim_end_matches('0').len();
     let digits = all.trim_matches('0');
-    match i64::from(exponent) + zeros as i64 - fraction.len() as i64 {
+    let power = sum(exponent, zeros as i64 - fraction.len() as i64);
+    match power.parse() {
         _ if digits.is_empty() => "0".into(),
-        power @ 0..=64 => format!("{sign}{digits}{}", "0".repeat(power as usize)).into(),
-        power => format!("{sign}{digits}e{power}").into(),
+        Ok(power @ 0..=64) => format!("{sign}{digits}{}", "0".repeat(power)).into(),
+        _ => format!("{sign}{digits}e{power}").into(),
     }
+}
+
+/// JSON sets no limit to the digits of an exponent.
+fn sum(exponent: &str, shift: i64) -> String {
+    if let Ok(exponent) = exponent.parse::<i64>() {
+        return (i128::from(exponent) + i128::from(shift)).to_string();
+    }
+    // It is larger than the shift, so its sign stays.
+    let (sign, mut carry) = if exponent.starts_with('-') { ("-", -shift) } else { ("", shift) };
+    let mut backwards = String::new();
+    for digit in exponent.chars().rev().filter_map(|digit| digit.to_digit(10)) {
+        carry += i64::from(digit);
+        backwards.push(char::from(b'0' + carry.rem_euclid(10) as u8));
+        carry = carry.div_euclid(10);
+    }
+    let digits = format!("{carry}{}", backwards.chars().rev().collect::<String>());
+    format!("{sign}{}", digits.trim_start_matches('0'))
 }
 
 #[cfg(test)]
@@ -269,9 +286,13 @@ mod tests {
 
     #[test]
     fn equal_values_share_a_pseudonym_and_others_do_not() {
-        let classes: [&[&str]; 10] = [
+        let classes: [&[&str]; 14] = [
             &["1200", "1.2e3", "12E+2", "1200.00", "\"1200\""],
-            &["0", "-0", "0.0e9"],
+            &["0", "-0", "0.0e9", "0e99999999999999999999"],
+            &["1e100000000000000000000", "10E+099999999999999999999", "0.1e100000000000000000001"],
+            &["1e99999999999999999999", "0.1e100000000000000000000"],
+            &["1e-99999999999999999999", "10e-100000000000000000000", "0.1e-99999999999999999998"],
+            &["1e9223372036854775808", "10e9223372036854775807"],
             &["0.5", "5e-1"],
             &["-0.5"],
             &["9007199254740993"],
