@@ -9,6 +9,7 @@ use crate::codec::{Put, Reader};
 use crate::damage::{Finding, Findings};
 use crate::error::{Error, Result};
 use crate::format::{Identity, Name, Ranges, envelope, open_envelope, put_ranges, take_ranges};
+use crate::runs::Runs;
 use crate::state::{Floor, SourceState, Stamp, State, TopicState};
 use crate::storage::{File, Folder};
 use crate::{Config, DamageKind, Mark};
@@ -18,6 +19,14 @@ const MAGIC: &[u8; 8] = b"MESHLSTA";
 /// A kind is stored as its place here.
 const KINDS: [DamageKind; 4] =
     [DamageKind::Segment, DamageKind::Missing, DamageKind::Metadata, DamageKind::Index];
+
+/// Bits of an entry of damage. A reported loss is stored as a missing segment with the second.
+const CLEARED: u8 = 1;
+const REPORTED: u8 = 2;
+
+/// The tags of the sections at the end of the body. A reader skips those that it does not know.
+const RUNS: u8 = 1;
+const EVICTED: u8 = 2;
 
 /// A segment that existed at a checkpoint.
 #[derive(Debug, Clone)]
@@ -69,13 +78,48 @@ pub(crate) fn encode(
     out.put_varint(state.findings.last_id);
     out.put_list(state.findings.list.iter(), |out, finding| {
         put_all(out, [finding.id, finding.start, finding.end]);
-        out.put_u8(KINDS.iter().position(|kind| *kind == finding.kind).unwrap_or(0) as u8);
-        out.put_u8(finding.cleared.into());
+        let (kind, reported) = match finding.kind {
+            DamageKind::Reported => (DamageKind::Missing, REPORTED),
+            kind => (kind, 0),
+        };
+        out.put_u8(KINDS.iter().position(|known| *known == kind).unwrap_or(0) as u8);
+        out.put_u8(reported | if finding.cleared { CLEARED } else { 0 });
         out.put_blob(finding.file.as_bytes());
         put_ranges(out, &finding.losses);
         out.put_list(finding.topics.iter(), |out, topic| out.put_blob(topic.as_str().as_bytes()));
     });
+    if !state.runs.is_empty() {
+        put_section(&mut out, RUNS, |out| state.runs.put(out));
+    }
+    let evicted: Vec<_> = state.sources.iter().filter(|(_, known)| known.evicted > 0).collect();
+    if !evicted.is_empty() {
+        put_section(&mut out, EVICTED, |out| {
+            out.put_list(evicted.into_iter(), |out, (source, known)| {
+                out.put_source(source);
+                out.put_varint(known.evicted);
+            });
+        });
+    }
     out
+}
+
+fn put_section(out: &mut Vec<u8>, tag: u8, put: impl FnOnce(&mut Vec<u8>)) {
+    let mut section = Vec::new();
+    put(&mut section);
+    out.put_u8(tag);
+    out.put_blob(&section);
+}
+
+fn take_section(tag: u8, reader: &mut Reader<'_>, state: &mut State) -> Option<()> {
+    match tag {
+        RUNS => state.runs = Runs::take(reader)?,
+        EVICTED => reader.list(|reader| {
+            let (source, evicted) = (reader.source()?, reader.varint()?);
+            state.sources.get_mut(&source).map(|known| known.evicted = evicted)
+        })?,
+        _ => {}
+    }
+    Some(())
 }
 
 fn put_all<const N: usize>(out: &mut Vec<u8>, numbers: [u64; N]) {
@@ -130,6 +174,9 @@ fn decode(reader: &mut Reader<'_>, config: &Config) -> Option<Checkpoint> {
         Some(())
     })?;
     state.findings = Findings { last_id: reader.varint()?, list: reader.list(take_finding)? };
+    while let Some(tag) = reader.u8() {
+        take_section(tag, &mut Reader(reader.blob()?), &mut state)?;
+    }
     Some(Checkpoint { identity, number, segments, state })
 }
 
@@ -151,12 +198,13 @@ fn take_source(reader: &mut Reader<'_>) -> Option<SourceState> {
 
 fn take_finding(reader: &mut Reader<'_>) -> Option<Finding> {
     let [id, start, end] = take_all(reader)?;
+    let (kind, flags) = (*KINDS.get(usize::from(reader.u8()?))?, reader.u8()?);
     Some(Finding {
         id,
         start,
         end,
-        kind: *KINDS.get(usize::from(reader.u8()?))?,
-        cleared: reader.u8()? & 1 == 1,
+        kind: if flags & REPORTED == 0 { kind } else { DamageKind::Reported },
+        cleared: flags & CLEARED != 0,
         file: reader.text()?.into(),
         losses: take_ranges(reader)?,
         topics: reader.list(Reader::topic)?,

@@ -26,7 +26,7 @@ pub struct Damage {
     pub id: u64,
     /// What was hit.
     pub kind: DamageKind,
-    /// The file's name within the log's folder.
+    /// The file's name within the log's folder, or the source of a [reported](DamageKind::Reported) loss.
     pub file: String,
     /// Where the bad bytes start.
     pub position: u64,
@@ -49,6 +49,9 @@ pub enum DamageKind {
     Metadata,
     /// An index. Only [`verify`](crate::verify) reports this: an open log just rebuilds it.
     Index,
+    /// No file is damaged, but records are missing that the log should have. See
+    /// [`Log::report_loss`](crate::Log::report_loss).
+    Reported,
 }
 
 /// Sequences of one source that may be missing.
@@ -68,6 +71,7 @@ impl fmt::Display for Damage {
         let Self { file, position, len, .. } = self;
         match self.kind {
             DamageKind::Missing => write!(f, "{file} is missing")?,
+            DamageKind::Reported => f.write_str("the log lacks records that were once stored")?,
             _ => write!(f, "{file} is damaged at byte {position}, for {len} bytes")?,
         }
         if self.losses.is_empty() {

@@ -22,6 +22,7 @@ const OWN: u8 = 1;
 const COPY: u8 = 2;
 const MARK: u8 = 3;
 const SYNCED: u8 = 4;
+const RUN: u8 = 5;
 
 /// The first and last sequence for each source.
 pub(crate) type Ranges = BTreeMap<Source, (u64, u64)>;
@@ -211,6 +212,8 @@ pub(crate) enum Frame {
     Record(Record),
     Mark(Mark),
     Synced(Synced),
+    /// The next own record begins a run, at this sequence.
+    Run(u64),
     /// A later version's, which this one may skip.
     Unknown,
 }
@@ -239,6 +242,10 @@ impl Frames {
 
     pub(crate) fn mark(&mut self, mark: &Mark) {
         self.frame(MARK, |out| mark.put(out));
+    }
+
+    pub(crate) fn run(&mut self, first: u64) {
+        self.frame(RUN, |out| out.put_varint(first));
     }
 
     pub(crate) fn synced(&mut self, synced: &Synced) {
@@ -331,6 +338,7 @@ impl Decoder {
                 counters: Counters::take(&mut body)?,
                 ranges: take_ranges(&mut body)?,
             }),
+            RUN => Frame::Run(body.varint()?),
             _ => Frame::Unknown,
         })
     }

@@ -44,6 +44,7 @@ mod read;
 mod record;
 mod recover;
 mod retention;
+mod runs;
 mod scan;
 mod segment;
 mod shared;

@@ -13,14 +13,15 @@ use parking_lot::Mutex;
 use crate::damage::Finding;
 use crate::error::{Error, Result, at_most};
 use crate::follow::Feed;
+use crate::format::Counters;
 use crate::queue::Request;
 use crate::segment::Segment;
 use crate::shared::Shared;
 use crate::state::State;
 use crate::storage::Folder;
 use crate::{
-    Config, Damage, Follower, Limits, Mark, NewRecord, Page, Pending, Query, Receipt, Record,
-    Source, Start, recover, retention,
+    Config, Damage, DamageKind, Follower, Limits, Mark, NewRecord, Page, Pending, Query, Receipt,
+    Record, Source, Start, recover, retention,
 };
 
 /// What a request costs in the queue, beside its records.
@@ -49,6 +50,8 @@ pub struct SourceInfo {
     pub last_sequence: u64,
     /// The greatest timestamp that was ever stored.
     pub last_timestamp: u64,
+    /// The greatest sequence that was removed because the log had no room; 0 if none was.
+    pub evicted: u64,
 }
 
 /// Figures for metrics.
@@ -154,6 +157,66 @@ impl Log {
         // A tag cut from a network buffer would keep all of that alive.
         let mark = mark.map(|mark| Mark::new(mark.source, mark.tag.to_vec(), mark.through));
         self.0.shared.queue.push(Request::Copies(records, mark, reply), weight).map(|()| pending)
+    }
+
+    /// Gives the next append the sequence `first`, unless it would get a greater one anyway. Offsets
+    /// go on as they were, and readers see no gap.
+    ///
+    /// A folder that is restored from a backup gives out again the sequences that were used after the
+    /// backup. To prevent that, call this after each [`open`](Self::open) with a number that no earlier
+    /// run can have reached, such as the [time](crate::now).
+    pub fn start_run(&self, first: u64) -> Result<(), Error> {
+        if first > i64::MAX as u64 / 2 {
+            return Err(Error::InvalidRecord("a run must begin at a sequence below 2^62"));
+        }
+        let runs = &mut self.0.shared.view.write().state.runs;
+        runs.next = runs.next.max(first);
+        Ok(())
+    }
+
+    /// How many of the log's own sequences after `after` and up to `through` it has given out. That
+    /// is less than their difference where a [run](Self::start_run) began. The last 4,096 runs count.
+    pub fn count(&self, after: u64, through: u64) -> u64 {
+        self.state(|state| state.runs.count(through).saturating_sub(state.runs.count(after)))
+    }
+
+    /// Checks a sequence of the log's own source that a copy elsewhere has. If this folder neither gave
+    /// it out nor was told of its loss, the folder went back in time, and this returns the first of the
+    /// missing sequences that lead up to it.
+    pub fn missing_from(&self, sequence: u64) -> Option<u64> {
+        self.state(|state| state.runs.unknown_from(state.tail(&state.own), sequence))
+    }
+
+    /// Lists the sequences `first..=last` of `source` as [damage](Self::damage), so that readers see a
+    /// gap until they are refilled and the entry is cleared. The log's own appends go on after `last`.
+    /// Blocks.
+    pub fn report_loss(&self, source: Source, first: u64, last: u64) -> Result<(), Error> {
+        if first == 0 || first > last || last > i64::MAX as u64 / 2 {
+            return Err(Error::InvalidRecord("a loss must be a range of sequences below 2^62"));
+        }
+        let shared = &self.0.shared;
+        shared.check_open()?;
+        let mut view = shared.view.write();
+        let state = &mut view.state;
+        if source == state.own {
+            let counters = state.counters();
+            state.runs.lose_through(counters.sequence, last);
+            state.raise(Counters { sequence: last, ..counters });
+        }
+        let finding = Finding::new(DamageKind::Reported, source.to_string(), first, last + 1);
+        state.findings.add(Finding { losses: [(source, (first, last))].into(), ..finding });
+        view.revision += 1;
+        drop(view);
+        shared.changed.send_replace(());
+        shared.checkpoint()
+    }
+
+    /// Lets appends be stamped from `time` on, although earlier ones were stamped later. It is for a
+    /// clock that was found to have been ahead, and holds until the log is closed.
+    ///
+    /// Seeking by time stays right for all records whose timestamps are right.
+    pub fn rewind_clock(&self, time: u64) {
+        self.0.shared.view.write().state.rewound = Some(time);
     }
 
     /// Waits until the queue is not full. Another caller may fill it again first.
@@ -320,6 +383,7 @@ pub(crate) fn describe_sources(state: &State, segments: &[Arc<Segment>]) -> Vec<
         first_sequence: firsts.get(&source).copied().unwrap_or(known.sequence.saturating_add(1)),
         last_sequence: known.sequence,
         last_timestamp: known.timestamp,
+        evicted: known.evicted,
     });
     described.collect()
 }

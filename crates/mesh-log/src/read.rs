@@ -251,6 +251,16 @@ impl Snapshot<'_> {
             }
             joins
         });
+        if self.source != view.state.own {
+            return gaps;
+        }
+        // A reader counts a gap's sequences, so it is spared those that runs have skipped.
+        let split = |gap: Gap| {
+            let parts = view.state.runs.used(gap.first, gap.last).into_iter();
+            parts.map(move |(first, last)| Gap::new(gap.cause, first, last))
+        };
+        let mut gaps: Vec<_> = gaps.into_iter().flat_map(split).collect();
+        gaps.sort_by_key(|gap| (gap.first, gap.cause));
         gaps
     }
 

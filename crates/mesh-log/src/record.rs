@@ -101,7 +101,8 @@ pub struct Record {
     /// Its place within the topic and source, from 0. An offset is never used twice: where damage
     /// or a forgotten topic leaves the next one in doubt, the log skips ahead.
     pub offset: u64,
-    /// Microseconds since 1970. Within a source it rises with the sequence.
+    /// Microseconds since 1970. Within a source it rises with the sequence, except where
+    /// the clock was [set back](crate::Log::rewind_clock).
     pub timestamp: u64,
     /// The publisher's headers.
     pub headers: Headers,

@@ -121,7 +121,7 @@ impl Scan {
                 self.unbounded = self.spots.len();
                 (self.synced, self.sealed) = ((start, end), synced.sealed);
             }
-            Frame::Mark(_) | Frame::Unknown => {}
+            Frame::Mark(_) | Frame::Run(_) | Frame::Unknown => {}
         }
     }
 

@@ -18,6 +18,8 @@ pub(crate) struct Stage {
     pub(crate) entries: Vec<Entry>,
     pub(crate) marks: Vec<Mark>,
     pub(crate) ranges: Ranges,
+    /// The sequences of the own records that begin a run.
+    pub(crate) runs: Vec<u64>,
     /// A record came out of its source's order.
     backfilled: bool,
     timestamp: u64,
@@ -84,7 +86,8 @@ impl Stage {
         mut record: Record,
     ) -> Receipt {
         let last = self.counters(state, 0);
-        record.timestamp = record.timestamp.max(last.timestamp.saturating_add(1));
+        let previous = state.rewound.map_or(last.timestamp, |time| time.max(self.timestamp));
+        record.timestamp = record.timestamp.max(previous.saturating_add(1));
         if let Some(hash) = &record.idempotency
             && let Some(first) = self.repeats.get(hash).copied().or_else(|| state.repeats.get(hash))
             && state.repeats.is_recent(&first, record.timestamp)
@@ -92,6 +95,11 @@ impl Stage {
             return first.receipt(true);
         }
         record.sequence = last.sequence.saturating_add(1);
+        if state.runs.next > record.sequence {
+            record.sequence = state.runs.next;
+            frames.run(record.sequence);
+            self.runs.push(record.sequence);
+        }
         record.offset = self.next_offset(state, &record.topic);
         let stamp = stamp(&record);
         self.push(state, frames, record);
@@ -139,7 +147,7 @@ impl Stage {
         if record.source == state.own {
             self.timestamp = self.timestamp.max(record.timestamp);
             self.own_topics.entry(record.topic.clone()).or_default().add(&record);
-            if record.sequence - 1 > tail {
+            if record.sequence - 1 > tail && !self.runs.contains(&record.sequence) {
                 self.doubt = record.sequence - 1;
             }
             if let Some(hash) = record.idempotency.filter(|_| record.sequence > tail) {
@@ -154,6 +162,9 @@ impl Stage {
     pub(crate) fn undo(&mut self, state: &State, count: usize) {
         let old = std::mem::take(self);
         for (record, entry) in old.records.into_iter().zip(old.entries).take(count) {
+            if record.source == state.own && old.runs.contains(&record.sequence) {
+                self.runs.push(record.sequence);
+            }
             if state.topic(&record.source, &record.topic).is_none() {
                 self.new_topics.insert((record.source, record.topic.clone()));
             }

@@ -9,6 +9,7 @@ use crate::damage::Findings;
 use crate::filter::Filter;
 use crate::format::{Counters, Frame};
 use crate::index::Entry;
+use crate::runs::Runs;
 use crate::{Config, Mark, Receipt, Record, Source};
 
 pub(crate) const MAX_SOURCES: usize = 1 << 16;
@@ -24,6 +25,10 @@ pub(crate) struct State {
     pub(crate) doubt: u64,
     /// The first offset of a new own topic, which may be one that was forgotten.
     pub(crate) fresh_offset: u64,
+    pub(crate) runs: Runs,
+    /// The timestamp that the next append follows, once the caller has set the log's clock back.
+    /// It is not stored.
+    pub(crate) rewound: Option<u64>,
     pub(crate) repeats: Repeats,
     pub(crate) findings: Findings,
 }
@@ -35,6 +40,8 @@ pub(crate) struct SourceState {
     pub(crate) timestamp: u64,
     /// Retention has removed records of unknown topics up to this sequence.
     pub(crate) forgotten: u64,
+    /// The greatest sequence that was removed because the log had no room.
+    pub(crate) evicted: u64,
     pub(crate) mark: Option<Mark>,
     pub(crate) topics: HashMap<Topic, TopicState>,
     /// Topics by their floor's sequence, so that a reader need only look at those ahead of it.
@@ -82,6 +89,8 @@ impl State {
             backfilled: 0,
             doubt: 0,
             fresh_offset: 0,
+            runs: Runs::default(),
+            rewound: None,
             repeats: Repeats::new(config),
             findings: Findings::default(),
         }
@@ -119,7 +128,16 @@ impl State {
                     known.sequence = known.sequence.max(last);
                 }
             }
+            Frame::Run(first) => self.begin_run(*first),
             Frame::Unknown => {}
+        }
+    }
+
+    /// Call before the run's first record is added.
+    pub(crate) fn begin_run(&mut self, first: u64) {
+        let tail = self.tail(&self.own);
+        if first > tail {
+            self.runs.jump(tail, first);
         }
     }
 
@@ -127,8 +145,11 @@ impl State {
         let Record { sequence, offset, timestamp, .. } = *record;
         let known = self.sources.entry(record.source).or_default();
         if record.source == self.own {
-            if sequence - 1 > known.sequence {
+            if sequence - 1 > known.sequence && !self.runs.begins_at(sequence) {
                 self.doubt = self.doubt.max(sequence - 1);
+            }
+            if let Some(rewound) = self.rewound.as_mut().filter(|_| sequence > known.sequence) {
+                *rewound = timestamp.max(*rewound);
             }
             let newest = self.repeats.order.back().map_or(0, |(_, stamp)| stamp.sequence);
             if let Some(hash) = record.idempotency.filter(|_| sequence > newest) {

@@ -218,6 +218,9 @@ impl Writer {
         if let Index::Memory(index) = &mut *self.segment.index.write() {
             for (record, entry) in stage.records.iter().zip(stage.entries) {
                 index.push(record.source, &record.topic, entry);
+                if record.source == view.state.own && stage.runs.contains(&record.sequence) {
+                    view.state.begin_run(record.sequence);
+                }
                 view.state.add(record);
             }
             index.settle();

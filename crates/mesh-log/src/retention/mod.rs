@@ -335,6 +335,12 @@ impl Pass<'_> {
                 break;
             }
             self.raise_floors(&mut self.sheets(&segment)?, |_, _| true);
+            let mut view = self.shared.view.write();
+            for (source, span) in segment.spans() {
+                let known = view.state.sources.entry(source).or_default();
+                known.evicted = known.evicted.max(span.last);
+            }
+            drop(view);
             total = total.saturating_sub(segment.bytes());
             self.swap(&[segment], None);
         }

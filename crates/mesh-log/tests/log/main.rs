@@ -8,6 +8,7 @@ mod folder;
 mod format;
 mod read;
 mod retention;
+mod runs;
 
 use std::collections::BTreeMap;
 use std::fs;
