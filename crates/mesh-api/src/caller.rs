@@ -15,6 +15,7 @@ use mesh_wire::Headers;
 use parking_lot::Mutex;
 use rustls_pki_types::CertificateDer;
 
+use crate::liveness::Liveness;
 use crate::problem::Problem;
 use crate::server::App;
 use crate::trust::{Credential, Trust};
@@ -24,6 +25,7 @@ pub(crate) struct Peer {
     certificate: Option<Arc<Credential>>,
     /// Most requests repeat the credential of the last, whose signature is then not checked again.
     last: Mutex<Option<Verified>>,
+    pub(crate) liveness: Arc<Liveness>,
 }
 
 impl Peer {
@@ -31,6 +33,7 @@ impl Peer {
         Self {
             certificate: chain.map(|chain| Arc::new(Credential::Certificate(chain.into()))),
             last: Mutex::default(),
+            liveness: Liveness::new(),
         }
     }
 }

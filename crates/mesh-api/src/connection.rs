@@ -12,7 +12,7 @@ use futures_util::future::{Either, ready};
 use http_body_util::BodyExt;
 use hyper::body::{Frame, Incoming};
 use hyper::service::{Service, service_fn};
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto::Builder;
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
@@ -103,6 +103,9 @@ impl Connections {
         peer: Peer,
         admitted: bool,
     ) {
+        let idle_timeout = self.app.config.idle_timeout;
+        let (stream, pings) =
+            (peer.liveness.observe(stream), peer.liveness.ping_timer(idle_timeout));
         let (requests, mut under_way) = watch::channel(0);
         let (routes, peer) = (TowerToHyperService::new(self.router.clone()), Arc::new(peer));
         let (limit, unwanted) = (self.app.config.max_connections, CancellationToken::new());
@@ -144,13 +147,12 @@ impl Connections {
             };
             async move { answer.await.map(hold) }
         });
-        let idle_timeout = self.app.config.idle_timeout;
         let mut builder = Builder::new(TokioExecutor::new());
         builder.http1().max_buf_size(LENIENCE * MAX_HEAD).max_headers(LENIENCE * MAX_HEADERS);
         let mut http2 = builder.http2();
         http2
-            .timer(TokioTimer::new())
-            .keep_alive_interval(idle_timeout)
+            .keep_alive_interval(pings.interval)
+            .timer(pings)
             .max_concurrent_streams(MAX_REQUESTS)
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)

@@ -31,6 +31,7 @@ mod connection;
 mod dashboard;
 mod grpc;
 mod json;
+mod liveness;
 mod metrics;
 mod problem;
 mod queues;

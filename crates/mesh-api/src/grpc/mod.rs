@@ -218,7 +218,7 @@ impl Mesh for Methods {
         &self,
         request: Request<Streaming<proto::ServeRequest>>,
     ) -> Answer<Self::ServeStream> {
-        Ok(Response::new(serve::serve(&self.0, request.into_inner()).await?))
+        Ok(Response::new(serve::serve(&self.0, request).await?))
     }
 
     async fn other_realms(

@@ -1,6 +1,7 @@
 //! `Serve`: a client that provides procedures.
 
 use std::collections::HashMap;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -15,7 +16,8 @@ use tokio_util::task::AbortOnDropHandle;
 use tonic::Streaming;
 
 use super::{Responses, unreadable};
-use crate::caller::Caller;
+use crate::caller::{Caller, Peer};
+use crate::liveness::Liveness;
 use crate::problem::Problem;
 
 const DEFAULT_CONCURRENCY: usize = 64;
@@ -29,8 +31,10 @@ type Reply = (reply::Kind, Option<OwnedSemaphorePermit>);
 
 pub(super) async fn serve(
     caller: &Caller,
-    mut requests: Streaming<proto::ServeRequest>,
+    request: tonic::Request<Streaming<proto::ServeRequest>>,
 ) -> Result<Responses<proto::ServeResponse>, Problem> {
+    let liveness = request.extensions().get::<Arc<Peer>>().ok_or(Error::Closed)?.liveness.clone();
+    let mut requests = request.into_inner();
     let (end, patience) = (caller.open_stream()?, caller.app.config.request_timeout);
     let late =
         |_| Problem::new("request_timeout", format!("no `register` arrived within {patience:?}"));
@@ -53,7 +57,7 @@ pub(super) async fn serve(
         tokio::select! {
             biased;
             problem = end => Err(problem),
-            outcome = deal(provider, concurrency, requests, out) => outcome,
+            outcome = deal(provider, concurrency, requests, out, &liveness) => outcome,
         }
     }));
     let said = stream::iter([registered]).chain(stream::poll_fn(move |cx| said.poll_recv(cx)));
@@ -62,17 +66,26 @@ pub(super) async fn serve(
     Ok(said.map(|kind| Ok(proto::ServeResponse { kind: Some(kind) })).chain(ending).boxed())
 }
 
-/// Hands out calls, and passes each reply to the task of its call.
+/// Hands out calls, and passes each reply to the task of its call. While the client is unresponsive,
+/// new calls go to other providers, and those that it has are left to it.
 async fn deal(
     provider: Provider,
     concurrency: usize,
     mut requests: Streaming<proto::ServeRequest>,
     out: mpsc::Sender<Said>,
+    liveness: &Liveness,
 ) -> Result<(), Problem> {
     let (mut provider, mut tasks, mut last_id) = (Some(provider), JoinSet::new(), 0);
     let (mut calls, room) =
         (HashMap::<u64, mpsc::Sender<Reply>>::new(), Arc::new(Semaphore::new(MAX_WAITING)));
     let mut listening = true;
+    let mut responsive = pin!(stream::unfold(true, async |was_responsive| {
+        match was_responsive {
+            true => liveness.until_silent().await,
+            false => liveness.until_responsive().await,
+        }
+        Some((!was_responsive, !was_responsive))
+    }));
     while provider.is_some() || !tasks.is_empty() {
         let takes_more = provider.is_some() && tasks.len() < concurrency;
         tokio::select! {
@@ -82,6 +95,11 @@ async fn deal(
                 calls.insert(last_id, sender);
                 tasks.spawn(attend(last_id, request.ok_or(Error::Closed)?, replies, out.clone(), room.clone()));
             }
+            Some(responsive) = responsive.next() => match &mut provider {
+                Some(provider) if responsive => provider.resume(),
+                Some(provider) => provider.pause(),
+                None => {}
+            },
             Some(done) = tasks.join_next() => drop(calls.remove(&done.map_err(|_| Error::Closed)?)),
             message = requests.message(), if listening => match message.map_err(|status| unreadable(&status))?.map(|message| message.kind) {
                 Some(Some(serve_request::Kind::Reply(proto::Reply { call_id, kind }))) => {

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -12,11 +13,12 @@ use mesh_event::internal::Reply;
 use mesh_telemetry::{Step, span};
 use mesh_wire::{Headers, NameError, NodeId, Topic, codec};
 use tokio::sync::mpsc;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::line::{Line, MAX_NOTE};
 use super::protocol::{ACCEPT, ACTION, OFFER, Offer, PAYLOAD, TOO_LARGE};
+use crate::handle::Shared;
 use crate::port::Operations;
 use crate::{Error, PubSub};
 use mesh_wire::scoped::{self, Scoped};
@@ -25,6 +27,8 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_TIMEOUT: Duration = Duration::from_secs(86_400);
 /// How long a node may take over an offer before the next is asked. It doubles with each round.
 const PATIENCE: Duration = Duration::from_millis(500);
+/// The pause before each probe of a node that left an offer unanswered.
+const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A call in the making. Await it for its reply, after setting any options. Dropping the future
 /// cancels the call.
@@ -274,11 +278,34 @@ impl Search<'_> {
             Some(_) => Ok(None),
             None => {
                 self.may_have_run |= at_once;
-                shared.calls.doubt(node);
+                let probe =
+                    || shared.runtime.spawn(probe(shared.clone(), node, self.offer.clone()));
+                shared.calls.registry.lock().unresponsive.insert(node, probe);
                 Ok(None)
             }
         }
     }
+}
+
+/// Returns once `node` answers an offer in time, or is no longer a member. No payload follows the
+/// offer, so nothing runs, and no real call has to wait to learn whether the node is back.
+async fn probe(shared: Arc<Shared>, node: NodeId, offer: Offer) {
+    let offer = codec::encode(&Offer { size: 0, ..offer });
+    let answers_in_time = async || {
+        let began = Instant::now();
+        let mut exchange = shared.exchange(node).await?;
+        exchange.send(OFFER, offer.clone()).await?;
+        exchange.recv(MAX_NOTE).await.filter(|_| began.elapsed() < PATIENCE)
+    };
+    let probing = async {
+        while shared.is_live(&node) {
+            sleep(PROBE_INTERVAL).await;
+            if answers_in_time().await.is_some() {
+                break;
+            }
+        }
+    };
+    shared.closing.run_until_cancelled(probing).await;
 }
 
 impl IntoFuture for Call {

@@ -9,17 +9,16 @@ mod line;
 mod protocol;
 mod provide;
 mod queues;
+mod unresponsive;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use foldhash::HashMap;
 use mesh_auth::Action;
 use mesh_wire::{NodeId, Pattern, PatternTrie, Topic};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc, watch};
-use tokio::time::Instant;
 
 pub use self::call::{Call, Replies};
 pub(crate) use self::protocol::OFFER;
@@ -28,12 +27,11 @@ pub use self::provide::Provider;
 use self::provide::Queued;
 pub use self::queues::QueueOffer;
 pub(crate) use self::queues::Queues;
+use self::unresponsive::Unresponsive;
 use crate::access::Actor;
 
 /// The bytes of calls that wait for this node's providers.
 const MAX_WAITING: usize = 128 << 20;
-/// How long a node that left an offer unanswered is asked last.
-const DOUBT: Duration = Duration::from_secs(5);
 
 /// A provider on this node.
 struct Desk {
@@ -41,6 +39,7 @@ struct Desk {
     queue: mpsc::Sender<Queued>,
     /// The number of the last call that it got.
     turn: u64,
+    paused: bool,
 }
 
 #[derive(Default)]
@@ -52,7 +51,7 @@ struct Registry {
     counter: u64,
     /// The next turn among the nodes that provide a procedure.
     turns: HashMap<Topic, usize>,
-    doubted: HashMap<NodeId, Instant>,
+    unresponsive: Unresponsive,
 }
 
 impl Registry {
@@ -62,7 +61,8 @@ impl Registry {
         let mut found = Vec::new();
         self.local.for_each_match(procedure, |id| found.extend(self.desks.get_key_value(id)));
         found.retain(|(_, desk)| {
-            desk.queue.capacity() > 0
+            !desk.paused
+                && desk.queue.capacity() > 0
                 && desk.actor.allows_as(Action::Register, offer.resource(), procedure)
         });
         let best = found
@@ -96,7 +96,7 @@ impl Calls {
             self.appeared.send_replace(());
         } else {
             registry.remote.remove(pattern, &node);
-            registry.doubted.remove(&node);
+            registry.unresponsive.forget(&node);
         }
     }
 
@@ -127,13 +127,8 @@ impl Calls {
             *turn = turn.wrapping_add(1);
             let first = *turn % nodes.len();
             nodes.rotate_left(first);
-            registry.doubted.retain(|_, since| since.elapsed() < DOUBT);
-            nodes.sort_by_key(|node| registry.doubted.contains_key(node));
+            nodes.sort_by_key(|node| registry.unresponsive.contains(node));
         }
         nodes
-    }
-
-    fn doubt(&self, node: NodeId) {
-        self.registry.lock().doubted.insert(node, Instant::now());
     }
 }

@@ -60,7 +60,7 @@ impl Provider {
             registry.local.insert(&pattern, registry.counter);
             registry.desks.insert(
                 registry.counter,
-                Desk { actor: realm.actor().clone(), queue: sender, turn: 0 },
+                Desk { actor: realm.actor().clone(), queue: sender, turn: 0, paused: false },
             );
             registry.counter
         };
@@ -73,6 +73,27 @@ impl Provider {
     /// The next call, or `None` once the node has shut down. Safe to cancel.
     pub async fn recv(&mut self) -> Option<Request> {
         poll_fn(|cx| Pin::new(&mut *self).poll_next(cx)).await
+    }
+
+    /// Takes no calls until [`resume`](Self::resume), without withdrawing the procedure. The calls that
+    /// it has not yielded go to other providers, or wait for one.
+    pub fn pause(&mut self) {
+        self.set_paused(true);
+        // A request that is dropped before it was yielded tells its caller to try elsewhere.
+        while self.queue.try_recv().is_ok() {}
+    }
+
+    /// Takes calls again after [`pause`](Self::pause).
+    pub fn resume(&mut self) {
+        self.set_paused(false);
+        self.registered.realm.shared().calls.appeared.send_replace(());
+    }
+
+    fn set_paused(&self, paused: bool) {
+        let Registered { realm, desk, .. } = &self.registered;
+        if let Some(desk) = realm.shared().calls.registry.lock().desks.get_mut(desk) {
+            desk.paused = paused;
+        }
     }
 
     /// Whether the other nodes knew of it when [`PubSub::serve`] returned.
