@@ -75,11 +75,8 @@ pub(crate) struct App {
 
 impl App {
     pub(crate) fn why_not_ready(&self) -> Option<&'static str> {
-        let broken = !self.queues.iter().all(Queues::is_healthy);
-        self.realms
-            .iter()
-            .find_map(PubSub::why_not_ready)
-            .or(broken.then_some("the node cannot write to its disk; its log says why"))
+        let of_realms = self.realms.iter().find_map(PubSub::why_not_ready);
+        of_realms.or_else(|| self.queues.iter().find_map(Queues::why_not_ready))
     }
 }
 

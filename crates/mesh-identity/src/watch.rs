@@ -2,7 +2,11 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::SystemTime;
+
+/// Counts the calls of [`Watch::invalidate_all`]. It is global because the signal behind it is.
+static INVALIDATIONS: AtomicU64 = AtomicU64::new(0);
 
 /// Tells when some files have changed and then stood still, so that none is read half written.
 ///
@@ -11,8 +15,8 @@ use std::time::SystemTime;
 #[derive(Debug)]
 pub struct Watch {
     paths: Vec<PathBuf>,
-    reported: Vec<Option<Stamp>>,
-    previous: Vec<Option<Stamp>>,
+    reported: Stamps,
+    previous: Stamps,
 }
 
 impl Watch {
@@ -34,6 +38,12 @@ impl Watch {
         settled
     }
 
+    /// Makes every watch in this process take its files for changed, as a program does on SIGHUP. Each
+    /// still waits for its files to stand still.
+    pub fn invalidate_all() {
+        INVALIDATIONS.fetch_add(1, Relaxed);
+    }
+
     /// Whether the last poll found the files as they were last reported.
     pub(crate) fn is_settled(&self) -> bool {
         self.previous == self.reported
@@ -49,8 +59,15 @@ struct Stamp {
     inode: (u64, i64, i64),
 }
 
-fn stamps(paths: &[PathBuf]) -> Vec<Option<Stamp>> {
-    paths.iter().map(|path| stamp(path)).collect()
+#[derive(Debug, Clone, PartialEq, Eq)]
+struct Stamps {
+    files: Vec<Option<Stamp>>,
+    invalidations: u64,
+}
+
+fn stamps(paths: &[PathBuf]) -> Stamps {
+    let files = paths.iter().map(|path| stamp(path)).collect();
+    Stamps { files, invalidations: INVALIDATIONS.load(Relaxed) }
 }
 
 fn stamp(path: &Path) -> Option<Stamp> {

@@ -89,9 +89,15 @@ impl Node {
         self.links.iter().flat_map(PubSub::links).collect()
     }
 
-    /// Whether it has joined all its realms.
+    /// Whether it is [ready](PubSub::is_ready) in all its realms, and can store their queues.
     pub fn is_ready(&self) -> bool {
-        self.realms.iter().all(PubSub::is_ready) && self.queues.iter().all(Queues::is_healthy)
+        self.why_not_ready().is_none()
+    }
+
+    /// What stands in the way of [`is_ready`](Self::is_ready), in words that name no realm or file.
+    pub fn why_not_ready(&self) -> Option<&'static str> {
+        // Each realm has its queues, which answer for the realm too.
+        self.queues.iter().find_map(Queues::why_not_ready)
     }
 
     /// Sends what is queued, leaves its realms and closes its socket.

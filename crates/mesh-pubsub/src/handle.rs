@@ -273,7 +273,7 @@ impl PubSub {
     }
 
     /// Whether the node has joined the realm and synced its directory, or has no seed but itself,
-    /// and its disk takes writes.
+    /// its certificate has not expired, and its disk takes writes.
     pub fn is_ready(&self) -> bool {
         self.why_not_ready().is_none()
     }
@@ -283,6 +283,8 @@ impl PubSub {
         let shared = self.shared();
         if shared.local.table.read().closed {
             Some("the node is shutting down")
+        } else if shared.identity.current_claims().expires() <= std::time::SystemTime::now() {
+            Some("the node's certificate has expired; put a new one in its identity folder")
         } else if !*shared.ready.borrow() {
             Some("the node has not joined its realm yet; its log says what keeps it from its seeds")
         } else if shared.durable.storage.as_ref().is_some_and(|storage| !storage.is_healthy()) {

@@ -173,6 +173,13 @@ impl Queues {
         self.shared.storage.as_ref().is_none_or(|storage| storage.is_healthy())
     }
 
+    /// Why its realm is [not ready](PubSub::why_not_ready), or else why its queues are not.
+    pub fn why_not_ready(&self) -> Option<&'static str> {
+        let broken =
+            (!self.is_healthy()).then_some("the node cannot write to its disk; its log says why");
+        self.realm.why_not_ready().or(broken)
+    }
+
     /// Stops serving and forwarding, and closes the log. What is stored waits for the next start.
     pub async fn shutdown(&self) {
         self.shared.closing.cancel();

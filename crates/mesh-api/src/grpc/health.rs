@@ -32,7 +32,15 @@ impl health_server::Health for Health {
             ServingStatus::ServiceUnknown => {
                 Err(Problem::not_found("there is no such service").into())
             }
-            status => Ok(Response::new(HealthCheckResponse { status: status.into() })),
+            status => {
+                let mut response = Response::new(HealthCheckResponse { status: status.into() });
+                // The standard message has no field for a reason.
+                if let Some(reason) = self.0.why_not_ready().and_then(|reason| reason.parse().ok())
+                {
+                    response.metadata_mut().insert("mesh-not-ready", reason);
+                }
+                Ok(response)
+            }
         }
     }
 

@@ -148,3 +148,13 @@ async fn a_partition_heals_through_the_seed_and_shows_as_a_gap_however_long_it_w
         scenario(Duration::from_secs(5), None)
     );
 }
+
+#[tokio::test]
+async fn a_node_that_is_not_ready_in_its_second_realm_says_why() {
+    let [first, second] =
+        ["com.first", "com.second"].map(|name| TestRealm::named(name, DirectoryMode::Gossip));
+    let node = start(first.builder("a").also_join(second.identity("a"), Default::default())).await;
+    assert_eq!(node.why_not_ready(), None);
+    node.realms()[1].shutdown().await;
+    assert_eq!((node.is_ready(), node.why_not_ready()), (false, Some("the node is shutting down")));
+}

@@ -11,7 +11,7 @@ use mesh_client::{Client, Options};
 use mesh_identity::{Authority, Identity, Request};
 use mesh_node::Node;
 
-use crate::run::{Plan, Running, Signals};
+use crate::run::{Plan, Running, Signals, reload_on_hangup};
 use crate::terminal::say;
 
 const REALM: &str = "dev.local";
@@ -34,6 +34,7 @@ pub(crate) struct Args {
 
 pub(crate) async fn run(args: Args) -> Result<()> {
     let mut signals = Signals::listen()?;
+    reload_on_hangup()?;
     let temporary;
     let folder = match &args.dir {
         Some(folder) => std::path::absolute(folder)?,

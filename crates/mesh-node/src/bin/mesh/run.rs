@@ -60,6 +60,7 @@ impl Running {
 
 pub(crate) async fn run(mut plan: Plan) -> Result<()> {
     let mut signals = Signals::listen()?;
+    reload_on_hangup()?;
     environment::warnings().iter().for_each(|warning| tracing::warn!("{}", escaped(warning)));
     if let Some(mention) = Some(Overrides::read().mention()).filter(|words| !words.is_empty()) {
         tracing::info!("the settings are those of the file{mention}");
@@ -91,6 +92,24 @@ pub(crate) async fn run(mut plan: Plan) -> Result<()> {
         () = running.stop() => Ok(()),
         () = signals.next() => bail!("stopped before the node had left its realm"),
     }
+}
+
+/// From now on, SIGHUP makes the process read again all the files that it follows.
+pub(crate) fn reload_on_hangup() -> Result<()> {
+    #[cfg(unix)]
+    {
+        use tokio::signal::unix::{SignalKind, signal};
+        let mut hangups = signal(SignalKind::hangup())?;
+        tokio::spawn(async move {
+            while hangups.recv().await.is_some() {
+                tracing::info!(
+                    "SIGHUP: reading certificates, rules, policies and keys again; other settings need a restart"
+                );
+                mesh_identity::Watch::invalidate_all();
+            }
+        });
+    }
+    Ok(())
 }
 
 /// SIGTERM and Ctrl-C, caught from the moment that this is made.
