@@ -150,6 +150,10 @@ pub(crate) struct JobJson<'a> {
     payload: PayloadJson<'a>,
     /// This one included.
     deliveries: u32,
+    /// For how long this delivery is hidden, from when the queue handed it out. Absent if the queue's
+    /// node is too old to say.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    lease_ms: Option<u64>,
 }
 
 impl<'a> JobJson<'a> {
@@ -158,6 +162,7 @@ impl<'a> JobJson<'a> {
             receipt: job.receipt(),
             payload: PayloadJson::new(job.payload(), |_| true),
             deliveries: job.deliveries(),
+            lease_ms: job.lease().map(|lease| lease.as_millis() as u64),
         }
     }
 }

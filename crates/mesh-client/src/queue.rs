@@ -180,7 +180,12 @@ impl Queue {
         Ok(answer
             .messages
             .into_iter()
-            .map(|proto::Job { receipt, payload, deliveries }| Job { receipt, payload, deliveries })
+            .map(|proto::Job { receipt, payload, deliveries, lease_ms }| Job {
+                receipt,
+                payload,
+                deliveries,
+                lease: lease_ms.map(Duration::from_millis),
+            })
             .collect())
     }
 

@@ -15,6 +15,8 @@ pub struct Job {
     pub payload: Bytes,
     #[doc(hidden)]
     pub deliveries: u32,
+    #[doc(hidden)]
+    pub lease: Option<Duration>,
 }
 
 impl Job {
@@ -29,6 +31,11 @@ impl Job {
     /// How often it has been received, this time included.
     pub fn deliveries(&self) -> u32 {
         self.deliveries
+    }
+    /// For how long this delivery is hidden from other consumers, counted from when the queue handed it
+    /// out. Extend it before that time is up. `None` if a node on the way is too old to say.
+    pub fn lease(&self) -> Option<Duration> {
+        self.lease
     }
 }
 

@@ -19,7 +19,8 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::entry::{MAX_VISIBILITY, Secret};
 use crate::ledger::Lease;
 use crate::protocol::{
-    FRAMING, Holdings, Landing, MAX_BATCH, MAX_WAIT, Operation, Verdict, host_tag, reply,
+    Deliveries, FRAMING, Holdings, Landing, MAX_BATCH, MAX_WAIT, Operation, Verdict, host_tag,
+    reply,
 };
 use crate::queues::Shared;
 use crate::{Error, Storage};
@@ -225,15 +226,17 @@ impl Host {
         ticket: Secret,
     ) -> Result<Bytes, Error> {
         let (Self { shared, storage, name }, nothing) =
-            (self, || Ok(reply(&Vec::<(Lease, u32)>::new(), &[])));
+            (self, || Ok(reply(&Deliveries::default(), &[])));
         let bytes = shared.realm.max_message_size().min(4 << 20) - FRAMING;
-        let (mut taken, commit) = loop {
+        let (mut taken, lease, commit) = loop {
             let news = storage.read(|ledger| ledger.news(name))?;
             let news = news.notified();
-            let (taken, commit) =
-                storage.begin(|ledger, now| ledger.take(now, name, max, bytes))?;
+            let ((taken, lease), commit) = storage.begin(|ledger, now| {
+                let lease = ledger.status(name)?.options.visibility_timeout;
+                Ok((ledger.take(now, name, max, bytes)?, lease))
+            })?;
             if !taken.is_empty() {
-                break (taken, commit);
+                break (taken, lease, commit);
             }
             tokio::select! {
                 biased;
@@ -255,7 +258,7 @@ impl Host {
         taken.retain(|(lease, _)| {
             found.remove(&lease.id).map(|payload| payloads.push(payload)).is_some()
         });
-        Ok(reply(&taken, &payloads))
+        Ok(reply(&Deliveries { taken, lease }, &payloads))
     }
 
     /// If the disk fails this, they come back at their timeout.

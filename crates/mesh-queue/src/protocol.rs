@@ -33,7 +33,7 @@ pub(crate) enum Operation {
     Delete,
     /// Answered with a [`Holdings`].
     Status,
-    /// Answered with each message's lease and deliveries, and the payloads.
+    /// Answered with a [`Deliveries`], and the payloads.
     Receive {
         max: u32,
         wait: Duration,
@@ -77,6 +77,23 @@ pub(crate) struct Landing {
     pub(crate) host: [u8; 16],
     /// The queue has had its parcels up to this sequence.
     pub(crate) through: u64,
+}
+
+/// The answer to a receive.
+#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Deliveries {
+    /// Each message's lease, and how often it has been delivered.
+    pub(crate) taken: Vec<(Lease, u32)>,
+    /// For how long the messages are hidden. The answer of an older node ends before this field.
+    pub(crate) lease: Option<Duration>,
+}
+
+impl Deliveries {
+    pub(crate) fn read(body: Bytes) -> Result<(Self, Vec<Bytes>), Error> {
+        read_reply(body.clone()).or_else(|_| {
+            read_reply(body).map(|(taken, payloads)| (Self { taken, lease: None }, payloads))
+        })
+    }
 }
 
 /// What one node holds of a queue.
@@ -161,6 +178,16 @@ mod tests {
         assert_eq!(format!("{:x}", reply(&holdings, &[])), "030a00000000070809000103000000");
         let (read, _) = read_reply::<Holdings>(reply(&(holdings, Some(1)), &[])).unwrap();
         assert_eq!((read.bytes, read.options), (9, options));
+    }
+
+    #[test]
+    fn old_and_new_nodes_read_each_others_deliveries() {
+        let taken = vec![(Lease { id: 8, token: [7; 16] }, 2)];
+        let new = Deliveries { taken: taken.clone(), lease: Some(Duration::from_secs(3)) };
+        assert_eq!(Deliveries::read(reply(&new, &[])).unwrap().0, new);
+        assert_eq!(read_reply::<Vec<(Lease, u32)>>(reply(&new, &[])).unwrap().0, taken);
+        let (old, _) = Deliveries::read(reply(&taken, &[])).unwrap();
+        assert_eq!(old, Deliveries { taken, lease: None });
     }
 
     #[test]

@@ -15,9 +15,9 @@ use serde::de::DeserializeOwned;
 use tokio::time::{Instant, sleep};
 
 use crate::entry::{Address, MAX_VISIBILITY, Secret, Settings, check_visibility};
-use crate::ledger::Lease;
 use crate::protocol::{
-    self, FRAMING, Holdings, Landing, MAX_BATCH, MAX_WAIT, Operation, Verdict, host_tag, read_reply,
+    self, Deliveries, FRAMING, Holdings, Landing, MAX_BATCH, MAX_WAIT, Operation, Verdict,
+    host_tag, read_reply,
 };
 use crate::{Error, Queues};
 
@@ -246,13 +246,15 @@ impl Queue {
         let (wait, ticket) =
             (if matches!(turn, Some(Err(_))) { Duration::ZERO } else { wait }, rand::random());
         let mut unclaimed = Unclaimed(Some((self, node, ticket)));
-        let (taken, payloads): (Vec<(Lease, u32)>, _) =
-            self.ask(node, &Operation::Receive { max: max as u32, wait, ticket }).await?;
+        let answer = self.call(node, &Operation::Receive { max: max as u32, wait, ticket }).await;
+        let (Deliveries { taken, lease: hidden_for }, payloads) =
+            Deliveries::read(answer.map_err(|error| Error::of_call(error, self.name()))?)?;
         unclaimed.0 = None;
         let job = |((lease, deliveries), payload)| Job {
             receipt: protocol::receipt(node, lease),
             payload,
             deliveries,
+            lease: hidden_for,
         };
         Ok(taken.into_iter().zip(payloads).map(job).collect())
     }

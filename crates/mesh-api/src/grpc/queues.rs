@@ -91,7 +91,12 @@ impl Queues for Methods {
         let (jobs, held) = self.0.receive(&self.open(queue)?, max, wait_ms).await?;
         let messages = jobs
             .into_iter()
-            .map(|Job { receipt, payload, deliveries }| proto::Job { receipt, payload, deliveries })
+            .map(|Job { receipt, payload, deliveries, lease }| proto::Job {
+                receipt,
+                payload,
+                deliveries,
+                lease_ms: lease.map(|lease| lease.as_millis() as u64),
+            })
             .collect();
         Ok(holding(held, proto::ReceiveResponse { messages }))
     }

@@ -2,6 +2,8 @@
 
 mod certificates;
 mod clients;
+#[cfg(target_os = "linux")]
+mod commands;
 mod crashes;
 mod environment;
 mod failover;
@@ -12,8 +14,10 @@ mod metrics;
 mod mistakes;
 mod partners;
 mod policies;
+mod providers;
 mod queues;
 mod realm;
+mod reloading;
 mod rules;
 mod site;
 mod spans;

@@ -2,6 +2,7 @@
 
 pub(crate) mod bench;
 pub(crate) mod call;
+mod child;
 pub(crate) mod federation;
 mod input;
 pub(crate) mod members;

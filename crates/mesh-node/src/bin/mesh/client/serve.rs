@@ -1,21 +1,21 @@
 //! `mesh serve`.
 
 use std::ffi::OsString;
-use std::process::Stdio;
+use std::time::Duration;
 
 use anyhow::Result;
-use bytes::Bytes;
 use futures_util::StreamExt;
 use mesh_client::{Client, Fault, Pattern, Request, Serve};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::Command;
+use tokio::time::sleep_until;
 
 use super::Target;
+use super::child::{output_of, unless_hung_up};
 use crate::run::Signals;
 use crate::terminal;
 
-/// The most that any node takes.
-const MAX_REPLY: u64 = 64 << 20;
+/// How long after its deadline a command is killed, if the node has not cancelled the call by then.
+const DEADLINE_GRACE: Duration = Duration::from_secs(1);
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
@@ -24,7 +24,8 @@ const MAX_REPLY: u64 = 64 << 20;
   mesh serve text.upper -- tr a-z A-Z
 
 A command gets the payload on standard input, and the procedure's name in MESH_PROCEDURE. Its output
-is the reply. If it fails, the caller gets the fault `command_failed`.")]
+is the reply. If it fails, the caller gets the fault `command_failed`. If the call times out or is
+cancelled, the command is killed with all that it started.")]
 pub(crate) struct Args {
     /// The procedures' names: * is one segment, and a final ** any number
     pattern: Pattern,
@@ -49,7 +50,7 @@ pub(crate) struct Args {
 
 impl Args {
     pub(crate) async fn run(self) -> Result<()> {
-        self.target.stay_connected(async |client| self.provide(&client).await).await
+        unless_hung_up(self.target.stay_connected(async |client| self.provide(&client).await)).await
     }
 
     async fn provide(&self, client: &Client) -> Result<()> {
@@ -75,9 +76,11 @@ impl Args {
         };
         let mut command = Command::new(program);
         command.args(arguments).env("MESH_PROCEDURE", request.procedure().as_str());
+        let overdue = sleep_until((request.deadline() + DEADLINE_GRACE).into());
         let outcome = tokio::select! {
             outcome = output_of(command, request.payload().clone()) => outcome,
             () = request.cancelled() => return,
+            () = overdue => return,
         };
         match outcome {
             Ok(reply) => request.reply(reply),
@@ -90,29 +93,4 @@ impl Args {
             }
         }
     }
-}
-
-/// What the command writes to standard error stays on this machine. Dropping the future kills it.
-pub(super) async fn output_of(mut command: Command, payload: Bytes) -> Result<Vec<u8>> {
-    let mut child =
-        command.stdin(Stdio::piped()).stdout(Stdio::piped()).kill_on_drop(true).spawn()?;
-    let (input, output, mut reply) = (child.stdin.take(), child.stdout.take(), Vec::new());
-    let writing = async {
-        if let Some(mut input) = input {
-            // A command need not read its input.
-            let _ = input.write_all(&payload).await;
-        }
-        anyhow::Ok(())
-    };
-    let reading = async {
-        if let Some(output) = output {
-            let size = output.take(MAX_REPLY + 1).read_to_end(&mut reply).await?;
-            anyhow::ensure!(size as u64 <= MAX_REPLY, "the output is over 64 MiB");
-        }
-        Ok(())
-    };
-    tokio::try_join!(writing, reading)?;
-    let status = child.wait().await?;
-    anyhow::ensure!(status.success(), "the command ended with {status}");
-    Ok(reply)
 }

@@ -1,5 +1,6 @@
 //! `mesh queue receive` and `mesh queue work`.
 
+use std::convert::Infallible;
 use std::ffi::OsString;
 use std::num::NonZeroUsize;
 use std::time::Duration;
@@ -7,11 +8,11 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use mesh_client::{Error, Job, Queue};
 use tokio::process::Command;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::{Named, print_json};
+use crate::client::child::{output_of, unless_hung_up};
 use crate::client::print::shown;
-use crate::client::serve::output_of;
 use crate::run::Signals;
 use crate::terminal;
 
@@ -86,7 +87,7 @@ impl Receive {
 
 The command gets the payload on standard input, and the count of its deliveries in MESH_DELIVERIES.
 The message stays hidden for as long as the command runs, and is returned if it fails. A signal lets
-the command finish, and a second stops it.")]
+the command finish, and a second kills it with all that it started.")]
 pub(crate) struct Work {
     /// How long until a message that failed can be received again
     #[arg(long, default_value = "1s", value_name = "TIME", value_parser = humantime::parse_duration)]
@@ -103,8 +104,13 @@ pub(crate) struct Work {
 
 impl Work {
     pub(super) async fn run(self) -> Result<()> {
+        unless_hung_up(self.consume()).await
+    }
+
+    async fn consume(&self) -> Result<()> {
         let (queue, mut signals) = (self.named.open(None).await?, Signals::listen()?);
-        let visibility = queue.status().await?.options.visibility_timeout.unwrap_or(POLL);
+        // A queue that is missing or out of reach at the start is an error, and is not waited for.
+        queue.status().await?;
         let mut left = self.count.map_or(usize::MAX, Into::into);
         while left > 0 {
             let jobs = tokio::select! {
@@ -119,27 +125,20 @@ impl Work {
                 signals.next().await;
             };
             tokio::select! {
-                done = self.work(&queue, job, visibility) => done?,
+                done = self.work(&queue, job) => done?,
                 () = stop => drop(queue.nack(&jobs, Duration::ZERO).await?),
             }
         }
         Ok(())
     }
 
-    async fn work(&self, queue: &Queue, job: &Job, visibility: Duration) -> Result<()> {
+    async fn work(&self, queue: &Queue, job: &Job) -> Result<()> {
         let (program, arguments) = self.command.split_first().context("give a command after --")?;
         let (mut command, receipt) = (Command::new(program), [job]);
         command.args(arguments).env("MESH_DELIVERIES", job.deliveries().to_string());
-        let keep_hidden = async {
-            loop {
-                sleep(visibility / 3).await;
-                // If it fails, the acknowledgement says what became of the message.
-                let _ = queue.extend(&receipt, visibility).await;
-            }
-        };
         let outcome = tokio::select! {
             outcome = output_of(command, job.payload().clone()) => outcome,
-            never = keep_hidden => never,
+            never = keep_hidden(queue, job) => match never {},
         };
         let counted = match outcome {
             Ok(output) => {
@@ -164,5 +163,27 @@ impl Work {
             terminal::note("warning: a message had gone to another consumer meanwhile");
         }
         Ok(())
+    }
+}
+
+/// Renews the lease of `job` each time that a third of it has passed. If a renewal fails, the
+/// acknowledgement says what became of the message.
+async fn keep_hidden(queue: &Queue, job: &Job) -> Infallible {
+    let lease = match job.lease() {
+        Some(lease) => lease,
+        // An older node does not say when the lease ends, so it is replaced at once by one that is known.
+        None => {
+            let setting = queue.status().await.map(|status| status.options.visibility_timeout);
+            let lease = setting.ok().flatten().unwrap_or(POLL);
+            let _ = queue.extend(&[job], lease).await;
+            lease
+        }
+    };
+    let mut pause = lease / 3;
+    loop {
+        sleep(pause).await;
+        let asked = Instant::now();
+        let _ = queue.extend(&[job], lease).await;
+        pause = (lease / 3).saturating_sub(asked.elapsed());
     }
 }
