@@ -11,18 +11,45 @@ use mesh_event::{Fault, Request};
 use mesh_gateway::{Crossing, Decision, Denial, Name, Operation};
 use mesh_pubsub::{CrossingError, CrossingFault, Error, Provider};
 use mesh_wire::Topic;
+use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::time::sleep;
-use tokio_util::sync::DropGuard;
+use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::task::TaskTracker;
 
 use crate::lane::{Entry, Lane};
 
 /// The calls under way on one route, and apart from them the sends to queues. Others wait.
 const MAX_CALLS: usize = 1024;
 
+/// The calls and sends that are crossing a route. They outlast a restart of the route that changes only
+/// which realms it takes from a partner.
+#[derive(Debug)]
+pub(crate) struct InFlight {
+    calls: Arc<Semaphore>,
+    sends: Arc<Semaphore>,
+    tasks: TaskTracker,
+    stop: Mutex<CancellationToken>,
+}
+
+impl Default for InFlight {
+    fn default() -> Self {
+        let room = || Arc::new(Semaphore::new(MAX_CALLS));
+        Self { calls: room(), sends: room(), tasks: TaskTracker::new(), stop: Mutex::default() }
+    }
+}
+
+impl InFlight {
+    /// Ends those that are under way, and waits until they have.
+    pub(crate) async fn end(&self) {
+        std::mem::take(&mut *self.stop.lock()).cancel();
+        self.tasks.close();
+        self.tasks.wait().await;
+    }
+}
+
 pub(crate) async fn start(lane: &Arc<Lane>) -> Option<()> {
-    let (patterns, room) =
-        (lane.far.patterns(lane.route.landings(), false), Arc::new(Semaphore::new(MAX_CALLS)));
+    let patterns = lane.far.patterns(lane.route.landings(), false);
     for provider in
         join_all(patterns.iter().map(|pattern| lane.target.serve(pattern.clone()))).await
     {
@@ -31,7 +58,6 @@ pub(crate) async fn start(lane: &Arc<Lane>) -> Option<()> {
                 lane.clone(),
                 provider,
                 Operation::Call,
-                room.clone(),
             ))),
             Err(error) => {
                 lane.complain("take calls", Some(format!("cannot take some calls: {error}")));
@@ -43,7 +69,7 @@ pub(crate) async fn start(lane: &Arc<Lane>) -> Option<()> {
 
 /// Stands in the far realm for each queue that the policy lets it send to, so that it can be listed there.
 pub(crate) async fn mirror_queues(lane: Arc<Lane>) {
-    let (mut changes, room) = (lane.near.port.changes(), Arc::new(Semaphore::new(MAX_CALLS)));
+    let mut changes = lane.near.port.changes();
     let mut mirrored = BTreeMap::<Topic, DropGuard>::new();
     loop {
         let far_name = |(wire, _): (Topic, _)| {
@@ -61,11 +87,11 @@ pub(crate) async fn mirror_queues(lane: Arc<Lane>) {
                 else {
                     continue;
                 };
-                let (stop, own, room) = (lane.stop.child_token(), lane.clone(), room.clone());
+                let (stop, own) = (lane.stop.child_token(), lane.clone());
                 mirrored.insert(wire, stop.clone().drop_guard());
                 lane.spawn(stop.run_until_cancelled_owned(async move {
                     match own.target.serve(pattern).await {
-                        Ok(provider) => _ = take(own, provider, Operation::Enqueue, room).await,
+                        Ok(provider) => _ = take(own, provider, Operation::Enqueue).await,
                         Err(error) => own.complain(
                             "offer queues",
                             Some(format!("cannot offer a queue: {error}")),
@@ -78,16 +104,16 @@ pub(crate) async fn mirror_queues(lane: Arc<Lane>) {
     }
 }
 
-async fn take(
-    lane: Arc<Lane>,
-    mut provider: Provider,
-    operation: Operation,
-    room: Arc<Semaphore>,
-) -> Option<()> {
+async fn take(lane: Arc<Lane>, mut provider: Provider, operation: Operation) -> Option<()> {
+    let InFlight { calls, sends, tasks, stop } = &lane.standing.in_flight;
+    let room = if operation == Operation::Enqueue { sends } else { calls };
     loop {
         let mut request = provider.recv().await?;
+        // If the lane stops while it waits for room, the caller may ask again.
+        request.delivered = false;
         let (permit, own) = (room.clone().acquire_owned().await.ok()?, lane.clone());
-        lane.spawn(lane.stop.clone().run_until_cancelled_owned(async move {
+        request.delivered = true;
+        tasks.spawn(stop.lock().clone().run_until_cancelled_owned(async move {
             match Box::pin(pass(&own, &mut request, operation)).await {
                 Ok(Some(last)) => request.reply(last),
                 Ok(None) => request.finish(),
@@ -233,9 +259,14 @@ async fn reply_to(
             tenant.as_ref(),
             reply.len(),
         );
-    } else if lane.pace(Operation::Call, [Entry::new(crossing, &reply)].into_iter()).await.is_none()
-    {
-        return Err(Error::Closed.into_fault());
+    } else {
+        let mut is_counted = false;
+        while let Err(wait) = lane.acquire(crossing.original(), reply.len()) {
+            if !std::mem::replace(&mut is_counted, true) {
+                lane.limited(Operation::Call, "delayed", crossing.original());
+            }
+            sleep(wait).await;
+        }
     }
     record(lane, "replied", Operation::Call, crossing, &reply).await.map(|()| reply)
 }

@@ -10,11 +10,12 @@ use futures_util::future::join_all;
 use mesh_gateway::PseudonymKey;
 use mesh_identity::{Identity, Watch};
 use mesh_pubsub::PubSub;
+use mesh_pubsub::port::Posted;
 use mesh_wire::Realm;
 use parking_lot::{Mutex, RwLock};
 use serde_json::json;
 use tokio::task::JoinHandle;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use crate::audit::{Lines, Trail};
@@ -22,7 +23,10 @@ use crate::federation::Federation;
 use crate::outlet::Outlet;
 use crate::post::{Hub, Post};
 use crate::side::Side;
-use crate::{Error, Policy, RouteState, RouteStatus, blocking, key_file};
+use crate::{Error, Policy, RouteStatus, blocking, key_file};
+
+/// The longest that a rerouted route's offers are kept for the routes that replace it.
+const MAX_HANDOVER: Duration = Duration::from_secs(10);
 
 type Direction = (Realm, Realm);
 
@@ -36,6 +40,8 @@ struct Inner {
     sides: BTreeMap<Realm, Side>,
     federation: Option<Arc<Federation>>,
     posts: Mutex<BTreeMap<Direction, Arc<Post>>>,
+    /// What routes offered before the last rerouting, until those that replace them are in force.
+    old_offers: Arc<Mutex<Vec<Posted>>>,
     /// Held for the whole of a change of policy.
     work: tokio::sync::Mutex<Work>,
     stop: CancellationToken,
@@ -110,6 +116,7 @@ impl Gateway {
             sides,
             federation,
             posts: Mutex::default(),
+            old_offers: Arc::default(),
             work: Default::default(),
             stop: CancellationToken::new(),
         }));
@@ -151,14 +158,11 @@ impl Gateway {
         Ok(())
     }
 
-    /// Waits until no route is [starting](RouteState::Starting).
+    /// Waits until no route is [starting](crate::RouteState::Starting).
     pub async fn ready(&self) {
         let posts: Vec<_> = self.0.posts.lock().values().cloned().collect();
         for post in posts {
-            let mut state = post.state.subscribe();
-            post.stop
-                .run_until_cancelled(state.wait_for(|state| *state != RouteState::Starting))
-                .await;
+            post.started().await;
         }
     }
 
@@ -173,6 +177,7 @@ impl Gateway {
         let Inner { hub, sides, posts, work, stop, .. } = &*self.0;
         stop.cancel();
         let Work { outlets, tasks, .. } = &mut *work.lock().await;
+        self.0.old_offers.lock().clear();
         let was_running = !tasks.is_empty();
         join_all(std::mem::take(tasks).into_values()).await;
         let posts: Vec<_> = posts.lock().values().filter(|_| was_running).cloned().collect();
@@ -259,6 +264,14 @@ impl Inner {
             .await
             .map_err(|error| Error::Invalid(error.to_string()))?;
 
+        if new.is_none() {
+            let rerouted = ending.iter().filter_map(|direction| current.get(direction));
+            let offers = rerouted.flat_map(|post| post.hand_over());
+            self.old_offers.lock().extend(offers);
+        } else {
+            self.old_offers.lock().clear();
+        }
+
         // Every old route has stopped before any new one starts.
         ending
             .iter()
@@ -293,6 +306,12 @@ impl Inner {
             tasks.insert(direction.clone(), tokio::spawn(post.clone().run()));
             posts.insert(direction, post);
         }
+        if new.is_none() {
+            tokio::spawn(withdraw_once_started(
+                self.old_offers.clone(),
+                posts.values().cloned().collect(),
+            ));
+        }
         if new.is_some() {
             self.federation
                 .iter()
@@ -313,6 +332,15 @@ impl Inner {
             None => key_file::create(&path),
         })
         .await
+    }
+}
+
+/// Withdraws the offers of earlier routes, once `posts` have made theirs. If one of those is stopped
+/// first, the change that stopped it sees to them.
+async fn withdraw_once_started(offers: Arc<Mutex<Vec<Posted>>>, posts: Vec<Arc<Post>>) {
+    let started = timeout(MAX_HANDOVER, join_all(posts.iter().map(|post| post.started()))).await;
+    if started.is_err() || posts.iter().all(|post| !post.stop.is_cancelled()) {
+        offers.lock().clear();
     }
 }
 

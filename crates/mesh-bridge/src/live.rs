@@ -22,7 +22,8 @@ const BUSY: usize = 1024;
 /// A batch that is on the record.
 type Audited = (Vec<Held>, Stay);
 
-/// A tap that the next policy goes on with if it reads the same, so that a reload loses nothing.
+/// The tap of a route that is restarting, for a new policy or a new way through partners. The next lane
+/// goes on with it even if it reads other names, so that the events in it are not lost.
 #[derive(Debug)]
 pub(crate) struct Parked {
     patterns: Vec<Pattern>,
@@ -41,20 +42,25 @@ struct Held {
 
 pub(crate) async fn start(lane: &Arc<Lane>) -> Option<()> {
     let patterns = lane.near.patterns(lane.route.raw_reads(), false);
-    let same =
-        lane.standing.parked.lock().as_ref().is_some_and(|parked| parked.patterns == patterns);
-    let mut tap = None;
-    if !same {
-        let open = || lane.near.port.tap(patterns.clone(), false, Start::Now);
-        tap = Some(lane.persist("read events", open).await?);
-    }
-    let earlier = lane.standing.parked.lock().take();
-    let mut parked = match (earlier, tap) {
-        (earlier, None) => earlier?,
-        (None, Some(tap)) => Parked { patterns, tap, held: Vec::new() },
-        (Some(earlier), Some(tap)) => {
-            lane.lose("policy_changed", 1);
-            Parked { patterns, tap, held: earlier.held }
+    let is_same = lane.standing.parked.lock().as_ref().map(|parked| parked.patterns == patterns);
+    let mut parked = match is_same {
+        None => {
+            let open = || lane.near.port.tap(patterns.clone(), false, Start::Now);
+            let tap = lane.persist("read events", open).await?;
+            Parked { patterns, tap, held: Vec::new() }
+        }
+        Some(true) => lane.standing.parked.lock().take()?,
+        Some(false) => {
+            // The tap stays parked during the wait, in case this lane is stopped in its turn.
+            let listen = || {
+                let parked = lane.standing.parked.lock();
+                let listening = parked.as_ref().map(|it| it.tap.also_listen(patterns.clone()));
+                async { listening.ok_or(mesh_pubsub::Error::Closed)?.await }
+            };
+            let interest = lane.persist("read events", listen).await?;
+            let mut parked = lane.standing.parked.lock().take()?;
+            parked.tap.switch_to(interest);
+            Parked { patterns, ..parked }
         }
     };
     let own = lane.clone();

@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -21,6 +22,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::audit::{Lines, Setback, Trail};
+use crate::calls::InFlight;
 use crate::lane::Lane;
 use crate::live::Parked;
 use crate::outlet::Outlet;
@@ -46,6 +48,7 @@ pub(crate) struct Standing {
     pub(crate) counts: Counts,
     pub(crate) limiter: Mutex<Limiter>,
     pub(crate) parked: Mutex<Option<Parked>>,
+    pub(crate) in_flight: InFlight,
     /// Held by the task that has the checkpoint.
     pub(crate) aggregating: tokio::sync::Mutex<()>,
     /// The note and the offers. They are replaced, so that there is no moment without any.
@@ -80,6 +83,8 @@ pub(crate) struct Post {
     pub(crate) unlimited: bool,
     pub(crate) limits_tenants: bool,
     pub(crate) state: watch::Sender<RouteState>,
+    /// Whether it was stopped only so that the same policy can go on with other ways through partners.
+    rerouted: AtomicBool,
     since: u64,
     fingerprint: u64,
     /// The gateways that share the events that are not stored.
@@ -134,6 +139,7 @@ impl Post {
                 counts: Counts::default(),
                 limiter: Mutex::new(limiter),
                 parked: Mutex::default(),
+                in_flight: InFlight::default(),
                 aggregating: Default::default(),
                 adverts: Mutex::default(),
             }),
@@ -145,6 +151,7 @@ impl Post {
             since: same_key.map_or_else(mesh_log::now, |earlier| earlier.since),
             fingerprint: route.fingerprint(),
             state: watch::Sender::new(RouteState::Starting),
+            rerouted: AtomicBool::new(false),
             sharing: RwLock::default(),
             problems: Mutex::default(),
             route,
@@ -210,6 +217,22 @@ impl Post {
         if let Some(lane) = lane {
             lane.end().await;
         }
+        if !self.rerouted.load(SeqCst) {
+            self.standing.in_flight.end().await;
+        }
+    }
+
+    /// Lets the calls under way go on after this stops, and gives up its offers to the caller. A realm
+    /// that moves to another route is then offered throughout, if they are kept until that is in force.
+    pub(crate) fn hand_over(&self) -> Vec<Posted> {
+        self.rerouted.store(true, SeqCst);
+        std::mem::take(&mut self.standing.adverts.lock()[1])
+    }
+
+    /// Waits until it is no longer [starting](RouteState::Starting), or has stopped.
+    pub(crate) async fn started(&self) {
+        let mut state = self.state.subscribe();
+        self.stop.run_until_cancelled(state.wait_for(|state| *state != RouteState::Starting)).await;
     }
 
     /// Leaves the route to the other gateways, and tells members that this one is down.
@@ -253,6 +276,7 @@ impl Post {
                 if let Some(lane) = lane.take() {
                     lane.end().await;
                 }
+                self.standing.in_flight.end().await;
                 live::discard(self, "stopped");
                 (self.standing.adverts.lock()[1], offered, owning) = (Vec::new(), None, None);
             } else if state != RouteState::Starting {

@@ -36,7 +36,7 @@ use crate::access::recent::{Attempt, Party};
 use crate::access::{Actor, resource_of};
 use crate::directory::Advert;
 pub use crate::durable::{Batch, Copies, Hole, Loss, Pull, Want, blocking, record_of, restamp};
-use crate::mailbox::Reader;
+use crate::mailbox::{Mailbox, Reader};
 use crate::subscription::{Advertised, Listening};
 use crate::table::Reading;
 use crate::{Call, Cursor, Error, Isolation, Provider, PubSub, Start};
@@ -119,10 +119,31 @@ impl Drop for Posted {
 /// The events that a gateway reads.
 pub struct Tap {
     reader: Reader,
-    _held: (Listening, Vec<Advertised>, Port),
+    _interest: Interest,
+    port: Port,
+}
+
+/// What a [`Tap`] listens to: its place in this node's routing table, and its adverts to the others.
+pub struct Interest {
+    _held: (Listening, Vec<Advertised>),
 }
 
 impl Tap {
+    /// Makes a tap of events that are not stored listen to `patterns` as well, for as long as the result
+    /// is kept. An event that matches both the old patterns and the new comes once.
+    pub fn also_listen(
+        &self,
+        patterns: Vec<Pattern>,
+    ) -> impl Future<Output = Result<Interest, Error>> + use<> {
+        let (port, mailbox) = (self.port.clone(), self.reader.mailbox.clone());
+        async move { port.listen(patterns, false, Start::Now, &mailbox).await }
+    }
+
+    /// Keeps `interest` in place of the one that it had. What is queued stays.
+    pub fn switch_to(&mut self, interest: Interest) {
+        self._interest = interest;
+    }
+
     /// The next event or gap, or `None` once the node has shut down. Doubles are not dropped.
     #[inline]
     pub fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Item>> {
@@ -217,10 +238,21 @@ impl Port {
         stored: bool,
         start: Start,
     ) -> Result<Tap, Error> {
+        let reader = self.0.shared().open_mailbox();
+        let interest = self.listen(patterns, stored, start, &reader.mailbox).await?;
+        Ok(Tap { reader, _interest: interest, port: self.clone() })
+    }
+
+    async fn listen(
+        &self,
+        patterns: Vec<Pattern>,
+        stored: bool,
+        start: Start,
+        mailbox: &Arc<Mailbox>,
+    ) -> Result<Interest, Error> {
         let shared = self.0.shared();
-        let (reader, reading) =
-            (shared.open_mailbox(), Reading::Tap { actor: self.0.actor().clone(), stored });
-        let listening = Listening::new(shared, patterns.clone(), &reader.mailbox, reading, start);
+        let reading = Reading::Tap { actor: self.0.actor().clone(), stored };
+        let listening = Listening::new(shared, patterns.clone(), mailbox, reading, start);
         let (mut adverts, mut confirmations) = (Vec::new(), Vec::new());
         for pattern in patterns {
             let advertised = Advertised::new(shared, Advert::subscription(pattern.clone()))?;
@@ -230,7 +262,7 @@ impl Port {
         }
         listening.find_history();
         join_all(confirmations).await.into_iter().try_for_each(|confirmed| confirmed.map(drop))?;
-        Ok(Tap { reader, _held: (listening, adverts, self.clone()) })
+        Ok(Interest { _held: (listening, adverts) })
     }
 
     /// The sources with events that match and are stamped after `since`, and how far each goes, by what
@@ -404,6 +436,12 @@ impl Changes {
 impl fmt::Debug for Posted {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Posted").field(&self.pattern).finish()
+    }
+}
+
+impl fmt::Debug for Interest {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Interest").finish_non_exhaustive()
     }
 }
 

@@ -1,6 +1,7 @@
 //! Links between organisations.
 
 use std::net::UdpSocket;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use mesh_node::{Isolation, OtherRealm, Partnership};
@@ -144,6 +145,62 @@ async fn a_ring_of_four_delivers_each_event_once_and_goes_on_when_a_link_is_cut(
     expect(500..501).await;
     assert_eq!(a.history("**").realm("*").await.unwrap().events.len(), 0);
     futures_util::future::join_all([&a, &b, &c, &d].map(Node::shutdown)).await;
+}
+
+/// `b` reads from its partner `a`, behind which `c` and `d` can start later. When they do, `b` takes more
+/// names from `a`, and so restarts that route.
+async fn pair_with_latecomers() -> (Federation, Node, Node) {
+    let realms = Federation::new(&["a", "b", "c", "d"]);
+    let a = realms.start(&realms.file("a", &[("b", None), ("c", None), ("d", None)])).await;
+    let b = realms.start(&realms.file("b", &[("a", Some(&Wire::to(&a).await))])).await;
+    reaches(&b, "a", 1).await;
+    (realms, a, b)
+}
+
+async fn start_latecomers(realms: &Federation, a: &Node, b: &Node) -> Vec<Node> {
+    let mut started = Vec::new();
+    for realm in ["c", "d"] {
+        started.push(realms.start(&realms.file(realm, &[("a", Some(&Wire::to(a).await))])).await);
+        reaches(b, realm, 2).await;
+    }
+    started
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_new_way_to_one_realm_costs_no_live_event_of_another() {
+    let (realms, a, b) = pair_with_latecomers().await;
+    let mut reader = read(&b, "a").await;
+    let (rerouted, in_flight) = (AtomicBool::new(false), 200);
+    let rerouting = async {
+        let latecomers = start_latecomers(&realms, &a, &b).await;
+        rerouted.store(true, Relaxed);
+        latecomers
+    };
+    // Events are always on their way, so some are inside the gateway whenever its route restarts.
+    let streaming = async {
+        let mut next = 0;
+        publish_numbers(&a, "pub.t", 0..in_flight, 1).await;
+        while !rerouted.load(Relaxed) {
+            expect_numbers(&mut reader, next..next + 1).await;
+            publish_numbers(&a, "pub.t", next + in_flight..next + in_flight + 1, 1).await;
+            next += 1;
+        }
+        expect_numbers(&mut reader, next..next + in_flight).await;
+    };
+    tokio::join!(Box::pin(rerouting), Box::pin(streaming));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_new_way_to_one_realm_ends_no_call_to_another() {
+    let (realms, a, b) = pair_with_latecomers().await;
+    let mut provider = a.serve("pub.slow").await.unwrap();
+    let mut replies = b.call("pub.slow", "").realm("a").timeout(Duration::from_secs(80)).stream();
+    let mut request = bounded(provider.recv()).await.unwrap();
+    let _latecomers = start_latecomers(&realms, &a, &b).await;
+    for part in ["first", "second"] {
+        request.send(part).await.unwrap();
+        assert_eq!(bounded(replies.recv()).await.unwrap().unwrap(), part);
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
