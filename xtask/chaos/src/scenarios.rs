@@ -9,8 +9,8 @@ use anyhow::{Result, ensure};
 use crate::history::Record;
 use crate::load::{Clients, Load};
 use crate::net::{self, Nat, PORT};
-use crate::site::{NODES, Site, host};
-use crate::{soak, until};
+use crate::site::{Layout, NODES, Site, host};
+use crate::{soak, storage, until};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub(crate) enum Scenario {
@@ -36,33 +36,52 @@ pub(crate) enum Scenario {
     Names,
     /// A rolling restart with new certificates, and no seeds
     Rolling,
+    /// Each node's disk is replaced in turn, with three copies of each event
+    DiskLoss,
+    /// A node's log is cut short, and another node starts from an old backup, with three copies
+    Rollback,
+    /// A node starts from an old backup, with no replicas
+    Backup,
+    /// Clocks jump by a day, and then stay 11 minutes off
+    Clocks,
+    /// A group's members are killed, frozen and stopped, and an origin is lost
+    Groups,
+    /// A queue's consumers, its node and its senders' nodes are killed
+    Queues,
     /// Load and churn for --minutes, with flat memory and open files
     Soak,
 }
 
 impl Scenario {
-    pub(crate) fn run(self, length: Duration) -> Result<()> {
+    /// `length` is the soak's, and `rate` the storage scenarios' events a second.
+    pub(crate) fn run(self, length: Duration, rate: u32) -> Result<()> {
+        let scenario: &dyn Fn(&mut Site) -> Result<Load> = match self {
+            Self::DiskLoss => return storage::disk_loss(rate),
+            Self::Rollback => return storage::rollback(rate),
+            Self::Backup => return storage::backup(rate),
+            Self::Clocks => return storage::clocks(rate),
+            Self::Groups => return storage::groups(rate),
+            Self::Queues => return storage::queues(rate),
+            Self::Soak => &|site| soak::run(site, length),
+            Self::Kill => &kill,
+            Self::Freeze => &freeze,
+            Self::Partition => &partition,
+            Self::Loss => &loss,
+            Self::Address => &address,
+            Self::Disk => &disk,
+            Self::Nat | Self::NatRandom => &|site| behind_nat(site, self == Self::Nat),
+            Self::Mdns => &mdns,
+            Self::Names => &names,
+            Self::Rolling => &rolling,
+        };
         let nat = match self {
             Self::Nat => Some(Nat::Preserving),
             Self::NatRandom => Some(Nat::Random),
             _ => None,
         };
-        let site = &mut Site::new(nat)?;
-        let load = match self {
-            Self::Kill => kill(site),
-            Self::Freeze => freeze(site),
-            Self::Partition => partition(site),
-            Self::Loss => loss(site),
-            Self::Address => address(site),
-            Self::Disk => disk(site),
-            Self::Nat | Self::NatRandom => behind_nat(site, self == Self::Nat),
-            Self::Mdns => mdns(site),
-            Self::Names => names(site),
-            Self::Rolling => rolling(site),
-            Self::Soak => soak::run(site, length),
-        };
+        let site = &mut Site::new(Layout::Tenants, nat)?;
         // Where no link breaks, even events at QoS 0 must all arrive.
-        load?.finish(site, matches!(self, Self::Nat | Self::NatRandom | Self::Mdns))
+        scenario(site)?.finish(site, matches!(self, Self::Nat | Self::NatRandom | Self::Mdns))
     }
 }
 
