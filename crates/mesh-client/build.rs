@@ -9,10 +9,10 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut files = protox::compile(["mesh.proto"], ["proto"])?;
     let out = PathBuf::from(std::env::var("OUT_DIR")?);
     std::fs::write(out.join("descriptors.bin"), files.encode_to_vec())?;
-    // `Subscribe` carries the most, so its responses are written and read as bytes, by `delivery`.
+    // Subscriptions carry the most, so their responses are written and read as bytes, by `delivery`.
     for file in &mut files.file {
         let methods = file.service.iter_mut().flat_map(|service| &mut service.method);
-        for method in methods.filter(|method| method.name() == "Subscribe") {
+        for method in methods.filter(|method| matches!(method.name(), "Subscribe" | "Join")) {
             method.output_type = Some(".mesh.v1.Delivery".into());
         }
     }

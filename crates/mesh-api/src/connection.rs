@@ -23,6 +23,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
 use crate::caller::Peer;
+use crate::pacing::{Backlog, Socket};
 use crate::problem::Problem;
 use crate::server::App;
 use crate::unread::Held;
@@ -72,8 +73,10 @@ impl Connections {
     async fn secure(&self, mut stream: TcpStream, admitted: bool) {
         // Events must not wait for more to fill a packet. Without this they only come later.
         let _ = stream.set_nodelay(true);
+        let backlog = Arc::<Backlog>::default();
         let Some(tls) = &self.tls else {
-            return self.http(stream, Peer::new(None), admitted).await;
+            let socket = Socket::new(stream, backlog.clone());
+            return self.http(socket, Peer::new(None), backlog, admitted).await;
         };
         let handshake = async {
             let mut first = [0];
@@ -84,13 +87,13 @@ impl Connections {
                 stream.write_all(answer.as_bytes()).await?;
                 return Err(std::io::Error::other("the client did not speak TLS"));
             }
-            tls.accept(stream).await
+            tls.accept(Socket::new(stream, backlog.clone())).await
         };
         let handshake = timeout(self.app.config.request_timeout, handshake);
         match self.app.closing.run_until_cancelled(handshake).await {
             Some(Ok(Ok(stream))) => {
                 let peer = Peer::new(stream.get_ref().1.peer_certificates());
-                self.http(stream, peer, admitted).await;
+                self.http(stream, peer, backlog, admitted).await;
             }
             Some(Ok(Err(error))) => tracing::debug!("an API client's handshake failed: {error}"),
             Some(Err(_)) | None => {}
@@ -101,6 +104,7 @@ impl Connections {
         &self,
         stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
         peer: Peer,
+        backlog: Arc<Backlog>,
         admitted: bool,
     ) {
         let idle_timeout = self.app.config.idle_timeout;
@@ -121,6 +125,7 @@ impl Connections {
                 Some(busy)
             };
             request.extensions_mut().insert(peer.clone());
+            request.extensions_mut().insert(backlog.clone());
             let refusal = if admitted {
                 check_head(&request).err()
             } else {

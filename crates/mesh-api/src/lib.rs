@@ -33,6 +33,7 @@ mod grpc;
 mod json;
 mod liveness;
 mod metrics;
+mod pacing;
 mod problem;
 mod queues;
 mod requests;

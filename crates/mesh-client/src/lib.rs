@@ -28,6 +28,7 @@ pub mod convert;
 #[doc(hidden)]
 pub mod delivery;
 mod error;
+mod group;
 mod history;
 mod link;
 mod options;

@@ -7,17 +7,19 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
+use std::time::{Duration, UNIX_EPOCH};
 
 use futures_core::Stream;
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt};
-use mesh_event::internal::Doubles;
+use mesh_event::internal::{Doubles, Item};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use tonic::Streaming;
 
 use crate::connection::Connection;
 use crate::delivery::Delivery;
+use crate::group::{Joining, Member, Recent};
 use crate::link::{Link, may_pass};
 use crate::{Confirmation, Cursor, Error, Event, Gap, GapCause, Pattern, Start, proto};
 
@@ -28,6 +30,20 @@ pub(crate) fn start_fields(start: Start) -> (String, String) {
         Start::Beginning => ("start".into(), String::new()),
         other => (String::new(), other.into_cursor(0).to_string()),
     }
+}
+
+/// Puts a time in place of a cursor that holds nothing else, since not every release takes a cursor
+/// for a group.
+fn with_time(mut request: proto::SubscribeRequest) -> proto::SubscribeRequest {
+    /// The end of the year 9999, after which RFC 3339 has no times.
+    const LAST: u64 = 253_402_300_799_999_999;
+    let cursor = request.cursor.parse::<Cursor>().ok();
+    if let Some(Cursor { since, .. }) = cursor.filter(|it| *it == Cursor::after(it.since)) {
+        let time = UNIX_EPOCH + Duration::from_micros(since.saturating_add(1).min(LAST));
+        (request.start, request.cursor) =
+            (humantime::format_rfc3339_micros(time).to_string(), String::new());
+    }
+    request
 }
 
 /// A subscription in the making. Await it, after setting any options.
@@ -57,7 +73,12 @@ impl Subscribe {
     }
 
     /// Shares the events with all that subscribe to the same pattern under this name: each event
-    /// goes to one of them. Those on their way to a member whose connection breaks may be lost.
+    /// goes to one of them.
+    ///
+    /// An event is taken once the subscription has yielded it, and the others are dealt again. Call
+    /// [`close`](Subscription::close) before the program exits, or the last events may come twice.
+    /// Only the [`start`](Self::start) of a group's first member counts: a group that has had members
+    /// before goes on where it stopped.
     pub fn group(mut self, name: impl Into<String>) -> Self {
         self.request.group = name.into();
         self
@@ -81,7 +102,7 @@ impl IntoFuture for Subscribe {
             let attempt = |connection| open(connection, request.clone());
             let Opened { source, confirmation, cursor } =
                 link.retry(link.deadline(), Error::is_of_connection, attempt).await?;
-            let (events, gap, doubles, error) = Default::default();
+            let (events, gap, doubles, recent, error) = Default::default();
             Ok(Subscription {
                 link,
                 request,
@@ -91,7 +112,9 @@ impl IntoFuture for Subscribe {
                 cursor,
                 events,
                 gap,
+                shown: None,
                 doubles,
+                recent,
                 had_stored: false,
                 had_unstored: false,
                 error,
@@ -108,6 +131,7 @@ impl fmt::Debug for Subscribe {
 
 enum Source {
     Open(Box<Streaming<Delivery>>, Arc<Connection>),
+    Member(Member),
     Opening(BoxFuture<'static, Result<Opened, Error>>),
     Ended,
 }
@@ -120,25 +144,40 @@ struct Opened {
 
 async fn open(
     connection: Arc<Connection>,
-    request: proto::SubscribeRequest,
+    mut request: proto::SubscribeRequest,
 ) -> Result<Opened, Error> {
-    let failed = |status| connection.failed(status);
-    let mut stream = connection.grpc().subscribe(request).await.map_err(failed)?.into_inner();
-    let first =
-        stream.message().await.map_err(failed)?.ok_or_else(|| connection.blame(Error::ended()))?;
-    let (_, first) = first.read(Vec::new())?;
+    if !request.group.is_empty() {
+        request = with_time(request);
+        if let Some(mut joining) = Joining::open(&connection, request.clone()).await? {
+            let (confirmation, cursor) =
+                first_response(&connection, &mut joining.responses).await?;
+            let source = Source::Member(joining.into_member(connection));
+            return Ok(Opened { source, confirmation, cursor });
+        }
+    }
+    let stream = connection.grpc().subscribe(request).await;
+    let mut stream = stream.map_err(|status| connection.failed(status))?.into_inner();
+    let (confirmation, cursor) = first_response(&connection, &mut stream).await?;
+    Ok(Opened { source: Source::Open(Box::new(stream), connection), confirmation, cursor })
+}
+
+async fn first_response(
+    connection: &Connection,
+    stream: &mut Streaming<Delivery>,
+) -> Result<(Confirmation, Cursor), Error> {
+    let first = stream.message().await.map_err(|status| connection.failed(status))?;
+    let (_, first) = first.ok_or_else(|| connection.blame(Error::ended()))?.read(Vec::new())?;
     let confirmation =
         first.subscribed.ok_or_else(|| Error::protocol("it confirmed no subscription"))?.into();
-    let cursor = first.cursor.parse().map_err(Error::protocol)?;
-    Ok(Opened { source: Source::Open(Box::new(stream), connection), confirmation, cursor })
+    Ok((confirmation, first.cursor.parse().map_err(Error::protocol)?))
 }
 
 /// The events that match a pattern, as a [`Stream`]. Dropping it unsubscribes.
 ///
 /// Where events are missing, the stream holds a [`Gap`] and goes on. When its connection breaks, it
 /// resumes from its cursor on the next. That brings back only stored events, so there is then a
-/// gap, unless it is in no group, has had events, and all of them were stored. It ends only if the
-/// nodes refuse it; see [`error`](Self::error).
+/// gap, unless it has had events, and all of them were stored. It ends only if the nodes refuse it;
+/// see [`error`](Self::error).
 pub struct Subscription {
     link: Arc<Link>,
     request: proto::SubscribeRequest,
@@ -150,8 +189,12 @@ pub struct Subscription {
     /// What is left of the last response.
     events: VecDeque<Event>,
     gap: Option<Gap>,
+    /// The item that was peeked at, and has not been yielded yet.
+    shown: Option<Item>,
     doubles: Doubles,
+    recent: Recent,
     had_stored: bool,
+    /// Whether it has had events that a new connection would not bring again.
     had_unstored: bool,
     error: Option<Error>,
 }
@@ -160,6 +203,29 @@ impl Subscription {
     /// The next event or gap, or `None` once it has ended. Safe to cancel.
     pub async fn recv(&mut self) -> Option<Result<Event, Gap>> {
         poll_fn(|cx| self.poll_next_unpin(cx)).await
+    }
+
+    /// Like [`recv`](Self::recv), but leaves the item to be yielded next. Safe to cancel.
+    ///
+    /// In a group an event is not taken until it is yielded. So a program that peeks, does its work and
+    /// then calls `recv` loses no event if it dies in between. After 10 s of such work, the event is
+    /// also dealt to another member.
+    pub async fn peek(&mut self) -> Option<&Result<Event, Gap>> {
+        if self.shown.is_none() {
+            self.shown = poll_fn(|cx| self.poll_show(cx)).await;
+        }
+        self.shown.as_ref()
+    }
+
+    /// Unsubscribes. In a group, it waits until the node knows which events were yielded. If that
+    /// fails, the last of them may be dealt again.
+    ///
+    /// Dropping the subscription does the same in the background, for as long as the runtime runs.
+    pub async fn close(self) -> Result<(), Error> {
+        match self.source.into_inner() {
+            Source::Member(member) => member.leave().await,
+            _ => Ok(()),
+        }
     }
 
     /// The place after the last stored event that this has yielded. A subscription that
@@ -184,10 +250,11 @@ impl Subscription {
         self.error.as_ref()
     }
 
-    fn reopen(&self) -> Source {
+    fn reopen(&mut self) -> Source {
+        self.recent.connection_broke();
         let (link, mut request) = (self.link.clone(), self.request.clone());
         // Unlike a cursor, "start" does not take what retention has removed for a gap.
-        if self.had_stored || request.start != "start" {
+        if self.had_stored && request.group.is_empty() || request.start != "start" {
             request.cursor = self.cursor.to_string();
         }
         Source::Opening(Box::pin(async move {
@@ -211,18 +278,66 @@ impl Subscription {
                     if !connection.blame(error.clone()).is_of_connection() {
                         return Poll::Ready(Err(error));
                     }
+                    // A node that takes no reports does not deal again what was on its way.
+                    self.had_unstored |= !self.request.group.is_empty();
                     *self.source.get_mut() = self.reopen();
                 }
+            },
+            Source::Member(member) => match ready!(member.poll_show(cx)) {
+                Ok(Ok(event)) => {
+                    self.link.counters.received.fetch_add(1, Relaxed);
+                    self.events.push_back(event);
+                }
+                Ok(Err(gap)) => self.gap = Some(gap),
+                Err(error) if error.is_of_connection() => *self.source.get_mut() = self.reopen(),
+                Err(error) => return Poll::Ready(Err(error)),
             },
             Source::Opening(opening) => {
                 let Opened { source, confirmation, .. } = ready!(opening.poll_unpin(cx))?;
                 (*self.source.get_mut(), self.confirmation) = (source, confirmation);
-                let whole = self.had_stored && !self.had_unstored && self.request.group.is_empty();
+                let whole = self.had_stored && !self.had_unstored;
                 self.gap = (!whole).then(|| Gap::new(GapCause::Link));
             }
             Source::Ended => {}
         }
         Poll::Ready(Ok(()))
+    }
+
+    /// The next item that is no duplicate. Call [`pass`](Self::pass) once the program has it.
+    #[inline]
+    fn poll_show(&mut self, cx: &mut Context<'_>) -> Poll<Option<Item>> {
+        loop {
+            if let Some(event) = self.events.pop_front() {
+                match event.offset() {
+                    Some(_) => self.had_stored = true,
+                    None => self.had_unstored = true,
+                }
+                let repeats = !self.request.group.is_empty() && self.recent.repeats(&event)
+                    || event.stamp().is_some_and(|stamp| self.doubles.repeats(&stamp));
+                if !repeats {
+                    return Poll::Ready(Some(Ok(event)));
+                }
+                self.pass(&Ok(event));
+                self.link.counters.doubles.fetch_add(1, Relaxed);
+            } else if let Some(gap) = self.gap.take() {
+                self.link.counters.gaps.fetch_add(1, Relaxed);
+                return Poll::Ready(Some(Err(gap)));
+            } else if self.error.is_some() {
+                return Poll::Ready(None);
+            } else if let Err(error) = ready!(self.poll_source(cx)) {
+                (*self.source.get_mut(), self.error) = (Source::Ended, Some(error));
+            }
+        }
+    }
+
+    /// Moves past the item that was shown last.
+    #[inline]
+    fn pass(&mut self, item: &Item) {
+        match (self.source.get_mut(), item) {
+            (Source::Member(member), _) => member.take(),
+            (_, Ok(event)) if self.request.group.is_empty() => self.cursor.advance(event),
+            _ => {}
+        }
     }
 }
 
@@ -231,29 +346,11 @@ impl Stream for Subscription {
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
         let this = self.get_mut();
-        loop {
-            if let Some(event) = this.events.pop_front() {
-                *if event.offset().is_some() {
-                    &mut this.had_stored
-                } else {
-                    &mut this.had_unstored
-                } = true;
-                if this.request.group.is_empty() {
-                    this.cursor.advance(&event);
-                }
-                if event.stamp().is_none_or(|stamp| !this.doubles.repeats(&stamp)) {
-                    return Poll::Ready(Some(Ok(event)));
-                }
-                this.link.counters.doubles.fetch_add(1, Relaxed);
-            } else if let Some(gap) = this.gap.take() {
-                this.link.counters.gaps.fetch_add(1, Relaxed);
-                return Poll::Ready(Some(Err(gap)));
-            } else if this.error.is_some() {
-                return Poll::Ready(None);
-            } else if let Err(error) = ready!(this.poll_source(cx)) {
-                (*this.source.get_mut(), this.error) = (Source::Ended, Some(error));
-            }
-        }
+        let item = match this.shown.take() {
+            Some(item) => Some(item),
+            None => ready!(this.poll_show(cx)),
+        };
+        Poll::Ready(item.inspect(|item| this.pass(item)))
     }
 }
 

@@ -301,11 +301,9 @@ impl Shared {
             Some(Meaning::Procedure(pattern)) => self.calls.set_remote(node, pattern, present),
             // Gateways join no groups, and each seat would cost this node a queue.
             Some(Meaning::Seat { .. }) if self.access.is_link => {}
-            Some(Meaning::Seat { key, since }) => {
-                let belongs = self.access.claims_of(&node).is_some_and(|claims| {
-                    claims.tenant().is_none_or(|own| key.tenant.as_ref() == Some(own))
-                });
-                self.set_seat(&key, node, since, present && belongs);
+            Some(Meaning::Seat { key, terms }) => {
+                let belongs = self.access.claims_of(&node).is_some_and(|it| key.is_open_to(&it));
+                self.set_seat(&key, node, terms, present && belongs);
             }
             None => {}
         }

@@ -142,6 +142,7 @@ impl PubSub {
         }
         config.tenant = claims.tenant().cloned();
         let storage = Storage::open(&config.storage, claims.id()).await?;
+        let groups = Groups::open(config.storage.dir.as_deref())?;
         config.advertise.get_or_insert_with(|| address.to_string());
         let boot = *config.boot.get_or_insert_with(|| clock::wall() / 1000);
         let (realm, name) = (claims.realm().clone(), claims.name().clone());
@@ -194,7 +195,7 @@ impl PubSub {
             crossings: Default::default(),
             calls: Calls::default(),
             channels: Channels::new(access.changes()),
-            groups: Groups::default(),
+            groups,
             exchanges: Exchanges::default(),
             runtime: tokio::runtime::Handle::current(),
             published: AtomicU64::new(0),
@@ -204,6 +205,7 @@ impl PubSub {
         });
         sink.shared.get_or_init(|| Arc::downgrade(&shared));
         shared.start_durable();
+        Groups::start(&shared);
         shared.spawn(shared.clone().keep_renewed());
         shared.spawn(async move { meters.meters.keep_saved().await });
         driver::spawn(&shared, inbox);
@@ -473,6 +475,7 @@ impl PubSub {
             shared.stop();
             shared.links.close().await;
             shared.access.meters.save().await;
+            shared.groups.save().await;
             if let Some(storage) = &shared.durable.storage {
                 storage.close().await;
             }

@@ -66,6 +66,7 @@ pub use config::{Config, DirectoryMode, Isolation};
 pub use crossing_error::{CrossingError, CrossingFault};
 pub use durable::{Ack, History, StorageConfig};
 pub use error::Error;
+pub use groups::RemoteMember;
 pub use handle::{PubSub, Stats};
 pub use member::Member;
 pub use mesh_event::{

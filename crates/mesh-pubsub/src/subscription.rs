@@ -51,8 +51,8 @@ impl Subscribe {
     /// each event goes to one of them.
     ///
     /// A stored event that was on its way to a node that fails goes to another member, and so may
-    /// come twice. Only the [`start`](Self::start) of a group's first member counts, and no event
-    /// that the group has had is dealt again.
+    /// come twice. Only the [`start`](Self::start) of a group's first member counts: a group that
+    /// has had members before goes on where it stopped.
     pub fn group(mut self, name: impl Into<String>) -> Self {
         self.group = Some(name.into());
         self

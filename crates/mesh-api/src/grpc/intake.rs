@@ -47,7 +47,7 @@ pub(super) fn checked(caller: &Caller, request: Request) -> Request {
         "Send" | "Ack" | "Nack" | "Extend" => Repeats::Jobs,
         _ => Repeats::Nothing,
     };
-    let deadline = (!matches!(method, "PublishStream" | "Serve"))
+    let deadline = (!matches!(method, "PublishStream" | "Serve" | "Join"))
         .then(|| Instant::now() + caller.app.config.request_timeout);
     request.map(|body| {
         let intake = Intake {

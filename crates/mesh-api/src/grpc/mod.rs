@@ -1,5 +1,6 @@
 //! The gRPC services, on the same port as the HTTP routes.
 
+mod group;
 mod health;
 mod intake;
 mod publish;
@@ -149,6 +150,7 @@ struct Methods(Caller);
 impl Mesh for Methods {
     type PublishStreamStream = Responses<proto::PublishStreamResponse>;
     type SubscribeStream = Responses<mesh_client::delivery::Delivery>;
+    type JoinStream = Responses<mesh_client::delivery::Delivery>;
     type CallStreamStream = Responses<proto::CallResponse>;
     type ServeStream = Responses<proto::ServeResponse>;
 
@@ -187,6 +189,13 @@ impl Mesh for Methods {
         request: Request<proto::SubscribeRequest>,
     ) -> Answer<Self::SubscribeStream> {
         Ok(Response::new(read::subscribe(&self.0, request.into_inner()).await?))
+    }
+
+    async fn join(
+        &self,
+        request: Request<Streaming<proto::JoinRequest>>,
+    ) -> Answer<Self::JoinStream> {
+        Ok(Response::new(group::join(&self.0, request.into_inner()).await?))
     }
 
     async fn replay(

@@ -16,15 +16,21 @@ use crate::requests;
 /// Events that are waiting go out together, up to about this many bytes of memory.
 const BATCH: usize = 128 << 10;
 
+pub(super) fn prepare(
+    caller: &Caller,
+    request: &proto::SubscribeRequest,
+) -> Result<Subscribe, Problem> {
+    let start = requests::start(given(&request.start), given(&request.cursor))?.unwrap_or_default();
+    let subscribe = caller.reach(Some(&request.realm)).subscribe(&request.pattern).start(start);
+    Ok(given(&request.group).into_iter().fold(subscribe, Subscribe::group))
+}
+
 pub(super) async fn subscribe(
     caller: &Caller,
     request: proto::SubscribeRequest,
 ) -> Result<Responses<Delivery>, Problem> {
-    let start = requests::start(given(&request.start), given(&request.cursor))?.unwrap_or_default();
-    let subscribe = caller.reach(Some(&request.realm)).subscribe(&request.pattern).start(start);
-    let end = caller.open_stream()?;
-    let mut subscription =
-        given(&request.group).into_iter().fold(subscribe, Subscribe::group).await?;
+    let (subscribe, end) = (prepare(caller, &request)?, caller.open_stream()?);
+    let mut subscription = subscribe.await?;
     let first = proto::SubscribeResponse {
         subscribed: Some(subscription.confirmation().into()),
         cursor: subscription.cursor().to_string(),

@@ -17,11 +17,14 @@ use utoipa::{IntoParams, ToSchema};
 use super::subscriptions::NewSubscription;
 use crate::caller::Caller;
 use crate::json::{self, EventJson, GapJson, Params, reply};
+use crate::pacing::{Backlog, Pacer};
 use crate::problem::Problem;
 use crate::server::App;
 
 /// Events that are waiting go out together, up to about this many bytes.
 const CHUNK: usize = 64 << 10;
+/// The same for a stream with a group's events, which are lost if the client goes before it reads them.
+const GROUP_CHUNK: usize = 8 << 10;
 
 #[derive(Serialize, ToSchema)]
 struct Ticket {
@@ -100,7 +103,8 @@ pub(super) async fn stream(
         .get("last-event-id")
         .map(|id| String::from_utf8_lossy(id.as_bytes()).into_owned());
     let after = last.filter(|id| !id.is_empty()).or(since).filter(|id| !id.is_empty());
-    let mut writer = Writer { items: session.stream(after.as_deref())?, id: String::new() };
+    let pacer = Pacer::new(request.extensions.get::<Arc<Backlog>>().cloned().unwrap_or_default());
+    let mut writer = Writer { items: session.stream(after.as_deref())?, id: String::new(), pacer };
 
     let (opening, heartbeat) = (writer.opening(), app.config.heartbeat_interval);
     let chunks = stream::unfold(writer, move |mut writer| async move {
@@ -119,6 +123,7 @@ struct Writer {
     items: SessionStream,
     /// The last id that was sent.
     id: String,
+    pacer: Pacer,
 }
 
 impl Writer {
@@ -131,10 +136,11 @@ impl Writer {
             self.end_with(&mut out, id);
         }
         self.put_items(&mut out, first);
-        out.into()
+        self.chunk(out)
     }
 
     async fn next(&mut self, heartbeat: Duration) -> Option<Bytes> {
+        self.pacer.ready().await;
         let mut out = Vec::new();
         match tokio::time::timeout(heartbeat, self.items.next()).await {
             Ok(first) => self.put_items(&mut out, Some(first?)),
@@ -143,7 +149,11 @@ impl Writer {
                 self.end_with(&mut out, self.items.bookmark());
             }
         }
-        Some(out.into())
+        Some(self.chunk(out))
+    }
+
+    fn chunk(&mut self, out: Vec<u8>) -> Bytes {
+        if self.items.has_groups() { self.pacer.track(out) } else { out.into() }
     }
 
     fn ready(&mut self) -> Option<Result<Event, Gap>> {
@@ -162,6 +172,7 @@ impl Writer {
     /// Writes `next` and those that are waiting behind it. Only events that could not be read again
     /// go without an id, and the last of a chunk never does.
     fn put_items(&mut self, out: &mut Vec<u8>, mut next: Option<Result<Event, Gap>>) {
+        let limit = if self.items.has_groups() { GROUP_CHUNK } else { CHUNK };
         while let Some(item) = next {
             match &item {
                 // SSE would turn a carriage return into a line feed.
@@ -173,7 +184,7 @@ impl Writer {
             }
             let id =
                 (!item.is_ok_and(|event| event.offset().is_none())).then(|| self.items.bookmark());
-            next = if out.len() < CHUNK { self.ready() } else { None };
+            next = if out.len() < limit { self.ready() } else { None };
             match id.or_else(|| next.is_none().then(|| self.items.bookmark())) {
                 Some(id) => self.end_with(out, id),
                 None => out.push(b'\n'),

@@ -217,3 +217,36 @@ async fn streams_end_with_their_token_unless_the_client_can_fetch_another() {
     bounded(lasting.recv()).await.unwrap().unwrap_err();
     assert_eq!(number(&bounded(lasting.recv()).await.unwrap().unwrap()), 1);
 }
+
+#[tokio::test]
+async fn what_was_on_its_way_to_a_member_whose_connection_breaks_is_dealt_again() {
+    let site = Site::new().await;
+    let wire = Wire::to(&site).await;
+    let client = connect(&site, &[&wire.url], Options::new()).await;
+    let mut cut_off = client.subscribe("t").group("g").await.unwrap();
+    site.realm.publish_all((0..40).map(|n| stored("t", n)).collect()).await.unwrap();
+    assert_eq!(number(bounded(cut_off.peek()).await.unwrap().as_ref().unwrap()), 0);
+
+    wire.set(Mode::Cut);
+    let mut other = site.realm.subscribe("t").group("g").await.unwrap();
+    let mut numbers = Vec::new();
+    while numbers.len() < 40 {
+        numbers.push(number(&bounded(other.recv()).await.unwrap().unwrap()));
+    }
+    numbers.sort_unstable();
+    assert_eq!(numbers, Vec::from_iter(0..40));
+}
+
+#[tokio::test]
+async fn a_member_that_is_dropped_says_what_it_has_had() {
+    let site = Site::new().await;
+    let client = site.client().await;
+    site.realm.publish_all((0..40).map(|n| stored("t", n)).collect()).await.unwrap();
+    let mut numbers = Vec::new();
+    while numbers.len() < 40 {
+        let member = client.subscribe("t").group("g").start(mesh_client::Start::Beginning);
+        numbers.push(number(&bounded(member.await.unwrap().recv()).await.unwrap().unwrap()));
+    }
+    numbers.sort_unstable();
+    assert_eq!(numbers, Vec::from_iter(0..40));
+}

@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod access;
+mod behaviour;
 mod calls;
 mod credentials;
 mod dashboard;

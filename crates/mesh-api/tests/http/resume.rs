@@ -80,6 +80,31 @@ async fn a_group_gets_each_event_once() {
     }
 }
 
+#[cfg(target_os = "linux")]
+#[tokio::test(flavor = "multi_thread")]
+async fn a_member_that_reads_nothing_takes_little_more_than_its_own_socket_holds() {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+    const EVENTS: usize = 4000;
+    let site = Site::new().await;
+    let event = mesh_client::Message::new("t", format!(r#""{:1022}""#, "")).unwrap();
+    site.realm.publish_all(vec![event.qos(mesh_client::Qos::AtLeastOnce); EVENTS]).await.unwrap();
+    let mut stalled = site.connect("http/1.1").await;
+    socket2::SockRef::from(stalled.get_ref().0).set_recv_buffer_size(64 << 10).unwrap();
+    let request = format!(
+        "GET /api/v1/events/stream?topic=t&group=g&from=start HTTP/1.1\r\nhost: localhost\r\nauthorization: Bearer {}\r\n\r\n",
+        site.admin
+    );
+    stalled.write_all(request.as_bytes()).await.unwrap();
+    bounded(stalled.read_exact(&mut [0; 2048])).await.unwrap();
+
+    // Its socket holds about 128 KiB, and the node adds at most 96 KiB.
+    let mut other = site.realm.subscribe("t").group("g").await.unwrap();
+    for _ in 0..EVENTS - 256 {
+        bounded(other.recv()).await.unwrap().unwrap();
+    }
+}
+
 #[tokio::test]
 async fn a_ticket_opens_the_stream_and_nothing_else() {
     let site = Site::with(|api, _| api.max_client_streams = 2).await;

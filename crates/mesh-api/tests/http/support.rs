@@ -52,10 +52,12 @@ pub(crate) fn token_of(ca: &Authority, grant: &Grant, start: SystemTime, ttl: Du
 }
 
 pub(crate) struct Site {
-    pub(crate) ca: Authority,
+    pub(crate) ca: Arc<Authority>,
     pub(crate) realm: PubSub,
     pub(crate) server: Server,
     pub(crate) admin: String,
+    /// The HTTP/2 window of its requests, in place of the default.
+    pub(crate) window: Option<u32>,
     folder: tempfile::TempDir,
 }
 
@@ -86,11 +88,17 @@ impl Site {
     }
 
     pub(crate) async fn with(change: impl FnOnce(&mut Config, &mut mesh_pubsub::Config)) -> Self {
-        let (folder, ca) = (
-            tempfile::tempdir().unwrap(),
-            Authority::generate(&"com.acme".parse().unwrap()).unwrap(),
-        );
-        let issued = ca.issue(&mesh_identity::Request::new("n1".parse().unwrap())).unwrap();
+        let ca = Authority::generate(&"com.acme".parse().unwrap()).unwrap();
+        Self::in_realm(Arc::new(ca), "n1", change).await
+    }
+
+    pub(crate) async fn in_realm(
+        ca: Arc<Authority>,
+        name: &str,
+        change: impl FnOnce(&mut Config, &mut mesh_pubsub::Config),
+    ) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let issued = ca.issue(&mesh_identity::Request::new(name.parse().unwrap())).unwrap();
         issued.write(folder.path().join("id")).unwrap();
         let identity = issued.identity().unwrap();
         let (mut api, mut realm) = (Config::default(), mesh_pubsub::Config::default());
@@ -113,7 +121,7 @@ impl Site {
             .serve(&[(identity, realm.clone())])
             .unwrap();
         let admin = token_of(&ca, &Grant::new("admin").unwrap().admin(), SystemTime::now(), HOUR);
-        Self { ca, realm, server, admin, folder }
+        Self { ca, realm, server, admin, window: None, folder }
     }
 
     pub(crate) fn token(&self, grant: Grant) -> String {
@@ -152,7 +160,11 @@ impl Site {
     ) -> Response<Incoming> {
         let io = TokioIo::new(self.connect("h2").await);
         let (mut sender, connection) =
-            hyper::client::conn::http2::handshake(TokioExecutor::new(), io).await.unwrap();
+            hyper::client::conn::http2::Builder::new(TokioExecutor::new())
+                .initial_stream_window_size(self.window)
+                .handshake(io)
+                .await
+                .unwrap();
         tokio::spawn(connection);
         let (method, route) = line.split_once(' ').unwrap();
         let mut request =

@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use futures_util::StreamExt;
 use futures_util::stream::select_all;
-use mesh_node::{DirectoryMode, PubSub, Start, Subscription};
+use mesh_node::{DirectoryMode, GapCause, PubSub, Start, Subscription};
 
-use crate::stored::{Farm, store};
+use crate::stored::{Farm, store, store_with};
 use crate::support::*;
 
 async fn join(node: &PubSub, group: &str) -> Subscription {
@@ -133,6 +133,44 @@ async fn a_restarted_origin_goes_on_where_the_group_was() {
         let twice = read_all(&mut second, 101..300).await;
         assert!(twice.is_empty() || twice == [100], "{twice:?}");
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn members_on_two_nodes_share_what_is_left_of_an_origin_that_dies() {
+    for mode in BOTH_MODES {
+        let farm = Farm::new(mode);
+        let [b, c, _, a] = farm.nodes(|builder| builder).await;
+        let mut members = [join(&b, "w").await, join(&c, "w").await];
+        store_with(&a, "jobs.x", 0..2000, 2).await;
+        let (mut numbers, _) = share(&mut members, 500).await;
+        drop(a);
+        numbers.extend(share(&mut members, 1500).await.0);
+        store(&b, "jobs.x", 2000..2001).await;
+        numbers.extend(share(&mut members, 1).await.0);
+        numbers.sort_unstable();
+        assert_eq!(numbers, Vec::from_iter(0..2001));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_origin_that_returns_deals_only_what_its_replicas_lacked() {
+    let farm = Farm::new(DirectoryMode::Gossip);
+    let [b, a] = farm.nodes(|builder| builder).await;
+    for (numbers, replicas) in [(0..10, 2), (10..20, 1), (20..30, 2)] {
+        store_with(&a, "jobs.x", numbers, replicas).await;
+    }
+    a.shutdown().await;
+    let mut member =
+        bounded(b.subscribe("jobs.*").group("w").start(Start::Beginning)).await.unwrap();
+    expect_numbers(&mut member, 0..10).await;
+    assert_eq!(bounded(member.recv()).await.unwrap().unwrap_err().cause, GapCause::Unavailable);
+    let rest = member.by_ref().filter_map(async |item| Some(number(&item.ok()?))).take(10);
+    assert_eq!(bounded(rest.collect::<Vec<_>>()).await, Vec::from_iter(20..30));
+
+    let a = farm.node("n1", Some(&b)).await;
+    store(&a, "jobs.x", 30..31).await;
+    expect_numbers(&mut member, 10..20).await;
+    expect_numbers(&mut member, 30..31).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use mesh_wire::{NodeId, Pattern, Topic, codec, scoped};
 use serde::{Deserialize, Serialize};
 
-use crate::groups::GroupKey;
+use crate::groups::{GroupKey, SeatTerms};
 
 /// The most adverts of one node.
 pub(crate) const MAX_ADVERTS: usize = 131_072;
@@ -62,14 +62,14 @@ impl Advert {
         Self { kind: OFFERED, pattern, detail: Bytes::new() }
     }
 
-    /// The node has a member of the group, which wants what is stamped after `since`. `nonce` tells
-    /// it from the node's other members.
+    /// The node has a member of the group. `nonce` tells it from the node's other members.
     pub(crate) fn seat(
         GroupKey { pattern, group, tenant }: GroupKey,
-        since: u64,
+        terms: SeatTerms,
         nonce: u64,
     ) -> Self {
-        Self { kind: SEAT, pattern, detail: codec::encode(&(group, tenant, since, nonce)) }
+        let detail = codec::encode(&(group, tenant, terms.since, nonce, terms.has_positions));
+        Self { kind: SEAT, pattern, detail }
     }
 
     /// The node is a gateway, and brings in what `pattern` matches as `detail` says.
@@ -104,9 +104,13 @@ impl Advert {
             ROUTE => Meaning::Route(&self.pattern, &self.detail),
             SEAT => {
                 let (group, tenant, since) = codec::decode(&self.detail).ok()?;
+                // The advert of protocol 1.0 ends after the nonce.
+                type Detail = ([u8; 16], Option<mesh_wire::TenantId>, u64, u64, bool);
+                let flag = codec::decode::<Detail>(&self.detail).ok().map(|detail| detail.4);
+                let (has_positions, keeps_progress) = (flag == Some(true), flag.is_some());
                 Meaning::Seat {
                     key: GroupKey { pattern: self.pattern.clone(), group, tenant },
-                    since,
+                    terms: SeatTerms { since, has_positions, keeps_progress },
                 }
             }
             _ => return None,
@@ -141,7 +145,7 @@ pub(crate) enum Meaning<'a> {
     Procedure(&'a Pattern),
     Offered(&'a Pattern),
     Route(&'a Pattern, &'a Bytes),
-    Seat { key: GroupKey, since: u64 },
+    Seat { key: GroupKey, terms: SeatTerms },
 }
 
 /// The first literal segments of a pattern, under which the DHT lists it.

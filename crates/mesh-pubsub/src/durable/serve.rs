@@ -232,6 +232,12 @@ impl Shared {
                 (crate::groups::DEAL, body) => {
                     self.serve_deal(&mut channel, &body).await.ok_or(Failure::Silent)
                 }
+                (crate::groups::PROGRESS, body) => {
+                    let turns = self.durable.reads.of(channel.remote.claims().id());
+                    let _turn = turns.acquire().await;
+                    let served = crate::groups::serve_progress(&self, &mut channel, &body);
+                    served.await.ok_or(Failure::Silent)
+                }
                 _ => Err(Failure::NotHeld),
             }
         };

@@ -1,32 +1,62 @@
 //! Subscription groups: each event goes to one member.
 //!
 //! Every origin has a [`dealer`] for each group, which reads the origin's own events as a subscriber
-//! would and deals them to the nodes with members. There a [`seat`] takes them one by one. What is
-//! not taken soon goes back to the dealer, so nothing is elected and a slow member hoards nothing.
+//! would and deals them to the nodes with members. There a [`seat`] takes them one by one from a
+//! [`hand`], or lends them to a [`remote`] program. What is not taken soon goes back to the dealer, so
+//! nothing is elected and a slow member hoards nothing.
 //!
-//! The stored events that gateways bring in have no origin here, so one gateway deals them all.
+//! The stored events that gateways bring in have no origin here, so one gateway deals them all. Those
+//! of an origin that is gone are dealt by a member's node, as [`takeover`] says.
+//!
+//! Dealers and members' nodes record the group's [`progress`] in their [`store`], and copy it to a
+//! [`backup`] or two. A dealer that starts goes on from what they all know.
 
+mod backup;
 mod dealer;
-mod floors;
+mod dealers;
+mod hand;
+mod progress;
 mod protocol;
+mod remote;
 mod seat;
+mod store;
+mod takeover;
 
+use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::time::Duration;
 
 use foldhash::HashMap;
-use mesh_wire::Pattern;
+use futures_util::future::join_all;
+use mesh_event::internal::LogKey;
+use mesh_identity::Claims;
+use mesh_wire::{NodeId, Pattern, Topic};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 
-use self::dealer::Dealers;
+pub(crate) use self::backup::{PROGRESS, serve_progress};
+use self::dealers::Dealers;
 pub(crate) use self::protocol::DEAL;
+pub use self::remote::RemoteMember;
 use self::seat::Group;
 pub(crate) use self::seat::Seat;
+use self::store::{ProgressStore, SharedProgress};
+use self::takeover::Takeover;
 use crate::access::Actor;
 use crate::directory::Advert;
 use crate::handle::Shared;
 use crate::subscription::Advertised;
-use crate::{Confirmation, Error, PubSub, Start};
+use crate::{Confirmation, Cursor, Error, PubSub, Start};
+
+/// The groups that search for the logs of lost origins at once.
+const MAX_SEARCHES: usize = 8;
+/// How long a node that is leaving waits for backups to take its groups' progress.
+const LAST_BACKUP: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct GroupKey {
@@ -38,19 +68,90 @@ pub(crate) struct GroupKey {
     pub(crate) tenant: Option<mesh_wire::TenantId>,
 }
 
-#[derive(Default)]
+impl GroupKey {
+    /// Whether the node with `claims` can have members in this group.
+    pub(crate) fn is_open_to(&self, claims: &Claims) -> bool {
+        claims.tenant().is_none_or(|own| self.tenant.as_ref() == Some(own))
+    }
+}
+
+/// What a member's advert says beside its group.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct SeatTerms {
+    /// The group wants the events that are stamped later.
+    pub(crate) since: u64,
+    /// Whether the group's start also has positions in logs, for which dealers must ask the node.
+    pub(crate) has_positions: bool,
+    /// Whether the node answers for a group's progress and takes over from lost origins. A node of
+    /// protocol 1.0 does neither.
+    pub(crate) keeps_progress: bool,
+}
+
+/// Whether `log` is one of the logs of `origin`.
+fn is_log_of(log: LogKey, origin: &NodeId) -> bool {
+    (LogKey::new(origin, 0)..=LogKey::new(origin, u64::MAX)).contains(&log)
+}
+
+/// A topic that `pattern` matches.
+fn sample_topic(pattern: &Pattern) -> Option<Topic> {
+    let segments = pattern.segments().map(|it| if it.starts_with('*') { "_" } else { it });
+    Topic::new(&segments.collect::<Vec<_>>().join(".")).ok()
+}
+
 pub(crate) struct Groups {
     /// Those with members on this node, and how many.
     local: Mutex<HashMap<GroupKey, (Arc<Group>, usize)>>,
     dealers: Mutex<Dealers>,
     /// The bytes that each part of each dealer may hold.
-    share: Arc<std::sync::atomic::AtomicUsize>,
+    share: Arc<AtomicUsize>,
+    store: ProgressStore,
+    searches: Semaphore,
+    /// The tasks that keep backups current. Each sends once more and ends when `leaving` is cancelled.
+    backups: TaskTracker,
+    leaving: CancellationToken,
 }
 
 impl Groups {
+    /// Reads the groups' progress from `dir`, if the node has storage.
+    pub(crate) fn open(dir: Option<&Path>) -> Result<Self, Error> {
+        let (local, dealers, share, backups, leaving) = Default::default();
+        let (store, searches) = (ProgressStore::open(dir)?, Semaphore::new(MAX_SEARCHES));
+        Ok(Self { local, dealers, share, store, searches, backups, leaving })
+    }
+
+    /// Starts the task that saves the groups' progress.
+    pub(crate) fn start(shared: &Arc<Shared>) {
+        let owner = shared.clone();
+        shared.spawn(async move { owner.groups.store.maintain().await });
+    }
+
     pub(crate) fn close(&self) {
         self.local.lock().values().for_each(|(group, _)| group.close());
         self.dealers.lock().close();
+    }
+
+    /// Saves the groups' progress for the last time.
+    pub(crate) async fn save(&self) {
+        let groups: Vec<_> = self.local.lock().values().map(|(group, _)| group.clone()).collect();
+        join_all(groups.iter().map(|group| group.settled())).await;
+        self.store.save().await;
+    }
+
+    async fn finish_backups(&self) {
+        self.leaving.cancel();
+        self.backups.close();
+        let _ = timeout(LAST_BACKUP, self.backups.wait()).await;
+    }
+
+    fn local_group(&self, key: &GroupKey) -> Option<Arc<Group>> {
+        self.local.lock().get(key).map(|(group, _)| group.clone())
+    }
+
+    /// See [`Group::settled`].
+    async fn settled(&self, key: &GroupKey) {
+        if let Some(group) = self.local_group(key) {
+            group.settled().await;
+        }
     }
 }
 
@@ -59,34 +160,57 @@ struct Place {
     shared: Arc<Shared>,
     key: GroupKey,
     group: Arc<Group>,
-    since: u64,
+    terms: SeatTerms,
     advertised: Advertised,
 }
 
 impl Place {
-    fn take(shared: &Arc<Shared>, key: GroupKey, since: u64) -> Result<Self, Error> {
-        let advertised = Advertised::new(shared, Advert::seat(key.clone(), since, rand::random()))?;
-        let group = {
-            let mut local = shared.groups.local.lock();
-            let (group, members) = local.entry(key.clone()).or_default();
+    /// `start` counts only if the group has no earlier one.
+    fn take(shared: &Arc<Shared>, key: GroupKey, start: Cursor) -> Result<Self, Error> {
+        let (groups, since) = (&shared.groups, start.since);
+        let progress = groups.store.of(&key);
+        progress.update(|progress| progress.offer_start(start));
+        let (since, has_positions) = progress
+            .read()
+            .start()
+            .map_or((since, false), |it| (it.since, !it.positions.is_empty()));
+        let terms = SeatTerms { since, has_positions, keeps_progress: true };
+        let advertised = Advertised::new(shared, Advert::seat(key.clone(), terms, rand::random()))?;
+        let (group, is_first) = {
+            let mut local = groups.local.lock();
+            let (group, members) =
+                local.entry(key.clone()).or_insert_with(|| (Arc::new(Group::new(progress)), 0));
             *members += 1;
-            group.clone()
+            (group.clone(), *members == 1)
         };
-        shared.set_seat(&key, shared.id, since, true);
-        Ok(Self { shared: shared.clone(), key, group, since, advertised })
+        shared.set_seat(&key, shared.id, terms, true);
+        if is_first && !shared.access.is_link {
+            let backup = backup::keep_current(shared.clone(), key.clone(), group.clone());
+            shared.spawn(groups.backups.track_future(backup));
+            // Another realm's topics have no origins in this one.
+            let seats = groups.dealers.lock().seats_of(&key);
+            if let Some(seats) =
+                seats.filter(|_| !mesh_wire::scoped::is_reserved(key.pattern.as_str()))
+            {
+                shared.spawn(Takeover::new(shared, &key, seats).run(group.deserted.clone()));
+            }
+        }
+        Ok(Self { shared: shared.clone(), key, group, terms, advertised })
     }
 }
 
 impl Drop for Place {
     fn drop(&mut self) {
-        self.shared.set_seat(&self.key, self.shared.id, self.since, false);
         let mut local = self.shared.groups.local.lock();
-        if let Some((_, members)) = local.get_mut(&self.key) {
+        if let Some((group, members)) = local.get_mut(&self.key) {
             *members -= 1;
             if *members == 0 {
+                group.deserted.cancel();
                 local.remove(&self.key);
             }
         }
+        drop(local);
+        self.shared.set_seat(&self.key, self.shared.id, self.terms, false);
     }
 }
 
@@ -112,7 +236,7 @@ impl Member {
         let mut place = self.place.lock();
         let key = key_of(&self.actor, &place.key.pattern, &self.name);
         if key != place.key {
-            match Place::take(&place.shared, key, taken.max(place.since)) {
+            match Place::take(&place.shared, key, Cursor::after(taken.max(place.terms.since))) {
                 Ok(new) => *place = new,
                 Err(error) => tracing::error!(
                     "a member of group {:?} cannot follow the new rules: {error}",
@@ -143,16 +267,24 @@ impl Membership {
             return Err(Error::Invalid(
                 "a group's name must have 1 to 128 bytes, and no control characters",
             ));
-        } else if matches!(start, Start::Cursor(_)) {
+        } else if matches!(&start, Start::Cursor(cursor) if *cursor != Cursor::after(cursor.since))
+        {
+            // A cursor that holds only a time is how SDKs give a time, and rejoin after a failover.
             return Err(Error::Invalid("a group keeps its own place, so it takes no cursor"));
         }
         let (shared, from_now) = (realm.shared(), start == Start::Now);
-        let since = start.into_cursor(shared.local.clock.mark()).since;
-        let place = Place::take(shared, key_of(realm.actor(), pattern, name), since)?;
+        let start = start.into_cursor(shared.local.clock.mark());
+        let since = start.since;
+        let place = Place::take(shared, key_of(realm.actor(), pattern, name), start)?;
         let confirmed = place.advertised.confirmed(pattern, from_now.then_some(since))?;
         let member =
             Member { actor: realm.actor().clone(), name: name.into(), place: Mutex::new(place) };
         Ok((Self { member: Arc::new(member), since }, confirmed))
+    }
+
+    fn progress(&self) -> (GroupKey, Arc<SharedProgress>) {
+        let place = self.member.place.lock();
+        (place.key.clone(), place.group.progress.clone())
     }
 
     pub(crate) fn seat(&self) -> Seat {

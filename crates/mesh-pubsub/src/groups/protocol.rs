@@ -4,14 +4,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
-use mesh_event::internal::{Extras, Item, Stamp, Subject};
+use mesh_event::internal::{Extras, Item, LogKey, Stamp, Subject};
 use mesh_link::Channel;
 use mesh_wire::{Headers, NodeId, Realm, Topic, codec};
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
-use super::GroupKey;
-use super::floors::Floors;
+use super::dealer::Supply;
+use super::progress::{Floors, Span};
+use super::{GroupKey, is_log_of};
 use crate::handle::Shared;
 use crate::{Event, Gap, GapCause};
 
@@ -26,21 +27,83 @@ pub(super) const MAX_BYTES: usize = 256 << 10;
 /// How long either end waits for the other's next frame.
 const TIMEOUT: Duration = Duration::from_secs(30);
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(super) struct Deal {
-    pub(super) key: GroupKey,
-    /// Whether it is of what gateways bring in, and not of the dealer's own events.
-    pub(super) brought: bool,
-    /// Members remember them, in case the dealer's node restarts or another gateway takes over.
-    pub(super) floors: Floors,
+/// An item on its way to a member.
+#[derive(Clone)]
+pub(super) struct Dealt {
+    pub(super) item: Item,
+    /// For a stored event: itself, and the sequences just before it that the group does not want.
+    pub(super) span: Option<Span>,
 }
 
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+impl Dealt {
+    pub(super) fn weight(&self) -> usize {
+        self.item.as_ref().map_or(0, Event::weight)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(super) struct Deal {
+    key: GroupKey,
+    /// Whether it is of what gateways bring in, and not of the dealer's own events.
+    brought: bool,
+    /// Members' nodes remember them, for the next dealer.
+    floors: Floors,
+    /// The origin of the events, if the dealer has taken over from it. Protocol 1.0 ends before this.
+    orphan_of: Option<NodeId>,
+    /// For each item, the length of its span, or 0.
+    spans: Vec<u64>,
+}
+
+impl Deal {
+    pub(super) fn new(key: GroupKey, supply: Supply, floors: Floors, items: &[Dealt]) -> Self {
+        let orphan_of = match supply {
+            Supply::Orphan(origin) => Some(origin),
+            Supply::Own | Supply::Brought => None,
+        };
+        let spans = items.iter().map(|it| it.span.map_or(0, |span| span.through - span.after));
+        Self { key, brought: supply == Supply::Brought, floors, orphan_of, spans: spans.collect() }
+    }
+
+    fn decode(bytes: &[u8]) -> Option<Self> {
+        codec::decode(bytes).ok().or_else(|| {
+            let (key, brought, floors) = codec::decode(bytes).ok()?;
+            Some(Self { key, brought, floors, orphan_of: None, spans: Vec::new() })
+        })
+    }
+
+    /// Gives each of its `items` its span.
+    fn with_spans(&self, items: Vec<Item>) -> Vec<Dealt> {
+        let lengths = self.spans.iter().copied().chain(std::iter::repeat(0));
+        let dealt = |(item, length): (Item, u64)| {
+            let span = item.as_ref().ok().filter(|_| length > 0).map(|event| Span {
+                log: event.log(),
+                after: event.sequence.saturating_sub(length),
+                through: event.sequence,
+            });
+            Dealt { item, span }
+        };
+        items.into_iter().zip(lengths).map(dealt).collect()
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Taken {
     /// How many of the first items members took.
     pub(super) count: usize,
-    /// For a deal of no items: the highest floors that the node has been told.
+    /// For a deal of no items: the highest floors that the node knows.
     pub(super) floors: Floors,
+    /// How many of the next items went to a member that has not said whether it had them. Protocol
+    /// 1.0 ends before this.
+    pub(super) in_doubt: usize,
+}
+
+impl Taken {
+    fn decode(bytes: &[u8]) -> Option<Self> {
+        codec::decode(bytes).ok().or_else(|| {
+            let (count, floors) = codec::decode(bytes).ok()?;
+            Some(Self { count, floors, in_doubt: 0 })
+        })
+    }
 }
 
 /// An item without its payload, which follows all the heads.
@@ -65,7 +128,7 @@ enum Head {
     },
 }
 
-fn encode(items: &[Item]) -> Bytes {
+fn encode<'a>(items: impl Iterator<Item = &'a Item> + Clone) -> Bytes {
     let head = |item: &Item| match item {
         Ok(event) => Head::Event {
             topic: event.wire().clone(),
@@ -82,14 +145,14 @@ fn encode(items: &[Item]) -> Bytes {
         Err(gap) => Head::Gap { cause: gap.cause.as_str().into(), missed: gap.missed },
     };
     let (heads, mut out) =
-        (codec::encode(&items.iter().map(head).collect::<Vec<_>>()), BytesMut::new());
+        (codec::encode(&items.clone().map(head).collect::<Vec<_>>()), BytesMut::new());
     out.put_u32_le(heads.len() as u32);
     out.put_slice(&heads);
-    items.iter().flatten().for_each(|event| out.put_slice(&event.payload));
+    items.flatten().for_each(|event| out.put_slice(&event.payload));
     out.freeze()
 }
 
-/// A node can deal only its own events, and a gateway those of derived origins.
+/// The events are those of `origin`, unless they name a derived one.
 fn decode(mut body: Bytes, realm: &Realm, origin: NodeId) -> Option<Vec<Item>> {
     let take = |body: &mut Bytes, len: usize| (len <= body.len()).then(|| body.split_to(len));
     let len = body.try_get_u32_le().ok()? as usize;
@@ -127,9 +190,9 @@ fn decode(mut body: Bytes, realm: &Realm, origin: NodeId) -> Option<Vec<Item>> {
 
 impl Shared {
     /// Offers `items` to the members on `node`. `None` if it is not known what they took.
-    pub(super) async fn deal(&self, node: NodeId, deal: Deal, items: &[Item]) -> Option<Taken> {
+    pub(super) async fn deal(&self, node: NodeId, deal: Deal, items: &[Dealt]) -> Option<Taken> {
         if node == self.id {
-            return Some(self.hand_to_members(node, &deal, items.to_vec()).await);
+            return Some(self.hand_to_members(&deal, |_| true, items.to_vec()).await);
         }
         let Ok(Some(mut exchange)) = timeout(Duration::from_secs(2), self.exchange(node)).await
         else {
@@ -138,56 +201,80 @@ impl Shared {
         };
         let dealt = async {
             exchange.send(DEAL, codec::encode(&deal)).await?;
-            exchange.send(ITEMS, encode(items)).await?;
+            exchange.send(ITEMS, encode(items.iter().map(|dealt| &dealt.item))).await?;
             let (_, body) = exchange.recv(128 << 10).await.filter(|(kind, _)| *kind == TAKEN)?;
-            codec::decode(&body).ok()
+            Taken::decode(&body)
         };
         timeout(TIMEOUT, dealt).await.ok()?
     }
 
     /// Answers a channel that opened with `deal`. `None` if the dealer broke off, or broke the rules.
     pub(crate) async fn serve_deal(&self, channel: &mut Channel, deal: &[u8]) -> Option<()> {
-        let (deal, origin) = (codec::decode::<Deal>(deal).ok()?, channel.remote.claims().id());
+        let (deal, dealer) = (Deal::decode(deal)?, channel.remote.claims());
+        let origin = deal.orphan_of.unwrap_or(dealer.id());
         // The heads' topics are not part of an event's weight.
         let limit = self.max_message_size + MAX_BYTES + 512 * MAX_ITEMS;
         let (ITEMS, body) = timeout(TIMEOUT, channel.receiver.recv(limit)).await.ok()?.ok()? else {
             return None;
         };
-        let mut items = decode(body, &self.local.realm, origin)?;
+        let items = decode(body, &self.local.realm, origin)?;
         let fits = |event: &Event| {
             deal.key.pattern.matches(event.wire()) && event.origin().is_derived() == deal.brought
         };
-        if !items.iter().flatten().all(fits)
-            || deal.brought && !channel.remote.claims().is_gateway()
-        {
+        if !items.iter().flatten().all(fits) || deal.brought && !dealer.is_gateway() {
             return None;
+        }
+        // An orphan's events are believed as they would be from a holder of its log.
+        let may_hold = |event: &Event| {
+            event.offset.is_some()
+                && self.access.peer_may(dealer, mesh_auth::Action::Subscribe, event.wire())
+        };
+        if deal.orphan_of.is_some()
+            && !(deal.key.is_open_to(dealer)
+                && self.access.may_hold_log(dealer, &origin)
+                && items.iter().flatten().all(may_hold))
+        {
+            return channel.sender.send(TAKEN, codec::encode(&Taken::default())).await.ok();
         }
         self.local
             .clock
             .observe(items.iter().flatten().map(|event| event.timestamp).max().unwrap_or(0));
         // What the dealer may not publish counts as taken, so that it is not dealt for ever.
         let GroupKey { pattern, tenant, .. } = &deal.key;
-        let takes_gaps =
-            self.access.may_report_loss(channel.remote.claims(), tenant.as_ref(), pattern);
-        let allowed = |item: &Item| {
-            item.as_ref().map_or(takes_gaps, |event| {
-                self.access.peer_may(
-                    channel.remote.claims(),
-                    mesh_auth::Action::Publish,
-                    event.wire(),
-                )
-            })
+        let takes_gaps = self.access.may_report_loss(dealer, tenant.as_ref(), pattern);
+        let allowed = |dealt: &Dealt| {
+            let accepts = |event: &Event| self.access.accepts(dealer, &origin, event.wire());
+            dealt.item.as_ref().map_or(takes_gaps, accepts)
         };
-        let refused = items.iter().take_while(|item| !allowed(item)).count();
+        let items = deal.with_spans(items);
+        let refused = items.iter().take_while(|dealt| !allowed(dealt)).count();
         self.access.denials.fetch_add(refused as u64, std::sync::atomic::Ordering::Relaxed);
-        for event in items[..refused].iter().flatten() {
-            let (dealer, action) = (channel.remote.claims(), mesh_auth::Action::Publish);
-            self.access.recent.note_peer(dealer, action, event.wire().as_str());
+        for event in items[..refused].iter().flat_map(|dealt| &dealt.item) {
+            self.access.recent.note_peer(dealer, mesh_auth::Action::Publish, event.wire().as_str());
         }
-        items = items.into_iter().skip(refused).take_while(allowed).collect();
-        let mut taken = self.hand_to_members(origin, &deal, items).await;
+        let items = items.into_iter().skip(refused).take_while(allowed).collect();
+        let is_its_log = |log| deal.brought || is_log_of(log, &origin);
+        let mut taken = self.hand_to_members(&deal, is_its_log, items).await;
         taken.count += refused;
         channel.sender.send(TAKEN, codec::encode(&taken)).await.ok()
+    }
+
+    /// Floors are exchanged only for the logs that `is_its_log` accepts.
+    async fn hand_to_members(
+        &self,
+        deal: &Deal,
+        is_its_log: impl Fn(LogKey) -> bool,
+        items: Vec<Dealt>,
+    ) -> Taken {
+        let Some(group) = self.groups.local_group(&deal.key) else { return Taken::default() };
+        let floors = deal.floors.clone().into_iter().filter(|(log, _)| is_its_log(*log));
+        group.progress.update(|progress| progress.raise(floors));
+        if !items.is_empty() {
+            return group.offer(items).await;
+        }
+        let mut floors = group.progress.read().floors();
+        floors.retain(|log, _| is_its_log(*log));
+        Taken { floors, ..Taken::default() }
     }
 }
 
@@ -204,9 +291,9 @@ mod tests {
             let mut events = host.subscribe(pattern).group("g").await.unwrap();
             let local = host.shared().groups.local.lock().keys().cloned().collect::<Vec<_>>();
             let key = local.into_iter().find(|key| key.pattern == *pattern).unwrap();
-            let deal = Deal { key, brought: false, floors: Floors::new() };
+            let deal = Deal::new(key, Supply::Own, Floors::new(), &[]);
             let dealing = async {
-                let gap = [Err(Gap::new(cause))];
+                let gap = [Dealt { item: Err(Gap::new(cause)), span: None }];
                 while rogue.shared().deal(host.id(), deal.clone(), &gap).await.unwrap().count == 0 {
                 }
                 host.publish(pattern, "own").await.unwrap();
@@ -217,6 +304,22 @@ mod tests {
     }
 
     #[test]
+    fn deals_and_answers_only_add_to_those_of_protocol_1_0() {
+        let key = GroupKey { pattern: "t".parse().unwrap(), group: [3; 16], tenant: None };
+        let (deal, first) = (Deal::new(key, Supply::Brought, Floors::new(), &[]), [1, b't']);
+        let old = [&first[..], &[3; 16], &[0, 1, 0]].concat();
+        assert_eq!(Deal::decode(&old), Some(deal.clone()));
+        let new = Deal { spans: vec![5], ..deal };
+        assert_eq!(codec::encode(&new), [&old[..], &[0, 1, 5]].concat());
+
+        assert_eq!(Taken::decode(&[7, 0]), Some(Taken { count: 7, ..Taken::default() }));
+        assert_eq!(
+            codec::encode(&Taken { count: 7, in_doubt: 2, ..Taken::default() }),
+            [7, 0, 2][..]
+        );
+    }
+
+    #[test]
     fn items_keep_their_bytes_and_a_short_frame_is_refused() {
         let (realm, origin): (Realm, _) = ("r".parse().unwrap(), NodeId::from_bytes([7; 32]));
         let subject = Subject::new(&realm, "t".parse().unwrap(), origin, 2);
@@ -224,11 +327,11 @@ mod tests {
             offset: Some(5),
             ..Event::new(Arc::new(subject), 3, 4, Headers::new(), "x".into())
         };
-        let bytes = encode(&[Ok(event), Err(Gap::new(GapCause::Link))]);
+        let bytes = encode([Ok(event), Err(Gap::new(GapCause::Link))].iter());
         let heads =
             [&[2, 0, 1, b't', 0, 2, 3, 4, 1, 5, 0, 0, 0, 1, 1, 4][..], b"link", &[0]].concat();
         assert_eq!(bytes, [&[21, 0, 0, 0][..], &heads, b"x"].concat());
-        assert_eq!(encode(&decode(bytes.clone(), &realm, origin).unwrap()), bytes);
+        assert_eq!(encode(decode(bytes.clone(), &realm, origin).unwrap().iter()), bytes);
         assert!((0..bytes.len()).all(|len| decode(bytes.slice(..len), &realm, origin).is_none()));
     }
 }

@@ -3,32 +3,22 @@
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use foldhash::HashMap;
 use mesh_event::internal::Item;
-use mesh_wire::NodeId;
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::sync::RwLock;
 use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
 
 use super::Member;
-use super::floors::{Floors, raise};
-use super::protocol::{Deal, Taken};
+use super::hand::{Hand, Loan};
+use super::protocol::{Dealt, Taken};
+use super::store::SharedProgress;
 use crate::access::Access;
-use crate::handle::Shared;
 use crate::{Gap, GapCause};
-
-/// How long dealt items wait for a member before they go back.
-const HOLD: Duration = Duration::from_millis(100);
-
-/// The items of one deal that are not taken yet.
-struct Hand {
-    items: Mutex<VecDeque<Item>>,
-    /// They are all taken, or their member has left.
-    done: Notify,
-}
 
 #[derive(Default)]
 struct State {
@@ -38,20 +28,69 @@ struct State {
     waiting: VecDeque<(u64, Waker)>,
     /// Hands that were given to a waiting member, which has not looked yet.
     given: HashMap<u64, Arc<Hand>>,
-    /// By the node that deals its own events, or `None` for what gateways deal.
-    floors: HashMap<Option<NodeId>, Floors>,
     seats: u64,
     closed: bool,
 }
 
-#[derive(Default)]
-pub(super) struct Group(Mutex<State>);
+pub(super) struct Group {
+    state: Mutex<State>,
+    pub(super) progress: Arc<SharedProgress>,
+    /// Each hand in play holds a read lock.
+    in_play: RwLock<()>,
+    /// Cancelled when its last member on this node has left.
+    pub(super) deserted: CancellationToken,
+}
 
 impl Group {
+    pub(super) fn new(progress: Arc<SharedProgress>) -> Self {
+        let (state, in_play, deserted) = Default::default();
+        Self { state, progress, in_play, deserted }
+    }
+
     pub(super) fn close(&self) {
-        let mut state = self.0.lock();
+        let mut state = self.state.lock();
         state.closed = true;
         state.waiting.drain(..).for_each(|(_, waker)| waker.wake());
+    }
+
+    fn new_seat(&self) -> u64 {
+        let mut state = self.state.lock();
+        state.seats += 1;
+        state.seats
+    }
+
+    /// Offers `items` to the member that has waited longest, or else to the next that asks.
+    pub(super) async fn offer(&self, items: Vec<Dealt>) -> Taken {
+        let _playing = self.in_play.read().await;
+        let hand = Arc::new(Hand::new(items, self.progress.clone()));
+        {
+            let state = &mut *self.state.lock();
+            match state.waiting.pop_front() {
+                Some((id, waker)) => {
+                    state.given.insert(id, hand.clone());
+                    waker.wake();
+                }
+                None => state.open.push_back(hand.clone()),
+            }
+        }
+        let _in_play = InPlay(self, &hand);
+        hand.played().await;
+        hand.end()
+    }
+
+    /// Waits, for at most a second, until the progress has what is taken of the hands now in play.
+    pub(super) async fn settled(&self) {
+        let _ = timeout(Duration::from_secs(1), self.in_play.write()).await;
+    }
+}
+
+/// Takes a hand out of play when dropped, also if its deal is cancelled.
+struct InPlay<'a>(&'a Group, &'a Arc<Hand>);
+
+impl Drop for InPlay<'_> {
+    fn drop(&mut self) {
+        self.0.state.lock().open.retain(|other| !Arc::ptr_eq(other, self.1));
+        self.1.end();
     }
 }
 
@@ -65,15 +104,7 @@ pub(crate) struct Seat {
     /// The generation of the rules under which it is in the right group.
     checked: Option<u64>,
     /// The timestamp of the last event that it took.
-    taken: u64,
-}
-
-impl Group {
-    fn new_seat(&self) -> u64 {
-        let mut state = self.0.lock();
-        state.seats += 1;
-        state.seats
-    }
+    pub(super) taken: u64,
 }
 
 impl Seat {
@@ -81,7 +112,31 @@ impl Seat {
         Self { id: group.new_seat(), group, hand: None, member, access, checked: None, taken: 0 }
     }
 
+    /// The next item, which counts as taken from this moment.
     pub(crate) fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Item>> {
+        let item = ready!(self.poll_hands(cx, |hand| hand.take())).map(|item| item?);
+        if let Some(Ok(event)) = &item {
+            self.taken = event.timestamp;
+        }
+        Poll::Ready(item)
+    }
+
+    /// The next items, which count as taken only once they are confirmed. See [`Hand::lend`].
+    pub(super) fn poll_loan(
+        &mut self,
+        cx: &mut Context<'_>,
+        skips: impl Fn(&Item) -> bool,
+    ) -> Poll<Option<Result<Loan, Gap>>> {
+        self.poll_hands(cx, |hand| hand.lend(&skips))
+    }
+
+    /// Tries `take` on one hand after another. The gap says that new rules have moved the member to
+    /// another group.
+    fn poll_hands<T>(
+        &mut self,
+        cx: &mut Context<'_>,
+        take: impl Fn(&Arc<Hand>) -> Option<T>,
+    ) -> Poll<Option<Result<T, Gap>>> {
         // A member whose rights have changed would use up events that the others may still read.
         let generation = Some(self.access.generation.load(SeqCst));
         if std::mem::replace(&mut self.checked, generation) != generation
@@ -93,17 +148,10 @@ impl Seat {
             return Poll::Ready(Some(Err(Gap::new(GapCause::Resume))));
         }
         loop {
-            if let Some(hand) = &self.hand {
-                let mut items = hand.items.lock();
-                if let Some(item) = items.pop_front() {
-                    if items.is_empty() {
-                        hand.done.notify_one();
-                    }
-                    self.taken = item.as_ref().map_or(self.taken, |event| event.timestamp);
-                    return Poll::Ready(Some(item));
-                }
+            if let Some(taken) = self.hand.as_ref().and_then(&take) {
+                return Poll::Ready(Some(Ok(taken)));
             }
-            let state = &mut *self.group.0.lock();
+            let state = &mut *self.group.state.lock();
             self.hand = state.given.remove(&self.id).or_else(|| state.open.pop_front());
             if self.hand.is_some() {
                 continue;
@@ -120,68 +168,17 @@ impl Seat {
 
     /// Gives back what it holds, and gets nothing more until it asks again.
     pub(crate) fn stand_up(&mut self) {
-        let mut state = self.group.0.lock();
-        state.waiting.retain(|(id, _)| *id != self.id);
-        self.hand
-            .take()
-            .into_iter()
-            .chain(state.given.remove(&self.id))
-            .for_each(|hand| hand.done.notify_one());
+        let given = {
+            let mut state = self.group.state.lock();
+            state.waiting.retain(|(id, _)| *id != self.id);
+            state.given.remove(&self.id)
+        };
+        self.hand.take().into_iter().chain(given).for_each(|hand| hand.finish());
     }
 }
 
 impl Drop for Seat {
     fn drop(&mut self) {
         self.stand_up();
-    }
-}
-
-/// Takes a hand out of play when dropped, so that no item is taken after the count.
-struct InPlay<'a>(&'a Group, &'a Arc<Hand>);
-
-impl InPlay<'_> {
-    /// Returns how many items were left.
-    fn end(&self) -> usize {
-        self.0.0.lock().open.retain(|other| !Arc::ptr_eq(other, self.1));
-        std::mem::take(&mut *self.1.items.lock()).len()
-    }
-}
-
-impl Drop for InPlay<'_> {
-    fn drop(&mut self) {
-        self.end();
-    }
-}
-
-impl Shared {
-    pub(super) async fn hand_to_members(
-        &self,
-        origin: NodeId,
-        deal: &Deal,
-        items: Vec<Item>,
-    ) -> Taken {
-        let Some((group, _)) = self.groups.local.lock().get(&deal.key).cloned() else {
-            return Taken::default();
-        };
-        let dealt = items.len();
-        let hand = Arc::new(Hand { items: Mutex::new(items.into()), done: Notify::new() });
-        {
-            let state = &mut *group.0.lock();
-            let known = state.floors.entry((!deal.brought).then_some(origin)).or_default();
-            raise(known, deal.floors.clone());
-            if dealt == 0 {
-                return Taken { count: 0, floors: known.clone() };
-            }
-            match state.waiting.pop_front() {
-                Some((id, waker)) => {
-                    state.given.insert(id, hand.clone());
-                    waker.wake();
-                }
-                None => state.open.push_back(hand.clone()),
-            }
-        }
-        let in_play = InPlay(&group, &hand);
-        let _ = timeout(HOLD, hand.done.notified()).await;
-        Taken { count: dealt - in_play.end(), floors: Floors::new() }
     }
 }

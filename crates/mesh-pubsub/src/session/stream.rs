@@ -95,6 +95,11 @@ impl SessionStream {
         self.tracker.lock().bookmark()
     }
 
+    /// Whether any of its subscriptions is in a group.
+    pub fn has_groups(&self) -> bool {
+        !self.seats.lock().list.is_empty()
+    }
+
     fn next_of_groups(&mut self, cx: &mut Context<'_>) -> Option<Item> {
         loop {
             match self.seats.lock().next(cx)? {

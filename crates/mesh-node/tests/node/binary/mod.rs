@@ -9,6 +9,7 @@ mod environment;
 mod failover;
 #[cfg(target_os = "linux")]
 mod floods;
+mod groups;
 mod manual;
 mod metrics;
 mod mistakes;

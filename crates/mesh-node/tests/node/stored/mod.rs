@@ -75,7 +75,7 @@ pub(crate) fn numbered(topic: &str, number: u64) -> Message {
 }
 
 /// Publishes with all in flight at once, and waits for every acknowledgement.
-async fn store_with(
+pub(crate) async fn store_with(
     node: &PubSub,
     topic: &str,
     numbers: std::ops::Range<u64>,

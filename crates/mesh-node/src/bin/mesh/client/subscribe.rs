@@ -1,13 +1,20 @@
 //! `mesh sub`.
 
+use std::time::Duration;
+
 use anyhow::{Error, Result, anyhow};
 use futures_util::FutureExt;
-use mesh_client::{Client, Pattern, Start, Subscribe};
+use mesh_client::{Client, Event, Pattern, Start, Subscribe, Subscription};
 use mesh_identity::Verifier;
+use tokio::sync::oneshot;
 
 use super::Target;
 use super::print::{event_line, report};
+use crate::run::Signals;
 use crate::terminal;
+
+/// How long a member of a group has to leave it after a signal. It cannot while its output is blocked.
+const GRACE: Duration = Duration::from_secs(3);
 
 #[derive(Debug, clap::Args)]
 #[command(
@@ -58,10 +65,51 @@ impl Args {
         let subscribe =
             self.group.iter().fold(client.subscribe(&self.pattern).start(start), Subscribe::group);
         let mut events = self.realm.iter().fold(subscribe, Subscribe::realm).await?;
+        // Signals are caught before anybody can know that it has subscribed.
+        let signals = self.group.as_ref().map(|_| Signals::listen()).transpose()?;
         terminal::note(&format!("Subscribed to {}.", self.pattern));
+        let Some(signals) = signals else { return self.print_batches(events, verifier).await };
+        let outcome = tokio::select! {
+            biased;
+            Ok(()) = interrupted(signals) => Ok(()),
+            outcome = self.print_each(&mut events, verifier) => outcome,
+        };
+        if let Err(error) = events.close().await {
+            terminal::note(&format!("warning: the group may get the last events again: {error}"));
+        }
+        outcome
+    }
+
+    /// Takes an event from its group only once it has been written.
+    async fn print_each(
+        &self,
+        events: &mut Subscription,
+        verifier: Option<&Verifier>,
+    ) -> Result<()> {
+        let mut left = self.count.unwrap_or(u64::MAX);
+        while left > 0 {
+            match events.peek().await {
+                Some(Ok(event)) if is_trusted(event, verifier) => {
+                    terminal::write(event_line(event, self.target.json)?.as_bytes())?;
+                    left -= 1;
+                }
+                Some(Ok(_)) => {}
+                Some(Err(gap)) => report(gap),
+                None => return Err(ended(events)),
+            }
+            events.recv().await;
+        }
+        Ok(())
+    }
+
+    /// Writes events that are waiting together.
+    async fn print_batches(
+        &self,
+        mut events: Subscription,
+        verifier: Option<&Verifier>,
+    ) -> Result<()> {
         let (mut left, mut lines) = (self.count.unwrap_or(u64::MAX), String::new());
         while left > 0 {
-            // Events that are waiting are written together.
             let item =
                 match (lines.len() < 64 << 10).then(|| events.recv().now_or_never()).flatten() {
                     Some(Some(Ok(event))) => Some(Ok(event)),
@@ -74,28 +122,43 @@ impl Args {
                     }
                 };
             match item {
-                Some(Ok(event)) => {
-                    if let Some(Err(error)) =
-                        verifier.map(|verifier| mesh_node::gateway::verify(verifier, &event))
-                    {
-                        terminal::note(&format!(
-                            "warning: an event on {} is left out: {error}",
-                            event.topic()
-                        ));
-                        continue;
-                    }
+                Some(Ok(event)) if is_trusted(&event, verifier) => {
                     lines += &event_line(&event, self.target.json)?;
                     left -= 1;
                 }
+                Some(Ok(_)) => {}
                 Some(Err(gap)) => report(&gap),
-                None => {
-                    return Err(events
-                        .error()
-                        .cloned()
-                        .map_or(anyhow!("the subscription ended"), Into::into));
-                }
+                None => return Err(ended(&events)),
             }
         }
         terminal::write(lines.as_bytes())
     }
+}
+
+/// Whether `event` passes `--verify`. If not, it warns.
+fn is_trusted(event: &Event, verifier: Option<&Verifier>) -> bool {
+    let Some(Err(error)) = verifier.map(|verifier| mesh_node::gateway::verify(verifier, event))
+    else {
+        return true;
+    };
+    terminal::note(&format!("warning: an event on {} is left out: {error}", event.topic()));
+    false
+}
+
+fn ended(events: &Subscription) -> Error {
+    events.error().cloned().map_or(anyhow!("the subscription ended"), Into::into)
+}
+
+/// Resolves at the first signal. If the process is still there [`GRACE`] later, this ends it: by then
+/// the node has been told of every event that was written.
+fn interrupted(mut signals: Signals) -> oneshot::Receiver<()> {
+    let (tell, told) = oneshot::channel();
+    tokio::spawn(async move {
+        signals.next().await;
+        let _ = tell.send(());
+        let _ = tokio::time::timeout(GRACE, signals.next()).await;
+        terminal::note("error: stopped before it had left its group; its output may be blocked");
+        std::process::exit(1);
+    });
+    told
 }

@@ -1,0 +1,94 @@
+//! `Join`: a member of a group that reports which events its program has had.
+
+use futures_util::{StreamExt, stream};
+use mesh_client::delivery::{Delivery, DeliveryWriter};
+use mesh_client::proto::{self, join_request::Kind};
+use mesh_pubsub::{Error, Event, Gap, RemoteMember};
+use tokio::sync::mpsc;
+use tonic::Streaming;
+
+use super::{Responses, read, unreadable};
+use crate::caller::Caller;
+use crate::problem::Problem;
+
+pub(super) async fn join(
+    caller: &Caller,
+    mut requests: Streaming<proto::JoinRequest>,
+) -> Result<Responses<Delivery>, Problem> {
+    let (end, patience) = (caller.open_stream()?, caller.app.config.request_timeout);
+    let late =
+        |_| Problem::new("request_timeout", format!("no `subscribe` arrived within {patience:?}"));
+    let first = tokio::time::timeout(patience, requests.message()).await.map_err(late)?;
+    let Some(Kind::Subscribe(request)) =
+        first.map_err(|status| unreadable(&status))?.and_then(|first| first.kind)
+    else {
+        return Err(Problem::invalid("the first request must be a `subscribe`"));
+    };
+    let member = RemoteMember::join(read::prepare(caller, &request)?).await?;
+    let first = DeliveryWriter::new(false).finish(&proto::SubscribeResponse {
+        subscribed: Some(member.confirmation().into()),
+        cursor: member.cursor().to_string(),
+        ..Default::default()
+    });
+    // The task outlives the responses, so that it reads the last report of a client that hangs up.
+    let (out, mut batches) = mpsc::channel(1);
+    let task = tokio::spawn(async move {
+        tokio::select! {
+            biased;
+            problem = end => Err(problem),
+            outcome = deal(member, request.compact, requests, out) => outcome,
+        }
+    });
+    let batches = stream::iter([first]).chain(stream::poll_fn(move |cx| batches.poll_recv(cx)));
+    let ending =
+        stream::once(task).filter_map(async |outcome| Some(Err(outcome.ok()?.err()?.into())));
+    Ok(batches.map(Ok).chain(ending).boxed())
+}
+
+/// Sends a batch whenever the client asks for one, and passes its reports on.
+async fn deal(
+    mut member: RemoteMember,
+    compact: bool,
+    mut requests: Streaming<proto::JoinRequest>,
+    out: mpsc::Sender<Delivery>,
+) -> Result<(), Problem> {
+    let mut asked = false;
+    loop {
+        let next = async { (out.reserve().await, member.next_batch().await) };
+        let request = tokio::select! {
+            biased;
+            request = requests.message() => request.map_err(|status| unreadable(&status))?,
+            (room, batch) = next, if asked => {
+                let Ok(room) = room else { return Ok(()) };
+                room.send(encode(batch.ok_or(Error::Closed)?, compact));
+                asked = false;
+                continue;
+            }
+        };
+        // A stream that is reset ends in the same way, so what is not reported stays in doubt.
+        let Some(request) = request else { return Ok(()) };
+        let Some(Kind::Report(report)) = request.kind else {
+            return Err(Problem::invalid("after `subscribe`, a request must be a `report`"));
+        };
+        member.confirm(report.taken as usize);
+        if report.leave {
+            member.leave().await;
+            return Ok(());
+        } else if report.release || report.more {
+            member.release();
+        }
+        asked |= report.more;
+    }
+}
+
+fn encode(batch: Vec<Result<Event, Gap>>, compact: bool) -> Delivery {
+    let (mut writer, mut rest) =
+        (DeliveryWriter::new(compact), proto::SubscribeResponse::default());
+    for item in batch {
+        match item {
+            Ok(event) => writer.push(event),
+            Err(gap) => rest.gap = Some((&gap).into()),
+        }
+    }
+    writer.finish(&rest)
+}

@@ -1,0 +1,81 @@
+//! Finds and reads *orphans*: logs that their origin no longer serves, of which other nodes have copies.
+
+use std::collections::BTreeSet;
+
+use mesh_event::internal::{Item, LogKey};
+use mesh_log::Source;
+use mesh_wire::{NodeId, Pattern};
+use tokio::sync::watch;
+use tokio::time::timeout;
+
+use super::holders::Holders;
+use super::key_of;
+use super::protocol::{Batch, Failure, Kind, Pull, Want};
+use crate::handle::Shared;
+
+pub(crate) struct Orphan {
+    pub(crate) source: Source,
+    /// Whether the origin is back without this log, so that what the copies lack is gone for good.
+    pub(crate) disowned: bool,
+    holders: Holders,
+}
+
+impl Orphan {
+    pub(crate) fn log(&self) -> LogKey {
+        key_of(self.source)
+    }
+
+    /// How far its longest copy goes.
+    pub(crate) fn tail(&self) -> u64 {
+        self.holders.copied_through()
+    }
+
+    /// The next batch of at most `limit` records from the best copy, or `None` if no holder answers.
+    pub(crate) async fn read(&self, shared: &Shared, want: Want, limit: u32) -> Option<Batch> {
+        let pull = Pull::of(self.source, vec![want]);
+        let pull = Pull { limit: pull.limit.min(limit), ..pull };
+        Some(shared.read_from(pull, &self.holders).await?.1)
+    }
+
+    /// The events and gaps of one of its batches.
+    pub(crate) fn items(&self, shared: &Shared, batch: Batch) -> Vec<Item> {
+        shared.items_of(self.source, batch, |_, lanes| lanes.push(0))
+    }
+}
+
+impl Shared {
+    /// The other live members that have storage.
+    pub(crate) fn watch_keepers(&self) -> watch::Receiver<BTreeSet<NodeId>> {
+        self.durable.keepers.subscribe()
+    }
+
+    /// The orphans with events that match `pattern`, and whether every node answered.
+    pub(crate) async fn find_orphans(&self, pattern: &Pattern) -> (Vec<Orphan>, bool) {
+        let survey = self.survey(std::slice::from_ref(pattern), 0).await;
+        let (mut orphans, mut complete) = (Vec::new(), survey.silent.is_empty());
+        for (source, holdings) in survey.holders {
+            if holdings.iter().any(|(_, holding)| holding.kind == Kind::Origin)
+                || survey.silent.contains(&source.origin)
+            {
+                continue;
+            }
+            // An origin also leaves out a log in which it has nothing that matches, so it is asked.
+            let disowned = self.is_keeper(&source.origin);
+            if disowned {
+                let probe = self.fetch(source.origin, Pull::of(source, Vec::new()));
+                match timeout(self.config.confirm_timeout, probe).await {
+                    Ok(Err(Failure::NotHeld)) => {}
+                    answer => {
+                        complete &= matches!(answer, Ok(Ok(_)));
+                        continue;
+                    }
+                }
+            }
+            let mut holders = Holders::new(source);
+            holdings.into_iter().for_each(|(node, holding)| holders.note(node, holding));
+            holders.forget(source.origin, Kind::Origin);
+            orphans.push(Orphan { source, disowned, holders });
+        }
+        (orphans, complete)
+    }
+}

@@ -1,0 +1,314 @@
+//! Starts a dealer for each group that has members, and feeds it from this node's routing table.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Poll, ready};
+
+use foldhash::HashMap;
+use futures_util::future::{join, join_all};
+use futures_util::stream::{self, BoxStream};
+use mesh_wire::NodeId;
+use tokio::sync::{Mutex, watch};
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+
+use super::dealer::{Dealer, Seats, Supply};
+use super::progress::{Floors, Progress, Span};
+use super::protocol::Dealt;
+use super::{GroupKey, SeatTerms};
+use crate::directory::Advert;
+use crate::handle::Shared;
+use crate::mailbox::{Mailbox, Reader};
+use crate::subscription::{Advertised, Listening};
+use crate::table::{Listener, Reading};
+use crate::{Cursor, Start};
+
+/// The most groups that a node deals to, and the most of one tenant.
+const MAX_GROUPS: usize = 16_384;
+const MAX_OF_TENANT: usize = 1024;
+/// What the events that wait for all groups may weigh. Each group has an equal part, in three: the
+/// halves of its mailbox, and what is pending.
+const BUDGET: usize = 768 << 20;
+
+/// A dealer holds its lock while it runs, so that its successor waits for the deals that are out.
+#[derive(Default)]
+struct Turns {
+    own: Mutex<()>,
+    brought: Mutex<()>,
+}
+
+#[derive(Default)]
+pub(super) struct Dealers {
+    running: HashMap<GroupKey, watch::Sender<Seats>>,
+    turns: HashMap<GroupKey, Arc<Turns>>,
+    refused: u64,
+}
+
+impl Dealers {
+    pub(super) fn close(&mut self) {
+        self.running.clear();
+    }
+
+    pub(super) fn seats_of(&self, key: &GroupKey) -> Option<watch::Receiver<Seats>> {
+        self.running.get(key).map(watch::Sender::subscribe)
+    }
+
+    pub(super) fn has_members_at(&self, key: &GroupKey, node: &NodeId) -> bool {
+        self.running.get(key).is_some_and(|seats| seats.borrow().contains_key(node))
+    }
+
+    /// Whether there is room for one more group. A refusal is logged.
+    fn admits(&mut self, key: &GroupKey) -> bool {
+        let of_tenant = || self.running.keys().filter(|other| other.tenant == key.tenant).count();
+        if self.running.len() < MAX_GROUPS && (key.tenant.is_none() || of_tenant() < MAX_OF_TENANT)
+        {
+            return true;
+        }
+        self.refused += 1;
+        if self.refused.is_power_of_two() {
+            tracing::error!(
+                "a group on {} gets no events (refusal {}): this node is at its limit of {MAX_GROUPS} groups, or {MAX_OF_TENANT} of one tenant",
+                key.pattern,
+                self.refused
+            );
+        }
+        false
+    }
+}
+
+impl Shared {
+    /// Waits until the dealers have been given what is stored so far. Call it before the table closes.
+    pub(crate) async fn feed_dealers(self: &Arc<Self>) {
+        let is_dealer = |listener: &&Arc<Listener>| matches!(listener.reading, Reading::OwnEvents);
+        let ids: Vec<_> = self
+            .local
+            .table
+            .read()
+            .listeners_after(0)
+            .filter(is_dealer)
+            .map(|listener| listener.id)
+            .collect();
+        let _ = timeout(self.links.config().drain_timeout, self.await_own_queued(&ids)).await;
+    }
+
+    /// Gives members on other nodes the time to take what is left, once the table has closed. Then
+    /// tells the backups what this node's members have taken.
+    pub(crate) async fn drain_dealers(&self) {
+        let turns: Vec<_> = {
+            let Dealers { running, turns, .. } = &*self.groups.dealers.lock();
+            let shared = running
+                .iter()
+                .filter(|(_, seats)| seats.borrow().keys().any(|node| *node != self.id));
+            shared.filter_map(|(key, _)| turns.get(key).cloned()).collect()
+        };
+        let drained = join_all(turns.iter().map(|turns| turns.own.lock()));
+        let _ = timeout(self.links.config().drain_timeout, drained).await;
+        self.groups.finish_backups().await;
+    }
+
+    /// A member has come to `node`, or has gone.
+    pub(crate) fn set_seat(
+        self: &Arc<Self>,
+        key: &GroupKey,
+        node: NodeId,
+        terms: SeatTerms,
+        present: bool,
+    ) {
+        let dealers = &mut *self.groups.dealers.lock();
+        let is_new = !dealers.running.contains_key(key);
+        if is_new && !(present && dealers.admits(key)) {
+            return;
+        }
+        let seats = dealers.running.entry(key.clone()).or_default();
+        seats.send_modify(|seats| {
+            let members = seats.entry(node).or_default();
+            if present {
+                (members.count, members.keeps_progress) = (members.count + 1, terms.keeps_progress);
+            } else {
+                members.count = members.count.saturating_sub(1);
+            }
+            seats.retain(|_, members| members.count > 0);
+        });
+        let seats = seats.subscribe();
+        if seats.borrow().is_empty() {
+            dealers.running.remove(key);
+        }
+        // A gateway runs a second dealer for what it brings in.
+        let is_gateway = self.access.identity.claims().is_gateway();
+        let count = dealers.running.len().max(1) * if is_gateway { 2 } else { 1 };
+        self.groups.share.store(BUDGET / 3 / count, Relaxed);
+        if !present {
+            return;
+        }
+
+        let progress = self.groups.store.of(key);
+        let was_known = progress.read().start().is_some();
+        if !terms.has_positions {
+            progress.update(|progress| progress.offer_start(Cursor::after(terms.since)));
+        }
+        if !is_new {
+            return;
+        }
+        if dealers.turns.len() >= 2 * MAX_GROUPS {
+            dealers.turns.retain(|_, turns| Arc::strong_count(turns) > 1);
+        }
+        let turns = dealers.turns.entry(key.clone()).or_default().clone();
+        if is_gateway {
+            let (shared, key) = (self.clone(), key.clone());
+            self.spawn(deal_brought(shared, key, terms.since, seats.clone(), turns.clone()));
+        }
+        // It listens from this moment, so that no event passes between the advert and the task.
+        let tap = Tap::open(self, key, Reading::OwnEvents, terms.since, &progress.read());
+        let dealer = Dealer::new(self, key, Supply::Own, seats);
+        self.spawn(deal_own(self.clone(), dealer, tap, turns, was_known));
+    }
+}
+
+/// Deals the events that are published through this node. `was_known` says whether the group has had
+/// members before.
+async fn deal_own(
+    shared: Arc<Shared>,
+    dealer: Dealer,
+    tap: Tap,
+    turns: Arc<Turns>,
+    was_known: bool,
+) {
+    let _turn = turns.own.lock().await;
+    let mut known = dealer.progress.read().clone();
+    if let Some(log) = shared.own_log() {
+        // Others may know more, of an earlier run or of a time when they took this node for dead.
+        let may_be_behind = (was_known || shared.durable.stored_before_start > 0)
+            && known.floor(log) < shared.own_tail();
+        if may_be_behind || known.start().is_none() {
+            dealer.learn_progress().await;
+            known = dealer.progress.read().clone();
+        }
+        known.cut_at(log, shared.own_tail());
+    }
+    dealer.run(tap.into_supply(&shared, known), &CancellationToken::new()).await;
+}
+
+/// Deals the stored events of other realms whenever this is the gateway with the lowest id. It reads
+/// them as any subscriber would, from whichever gateway has them.
+async fn deal_brought(
+    shared: Arc<Shared>,
+    key: GroupKey,
+    since: u64,
+    seats: watch::Receiver<Seats>,
+    turns: Arc<Turns>,
+) {
+    let mut routes = shared.crossings.routes.subscribe();
+    let leads = |routes: &BTreeMap<crate::crossing::Advertised, usize>| {
+        routes.keys().next().is_some_and(|(node, ..)| *node == shared.id)
+    };
+    let (_turn, _) = join(turns.brought.lock(), shared.know_routes()).await;
+    let mut ended = seats.clone();
+    loop {
+        tokio::select! {
+            biased;
+            () = async { while ended.changed().await.is_ok() {} } => return,
+            _ = async { routes.wait_for(leads).await.is_ok() } => {}
+        }
+        let Ok(_advertised) = Advertised::new(&shared, Advert::subscription(key.pattern.clone()))
+        else {
+            return;
+        };
+        let dealer = Dealer::new(&shared, &key, Supply::Brought, seats.clone());
+        dealer.learn_progress().await;
+        let known = dealer.progress.read().clone();
+        let tap = Tap::open(&shared, &key, Reading::Brought, since, &known);
+        let stop = CancellationToken::new();
+        let mut dealing = std::pin::pin!(dealer.run(tap.into_supply(&shared, known), &stop));
+        tokio::select! {
+            _ = &mut dealing => return,
+            _ = async { routes.wait_for(|routes| !leads(routes)).await.is_ok() } => stop.cancel(),
+        }
+        dealing.await;
+    }
+}
+
+/// A dealer's listener in the routing table.
+struct Tap {
+    reader: Reader,
+    listening: Listening,
+    /// Stands in for the group's start, if that is not known.
+    since: u64,
+}
+
+impl Tap {
+    fn open(
+        shared: &Arc<Shared>,
+        key: &GroupKey,
+        reading: Reading,
+        since: u64,
+        known: &Progress,
+    ) -> Self {
+        let share = Some(shared.groups.share.clone());
+        let reader = Mailbox::open(&shared.config, shared.dropped.clone(), share);
+        let start = start_of(shared, &reading, known.cursor(since));
+        let listening = listen(shared, vec![key.pattern.clone()], &reader, reading, start);
+        Self { reader, listening, since }
+    }
+
+    /// The items that the group has not taken, according to `known`.
+    fn into_supply(mut self, shared: &Arc<Shared>, known: Progress) -> BoxStream<'static, Dealt> {
+        let Listener { patterns, reading, start, .. } = &*self.listening.listener.clone();
+        let wanted = start_of(shared, reading, known.cursor(self.since));
+        if wanted != *start {
+            self.listening =
+                listen(shared, patterns.clone(), &self.reader, reading.clone(), wanted);
+        }
+        let mut read = Floors::new();
+        Box::pin(stream::poll_fn(move |cx| {
+            while let Some(item) = ready!(self.reader.poll_next(cx)) {
+                let Some(event) = item.as_ref().ok().filter(|event| event.offset.is_some()) else {
+                    return Poll::Ready(Some(Dealt { item, span: None }));
+                };
+                // An event of another lane was queued for the listener that was replaced above.
+                if event.lane != self.listening.listener.id {
+                    continue;
+                }
+                // Taking an event also settles those since the last one that the group wanted.
+                let (log, through) = (event.log(), event.sequence);
+                let last = read.entry(log).or_default();
+                if through > *last && !known.covers(log, through, through) {
+                    let span = Span { log, after: std::mem::replace(last, through), through };
+                    return Poll::Ready(Some(Dealt { item, span: Some(span) }));
+                }
+            }
+            Poll::Ready(None)
+        }))
+    }
+}
+
+/// The part of the group's `cursor` that concerns a listener.
+fn start_of(shared: &Shared, reading: &Reading, mut cursor: Cursor) -> Cursor {
+    if matches!(reading, Reading::OwnEvents) {
+        cursor.origin = Some(shared.id);
+        cursor.positions.retain(|log, _| Some(*log) == shared.own_log());
+        if let Some(position) = cursor.positions.values_mut().next() {
+            *position = shared.own_tail().min(*position);
+            // The position replaces the time. A time of 0 would hide what retention has taken.
+            cursor.since = 1;
+        }
+    }
+    cursor
+}
+
+fn listen(
+    shared: &Arc<Shared>,
+    patterns: Vec<mesh_wire::Pattern>,
+    reader: &Reader,
+    reading: Reading,
+    start: Cursor,
+) -> Listening {
+    let is_own = start.origin.is_some();
+    let listening =
+        Listening::new(shared, patterns, &reader.mailbox, reading, Start::Cursor(start));
+    match is_own {
+        true => shared.read_own_log(),
+        false => listening.find_history(),
+    }
+    listening
+}
