@@ -59,9 +59,14 @@ fn write_offset(node: u8, seconds: i64) -> Result<()> {
     Ok(fs::rename(new, file(node))?)
 }
 
-/// Makes the node's clock wrong by `seconds`, and waits until its HTTP answers are dated so.
+/// Makes the node's clock wrong by `seconds`, and returns about 3 s later.
+///
+/// The date of the node's HTTP answers shows that it follows its file. That date is cached and never
+/// goes back, so it can confirm only a step forward.
 pub(super) fn set(site: &Site, node: u8, seconds: i64) -> Result<()> {
     write_offset(node, seconds)?;
+    // libfaketime reads the file again within 2 s.
+    std::thread::sleep(Duration::from_secs(3));
     until(&format!("the clock of n{node} is {seconds} s off"), || {
         let answer = site.get(node, "/healthz")?;
         let date = answer.lines().find_map(|line| line.strip_prefix("date: "));
@@ -69,6 +74,6 @@ pub(super) fn set(site: &Site, node: u8, seconds: i64) -> Result<()> {
         let shown: i64 =
             net::output(Command::new("date").args(["-d", date, "+%s"]))?.trim().parse()?;
         let right = right_time().duration_since(UNIX_EPOCH)?.as_secs().cast_signed();
-        Ok((shown - right - seconds).abs() < 60)
+        Ok(shown > right + seconds - 60)
     })
 }

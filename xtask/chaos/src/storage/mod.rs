@@ -8,7 +8,6 @@ mod traffic;
 mod workers;
 
 use std::fs::{self, File};
-use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -177,7 +176,6 @@ pub(crate) fn clocks(rate: u32) -> Result<()> {
     let (traffic, reader) = begin(site, Target::Topic { replicas: 1 }, rate)?;
     for (node, jump) in [(2, DAY), (3, -DAY)] {
         clocks::set(site, node, jump)?;
-        sleep(Duration::from_secs(3));
         clocks::set(site, node, 0)?;
         traffic.check_new_subscriber(node)?;
     }
