@@ -196,7 +196,7 @@ impl Exporter {
                 continue;
             };
             batch.holes.iter().for_each(|hole| {
-                lane.lose("unavailable", hole.last.saturating_sub(hole.first).saturating_add(1));
+                lane.lose("unavailable", hole.size().unwrap_or(1));
             });
             self.export(batch.records, batch.holes.iter().map(|hole| hole.last).max().unwrap_or(0))
                 .await?;

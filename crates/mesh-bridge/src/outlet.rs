@@ -9,7 +9,7 @@ use futures_util::stream::BoxStream;
 use futures_util::{FutureExt, StreamExt};
 use mesh_gateway::Operation;
 use mesh_log::{Config, Log, Record, Source};
-use mesh_pubsub::port::{Batch, Copies, Exports, Pull};
+use mesh_pubsub::port::{Batch, ClockOffset, Copies, Exports, Pull};
 use mesh_wire::{NodeId, Pattern, Topic, codec};
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
@@ -164,6 +164,22 @@ impl Exports for Outlet {
             found
         }
         .boxed()
+    }
+
+    fn clock_offset(&self, source: Source) -> Option<ClockOffset> {
+        let (lane, original) =
+            match self.copies.note(source).and_then(|note| codec::decode(&note).ok()) {
+                Some(Provenance::Copied(id, original)) => {
+                    (self.lanes.read().get(&id)?.upgrade()?, original)
+                }
+                // The gateway makes these itself.
+                Some(Provenance::Aggregated(_)) => return Some(ClockOffset::default()),
+                None => self
+                    .lanes()
+                    .into_iter()
+                    .find_map(|lane| Some((lane.clone(), lane.offered.original(&source)?)))?,
+            };
+        lane.near.port.clock_offset(original)
     }
 
     fn open(&self, pull: Pull) -> BoxFuture<'_, Option<BoxStream<'static, Batch>>> {

@@ -25,6 +25,13 @@ use crate::lane::{Lane, Passage, Verdict};
 #[derive(Debug, Default)]
 pub(crate) struct Offered(Mutex<HashMap<Source, (Source, watch::Sender<u64>)>>);
 
+impl Offered {
+    /// The source that `derived` is made from.
+    pub(crate) fn original(&self, derived: &Source) -> Option<Source> {
+        self.0.lock().get(derived).map(|(original, _)| *original)
+    }
+}
+
 impl Lane {
     /// The far name of `record`, if it has one and has not been there. Nothing goes on the record.
     fn would_offer(&self, record: &Record) -> Option<Topic> {

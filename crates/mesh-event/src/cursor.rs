@@ -65,6 +65,10 @@ pub struct Page {
 pub struct LogKey([u8; 10]);
 
 impl LogKey {
+    /// Stands among a cursor's positions for no log, but to say that its time is a moment. It is
+    /// at 1 if the cursor is pinned. Earlier releases keep it like any other.
+    const MOMENT: Self = Self([0; 10]);
+
     /// The key of that node's log.
     #[inline]
     pub fn new(origin: &NodeId, epoch: u64) -> Self {
@@ -78,10 +82,10 @@ impl LogKey {
 /// A place among the stored events of a realm: one sequence for each log that they came from.
 ///
 /// It is good at any node. Its text, by `to_string` and `parse`, is safe in a URL and takes about
-/// 20 bytes for each log.
+/// 25 bytes for each log.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cursor {
-    /// Only events stamped later count.
+    /// Of a log that has no position above 0, only events stamped later count.
     #[doc(hidden)]
     pub since: u64,
     /// Only this node's events count.
@@ -96,6 +100,55 @@ pub struct Cursor {
 impl Cursor {
     pub fn after(since: u64) -> Self {
         Self { since, ..Self::default() }
+    }
+
+    /// After the moment at which the realm's clocks read `since`. Unlike a timestamp, a moment is
+    /// translated for a log whose clock is wrong.
+    pub fn at_moment(since: u64) -> Self {
+        let mut cursor = Self::after(since);
+        cursor.set_moment(true);
+        cursor
+    }
+
+    pub fn is_moment(&self) -> bool {
+        self.positions.contains_key(&LogKey::MOMENT)
+    }
+
+    pub fn set_moment(&mut self, is_moment: bool) {
+        match is_moment {
+            true => self.positions.insert(LogKey::MOMENT, 0),
+            false => self.positions.remove(&LogKey::MOMENT),
+        };
+    }
+
+    /// No event that it wants is stamped at this time or earlier, whichever clock stamped it.
+    pub fn earliest(&self) -> u64 {
+        if self.is_moment() { 0 } else { self.since }
+    }
+
+    /// Has a moment's cursor begin after `sequence` in `log`, whose timestamps do not fit the moment.
+    pub fn pin(&mut self, log: LogKey, sequence: u64) {
+        if sequence > 0 {
+            self.raise(log, sequence);
+            self.raise(LogKey::MOMENT, 1);
+        }
+    }
+
+    /// Whether it began at a position in some log, so that its time does not tell what it has had.
+    pub fn is_pinned(&self) -> bool {
+        self.position(LogKey::MOMENT) > 0
+    }
+
+    /// How many positions it has, without the one that only says that its time is a moment.
+    pub fn logs(&self) -> usize {
+        self.positions.len() - usize::from(self.is_moment() && !self.is_pinned())
+    }
+
+    /// Moves to `sequence` in `log`, unless it is further already.
+    pub fn raise(&mut self, log: LogKey, sequence: u64) {
+        if sequence > self.position(log) {
+            self.positions.insert(log, sequence);
+        }
     }
 
     /// Moves past `event`, if it is a stored one.

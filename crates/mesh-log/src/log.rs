@@ -50,6 +50,8 @@ pub struct SourceInfo {
     pub last_sequence: u64,
     /// The greatest timestamp that was ever stored.
     pub last_timestamp: u64,
+    /// How many records the segments have, with those that retention has hidden but not yet dropped.
+    pub records: u64,
     /// The greatest sequence that was removed because the log had no room; 0 if none was.
     pub evicted: u64,
 }
@@ -216,7 +218,7 @@ impl Log {
     ///
     /// Seeking by time stays right for all records whose timestamps are right.
     pub fn rewind_clock(&self, time: u64) {
-        self.0.shared.view.write().state.rewound = Some(time);
+        self.0.shared.rewind.store(time.max(1), SeqCst);
     }
 
     /// Waits until the queue is not full. Another caller may fill it again first.
@@ -375,12 +377,13 @@ fn weigh(records: &[Record]) -> Result<usize> {
 pub(crate) fn describe_sources(state: &State, segments: &[Arc<Segment>]) -> Vec<SourceInfo> {
     let mut firsts = BTreeMap::new();
     for (source, span) in segments.iter().flat_map(|segment| segment.spans()) {
-        let first = firsts.entry(source).or_insert(span.first);
-        *first = span.first.min(*first);
+        let (first, records) = firsts.entry(source).or_insert((span.first, 0));
+        (*first, *records) = (span.first.min(*first), *records + span.records);
     }
     let described = state.sources.iter().map(|(&source, known)| SourceInfo {
         source,
-        first_sequence: firsts.get(&source).copied().unwrap_or(known.sequence.saturating_add(1)),
+        first_sequence: firsts.get(&source).map_or(known.sequence.saturating_add(1), |held| held.0),
+        records: firsts.get(&source).map_or(0, |held| held.1),
         last_sequence: known.sequence,
         last_timestamp: known.timestamp,
         evicted: known.evicted,

@@ -52,6 +52,8 @@ pub(crate) struct Shared {
     /// Changes with every commit, and on closing.
     pub(crate) changed: watch::Sender<()>,
     pub(crate) commits: AtomicU64,
+    /// A time that the writer is to set its clock back to, or 0.
+    pub(crate) rewind: AtomicU64,
     pub(crate) sync_time: mesh_telemetry::Histogram,
     /// Why the last write failed, until one succeeds.
     pub(crate) failure: Mutex<Option<Error>>,
@@ -83,6 +85,7 @@ impl Shared {
             changed: watch::Sender::new(()),
             sync_time: Default::default(),
             commits: AtomicU64::new(0),
+            rewind: AtomicU64::new(0),
             failure: Mutex::default(),
             upkeep_failure: Mutex::default(),
             untidy: AtomicBool::new(false),

@@ -23,6 +23,8 @@ pub(crate) struct Stage {
     /// A record came out of its source's order.
     backfilled: bool,
     timestamp: u64,
+    /// Once the clock has been set back: the timestamp that the next append follows.
+    pub(crate) rewound: Option<u64>,
     doubt: u64,
     own_topics: HashMap<Topic, TopicState>,
     new_topics: HashSet<(Source, Topic)>,
@@ -86,7 +88,7 @@ impl Stage {
         mut record: Record,
     ) -> Receipt {
         let last = self.counters(state, 0);
-        let previous = state.rewound.map_or(last.timestamp, |time| time.max(self.timestamp));
+        let previous = self.rewound.unwrap_or(last.timestamp);
         record.timestamp = record.timestamp.max(previous.saturating_add(1));
         if let Some(hash) = &record.idempotency
             && let Some(first) = self.repeats.get(hash).copied().or_else(|| state.repeats.get(hash))
@@ -100,6 +102,7 @@ impl Stage {
             frames.run(record.sequence);
             self.runs.push(record.sequence);
         }
+        self.rewound = self.rewound.and(Some(record.timestamp));
         record.offset = self.next_offset(state, &record.topic);
         let stamp = stamp(&record);
         self.push(state, frames, record);
@@ -160,7 +163,7 @@ impl Stage {
 
     /// Drops all but the first `count` records, which were acknowledged ahead of their sync.
     pub(crate) fn undo(&mut self, state: &State, count: usize) {
-        let old = std::mem::take(self);
+        let old = std::mem::replace(self, Self { rewound: self.rewound, ..Self::default() });
         for (record, entry) in old.records.into_iter().zip(old.entries).take(count) {
             if record.source == state.own && old.runs.contains(&record.sequence) {
                 self.runs.push(record.sequence);
@@ -175,7 +178,7 @@ impl Stage {
     /// Empties it, with room for a commit like this one.
     pub(crate) fn take(&mut self) -> Self {
         let count = self.records.len().min(1024);
-        let mut next = Self::default();
+        let mut next = Self { rewound: self.rewound, ..Self::default() };
         next.records.reserve(count);
         next.entries.reserve(count);
         next.own_topics.reserve(self.own_topics.len().min(count));

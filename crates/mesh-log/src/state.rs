@@ -26,9 +26,6 @@ pub(crate) struct State {
     /// The first offset of a new own topic, which may be one that was forgotten.
     pub(crate) fresh_offset: u64,
     pub(crate) runs: Runs,
-    /// The timestamp that the next append follows, once the caller has set the log's clock back.
-    /// It is not stored.
-    pub(crate) rewound: Option<u64>,
     pub(crate) repeats: Repeats,
     pub(crate) findings: Findings,
 }
@@ -90,7 +87,6 @@ impl State {
             doubt: 0,
             fresh_offset: 0,
             runs: Runs::default(),
-            rewound: None,
             repeats: Repeats::new(config),
             findings: Findings::default(),
         }
@@ -147,9 +143,6 @@ impl State {
         if record.source == self.own {
             if sequence - 1 > known.sequence && !self.runs.begins_at(sequence) {
                 self.doubt = self.doubt.max(sequence - 1);
-            }
-            if let Some(rewound) = self.rewound.as_mut().filter(|_| sequence > known.sequence) {
-                *rewound = timestamp.max(*rewound);
             }
             let newest = self.repeats.order.back().map_or(0, |(_, stamp)| stamp.sequence);
             if let Some(hash) = record.idempotency.filter(|_| sequence > newest) {

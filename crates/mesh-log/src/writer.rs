@@ -95,6 +95,9 @@ impl Writer {
             return reply.send(ready);
         }
 
+        if let time @ 1.. = self.shared.rewind.swap(0, SeqCst) {
+            self.stage.rewound = Some(time);
+        }
         let (end, count) = (self.tail.frames.end(), self.stage.records.len());
         let mut must_sync = self.shared.config.sync_interval.is_none() || self.probe_at.is_some();
         let mut answers = Vec::with_capacity(requests.len());

@@ -31,6 +31,18 @@ groups:
         labels: { severity: warning }
         annotations: { summary: A replica has been far behind for ten minutes. }
 
+      - alert: MeshEventsUnderReplicated
+        expr: mesh_under_replicated_events > 0
+        for: 10m
+        labels: { severity: critical }
+        annotations: { summary: Events have fewer copies than were asked for. Add a node or disk space. }
+
+      - alert: MeshClockSkewed
+        expr: abs(mesh_clock_skew_seconds) > 5
+        for: 10m
+        labels: { severity: warning }
+        annotations: { summary: The machine's clock differs from the other nodes'. }
+
       - alert: MeshSyncSlow
         expr: histogram_quantile(0.99, rate(mesh_log_sync_seconds_bucket[5m])) > 0.25
         for: 10m

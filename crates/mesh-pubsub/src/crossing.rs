@@ -31,6 +31,10 @@ pub(crate) struct Crossings {
     pub(crate) explainer: Mutex<Option<crate::trace::Explainer>>,
 }
 
+fn brings_events(detail: &[u8]) -> bool {
+    Operations::of(detail).contains(Operations::EVENTS)
+}
+
 impl Crossings {
     pub(crate) fn set_route(&self, node: NodeId, pattern: &Pattern, detail: &Bytes, present: bool) {
         self.routes.send_modify(|routes| {
@@ -52,6 +56,26 @@ impl Crossings {
                 .map(|(_, pattern, _)| pattern.clone())
                 .take(room),
         );
+    }
+
+    /// The patterns of the events that `gateway` brings in.
+    pub(crate) fn brought_by(&self, gateway: &NodeId) -> Vec<Pattern> {
+        let routes = self.routes.borrow();
+        let own = routes.keys().filter(|(by, _, detail)| by == gateway && brings_events(detail));
+        own.map(|(_, pattern, _)| pattern.clone()).collect()
+    }
+
+    /// Whether a gateway that `is_live` brings in events that match one of `patterns`.
+    pub(crate) fn is_brought(
+        &self,
+        patterns: &[Pattern],
+        is_live: impl Fn(&NodeId) -> bool,
+    ) -> bool {
+        self.routes.borrow().keys().any(|(gateway, route, detail)| {
+            is_live(gateway)
+                && brings_events(detail)
+                && patterns.iter().any(|it| it.overlaps(route))
+        })
     }
 
     pub(crate) fn exports(&self) -> Option<Arc<dyn Exports>> {

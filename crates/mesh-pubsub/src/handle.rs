@@ -204,7 +204,7 @@ impl PubSub {
             left: OnceCell::new(),
         });
         sink.shared.get_or_init(|| Arc::downgrade(&shared));
-        shared.start_durable();
+        shared.start_durable().await;
         Groups::start(&shared);
         shared.spawn(shared.clone().keep_renewed());
         shared.spawn(async move { meters.meters.keep_saved().await });

@@ -52,7 +52,7 @@ pub fn may_inspect(realm: &PubSub, queue: &Topic) -> bool {
 /// The stored events that have been published through this node, and those read from others.
 pub fn stored(realm: &PubSub) -> (u64, u64) {
     let shared = realm.shared();
-    (shared.own_tail(), shared.durable.fetched.load(std::sync::atomic::Ordering::Relaxed))
+    (shared.own_count(), shared.durable.fetched.load(std::sync::atomic::Ordering::Relaxed))
 }
 
 /// What only the metrics tell.
@@ -64,6 +64,10 @@ pub struct Health {
     pub logs: Vec<(&'static str, mesh_log::Stats)>,
     /// How far the slowest subscribing node, and the slowest replica, are behind its own log.
     pub lags: (u64, u64),
+    /// At most how many events have fewer copies than were asked for.
+    pub under_replicated: u64,
+    /// How many microseconds the system clock is ahead of most other nodes'.
+    pub clock_skew: i64,
     /// When its certificate ends.
     pub expires: std::time::SystemTime,
 }
@@ -75,6 +79,8 @@ pub fn health(realm: &PubSub) -> Health {
         latency: shared.local.latency.read(),
         logs: shared.durable.storage.iter().flat_map(|storage| storage.stats()).collect(),
         lags: shared.durable.lags(),
+        under_replicated: shared.durable.under_replicated(),
+        clock_skew: shared.local.clock.skew(),
         expires: shared.identity.current_claims().expires(),
     }
 }

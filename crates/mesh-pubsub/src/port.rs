@@ -34,6 +34,7 @@ use tokio::sync::watch;
 
 use crate::access::recent::{Attempt, Party};
 use crate::access::{Actor, resource_of};
+pub use crate::clock::ClockOffset;
 use crate::directory::Advert;
 pub use crate::durable::{Batch, Copies, Hole, Loss, Pull, Want, blocking, record_of, restamp};
 use crate::mailbox::{Mailbox, Reader};
@@ -51,6 +52,9 @@ pub trait Exports: Send + Sync + 'static {
     /// it is empty; it is the only one that is taken unless the pull follows. After one that reached the
     /// `end`, the next comes when there is more. If the stream ends, the reader asks again.
     fn open(&self, pull: Pull) -> BoxFuture<'_, Option<BoxStream<'static, Batch>>>;
+
+    /// How far the clock that stamps the events of `source` is from this node's, if that is known.
+    fn clock_offset(&self, source: Source) -> Option<ClockOffset>;
 }
 
 /// What members may do by a route.
@@ -252,7 +256,9 @@ impl Port {
     ) -> Result<Interest, Error> {
         let shared = self.0.shared();
         let reading = Reading::Tap { actor: self.0.actor().clone(), stored };
-        let listening = Listening::new(shared, patterns.clone(), mailbox, reading, start);
+        let now = if stored { shared.cursor_if_now(&start, &patterns).await } else { None };
+        let listening =
+            Listening::starting(shared, patterns.clone(), mailbox, reading, (start, now));
         let (mut adverts, mut confirmations) = (Vec::new(), Vec::new());
         for pattern in patterns {
             let advertised = Advertised::new(shared, Advert::subscription(pattern.clone()))?;
@@ -276,6 +282,11 @@ impl Port {
         let mut batch = self.0.shared().read_known(pull).await?;
         batch.records.retain(|record| self.0.actor().allows(Action::Subscribe, &record.topic));
         Some(batch)
+    }
+
+    /// How far the clock that stamps the events of `source` is from this node's, if that is known.
+    pub fn clock_offset(&self, source: Source) -> Option<ClockOffset> {
+        self.0.shared().local.clock.skews.of(&source)
     }
 
     /// Whether the rules let this port bring in events on `topic`.

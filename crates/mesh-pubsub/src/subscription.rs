@@ -89,8 +89,10 @@ impl Subscribe {
         } else {
             let (reader, reading) =
                 (shared.open_mailbox(), Reading::As(self.realm.actor().clone()));
+            let (patterns, start) = (vec![pattern.clone()], self.start);
+            let now = shared.cursor_if_now(&start, &patterns).await;
             let listening =
-                Listening::new(shared, vec![pattern.clone()], &reader.mailbox, reading, self.start);
+                Listening::starting(shared, patterns, &reader.mailbox, reading, (start, now));
             let advertised = Advertised::new(shared, Advert::subscription(pattern.clone()))?;
             let confirmed = advertised.confirmed(&pattern, listening.begins_now())?;
             listening.find_history();
@@ -215,14 +217,45 @@ impl Listening {
             (Start::Cursor(cursor), Reading::OwnEvents) => cursor.since == 0,
             _ => start == Start::Beginning,
         };
+        let replays = start != Start::Now;
+        let start =
+            if replays { start.into_cursor(0) } else { shared.cursor_since(&Cursor::default()) };
+        Self::listen(shared, patterns, mailbox, reading, (start, replays, seeks_oldest))
+    }
+
+    /// Like [`new`](Self::new). If `start` is now, it begins at `now`, from [`Shared::cursor_if_now`].
+    pub(crate) fn starting(
+        shared: &Arc<Shared>,
+        patterns: Vec<Pattern>,
+        mailbox: &Arc<Mailbox>,
+        reading: Reading,
+        (start, now): (Start, Option<Cursor>),
+    ) -> Self {
+        match now.filter(|_| start == Start::Now) {
+            Some(now) => Self::listen(shared, patterns, mailbox, reading, (now, false, false)),
+            None => Self::new(shared, patterns, mailbox, reading, start),
+        }
+    }
+
+    fn listen(
+        shared: &Arc<Shared>,
+        patterns: Vec<Pattern>,
+        mailbox: &Arc<Mailbox>,
+        reading: Reading,
+        (start, replays, seeks_oldest): (Cursor, bool, bool),
+    ) -> Self {
+        // Gateways and groups keep a place in each log, and have no use for one order across them.
+        let merges = replays && matches!(reading, Reading::As(_));
         let listener = shared.local.table.write().listen(Listener {
             seeks_oldest,
             id: 0,
             patterns,
             mailbox: mailbox.clone(),
             reading,
-            replays: start != Start::Now,
-            start: start.into_cursor(shared.local.clock.mark()),
+            replays,
+            start,
+            created: tokio::time::Instant::now(),
+            merged: tokio::sync::SetOnce::new_with((!merges).then(Default::default)),
             gone: CancellationToken::new(),
         });
         Self { shared: shared.clone(), listener }

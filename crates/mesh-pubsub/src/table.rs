@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use mesh_link::{Links, Peer};
-use mesh_log::Record;
+use mesh_log::Source;
 use mesh_wire::{NodeId, Pattern, PatternTrie, Topic};
-use tokio::sync::watch;
+use tokio::sync::{SetOnce, watch};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use crate::access::{Access, Actor, Policy};
@@ -60,6 +61,9 @@ pub(crate) struct Listener {
     pub(crate) replays: bool,
     /// Whether it asked for the oldest that is kept, and so misses nothing that retention has taken.
     pub(crate) seeks_oldest: bool,
+    pub(crate) created: Instant,
+    /// How far its history was merged in each log, once that is done. Its feeds go on from there.
+    pub(crate) merged: SetOnce<HashMap<Source, u64>>,
     pub(crate) gone: CancellationToken,
 }
 
@@ -108,10 +112,6 @@ impl Listener {
         self.start.reads(origin)
             && self.takes_kind(true)
             && (origin.is_derived() || !matches!(self.reading, Reading::Brought))
-    }
-
-    pub(crate) fn takes(&self, record: &Record) -> bool {
-        record.timestamp > self.start.since && self.takes_topic(&record.topic)
     }
 
     pub(crate) fn takes_topic(&self, topic: &Topic) -> bool {

@@ -15,7 +15,8 @@ const MAX_LINKS: usize = 256;
 pub(super) fn realm(page: &mut Page, realm: &PubSub) {
     let name = ("realm", realm.realm().as_str());
     let (stats, (stored, fetched), links) = (realm.stats(), overview::stored(realm), realm.links());
-    let Health { latency, logs, lags, expires } = overview::health(realm);
+    let Health { latency, logs, lags, under_replicated, clock_skew, expires } =
+        overview::health(realm);
     for (kind, published, received) in
         [("live", stats.published, stats.received), ("stored", stored, fetched)]
     {
@@ -42,6 +43,16 @@ pub(super) fn realm(page: &mut Page, realm: &PubSub) {
         "delivery_seconds",
         "From publishing to arriving here, for the last event of each batch.",
         &latency,
+    );
+    of.gauge(
+        "under_replicated_events",
+        "At most how many events have fewer copies than were asked for.",
+        under_replicated,
+    );
+    of.gauge(
+        "clock_skew_seconds",
+        "How far this machine's clock is ahead of most other nodes'.",
+        clock_skew as f64 / 1e6,
     );
     of.gauge("subscriptions", "Subscriptions on this node.", stats.subscriptions);
     of.gauge(

@@ -106,13 +106,14 @@ async fn a_bookmark_too_long_to_list_is_exact_at_its_node_and_misses_nothing_at_
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_long_bookmark_moves_past_what_has_been_read() {
+async fn a_long_bookmark_moves_past_what_has_been_read_although_a_node_has_left() {
     let farm = Farm::new(DirectoryMode::Gossip);
-    let [a, b] = farm
+    let [a, b, left] = farm
         .nodes(|builder| {
             builder.configure(|realm| realm.client_linger = Duration::from_millis(600))
         })
         .await;
+    left.shutdown().await;
     let open = async |node: &Node, after: Option<&str>| {
         let session = node.brief_session();
         let stream = session.stream(after).unwrap();

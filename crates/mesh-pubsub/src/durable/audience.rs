@@ -14,9 +14,10 @@ use mesh_wire::{NodeId, Pattern, Topic};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use super::answer::has_any;
 use super::blocking;
-use super::locate::has_any;
-use super::protocol::{Holding, Kind, MAX_WANTS, Question, Want, condense};
+use super::protocol::{Holding, Kind, MAX_WANTS, Want, condense};
+use super::replicate::MAX_REPLICAS;
 use crate::handle::Shared;
 
 /// A subscribing node, and this node's log or a source that it derives.
@@ -74,12 +75,12 @@ impl Audiences {
         behind.map(|((node, _), _)| *node).collect()
     }
 
-    /// How many of this node's own sequences the slowest subscribing node has yet to acknowledge.
-    pub(super) fn lag(&self) -> u64 {
+    /// How many events of this node's `log` the slowest subscribing node has yet to acknowledge.
+    pub(super) fn lag(&self, log: &Log) -> u64 {
         let all = self.all.lock();
         let own =
             all.iter().filter(|((_, source), it)| !source.origin.is_derived() && !it.is_idle());
-        own.map(|(_, it)| it.owed.saturating_sub(it.acknowledged.max(it.began))).max().unwrap_or(0)
+        own.map(|(_, it)| log.count(it.acknowledged.max(it.began), it.owed)).max().unwrap_or(0)
     }
 
     pub(super) fn following(&self, node: NodeId, source: Source) -> Following<'_> {
@@ -229,11 +230,22 @@ pub(super) async fn announce(shared: Arc<Shared>, log: Log, mut commits: Followe
 
 fn committed(shared: &Arc<Shared>, log: &Log, commit: Followed) {
     let (source, replication) = (log.source(), &shared.durable.replication);
+    if let Some(storage) = &shared.durable.storage {
+        storage.summaries.committed(if let Followed::Records(records) = &commit {
+            Some(records)
+        } else {
+            None
+        });
+    }
     let ((nodes, here), through) = match commit {
         Followed::Records(records) => {
             // Here too, because a publisher need not wait for its acknowledgement.
             let replicated = records.iter().filter(|record| record.replicas > 1);
-            let goal = replicated.map(|record| record.sequence).max();
+            let goal = replicated.clone().map(|record| record.sequence).max();
+            // Events that are refilled after a rollback may ask for more than this log remembers.
+            shared.want_replicas(
+                replicated.map(|record| record.replicas).max().unwrap_or(1).min(MAX_REPLICAS),
+            );
             let topics = records.chunk_by(|a, b| a.topic == b.topic).map(|run| &run[0].topic);
             let interested = shared.interested(topics);
             let through = records.iter().map(|record| record.sequence).max().unwrap_or(0);
@@ -269,7 +281,7 @@ async fn tell(
     holdings.retain(|holding| shared.may_hear(&node, &holding.source));
     if !holdings.is_empty() {
         // If it dies instead, it asks for itself when it is back.
-        shared.ask(node, Question::News(holdings)).await;
+        shared.tell_of(node, holdings).await;
         if source.origin.is_derived() {
             // The node may be following another gateway, and is then told of every commit.
             tokio::time::sleep(std::time::Duration::from_millis(100)).await;

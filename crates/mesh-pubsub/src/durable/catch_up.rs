@@ -6,12 +6,14 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use mesh_log::{Record, Source};
 use mesh_telemetry::{Step, span};
-use mesh_wire::Topic;
+use mesh_wire::{NodeId, Topic};
 use tokio::time::{Instant, sleep, timeout};
 
+use super::Storage;
 use super::attributes::event_of;
 use super::feed::Feed;
-use super::protocol::{Batch, Failure, Hole, Kind, Loss, Pull, condense};
+use super::holders::Holders;
+use super::protocol::{Batch, Failure, Hole, Kind, Loss, Pull, Want, condense};
 use super::serve::LocalPull;
 use super::tracks::Mode;
 use crate::handle::Shared;
@@ -21,6 +23,8 @@ use mesh_event::internal::{Extras, Item, Subject};
 
 /// A fetch that takes longer no longer holds up its subscriber's other sources.
 const SLOW_FETCH: Duration = Duration::from_secs(2);
+/// For how long the holders that were found for one hole serve for the next.
+const LOCATED: Duration = Duration::from_secs(5);
 
 pub(super) struct CatchUp {
     shared: Arc<Shared>,
@@ -34,6 +38,8 @@ pub(super) struct CatchUp {
     seeking_oldest: bool,
     /// Since when the origin has been gone.
     orphaned: Option<Instant>,
+    /// The holders that were found when a batch last had a hole, and when.
+    located: Option<(Instant, Holders)>,
 }
 
 impl CatchUp {
@@ -47,7 +53,7 @@ impl CatchUp {
         let seeking_oldest = newcomer && listeners[0].seeks_oldest;
         let gone =
             join_all(listeners.iter().map(|listener| listener.gone.clone().cancelled_owned()));
-        let (feed, orphaned) = (feed.clone(), None);
+        let (feed, orphaned, closed) = (feed.clone(), None, feed.closed.clone());
         let task = Self {
             shared: shared.clone(),
             feed,
@@ -56,23 +62,40 @@ impl CatchUp {
             newcomer,
             seeking_oldest,
             orphaned,
+            located: None,
         };
         shared.spawn(async move {
             tokio::select! {
                 () = task.run() => {}
                 _ = gone => {}
+                () = closed.cancelled() => {}
             }
         });
     }
 
+    fn wants<'a>(&self, listener: &'a Listener) -> impl Iterator<Item = Want> + use<'a> {
+        self.shared.wants_of(listener, &self.feed.source, self.position)
+    }
+
+    fn note_fetched(&self, through: u64) {
+        let ids = self.listeners.iter().map(|listener| listener.id);
+        self.feed.state.lock().tracks.fetched(ids, through);
+    }
+
     fn pull(&self, kind: Kind) -> Pull {
-        let wants = self.listeners.iter().flat_map(|listener| listener.wants(self.position));
+        let wants = self.listeners.iter().flat_map(|listener| self.wants(listener));
         let pull = Pull::new(self.feed.source, kind, condense(wants.collect()));
         let most = self.listeners[0].mailbox.stored_at_once().and_then(|most| most.try_into().ok());
         Pull { limit: pull.limit.min(most.unwrap_or(u32::MAX)), ..pull }
     }
 
     async fn run(mut self) {
+        let first = self.listeners[0].clone();
+        let merged = first.merged.wait().await.get(&self.feed.source).copied().unwrap_or(0);
+        if merged > self.position {
+            (self.position, self.seeking_oldest) = (merged, false);
+        }
+        self.note_fetched(self.position);
         if !self.read_kept().await {
             self.read_from_holders().await;
         }
@@ -157,22 +180,22 @@ impl CatchUp {
                 match fetched {
                     Ok(mut batch) => {
                         failures = 0;
-                        if holder == feed.source.origin
+                        if (holder, kind) == (feed.source.origin, Kind::Origin)
                             && batch.end
                             && batch.through < self.position
                         {
-                            // The log was restored from a backup, so its next sequences are new events.
+                            // The log went back in time and could not tell, so its next sequences are new events.
                             self.position = batch.through;
                             self.report_unavailable(None).await;
                         }
+                        Box::pin(self.fill((holder, kind), &mut batch)).await;
                         let patience = self.hold_back(&mut batch, known.origin_lost_it);
                         let (end, before) = (batch.end, self.position);
                         if holder != shared.id {
                             shared.count_arrivals(&batch.records);
                         }
                         self.deliver(batch).await;
-                        let ids = self.listeners.iter().map(|listener| listener.id);
-                        feed.state.lock().tracks.fetched(ids, self.position);
+                        self.note_fetched(self.position);
                         match patience {
                             _ if end && kind == Kind::Origin => return self.rejoin(),
                             Some(left) => wait = left,
@@ -192,13 +215,27 @@ impl CatchUp {
                         wait = Duration::from_millis(25 << failures.min(6));
                     }
                 }
+            } else if known.announced > self.position.max(reported) && self.has_all(known.announced)
+            {
+                reported = known.announced;
+                self.note_fetched(reported);
             } else if known.announced > self.position.max(reported) {
                 // Nobody has what the origin last told of. It is still delivered if the origin returns.
                 match self.patience_left().filter(|_| !known.origin_lost_it) {
                     Some(left) => wait = left,
                     None => {
                         reported = known.announced;
-                        self.report_unavailable(Some(reported - self.position)).await;
+                        let hole = Hole {
+                            loss: Loss::Elsewhere,
+                            first: self.position + 1,
+                            last: reported,
+                        };
+                        self.report_unavailable(hole.size()).await;
+                        self.note_fetched(if known.origin_lost_it {
+                            reported
+                        } else {
+                            self.position
+                        });
                     }
                 }
             }
@@ -209,6 +246,31 @@ impl CatchUp {
                 () = sleep(wait) => {}
             }
         }
+    }
+
+    /// Fills the holes in a `batch` that `from` gave, if other nodes have those events.
+    async fn fill(&mut self, from: (NodeId, Kind), batch: &mut Batch) {
+        let source = self.feed.source;
+        if batch.first_fillable(from.1).is_none() || source.origin.is_derived() {
+            return;
+        }
+        if self.located.as_ref().is_none_or(|(at, _)| at.elapsed() >= LOCATED) {
+            self.located =
+                Some((Instant::now(), Holders::of(source, &self.shared.locate(source).await)));
+        }
+        if let Some((_, holders)) = &self.located {
+            self.shared.fill(&self.pull(from.1), from, batch, holders).await;
+        }
+    }
+
+    /// Whether the origin's summary shows that nothing up to `through` is for these listeners.
+    fn has_all(&self, through: u64) -> bool {
+        self.shared.durable.storage.as_ref().is_some_and(|Storage { summaries, .. }| {
+            let has_all = |it: &Arc<Listener>| {
+                summaries.rules_out(&self.feed.source, &it.patterns, self.position, through)
+            };
+            self.listeners.iter().all(has_all)
+        })
     }
 
     fn patience_left(&self) -> Option<Duration> {
@@ -235,13 +297,16 @@ impl CatchUp {
 
     async fn deliver(&mut self, mut batch: Batch) {
         let (position, mut last) = (self.position, None::<(Topic, u64)>);
+        let timed = |listener| (listener, self.shared.since_of(listener, &self.feed.source));
+        let listeners: Vec<(&Listener, u64)> =
+            self.listeners.iter().map(Arc::as_ref).map(timed).collect();
         batch.records.retain(|Record { topic, sequence, timestamp, .. }| {
             // The earliest start of those that take the topic, worked out once for a run of it.
             let since = match &last {
                 Some((known, since)) if known == topic => *since,
                 _ => {
-                    let takers = self.listeners.iter().filter(|it| it.takes_topic(topic));
-                    let since = takers.map(|it| it.start.since).min().unwrap_or(u64::MAX);
+                    let takers = listeners.iter().filter(|(it, _)| it.takes_topic(topic));
+                    let since = takers.map(|(_, since)| *since).min().unwrap_or(u64::MAX);
                     last.insert((topic.clone(), since)).1
                 }
             };
@@ -252,11 +317,14 @@ impl CatchUp {
             self.seeking_oldest = batch.records.is_empty();
         }
         self.position = position.max(batch.through);
-        let lanes = |record: &Record, lanes: &mut Vec<u64>| match &self.listeners[..] {
-            [only] => lanes.push(only.id),
-            all => lanes.extend(
-                all.iter().filter(|listener| listener.takes(record)).map(|listener| listener.id),
-            ),
+        let lanes = |record: &Record, lanes: &mut Vec<u64>| match &listeners[..] {
+            [(only, _)] => lanes.push(only.id),
+            all => {
+                let takes = |(it, since): &&(&Listener, u64)| {
+                    record.timestamp > *since && it.takes_topic(&record.topic)
+                };
+                lanes.extend(all.iter().filter(takes).map(|(listener, _)| listener.id));
+            }
         };
         let items = self.shared.items_of(self.feed.source, batch, lanes);
         self.listeners[0].mailbox.push_stored(items).await;
@@ -265,12 +333,7 @@ impl CatchUp {
     fn rejoin(&self) {
         let state = &mut *self.feed.state.lock();
         for listener in &self.listeners {
-            state.tracks.join(
-                listener.id,
-                self.position,
-                listener.wants(self.position),
-                state.pulled,
-            );
+            state.tracks.join(listener.id, self.position, self.wants(listener), state.pulled);
         }
         self.feed.holders.send_modify(|_| ());
     }
@@ -305,11 +368,7 @@ impl Shared {
                 Loss::Damage => GapCause::Damage,
                 Loss::Elsewhere => GapCause::Unavailable,
             };
-            Err(Gap {
-                cause,
-                origin: Some(source.origin),
-                missed: Some(hole.last.saturating_sub(hole.first).saturating_add(1)),
-            })
+            Err(Gap { cause, origin: Some(source.origin), missed: hole.size() })
         };
         let (mut holes, mut items) =
             (batch.holes.into_iter().peekable(), Vec::with_capacity(batch.records.len()));

@@ -6,8 +6,8 @@ use futures_util::stream::{self, BoxStream};
 use mesh_log::{Log, Mark, Record, Source};
 use mesh_wire::Pattern;
 
+use super::answer::has_any;
 use super::blocking;
-use super::locate::has_any;
 use super::marks::{self, Copied};
 use super::protocol::{Batch, Kind, Pull};
 use super::reader::{extent, lost_before_copying};
@@ -43,15 +43,14 @@ impl Copies {
         store_copies(&self.0, records, Some(Mark::new(source, tag, through))).await
     }
 
+    /// The note that was last stored for `source`.
+    pub fn note(&self, source: Source) -> Option<Bytes> {
+        Some(marks::read::<Copied<Bytes>>(&self.0, source)?.more)
+    }
+
     /// Every source, how far it has been dealt with, and its note.
     pub fn marks(&self) -> Vec<(Source, u64, Bytes)> {
-        let mark = |mark: Mark| {
-            Some((
-                mark.source,
-                mark.through,
-                marks::read::<Copied<Bytes>>(&self.0, mark.source)?.more,
-            ))
-        };
+        let mark = |mark: Mark| Some((mark.source, mark.through, self.note(mark.source)?));
         self.0.sources().into_iter().filter_map(|info| mark(self.0.mark(info.source)?)).collect()
     }
 

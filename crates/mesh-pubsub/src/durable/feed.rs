@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -10,12 +11,15 @@ use mesh_wire::{NodeId, Topic};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 use tokio::time::{Instant, sleep, sleep_until};
+use tokio_util::sync::CancellationToken;
 
 use super::attributes::event_of;
 use super::catch_up::CatchUp;
 use super::holders::Holders;
 use super::key_of;
-use super::protocol::{Batch, Failure, Holding, Kind, Pull, condense};
+use super::locate::Inquiry;
+use super::notice::Request;
+use super::protocol::{Batch, Failure, Holding, Kind, Pull, Want, condense};
 use super::serve::Pulling;
 use super::storage::store_copies;
 use super::tracks::{Mode, Tracks};
@@ -26,12 +30,6 @@ use crate::receive::detach_if_sparse;
 use crate::table::{Listener, Table};
 use mesh_event::internal::Subject;
 
-/// The most sources that one node reads.
-pub(super) const MAX_FEEDS: usize = 65_536;
-/// Beyond this, none is taken from another realm, which could otherwise crowd out the members' own.
-pub(super) const MAX_WITH_DERIVED: usize = MAX_FEEDS / 4 * 3;
-/// The most logs of one tenant's node.
-pub(super) const MAX_EPOCHS: usize = 256;
 /// A pull that has brought nothing for this long is closed, so that its link can be.
 const IDLE: Duration = Duration::from_secs(30);
 /// The same for a gateway, which may have been cut off from its other realm while another has not.
@@ -48,7 +46,23 @@ pub(super) struct Feed {
     /// Taken before the routing table.
     pub(super) state: Mutex<State>,
     pub(super) fetches: Semaphore,
+    /// Ends its tasks.
+    pub(super) closed: CancellationToken,
+    /// How often it has had news, and how much of that its task has acted on.
+    noted: AtomicU64,
+    planned: AtomicU64,
 }
+
+/// Where a feed that was closed goes on.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Resume {
+    /// The listeners up to this id have had all up to `through`.
+    pub(super) listeners: u64,
+    through: u64,
+}
+
+/// A topic's subject, and its listeners with the timestamp after which each takes events.
+type Route = (Arc<Subject>, Vec<(Arc<Listener>, u64)>);
 
 #[derive(Default)]
 pub(super) struct State {
@@ -57,7 +71,66 @@ pub(super) struct State {
     pub(super) pulled: u64,
     /// The version of the table that `tracks` and `routes` agree with.
     version: u64,
-    routes: HashMap<Topic, (Arc<Subject>, Vec<Arc<Listener>>)>,
+    routes: HashMap<Topic, Route>,
+    resume: Resume,
+}
+
+impl Feed {
+    pub(super) fn start(
+        shared: &Arc<Shared>,
+        source: Source,
+        holders: Holders,
+        resume: Resume,
+    ) -> Arc<Self> {
+        let feed = Arc::new(Self {
+            source,
+            holders: watch::Sender::new(holders),
+            state: Mutex::new(State { resume, ..State::default() }),
+            fetches: Semaphore::new(MAX_FETCHES),
+            closed: CancellationToken::new(),
+            noted: AtomicU64::new(1),
+            planned: AtomicU64::new(0),
+        });
+        let (follower, closed) =
+            (Follower { shared: shared.clone(), feed: feed.clone() }, feed.closed.clone());
+        shared.spawn(async move { _ = closed.run_until_cancelled(follower.run()).await });
+        feed
+    }
+
+    /// Takes news of its holders.
+    pub(super) fn note(&self, change: impl FnOnce(&mut Holders)) {
+        self.holders.send_modify(|holders| {
+            self.noted.fetch_add(1, SeqCst);
+            change(holders);
+        });
+    }
+
+    /// How far the source is known to go.
+    pub(super) fn end(&self) -> u64 {
+        let through = self.holders.borrow().through();
+        through.max(self.state.lock().tracks.head())
+    }
+
+    /// Ends its tasks if it is not reading, and every listener has had all that is known of.
+    pub(super) fn close_if_idle(&self, shared: &Shared) -> Option<Resume> {
+        let (through, holders) = (self.end(), self.holders.borrow().clone());
+        let is_served = holders.origin_serves(|node| shared.is_keeper(node));
+        let (state, table) = (self.state.lock(), shared.local.table.read());
+        let is_done = |listener: &Arc<Listener>| {
+            let track = state.tracks.of(listener.id);
+            // A listener that is catching up with a live origin may be given more at any moment.
+            let is_resting = track.mode == Mode::Live || !is_served;
+            track.at == u64::MAX || is_resting && state.tracks.has_queued(listener.id, through)
+        };
+        let mut admitted = table.listeners_after(0).take_while(|it| it.id <= state.tracks.seen);
+        let is_idle = self.noted.load(SeqCst) == self.planned.load(SeqCst)
+            && !state.tracks.is_pulling()
+            && admitted.all(is_done);
+        is_idle.then(|| {
+            self.closed.cancel();
+            Resume { listeners: state.tracks.seen, through }
+        })
+    }
 }
 
 impl Shared {
@@ -68,8 +141,8 @@ impl Shared {
         since: u64,
     ) -> Vec<(Source, u64)> {
         // Half the time, because another realm's survey is waiting for this one.
-        let holders =
-            self.survey_within(patterns, since, self.config.confirm_timeout / 2).await.holders;
+        let inquiry = Inquiry::new(patterns, since, Request::Holdings);
+        let holders = self.survey_within(inquiry, self.config.confirm_timeout / 2).await.holders;
         let found = |(source, holders): (Source, Vec<(NodeId, Holding)>)| {
             let through = holders.iter().map(|(_, holding)| holding.through).max().unwrap_or(0);
             self.note(source, holders);
@@ -80,48 +153,11 @@ impl Shared {
 
     /// One batch from the best holder that is known.
     pub(crate) async fn read_known(&self, pull: Pull) -> Option<Batch> {
-        let holders = self.durable.feeds.lock().get(&pull.source)?.holders.borrow().clone();
-        Some(self.read_from(Pull { follow: false, ..pull }, &holders).await?.1)
-    }
-
-    /// Records who holds `source`, and has it read if a subscriber here needs that.
-    pub(super) fn note(self: &Arc<Self>, source: Source, holders: Vec<(NodeId, Holding)>) {
-        let mut feeds = self.durable.feeds.lock();
-        let is_full = || {
-            let epochs = || {
-                feeds
-                    .range(Source { epoch: 0, ..source }..=Source { epoch: u64::MAX, ..source })
-                    .count()
-            };
-            let of_tenant = || {
-                self.access
-                    .claims_of(&source.origin)
-                    .is_some_and(|claims| claims.tenant().is_some())
-            };
-            let limit = if source.origin.is_derived() { MAX_WITH_DERIVED } else { MAX_FEEDS };
-            feeds.len() >= limit || of_tenant() && epochs() >= MAX_EPOCHS
+        let holders = match self.durable.feeds.get(&pull.source) {
+            Some(feed) => feed.holders.borrow().clone(),
+            None => Holders::of(pull.source, &self.locate(pull.source).await),
         };
-        if !feeds.contains_key(&source) && is_full() {
-            let count = self.durable.unread.fetch_add(1, std::sync::atomic::Ordering::Relaxed) + 1;
-            if count.is_power_of_two() {
-                tracing::error!(
-                    "log {source} is not read (refusal {count}): this node is at its limit of {MAX_FEEDS} logs, {MAX_WITH_DERIVED} with other realms', or {MAX_EPOCHS} of a tenant's node"
-                );
-            }
-            return;
-        }
-        let mut new = None;
-        let feed = feeds.entry(source).or_insert_with(|| {
-            let (holders, fetches) =
-                (watch::Sender::new(Holders::new(source)), Semaphore::new(MAX_FETCHES));
-            new.insert(Arc::new(Feed { source, holders, state: Mutex::default(), fetches })).clone()
-        });
-        feed.holders.send_modify(|known| {
-            holders.into_iter().for_each(|(node, holding)| known.note(node, holding));
-        });
-        if let Some(feed) = new {
-            self.spawn(Follower { shared: self.clone(), feed }.run());
-        }
+        Some(self.read_from(Pull { follow: false, ..pull }, &holders).await?.1)
     }
 }
 
@@ -138,17 +174,22 @@ impl Follower {
             (feed.holders.subscribe(), shared.durable.keepers.subscribe());
         let mut pause = REOPEN;
         loop {
-            let known = holders.borrow_and_update().clone();
+            let (known, noted) = {
+                let known = holders.borrow_and_update();
+                (known.clone(), feed.noted.load(SeqCst))
+            };
             keepers.mark_unchanged();
             let origin_serves = known.origin_serves(|node| shared.is_keeper(node));
-            let Some(pull) = self.plan(&known, origin_serves) else {
+            let pull = self.plan(&known, origin_serves);
+            feed.planned.store(noted, SeqCst);
+            let Some(pull) = pull else {
                 tokio::select! {
                     _ = holders.changed() => {}
                     _ = keepers.changed() => {}
                 }
                 continue;
             };
-            let after = pull.wants.iter().map(|want| want.after).min().unwrap_or(0);
+            let after = pull.after();
             let (opened, server) = (
                 Instant::now(),
                 known.server(after, |node| shared.is_keeper(node)).unwrap_or(feed.source.origin),
@@ -173,10 +214,13 @@ impl Follower {
     /// The pull to open, if there is a need and a way.
     fn plan(&self, known: &Holders, origin_serves: bool) -> Option<Pull> {
         let (mut state, table) = (self.feed.state.lock(), self.shared.local.table.read());
+        if self.feed.closed.is_cancelled() {
+            return None;
+        }
         self.admit(&mut state, &table);
         // Copies beyond what was announced show that the origin has more, or has lost its log. And
         // nothing is announced to a node that is pulling.
-        let through = known.announced.max(known.copied_through()).max(state.tracks.head());
+        let through = known.through().max(state.tracks.head());
         if !origin_serves {
             // Copies have holes, and each subscriber must be told of its own.
             if state.tracks.lacks(through) {
@@ -192,7 +236,9 @@ impl Follower {
             table.listeners_after(0).map(|listener| (listener, state.tracks.of(listener.id)));
         let served = tracks.filter(|(_, track)| track.mode != Mode::Away);
         let wants =
-            condense(served.flat_map(|(listener, track)| listener.wants(track.at)).collect());
+            condense(served.flat_map(|(listener, track)| self.wants(listener, track.at)).collect());
+        // What is known of the source's clock may have changed.
+        state.routes.clear();
         state.pulled = wants.iter().map(|want| want.after).min()?;
         state.tracks.pull_opened(&wants);
         Some(Pull { follow: true, ..Pull::new(self.feed.source, Kind::Origin, wants) })
@@ -274,6 +320,14 @@ impl Follower {
         Ok(whole)
     }
 
+    fn wants<'a>(
+        &self,
+        listener: &'a Listener,
+        position: u64,
+    ) -> impl Iterator<Item = Want> + use<'a> {
+        self.shared.wants_of(listener, &self.feed.source, position)
+    }
+
     /// Gives each new listener its place.
     fn admit(&self, state: &mut State, table: &Table) {
         if state.version == table.local_version && state.routes.len() < 8192 {
@@ -286,6 +340,9 @@ impl Follower {
             let position = listener.start.position(key_of(self.feed.source));
             if !listener.reads(self.feed.source.origin) {
                 state.tracks.set(listener.id, Mode::Away, u64::MAX);
+            } else if listener.id <= state.resume.listeners {
+                let at = position.max(state.resume.through);
+                state.tracks.join(listener.id, at, self.wants(listener, at), state.pulled);
             } else if listener.replays {
                 state.tracks.set(listener.id, Mode::Away, position);
                 CatchUp::spawn(
@@ -296,8 +353,8 @@ impl Follower {
                     position == 0,
                 );
             } else {
-                let head = state.tracks.head();
-                state.tracks.join(listener.id, head, listener.wants(head), state.pulled);
+                let at = position.max(state.tracks.head());
+                state.tracks.join(listener.id, at, self.wants(listener, at), state.pulled);
             }
         }
     }
@@ -309,15 +366,20 @@ impl Follower {
         let extras = &mut mesh_event::internal::Extras::default();
         for record in &batch.records {
             if !state.routes.contains_key(&record.topic) {
-                let route = (self.shared.subject_of(record), table.listeners(&record.topic, true));
+                let timed = |listener: Arc<Listener>| {
+                    let since = self.shared.since_of(&listener, &self.feed.source);
+                    (listener, since)
+                };
+                let listeners = table.listeners(&record.topic, true).into_iter().map(timed);
+                let route = (self.shared.subject_of(record), listeners.collect());
                 state.routes.insert(record.topic.clone(), route);
             }
             let (subject, listeners) = &state.routes[&record.topic];
-            for listener in listeners {
+            for (listener, since) in listeners {
                 let track = state.tracks.of(listener.id);
                 if track.mode == Mode::Live
                     && record.sequence > track.at
-                    && record.timestamp > listener.start.since
+                    && record.timestamp > *since
                 {
                     let mailbox = &listener.mailbox;
                     let (_, events) = trays

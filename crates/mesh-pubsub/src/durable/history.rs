@@ -1,26 +1,21 @@
 //! Stored events a page at a time, with no subscription.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::pin::Pin;
-use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 use mesh_log::Source;
-use mesh_swim::State;
 use mesh_wire::{NameError, NodeId, Pattern};
-use tokio::time::timeout;
 
-use super::holders::Holders;
+use super::absent::{Absence, confined};
 use super::key_of;
-use super::locate::Survey;
-use super::protocol::{Batch, Holding, Kind, Loss, PAGE_RECORDS, Pull, Want};
-use crate::control::Metadata;
-use crate::handle::Shared;
+use super::locate::Inquiry;
+use super::notice::Request;
+use super::protocol::{Batch, Kind, Loss, PAGE_RECORDS, Pull, Want};
 use crate::{Error, Gap, GapCause, Page, PubSub, Start};
 use mesh_auth::Action;
 
-/// How long one holder may take over one batch before the next is asked.
-const HOLDER_TIMEOUT: Duration = Duration::from_secs(5);
 /// A page ends once its payloads take this much.
 const MAX_BYTES: usize = 8 << 20;
 
@@ -96,54 +91,45 @@ impl History {
             return Err(Error::Closed);
         }
         let seeks_oldest = self.start == Start::Beginning && self.offset.is_none();
-        let mut cursor = self.start.into_cursor(shared.local.clock.now());
-        cursor.origin = self.origin.or(cursor.origin);
-        let Survey { mut holders, mut silent } =
-            shared.survey(std::slice::from_ref(&pattern), cursor.since).await;
-        holders.retain(|source, _| cursor.reads(source.origin));
-        silent.extend(shared.dead_keepers());
-        // Only gateways have other realms' events, and a strict node takes none from one.
-        let (foreign, strict) = (
-            mesh_wire::scoped::is_reserved(pattern.as_str()),
-            shared.access.isolation == crate::Isolation::Strict,
-        );
-        silent.retain(|node| {
-            match shared.access.claims_of(node).is_some_and(|claims| claims.is_gateway()) {
-                true => !strict,
-                false => !foreign,
-            }
-        });
-        silent.retain(|node| {
-            cursor.origin.is_none_or(|origin| origin == *node)
-                && !holders.keys().any(|source| source.origin == *node)
-        });
-
-        let pull = |source| {
-            let want = Want {
-                pattern: pattern.clone(),
-                after: cursor.position(key_of(source)),
-                since: cursor.since,
-            };
-            Pull {
-                offset: self.offset,
-                limit: self.limit as u32,
-                ..Pull::new(source, Kind::Origin, vec![want])
-            }
+        let patterns =
+            confined(shared, std::slice::from_ref(&pattern), self.realm.actor().tenant());
+        let mut cursor = match self.start {
+            Start::Now => shared.cursor_now(&patterns).await,
+            start => start.into_cursor(0),
         };
-        let reads: Vec<_> = holders
-            .into_iter()
-            .map(|(source, holders)| shared.read_best(pull(source), holders))
+        cursor.origin = self.origin.or(cursor.origin);
+        let survey =
+            shared.survey(Inquiry::new(&patterns, cursor.earliest(), Request::Extents)).await;
+        let mut away: BTreeSet<_> = shared
+            .absences(&survey, &patterns, &cursor)
+            .iter()
+            .map(|it: &Absence| it.origin)
             .collect();
+
+        let read = |(source, holders): (Source, &Vec<_>)| {
+            let (after, since) =
+                (cursor.position(key_of(source)), shared.since_in(&cursor, &source));
+            let wants = vec![Want { pattern: pattern.clone(), after, since }];
+            let (offset, limit, holders) = (self.offset, self.limit as u32, holders.clone());
+            let pull = Pull { offset, limit, ..Pull::new(source, Kind::Origin, wants) };
+            async move { (source, since, shared.read_best(pull, &holders).await) }
+        };
+        let holders = survey.holders.iter().map(|(source, holders)| (*source, holders));
+        let reads: Vec<_> =
+            holders.filter(|(source, _)| cursor.reads(source.origin)).map(read).collect();
         let mut batches: Vec<(Source, Batch)> = Vec::new();
         let mut reads = stream::iter(reads).buffer_unordered(16);
-        while let Some((source, batch)) = reads.next().await {
+        while let Some((source, since, batch)) = reads.next().await {
             match batch {
-                Some((kind, batch)) => {
-                    // A partial copy cannot say whether more followed.
-                    silent.extend((kind == Kind::Partial && batch.end).then_some(source.origin));
+                Some((kind, mut batch)) => {
+                    // A partial copy cannot say whether more followed, unless a summary does.
+                    let is_unsure =
+                        kind == Kind::Partial && batch.end && !survey.extents.contains_key(&source);
+                    away.extend(is_unsure.then_some(source.origin));
+                    batch.records.retain(|record| record.timestamp > since);
                     batches.push((source, batch));
                 }
-                None => drop(silent.insert(source.origin)),
+                None => drop(away.insert(source.origin)),
             }
             keep_earliest(&mut batches, self.limit);
         }
@@ -151,7 +137,8 @@ impl History {
         let unavailable =
             |origin| Gap { cause: GapCause::Unavailable, origin: Some(origin), missed: None };
         let mut page = Page::default();
-        (page.gaps, page.cursor) = (silent.into_iter().map(unavailable).collect(), cursor.clone());
+        (page.gaps, page.cursor) = (away.into_iter().map(unavailable).collect(), cursor.clone());
+        let mut events = Vec::new();
         for (source, mut batch) in batches {
             if seeks_oldest {
                 batch.holes.retain(|hole| hole.loss != Loss::Retention);
@@ -160,12 +147,21 @@ impl History {
                 .records
                 .retain(|record| self.realm.actor().allows(Action::Subscribe, &record.topic));
             page.more |= !batch.end;
-            page.cursor
-                .positions
-                .insert(key_of(source), batch.through.max(cursor.position(key_of(source))));
+            // A position overrides the cursor's time, so it must not be set before that time has come.
+            if !batch.records.is_empty()
+                || !batch.holes.is_empty()
+                || !batch.end
+                || cursor.since == 0
+            {
+                page.cursor.raise(key_of(source), batch.through);
+            }
+            let mut latest = 0;
             for item in shared.items_of(source, batch, |_, lanes| lanes.push(0)) {
                 match (item, page.gaps.last_mut()) {
-                    (Ok(event), _) => page.events.push(event),
+                    (Ok(event), _) => {
+                        latest = event.timestamp.max(latest);
+                        events.push(((latest, source), event));
+                    }
                     (Err(gap), Some(last))
                         if (last.cause, last.origin) == (gap.cause, gap.origin) =>
                     {
@@ -175,16 +171,25 @@ impl History {
                 }
             }
         }
-        page.events.sort_by_key(|event| (event.timestamp, event.origin()));
+        events.sort_by_key(|(place, _)| *place);
+        page.events = events.into_iter().map(|(_, event)| event).collect();
         Ok(page)
     }
 }
 
+/// Where each record of a batch sorts. Timestamps go back where a clock was found to have been ahead,
+/// and records must keep their order even there.
+fn places(batch: &Batch) -> impl Iterator<Item = ((u64, Source, u64), &mesh_log::Record)> {
+    batch.records.iter().scan(0, |latest, record| {
+        *latest = record.timestamp.max(*latest);
+        Some(((*latest, record.source, record.sequence), record))
+    })
+}
+
 /// Cuts the batches to the earliest `limit` records that no unread record can come before.
 fn keep_earliest(batches: &mut [(Source, Batch)], limit: usize) {
-    let records = batches.iter().flat_map(|(_, batch)| &batch.records);
-    let mut order: Vec<_> =
-        records.map(|record| ((record.timestamp, record.source), record.payload.len())).collect();
+    let records = batches.iter().flat_map(|(_, batch)| places(batch));
+    let mut order: Vec<_> = records.map(|(place, record)| (place, record.payload.len())).collect();
     order.sort_unstable();
     let (mut last, mut bytes) = (None, 0);
     for (place, size) in order.into_iter().take(limit) {
@@ -192,52 +197,11 @@ fn keep_earliest(batches: &mut [(Source, Batch)], limit: usize) {
             (last, bytes) = (Some(place), bytes + size);
         }
     }
-    let unfinished = batches
-        .iter()
-        .filter(|(_, batch)| !batch.end)
-        .filter_map(|(_, batch)| batch.records.last());
-    let last = unfinished.map(|record| (record.timestamp, record.source)).chain(last).min();
+    let unfinished = batches.iter().filter(|(_, batch)| !batch.end);
+    let last = unfinished.filter_map(|(_, batch)| Some(places(batch).last()?.0)).chain(last).min();
     for (_, batch) in batches {
-        if let Some(record) =
-            batch.records.iter().find(|record| Some((record.timestamp, record.source)) > last)
-        {
-            batch.cut_at(record.sequence);
-        }
-    }
-}
-
-impl Shared {
-    /// One batch from the best holder that answers, and which kind of holder that is.
-    pub(super) async fn read_best(
-        &self,
-        pull: Pull,
-        found: Vec<(NodeId, Holding)>,
-    ) -> (Source, Option<(Kind, Batch)>) {
-        let mut holders = Holders::new(pull.source);
-        holders.origin_lost_it = true;
-        found.into_iter().for_each(|(node, holding)| holders.note(node, holding));
-        (pull.source, self.read_from(pull, &holders).await)
-    }
-
-    pub(super) async fn read_from(&self, pull: Pull, holders: &Holders) -> Option<(Kind, Batch)> {
-        // Of gateways, the one that has come furthest.
-        let position =
-            if pull.source.origin.is_derived() { holders.announced.saturating_sub(1) } else { 0 };
-        for (holder, kind) in holders.ranked(position, |node| self.is_keeper(node)) {
-            if let Ok(Ok(batch)) =
-                timeout(HOLDER_TIMEOUT, self.fetch(holder, Pull { kind, ..pull.clone() })).await
-            {
-                return Some((kind, batch));
-            }
-        }
-        None
-    }
-
-    pub(super) fn dead_keepers(&self) -> Vec<NodeId> {
-        let control = &self.machine.lock().control;
-        let gone =
-            control.members().filter(|member| matches!(member.state(), State::Dead | State::Left));
-        gone.filter(|member| Metadata::of(member).stores).map(|member| member.id()).collect()
+        let beyond = places(batch).map(|(place, _)| place).find(|place| Some(*place) > last);
+        beyond.into_iter().for_each(|(.., sequence)| batch.cut_at(sequence));
     }
 }
 

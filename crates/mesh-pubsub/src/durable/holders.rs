@@ -31,11 +31,19 @@ impl Holders {
         Self { source, announced: 0, origin_lost_it: false, copies: BTreeMap::new() }
     }
 
+    /// Those that a survey has `found`. An origin that is not among them does not serve the log.
+    pub fn of(source: Source, found: &[(NodeId, Holding)]) -> Self {
+        let mut holders = Self { origin_lost_it: true, ..Self::new(source) };
+        found.iter().for_each(|(node, holding)| holders.note(*node, *holding));
+        holders
+    }
+
     pub fn note(&mut self, node: NodeId, Holding { kind, through, .. }: Holding) {
         if kind == Kind::Origin {
             (self.announced, self.origin_lost_it) = (self.announced.max(through), false);
         }
-        if node != self.source.origin {
+        // A node that has lost its disk can be a replica of its own earlier log.
+        if node != self.source.origin || kind != Kind::Origin {
             let known = self.copies.entry((kind, node)).or_default();
             *known = if kind == Kind::Origin { through.max(*known) } else { through };
             if self.copies.len() > MAX_COPIES {
@@ -46,7 +54,7 @@ impl Holders {
 
     /// `node` has answered that it does not hold the source.
     pub fn forget(&mut self, node: NodeId, kind: Kind) {
-        self.origin_lost_it |= node == self.source.origin;
+        self.origin_lost_it |= node == self.source.origin && kind == Kind::Origin;
         self.copies.remove(&(kind, node));
     }
 
@@ -70,6 +78,11 @@ impl Holders {
         };
         live.sort_by_cached_key(|((_, node), through)| (**through <= position, lot(node)));
         live.into_iter().map(|((_, node), _)| *node).collect()
+    }
+
+    /// How far the log is known to go.
+    pub fn through(&self) -> u64 {
+        self.announced.max(self.copied_through())
     }
 
     /// How far the longest copy goes.

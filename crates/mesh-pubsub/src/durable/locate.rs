@@ -1,6 +1,7 @@
-//! Who holds which source.
+//! Asking other nodes which logs they hold.
 //!
 //! A reader of history asks every node with storage. News comes unasked, as [`super::audience`] says.
+//! [`super::answer`] is the other end.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -10,30 +11,40 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use mesh_log::{Limits, Log, Query, Source};
-use mesh_wire::{NodeId, Pattern, Protocol, WireError, codec};
+use mesh_log::Source;
+use mesh_wire::{NodeId, Pattern, Protocol, codec};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::protocol::{Holding, Kind, MAX_WANTS, Notice, Question, condense};
+use super::Storage;
+use super::notice::{Message, Notice, Question, ReplicaState, Report, Request};
+use super::protocol::{Holding, Kind, Want, condense, everything};
 use super::reader::extent;
-use super::{Storage, blocking};
+use super::summary::Extent;
+use crate::clock::ClockOffset;
 use crate::handle::Shared;
-use crate::table::Listener;
 
-const PURPOSE: &str = "holdings";
-/// The most holdings in one notice.
-const MAX_HOLDINGS: usize = 4096;
+pub(super) const PURPOSE: &str = "holdings";
+/// The most holdings in one notice, and the most of each list in a report.
+pub(super) const MAX_HOLDINGS: usize = 4096;
+pub(super) const MAX_REPORTED: usize = 256;
 /// The inquiries being answered at once. Others are dropped, and their askers ask again.
 const MAX_INQUIRIES: usize = 64;
 
 /// Whom a question was put to, and its id, which alone would let any node on the way answer.
 type Asked = (NodeId, u64);
 
+/// A node's answer. One of protocol 1.0 gives no report.
+#[derive(Debug, Default, PartialEq)]
+pub(super) struct Reply {
+    pub(super) holdings: Vec<Holding>,
+    pub(super) report: Option<Report>,
+}
+
 pub(super) struct Locator {
-    pub(super) asked: Mutex<HashMap<Asked, oneshot::Sender<Vec<Holding>>>>,
-    inquiries: Arc<Semaphore>,
+    pub(super) asked: Mutex<HashMap<Asked, oneshot::Sender<Reply>>>,
+    pub(super) inquiries: Arc<Semaphore>,
 }
 
 impl Default for Locator {
@@ -51,262 +62,241 @@ impl Drop for Asking<'_> {
     }
 }
 
-/// What the nodes with storage said in the time allowed.
+/// What to ask.
+#[derive(Debug, Clone)]
+pub(super) struct Inquiry {
+    pub(super) patterns: Vec<Pattern>,
+    pub(super) since: u64,
+    pub(super) request: Request,
+}
+
+impl Inquiry {
+    pub(super) fn new(patterns: &[Pattern], since: u64, request: Request) -> Self {
+        Self { patterns: patterns.to_vec(), since, request }
+    }
+
+    /// Which of `sources` do you hold? A node of protocol 1.0 answers with all that it holds.
+    pub(super) fn copies_of(sources: Vec<Source>) -> Self {
+        Self { patterns: everything(), since: 0, request: Request::Copies(sources) }
+    }
+}
+
+/// What the nodes said in the time allowed.
+#[derive(Default)]
 pub(super) struct Survey {
     pub(super) holders: BTreeMap<Source, Vec<(NodeId, Holding)>>,
+    pub(super) answered: BTreeSet<NodeId>,
     pub(super) silent: BTreeSet<NodeId>,
+    pub(super) replicas: BTreeMap<Source, Vec<(NodeId, ReplicaState)>>,
+    /// The latest of each log that anyone remembers, other than those that their origins serve.
+    pub(super) extents: BTreeMap<Source, Extent>,
+    served: BTreeSet<Source>,
+    /// The [time](Report::time) that each node gave.
+    pub(super) times: BTreeMap<NodeId, (u64, u64)>,
+}
+
+impl Survey {
+    /// How far the longest copy of `source` goes.
+    pub(super) fn through(&self, source: &Source) -> u64 {
+        let held = self.holders.get(source).into_iter().flatten().map(|(_, it)| it.through);
+        let copied = self.replicas.get(source).into_iter().flatten().map(|(_, it)| it.through);
+        held.chain(copied).max().unwrap_or(0)
+    }
+
+    fn add(&mut self, node: NodeId, Reply { holdings, report }: Reply) {
+        self.answered.insert(node);
+        for holding in holdings {
+            self.holders.entry(holding.source).or_default().push((node, holding));
+        }
+        let Some(Report { time, replicas, extents, .. }) = report else { return };
+        self.times.insert(node, time);
+        for replica in replicas {
+            self.replicas.entry(replica.source).or_default().push((node, replica));
+        }
+        self.served.extend(extents.first().map(|own| own.source).filter(|own| own.origin == node));
+        for extent in extents {
+            let known = self.extents.entry(extent.source).or_insert(extent);
+            let seen = known.seen.max(extent.seen);
+            *known =
+                Extent { seen, ..if extent.version > known.version { extent } else { *known } };
+        }
+    }
 }
 
 impl Shared {
-    /// Asks until `node` answers, or `None` once it is no longer a live member.
-    pub(super) async fn ask(&self, node: NodeId, question: Question) -> Option<Vec<Holding>> {
-        let (locator, id) = (&self.durable.locator, rand::random());
+    /// Asks until `node` answers, or `None` once it is no longer a live member. Of the answer it keeps
+    /// what that node can be believed for.
+    pub(super) async fn ask(
+        &self,
+        node: NodeId,
+        question: Question,
+        request: Request,
+        report: Report,
+    ) -> Option<Reply> {
+        let (locator, id, clock) = (&self.durable.locator, rand::random(), &self.local.clock);
         let (answered, mut answer) = oneshot::channel();
         locator.asked.lock().insert((node, id), answered);
         let _asking = Asking(locator, (node, id));
-        let (message, mut wait) =
-            (self.seal(&Notice::Question(id, question)), Duration::from_millis(200));
-        while self.is_live(&node) {
+        let notice = Notice::Question(id, question);
+        let message = self.seal(&Message { notice, request, report: Some(report) });
+        let (sent, mut wait) = (clock.physical(), Duration::from_millis(200));
+        let mut reply = loop {
+            if !self.is_live(&node) {
+                return None;
+            }
             self.links.send(node, Protocol::STORE, message.clone(), 0);
-            if let Ok(answer) = timeout(wait, &mut answer).await {
-                return answer.ok();
+            if let Ok(reply) = timeout(wait, &mut answer).await {
+                break reply.ok()?;
             }
             wait = (wait * 2).min(Duration::from_secs(3));
-        }
-        None
+        };
+        let time = reply.report.as_ref().map(|report| report.time.0);
+        let offset = time.map(|theirs| ClockOffset::measured(sent, theirs, clock.physical()));
+        let tenant = self.access.claims_of(&node).and_then(|claims| claims.tenant().cloned());
+        clock.skews.record(node, offset, tenant.is_none() || tenant == self.config.tenant);
+        self.take_plausible(node, &mut reply);
+        Some(reply)
     }
 
-    async fn inquire(
-        &self,
-        node: NodeId,
-        patterns: Vec<Pattern>,
-        since: u64,
-    ) -> Option<Vec<Holding>> {
-        match node == self.id {
-            true => Some(self.holdings(patterns, since).await),
-            false => {
-                self.ask(node, Question::Inquiry { patterns, since, now: self.local.clock.now() })
-                    .await
-            }
+    /// Tells `node` of holdings. Returns once it has confirmed or is gone.
+    pub(super) async fn tell_of(&self, node: NodeId, holdings: Vec<Holding>) {
+        let report = Report { offsets: self.offsets_of(&holdings), ..Report::default() };
+        self.ask(node, Question::News(holdings), Request::Holdings, report).await;
+    }
+
+    /// Sends `node` a report. Returns whether it confirmed before it was gone.
+    pub(super) async fn report_to(&self, node: NodeId, report: Report) -> bool {
+        self.ask(node, Question::News(Vec::new()), Request::Holdings, report).await.is_some()
+    }
+
+    pub(super) async fn inquire(&self, node: NodeId, inquiry: Inquiry) -> Option<Reply> {
+        if node == self.id {
+            let mut reply = self.reply_to(inquiry).await;
+            // Its own gateway's word on clocks is measured against the same clock.
+            self.local.clock.skews.record(node, Some(ClockOffset::default()), false);
+            self.take_plausible(node, &mut reply);
+            return Some(reply);
         }
+        let (Inquiry { patterns, since, request }, now) = (inquiry, self.local.clock.now());
+        self.ask(node, Question::Inquiry { patterns, since, now }, request, Report::default()).await
     }
 
     /// Asks every node with storage, and waits for them as long as subscribing does.
-    pub(super) async fn survey(&self, patterns: &[Pattern], since: u64) -> Survey {
-        self.survey_within(patterns, since, self.config.confirm_timeout).await
+    pub(super) async fn survey(&self, inquiry: Inquiry) -> Survey {
+        self.survey_within(inquiry, self.config.confirm_timeout).await
     }
 
-    pub(super) async fn survey_within(
+    pub(super) async fn survey_within(&self, inquiry: Inquiry, limit: Duration) -> Survey {
+        let keepers = self.durable.keepers.borrow().clone();
+        self.survey_among(keepers, inquiry, limit).await
+    }
+
+    /// Asks `nodes`, and this one.
+    pub(super) async fn survey_among(
         &self,
-        patterns: &[Pattern],
-        since: u64,
+        mut nodes: BTreeSet<NodeId>,
+        inquiry: Inquiry,
         limit: Duration,
     ) -> Survey {
-        let mut silent = self.durable.keepers.borrow().clone();
-        silent.insert(self.id);
-        let ask = async |node| (node, self.inquire(node, patterns.to_vec(), since).await);
-        let mut answers: FuturesUnordered<_> = silent.iter().copied().map(ask).collect();
-        let (deadline, mut holders) = (Instant::now() + limit, BTreeMap::<_, Vec<_>>::new());
-        while let Ok(Some((node, holdings))) = timeout_at(deadline, answers.next()).await {
-            silent.remove(&node);
-            for holding in
-                holdings.into_iter().flatten().filter(|holding| self.is_plausible(node, holding))
-            {
-                holders.entry(holding.source).or_default().push((node, holding));
-            }
+        nodes.insert(self.id);
+        let ask = async |node| (node, self.inquire(node, inquiry.clone()).await);
+        let mut answers: FuturesUnordered<_> = nodes.iter().copied().map(ask).collect();
+        let (deadline, mut survey) = (Instant::now() + limit, Survey::default());
+        while let Ok(Some((node, reply))) = timeout_at(deadline, answers.next()).await {
+            nodes.remove(&node);
+            reply.into_iter().for_each(|reply| survey.add(node, reply));
         }
-        Survey { holders, silent }
+        survey.extents.retain(|source, _| !survey.served.contains(source));
+        Survey { silent: nodes, ..survey }
     }
 
-    /// Finds the history that `listener` asked for, and sets its feeds going.
-    pub(crate) async fn find_history(self: Arc<Self>, listener: Arc<Listener>) {
-        let (wants, since) = (condense(listener.wants(0).collect()), listener.start.since);
-        let patterns: Vec<_> = wants.into_iter().map(|want| want.pattern).collect();
-        let search = async {
-            // All of one source's holders together, so that its reader starts with the best.
-            let Survey { holders, silent } = self.survey(&patterns, since).await;
-            holders.into_iter().for_each(|(source, holders)| self.note(source, holders));
-            let late =
-                silent.into_iter().map(|node| self.learn_from(node, patterns.clone(), since));
-            futures_util::future::join_all(late).await;
+    /// The nodes that hold some of `source`, by what they say now.
+    pub(super) async fn locate(&self, source: Source) -> Vec<(NodeId, Holding)> {
+        let limit = self.config.confirm_timeout / 2;
+        let mut survey = self.survey_within(Inquiry::copies_of(vec![source]), limit).await;
+        survey.holders.remove(&source).unwrap_or_default()
+    }
+
+    pub(super) async fn learn_from(self: &Arc<Self>, node: NodeId, inquiry: Inquiry) {
+        self.learn(node, self.inquire(node, inquiry).await.unwrap_or_default().holdings);
+    }
+
+    pub(super) fn learn(self: &Arc<Self>, node: NodeId, holdings: Vec<Holding>) {
+        holdings.into_iter().for_each(|holding| self.note(holding.source, vec![(node, holding)]));
+    }
+
+    /// Drops what `node` cannot be believed for, and takes in what it says of other realms' clocks.
+    ///
+    /// Only a source's writer is its origin, or a gateway if it is derived.
+    pub(super) fn take_plausible(&self, node: NodeId, reply: &mut Reply) {
+        let claims = self.access.claims_of(&node);
+        let is_believed = |source: &Source| {
+            claims.as_ref().is_some_and(|claims| self.access.may_hold_log(claims, &source.origin))
         };
-        listener.gone.run_until_cancelled(search).await;
-    }
-
-    async fn learn_from(self: &Arc<Self>, node: NodeId, patterns: Vec<Pattern>, since: u64) {
-        self.learn(node, self.inquire(node, patterns, since).await.unwrap_or_default());
-    }
-
-    fn learn(self: &Arc<Self>, node: NodeId, holdings: Vec<Holding>) {
-        for holding in holdings
-            .into_iter()
-            .take(MAX_HOLDINGS)
-            .filter(|holding| self.is_plausible(node, holding))
-        {
-            self.note(holding.source, vec![(node, holding)]);
-        }
-    }
-
-    /// Takes the payload of an envelope.
-    pub(crate) fn handle_notice(
-        self: &Arc<Self>,
-        from: NodeId,
-        payload: &[u8],
-    ) -> Result<(), WireError> {
-        let locator = &self.durable.locator;
-        let (body, signature): (Bytes, Bytes) = codec::decode(payload)?;
-        let notice: Notice = codec::decode(&body)?;
-        if notice.names_holdings() {
-            // A node that is not known yet will say it again.
-            let Some(credential) =
-                self.machine.lock().control.member(&from).map(|member| member.credential().clone())
-            else {
-                return Ok(());
+        reply.holdings.truncate(MAX_HOLDINGS);
+        reply.holdings.retain(|Holding { source, kind, .. }| {
+            let fits = match *kind == Kind::Origin {
+                true => source.origin == node || source.origin.is_derived(),
+                false => !source.origin.is_derived(),
             };
-            if !self.access.identity.notary().verify(from, &credential, PURPOSE, &body, &signature)
-            {
-                return Err(WireError::Invalid("signature"));
-            }
+            fits && is_believed(source)
+        });
+        let Some(report) = &mut reply.report else { return };
+        let is_of_node = |source: &Source| !source.origin.is_derived() && is_believed(source);
+        report.replicas.retain(|replica| is_of_node(&replica.source));
+        report.extents.retain(|extent| is_of_node(&extent.source));
+        report.summaries.retain(|summary| is_of_node(&summary.source) && summary.is_valid());
+        report.offsets.retain(|(source, _)| source.origin.is_derived() && is_believed(source));
+        if !report.offsets.is_empty() {
+            self.local.clock.skews.record_derived(&node, &report.offsets);
         }
-        match notice {
-            Notice::Answer(id, holdings) => {
-                if let Some(asker) = locator.asked.lock().remove(&(from, id)) {
-                    let _ = asker.send(holdings);
-                }
-            }
-            // A node that is not known yet will say it again.
-            Notice::Question(_, Question::News(_)) if !self.is_keeper(&from) => {}
-            Notice::Question(id, Question::News(holdings)) => {
-                self.learn(from, holdings);
-                self.answer(from, id, Vec::new());
-            }
-            Notice::Question(id, Question::Inquiry { mut patterns, since, now }) => {
-                self.local.clock.observe(now);
-                let Some(asker) = self.access.claims_of(&from) else { return Ok(()) };
-                if let Ok(permit) = locator.inquiries.clone().try_acquire_owned() {
-                    patterns.truncate(MAX_WANTS);
-                    let shared = self.clone();
-                    self.spawn(async move {
-                        let own = patterns
-                            .iter()
-                            .filter_map(|pattern| shared.access.confine(&asker, pattern));
-                        let mut holdings = shared.holdings(own.collect(), since).await;
-                        holdings.retain(|holding| {
-                            shared.access.may_read_log(&asker, &holding.source.origin)
-                        });
-                        shared.answer(from, id, holdings);
-                        drop(permit);
-                    });
-                }
-            }
-        }
-        Ok(())
     }
 
-    /// Anyone can send an envelope in another's name, and how far a log goes is believed.
-    pub(super) fn seal(&self, notice: &Notice) -> Bytes {
-        let body = codec::encode(notice);
-        let signature = if notice.names_holdings() {
-            self.access.identity.notary().sign(PURPOSE, &body)
-        } else {
-            Bytes::new()
+    pub(super) fn seal(&self, message: &Message) -> Bytes {
+        let body = message.encode();
+        let signature = match message.needs_signature() {
+            true => self.access.identity.notary().sign(PURPOSE, &body),
+            false => Bytes::new(),
         };
         codec::encode(&(body, signature))
     }
-
-    fn answer(&self, to: NodeId, id: u64, holdings: Vec<Holding>) {
-        self.links.send(to, Protocol::STORE, self.seal(&Notice::Answer(id, holdings)), 0);
-    }
-
-    /// Only a source's writer is its origin, or a gateway if it is derived, and not every node is believed.
-    fn is_plausible(&self, node: NodeId, holding: &Holding) -> bool {
-        let origin = &holding.source.origin;
-        (holding.kind == Kind::Origin) == (*origin == node || origin.is_derived())
-            && self
-                .access
-                .claims_of(&node)
-                .is_some_and(|claims| self.access.may_hold_log(&claims, origin))
-    }
-
-    /// What this node holds for a reader of `patterns`, itself or as a gateway.
-    async fn holdings(&self, patterns: Vec<Pattern>, since: u64) -> Vec<Holding> {
-        let mut found = self.exported(patterns.clone(), since).await;
-        if let Some(storage) = self.durable.storage.clone() {
-            found.extend(holdings(storage, patterns, since).await);
-        }
-        found.truncate(MAX_HOLDINGS);
-        found
-    }
-
-    pub(super) async fn exported(&self, patterns: Vec<Pattern>, since: u64) -> Vec<Holding> {
-        let Some(exports) = self.crossings.exports().filter(|_| !patterns.is_empty()) else {
-            return Vec::new();
-        };
-        let sources = exports.holdings(patterns, since).await.into_iter().take(MAX_HOLDINGS);
-        sources.map(|(source, through)| Holding { source, kind: Kind::Origin, through }).collect()
-    }
 }
 
-/// Whether a reader of `patterns` would get anything from `source`. If in doubt, it is sent to look.
-pub(super) fn has_any(log: &Log, source: Source, patterns: &[Pattern], since: u64) -> bool {
-    let page = log.sequence_at(source, since.saturating_add(1)).and_then(|after| {
-        log.read(&Query::new(source, patterns).after(after).limits(Limits::new(1, 1)))
-    });
-    page.map_or(true, |page| !page.records.is_empty() || !page.gaps.is_empty())
-}
-
-async fn holdings(storage: Storage, patterns: Vec<Pattern>, since: u64) -> Vec<Holding> {
-    blocking(move || {
-        let mut found = Vec::new();
-        for (kind, log) in storage.logs() {
-            let recent = log
-                .sources()
-                .into_iter()
-                .filter(|info| info.last_timestamp > since && !info.source.origin.is_derived());
-            let matching = recent
-                .map(|info| info.source)
-                .filter(|source| has_any(log, *source, &patterns, since));
-            found.extend(matching.map(|source| Holding {
-                source,
-                kind,
-                through: extent(log, kind, source),
-            }));
-        }
-        found
-    })
-    .await
-}
-
-/// Asks a node that has come or come back what it has for the subscribers here.
+/// Asks a node that has come or come back what it has of this node's log, and what it has for the
+/// subscribers here. Its answers also tell its time.
 pub(super) async fn greet(shared: Arc<Shared>, node: NodeId) {
-    let wants = condense(
-        shared.local.table.read().subscribers().flat_map(|listener| listener.wants(0)).collect(),
-    );
+    super::rollback::compare_with(&shared, node).await;
+    let wants = {
+        let table = shared.local.table.read();
+        let wants = table.subscribers().flat_map(|listener| {
+            let since = listener.start.earliest();
+            listener.patterns.iter().map(move |it| Want { pattern: it.clone(), after: 0, since })
+        });
+        condense(wants.collect())
+    };
     if let Some(since) = wants.iter().map(|want| want.since).min() {
-        shared.learn_from(node, wants.into_iter().map(|want| want.pattern).collect(), since).await;
+        let patterns = wants.into_iter().map(|want| want.pattern).collect();
+        shared.learn_from(node, Inquiry { patterns, since, request: Request::Holdings }).await;
     }
 }
 
 /// Tells every member that this node has copies of the logs of `origin`, which may be gone for good.
 pub(super) async fn stand_in(shared: Arc<Shared>, origin: NodeId) {
     let Some(Storage { replicas, .. }) = &shared.durable.storage else { return };
-    let sources = replicas
-        .sources()
-        .into_iter()
-        .map(|info| info.source)
-        .filter(|source| source.origin == origin);
+    let sources =
+        replicas.sources().into_iter().map(|info| info.source).filter(|it| it.origin == origin);
     let holding = |source| Holding {
         source,
         kind: Kind::Replica,
         through: extent(replicas, Kind::Replica, source),
     };
-    let holdings: Vec<_> = sources.map(holding).collect();
+    let holdings: Vec<_> = sources.map(holding).filter(|holding| holding.through > 0).collect();
     if !holdings.is_empty() {
-        shared.learn(shared.id, holdings.clone());
-        let others = shared.live_members().into_iter().filter(|node| *node != origin);
-        futures_util::future::join_all(
-            others.map(|node| shared.ask(node, Question::News(holdings.clone()))),
-        )
-        .await;
+        let mut own = Reply { holdings: holdings.clone(), report: None };
+        shared.take_plausible(shared.id, &mut own);
+        shared.learn(shared.id, own.holdings);
+        let others = shared.live_members().into_iter();
+        futures_util::future::join_all(others.map(|node| shared.tell_of(node, holdings.clone())))
+            .await;
     }
 }

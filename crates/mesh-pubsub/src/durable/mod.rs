@@ -3,40 +3,60 @@
 //! Each node is the only writer of its own log, a *source*. Readers pull from a position in a
 //! source, so the log is also the retransmission buffer, and nothing is elected.
 //!
-//! - [`publish`] appends, and [`replicate`] copies to other nodes.
-//! - [`locate`] says which node holds which source, and [`audience`] tells subscribers' nodes of news.
-//! - [`feed`] follows one source for all subscribers on this node, with the bookkeeping of
-//!   [`tracks`]; [`catch_up`] serves those that are behind, and [`history`] reads pages.
-//! - [`serve`] and [`reader`] answer all of those, here and for other nodes, and [`repair`]
-//!   refills damage.
+//! - [`publish`] appends. [`replicate`] chooses replicas, [`push`] copies to them and [`replica`] keeps
+//!   the copy. [`recopy`] makes further copies of a log whose origin is gone.
+//! - [`locate`] asks which node holds which source and [`answer`] replies, in [`notice`]s. [`audience`]
+//!   tells subscribers' nodes of news.
+//! - [`witness`] has other nodes keep a [`summary`] of each log in their [`inventory`], from which
+//!   [`absent`] works out what a reader is missing.
+//! - [`start`] finds where a subscription begins, and [`clocks`] compares the nodes' clocks.
+//! - A [`feed`], one of the [`feeds`], follows one source for all subscribers on this node, with the
+//!   bookkeeping of [`tracks`]. [`merge`] and [`catch_up`] serve those that are behind, and [`history`]
+//!   reads pages.
+//! - [`serve`] and [`reader`] answer all of those, here and for other nodes, and [`fill`] closes one
+//!   copy's holes from the others.
+//! - [`repair`] refills damage, and [`rollback`] finds what a log that went back in time has lost.
 
+mod absent;
+mod answer;
 mod attributes;
 mod audience;
 mod catch_up;
+mod clocks;
 mod copies;
 mod feed;
+mod feeds;
+mod fill;
 mod history;
 mod holders;
+mod inventory;
 mod locate;
 mod marks;
+mod merge;
+mod notice;
 mod orphans;
 mod protocol;
 mod publish;
+mod push;
 mod reader;
 mod recent;
+mod recopy;
 mod repair;
 mod replica;
 mod replicate;
+mod rollback;
 mod serve;
+mod start;
 mod storage;
+mod summary;
 #[cfg(test)]
 mod tests;
 mod tracks;
 mod watermark;
+mod witness;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::Duration;
 
@@ -49,7 +69,7 @@ use tokio::sync::watch;
 pub use self::attributes::{record_of, restamp};
 use self::audience::Audiences;
 pub use self::copies::Copies;
-use self::feed::Feed;
+use self::feeds::Feeds;
 pub use self::history::History;
 use self::locate::Locator;
 pub(crate) use self::orphans::Orphan;
@@ -78,9 +98,7 @@ pub(crate) struct Durable {
     pub(crate) fetched: std::sync::atomic::AtomicU64,
     /// The timestamp of the last event that it stored in an earlier run.
     pub(crate) stored_before_start: u64,
-    feeds: Mutex<BTreeMap<Source, Arc<Feed>>>,
-    /// The sources that there was no room to read.
-    unread: AtomicU64,
+    feeds: Feeds,
     /// Pages being read for another node or sent to it, and renewals, which block a thread too.
     reads: Turns<16>,
     /// Channels on which it copies its log here: one, and one that is ending.
@@ -90,6 +108,8 @@ pub(crate) struct Durable {
     replication: Replication,
     /// The live members that have storage.
     keepers: watch::Sender<BTreeSet<NodeId>>,
+    /// How many times a keeper has come, and that count when each of the present ones did.
+    incarnations: Mutex<(u64, BTreeMap<NodeId, u64>)>,
 }
 
 impl Durable {
@@ -99,8 +119,8 @@ impl Durable {
             stored_before_start: storage.as_ref().map_or(0, |storage| storage.own.last_timestamp()),
             storage,
             fetched: Default::default(),
-            feeds: Mutex::default(),
-            unread: AtomicU64::new(0),
+            feeds: Feeds::default(),
+            incarnations: Mutex::default(),
             reads: Turns::default(),
             copying: Turns::default(),
             locator: Locator::default(),
@@ -111,19 +131,44 @@ impl Durable {
 
     /// How far the slowest subscribing node, and the slowest replica, are behind this node's log.
     pub(crate) fn lags(&self) -> (u64, u64) {
-        (self.audiences.lag(), self.replication.lag())
+        let lags =
+            |Storage { own, .. }: &Storage| (self.audiences.lag(own), self.replication.lag(own));
+        self.storage.as_ref().map_or((0, 0), lags)
+    }
+
+    /// At most how many events have fewer copies than were asked for, as far as this node is to mend that.
+    pub(crate) fn under_replicated(&self) -> u64 {
+        let keepers = self.keepers.borrow().clone();
+        let count = |storage: &Storage| {
+            self.replication.under_replicated(&storage.own, |node| keepers.contains(node))
+        };
+        self.storage.as_ref().map_or(0, count)
+    }
+
+    /// A number that changes whenever `node` comes back. `None` unless it is a live keeper, or `own`.
+    fn incarnation(&self, node: &NodeId, own: &NodeId) -> Option<u64> {
+        (node == own).then_some(0).or_else(|| self.incarnations.lock().1.get(node).copied())
     }
 }
 
 impl Shared {
-    pub(crate) fn start_durable(self: &Arc<Self>) {
+    pub(crate) async fn start_durable(self: &Arc<Self>) {
+        self.spawn(feeds::make_room(self.clone()));
+        self.spawn(clocks::keep_watch(self.clone()));
         if let Some(storage) = &self.durable.storage {
             self.access.recall_open(reader::open_origins(&storage.replicas));
-            self.local.clock.resume(storage.own.last_timestamp());
+            clocks::resume(&self.local.clock, &storage.own).await;
             self.local.clock.observe(storage.received.last_timestamp());
             self.durable.audiences.counted.store(self.own_tail(), Release);
             self.spawn(audience::announce(self.clone(), storage.own.clone(), storage.own.follow()));
-            self.spawn(replicate::supervise(self.clone(), storage.own.clone()));
+            self.spawn(replicate::supervise(self.clone(), storage.clone()));
+            self.spawn(replicate::time_target(self.clone()));
+            self.spawn(recopy::keep_copied(self.clone(), storage.replicas.clone()));
+            self.spawn(witness::keep_told(
+                self.clone(),
+                storage.own.clone(),
+                storage.summaries.clone(),
+            ));
             self.spawn(repair::keep_repaired(self.clone(), storage.clone()));
         }
     }
@@ -131,7 +176,7 @@ impl Shared {
     /// Gives the nodes that subscribe to this one's stored events, and its replicas, the time to get
     /// them before it leaves. What they miss waits in the log for its return.
     pub(crate) async fn drain_stored(&self) {
-        let Some(Storage { own, .. }) = &self.durable.storage else { return };
+        let Some(Storage { own, summaries, .. }) = &self.durable.storage else { return };
         let drained = async {
             // An empty write resolves after all that were queued before it.
             let _ = storage::store_copies(own, &[], None).await;
@@ -154,6 +199,7 @@ impl Shared {
             }
         };
         let _ = tokio::time::timeout(self.links.config().drain_timeout, drained).await;
+        Box::pin(witness::say_farewell(self, own, summaries)).await;
     }
 
     /// This node's own log, as a cursor names it.
@@ -164,6 +210,11 @@ impl Shared {
     /// The last sequence in it.
     pub(crate) fn own_tail(&self) -> u64 {
         self.durable.storage.as_ref().map_or(0, |Storage { own, .. }| own.tail(own.source()))
+    }
+
+    /// How many events it has been given.
+    pub(crate) fn own_count(&self) -> u64 {
+        self.durable.storage.as_ref().map_or(0, |Storage { own, .. }| own.count(0, self.own_tail()))
     }
 
     /// Has it read for the listeners that are new.
@@ -185,7 +236,13 @@ impl Shared {
             // It has restarted, perhaps without its disk.
             self.member_down(id);
         }
+        self.local.clock.skews.expire(&id);
         if metadata.stores {
+            {
+                let (count, present) = &mut *self.durable.incarnations.lock();
+                *count += 1;
+                present.insert(id, *count);
+            }
             self.durable.keepers.send_modify(|keepers| _ = keepers.insert(id));
             self.spawn(locate::greet(self.clone(), id));
         }
@@ -198,6 +255,8 @@ impl Shared {
     }
 
     pub(crate) fn member_down(self: &Arc<Self>, id: NodeId) {
+        self.local.clock.skews.expire(&id);
+        self.durable.incarnations.lock().1.remove(&id);
         if self.durable.storage.is_some() {
             self.forget_audience(id);
         }

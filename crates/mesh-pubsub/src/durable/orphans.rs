@@ -10,6 +10,8 @@ use tokio::time::timeout;
 
 use super::holders::Holders;
 use super::key_of;
+use super::locate::Inquiry;
+use super::notice::Request;
 use super::protocol::{Batch, Failure, Kind, Pull, Want};
 use crate::handle::Shared;
 
@@ -51,7 +53,8 @@ impl Shared {
 
     /// The orphans with events that match `pattern`, and whether every node answered.
     pub(crate) async fn find_orphans(&self, pattern: &Pattern) -> (Vec<Orphan>, bool) {
-        let survey = self.survey(std::slice::from_ref(pattern), 0).await;
+        let survey =
+            self.survey(Inquiry::new(std::slice::from_ref(pattern), 0, Request::Holdings)).await;
         let (mut orphans, mut complete) = (Vec::new(), survey.silent.is_empty());
         for (source, holdings) in survey.holders {
             if holdings.iter().any(|(_, holding)| holding.kind == Kind::Origin)

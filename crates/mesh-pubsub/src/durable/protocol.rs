@@ -1,7 +1,6 @@
-//! What nodes say to each other about stored events.
+//! How stored events travel: on channels, between nodes that have proved who they are.
 //!
-//! [`Notice`]s ride envelopes, signed where they say who holds what. Events travel on channels, between nodes
-//! that have proved who they are.
+//! What nodes say about logs in envelopes is in [`super::notice`].
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use futures_util::FutureExt;
@@ -11,11 +10,10 @@ use mesh_wire::{Pattern, WireError, codec};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::table::Listener;
-
 /// Opens a channel: a [`Pull`].
 pub(super) const PULL: u8 = 1;
-/// Opens a channel: the sender's own [`Source`], which the receiver is to keep as a replica.
+/// Opens a channel: a [`Source`] that the receiver is to keep as a replica. If the sender is not its
+/// writer, whether that deals with gateways follows.
 pub(super) const REPLICATE: u8 = 2;
 /// A [`Batch`].
 const BATCH: u8 = 3;
@@ -57,28 +55,6 @@ pub struct Holding {
     pub through: u64,
 }
 
-/// Each question has a random id, and is repeated until it is answered.
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub(super) enum Notice {
-    Question(u64, Question),
-    Answer(u64, Vec<Holding>),
-}
-
-impl Notice {
-    pub(super) fn names_holdings(&self) -> bool {
-        matches!(self, Self::Answer(_, holdings) | Self::Question(_, Question::News(holdings)) if !holdings.is_empty())
-    }
-}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub(super) enum Question {
-    /// Which sources do you hold with events that match, stamped after `since`? And stamp all that
-    /// you publish from here on later than `now`.
-    Inquiry { patterns: Vec<Pattern>, since: u64, now: u64 },
-    /// I hold these, and you may want them. The answer is empty.
-    News(Vec<Holding>),
-}
-
 /// The events that match `pattern`, past both a sequence and a time.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Want {
@@ -88,17 +64,6 @@ pub struct Want {
     pub after: u64,
     /// The time.
     pub since: u64,
-}
-
-impl Listener {
-    /// What it wants of a source after `position`.
-    pub(super) fn wants(&self, position: u64) -> impl Iterator<Item = Want> {
-        self.patterns.iter().map(move |pattern| Want {
-            pattern: pattern.clone(),
-            after: position,
-            since: self.start.since,
-        })
-    }
 }
 
 /// A request for events of one source.
@@ -118,9 +83,30 @@ pub struct Pull {
     pub limit: u32,
     /// Whether the origin goes on sending as it gets more. Otherwise one batch is the answer.
     pub follow: bool,
+    /// The origin will give out no new sequence up to this one, so a reader may stand there although
+    /// the log does not go so far. The origin sets it.
+    #[serde(skip)]
+    pub(super) vouched: u64,
+}
+
+impl Want {
+    /// All events after the sequence `after`.
+    pub(super) fn everything(after: u64) -> Vec<Self> {
+        everything().into_iter().map(|pattern| Self { pattern, after, since: 0 }).collect()
+    }
+}
+
+/// Patterns that match every topic of a node's log.
+pub(super) fn everything() -> Vec<Pattern> {
+    Pattern::new("**").into_iter().collect()
 }
 
 impl Pull {
+    /// The sequence after which it wants anything.
+    pub(super) fn after(&self) -> u64 {
+        self.wants.iter().map(|want| want.after).min().unwrap_or(0)
+    }
+
     /// For one batch of what `wants` ask for.
     pub fn of(source: Source, wants: Vec<Want>) -> Self {
         Self::new(source, Kind::Origin, condense(wants))
@@ -135,6 +121,7 @@ impl Pull {
             until: u64::MAX,
             limit: PAGE_RECORDS,
             follow: false,
+            vouched: 0,
         }
     }
 }
@@ -186,6 +173,14 @@ pub struct Hole {
     pub first: u64,
     /// The last.
     pub last: u64,
+}
+
+impl Hole {
+    /// How many events it has at most. A hole that spans a restart of its origin also spans sequences
+    /// that were never used, so the size of a very wide one says nothing.
+    pub fn size(&self) -> Option<u64> {
+        Some(self.last.saturating_sub(self.first).saturating_add(1)).filter(|size| *size < 1 << 26)
+    }
 }
 
 /// The next wanted records of one source, in order.
@@ -274,6 +269,7 @@ impl Batch {
     pub(super) fn cut_at(&mut self, sequence: u64) {
         self.records.retain(|record| record.sequence < sequence);
         self.holes.retain(|hole| hole.first < sequence);
+        self.holes.iter_mut().for_each(|hole| hole.last = hole.last.min(sequence - 1));
         (self.through, self.end) = (self.through.min(sequence.saturating_sub(1)), false);
     }
 }
@@ -347,13 +343,6 @@ mod tests {
             codec::encode(&pull),
             [&source[..], &[1, 1, 1, b'a', 3, 4, 0, 200, 10, 0]].concat()
         );
-
-        let holding = Holding { source: SOURCE, kind: Kind::Partial, through: 5 };
-        let inquiry = Question::Inquiry { patterns: vec!["*".parse().unwrap()], since: 6, now: 7 };
-        assert_eq!(codec::encode(&Notice::Question(8, inquiry)), [0, 8, 0, 1, 1, b'*', 6, 7][..]);
-        let news = Notice::Question(8, Question::News(vec![holding]));
-        assert_eq!(codec::encode(&news), [&[0, 8, 1, 1][..], &source, &[2, 5]].concat());
-        assert_eq!(codec::encode(&Notice::Answer(8, Vec::new())), [1, 8, 0][..]);
 
         let holes = vec![Hole { loss: Loss::Elsewhere, first: 2, last: 3 }];
         let batch = Batch { through: 4, end: true, holes, records: Vec::new() };

@@ -107,6 +107,9 @@ impl Shared {
         self.check(&message)?;
         self.ensure_route(&message.topic).await?;
         let replicas = self.replicas_of(&message);
+        if let Some(storage) = &self.durable.storage {
+            storage.summaries.expect(&message.topic, replicas, &self.local.clock).await;
+        }
         let mut record = NewRecord::new(message.topic, message.payload, self.local.clock.now());
         (record.headers, record.key) = (message.headers, message.key);
         (record.replicas, record.idempotency) =
@@ -177,7 +180,7 @@ impl Shared {
         stored: mesh_log::Receipt,
         replicas: u8,
     ) -> Result<Receipt, Error> {
-        self.local.clock.resume(stored.timestamp);
+        self.local.clock.observe(stored.timestamp);
         if replicas > 1 {
             if stored.duplicate {
                 Box::pin(self.check_is_copied(stored.sequence)).await?;

@@ -51,12 +51,13 @@ pub(super) struct Reader {
     topic: Option<Topic>,
     position: u64,
     until: u64,
+    vouched: u64,
     limits: Limits,
 }
 
 impl Reader {
     pub(super) fn open(log: Log, pull: Pull) -> Result<Self, Failure> {
-        let Pull { source, kind, wants, offset, until, limit, .. } = pull;
+        let Pull { source, kind, wants, offset, until, limit, vouched, .. } = pull;
         let topic = match &wants[..] {
             [only] => Topic::new(only.pattern.as_str()).ok(),
             _ => None,
@@ -84,7 +85,7 @@ impl Reader {
         stages.sort();
         let position = stages.first().map_or(u64::MAX, |(after, _)| *after);
         let limits = Limits::new(limit.min(PAGE_RECORDS) as usize, PAGE_BYTES);
-        Ok(Self { log, source, kind, stages, topic, position, until, limits })
+        Ok(Self { log, source, kind, stages, topic, position, until, vouched, limits })
     }
 
     pub(super) fn position(&self) -> u64 {
@@ -128,7 +129,8 @@ impl Reader {
             self.position = batch.records.last().map_or(start, |record| record.sequence);
         }
         // A reader may claim to be further on than the log is.
-        batch.through = self.position.min(end);
+        batch.through =
+            if self.position <= self.vouched { self.position } else { self.position.min(end) };
         Ok(batch)
     }
 

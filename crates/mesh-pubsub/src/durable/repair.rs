@@ -4,41 +4,49 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mesh_log::{Log, Loss};
-use mesh_wire::Pattern;
 use tokio::time::{Instant, sleep};
 
-use super::protocol::{Kind, Loss as Missing, Pull, Want};
+use super::holders::Holders;
+use super::protocol::{Hole, Kind, Loss as Missing, Pull, Want};
+use super::serve::LocalPull;
 use super::storage::store_copies;
 use super::{Storage, blocking};
 use crate::handle::Shared;
 
 /// How often the logs' lists of damage are looked at.
 const REVIEW: Duration = Duration::from_secs(1);
-/// How long damage that could not be refilled rests, unless the members change.
+/// The longest that damage that could not be refilled rests, unless the members change.
 const RETRY: Duration = Duration::from_secs(60);
 
 pub(super) async fn keep_repaired(shared: Arc<Shared>, storage: Storage) {
     let mut keepers = shared.durable.keepers.subscribe();
-    let mut tried: Option<(Instant, Vec<(Kind, u64)>)> = None;
+    let mut losses = storage.run.losses.subscribe();
+    let (mut tried, mut rest) = (None::<(Instant, Vec<(Kind, u64)>)>, REVIEW);
     loop {
-        sleep(REVIEW).await;
+        tokio::select! {
+            () = sleep(REVIEW) => {}
+            _ = losses.changed() => {}
+        }
         // Received copies promise nothing, and their readers go to the origin where they have holes.
         let logs = storage.logs().into_iter().filter(|(kind, _)| *kind != Kind::Partial);
         let found: Vec<_> = logs
             .flat_map(|(kind, log)| log.damage().into_iter().map(move |damage| (kind, log, damage)))
             .collect();
         let ids: Vec<_> = found.iter().map(|(kind, _, damage)| (*kind, damage.id)).collect();
-        let resting =
-            tried.as_ref().is_some_and(|(at, before)| at.elapsed() < RETRY && *before == ids);
+        let last_try = tried.as_ref().filter(|(_, before)| *before == ids).map(|(at, _)| *at);
+        let resting = last_try.is_some_and(|at| at.elapsed() < rest);
         if found.is_empty() || resting && !keepers.has_changed().unwrap_or(false) {
             continue;
         }
         keepers.mark_unchanged();
+        // Another holder may be refilling its own copy, so the first retries come soon.
+        rest = if last_try.is_some() { (rest * 2).min(RETRY) } else { REVIEW };
         tried = Some((Instant::now(), ids));
-        for (_, log, damage) in found {
+        for (kind, log, damage) in found {
             let mut whole = true;
             for loss in &damage.losses {
-                whole &= refill(&shared, log, loss).await.is_some_and(|whole| whole);
+                whole &= is_outlived(log, loss)
+                    || refill(&shared, (kind, log), loss).await.is_some_and(|whole| whole);
             }
             let (log, id) = (log.clone(), damage.id);
             if whole && blocking(move || log.clear_damage(id)).await.is_ok() {
@@ -52,29 +60,40 @@ pub(super) async fn keep_repaired(shared: Arc<Shared>, storage: Storage) {
     }
 }
 
-/// Copies back what others have of `loss`. Returns whether that was all of it.
-async fn refill(shared: &Shared, log: &Log, loss: &Loss) -> Option<bool> {
-    let everything = Pattern::new("**").ok()?;
-    let mut holders =
-        shared.survey(std::slice::from_ref(&everything), 0).await.holders.remove(&loss.source)?;
-    holders.retain(|(node, _)| *node != shared.id);
-    let (mut after, mut whole) = (loss.first.saturating_sub(1), true);
+/// Copies back what the other holders have of `loss`, from as many as it takes. Returns whether that was
+/// all of it.
+async fn refill(shared: &Shared, (kind, log): (Kind, &Log), loss: &Loss) -> Option<bool> {
+    let mut found = shared.locate(loss.source).await;
+    found.retain(|(node, holding)| (*node, holding.kind) != (shared.id, kind));
+    let holders = Holders::of(loss.source, &found);
     // A loss at the end of a copy has no known last sequence, and goes as far as the copy claims to.
     let claimed = log.mark(loss.source).map_or(0, |mark| mark.through).max(log.tail(loss.source));
-    let until = loss.last.min(claimed);
+    let (mut after, until, mut whole) =
+        (loss.first.saturating_sub(1), loss.last.min(claimed), true);
     while after < until {
-        let want = Want { pattern: everything.clone(), after, since: 0 };
-        let pull = Pull { until, ..Pull::new(loss.source, Kind::Origin, vec![want]) };
-        let (kind, batch) = shared
-            .read_best(pull, holders.clone())
-            .await
-            .1
-            .filter(|(_, batch)| batch.through > after)?;
+        // The loss is only a bound, so what this log has inside it counts too.
+        let pull = Pull { until, ..Pull::new(loss.source, Kind::Origin, Want::everything(after)) };
+        let mut batch = LocalPull::open(log, pull.clone()).await.ok()?.next().await.ok()?;
+        let held: Vec<_> = batch.records.iter().map(|record| record.sequence).collect();
+        batch.through = if batch.end { until } else { batch.through };
+        batch.holes.retain(|hole| hole.loss == Missing::Damage);
+        if batch.end && log.tail(loss.source) < until {
+            let first = log.tail(loss.source).max(after) + 1;
+            batch.holes.push(Hole { loss: Missing::Damage, first, last: until });
+        }
+        shared.fill(&pull, (shared.id, Kind::Origin), &mut batch, &holders).await;
+        batch.records.retain(|record| held.binary_search(&record.sequence).is_err());
         store_copies(log, &batch.records, None).await.ok()?;
         // Only the origin can say that an event is no longer meant to be kept.
-        whole &=
-            batch.holes.iter().all(|hole| kind == Kind::Origin && hole.loss == Missing::Retention);
-        after = batch.through;
+        whole &= batch.holes.iter().all(|hole| hole.loss == Missing::Retention);
+        after = Some(batch.through).filter(|through| *through > after)?;
     }
     Some(whole)
+}
+
+/// Whether the log has removed for lack of room all that `loss` could have held.
+fn is_outlived(log: &Log, loss: &Loss) -> bool {
+    log.sources().iter().any(|info| {
+        info.source == loss.source && info.evicted >= loss.last && info.first_sequence > loss.last
+    })
 }

@@ -2,40 +2,47 @@
 
 use mesh_link::Channel;
 use mesh_log::{Mark, Source};
-use mesh_wire::Pattern;
+use mesh_wire::{Pattern, codec};
 
-use super::feed::MAX_EPOCHS;
+use super::feeds::MAX_EPOCHS;
 use super::marks::{self, Copied};
-use super::protocol::{self, ACK, Batch, Failure, Kind};
-use super::reader::{LOSSES, extent, lost_before_copying};
+use super::protocol::{self, ACK, Batch, Failure, Hole, Kind, Loss};
+use super::reader::{extent, lost_before_copying};
 use super::storage::store_copies;
+use super::{blocking, rollback};
 use crate::handle::Shared;
 
-/// Keeps a copy of the log of the node at the other end of `channel`.
+/// The most ranges of one batch that are listed as lost. Any more are joined to the last.
+const MAX_REPORTED_HOLES: usize = 16;
+
+/// Keeps a copy of the log that `opening` names. The node at the other end of `channel` is its origin,
+/// or a replica that stands in for that.
 pub(super) async fn keep_copy(
     shared: &Shared,
     channel: &mut Channel,
-    source: Source,
+    opening: &[u8],
 ) -> Result<(), Failure> {
-    let origin = channel.remote.claims();
+    let (source, sender): (Source, _) = (codec::decode(opening)?, channel.remote.claims());
+    let may_stand_in =
+        || !source.origin.is_derived() && shared.access.may_hold_log(sender, &source.origin);
     // Nothing is published on a federation link, so a partner could only fill the disk.
-    let welcome =
-        origin.id() == source.origin && !shared.access.is_link && shared.access.deals_with(origin);
+    let welcome = (sender.id() == source.origin || may_stand_in())
+        && !shared.access.is_link
+        && shared.access.deals_with(sender)
+        && !rollback::is_own(shared, &source);
     let log =
         &shared.durable.storage.as_ref().filter(|_| welcome).ok_or(Failure::NotHeld)?.replicas;
-    let _turn = shared
-        .durable
-        .copying
-        .of(source.origin)
-        .try_acquire_owned()
-        .map_err(|_| Failure::Silent)?;
-    // A log has room for only so many sources, and never forgets one.
+    let _turn =
+        shared.durable.copying.of(sender.id()).try_acquire_owned().map_err(|_| Failure::Silent)?;
+    // A tenant's node has no right to an endless number of logs.
     let epochs = || log.sources().iter().filter(|it| it.source.origin == source.origin).count();
-    if origin.tenant().is_some() && log.mark(source).is_none() && epochs() >= MAX_EPOCHS {
+    if sender.tenant().is_some() && log.mark(source).is_none() && epochs() >= MAX_EPOCHS {
         return Err(Failure::NotHeld);
     }
-    let (mut through, mut lost) =
-        (extent(log, Kind::Replica, source), lost_before_copying(log, source));
+    if codec::decode::<(Source, bool)>(opening).is_ok_and(|(_, is_open)| is_open) {
+        shared.access.recall_open([source.origin].into_iter());
+    }
+    let mut through = extent(log, Kind::Replica, source);
     loop {
         protocol::say(&mut channel.sender, ACK, &through).await?;
         let mut batch = Batch::receive_all(&mut channel.receiver, source).await?;
@@ -47,15 +54,16 @@ pub(super) async fn keep_copy(
                 .records
                 .retain(|record| own.as_ref().is_some_and(|own| own.matches(&record.topic)));
         }
-        through = through.max(batch.through);
-        for (loss, lost) in LOSSES.into_iter().zip(&mut lost) {
-            *lost = batch
-                .holes
-                .iter()
-                .filter(|hole| hole.loss == loss)
-                .map(|hole| hole.last)
-                .fold(*lost, u64::max);
+        let (damaged, removed): (Vec<Hole>, Vec<_>) =
+            batch.holes.iter().partition(|hole| hole.loss == Loss::Damage);
+        if !damaged.is_empty() {
+            let log = log.clone();
+            blocking(move || report_lost(&log, source, &damaged)).await?;
         }
+        // Another node may be copying the same log here.
+        through = batch.through.max(extent(log, Kind::Replica, source));
+        let mut lost = lost_before_copying(log, source);
+        lost[0] = removed.iter().map(|hole| hole.last).fold(lost[0], u64::max);
         store_copies(
             log,
             &batch.records,
@@ -67,4 +75,13 @@ pub(super) async fn keep_copy(
         )
         .await?;
     }
+}
+
+/// Lists what the sender could not read as damage in this copy, so that it is refilled. Blocks.
+fn report_lost(log: &mesh_log::Log, source: Source, holes: &[Hole]) -> Result<(), mesh_log::Error> {
+    let (listed, rest) = holes.split_at(holes.len().min(MAX_REPORTED_HOLES));
+    let rest =
+        rest.iter().map(|hole| (hole.first, hole.last)).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)));
+    let mut ranges = listed.iter().map(|hole| (hole.first, hole.last)).chain(rest);
+    ranges.try_for_each(|(first, last)| log.report_loss(source, first, last))
 }

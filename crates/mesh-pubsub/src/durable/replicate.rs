@@ -5,24 +5,23 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use foldhash::HashSet;
 use mesh_auth::Action;
 use mesh_identity::Claims;
-use mesh_link::Channel;
 use mesh_log::{Log, Mark, Record};
 use mesh_swim::State;
-use mesh_wire::{NodeId, Pattern, TenantId, Topic};
+use mesh_wire::{NodeId, TenantId, Topic};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::marks::{self, Chosen};
-use super::protocol::{self, ACK, Batch, Failure, Kind, Pull, REPLICATE, Want};
-use super::reader::stub_for;
+use super::notice::ReplicaState;
+use super::push::copy_to;
 use super::recent::Recent;
-use super::serve::LocalPull;
+use super::rollback;
 use super::storage::{Storage, store_copies};
 use crate::Error;
 use crate::control::Metadata;
@@ -30,19 +29,21 @@ use crate::handle::Shared;
 
 /// The most nodes that hold one event. The ids of the others fit in a log's mark.
 pub(super) const MAX_REPLICAS: u8 = 7;
-/// A channel to a replica closes after this long with nothing to copy.
-const IDLE: Duration = Duration::from_secs(30);
+/// Events that replicas have been owed for less than about this long are on their way, and not short of copies.
+const IN_FLIGHT: Duration = Duration::from_secs(2);
 /// The topics that are remembered as closed to some nodes. Older ones are found again when they matter.
 const MAX_GUARDED: usize = 64;
 /// How often the replicas are looked over while one is behind or missing.
-const REVIEW: Duration = Duration::from_millis(250);
+pub(super) const REVIEW: Duration = Duration::from_millis(250);
 
 #[derive(Debug, Clone, Copy, Default)]
-struct Progress {
+pub(super) struct Progress {
     /// The sequence through which the replica has synced.
-    through: u64,
+    pub(super) through: u64,
+    /// The last sequence that it has removed for lack of room.
+    evicted: u64,
     /// Whether the last attempt to copy to it failed.
-    failing: bool,
+    pub(super) failing: bool,
 }
 
 pub(super) struct Replication {
@@ -54,6 +55,10 @@ pub(super) struct Replication {
     /// Topics that some replica was found not to be allowed. No node that may not read one is chosen.
     guarded: parking_lot::Mutex<Vec<Topic>>,
     pub(super) recent: Recent,
+    /// The target as it was a moment ago.
+    overdue: AtomicU64,
+    /// The events of gone origins that lack copies, and that this node is the one to copy.
+    pub(super) orphans_short: AtomicU64,
 }
 
 impl Replication {
@@ -65,6 +70,8 @@ impl Replication {
         Self {
             guarded: Default::default(),
             recent: Recent::default(),
+            overdue: AtomicU64::new(0),
+            orphans_short: AtomicU64::new(0),
             wanted: watch::Sender::new(wanted),
             target: watch::Sender::new(
                 log.filter(|_| wanted > 1).map_or(0, |log| log.tail(log.source())),
@@ -73,6 +80,45 @@ impl Replication {
                 chosen.into_iter().map(|id| (id, Progress::default())).collect(),
             ),
         }
+    }
+
+    /// The replicas of this node's log.
+    pub(super) fn chosen(&self) -> Vec<NodeId> {
+        self.replicas.borrow().keys().copied().collect()
+    }
+
+    /// Follows the last sequence that replicas must have.
+    pub(super) fn target(&self) -> watch::Receiver<u64> {
+        self.target.subscribe()
+    }
+
+    /// Notes how copying to `replica` goes.
+    pub(super) fn report(&self, replica: NodeId, change: impl FnOnce(&mut Progress)) {
+        self.replicas.send_modify(|replicas| _ = replicas.get_mut(&replica).map(change));
+        let least = self.replicas.borrow().values().map(|copy| copy.through).min();
+        self.recent.release(least.unwrap_or(0));
+    }
+
+    /// At most how many events have fewer copies than were asked for: of `own`, counting the replicas
+    /// that are live, and of gone origins.
+    pub(super) fn under_replicated(&self, own: &Log, is_live: impl Fn(&NodeId) -> bool) -> u64 {
+        let (needed, last) = (usize::from(*self.wanted.borrow()) - 1, self.overdue.load(Relaxed));
+        let held = own.sources().into_iter().find(|info| info.source == own.source());
+        let first = held.map_or(0, |info| info.first_sequence.saturating_sub(1).max(info.evicted));
+        let replicas = self.replicas.borrow();
+        let live = || replicas.iter().filter(|(id, _)| is_live(id)).map(|(_, copy)| copy);
+        let (mut starts, mut ends): (Vec<_>, Vec<_>) =
+            live().map(|copy| (copy.evicted, copy.through)).unzip();
+        starts.sort_unstable();
+        ends.sort_unstable_by(|a, b| b.cmp(a));
+        // Enough replicas have the events between these two.
+        let enough = needed.checked_sub(1).map(|at| starts.get(at).zip(ends.get(at)));
+        let short = enough.map_or(0, |enough| {
+            let safe =
+                enough.map_or(0, |(start, end)| own.count(first.max(*start), last.min(*end)));
+            own.count(first, last).saturating_sub(safe)
+        });
+        short + self.orphans_short.load(Relaxed)
     }
 
     /// The replicas that are behind.
@@ -86,10 +132,10 @@ impl Replication {
             .collect()
     }
 
-    /// How many sequences the slowest replica is behind.
-    pub(super) fn lag(&self) -> u64 {
+    /// How many events of `own` the slowest replica is behind.
+    pub(super) fn lag(&self, own: &Log) -> u64 {
         let (target, replicas) = (*self.target.borrow(), self.replicas.borrow());
-        replicas.values().map(|copy| target.saturating_sub(copy.through)).max().unwrap_or(0)
+        replicas.values().map(|copy| own.count(copy.through, target)).max().unwrap_or(0)
     }
 
     /// An event up to `sequence` has replicas.
@@ -119,7 +165,7 @@ impl Shared {
                 continue;
             };
             let reads = |topic| self.access.peer_may(&claims, Action::Subscribe, topic);
-            if self.may_replicate_to(&claims) && guarded.iter().all(reads) {
+            if self.may_replicate_to(&claims, &self.id) && guarded.iter().all(reads) {
                 found.push((member.id(), member.state() == State::Alive));
             }
         }
@@ -127,10 +173,45 @@ impl Shared {
         found
     }
 
-    fn may_replicate_to(&self, claims: &Claims) -> bool {
-        may_hold(claims.tenant(), self.config.tenant.as_ref())
-            && self.access.may_read_log(claims, &self.id)
-            && self.access.may_hold_log(claims, &self.id)
+    /// Whether the node with `claims` may hold logs of `origin`.
+    pub(super) fn may_replicate_to(&self, claims: &Claims, origin: &NodeId) -> bool {
+        // An origin that nobody remembers was of this node's tenant, if this node has one.
+        let tenant = self
+            .access
+            .claims_of(origin)
+            .map_or(self.config.tenant.clone(), |it| it.tenant().cloned());
+        !self.access.is_link
+            && may_hold(claims.tenant(), tenant.as_ref())
+            && self.access.may_read_log(claims, origin)
+            && self.access.may_hold_log(claims, origin)
+    }
+
+    /// Up to `limit` other live nodes that may hold logs of `origin`, nearest to it by id first.
+    pub(super) fn possible_holders(&self, origin: &NodeId, limit: usize) -> Vec<NodeId> {
+        let mut nodes: Vec<_> = self.durable.keepers.borrow().iter().copied().collect();
+        nodes.sort_by_cached_key(|node| node.distance(origin));
+        let may = |node: &NodeId| {
+            *node != self.id
+                && self
+                    .access
+                    .claims_of(node)
+                    .is_some_and(|claims| self.may_replicate_to(&claims, origin))
+        };
+        nodes.into_iter().filter(may).take(limit).collect()
+    }
+
+    /// A replica has said how much of a log it has.
+    pub(super) fn replica_reported(&self, node: NodeId, state: ReplicaState) {
+        if !rollback::is_own(self, &state.source) {
+            return;
+        }
+        self.durable.replication.report(node, |copy| {
+            if std::mem::replace(&mut copy.evicted, state.evicted) == 0 && state.evicted > 0 {
+                tracing::warn!(
+                    "replica {node:?} has no room for all of this node's events, and removes the oldest; raise its storage.max_bytes"
+                );
+            }
+        });
     }
 
     pub(super) fn check_enough_nodes(&self, wanted: u8, topic: &Topic) -> Result<(), Error> {
@@ -163,7 +244,7 @@ impl Shared {
     }
 
     /// Whether the node with `claims` may hold all of `records`. If not, such nodes are passed over.
-    fn may_copy(&self, claims: &Claims, records: &[Record]) -> bool {
+    pub(super) fn may_copy(&self, claims: &Claims, records: &[Record]) -> bool {
         let mut runs = records
             .chunk_by(|a, b| a.topic == b.topic)
             .filter(|run| run.iter().any(|record| record.replicas > 1));
@@ -206,9 +287,22 @@ impl Shared {
     }
 }
 
-/// Keeps enough working replicas, and a task that copies to each.
-pub(super) async fn supervise(shared: Arc<Shared>, log: Log) {
+/// Tells events that are overdue at the replicas from those that are on their way.
+pub(super) async fn time_target(shared: Arc<Shared>) {
     let replication = &shared.durable.replication;
+    let mut target = replication.target();
+    loop {
+        let owed = *target.borrow_and_update();
+        sleep(IN_FLIGHT).await;
+        replication.overdue.store(owed, Relaxed);
+        // The sender is in `shared`, so this cannot fail.
+        let _ = target.changed().await;
+    }
+}
+
+/// Keeps enough working replicas, and a task that copies to each.
+pub(super) async fn supervise(shared: Arc<Shared>, storage: Storage) {
+    let (replication, log) = (&shared.durable.replication, storage.own.clone());
     let (mut wanted, mut target) = (replication.wanted.subscribe(), replication.target.subscribe());
     let mut keepers = shared.durable.keepers.subscribe();
     let (mut tasks, mut doubts) = (BTreeMap::new(), BTreeMap::new());
@@ -219,11 +313,11 @@ pub(super) async fn supervise(shared: Arc<Shared>, log: Log) {
         keepers.mark_unchanged();
         let (count, goal) = (*wanted.borrow_and_update(), *target.borrow_and_update());
         let settled = choose(&shared, usize::from(count) - 1, goal, &mut doubts);
-        let chosen: Vec<NodeId> = replication.replicas.borrow().keys().copied().collect();
+        let chosen = replication.chosen();
         tasks.retain(|id, _| chosen.contains(id));
         for &id in &chosen {
             tasks.entry(id).or_insert_with(|| {
-                AbortOnDropHandle::new(tokio::spawn(copy_to(shared.clone(), log.clone(), id)))
+                AbortOnDropHandle::new(tokio::spawn(copy_to(shared.clone(), storage.clone(), id)))
             });
         }
         let tag = marks::tag(&Chosen { wanted: count, replicas: chosen });
@@ -293,129 +387,4 @@ fn choose(
         changed
     });
     settled
-}
-
-/// Keeps one replica up to date.
-async fn copy_to(shared: Arc<Shared>, log: Log, replica: NodeId) {
-    let replication = &shared.durable.replication;
-    let (mut target, mut keepers) =
-        (replication.target.subscribe(), shared.durable.keepers.subscribe());
-    let report = |change: &dyn Fn(&mut Progress)| {
-        replication
-            .replicas
-            .send_modify(|replicas| replicas.get_mut(&replica).into_iter().for_each(change));
-        let least = replication.replicas.borrow().values().map(|copy| copy.through).min();
-        replication.recent.release(least.unwrap_or(0));
-    };
-    loop {
-        let _ = keepers.wait_for(|keepers| keepers.contains(&replica)).await;
-        let acknowledged = |through| report(&|copy| *copy = Progress { through, failing: false });
-        let outcome = tokio::select! {
-            outcome = push(&shared, &log, replica, acknowledged) => outcome,
-            () = shared.keeper_gone(replica) => Err(Failure::Silent),
-        };
-        match outcome {
-            // It is asked again when there is more, or if it comes back, perhaps with an empty disk.
-            Ok(through) => tokio::select! {
-                _ = async { target.wait_for(|target| *target > through).await.is_ok() } => {}
-                _ = keepers.changed() => {}
-            },
-            Err(error) => {
-                tracing::debug!("cannot copy to replica {replica:?}: {error}");
-                report(&|copy| copy.failing = true);
-                sleep(REVIEW).await;
-            }
-        }
-    }
-}
-
-/// Copies over one channel, until there has been nothing to copy for a while. Returns how far it got.
-async fn push(
-    shared: &Shared,
-    log: &Log,
-    replica: NodeId,
-    acknowledged: impl Fn(u64),
-) -> Result<u64, Failure> {
-    let Channel { remote, mut sender, mut receiver, .. } =
-        shared.links.peer(replica).open_channel().await?;
-    // Its record said so, and this is the CA's word.
-    if !shared.may_replicate_to(remote.claims()) {
-        return Err(Failure::NotHeld);
-    }
-    let source = log.source();
-    protocol::say(&mut sender, REPLICATE, &source).await?;
-    let start: u64 = protocol::hear(&mut receiver, ACK).await?;
-    if start > log.tail(source) {
-        tracing::error!(
-            "replica {replica:?} has more of this node's log than it has: was the data folder restored from a backup?"
-        );
-        return Err(Failure::NotHeld);
-    }
-    acknowledged(start);
-
-    let sending = async {
-        let (mut target, mut sent) = (shared.durable.replication.target.subscribe(), start);
-        while let Ok(Some(until)) = timeout(IDLE, async {
-            target.wait_for(|target| *target > sent).await.ok().map(|target| *target)
-        })
-        .await
-        {
-            while let Some(records) = shared.durable.replication.recent.after(sent) {
-                if !shared.may_copy(remote.claims(), &records) {
-                    return Err(Failure::NotHeld);
-                }
-                sent += records.len() as u64;
-                let (records, end) = (with_stubs(records), sent >= until);
-                Batch { through: sent, end, holes: Vec::new(), records }.send(&mut sender).await?;
-            }
-            if sent >= until {
-                continue;
-            }
-            log.wait_past(source, until - 1).await?;
-            let everything = Want {
-                pattern: Pattern::new("**").map_err(mesh_wire::WireError::from)?,
-                after: sent,
-                since: 0,
-            };
-            let mut pull = LocalPull::open(
-                log,
-                Pull { until, ..Pull::new(source, Kind::Origin, vec![everything]) },
-            )
-            .await?;
-            while sent < until {
-                let mut batch = pull.next().await?;
-                if !shared.may_copy(remote.claims(), &batch.records) {
-                    return Err(Failure::NotHeld);
-                }
-                (sent, batch.records) = (batch.through, with_stubs(batch.records));
-                batch.send(&mut sender).await?;
-            }
-        }
-        Ok(sent)
-    };
-    let listening = async {
-        loop {
-            acknowledged(protocol::hear(&mut receiver, ACK).await?);
-        }
-    };
-    tokio::select! {
-        ended = sending => ended,
-        ended = listening => ended,
-    }
-}
-
-/// Leaves out the events that have no replicas. Of each run of them, each topic's last becomes a
-/// stub, which tells a reader of the copy that it has missed something on that topic.
-fn with_stubs(records: Vec<Record>) -> Vec<Record> {
-    let mut noted = HashSet::default();
-    let keep = |record: Record| {
-        if record.replicas > 1 {
-            noted.clear();
-            return Some(record);
-        }
-        noted.insert(record.topic.clone()).then(|| stub_for(&record))
-    };
-    let mut kept: Vec<_> = records.into_iter().rev().filter_map(keep).collect();
-    kept.reverse();
-    kept
 }

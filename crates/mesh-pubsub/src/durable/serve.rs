@@ -8,11 +8,11 @@ use mesh_log::{Log, Source};
 use mesh_wire::{NodeId, codec};
 use tokio::time::timeout;
 
-use super::blocking;
 use super::protocol::{
     self, ACK, Batch, Failure, Kind, MAX_REQUEST, NOT_HELD, PULL, Pull, REPLICATE,
 };
 use super::reader::{Reader, extent};
+use super::{blocking, rollback};
 use crate::access::Access;
 use crate::handle::Shared;
 use futures_util::StreamExt;
@@ -156,8 +156,9 @@ impl Sieve {
 
 impl Shared {
     /// Waits for as long as the holder is out of reach.
-    pub(super) async fn pull(&self, holder: NodeId, pull: Pull) -> Result<Pulling, Failure> {
+    pub(super) async fn pull(&self, holder: NodeId, mut pull: Pull) -> Result<Pulling, Failure> {
         if holder == self.id {
+            rollback::guard(self, holder, &mut pull).await;
             return self.pull_here(pull).await;
         }
         let mut channel = self.links.peer(holder).open_channel().await?;
@@ -210,9 +211,7 @@ impl Shared {
                 .map_err(|_| Failure::Silent)??
             {
                 (PULL, body) => self.serve_pull(&mut channel, codec::decode(&body)?).await,
-                (REPLICATE, body) => {
-                    super::replica::keep_copy(&self, &mut channel, codec::decode(&body)?).await
-                }
+                (REPLICATE, body) => super::replica::keep_copy(&self, &mut channel, &body).await,
                 (crate::calls::OFFER, body) => {
                     self.serve_call(&mut channel, &body).await.ok_or(Failure::Silent)
                 }
@@ -269,6 +268,7 @@ impl Shared {
         pull.wants.retain_mut(|want| {
             self.access.confine(reader, &want.pattern).map(|own| want.pattern = own).is_some()
         });
+        rollback::guard(self, reader.id(), &mut pull).await;
         // A reader that opens many pulls and reads none would otherwise have a page held for each.
         let turns = self.durable.reads.of(reader.id());
         let opening = if source.origin.is_derived() { None } else { turns.acquire().await.ok() };

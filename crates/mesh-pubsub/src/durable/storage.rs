@@ -1,6 +1,7 @@
 //! A node's three logs in one realm.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use mesh_log::{Log, Mark, Record};
@@ -9,6 +10,8 @@ use mesh_wire::{NodeId, Pattern};
 use super::blocking;
 use super::marks::checked;
 use super::protocol::Kind;
+use super::rollback::Run;
+use super::witness::Summaries;
 use crate::Error;
 
 /// Where and how a node keeps one realm's events.
@@ -64,6 +67,8 @@ pub(crate) struct Storage {
     pub(crate) own: Log,
     pub(super) replicas: Log,
     pub(super) received: Log,
+    pub(super) run: Arc<Run>,
+    pub(super) summaries: Arc<Summaries>,
 }
 
 impl Storage {
@@ -71,8 +76,12 @@ impl Storage {
         let Some(dir) = config.dir.clone() else { return Ok(None) };
         let (log, received) = (config.log.clone(), config.for_received());
         blocking(move || {
+            let is_new = !dir.join("own").exists();
+            let own = checked(Log::open(dir.join("own"), id, log.clone())?)?;
             Ok(Some(Self {
-                own: checked(Log::open(dir.join("own"), id, log.clone())?)?,
+                run: Arc::new(Run::begin(&own, is_new)?),
+                summaries: Arc::new(Summaries::open(dir.join("summaries"), &own)?),
+                own,
                 replicas: checked(Log::open(dir.join("replicas"), id, log)?)?,
                 received: Log::open(dir.join("received"), id, received)?,
             }))

@@ -3,8 +3,9 @@
 use futures_util::FutureExt;
 use mesh_link::Channel;
 
-use super::feed::{MAX_EPOCHS, MAX_FEEDS, MAX_WITH_DERIVED};
-use super::protocol::{ACK, Failure, Notice, Question, REPLICATE, hear, say};
+use super::feeds::{MAX_EPOCHS, MAX_FEEDS, MAX_WITH_DERIVED};
+use super::notice::{Message, Notice, Question, Report, Request};
+use super::protocol::{ACK, Failure, REPLICATE, hear, say};
 use super::*;
 use crate::testing::{Realm, until};
 use crate::{Isolation, PubSub};
@@ -24,15 +25,20 @@ async fn only_the_node_that_was_asked_can_say_what_it_holds() {
     let relay = realm.node("relay@t1", Some(&asker), |_| ()).await;
 
     let question = Question::Inquiry { patterns: Vec::new(), since: 0, now: 0 };
-    let mut answer = Box::pin(asker.shared().ask(asked.id(), question));
+    let waiting =
+        || asker.shared().durable.locator.asked.lock().keys().copied().collect::<Vec<_>>();
+    let before = waiting();
+    let mut answer =
+        Box::pin(asker.shared().ask(asked.id(), question, Request::Holdings, Report::default()));
     assert!(answer.as_mut().now_or_never().is_none());
-    let (_, id) = *asker.shared().durable.locator.asked.lock().keys().next().unwrap();
+    let (_, id) = waiting().into_iter().find(|asked| !before.contains(asked)).unwrap();
     let source = Source { origin: asked.id(), epoch: 1 };
     let invented = vec![Holding { source, kind: Kind::Origin, through: 1 << 40 }];
-    let forged = relay.shared().seal(&Notice::Answer(id, invented));
+    let notice = Notice::Answer(id, invented);
+    let forged = relay.shared().seal(&Message { notice, request: Request::Holdings, report: None });
     assert!(asker.shared().handle_notice(asked.id(), &forged).is_err());
     asker.shared().handle_notice(relay.id(), &forged).unwrap();
-    assert_eq!(answer.await, Some(Vec::new()));
+    assert_eq!(answer.await.unwrap().holdings, []);
 }
 
 #[tokio::test]
@@ -85,10 +91,29 @@ async fn other_realms_logs_leave_room_for_those_of_members() {
     let feeds_after = |origin, count| {
         (0..count as u64)
             .for_each(|epoch| host.shared().note(Source { origin, epoch }, Vec::new()));
-        host.shared().durable.feeds.lock().len()
+        host.shared().durable.feeds.ends().len()
     };
     assert_eq!(feeds_after(NodeId::derived([1; 32]), MAX_FEEDS), MAX_WITH_DERIVED);
     assert_eq!(feeds_after(NodeId::from_bytes([2; 32]), 1), MAX_WITH_DERIVED + 1);
+}
+
+#[tokio::test]
+async fn a_tenants_node_is_read_however_many_logs_it_has_had_and_nothing_is_repeated() {
+    let realm = Realm::new();
+    let host = realm.node("host", None, |_| ()).await;
+    let mut events = host.subscribe("t1.t").await.unwrap();
+    for run in 0..2_u64 {
+        let node = realm.node("node@t1", Some(&host), |_| ()).await;
+        // In the second run, these close the feed of its present log too.
+        for epoch in 0..2 * MAX_EPOCHS as u64 {
+            host.shared().note(Source { origin: node.id(), epoch: run << 32 | epoch }, Vec::new());
+        }
+        let event = crate::Message::new("t1.t", run.to_string()).unwrap();
+        node.publish_message(event.qos(crate::Qos::AtLeastOnce)).await.unwrap();
+        let next = tokio::time::timeout(Duration::from_secs(90), events.recv()).await;
+        assert_eq!(next.unwrap().unwrap().unwrap().payload(), run.to_string().as_str());
+        node.shutdown().await;
+    }
 }
 
 #[tokio::test]

@@ -87,6 +87,10 @@ impl Tracks {
         self.change_modes(Mode::Waiting, Mode::Live);
     }
 
+    pub fn is_pulling(&self) -> bool {
+        !self.asked.is_empty()
+    }
+
     pub fn pull_closed(&mut self) {
         self.asked.clear();
     }

@@ -7,10 +7,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use mesh_wire::Pattern;
 use tokio::time::sleep;
 
-use super::locate::Survey;
-use super::protocol::{Kind, condense};
+use super::absent::confined;
+use super::locate::{Inquiry, Survey};
+use super::notice::Request;
+use super::protocol::{Kind, Want, condense};
+use super::summary::Extent;
 use crate::handle::Shared;
 use crate::table::Listener;
 
@@ -24,7 +28,7 @@ impl Shared {
             return;
         };
         self.read_own_log();
-        let Some(feed) = self.durable.feeds.lock().get(&storage.own.source()).cloned() else {
+        let Some(feed) = self.durable.feeds.get(&storage.own.source()) else {
             return;
         };
         for &id in listeners {
@@ -35,20 +39,24 @@ impl Shared {
         }
     }
 
-    /// One round. If it returns `true`, every event for `listeners` that is stamped after `since` and
-    /// was stored before this was called is in their mailbox, or has passed through it.
+    /// One round. If it returns a time, every event for `listeners` that is stamped after `since` and was
+    /// stored before this was called is in their mailbox or has passed through it, and the nodes stamp
+    /// all further events later than that time.
     pub(crate) async fn await_queued(
         self: &Arc<Self>,
         listeners: &[Arc<Listener>],
         since: u64,
-    ) -> bool {
-        let wants = condense(listeners.iter().flat_map(|listener| listener.wants(0)).collect());
+    ) -> Option<u64> {
+        let patterns = listeners.iter().flat_map(|it| confined(self, &it.patterns, it.tenant()));
+        let wants = condense(patterns.map(|pattern| Want { pattern, after: 0, since }).collect());
         let patterns: Vec<_> = wants.into_iter().map(|want| want.pattern).collect();
-        let Survey { holders, silent } = self.survey(&patterns, since).await;
-        // A node that is away may come back with older events.
-        if !silent.is_empty() || !self.dead_keepers().is_empty() {
-            return false;
+        let now = self.local.clock.mark();
+        // Logs whose clocks are behind have events that are stamped before the time, and still wanted.
+        let survey = self.survey(Inquiry::new(&patterns, 0, Request::Extents)).await;
+        if !survey.silent.is_empty() || self.awaits_absent(&survey, listeners, &patterns, since) {
+            return None;
         }
+        let Survey { holders, times, .. } = survey;
         for (source, holders) in holders {
             let best = holders
                 .iter()
@@ -56,7 +64,7 @@ impl Shared {
                 .max();
             let through = best.map_or(0, |(_, through)| through);
             self.note(source, holders);
-            let Some(feed) = self.durable.feeds.lock().get(&source).cloned() else { return false };
+            let feed = self.durable.feeds.get(&source)?;
             let readers =
                 || listeners.iter().filter(|listener| listener.start.reads(source.origin));
             while !readers()
@@ -65,6 +73,38 @@ impl Shared {
                 sleep(Duration::from_millis(100)).await;
             }
         }
-        true
+        times.values().map(|(_, stamp)| stamp.saturating_sub(1).min(now)).min()
+    }
+
+    /// Whether a node that is away may come back with events for `listeners` that are stamped after `since`.
+    fn awaits_absent(
+        &self,
+        survey: &Survey,
+        listeners: &[Arc<Listener>],
+        patterns: &[Pattern],
+        since: u64,
+    ) -> bool {
+        let is_queued = |extent: &Extent| {
+            self.durable.feeds.get(&extent.source).is_some_and(|feed| {
+                let tracks = &feed.state.lock().tracks;
+                listeners
+                    .iter()
+                    .all(|listener| tracks.has_queued(listener.id, extent.last.sequence))
+            })
+        };
+        let is_settled = |extent: &Extent| {
+            let last = extent.last;
+            !extent.is_routed
+                && (last.sequence == 0
+                    || extent.closed && (last.timestamp <= since || is_queued(extent)))
+        };
+        self.departed_keepers().iter().any(|node| {
+            let extents = survey.extents.values().filter(|extent| extent.source.origin == *node);
+            let latest = extents.max_by_key(|extent| extent.version);
+            latest.map_or_else(
+                || self.could_have_stored(node, patterns),
+                |extent| !is_settled(extent),
+            )
+        })
     }
 }

@@ -70,10 +70,10 @@ impl Tap {
         shared: &Arc<Shared>,
         (id, wire): (&str, &Pattern),
         reading: &Reading,
-        start: Start,
+        start: (Start, Option<Cursor>),
     ) {
         let listening =
-            Listening::new(shared, vec![wire.clone()], &self.mailbox, reading.clone(), start);
+            Listening::starting(shared, vec![wire.clone()], &self.mailbox, reading.clone(), start);
         listening.find_history();
         self.listening.insert(id.into(), listening);
     }
@@ -178,6 +178,10 @@ impl Session {
             realm: request.realms,
             group: request.group,
         };
+        let now = match about.group {
+            Some(_) => None,
+            None => shared.cursor_if_now(&request.start, std::slice::from_ref(&wire)).await,
+        };
         let confirmed = {
             let mut sessions = shared.sessions.lock();
             let state = sessions.open(shared, &self.name)?;
@@ -196,14 +200,14 @@ impl Session {
             } else {
                 let advertised = Advertised::new(shared, Advert::subscription(wire.clone()))?;
                 let reading = Reading::As(request.realm.actor().clone());
-                let began = request.start.clone().into_cursor(shared.local.clock.mark());
+                let began = now.clone().unwrap_or_else(|| request.start.clone().into_cursor(0));
                 for tap in &mut state.taps {
                     let resumed = tap.unused.take(&wire).map(Start::Cursor);
                     tap.listen(
                         shared,
                         (&about.id, &wire),
                         &reading,
-                        resumed.unwrap_or(request.start.clone()),
+                        (resumed.unwrap_or(request.start.clone()), now.clone()),
                     );
                     tap.tracker.lock().add(&tap.listening[&about.id].listener);
                 }
@@ -335,7 +339,13 @@ fn restart(
         let Kind::Own { reading, began, .. } = kind else { continue };
         let resumed =
             resumption.as_mut().map(|resumption| resumption.take(wire).unwrap_or(began.clone()));
-        tap.listen(shared, (&about.id, wire), reading, resumed.map_or(Start::Now, Start::Cursor));
+        let now = resumed.is_none().then(|| shared.cursor_since(began));
+        tap.listen(
+            shared,
+            (&about.id, wire),
+            reading,
+            (resumed.map_or(Start::Now, Start::Cursor), now),
+        );
         tracker.add(&tap.listening[&about.id].listener);
         if let Some(time) = tap.listening[&about.id].begins_now() {
             // At the limit of adverts, clocks that agree still lose nothing.

@@ -137,16 +137,14 @@ impl SessionStream {
 async fn find_watermarks(shared: Arc<Shared>, tracker: Arc<Mutex<Tracker>>, candidate: Candidate) {
     let (linger, mut announced) = (shared.config.client_linger, None);
     loop {
-        let (scope, now) = (tracker.lock().scope(), shared.local.clock.mark());
+        let scope = tracker.lock().scope();
         let queued = timeout(
             linger.max(std::time::Duration::from_secs(60)),
             shared.await_queued(&scope.listeners, scope.watermark),
         )
         .await;
-        let queued = queued.unwrap_or(false);
-        if let Some(time) =
-            std::mem::replace(&mut announced, queued.then_some(now)).filter(|_| queued)
-        {
+        let queued = queued.ok().flatten();
+        if let Some(time) = std::mem::replace(&mut announced, queued).filter(|_| queued.is_some()) {
             *candidate.lock() = Some((time, scope.additions));
         }
         sleep(linger / 6).await;

@@ -49,7 +49,8 @@ impl Resumption {
                 let key = key_of(pattern);
                 Some(lanes.remove(lanes.iter().position(|(other, _)| *other == key)?).1)
             }
-            Self::Since(time) => Some(Cursor::after(*time)),
+            Self::Since(0) => Some(Cursor::default()),
+            Self::Since(time) => Some(Cursor::at_moment(*time)),
             Self::All(cursor) => Some(cursor.clone()),
         }
     }
@@ -77,7 +78,22 @@ impl Bookmark {
     pub(super) fn parse(text: &str) -> Option<Self> {
         let cursor =
             || Some(Self { stream: 0, count: 0, place: Resumption::All(text.parse().ok()?) });
-        unseal(FORMAT, text).ok().or_else(cursor)
+        let with_moments = |(mut bookmark, moments): (Self, u32)| {
+            if let Resumption::Each(lanes) = &mut bookmark.place {
+                let marked = lanes
+                    .iter_mut()
+                    .take(MAX_LISTED)
+                    .enumerate()
+                    .filter(|(at, _)| moments >> at & 1 == 1);
+                marked.for_each(|(_, (_, cursor))| cursor.set_moment(true));
+            }
+            bookmark
+        };
+        unseal(FORMAT, text)
+            .map(with_moments)
+            .or_else(|_| unseal(FORMAT, text))
+            .ok()
+            .or_else(cursor)
     }
 
     pub(super) fn into_resumption(self) -> Resumption {
@@ -93,8 +109,13 @@ struct Lane {
 
 impl Lane {
     fn has_had(&self, event: &Event) -> bool {
+        let began = self.listener.start.position(event.log());
+        let is_after_start = match self.listener.start.is_pinned() && began > 0 {
+            true => event.sequence > began,
+            false => event.timestamp > self.cursor.since,
+        };
         self.cursor.position(event.log()) >= event.sequence
-            && event.timestamp > self.cursor.since
+            && is_after_start
             && self.listener.allows(event.wire())
     }
 }
@@ -162,7 +183,7 @@ pub(super) struct Scope {
 impl Tracker {
     pub(super) fn add(&mut self, listener: &Arc<Listener>) {
         let cursor = listener.start.clone();
-        self.listed += 1 + cursor.positions.len();
+        self.listed += 1 + cursor.logs();
         (self.watermark, self.additions) = (self.watermark.min(cursor.since), self.additions + 1);
         self.patterns.insert(&listener.patterns[0], listener.id);
         self.lanes.insert(
@@ -174,7 +195,7 @@ impl Tracker {
     pub(super) fn remove(&mut self, listener: &Listener) {
         self.patterns.remove(&listener.patterns[0], &listener.id);
         let Some(lane) = self.lanes.remove(&listener.id) else { return };
-        self.listed -= 1 + lane.cursor.positions.len();
+        self.listed -= 1 + lane.cursor.logs();
         let overlaps =
             |(_, other): &(&u64, &Lane)| other.listener.patterns[0].overlaps(&listener.patterns[0]);
         if let Some((&last, _)) = self.lanes.iter().rfind(overlaps) {
@@ -228,13 +249,25 @@ impl Tracker {
     }
 
     pub(super) fn bookmark(&self) -> String {
-        let place = match self.is_too_long() {
+        let mut place = match self.is_too_long() {
             true => Resumption::Since(self.watermark),
             false => Resumption::Each(
                 self.lanes.values().map(|lane| (lane.key, lane.cursor.clone())).collect(),
             ),
         };
-        seal(FORMAT, &Bookmark { stream: self.stream, count: self.count, place })
+        // Which cursors began at a moment takes one bit each at the end, and not an entry in each.
+        let mut moments = 0_u32;
+        if let Resumption::Each(lanes) = &mut place {
+            for (at, (_, cursor)) in lanes
+                .iter_mut()
+                .enumerate()
+                .filter(|(_, (_, it))| it.is_moment() && !it.is_pinned())
+            {
+                moments |= 1 << at;
+                cursor.set_moment(false);
+            }
+        }
+        seal(FORMAT, &(Bookmark { stream: self.stream, count: self.count, place }, moments))
     }
 
     pub(super) fn is_at(&self, bookmark: &Bookmark) -> bool {
@@ -295,6 +328,8 @@ mod tests {
                 start: Cursor::after(5),
                 replays: true,
                 seeks_oldest: false,
+                created: tokio::time::Instant::now(),
+                merged: Default::default(),
                 gone: Default::default(),
             }));
         }
@@ -344,7 +379,16 @@ mod tests {
             assert_eq!(found, expected);
         }
         let mut elsewhere = Bookmark::parse(&tracker.bookmark()).unwrap().into_resumption();
-        assert_eq!(elsewhere.take(&pattern), Some(Cursor::after(5)));
+        assert_eq!(elsewhere.take(&pattern), Some(Cursor::at_moment(5)));
+    }
+
+    #[test]
+    fn a_bookmark_remembers_which_subscriptions_began_at_a_moment() {
+        let mut tracker = tracker(&["a", "b"]);
+        tracker.lanes.get_mut(&2).unwrap().cursor.set_moment(true);
+        let mut resumed = Bookmark::parse(&tracker.bookmark()).unwrap().into_resumption();
+        let cursors = ["a", "b"].map(|pattern| resumed.take(&pattern.parse().unwrap()));
+        assert_eq!(cursors, [Cursor::after(5), Cursor::at_moment(5)].map(Some));
     }
 
     #[test]

@@ -37,3 +37,20 @@ tests:
             exp_annotations: { summary: The realm's traffic is far from its usual rate. }
           - exp_labels: { realm: surge, severity: warning }
             exp_annotations: { summary: The realm's traffic is far from its usual rate. }
+  - interval: 1m
+    input_series:
+      - { series: 'mesh_under_replicated_events{realm="short"}', values: 500+0x20 }
+      - { series: 'mesh_under_replicated_events{realm="fine"}', values: 0+0x15 500+0x5 }
+      - { series: 'mesh_clock_skew_seconds{realm="behind"}', values: -660+0x20 }
+      - { series: 'mesh_clock_skew_seconds{realm="fine"}', values: 0.5+0x20 }
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: MeshEventsUnderReplicated
+        exp_alerts:
+          - exp_labels: { realm: short, severity: critical }
+            exp_annotations: { summary: Events have fewer copies than were asked for. Add a node or disk space. }
+      - eval_time: 20m
+        alertname: MeshClockSkewed
+        exp_alerts:
+          - exp_labels: { realm: behind, severity: warning }
+            exp_annotations: { summary: The machine's clock differs from the other nodes'. }

@@ -9,7 +9,7 @@ const ALERTS: &str = include_str!("../../../deploy/alerts.yaml");
 const MANUAL: &str = include_str!("../../../../../docs/monitoring.md");
 
 /// Each series, without its `mesh_` and its quotes.
-fn samples(page: &str) -> BTreeMap<String, f64> {
+pub(super) fn samples(page: &str) -> BTreeMap<String, f64> {
     let lines = page.lines().filter_map(|line| line.strip_prefix("mesh_")?.rsplit_once(' '));
     lines.map(|(series, value)| (series.replace('"', ""), value.parse().unwrap())).collect()
 }

@@ -3,6 +3,8 @@
 mod certificates;
 mod clients;
 #[cfg(target_os = "linux")]
+mod clocks;
+#[cfg(target_os = "linux")]
 mod commands;
 mod crashes;
 mod environment;
@@ -10,6 +12,7 @@ mod failover;
 #[cfg(target_os = "linux")]
 mod floods;
 mod groups;
+mod losses;
 mod manual;
 mod metrics;
 mod mistakes;

@@ -121,12 +121,18 @@ pub(crate) struct Site {
     pub(crate) token: String,
     /// Further variables for the nodes that it starts.
     pub(crate) variables: Vec<(&'static str, String)>,
+    /// Further variables for the commands that issue certificates and tokens.
+    issuing: Vec<(&'static str, String)>,
 }
 
 impl Site {
     pub(crate) fn new() -> Self {
+        Self::issuing_with(Vec::new())
+    }
+
+    pub(crate) fn issuing_with(issuing: Vec<(&'static str, String)>) -> Self {
         let folder = tempfile::tempdir().unwrap();
-        let mut site = Self { folder, token: String::new(), variables: Vec::new() };
+        let mut site = Self { folder, token: String::new(), variables: Vec::new(), issuing };
         site.run("ca init --realm com.acme --dir ca");
         let [token] = site.run("token issue --ca ca --client test --admin").try_into().unwrap();
         site.token = token;
@@ -149,6 +155,9 @@ impl Site {
     pub(crate) fn spawn_with(&self, variables: &[(&str, &str)], line: &str) -> Process {
         let mut command = Command::new(env!("CARGO_BIN_EXE_mesh"));
         command.args(line.split(' ')).current_dir(self.folder.path()).env_remove("RUST_LOG");
+        if line.starts_with("ca ") || line.starts_with("token ") {
+            command.envs(self.issuing.clone());
+        }
         // A command whose node is killed ends soon.
         command.env("MESH_RETRY_FOR", "1s").envs(variables.iter().copied());
         Process::spawn(command.env("MESH_TOKEN", &self.token).env("MESH_CA", "ca/ca.pem"))

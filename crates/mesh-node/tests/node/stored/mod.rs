@@ -1,15 +1,20 @@
 //! Stored events between embedded nodes.
 
+mod absent;
 mod access;
+mod merged;
 mod reading;
+mod recopy;
 mod replicas;
+mod rollback;
 
 use std::path::PathBuf;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
 use mesh_node::{
-    DirectoryMode, Gap, Message, Node, NodeBuilder, PubSub, Qos, Receipt, Start, Subscription,
+    DirectoryMode, Gap, MemberState, Message, Node, NodeBuilder, PubSub, Qos, Receipt, Start,
+    Subscription,
 };
 
 use crate::support::*;
@@ -51,6 +56,20 @@ impl Farm {
         }
         until(|| nodes.iter().all(|node| alive(node) == N)).await;
         nodes.try_into().unwrap()
+    }
+
+    /// Copies a stopped node's data folder.
+    pub(crate) fn copy(&self, from: &str, to: &str) {
+        let _ = std::fs::remove_dir_all(self.dir(to));
+        let mut copy = std::process::Command::new("cp");
+        assert!(copy.arg("-r").arg(self.dir(from)).arg(self.dir(to)).status().unwrap().success());
+    }
+
+    /// Whether the payload of `number` is in a file of `log` at the node `name`.
+    fn has(&self, name: &str, log: &str, number: u64) -> bool {
+        let files = std::fs::read_dir(self.dir(name).join("realms/com.acme").join(log)).unwrap();
+        let mut files = files.filter_map(|entry| std::fs::read(entry.unwrap().path()).ok());
+        files.any(|bytes| String::from_utf8_lossy(&bytes).contains(&format!("{number:100}")))
     }
 
     /// Flips one bit in the middle of the stored payload `text`, in a stopped node's `log`.
@@ -118,6 +137,29 @@ async fn replay(node: &PubSub, pattern: &str) -> (Vec<u64>, Vec<Gap>) {
         }
         start = Start::Cursor(page.cursor);
     }
+}
+
+fn impatient(builder: NodeBuilder) -> NodeBuilder {
+    builder.configure(|realm| realm.storage.patience = Duration::from_millis(300))
+}
+
+/// Has `node` leave, and waits until the `others` know.
+async fn stop(node: &Node, others: &[&Node]) {
+    node.shutdown().await;
+    until(|| {
+        others.iter().all(|other| state_of(other, node.name().as_str()) == Some(MemberState::Left))
+    })
+    .await;
+}
+
+/// Waits until a replay at `node` gives exactly `numbers`, and no gap.
+async fn until_whole(node: &PubSub, pattern: &str, numbers: std::ops::Range<u64>) {
+    bounded(async {
+        while replay(node, pattern).await != all(numbers.clone()) {
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    })
+    .await;
 }
 
 fn all(numbers: std::ops::Range<u64>) -> (Vec<u64>, Vec<Gap>) {

@@ -164,10 +164,8 @@ async fn a_node_that_lost_its_disk_starts_a_new_log_and_its_events_still_arrive(
     let new = store(&a, "t", 5..7).await[0];
     assert!(new.offset() == old.offset() && new.id() != old.id());
     expect_numbers(&mut events, 5..7).await;
-    // The subscriber's node still has what it was sent, but cannot say whether more followed.
-    let (numbers, gaps) = replay(&a, "t").await;
-    assert_eq!(numbers, all(0..7).0);
-    assert_eq!(gaps.iter().map(Gap::cause).collect::<Vec<_>>(), [GapCause::Unavailable]);
+    // The subscriber's node still has what it was sent, and was told that no more followed.
+    assert_eq!(replay(&a, "t").await, all(0..7));
 }
 
 #[tokio::test]
@@ -288,7 +286,7 @@ async fn stored_events_cross_a_relay() {
 }
 
 #[tokio::test]
-async fn a_cursor_past_the_tail_of_a_restored_log_gives_a_gap_and_then_its_new_events() {
+async fn a_cursor_past_the_tail_of_a_restored_log_has_missed_nothing_and_gets_its_new_events() {
     let farm = Farm::new(DirectoryMode::Gossip);
     let (log, backup) = (farm.dir("a/realms/com.acme/own"), farm.dir("backup"));
     let a = farm.node("a", None).await;
@@ -307,7 +305,6 @@ async fn a_cursor_past_the_tail_of_a_restored_log_gives_a_gap_and_then_its_new_e
 
     let a = farm.node("a", None).await;
     let mut events = subscribe_at(&a, "t", Start::Cursor(cursor)).await;
-    assert_eq!(gap(&mut events).await.cause(), GapCause::Unavailable);
     store(&a, "t", 20..22).await;
     expect_numbers(&mut events, 20..22).await;
 }

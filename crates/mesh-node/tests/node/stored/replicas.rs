@@ -1,21 +1,9 @@
 //! Copies, and what they are good for.
 
 use mesh_node::identity::Request;
-use mesh_node::{Error, GapCause, MemberState};
+use mesh_node::{Error, GapCause};
 
 use super::*;
-
-fn impatient(builder: NodeBuilder) -> NodeBuilder {
-    builder.configure(|realm| realm.storage.patience = Duration::from_millis(300))
-}
-
-async fn stop(node: &Node, others: &[&Node]) {
-    node.shutdown().await;
-    until(|| {
-        others.iter().all(|other| state_of(other, node.name().as_str()) == Some(MemberState::Left))
-    })
-    .await;
-}
 
 #[tokio::test(flavor = "multi_thread")]
 async fn replicas_serve_all_that_was_acknowledged_once_the_origin_is_gone() {
@@ -159,6 +147,38 @@ async fn damage_shows_as_a_gap_until_it_is_refilled_from_the_other_copy() {
     until(|| b.stats().damage == 0).await;
     stop(&a, &[&b]).await;
     assert_eq!(replay(&b, "t").await, all(0..100));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn readers_see_no_damage_and_it_is_repaired_although_no_single_copy_is_whole() {
+    let farm = Farm::new(DirectoryMode::Gossip);
+    let [a, b, c] = farm.nodes(|builder| builder).await;
+    for number in 0..30 {
+        store_with(&a, "t", number..number + 1, 3).await;
+    }
+    tokio::join!(a.shutdown(), b.shutdown(), c.shutdown());
+    for (name, log, numbers) in [
+        ("n0", "own", [10, 11, 12].as_slice()),
+        ("n1", "replicas", &[10, 11, 20]),
+        ("n2", "replicas", &[12, 21]),
+    ] {
+        numbers.iter().for_each(|number| farm.damage(name, log, &format!("{number:100}")));
+    }
+
+    // Without the origin, and then with it.
+    let b = farm.node("n1", None).await;
+    let c = farm.node("n2", Some(&b)).await;
+    until(|| alive(&b) == 2).await;
+    assert_eq!(replay(&c, "t").await, all(0..30));
+    let a = farm.node("n0", Some(&b)).await;
+    until(|| [&a, &b, &c].iter().all(|node| alive(node) == 3)).await;
+    expect_numbers(&mut subscribe_at(&a, "t", Start::Beginning).await, 0..30).await;
+    assert_eq!(replay(&b, "t").await, all(0..30));
+
+    until(|| [&a, &b, &c].iter().all(|node| node.stats().damage == 0)).await;
+    stop(&b, &[&a]).await;
+    stop(&c, &[&a]).await;
+    assert_eq!(replay(&a, "t").await.0, all(0..30).0);
 }
 
 #[tokio::test]

@@ -1,7 +1,7 @@
 //! `mesh replay`.
 
-use anyhow::{Error, Result};
-use mesh_client::{History, NodeId, Pattern, Start};
+use anyhow::{Error, Result, ensure};
+use mesh_client::{Gap, GapCause, History, NodeId, Pattern, Start};
 
 use super::Target;
 use super::print::{event_line, report};
@@ -32,6 +32,9 @@ pub(crate) struct Args {
     /// The realm that the topics are in [default: the client's own]
     #[arg(long)]
     realm: Option<String>,
+    /// Succeed even if events are unavailable or damaged
+    #[arg(long)]
+    allow_gaps: bool,
     #[command(flatten)]
     target: Target,
 }
@@ -46,6 +49,7 @@ impl Args {
         };
         let origin = self.origin.as_ref().map(node).transpose()?;
         let (mut left, mut reported) = (self.limit.unwrap_or(u64::MAX), Vec::new());
+        let mut is_whole = true;
         // Events on the terminal are their own sign of progress.
         let progress = terminal::progress("{spinner} {human_pos} events", !terminal::is_watched());
         while left > 0 {
@@ -58,12 +62,19 @@ impl Args {
             progress.suspend(|| {
                 page.gaps.iter().filter(|gap| !reported.contains(*gap)).for_each(report);
             });
+            // What retention has removed was meant to go.
+            is_whole &= page.gaps.iter().map(Gap::cause).all(|cause| cause == GapCause::Retention);
             let lines = page.events.iter().map(|event| event_line(event, self.target.json));
             terminal::write(lines.collect::<Result<String>>()?.as_bytes())?;
             progress.inc(page.events.len() as u64);
             left = if page.more { left.saturating_sub(page.events.len() as u64) } else { 0 };
             (start, reported) = (Start::Cursor(page.cursor), page.gaps);
         }
+        progress.finish_and_clear();
+        ensure!(
+            is_whole || self.allow_gaps,
+            "the replay is incomplete, since events are unavailable or damaged; start the nodes that are named above, or accept that with --allow-gaps"
+        );
         Ok(())
     }
 }

@@ -1,0 +1,123 @@
+//! Works out which events a reader cannot get because the nodes that have them are away.
+
+use std::collections::BTreeSet;
+
+use mesh_log::Source;
+use mesh_swim::State;
+use mesh_wire::{NodeId, Pattern, TenantId, scoped};
+
+use super::key_of;
+use super::locate::Survey;
+use super::summary::Extent;
+use crate::control::Metadata;
+use crate::handle::Shared;
+use crate::{Cursor, Gap, GapCause, Isolation};
+
+/// How much later than it was last seen a node that died may have stamped an event, in microseconds.
+const UNSEEN: u64 = 15_000_000;
+
+/// Events of one node that are, or may be, out of reach.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Absence {
+    pub(super) origin: NodeId,
+    /// The log, if some of its events are known to exist beyond every copy in reach.
+    pub(super) known: Option<Source>,
+    /// The node is back without that log, so there is no use in waiting.
+    pub(super) is_final: bool,
+}
+
+impl Absence {
+    pub(super) fn gap(&self) -> Gap {
+        Gap { cause: GapCause::Unavailable, origin: Some(self.origin), missed: None }
+    }
+}
+
+/// The part of `patterns` that a reader in `tenant` could get events of.
+pub(super) fn confined(
+    shared: &Shared,
+    patterns: &[Pattern],
+    tenant: Option<&TenantId>,
+) -> Vec<Pattern> {
+    let Some(tenant) = tenant else { return patterns.to_vec() };
+    let rules = shared.access.rules();
+    patterns.iter().filter_map(|it| scoped::confine(it, rules.prefix_of(tenant)?)).collect()
+}
+
+impl Shared {
+    /// The members with storage that died or left, and are not forgotten yet.
+    pub(super) fn departed_keepers(&self) -> Vec<NodeId> {
+        let control = &self.machine.lock().control;
+        let gone =
+            control.members().filter(|member| matches!(member.state(), State::Dead | State::Left));
+        gone.filter(|member| Metadata::of(member).stores).map(|member| member.id()).collect()
+    }
+
+    /// What a reader of `patterns` at `cursor` cannot get from the nodes that answered `survey`, which
+    /// asked for [extents](super::notice::Request::Extents).
+    pub(super) fn absences(
+        &self,
+        survey: &Survey,
+        patterns: &[Pattern],
+        cursor: &Cursor,
+    ) -> Vec<Absence> {
+        let mut away: BTreeSet<_> = self.departed_keepers().into_iter().collect();
+        away.extend(&survey.silent);
+        let mut found = Vec::new();
+        for extent in survey.extents.values() {
+            let (Extent { source, last, .. }, origin) = (*extent, extent.source.origin);
+            let is_final = survey.answered.contains(&origin);
+            let (position, since) =
+                (cursor.position(key_of(source)), self.since_in(cursor, &source));
+            let is_known =
+                last.sequence > position.max(survey.through(&source)) && last.timestamp > since;
+            // A node that died could not say how far its log went, or may be writing on out of reach.
+            let may_go_on = !extent.closed
+                && (away.contains(&origin) && !is_final
+                    || since < extent.seen.saturating_add(UNSEEN));
+            let is_uncopied = last.unreplicated > 0
+                || last.sequence > 0 && !survey.replicas.contains_key(&source);
+            if cursor.reads(origin) && (is_known || may_go_on && is_uncopied) {
+                found.push(Absence { origin, known: is_known.then_some(source), is_final });
+            } else if extent.is_routed
+                && !is_final
+                && cursor.origin.is_none_or(|only| only.is_derived())
+                && !self.crossings.is_brought(patterns, |gateway| !away.contains(gateway))
+            {
+                found.push(Absence { origin, known: None, is_final });
+            }
+        }
+        // Of a node that told nobody of its log, only its copies can say anything.
+        let is_told = |node: &NodeId| {
+            survey.extents.keys().chain(survey.holders.keys()).any(|source| source.origin == *node)
+        };
+        let unknown = away.into_iter().filter(|node| {
+            cursor.reads(*node) && !is_told(node) && self.could_have_stored(node, patterns)
+        });
+        found.extend(unknown.map(|origin| Absence { origin, known: None, is_final: false }));
+        found
+    }
+
+    /// Whether `node` could have events for `patterns` that this node may read.
+    pub(super) fn could_have_stored(&self, node: &NodeId, patterns: &[Pattern]) -> bool {
+        let Some(claims) = self.access.claims_of(node) else { return true };
+        // Only gateways have other realms' events, and a strict node takes none from one.
+        let fits = |pattern: &Pattern| match claims.is_gateway() {
+            true => self.access.isolation != Isolation::Strict,
+            false => {
+                !scoped::is_reserved(pattern.as_str())
+                    && self.access.confine(&claims, pattern).is_some()
+            }
+        };
+        let own = self.access.claims_of(&self.id);
+        own.is_none_or(|own| self.access.may_read_log(&own, node)) && patterns.iter().any(fits)
+    }
+
+    /// The nodes with storage that are away, including those that only the summaries remember.
+    pub(super) fn dead_keepers(&self) -> Vec<NodeId> {
+        let remembered =
+            self.durable.storage.iter().flat_map(|storage| storage.summaries.origins());
+        let mut away: BTreeSet<_> = remembered.filter(|node| !self.is_keeper(node)).collect();
+        away.extend(self.departed_keepers());
+        away.into_iter().collect()
+    }
+}

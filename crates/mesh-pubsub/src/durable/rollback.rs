@@ -1,0 +1,252 @@
+//! Copes with an own log that has gone back in time, by a restored backup or a lost end.
+//!
+//! No node can tell that from its disk alone. So every run begins at a sequence that is taken from the
+//! clock, beyond any that an earlier run can have reached, and no id is used twice. What was lost then
+//! lies inside the jump. When another node turns out to have a sequence there, the range is reported as
+//! damage, which [`super::repair`] refills and readers get from other copies meanwhile.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use mesh_log::{Log, Source};
+use mesh_wire::NodeId;
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep_until};
+
+use super::locate::Inquiry;
+use super::notice::Report;
+use super::protocol::{Hole, Kind, Loss, Pull};
+use super::{Storage, blocking};
+use crate::handle::Shared;
+use crate::{Gap, GapCause};
+
+/// Sequences stay below this, so that they fit a JSON number.
+const MAX_SEQUENCE: u64 = 1 << 53;
+/// Where the clock is of no use, a run begins so far ahead, and up to 4,096 times further by chance.
+const LEAST_JUMP: u64 = 1 << 20;
+/// The longest that a reader on this node waits for the replicas to be heard.
+const LOCAL_WAIT: Duration = Duration::from_secs(2);
+/// The most losses of one run that replicas are told of.
+const MAX_LOSSES: usize = 64;
+
+/// The sequence at which a run begins, after a log that is known to have reached `reached`.
+///
+/// A log takes fewer than a million records a second, so it never catches up with a right clock. A clock
+/// that is behind may read the same at every start, and chance must then keep two histories apart.
+fn first_of_run(reached: u64, now: u64, random: u32) -> u64 {
+    match now > reached && now < MAX_SEQUENCE {
+        true => now,
+        false => reached.saturating_add(LEAST_JUMP + u64::from(random)),
+    }
+}
+
+/// What this run knows of how far the log went before it.
+pub(super) struct Run {
+    /// The log's last sequence and the time when the run began.
+    tail: u64,
+    began: u64,
+    /// The first sequence that the run gives out.
+    first: AtomicU64,
+    /// Held while a loss is reported, since several nodes may tell of the same one.
+    reporting: Mutex<()>,
+    /// The nodes that have said what they hold of the log.
+    heard: watch::Sender<BTreeSet<NodeId>>,
+    is_checked: AtomicBool,
+    /// When the first reader here, and the first elsewhere, began to wait.
+    waiting_since: [OnceLock<Instant>; 2],
+    /// The nodes that were let read past `tail` from before the run, with the least sequence that each
+    /// began after.
+    readers: Mutex<BTreeMap<NodeId, u64>>,
+    /// What was found to be lost, which replicas that have gone past it must be told.
+    pub(super) losses: watch::Sender<Vec<Hole>>,
+}
+
+impl Run {
+    /// `is_new` says that the log has just been made, so that it has no earlier history.
+    pub(super) fn begin(own: &Log, is_new: bool) -> Result<Self, mesh_log::Error> {
+        let (tail, began) = (own.tail(own.source()), crate::clock::wall());
+        let first = if is_new { 1 } else { first_of_run(tail, began, rand::random()) };
+        own.start_run(first)?;
+        Ok(Self {
+            tail,
+            began,
+            first: AtomicU64::new(first),
+            reporting: Mutex::default(),
+            heard: watch::Sender::default(),
+            is_checked: AtomicBool::new(is_new),
+            waiting_since: Default::default(),
+            readers: Mutex::default(),
+            losses: watch::Sender::default(),
+        })
+    }
+
+    /// Lists as damage what `own` lacks up to `last`, if anything. Blocks.
+    fn report_loss(&self, own: &Log, last: u64) -> Result<Option<Lost>, mesh_log::Error> {
+        let _reporting = self.reporting.lock();
+        let Some(mut first) = own.missing_from(last) else { return Ok(None) };
+        let (began_at, tail) = (self.first.load(Relaxed), own.tail(own.source()));
+        let (has_gone_on, is_overtaken) = (tail >= began_at, tail >= began_at && last >= began_at);
+        let mut holes = vec![Hole { loss: Loss::Damage, first, last }];
+        if last >= began_at {
+            let next = first_of_run(last, crate::clock::wall(), rand::random());
+            own.start_run(next)?;
+            self.first.store(next, Relaxed);
+        }
+        if is_overtaken {
+            first = first.min(self.tail + 1);
+            // The replica that has the lost history lacks what this run has written.
+            holes = vec![
+                Hole { first, ..holes[0] },
+                Hole { loss: Loss::Damage, first: began_at, last: tail },
+            ];
+        }
+        own.report_loss(own.source(), first, last)?;
+        self.losses
+            .send_modify(|losses| losses.extend(holes.into_iter().take(MAX_LOSSES - losses.len())));
+        Ok(Some(Lost { first, has_gone_on, is_overtaken }))
+    }
+}
+
+struct Lost {
+    /// The first sequence that may be lost.
+    first: u64,
+    /// This run had stored events before the loss was found.
+    has_gone_on: bool,
+    /// It had, and with sequences below the end of the lost ones. Only a wrong clock brings that about.
+    is_overtaken: bool,
+}
+
+/// Asks `node` what it has of this node's log.
+pub(super) async fn compare_with(shared: &Shared, node: NodeId) {
+    let storage = shared.durable.storage.as_ref();
+    let own = storage.map(|storage| storage.own.source());
+    let mut inquiry = Inquiry::copies_of(own.into_iter().collect());
+    inquiry.patterns.retain(|_| own.is_some());
+    let (Some(reply), Some(storage)) = (shared.inquire(node, inquiry).await, storage) else {
+        return;
+    };
+    for holding in reply.holdings.iter().filter(|holding| Some(holding.source) == own) {
+        check(shared, storage, holding.through).await;
+    }
+    for replica in reply.report.into_iter().flat_map(|report| report.replicas) {
+        shared.replica_reported(node, replica);
+    }
+    storage.run.heard.send_modify(|heard| _ = heard.insert(node));
+}
+
+/// Another node has this node's log up to `sequence`. Reports a loss if the log itself lacks that.
+pub(super) async fn check(shared: &Shared, storage: &Storage, sequence: u64) {
+    let (own, run) = (storage.own.clone(), storage.run.clone());
+    if sequence >= MAX_SEQUENCE || own.missing_from(sequence).is_none() {
+        return;
+    }
+    let loss = match blocking(move || run.report_loss(&own, sequence)).await {
+        Ok(Some(loss)) => loss,
+        Ok(None) => return,
+        Err(error) => return tracing::error!("cannot note a loss in this node's log: {error}"),
+    };
+    let Lost { first, has_gone_on, is_overtaken } = loss;
+    tracing::warn!(
+        "this node's log has gone back in time, as after a restored backup: other nodes have its sequences {first} to {sequence}, which are refilled from them"
+    );
+    let (nodes, before) = match is_overtaken {
+        true => (shared.live_members().into_iter().chain([shared.id]).collect(), u64::MAX),
+        false => {
+            let readers = storage.run.readers.lock();
+            let passed = readers.iter().filter(|(_, after)| has_gone_on && **after < sequence);
+            (passed.map(|(node, _)| *node).collect::<Vec<_>>(), storage.run.began)
+        }
+    };
+    let tell = async |node| match node == shared.id {
+        true => report_passed_over(shared, node, before),
+        false => drop(
+            shared.report_to(node, Report { passed_over: Some(before), ..Report::default() }).await,
+        ),
+    };
+    let _ =
+        tokio::time::timeout(shared.config.confirm_timeout, join_all(nodes.into_iter().map(tell)))
+            .await;
+}
+
+/// Gives a gap to the subscribers here that began to read the log of `origin` earlier than `before`.
+pub(super) fn report_passed_over(shared: &Shared, origin: NodeId, before: u64) {
+    let Some(claims) = shared.access.claims_of(&origin) else { return };
+    let gap = Gap { cause: GapCause::Unavailable, origin: Some(origin), missed: None };
+    for listener in shared.local.table.read().listeners_after(0) {
+        if listener.reads(origin)
+            && listener.start.since < before
+            && listener.could_hear(&shared.access, &claims)
+        {
+            listener.mailbox.push_gap(gap.clone());
+        }
+    }
+}
+
+/// Holds back a pull of this node's log that would go from before this run into it, until the other
+/// nodes have said whether something belongs in between.
+pub(super) async fn guard(shared: &Shared, reader: NodeId, pull: &mut Pull) {
+    let is_own =
+        |storage: &&Storage| storage.own.source() == pull.source && pull.kind == Kind::Origin;
+    let Some(Storage { own, run, .. }) = shared.durable.storage.as_ref().filter(is_own) else {
+        return;
+    };
+    pull.vouched = run.first.load(Relaxed) - 1;
+    if pull.after() > pull.vouched {
+        return;
+    }
+    if !pull.follow && own.tail(own.source()) == run.tail {
+        pull.until = pull.until.min(run.tail);
+        return;
+    }
+    if !run.is_checked.load(Relaxed) {
+        wait_until_heard(shared, run, reader != shared.id).await;
+    }
+    let mut readers = run.readers.lock();
+    let after = readers.entry(reader).or_insert(u64::MAX);
+    *after = pull.after().min(*after);
+}
+
+/// Waits for the live nodes for as long as subscribing does, and for one replica as long as a reader
+/// waits for any dead node. A reader on this node hardly waits, so that a node that is cut off works.
+async fn wait_until_heard(shared: &Shared, run: &Run, is_remote: bool) {
+    let since = *run.waiting_since[usize::from(is_remote)].get_or_init(Instant::now);
+    let (mut heard, mut keepers) = (run.heard.subscribe(), shared.durable.keepers.subscribe());
+    loop {
+        let chosen = shared.durable.replication.chosen();
+        let (all_live, a_replica, anyone) = {
+            let (heard, keepers) = (heard.borrow_and_update(), keepers.borrow_and_update());
+            let a_replica = chosen.is_empty() || chosen.iter().any(|node| heard.contains(node));
+            (keepers.is_subset(&heard), a_replica, !heard.is_empty())
+        };
+        let limit = match (all_live, a_replica) {
+            (true, true) => return run.is_checked.store(anyone && *shared.ready.borrow(), Relaxed),
+            (false, true) => shared.config.confirm_timeout,
+            (_, false) => shared.config.storage.patience,
+        };
+        tokio::select! {
+            _ = heard.changed() => {}
+            _ = keepers.changed() => {}
+            () = sleep_until(since + if is_remote { limit } else { limit.min(LOCAL_WAIT) }) => return,
+        }
+    }
+}
+
+/// Whether `source` is the log that this node writes.
+pub(super) fn is_own(shared: &Shared, source: &Source) -> bool {
+    shared.durable.storage.as_ref().is_some_and(|storage| storage.own.source() == *source)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_run_begins_at_the_time_unless_the_clock_is_of_no_use() {
+        let firsts = [900, 500, 0, MAX_SEQUENCE].map(|now| first_of_run(500, now, 7));
+        assert_eq!(firsts, [900, 507 + LEAST_JUMP, 507 + LEAST_JUMP, 507 + LEAST_JUMP]);
+    }
+}
