@@ -27,6 +27,7 @@ const REPORTED: u8 = 2;
 /// The tags of the sections at the end of the body. A reader skips those that it does not know.
 const RUNS: u8 = 1;
 const EVICTED: u8 = 2;
+const FINGERPRINTS: u8 = 3;
 
 /// A segment that existed at a checkpoint.
 #[derive(Debug, Clone)]
@@ -100,6 +101,17 @@ pub(crate) fn encode(
             });
         });
     }
+    let stamps = state.repeats.order.iter();
+    let fingerprints: Vec<_> =
+        stamps.filter_map(|(_, stamp)| Some((stamp.sequence, stamp.fingerprint?))).collect();
+    if !fingerprints.is_empty() {
+        put_section(&mut out, FINGERPRINTS, |out| {
+            out.put_list(fingerprints.into_iter(), |out, (sequence, fingerprint)| {
+                out.put_varint(sequence);
+                out.put_slice(&fingerprint);
+            });
+        });
+    }
     out
 }
 
@@ -116,6 +128,10 @@ fn take_section(tag: u8, reader: &mut Reader<'_>, state: &mut State) -> Option<(
         EVICTED => reader.list(|reader| {
             let (source, evicted) = (reader.source()?, reader.varint()?);
             state.sources.get_mut(&source).map(|known| known.evicted = evicted)
+        })?,
+        FINGERPRINTS => reader.list(|reader| {
+            state.repeats.set_fingerprint(reader.varint()?, reader.array()?);
+            Some(())
         })?,
         _ => {}
     }
@@ -170,7 +186,7 @@ fn decode(reader: &mut Reader<'_>, config: &Config) -> Option<Checkpoint> {
     state.topic_count = state.sources.values().map(|known| known.topics.len()).sum();
     reader.list::<_, ()>(|reader| {
         let (hash, [sequence, offset, timestamp]) = (reader.array()?, take_all(reader)?);
-        state.repeats.insert(hash, Stamp { sequence, offset, timestamp });
+        state.repeats.insert(hash, Stamp { sequence, offset, timestamp, fingerprint: None });
         Some(())
     })?;
     state.findings = Findings { last_id: reader.varint()?, list: reader.list(take_finding)? };

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use mesh_wire::Pattern;
+use mesh_wire::{Pattern, Topic};
 
 use crate::error::{Error, Result};
+use crate::{Clock, Tenants};
 
 /// A segment is also full at this many records, which bounds the index that is kept in memory.
 pub(crate) const SEGMENT_RECORDS: usize = 1 << 18;
@@ -22,15 +23,30 @@ pub struct Config {
     /// can have seen them: reads, followers and the tail show a record once it is synced. Copies
     /// and marks are always synced before they are acknowledged.
     pub sync_interval: Option<Duration>,
-    /// The most bytes of segments and indexes. Past it the oldest segment goes, whatever the
-    /// rules say. It is checked whenever a segment fills. Default: 4 GiB.
+    /// The most bytes of segments and indexes. Past it, whatever the rules say, the oldest records
+    /// go of the [tenant](Self::tenants) that holds the most, and within that of the origin that
+    /// holds the most. It is checked whenever a segment fills. Default: 4 GiB.
     pub max_bytes: u64,
+    /// The tenants that share `max_bytes` and `max_topics`. The topics of no tenant count as one
+    /// more. With none, a log of copies is still shared between its origins, and a log that has
+    /// appends of its own simply drops its oldest segments. Default: none.
+    pub tenants: Tenants,
     /// Retention for parts of the log; at most 64. Every rule that matches a topic applies to it,
     /// so their order does not matter. Default: none.
     pub rules: Vec<Rule>,
     /// How often the rules are applied in the background. With `None` nothing is removed, not
     /// even for `max_bytes`, except by [`Log::retain`](crate::Log::retain). Default: 60 s.
     pub retention_interval: Option<Duration>,
+    /// Whether compaction keeps a tombstone that has expired, until the caller
+    /// [removes](crate::Log::remove) it. It is for callers whose other logs may hold older values of
+    /// the key; see [`Log::expired_tombstones`](crate::Log::expired_tombstones). Default: `false`.
+    pub hold_tombstones: bool,
+    /// The clock that background retention goes by, as a [`SteadyClock`](crate::SteadyClock).
+    /// Default: `None`, which is the system's.
+    ///
+    /// If one is set, the idempotency window must have passed by it too, so that an append with a
+    /// wrong time cannot end the window early.
+    pub clock: Option<Clock>,
     /// The size at which a segment is full, from 1 KiB to 1 GiB; an eighth of `max_bytes` if that
     /// is less. Start-up reads the newest segment. Default: 64 MiB.
     pub segment_bytes: u64,
@@ -42,6 +58,10 @@ pub struct Config {
     pub follow_bytes: usize,
     /// The most topics, counting a topic once for each source that has it. Near the limit, topics
     /// that retention has emptied are forgotten. Default: 500,000.
+    ///
+    /// A log that several tenants or origins share can go up to twice as far, so that none can lock
+    /// another out. It then refuses the new topics of the tenants that have the most, and removes
+    /// the copied topics of whoever has the most.
     pub max_topics: usize,
     /// For how long an idempotency hash is remembered, by the appends' clock. Default: 10 minutes.
     pub idempotency_window: Duration,
@@ -54,8 +74,11 @@ impl Default for Config {
         Self {
             sync_interval: None,
             max_bytes: 4 << 30,
+            tenants: Tenants::default(),
             rules: Vec::new(),
             retention_interval: Some(Duration::from_secs(60)),
+            hold_tombstones: false,
+            clock: None,
             segment_bytes: 64 << 20,
             queue_bytes: 16 << 20,
             follow_bytes: 16 << 20,
@@ -129,5 +152,10 @@ impl Rule {
     /// until it is `keep_tombstones` old. Records without a key stay.
     pub fn compact(self, keep_tombstones: Duration) -> Self {
         Self { keep_tombstones: Some(keep_tombstones), ..self }
+    }
+
+    /// Whether this rule compacts `topic`.
+    pub fn compacts(&self, topic: &Topic) -> bool {
+        self.keep_tombstones.is_some() && self.pattern.matches(topic)
     }
 }

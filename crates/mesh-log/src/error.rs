@@ -87,6 +87,16 @@ pub enum Error {
         /// The limit.
         limit: usize,
     },
+    /// An idempotency hash is in use with another [fingerprint](crate::NewRecord::fingerprint).
+    /// Nothing was stored.
+    #[error(
+        "the idempotency key of an event on {topic} was already used for a different event; give each event a key of its own"
+    )]
+    #[non_exhaustive]
+    IdempotencyConflict {
+        /// The topic of the record that was refused.
+        topic: Topic,
+    },
     /// A record breaks a rule of the format.
     #[error("invalid record: {0}")]
     InvalidRecord(&'static str),

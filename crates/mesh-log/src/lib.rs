@@ -26,7 +26,9 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod admission;
 mod checkpoint;
+mod clock;
 mod codec;
 mod config;
 mod damage;
@@ -54,8 +56,10 @@ mod stage;
 mod state;
 mod storage;
 mod tail;
+mod tenants;
 mod writer;
 
+pub use clock::{Clock, SteadyClock};
 pub use config::{Config, Rule};
 pub use damage::{Damage, DamageKind, Loss};
 pub use error::Error;
@@ -65,6 +69,7 @@ pub use offline::{Progress, SegmentInfo, Summary, inspect, verify};
 pub use pending::Pending;
 pub use query::{Gap, GapCause, Limits, Page, Query, Start};
 pub use record::{Mark, NewRecord, Receipt, Record, Source};
+pub use tenants::Tenants;
 
 /// The system clock in the log's unit: microseconds since 1970.
 pub fn now() -> u64 {

@@ -119,7 +119,8 @@ impl Log {
     /// Queues one record. Records are numbered in the order of the calls.
     ///
     /// Fails at once if the record is invalid, or with [`Error::QueueFull`]; later, through the
-    /// [`Pending`], if there are too many topics or the disk fails. A failure uses up no numbers.
+    /// [`Pending`], if there are too many topics, an idempotency hash is in use for other contents, or the
+    /// disk fails. A failure uses up no numbers.
     pub fn append(&self, record: NewRecord) -> Result<Pending<Receipt>, Error> {
         let record = record.unnumbered(self.source());
         record.validate()?;
@@ -263,7 +264,7 @@ impl Log {
 
     /// The greatest timestamp ever stored, of any source; 0 if there is none.
     pub fn last_timestamp(&self) -> u64 {
-        self.state(|state| state.sources.values().map(|known| known.timestamp).max().unwrap_or(0))
+        self.state(|state| state.last_timestamp(|_| true))
     }
 
     /// The greatest synced sequence of `source`; 0 if there is none.
@@ -305,6 +306,28 @@ impl Log {
     /// all the space that it can. Blocks; appends and reads go on meanwhile.
     pub fn retain(&self, now: u64) -> Result<(), Error> {
         retention::retain(&self.0.shared, now)
+    }
+
+    /// The bytes of the records that can be read, for each of [`Config::tenants`] that has some, by its
+    /// prefix. Blocks; the first call reads every index, and later ones only those that have changed.
+    pub fn tenant_bytes(&self) -> Result<BTreeMap<Topic, u64>, Error> {
+        retention::tenant_bytes(&self.0.shared)
+    }
+
+    /// The tombstones that the last compaction would have dropped but for
+    /// [`Config::hold_tombstones`]. They come without headers and attributes.
+    ///
+    /// At most 65,536 are listed, with 8 MiB of topics and keys. Others follow once some are removed.
+    pub fn expired_tombstones(&self) -> Vec<Record> {
+        self.0.shared.expired.lock().clone()
+    }
+
+    /// Removes the records with these sources and sequences from the disk. As with compaction, readers
+    /// see no gap. Blocks, and rewrites each segment that has one.
+    ///
+    /// Returns whether they are all gone. A segment with [damage](Self::damage) keeps its records.
+    pub fn remove(&self, records: impl IntoIterator<Item = (Source, u64)>) -> Result<bool, Error> {
+        retention::remove(&self.0.shared, &records.into_iter().collect())
     }
 
     /// Why the log cannot take writes, if it cannot. It tries the disk again with each append, and

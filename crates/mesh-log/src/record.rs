@@ -14,6 +14,7 @@ const HEADERS: u8 = 1;
 const KEY: u8 = 2;
 const ATTRIBUTES: u8 = 3;
 const IDEMPOTENCY: u8 = 4;
+const FINGERPRINT: u8 = 5;
 
 /// Numbers stop here, so that counting on from any of them cannot overflow.
 const MAX_NUMBER: u64 = i64::MAX as u64;
@@ -57,6 +58,9 @@ pub struct NewRecord {
     /// A repeat of this hash within the [window](crate::Config::idempotency_window), on any topic,
     /// stores nothing and gets the first receipt.
     pub idempotency: Option<[u8; 16]>,
+    /// The caller's hash of the contents. If a repeat of an idempotency hash and its first record both
+    /// have one and the two differ, the repeat fails with [`Error::IdempotencyConflict`].
+    pub fingerprint: Option<[u8; 8]>,
 }
 
 impl NewRecord {
@@ -71,18 +75,30 @@ impl NewRecord {
             replicas: 1,
             attributes: None,
             idempotency: None,
+            fingerprint: None,
         }
     }
 
     /// The record, with the clock as its timestamp and placeholders for its other numbers.
     pub(crate) fn unnumbered(self, source: Source) -> Record {
-        let Self { topic, payload, clock, headers, key, replicas, attributes, idempotency } = self;
+        let Self {
+            topic,
+            payload,
+            clock,
+            headers,
+            key,
+            replicas,
+            attributes,
+            idempotency,
+            fingerprint,
+        } = self;
         Record {
             headers,
             key,
             replicas,
             attributes,
             idempotency,
+            fingerprint,
             ..Record::new(source, 1, topic, 0, clock, payload)
         }
     }
@@ -114,6 +130,8 @@ pub struct Record {
     pub attributes: Option<Bytes>,
     /// See [`NewRecord::idempotency`].
     pub idempotency: Option<[u8; 16]>,
+    /// See [`NewRecord::fingerprint`].
+    pub fingerprint: Option<[u8; 8]>,
     /// Up to [`Record::MAX_PAYLOAD`] bytes.
     pub payload: Bytes,
 }
@@ -148,6 +166,7 @@ impl Record {
             replicas: 1,
             attributes: None,
             idempotency: None,
+            fingerprint: None,
             payload: payload.into(),
         }
     }
@@ -220,6 +239,7 @@ impl Record {
             (KEY, self.key.as_deref()),
             (ATTRIBUTES, self.attributes.as_deref()),
             (IDEMPOTENCY, self.idempotency.as_ref().map(|hash| &hash[..])),
+            (FINGERPRINT, self.fingerprint.as_ref().map(|hash| &hash[..])),
         ];
         for (tag, value) in fields {
             if let Some(value) = value {
@@ -258,6 +278,7 @@ impl Record {
                 KEY => record.key = Some(buffer.slice_ref(value)),
                 ATTRIBUTES => record.attributes = Some(buffer.slice_ref(value)),
                 IDEMPOTENCY => record.idempotency = Some(value.try_into().ok()?),
+                FINGERPRINT => record.fingerprint = Some(value.try_into().ok()?),
                 // A later version's field.
                 _ => {}
             }

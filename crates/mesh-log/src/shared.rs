@@ -1,7 +1,7 @@
 //! What the writer, readers and retention have in common.
 //!
-//! Locks are taken in this order: `keeper`, `saved`, a segment's `indexing`, `view`, a segment's
-//! `index`. The last two are never held during I/O.
+//! Locks are taken in this order: `keeper`, `tallies`, `saved`, a segment's `indexing`, `view`, a
+//! segment's `index`. The last two are never held during I/O.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
@@ -16,12 +16,12 @@ use crate::follow::Feed;
 use crate::format::Identity;
 use crate::index::{DiskIndex, DiskReader, Entry, Fault, MatchCache, MemoryIndex, Part};
 use crate::queue::Queue;
-use crate::retention::Keeper;
+use crate::retention::{Keeper, Tallies};
 use crate::scan::{Known, scan};
 use crate::segment::{Index, Segment};
 use crate::state::State;
 use crate::storage::Folder;
-use crate::{Config, DamageKind, Source};
+use crate::{Config, DamageKind, Record, Source, SteadyClock};
 
 /// Oldest first. The last is the one being written.
 pub(crate) type Segments = Arc<[Arc<Segment>]>;
@@ -47,6 +47,10 @@ pub(crate) struct Shared {
     pub(crate) view: RwLock<View>,
     pub(crate) saved: Mutex<Saved>,
     pub(crate) keeper: Mutex<Keeper>,
+    pub(crate) tallies: Mutex<Tallies>,
+    /// See [`Log::expired_tombstones`](crate::Log::expired_tombstones).
+    pub(crate) expired: Mutex<Vec<Record>>,
+    pub(crate) clock: SteadyClock,
     pub(crate) matches: MatchCache,
     pub(crate) feed: Mutex<Weak<Feed>>,
     /// Changes with every commit, and on closing.
@@ -72,7 +76,12 @@ impl Shared {
         view: View,
         saved: Saved,
     ) -> Self {
+        let clock = SteadyClock::new(config.clock.clone().unwrap_or_default());
+        clock.witness(view.state.last_timestamp(|_| true));
         Self {
+            clock,
+            tallies: Mutex::default(),
+            expired: Mutex::default(),
             queue: Queue::new(config.queue_bytes),
             config,
             identity,

@@ -5,10 +5,11 @@
 use foldhash::{HashMap, HashSet};
 use mesh_wire::Topic;
 
-use crate::error::{Error, Result, at_most};
+use crate::admission::{Admission, check_sources};
+use crate::error::{Error, Result};
 use crate::format::{Counters, Frames, Ranges, widen};
 use crate::index::Entry;
-use crate::state::{MAX_SOURCES, Stamp, State, TopicState};
+use crate::state::{Stamp, State, TopicState};
 use crate::{Mark, Receipt, Record, Source};
 
 #[derive(Default)]
@@ -56,27 +57,61 @@ impl Stage {
         state: &State,
         records: &[Record],
         mark: Option<&Mark>,
-        limit: usize,
+        admission: &mut Admission,
     ) -> Result<()> {
-        let mut topics = HashSet::default();
+        let (mut seen, mut topics) = (HashSet::default(), Vec::new());
         for Record { source, topic, .. } in records {
             if state.topic(source, topic).is_none() {
                 let key = (*source, topic.clone());
-                if !self.new_topics.contains(&key)
-                    && topics.insert(key)
-                    && state.topic_count + self.new_topics.len() + topics.len() > limit
-                {
-                    return Err(Error::TooManyTopics { topic: topic.clone(), limit });
+                if !self.new_topics.contains(&key) && seen.insert((source, topic)) {
+                    topics.push(key);
                 }
             }
         }
+        admission.check_topics(state, &self.new_topics, &topics)?;
         let sources = topics.iter().map(|(source, _)| *source).chain(mark.map(|mark| mark.source));
         let is_new = |s: &Source| !state.sources.contains_key(s) && !self.new_sources.contains(s);
         let sources: HashSet<_> = sources.filter(is_new).collect();
-        let count = state.sources.len() + self.new_sources.len() + sources.len();
-        at_most("the number of sources in the log", count, MAX_SOURCES)?;
+        check_sources(state, &self.new_sources, &sources)?;
         self.new_topics.extend(topics);
         self.new_sources.extend(sources);
+        Ok(())
+    }
+
+    /// The timestamp that the next append must follow.
+    fn previous_time(&self, state: &State) -> u64 {
+        self.rewound.unwrap_or_else(|| state.counters().timestamp.max(self.timestamp))
+    }
+
+    /// The append that an idempotency hash was last stored with.
+    fn first_with(&self, state: &State, hash: &[u8; 16]) -> Option<Stamp> {
+        self.repeats.get(hash).copied().or_else(|| state.repeats.get(hash))
+    }
+
+    /// Refuses own records of which one repeats an idempotency hash with other contents. It follows
+    /// [`append`](Self::append) through them, since the earlier record can be among them too.
+    pub(crate) fn check_repeats(&self, state: &State, records: &[Record]) -> Result<()> {
+        if records.iter().all(|record| record.fingerprint.is_none()) {
+            return Ok(());
+        }
+        let (mut previous, mut earlier) = (self.previous_time(state), HashMap::default());
+        for record in records {
+            let timestamp = record.timestamp.max(previous.saturating_add(1));
+            let find = |hash| earlier.get(&hash).copied().or_else(|| self.first_with(state, &hash));
+            let first = record.idempotency.and_then(find);
+            match first.filter(|first| state.repeats.is_recent(first, timestamp)) {
+                Some(first) => {
+                    if first.fingerprint.zip(record.fingerprint).is_some_and(|(a, b)| a != b) {
+                        return Err(Error::IdempotencyConflict { topic: record.topic.clone() });
+                    }
+                }
+                None => {
+                    previous = timestamp;
+                    let stamp = Stamp { timestamp, ..Stamp::of(record) };
+                    earlier.extend(record.idempotency.map(|hash| (hash, stamp)));
+                }
+            }
+        }
         Ok(())
     }
 
@@ -88,10 +123,9 @@ impl Stage {
         mut record: Record,
     ) -> Receipt {
         let last = self.counters(state, 0);
-        let previous = self.rewound.unwrap_or(last.timestamp);
-        record.timestamp = record.timestamp.max(previous.saturating_add(1));
+        record.timestamp = record.timestamp.max(self.previous_time(state).saturating_add(1));
         if let Some(hash) = &record.idempotency
-            && let Some(first) = self.repeats.get(hash).copied().or_else(|| state.repeats.get(hash))
+            && let Some(first) = self.first_with(state, hash)
             && state.repeats.is_recent(&first, record.timestamp)
         {
             return first.receipt(true);
@@ -104,7 +138,7 @@ impl Stage {
         }
         self.rewound = self.rewound.and(Some(record.timestamp));
         record.offset = self.next_offset(state, &record.topic);
-        let stamp = stamp(&record);
+        let stamp = Stamp::of(&record);
         self.push(state, frames, record);
         stamp.receipt(false)
     }
@@ -154,7 +188,7 @@ impl Stage {
                 self.doubt = record.sequence - 1;
             }
             if let Some(hash) = record.idempotency.filter(|_| record.sequence > tail) {
-                self.repeats.insert(hash, stamp(&record));
+                self.repeats.insert(hash, Stamp::of(&record));
             }
         }
         self.records.push(record);
@@ -184,8 +218,4 @@ impl Stage {
         next.own_topics.reserve(self.own_topics.len().min(count));
         std::mem::replace(self, next)
     }
-}
-
-fn stamp(record: &Record) -> Stamp {
-    Stamp { sequence: record.sequence, offset: record.offset, timestamp: record.timestamp }
 }

@@ -138,7 +138,7 @@ impl State {
     }
 
     pub(crate) fn add(&mut self, record: &Record) {
-        let Record { sequence, offset, timestamp, .. } = *record;
+        let Record { sequence, timestamp, .. } = *record;
         let known = self.sources.entry(record.source).or_default();
         if record.source == self.own {
             if sequence - 1 > known.sequence && !self.runs.begins_at(sequence) {
@@ -146,7 +146,7 @@ impl State {
             }
             let newest = self.repeats.order.back().map_or(0, |(_, stamp)| stamp.sequence);
             if let Some(hash) = record.idempotency.filter(|_| sequence > newest) {
-                self.repeats.insert(hash, Stamp { sequence, offset, timestamp });
+                self.repeats.insert(hash, Stamp::of(record));
             }
         }
         known.sequence = known.sequence.max(sequence);
@@ -173,6 +173,18 @@ impl State {
         known.floors.insert(state.floor.sequence, name.unwrap_or_else(|| topic.clone()));
     }
 
+    pub(crate) fn note_evicted(&mut self, source: &Source, sequence: u64) {
+        if let Some(known) = self.sources.get_mut(source) {
+            known.evicted = known.evicted.max(sequence);
+        }
+    }
+
+    /// The greatest timestamp of the sources that `include` picks; 0 if there is none.
+    pub(crate) fn last_timestamp(&self, include: impl Fn(&Source) -> bool) -> u64 {
+        let included = self.sources.iter().filter(|(source, _)| include(source));
+        included.map(|(_, known)| known.timestamp).max().unwrap_or(0)
+    }
+
     pub(crate) fn has_empty_topics(&self) -> bool {
         self.sources.values().flat_map(|known| known.topics.values()).any(TopicState::is_empty)
     }
@@ -195,7 +207,7 @@ impl State {
 }
 
 impl TopicState {
-    fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.floor.sequence >= self.last
     }
 
@@ -250,11 +262,17 @@ pub(crate) struct Stamp {
     pub(crate) sequence: u64,
     pub(crate) offset: u64,
     pub(crate) timestamp: u64,
+    pub(crate) fingerprint: Option<[u8; 8]>,
 }
 
 impl Stamp {
+    pub(crate) fn of(record: &Record) -> Self {
+        let Record { sequence, offset, timestamp, fingerprint, .. } = *record;
+        Self { sequence, offset, timestamp, fingerprint }
+    }
+
     pub(crate) fn receipt(self, duplicate: bool) -> Receipt {
-        let Self { sequence, offset, timestamp } = self;
+        let Self { sequence, offset, timestamp, .. } = self;
         Receipt { sequence, offset, timestamp, synced: false, duplicate }
     }
 }
@@ -264,6 +282,8 @@ pub(crate) struct Repeats {
     /// Oldest first.
     pub(crate) order: VecDeque<([u8; 16], Stamp)>,
     latest: HashMap<[u8; 16], Stamp>,
+    /// No hash is forgotten by a later time than this, whatever an append's timestamp says.
+    pub(crate) latest_time: u64,
     window: u64,
     count: usize,
 }
@@ -271,7 +291,9 @@ pub(crate) struct Repeats {
 impl Repeats {
     fn new(config: &Config) -> Self {
         let (window, count) = (crate::micros(config.idempotency_window), config.idempotency_count);
-        Self { order: VecDeque::new(), latest: HashMap::default(), window, count }
+        // The writer raises it once it runs.
+        let latest_time = if config.clock.is_some() { 0 } else { u64::MAX };
+        Self { order: VecDeque::new(), latest: HashMap::default(), latest_time, window, count }
     }
 
     pub(crate) fn get(&self, hash: &[u8; 16]) -> Option<Stamp> {
@@ -279,7 +301,18 @@ impl Repeats {
     }
 
     pub(crate) fn is_recent(&self, stamp: &Stamp, now: u64) -> bool {
-        now.saturating_sub(stamp.timestamp) <= self.window
+        now.min(self.latest_time).saturating_sub(stamp.timestamp) <= self.window
+    }
+
+    /// Gives the remembered append with this sequence its fingerprint.
+    pub(crate) fn set_fingerprint(&mut self, sequence: u64, fingerprint: [u8; 8]) {
+        if let Ok(at) = self.order.binary_search_by_key(&sequence, |(_, stamp)| stamp.sequence) {
+            let (hash, stamp) = &mut self.order[at];
+            stamp.fingerprint = Some(fingerprint);
+            if let Some(latest) = self.latest.get_mut(hash).filter(|it| it.sequence == sequence) {
+                *latest = *stamp;
+            }
+        }
     }
 
     pub(crate) fn insert(&mut self, hash: [u8; 16], stamp: Stamp) {

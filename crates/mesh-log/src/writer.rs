@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
+use crate::admission::Admission;
 use crate::config::SEGMENT_RECORDS;
 use crate::error::{Error, Result};
 use crate::format::{HEADER_LEN, Header, Name, Ranges};
@@ -25,9 +26,10 @@ const UPKEEP_RETRY: Duration = Duration::from_millis(20);
 /// Syncing at intervals, the most bytes that are acknowledged ahead of their sync.
 const MAX_UNSYNCED: usize = 8 << 20;
 
+/// A refusal waits for the commit too, since it may rest on an earlier append that the commit fails.
 enum Answer {
-    One(Reply<Receipt>, Receipt),
-    Many(Reply<Vec<Receipt>>, Vec<Receipt>),
+    One(Reply<Receipt>, Result<Receipt>),
+    Many(Reply<Vec<Receipt>>, Result<Vec<Receipt>>),
     Copied(Reply<usize>, usize),
 }
 
@@ -36,6 +38,7 @@ pub(crate) struct Writer {
     segment: Arc<Segment>,
     tail: Tail,
     stage: Stage,
+    admission: Admission,
     /// How many synced records the segment has.
     records: usize,
     /// The segment has been ended, and nothing can be written until the next one exists.
@@ -56,6 +59,7 @@ impl Writer {
         Self {
             retain_at: shared.config.retention_interval.map(|interval| Instant::now() + interval),
             records: segment.records() as usize,
+            admission: Admission::new(&shared.config),
             shared,
             segment,
             tail,
@@ -98,6 +102,10 @@ impl Writer {
         if let time @ 1.. = self.shared.rewind.swap(0, SeqCst) {
             self.stage.rewound = Some(time);
         }
+        if self.shared.config.clock.is_some() {
+            let now = self.shared.clock.now();
+            self.shared.view.write().state.repeats.latest_time = now;
+        }
         let (end, count) = (self.tail.frames.end(), self.stage.records.len());
         let mut must_sync = self.shared.config.sync_interval.is_none() || self.probe_at.is_some();
         let mut answers = Vec::with_capacity(requests.len());
@@ -126,9 +134,11 @@ impl Writer {
         for answer in answers.into_iter().rev() {
             let outcome = outcome.clone();
             match answer {
-                Answer::One(reply, receipt) => reply.send(outcome.map(|()| settle(receipt))),
+                Answer::One(reply, receipt) => reply.send(outcome.and(receipt).map(settle)),
                 Answer::Many(reply, receipts) => {
-                    reply.send(outcome.map(|()| receipts.into_iter().map(settle).collect()));
+                    reply.send(
+                        outcome.and(receipts).map(|all| all.into_iter().map(settle).collect()),
+                    );
                 }
                 Answer::Copied(reply, count) => reply.send(outcome.map(|()| count)),
             }
@@ -136,30 +146,22 @@ impl Writer {
     }
 
     fn accept(&mut self, request: Request) -> Option<Answer> {
-        let limit = self.shared.config.max_topics;
         match request {
             Request::Append(record, reply) => {
                 let state = &self.shared.view.read().state;
-                match self.stage.admit(state, std::slice::from_ref(&record), None, limit) {
-                    Ok(()) => {
-                        let receipt = self.stage.append(state, &mut self.tail.frames, record);
-                        return Some(Answer::One(reply, receipt));
-                    }
-                    Err(error) => reply.send(Err(error)),
-                }
+                let records = std::slice::from_ref(&record);
+                let receipt = (self.stage.check_repeats(state, records))
+                    .and_then(|()| self.stage.admit(state, records, None, &mut self.admission))
+                    .map(|()| self.stage.append(state, &mut self.tail.frames, record));
+                return Some(Answer::One(reply, receipt));
             }
             Request::Batch(records, reply) => {
                 let state = &self.shared.view.read().state;
-                match self.stage.admit(state, &records, None, limit) {
-                    Ok(()) => {
-                        let append = |r| self.stage.append(state, &mut self.tail.frames, r);
-                        return Some(Answer::Many(
-                            reply,
-                            records.into_iter().map(append).collect(),
-                        ));
-                    }
-                    Err(error) => reply.send(Err(error)),
-                }
+                let admitted = (self.stage.check_repeats(state, &records))
+                    .and_then(|()| self.stage.admit(state, &records, None, &mut self.admission));
+                let append = |record| self.stage.append(state, &mut self.tail.frames, record);
+                let receipts = admitted.map(|()| records.into_iter().map(append).collect());
+                return Some(Answer::Many(reply, receipts));
             }
             Request::Copies(records, mark, reply) => match self.accept_copies(records, mark) {
                 Ok(count) => return Some(Answer::Copied(reply, count)),
@@ -184,7 +186,7 @@ impl Writer {
         }
 
         let state = &self.shared.view.read().state;
-        self.stage.admit(state, &records, mark.as_ref(), self.shared.config.max_topics)?;
+        self.stage.admit(state, &records, mark.as_ref(), &mut self.admission)?;
         let before = self.stage.records.len();
         for record in records {
             if !self.stage.refuses(state, &record) {
@@ -218,6 +220,7 @@ impl Writer {
         }
 
         let mut view = self.shared.view.write();
+        let topics = view.state.topic_count;
         if let Index::Memory(index) = &mut *self.segment.index.write() {
             for (record, entry) in stage.records.iter().zip(stage.entries) {
                 index.push(record.source, &record.topic, entry);
@@ -230,6 +233,9 @@ impl Writer {
         }
         stage.marks.into_iter().for_each(|mark| view.state.set_mark(mark));
         view.state.raise(counters);
+        if view.state.topic_count > topics.max(self.shared.config.max_topics) {
+            self.shared.untidy.store(true, SeqCst);
+        }
         self.segment.set_len(self.tail.durable());
         drop(view);
 

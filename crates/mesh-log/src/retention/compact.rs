@@ -2,6 +2,7 @@
 
 use std::collections::hash_map;
 
+use bytes::Bytes;
 use foldhash::HashMap;
 
 use super::{Amount, Pass};
@@ -9,12 +10,17 @@ use crate::codec::Put;
 use crate::error::Result;
 use crate::format::Name;
 use crate::index::Entry;
+use crate::segment::Segment;
+use crate::shared::Shared;
 use crate::{Record, micros};
 
 /// About how many keys are in memory at once. More are taken in several rounds, split by hash.
 const KEYS_PER_ROUND: u64 = 400_000;
 /// No record's frame is shorter, so a position divided by this tells records apart.
 const SMALLEST_FRAME: u32 = 16;
+/// The most expired tombstones that are listed, and the most bytes of their topics and keys.
+const MAX_EXPIRED: usize = 1 << 16;
+const MAX_EXPIRED_BYTES: usize = 8 << 20;
 
 /// For each segment, the records to leave out: their total, and a bit for each.
 #[derive(Default)]
@@ -34,13 +40,12 @@ impl Superseded {
         self.0.get(&name).and_then(|(_, bits)| bits.get(word)).is_some_and(|word| word & bit != 0)
     }
 
-    fn insert(&mut self, name: Name, version: &Version) {
-        let (word, bit) = bit_of(version.position);
+    pub(super) fn insert(&mut self, name: Name, entry: &Entry) {
+        let (word, bit) = bit_of(entry.position);
         let (amount, bits) = self.0.entry(name).or_default();
         bits.resize(bits.len().max(word + 1), 0);
         bits[word] |= bit;
-        amount.records += 1;
-        amount.bytes += u64::from(version.len);
+        amount.add(entry);
     }
 }
 
@@ -51,13 +56,43 @@ fn bit_of(position: u32) -> (usize, u64) {
 
 /// The latest record of a key.
 struct Version {
-    sequence: u64,
+    entry: Entry,
     segment: u32,
-    position: u32,
-    len: u32,
+    tombstone: bool,
     /// A tombstone that is old enough to go, with no older record of its key on the disk. Were it
     /// to go before those, a crash in between would bring a deleted value back.
     spent: bool,
+}
+
+/// The expired tombstones that the log's owner is to remove. They are offered in the random order of a
+/// hash table, so those that stay for long do not keep the same others off the list.
+#[derive(Default)]
+struct Expired {
+    tombstones: Vec<Record>,
+    bytes: usize,
+}
+
+impl Expired {
+    fn is_full(&self) -> bool {
+        self.tombstones.len() >= MAX_EXPIRED || self.bytes >= MAX_EXPIRED_BYTES
+    }
+
+    fn add(&mut self, shared: &Shared, segment: &Segment, entry: &Entry) -> Result<()> {
+        if self.is_full() {
+            return Ok(());
+        }
+        segment.fetch(&shared.folder, &[*entry], |_, read| {
+            if let Some((Record { source, sequence, topic, offset, timestamp, key, .. }, _)) = read
+            {
+                // A copy, or the key would keep all of its frame in memory.
+                let key = Bytes::copy_from_slice(&key.unwrap_or_default());
+                self.bytes += topic.as_str().len() + key.len();
+                let bare = Record::new(source, sequence, topic, offset, timestamp, Bytes::new());
+                self.tombstones.push(Record { key: Some(key), ..bare });
+            }
+            Ok(())
+        })
+    }
 }
 
 /// A collision would delete a record, and keys are the users' to choose, so this is cryptographic.
@@ -83,6 +118,7 @@ impl Pass<'_> {
         let mut segments = self.shared.sealed();
         segments.retain(|s| self.keeper.usage.get(&s.name).is_none_or(|u| u.keyed.records > 0));
 
+        let (mut expired, mut unswept) = (Expired::default(), false);
         for round in 0..rounds {
             let mut latest: HashMap<[u8; 16], Version> = HashMap::default();
             for (place, segment) in segments.iter().enumerate() {
@@ -99,10 +135,9 @@ impl Pass<'_> {
                         }
                         let keep = sheet.compacts(entry, self.rules).map_or(u64::MAX, micros);
                         let mut version = Version {
-                            sequence: entry.sequence,
+                            entry: *entry,
                             segment: place as u32,
-                            position: entry.position,
-                            len: entry.len,
+                            tombstone: record.is_tombstone(),
                             spent: record.is_tombstone()
                                 && self.now.saturating_sub(entry.timestamp) > keep,
                         };
@@ -110,12 +145,14 @@ impl Pass<'_> {
                             hash_map::Entry::Vacant(slot) => _ = slot.insert(version),
                             hash_map::Entry::Occupied(slot) => {
                                 let kept = slot.into_mut();
-                                if version.sequence >= kept.sequence {
+                                if version.entry.sequence >= kept.entry.sequence {
                                     std::mem::swap(kept, &mut version);
                                 }
                                 kept.spent = false;
-                                superseded
-                                    .insert(segments[version.segment as usize].name, &version);
+                                superseded.insert(
+                                    segments[version.segment as usize].name,
+                                    &version.entry,
+                                );
                             }
                         }
                         Ok(())
@@ -126,11 +163,22 @@ impl Pass<'_> {
             let view = self.shared.view.read();
             let refilling = view.state.findings.open().any(|finding| !finding.losses.is_empty());
             drop(view);
-            for version in latest.values().filter(|version| version.spent && !refilling) {
-                superseded.insert(segments[version.segment as usize].name, version);
+            for version in latest.values().filter(|version| version.tombstone) {
+                let segment = &segments[version.segment as usize];
+                if !version.spent || refilling {
+                    unswept = true;
+                } else if self.shared.config.hold_tombstones {
+                    expired.add(self.shared, segment, &version.entry)?;
+                } else {
+                    superseded.insert(segment.name, &version.entry);
+                }
             }
         }
-        self.keeper.uncompacted = 0;
+        // A pass that is not thorough rewrites only the segments in which much is dead.
+        unswept |= !self.thorough && !superseded.is_empty();
+        (self.keeper.uncompacted, self.keeper.unswept) = (0, unswept);
+        self.keeper.more_expired = expired.is_full();
+        *self.shared.expired.lock() = expired.tombstones;
         Ok(superseded)
     }
 }

@@ -4,14 +4,19 @@
 //! when a segment is dropped or rewritten. All of it works on sealed segments, beside the writer.
 
 mod compact;
+mod evict;
+mod remove;
 mod rewrite;
+mod tally;
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use mesh_wire::Topic;
 
+pub(crate) use self::tally::Tallies;
 use crate::error::{Error, Result};
 use crate::format::Name;
 use crate::index::{Entry, Part};
@@ -19,7 +24,7 @@ use crate::queue::Request;
 use crate::segment::{Index, Segment};
 use crate::shared::Shared;
 use crate::state::Floor;
-use crate::{Pending, Rule, micros};
+use crate::{Pending, Rule, Source, micros};
 
 /// Between passes this far apart, the background skips work that would free little.
 const THOROUGH_INTERVAL: Duration = Duration::from_secs(3600);
@@ -33,13 +38,36 @@ pub(crate) struct Keeper {
     garbage: Vec<Name>,
     /// Bytes of keyed records that compaction has not seen.
     uncompacted: u64,
-    last_thorough: Instant,
+    /// Compaction has left tombstones or replaced records, or has missed some records.
+    unswept: bool,
+    /// More tombstones have expired than are listed.
+    more_expired: bool,
+    /// There is room on the list for those now.
+    sweep_soon: bool,
+    /// When the last thorough pass began, and how long it took.
+    last_thorough: (Instant, Duration),
 }
 
 impl Keeper {
     pub(crate) fn new() -> Self {
         let (usage, garbage) = Default::default();
-        Self { usage, garbage, uncompacted: 0, last_thorough: Instant::now() }
+        // What an earlier run left is not known.
+        let (unswept, more_expired, sweep_soon) = (true, false, false);
+        let last_thorough = (Instant::now(), Duration::ZERO);
+        Self { usage, garbage, uncompacted: 0, unswept, more_expired, sweep_soon, last_thorough }
+    }
+
+    /// Thorough passes come sooner where tombstones are kept for less than their usual interval, but
+    /// then take at most a twentieth of the time.
+    fn is_thorough_due(&self, rules: &[Rule]) -> bool {
+        let keep = rules.iter().filter_map(|rule| rule.keep_tombstones).min();
+        let wanted = match keep {
+            _ if self.sweep_soon => Duration::ZERO,
+            Some(keep) if self.unswept || self.uncompacted > 0 => keep,
+            _ => THOROUGH_INTERVAL,
+        };
+        let (began, took) = self.last_thorough;
+        began.elapsed() >= wanted.max(took * 20).min(THOROUGH_INTERVAL)
     }
 }
 
@@ -76,6 +104,21 @@ struct Sheet {
 }
 
 impl Sheet {
+    /// One for each source in `segment`.
+    fn read(shared: &Shared, segment: &Segment, rules: &[Rule]) -> Result<Vec<Self>> {
+        let sheet = |part: Part| {
+            let mut floors = Vec::with_capacity(part.topics.len());
+            for topics in part.topics.chunks(STRIDE) {
+                let view = shared.view.read();
+                let known = view.state.sources.get(&part.source);
+                floors.extend(topics.iter().map(|t| known.map_or(0, |known| known.floor(t))));
+            }
+            let rules = part.topics.iter().map(|topic| matching(rules, topic)).collect();
+            Self { part, floors, rules }
+        };
+        Ok(shared.parts(segment)?.into_iter().map(sheet).collect())
+    }
+
     fn is_live(&self, entry: &Entry) -> bool {
         entry.sequence > self.floors[entry.topic as usize]
     }
@@ -94,6 +137,20 @@ impl Sheet {
         let keep = self.rules(entry).filter_map(|rule| rules[rule].keep_tombstones).min();
         keep.filter(|_| entry.keyed && self.is_live(entry))
     }
+}
+
+/// A bit for each of `rules` that matches `topic`.
+fn matching(rules: &[Rule], topic: &Topic) -> u64 {
+    let matches = rules.iter().enumerate().filter(|(_, rule)| rule.pattern.matches(topic));
+    matches.fold(0, |bits, (rule, _)| bits | 1 << rule)
+}
+
+/// Why records are hidden.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Cause {
+    Rule,
+    /// The log is full.
+    Room,
 }
 
 /// One run of retention.
@@ -119,10 +176,14 @@ pub(crate) fn note(shared: &Shared, outcome: Result<()>) {
 pub(crate) fn background(shared: &Shared, rules_due: bool) {
     let tidied = shared.tidy();
     let keeper = &mut *shared.keeper.lock();
-    let thorough = keeper.last_thorough.elapsed() >= THOROUGH_INTERVAL;
-    let mut pass =
-        Pass { shared, keeper, rules: &shared.config.rules, now: crate::now(), thorough };
-    let retained = if rules_due { pass.run() } else { pass.limit_total() };
+    // Copies were stamped by other machines, and so are evidence of the time.
+    let own = shared.identity.source;
+    let copied = shared.view.read().state.last_timestamp(|source| *source != own);
+    shared.clock.witness(copied);
+    let (rules, now) = (&shared.config.rules, shared.clock.now());
+    let thorough = rules_due && keeper.is_thorough_due(rules);
+    let mut pass = Pass { shared, keeper, rules, now, thorough };
+    let retained = if rules_due { pass.run() } else { pass.make_room() };
     note(shared, tidied.and(retained));
 }
 
@@ -131,18 +192,35 @@ pub(crate) fn retain(shared: &Shared, now: u64) -> Result<()> {
     Pass { shared, keeper, rules: &shared.config.rules, now, thorough: true }.run()
 }
 
+pub(crate) fn remove(shared: &Shared, records: &BTreeSet<(Source, u64)>) -> Result<bool> {
+    let keeper = &mut *shared.keeper.lock();
+    Pass { shared, keeper, rules: &shared.config.rules, now: 0, thorough: false }.remove(records)
+}
+
+pub(crate) fn tenant_bytes(shared: &Shared) -> Result<BTreeMap<Topic, u64>> {
+    shared.check_open()?;
+    let (census, mut bytes) = (shared.tallies.lock().census(shared)?, BTreeMap::new());
+    for (owner, held) in census.holdings() {
+        if let Some(prefix) = owner.tenant {
+            *bytes.entry(prefix).or_default() += held;
+        }
+    }
+    Ok(bytes)
+}
+
 impl Pass<'_> {
     fn run(&mut self) -> Result<()> {
         self.check_open()?;
         let topics = self.shared.view.read().state.topic_count;
         let crowded = topics * 10 >= self.shared.config.max_topics * 9;
-        if self.thorough {
-            self.keeper.last_thorough = Instant::now();
-        }
+        let began = Instant::now();
         // On a full disk much of this fails, and what frees space must still run.
         let rolled = self.roll();
         let ruled = self.apply_rules();
-        self.limit_total()?;
+        if self.thorough {
+            (self.keeper.last_thorough, self.keeper.sweep_soon) = ((began, began.elapsed()), false);
+        }
+        self.make_room()?;
         rolled.and(ruled)?;
         if crowded && self.shared.view.read().state.has_empty_topics() {
             self.forget_topics()?;
@@ -180,18 +258,18 @@ impl Pass<'_> {
             }
             _ => Vec::new(),
         };
-        let ruled = topics.iter().any(|topic| self.matching(topic) != 0);
+        let ruled = topics.iter().any(|topic| matching(self.rules, topic) != 0);
         if ruled || self.damage_in(newest) == Some(rewrite::Damaged::Cleared) {
-            let (reply, rolled) = Pending::new();
-            self.shared.queue.push(Request::Roll(reply), 0)?;
-            rolled.wait()?;
+            self.seal()?;
         }
         Ok(())
     }
 
-    fn matching(&self, topic: &Topic) -> u64 {
-        let matches = self.rules.iter().enumerate().filter(|(_, rule)| rule.pattern.matches(topic));
-        matches.fold(0, |bits, (rule, _)| bits | 1 << rule)
+    /// Seals the newest segment, so that its records come within reach.
+    fn seal(&self) -> Result<()> {
+        let (reply, rolled) = Pending::new();
+        self.shared.queue.push(Request::Roll(reply), 0)?;
+        rolled.wait()
     }
 
     fn apply_rules(&mut self) -> Result<()> {
@@ -224,17 +302,7 @@ impl Pass<'_> {
 
     fn sheets(&self, segment: &Segment) -> Result<Vec<Sheet>> {
         self.check_open()?;
-        let sheet = |part: Part| {
-            let mut floors = Vec::with_capacity(part.topics.len());
-            for topics in part.topics.chunks(STRIDE) {
-                let view = self.shared.view.read();
-                let known = view.state.sources.get(&part.source);
-                floors.extend(topics.iter().map(|t| known.map_or(0, |known| known.floor(t))));
-            }
-            let rules = part.topics.iter().map(|topic| self.matching(topic)).collect();
-            Sheet { part, floors, rules }
-        };
-        Ok(self.shared.parts(segment)?.into_iter().map(sheet).collect())
+        Sheet::read(self.shared, segment, self.rules)
     }
 
     fn measure(&self, sheets: &[Sheet]) -> Usage {
@@ -262,14 +330,19 @@ impl Pass<'_> {
     fn measure_all(&mut self) -> Result<()> {
         for segment in self.shared.sealed() {
             if !self.keeper.usage.contains_key(&segment.name) {
-                let usage = self.measure(&self.sheets(&segment)?);
-                if segment.name.generation == 0 {
-                    self.keeper.uncompacted += usage.keyed.bytes;
-                }
-                self.keeper.usage.insert(segment.name, usage);
+                self.remember(&segment, &self.sheets(&segment)?);
             }
         }
         Ok(())
+    }
+
+    /// Measures a segment, for the first time or again.
+    fn remember(&mut self, segment: &Segment, sheets: &[Sheet]) {
+        let usage = self.measure(sheets);
+        let keyed = usage.keyed.bytes;
+        if self.keeper.usage.insert(segment.name, usage).is_none() && segment.name.generation == 0 {
+            self.keeper.uncompacted += keyed;
+        }
     }
 
     /// Applies the rules' ages and sizes, oldest records first.
@@ -292,7 +365,7 @@ impl Pass<'_> {
                 continue;
             }
             let mut sheets = self.sheets(&segment)?;
-            self.raise_floors(&mut sheets, |sheet, entry| {
+            self.raise_floors(&segment, &mut sheets, Cause::Rule, |sheet, entry| {
                 let goes =
                     sheet.rules(entry).any(|at| entry.timestamp < cutoffs[at] || excess[at] > 0);
                 for at in sheet.rules(entry).filter(|_| goes) {
@@ -300,13 +373,19 @@ impl Pass<'_> {
                 }
                 goes
             });
-            self.keeper.usage.insert(segment.name, self.measure(&sheets));
+            self.remember(&segment, &sheets);
         }
         Ok(())
     }
 
     /// Offers each live record to `goes`, in the order of storing, and hides those that it picks.
-    fn raise_floors(&self, sheets: &mut [Sheet], mut goes: impl FnMut(&Sheet, &Entry) -> bool) {
+    fn raise_floors(
+        &self,
+        segment: &Segment,
+        sheets: &mut [Sheet],
+        cause: Cause,
+        mut goes: impl FnMut(&Sheet, &Entry) -> bool,
+    ) {
         let mut floors: Vec<_> =
             sheets.iter().map(|sheet| vec![Floor::default(); sheet.floors.len()]).collect();
         for (at, entry) in live_entries(sheets) {
@@ -321,30 +400,14 @@ impl Pass<'_> {
                 view.revision += 1;
                 for &(topic, floor) in raised {
                     view.state.raise_floor(&sheet.part.source, &sheet.part.topics[topic], floor);
+                    if cause == Cause::Room {
+                        view.state.note_evicted(&sheet.part.source, floor.sequence);
+                    }
                     sheet.floors[topic] = floor.sequence;
                 }
             }
         }
-    }
-
-    /// Drops the oldest segments while the log is too large.
-    fn limit_total(&mut self) -> Result<()> {
-        let mut total: u64 = self.shared.segments().iter().map(|segment| segment.bytes()).sum();
-        for segment in self.shared.sealed() {
-            if total <= self.shared.config.max_bytes {
-                break;
-            }
-            self.raise_floors(&mut self.sheets(&segment)?, |_, _| true);
-            let mut view = self.shared.view.write();
-            for (source, span) in segment.spans() {
-                let known = view.state.sources.entry(source).or_default();
-                known.evicted = known.evicted.max(span.last);
-            }
-            drop(view);
-            total = total.saturating_sub(segment.bytes());
-            self.swap(&[segment], None);
-        }
-        self.collect_garbage()
+        self.shared.tallies.lock().forget(segment.name);
     }
 
     /// Takes segments out of the log, and puts `new` in their place.

@@ -23,6 +23,11 @@ pub(super) enum Damaged {
     Cleared,
 }
 
+/// Whether a quarter of the bytes of a segment's records are dead.
+pub(super) fn is_worth_rewriting(live: u64, dead: u64) -> bool {
+    dead * 3 >= live
+}
+
 /// Neighbouring segments that fit into one.
 #[derive(Default)]
 struct Group {
@@ -58,7 +63,7 @@ impl Pass<'_> {
                 continue;
             }
             let needed = damage == Some(Damaged::Cleared)
-                || (dead > 0 && (self.thorough || dead * 4 >= whole.bytes));
+                || (dead > 0 && (self.thorough || is_worth_rewriting(live.bytes, dead)));
             if damage == Some(Damaged::Open) || !(needed || live.bytes < limit / CROWD as u64) {
                 groups.push(Group::default());
                 continue;
@@ -85,7 +90,7 @@ impl Pass<'_> {
         Ok(())
     }
 
-    fn rewrite(&mut self, old: &[Arc<Segment>], superseded: &Superseded) -> Result<()> {
+    pub(super) fn rewrite(&mut self, old: &[Arc<Segment>], superseded: &Superseded) -> Result<()> {
         let (Some(first), Some(last)) = (old.first(), old.last()) else { return Ok(()) };
         // The rename alone replaces the old files, so their marks and floors must be saved first.
         self.shared.checkpoint()?;

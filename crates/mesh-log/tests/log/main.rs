@@ -4,11 +4,14 @@
 mod append;
 mod copies;
 mod damage;
+mod expiry;
 mod folder;
 mod format;
 mod read;
 mod retention;
 mod runs;
+mod sharing;
+mod tenants;
 
 use std::collections::BTreeMap;
 use std::fs;

@@ -1,0 +1,114 @@
+//! Counts the bytes that each owner has in each segment.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::Sheet;
+use crate::error::Result;
+use crate::format::Name;
+use crate::segment::Segment;
+use crate::shared::Shared;
+use crate::tenants::{Holdings, Snapshot};
+
+/// The bytes of one segment's records.
+#[derive(Default)]
+pub(super) struct Tally {
+    /// Of the records that can be read. No owner is listed with 0.
+    pub(super) live: Holdings,
+    /// Of the records that retention has hidden.
+    pub(super) dead: u64,
+}
+
+impl Tally {
+    pub(super) fn of(sheets: &[Sheet], tenants: &Snapshot) -> Self {
+        let mut tally = Self::default();
+        for sheet in sheets {
+            let mut by_topic = vec![0; sheet.part.topics.len()];
+            for entry in &sheet.part.entries {
+                match sheet.is_live(entry) {
+                    true => by_topic[entry.topic as usize] += u64::from(entry.len),
+                    false => tally.dead += u64::from(entry.len),
+                }
+            }
+            for (topic, bytes) in sheet.part.topics.iter().zip(by_topic).filter(|it| it.1 > 0) {
+                *tally.live.entry(tenants.owner(&sheet.part.source, topic)).or_default() += bytes;
+            }
+        }
+        tally
+    }
+}
+
+/// Every segment with its tally, oldest first, and the tenants that they were counted by.
+pub(super) struct Census {
+    pub(super) tenants: Snapshot,
+    pub(super) segments: Vec<(Arc<Segment>, Arc<Tally>)>,
+}
+
+impl Census {
+    pub(super) fn holdings(&self) -> Holdings {
+        let mut holdings = Holdings::default();
+        for (owner, bytes) in self.segments.iter().flat_map(|(_, tally)| &tally.live) {
+            *holdings.entry(owner.clone()).or_default() += bytes;
+        }
+        holdings
+    }
+}
+
+/// The tallies that are known, so that a segment's index is read only when something has changed.
+#[derive(Default)]
+pub(crate) struct Tallies {
+    tenants: Snapshot,
+    /// Each with the length that its segment had.
+    known: HashMap<Name, (u64, Arc<Tally>)>,
+}
+
+impl Tallies {
+    /// Call after records of the segment were hidden.
+    pub(super) fn forget(&mut self, name: Name) {
+        self.known.remove(&name);
+    }
+
+    pub(super) fn census(&mut self, shared: &Shared) -> Result<Census> {
+        self.follow_tenants(shared);
+        let mut segments = Vec::new();
+        for segment in shared.segments().iter() {
+            let len = segment.len();
+            let known = self.known.get(&segment.name).filter(|(counted, _)| *counted == len);
+            let tally = match known {
+                Some((_, tally)) => tally.clone(),
+                None => match Sheet::read(shared, segment, &[]) {
+                    Ok(sheets) => Arc::new(Tally::of(&sheets, &self.tenants)),
+                    // Its records may be in a rewritten segment now.
+                    Err(_) if segment.is_retired() => return self.census(shared),
+                    Err(error) => return Err(error),
+                },
+            };
+            self.known.insert(segment.name, (len, tally.clone()));
+            segments.push((segment.clone(), tally));
+        }
+        self.known.retain(|name, _| segments.binary_search_by_key(name, |it| it.0.name).is_ok());
+        Ok(Census { tenants: self.tenants.clone(), segments })
+    }
+
+    /// Forgets the tallies of the segments that may hold a topic whose tenant has changed. A new
+    /// tenant's topics are usually only in the newest.
+    fn follow_tenants(&mut self, shared: &Shared) {
+        let new = shared.config.tenants.snapshot();
+        let old = std::mem::replace(&mut self.tenants, new.clone());
+        if old.is_same(&new) || self.known.is_empty() {
+            return;
+        }
+        let view = shared.view.read();
+        for (source, known) in &view.state.sources {
+            let moved =
+                known.topics.iter().filter(|(name, _)| old.prefix_of(name) != new.prefix_of(name));
+            let Some(first) = moved.map(|(_, topic)| topic.first).min() else { continue };
+            for segment in view.segments.iter() {
+                if segment.span(source).is_some_and(|span| span.last >= first) {
+                    self.known.remove(&segment.name);
+                }
+            }
+        }
+    }
+}
