@@ -24,6 +24,7 @@ fn status_of(code: &str) -> Option<StatusCode> {
         "not_found" | "no_provider" | "no_route" => StatusCode::NOT_FOUND,
         "method_not_allowed" => StatusCode::METHOD_NOT_ALLOWED,
         "request_timeout" => StatusCode::REQUEST_TIMEOUT,
+        "idempotency_conflict" => StatusCode::CONFLICT,
         "too_large" => StatusCode::PAYLOAD_TOO_LARGE,
         "provider_error" => StatusCode::UNPROCESSABLE_ENTITY,
         "limit_reached" | "queue_full" | "quota_exceeded" | "rate_limited" => {

@@ -31,6 +31,7 @@ mod principal;
 mod quota;
 mod rules;
 mod shape;
+mod size;
 mod token;
 
 pub use api_keys::{ApiKey, ApiKeys, ApiKeysError};

@@ -20,6 +20,9 @@ pub struct Quotas {
     pub max_topics: Option<u64>,
     /// Messages and calls a second through one node, with a burst of as many.
     pub max_messages_per_sec: Option<u64>,
+    /// Bytes under its prefix on one node: stored events, their replicas, queues and the outbox.
+    #[serde(deserialize_with = "crate::size::optional", skip_serializing_if = "Option::is_none")]
+    pub max_bytes: Option<u64>,
 }
 
 /// A tenant is at one of its limits.
@@ -37,6 +40,12 @@ impl QuotaExceeded {
     #[doc(hidden)]
     pub fn nodes(tenant: TenantId, limit: u64) -> Self {
         Self { tenant, quota: "max_nodes", limit, remedy: "stop one of its nodes" }
+    }
+
+    /// The tenant would hold more than `limit` bytes.
+    pub fn bytes(tenant: TenantId, limit: u64) -> Self {
+        let remedy = "finish queued messages, delete keys, wait for retention";
+        Self { tenant, quota: "max_bytes", limit, remedy }
     }
 
     /// The tenant.
@@ -70,6 +79,13 @@ pub struct Usage {
     pub refused: u64,
     /// Distinct topics. They are counted only while `max_topics` is set.
     pub topics: u64,
+    /// The bytes that it holds now. A node fills this in, and only while `max_bytes` is set.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub stored_bytes: u64,
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
 }
 
 /// What a [`Meter`] needs to carry on after a restart.
@@ -115,6 +131,12 @@ impl Meter {
         messages: &[(&Topic, usize)],
     ) -> Result<(), QuotaExceeded> {
         self.0.lock().admit(tenant, quotas, now, messages, None)
+    }
+
+    /// Counts messages that were refused by a quota that the meter does not check itself.
+    pub fn count_refused(&self, messages: u64) {
+        let usage = &mut self.0.lock().usage;
+        usage.refused = usage.refused.saturating_add(messages);
     }
 
     /// The counts so far.

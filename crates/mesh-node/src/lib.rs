@@ -46,7 +46,7 @@ pub use mesh_link::{
     Config as LinkConfig, Counters as LinkCounters, Discovery, LinkState, LinkStatus, Overflow,
     Path as LinkPath,
 };
-pub use mesh_log::{Config as LogConfig, Error as LogError, Rule as Retention};
+pub use mesh_log::{Clock, Config as LogConfig, Error as LogError, Rule as Retention};
 pub use mesh_pubsub::{
     Ack, Call, Cancelled, ChannelError, ChannelMessage, ChannelPublisher, ChannelRefusal,
     ChannelSubscription, Config as RealmConfig, Confirmation, CrossingError, CrossingFault, Cursor,

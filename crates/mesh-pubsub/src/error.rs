@@ -52,7 +52,7 @@ pub enum Error {
     /// The node has no folder to store events in.
     #[error("this node stores nothing, so it can publish only at QoS 0; give it a data_dir")]
     NoStorage,
-    /// The log failed, and acknowledged nothing.
+    /// The log failed or refused the event, and acknowledged nothing.
     #[error(transparent)]
     Log(mesh_log::Error),
     /// The realm has too few live nodes that could hold the event. Nothing was stored.
@@ -120,6 +120,7 @@ impl Error {
             Self::TooMany { .. } | Self::Log(mesh_log::Error::TooManyTopics { .. }) => {
                 "limit_reached"
             }
+            Self::Log(mesh_log::Error::IdempotencyConflict { .. }) => "idempotency_conflict",
             Self::Log(_) => "storage_failed",
             Self::DirectoryTimeout => "directory_timeout",
             Self::TooFewNodes { .. } => "too_few_nodes",

@@ -141,12 +141,14 @@ impl PubSub {
             )));
         }
         config.tenant = claims.tenant().cloned();
-        let storage = Storage::open(&config.storage, claims.id()).await?;
-        let groups = Groups::open(config.storage.dir.as_deref())?;
+        config.storage.adapt_to_node();
         config.advertise.get_or_insert_with(|| address.to_string());
         let boot = *config.boot.get_or_insert_with(|| clock::wall() / 1000);
         let (realm, name) = (claims.realm().clone(), claims.name().clone());
         let access = Arc::new(Access::new(identity, &config)?);
+        // After `access`, which tells the logs who the tenants are.
+        let storage = Storage::open(&config.storage, claims.id()).await?;
+        let groups = Groups::open(config.storage.dir.as_deref())?;
         let mut control = Control::new(
             &realm,
             &name,
@@ -249,7 +251,7 @@ impl PubSub {
     /// What each tenant has sent through this node, since its data folder was made. A tenant's
     /// client is shown only its own.
     pub fn usage(&self) -> Vec<(mesh_wire::TenantId, mesh_auth::Usage)> {
-        let mut usage = self.shared().access.meters.usage();
+        let mut usage = self.shared().access.usage();
         usage.retain(|(tenant, _)| self.actor.tenant().is_none_or(|own| own == tenant));
         usage
     }
@@ -366,10 +368,14 @@ impl PubSub {
         }
         let sizes: Vec<_> =
             messages.iter().map(|message| (&message.topic, message.payload.len())).collect();
+        let mut reserved = Vec::new();
+        for message in messages.iter().filter(|message| message.is_stored()) {
+            reserved.extend(shared.reserve(&self.actor, message).await?);
+        }
         self.actor.charge_all(&sizes)?;
         let _spans: Vec<_> = messages.iter().filter_map(|it| shared.publish_span(it)).collect();
         let stored = messages.iter().filter(|message| message.is_stored()).cloned().collect();
-        let mut stored = shared.store_all(&self.actor, stored).await?.into_iter();
+        let mut stored = shared.store_all(&self.actor, stored, reserved).await?.into_iter();
         let mut receipts = Vec::with_capacity(messages.len());
         for message in messages {
             match message.is_stored() {

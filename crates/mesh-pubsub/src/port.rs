@@ -33,6 +33,7 @@ use mesh_wire::{Headers, NodeId, Pattern, Realm, Topic};
 use tokio::sync::watch;
 
 use crate::access::recent::{Attempt, Party};
+pub use crate::access::space::{Allowance, allowance, count_queues, tenants};
 use crate::access::{Actor, resource_of};
 pub use crate::clock::ClockOffset;
 use crate::directory::Advert;
@@ -214,6 +215,16 @@ impl Port {
     /// The realm's rules, which say whose tenant a topic is.
     pub fn rules(&self) -> Arc<mesh_auth::Rules> {
         self.0.shared().access.rules()
+    }
+
+    /// The timestamp that the realm would give an event now.
+    pub fn now(&self) -> u64 {
+        self.0.shared().local.clock.now()
+    }
+
+    /// The clock that the realm's retention goes by.
+    pub fn clock(&self) -> mesh_log::Clock {
+        self.0.shared().config.storage.log.clock.clone().unwrap_or_default()
     }
 
     /// The certificate of a member, present or departed.

@@ -38,6 +38,8 @@ struct TenantUsage {
     refused: u64,
     /// Distinct topics, counted only under a quota on them.
     topics: u64,
+    /// The bytes that it holds now in logs and queues, counted only under a quota on them.
+    stored_bytes: u64,
 }
 
 /// What tenants have sent through this node. It needs an admin token; a tenant's shows that tenant alone.
@@ -46,11 +48,10 @@ pub(super) async fn usage(caller: Caller) -> Result<Response, Problem> {
     if !caller.principal.is_admin() {
         return Err(Problem::new("forbidden", "usage is shown only to a token with --admin"));
     }
-    let row = |(tenant, mesh_auth::Usage { messages, bytes, calls, refused, topics, .. }): (
-        mesh_wire::TenantId,
-        _,
-    )| {
-        TenantUsage { tenant: tenant.to_string(), messages, bytes, calls, refused, topics }
+    let row = |(tenant, usage): (mesh_wire::TenantId, _)| {
+        let mesh_auth::Usage { messages, bytes, calls, refused, topics, stored_bytes, .. } = usage;
+        let tenant = tenant.to_string();
+        TenantUsage { tenant, messages, bytes, calls, refused, topics, stored_bytes }
     };
     Ok(reply(
         StatusCode::OK,

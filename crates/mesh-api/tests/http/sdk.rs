@@ -163,3 +163,18 @@ async fn a_mistake_in_connecting_is_explained() {
         assert!(error.code() == code && error.to_string().contains(words), "{error:?}");
     }
 }
+
+#[tokio::test]
+async fn a_used_idempotency_key_takes_a_repeat_from_any_connection_and_no_other_event() {
+    let site = Site::new().await;
+    let event = |payload: &'static str| Message::new("t", payload).unwrap().idempotency_key("k");
+    let (client, other) = (site.client().await, site.client().await);
+    let first = client.publish_message(event("1")).await.unwrap();
+    let refused = client.publish_message(event("2")).await.unwrap_err();
+    assert_eq!(refused.code(), "idempotency_conflict");
+    // Each client stamps its events in its own way.
+    for client in [client, other] {
+        let again = client.publish_message(event("1")).await.unwrap();
+        assert_eq!((again.id(), again.is_duplicate()), (first.id(), true));
+    }
+}

@@ -83,7 +83,8 @@ async fn a_subscription_begins_now_at_the_start_at_a_time_or_at_a_cursor() {
 async fn an_idempotency_key_counts_for_one_client() {
     let site = Site::new().await;
     let event = |payload: u64| json!({ "topic": "t", "payload": payload, "qos": 2, "idempotency_key": "order-1" });
-    let (first, again) = (site.post(event(0)).await, site.post(event(1)).await);
+    let (first, again) = (site.post(event(0)).await, site.post(event(0)).await);
+    site.post(event(1)).await.is_problem(409, "idempotency_conflict", "a different event");
     assert_eq!((again.status, &again.json["id"]), (201, &first.json["id"]));
     assert_eq!((&first.json["duplicate"], &again.json["duplicate"]), (&json!(false), &json!(true)));
     site.call(&site.token(Grant::new("other").unwrap().admin()), "POST /api/v1/events", event(2))

@@ -52,6 +52,11 @@ impl Rules {
         self.tenants.own_prefix(tenant.as_str())
     }
 
+    /// The tenants that are listed, in order.
+    pub fn tenants(&self) -> impl Iterator<Item = &TenantId> {
+        self.tenants.ids()
+    }
+
     /// The tenant's quotas. An unlisted tenant has none.
     pub fn quotas(&self, tenant: &TenantId) -> Quotas {
         self.tenants.quotas(tenant)

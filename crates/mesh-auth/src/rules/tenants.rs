@@ -57,6 +57,10 @@ impl Checked for Tenants {
 }
 
 impl Tenants {
+    pub(super) fn ids(&self) -> impl Iterator<Item = &TenantId> {
+        self.by_id.keys()
+    }
+
     pub(super) fn prefix<'a>(&'a self, id: &'a str) -> &'a str {
         self.by_id.get(id).map_or(id, Tenant::prefix)
     }

@@ -64,3 +64,21 @@ fn a_restored_meter_remembers_its_topics() {
     admit(&meter, "t.a").unwrap();
     assert_eq!(meter.usage().bytes, 10);
 }
+
+#[test]
+fn a_quota_of_bytes_is_a_number_or_a_size() {
+    let read = |value: serde_json::Value| {
+        serde_json::from_value::<Quotas>(serde_json::json!({ "max_bytes": value }))
+            .map(|quotas| quotas.max_bytes)
+            .map_err(|error| error.to_string())
+    };
+    assert_eq!(read(4096.into()), Ok(Some(4096)));
+    assert_eq!(
+        [read("2 GiB".into()), read("3MB".into())],
+        [Ok(Some(2 << 30)), Ok(Some(3_000_000))]
+    );
+    assert_eq!(read(().into()), Ok(None));
+    for bad in [(-1).into(), "GiB".into(), "2 pints".into(), "99999999999 TiB".into()] {
+        assert!(read(bad).unwrap_err().contains("a size such as 512 MiB"));
+    }
+}

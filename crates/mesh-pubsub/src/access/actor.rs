@@ -54,7 +54,7 @@ impl Actor {
             key: key_of(&name),
             last_producer: Arc::default(),
             serial: access.serial(),
-            tenant: tenant.map(|tenant| (tenant.clone(), access.meters.of(&tenant))),
+            tenant: tenant.map(|tenant| (tenant.clone(), access.meter_of(&tenant))),
             access: access.clone(),
             realms: None,
             name,

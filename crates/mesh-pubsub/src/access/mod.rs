@@ -5,22 +5,23 @@
 mod actor;
 mod peers;
 pub(crate) mod recent;
+pub(crate) mod space;
 mod usage;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
-use mesh_auth::{Action, AuthGuard, GuardName, Resource, Rules, Subject, Verdict};
+use mesh_auth::{Action, AuthGuard, GuardName, Meter, Resource, Rules, Subject, Verdict};
 use mesh_identity::{Claims, Identity};
 use mesh_wire::scoped::Scoped;
-use mesh_wire::{NodeId, Topic};
+use mesh_wire::{NodeId, TenantId, Topic};
 use parking_lot::RwLock;
 use tokio::sync::watch;
 
 pub(crate) use self::actor::Actor;
 use self::peers::Peers;
-
+use self::space::Space;
 use self::usage::Meters;
 use crate::handle::Shared;
 use crate::{Config, Error, Isolation};
@@ -64,6 +65,7 @@ pub(crate) struct Access {
     /// Whether this node is beyond its tenant's quota of nodes.
     unseated: AtomicBool,
     pub(crate) meters: Meters,
+    pub(crate) space: Space,
     serials: AtomicU64,
     /// What clients and other nodes tried, and were refused.
     pub(crate) denials: AtomicU64,
@@ -75,6 +77,9 @@ pub(crate) struct Access {
 impl Access {
     pub(crate) fn new(identity: &Identity, config: &Config) -> Result<Self, Error> {
         let claims = identity.current_claims();
+        let meters = Meters::open(config.storage.dir.as_deref())?;
+        let space = Space::new(config.storage.log.tenants.clone());
+        space.set_rules(&config.rules, &meters);
         Ok(Self {
             id: claims.id(),
             identity: identity.clone(),
@@ -88,12 +93,30 @@ impl Access {
             changes: watch::Sender::new(()),
             peers: RwLock::new(Peers::new(config.boot.unwrap_or(0))),
             unseated: AtomicBool::new(false),
-            meters: Meters::open(config.storage.dir.as_deref())?,
+            meters,
+            space,
             serials: AtomicU64::new(1),
             denials: AtomicU64::new(0),
             recent: Default::default(),
             generation: AtomicU64::new(0),
         })
+    }
+
+    fn meter_of(&self, tenant: &TenantId) -> Arc<Meter> {
+        let (meter, is_new) = self.meters.of(tenant);
+        if is_new {
+            self.space.add_tenant(&self.rules(), tenant);
+        }
+        meter
+    }
+
+    /// What each tenant has sent through this node, and what those with a quota of bytes hold here.
+    pub(crate) fn usage(&self) -> Vec<(TenantId, mesh_auth::Usage)> {
+        let mut usage: std::collections::BTreeMap<_, _> = self.meters.usage().into_iter().collect();
+        for (tenant, bytes) in self.space.stored().into_iter().filter(|(_, bytes)| *bytes > 0) {
+            usage.entry(tenant).or_default().stored_bytes = bytes;
+        }
+        usage.into_iter().collect()
     }
 
     pub(crate) fn policy(&self) -> Arc<Policy> {
@@ -149,6 +172,7 @@ impl Shared {
         let (rules, claims) =
             (rules.unwrap_or_else(|| access.rules()), access.identity.current_claims());
         access.policy.store(Arc::new(Policy { rules, claims, guard: AuthGuard::default() }));
+        access.space.set_rules(&access.rules(), &access.meters);
         access.generation.fetch_add(1, std::sync::atomic::Ordering::SeqCst);
         access.seat(None);
         machine.control.review_views();

@@ -47,8 +47,16 @@ impl Meters {
         Ok(Self { saved: Some(Arc::new(Mutex::new((path, meters.usage())))), ..meters })
     }
 
-    pub(super) fn of(&self, tenant: &TenantId) -> Arc<Meter> {
-        self.meters.lock().entry(tenant.clone()).or_default().clone()
+    /// The tenant's meter, and whether it is new.
+    pub(super) fn of(&self, tenant: &TenantId) -> (Arc<Meter>, bool) {
+        let mut meters = self.meters.lock();
+        let is_new = !meters.contains_key(tenant);
+        (meters.entry(tenant.clone()).or_default().clone(), is_new)
+    }
+
+    /// Shows `look` the tenants that have a meter. None is added meanwhile.
+    pub(super) fn with_tenants(&self, look: impl FnOnce(&mut dyn Iterator<Item = &TenantId>)) {
+        look(&mut self.meters.lock().keys());
     }
 
     pub(crate) fn usage(&self) -> Vec<(TenantId, Usage)> {

@@ -51,6 +51,7 @@ mod storage;
 mod summary;
 #[cfg(test)]
 mod tests;
+mod tombstones;
 mod tracks;
 mod watermark;
 mod witness;
@@ -103,6 +104,8 @@ pub(crate) struct Durable {
     reads: Turns<16>,
     /// Channels on which it copies its log here: one, and one that is ending.
     copying: Turns<2>,
+    /// Requests to remove the older values of deleted keys, each of which reads the logs.
+    purges: Turns<1>,
     locator: Locator,
     audiences: Audiences,
     replication: Replication,
@@ -123,6 +126,7 @@ impl Durable {
             incarnations: Mutex::default(),
             reads: Turns::default(),
             copying: Turns::default(),
+            purges: Turns::default(),
             locator: Locator::default(),
             audiences: Audiences::default(),
             keepers: watch::Sender::default(),
@@ -169,6 +173,8 @@ impl Shared {
                 storage.own.clone(),
                 storage.summaries.clone(),
             ));
+            self.spawn(tombstones::keep_expiring(self.clone(), storage.clone()));
+            self.spawn(self.clone().keep_quotas_measured());
             self.spawn(repair::keep_repaired(self.clone(), storage.clone()));
         }
     }

@@ -6,15 +6,19 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use mesh_log::{Log, NewRecord, Pending, Query, Record};
-use mesh_wire::Pattern;
+use mesh_wire::{Pattern, Topic};
 
 use super::replicate::MAX_REPLICAS;
 use super::{attributes, blocking};
 use crate::access::Actor;
+use crate::access::space::{Allowance, Reservation};
 use crate::handle::Shared;
 use crate::{Error, EventId, Message, Qos, Receipt};
 use mesh_auth::Action;
 use mesh_event::internal::Stamp;
+
+/// The headers that a true repeat of an event may change: it has a trace of its own, and is signed anew.
+const PER_ATTEMPT: [&str; 3] = ["traceparent", "tracestate", "mesh-signature"];
 
 /// The outcome of a publish that has its place in the order. Dropping it does not undo the publish.
 #[must_use = "the event is not known to be stored until this is awaited"]
@@ -47,6 +51,22 @@ pub(super) fn check_replicas(count: u8) -> Result<(), Error> {
     valid
         .then_some(())
         .ok_or(Error::Invalid("replicas must be from 1 to 7, counting the node that publishes"))
+}
+
+/// What tells a repeat of an idempotency key from a different event under it. It is stored, so it must
+/// stay the same in every release.
+fn fingerprint(record: &NewRecord) -> [u8; 8] {
+    let mut headers: Vec<_> = record.headers.iter().collect();
+    headers.retain(|(name, _)| !PER_ATTEMPT.contains(name));
+    headers.sort_unstable();
+    let headers = headers.into_iter().flat_map(|(name, value)| [name.as_bytes(), value.as_bytes()]);
+    let key = record.key.as_deref().unwrap_or_default();
+    let mut hasher = blake3::Hasher::new();
+    for part in [record.topic.as_str().as_bytes(), key, &record.payload].into_iter().chain(headers)
+    {
+        hasher.update(&(part.len() as u64).to_le_bytes()).update(part);
+    }
+    hasher.finalize().as_bytes().as_chunks().0[0]
 }
 
 /// Queues a write, waiting for room.
@@ -101,10 +121,39 @@ impl Shared {
         rules.map(|(_, count)| *count).chain(message.replicas).max().unwrap_or(1)
     }
 
-    /// Checks the message, and makes sure that this node knows who subscribes to its topic.
+    /// The logs that count against a tenant's quota. What subscribers were sent is only a cache.
+    fn logs_under_quota(&self) -> Option<[&Log; 2]> {
+        self.durable.storage.as_ref().map(|storage| [&storage.own, &storage.replicas])
+    }
+
+    pub(super) async fn keep_quotas_measured(self: Arc<Self>) {
+        if let Some(logs) = self.logs_under_quota() {
+            self.access.space.keep_measured(&logs).await;
+        }
+    }
+
+    /// Counts a message that has been checked against the quota of bytes that its topic is under.
+    pub(crate) async fn reserve(
+        &self,
+        actor: &Actor,
+        message: &Message,
+    ) -> Result<Option<Reservation>, Error> {
+        let logs = self.logs_under_quota().ok_or(Error::NoStorage)?;
+        let reserved = self.access.space.reserve(message, &logs, &self.access.meters).await;
+        reserved
+            .map_err(Error::from)
+            .inspect_err(|error| actor.refused(Action::Publish, message.topic.as_str(), error))
+    }
+
+    /// What the quota of bytes that the queue `name` is under leaves for queues.
+    pub(crate) async fn allowance(&self, name: &Topic) -> Option<Allowance> {
+        let logs = self.logs_under_quota();
+        let logs = logs.as_ref().map_or(&[][..], |logs| logs);
+        self.access.space.allowance(name, logs, &self.access.meters).await
+    }
+
+    /// Makes the record of a message that has been checked, once this node knows who subscribes to it.
     async fn prepare(&self, actor: &Actor, message: Message) -> Result<NewRecord, Error> {
-        actor.check(Action::Publish, &message.topic)?;
-        self.check(&message)?;
         self.ensure_route(&message.topic).await?;
         let replicas = self.replicas_of(&message);
         if let Some(storage) = &self.durable.storage {
@@ -114,6 +163,7 @@ impl Shared {
         (record.headers, record.key) = (message.headers, message.key);
         (record.replicas, record.idempotency) =
             (replicas, message.idempotency_key.map(|key| actor.own(&key)));
+        record.fingerprint = record.idempotency.map(|_| fingerprint(&record));
         record.attributes = message.stamp.map(|stamp| {
             attributes::of_stamp(&Stamp { producer: actor.own_producer(stamp.producer), ..stamp })
         });
@@ -127,32 +177,44 @@ impl Shared {
         message: Message,
     ) -> Result<Ack, Error> {
         let span = self.publish_span(&message);
+        actor.check(Action::Publish, &message.topic)?;
+        self.check(&message)?;
+        let mut reserved = self.reserve(actor, &message).await?;
         let record = self.prepare(actor, message).await?;
         actor.charge(Some(&record.topic), record.payload.len())?;
         let log = &self.durable.storage.as_ref().ok_or(Error::NoStorage)?.own;
         let (pending, replicas) =
             (queued(log, || log.append(record.clone())).await?, record.replicas);
         let (shared, epoch) = (self.clone(), log.source().epoch);
+        reserved.iter_mut().for_each(|reserved| reserved.is_written = true);
         Ok(Ack::new(async move {
             let _span = span;
-            shared.acknowledge(epoch, pending.await?, replicas).await
+            let stored = pending.await;
+            if let Some(mut reserved) = reserved {
+                reserved.is_written = stored.as_ref().is_ok_and(|stored| !stored.duplicate);
+            }
+            shared.acknowledge(epoch, stored?, replicas).await
         }))
     }
 
-    /// Stores all of `messages` in one commit, or none. The actor has been charged for them.
+    /// Stores all of `messages` in one commit, or none. They have been checked and charged for.
     pub(crate) async fn store_all(
         &self,
         actor: &Actor,
         messages: Vec<Message>,
+        mut reserved: Vec<Reservation>,
     ) -> Result<Vec<Receipt>, Error> {
         let (mut records, mut receipts) = (Vec::new(), Vec::new());
         for message in messages {
             records.push(self.prepare(actor, message).await?);
         }
         if let Some(storage) = self.durable.storage.as_ref().filter(|_| !records.is_empty()) {
-            let stored =
-                queued(&storage.own, || storage.own.append_batch(records.clone())).await?.await?;
-            for (stored, record) in stored.into_iter().zip(records) {
+            let pending =
+                queued(&storage.own, || storage.own.append_batch(records.clone())).await?;
+            reserved.iter_mut().for_each(|reserved| reserved.is_written = true);
+            let stored = pending.await;
+            reserved.drain(..).for_each(|mut reserved| reserved.is_written = stored.is_ok());
+            for (stored, record) in stored?.into_iter().zip(records) {
                 receipts.push(
                     self.acknowledge(storage.own.source().epoch, stored, record.replicas).await?,
                 );
@@ -195,5 +257,18 @@ impl Shared {
             synced: stored.synced || replicas > 1,
             duplicate: stored.duplicate,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_fingerprint_keeps_its_stored_bytes() {
+        let mut record = NewRecord::new("t".parse().unwrap(), "payload", 0);
+        record.key = Some("k".into());
+        record.headers.insert("h", "v").unwrap();
+        assert_eq!(fingerprint(&record), [164, 252, 174, 73, 3, 115, 14, 29]);
     }
 }

@@ -212,6 +212,9 @@ impl Shared {
             {
                 (PULL, body) => self.serve_pull(&mut channel, codec::decode(&body)?).await,
                 (REPLICATE, body) => super::replica::keep_copy(&self, &mut channel, &body).await,
+                (super::tombstones::PURGE, _) => {
+                    super::tombstones::serve(&self, &mut channel).await
+                }
                 (crate::calls::OFFER, body) => {
                     self.serve_call(&mut channel, &body).await.ok_or(Failure::Silent)
                 }

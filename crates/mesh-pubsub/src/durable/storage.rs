@@ -54,6 +54,14 @@ impl StorageConfig {
         self.replicas.iter().try_for_each(|(_, count)| super::publish::check_replicas(*count))
     }
 
+    /// Sets what every log of a node needs, whatever its user has set.
+    pub(crate) fn adapt_to_node(&mut self) {
+        // The node sets its own tenants, and these settings may be a clone of another node's.
+        self.log.tenants = mesh_log::Tenants::union([self.log.tenants.clone()]);
+        self.log.hold_tombstones = true;
+        self.log.clock.get_or_insert_default();
+    }
+
     fn for_received(&self) -> mesh_log::Config {
         let mut config = self.log.clone();
         config.max_bytes = self.received_bytes;

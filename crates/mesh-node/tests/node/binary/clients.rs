@@ -161,3 +161,13 @@ fn a_closed_pipe_ends_a_command_quietly() {
         assert!(errors.lines().all(|line| line.contains("Subscribed")), "{line}: {errors}");
     }
 }
+
+#[test]
+fn publishing_another_event_under_a_used_idempotency_key_fails() {
+    let site = Site::new();
+    let node = site.node("a", &[]);
+    let publish = |payload| format!("pub --url {} --idempotency-key k t {payload}", node.url);
+    site.run(&publish(1));
+    site.run(&publish(1));
+    site.refuses(&publish(2), &["a different event", "(idempotency_conflict)"]);
+}

@@ -2,11 +2,14 @@
 
 mod absent;
 mod access;
+mod deletions;
+mod idempotency;
 mod merged;
 mod reading;
 mod recopy;
 mod replicas;
 mod rollback;
+pub(crate) mod sharing;
 
 use std::path::PathBuf;
 use std::time::Duration;

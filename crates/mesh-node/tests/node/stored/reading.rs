@@ -249,7 +249,7 @@ async fn an_idempotency_key_holds_across_a_restart() {
     let first = publish(&a, 0).await;
     a.shutdown().await;
     let a = farm.node("a", None).await;
-    let again = publish(&a, 1).await;
+    let again = publish(&a, 0).await;
     assert_eq!((again.id(), again.is_duplicate(), first.is_duplicate()), (first.id(), true, false));
     assert_eq!(replay(&a, "t").await, all(0..1));
 }
