@@ -11,7 +11,8 @@ pub struct Config {
     /// The most queues that it holds, and apart from them the most that its outbox sends to. Default 1,000.
     /// One tenant may have a quarter of each, unless the node is its own.
     pub max_queues: usize,
-    /// The most bytes in the queues that it holds. Default 1 GiB.
+    /// The most bytes in the queues that it holds. Default 1 GiB. So that one tenant cannot block
+    /// another, several together can go up to twice as far. The same holds for `outbox_bytes`.
     pub max_bytes: u64,
     /// The most bytes in its outbox. Sends to a queue are refused once that has a quarter of them. Default 1 GiB.
     pub outbox_bytes: u64,
@@ -20,6 +21,9 @@ pub struct Config {
     /// How long the outbox waits for a node that may have taken its last batch, before it sends that
     /// to another node with the same queue. Default 5 minutes.
     pub failover: Duration,
+    /// The wall clock, which says how much of a time-out passed while the node was stopped. Default:
+    /// the system's.
+    pub clock: mesh_log::Clock,
 }
 
 impl Default for Config {
@@ -30,6 +34,7 @@ impl Default for Config {
             outbox_bytes: 1 << 30,
             forward_wait: Duration::from_secs(2),
             failover: Duration::from_secs(300),
+            clock: mesh_log::Clock::default(),
         }
     }
 }

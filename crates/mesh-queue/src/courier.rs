@@ -14,6 +14,7 @@ use futures_util::future::OptionFuture;
 use mesh_auth::Action;
 use mesh_event::Sent;
 use mesh_event::internal::{Parcel, Shipment};
+use mesh_pubsub::port::allowance;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -48,6 +49,7 @@ impl Shared {
         away: bool,
         tenant: Option<&str>,
     ) -> Result<Sent, Error> {
+        let allowance = allowance(&self.realm, &to.name).await;
         let (answered, mut answer) = oneshot::channel();
         let (first, commit) = {
             let mut desks = self.desks.lock();
@@ -61,6 +63,7 @@ impl Shared {
             }
             let (ids, commit) = storage.begin(|ledger, now| {
                 ledger.check_lane_share(to, tenant)?;
+                ledger.check_quota(allowance.as_ref(), payloads.iter(), None)?;
                 ledger.post(now, to, payloads)
             })?;
             let desk =
@@ -169,7 +172,7 @@ impl Courier {
         let sends = if self.singles > 0 { 1 } else { MAX_BATCH };
         // Only what is on disk here is shipped, or a sequence could come to mean two messages.
         let (route, front) = storage
-            .change(|ledger, _| Ok((ledger.route(&to), ledger.front(&to, sends, bytes))))
+            .change(|ledger, _| Ok((ledger.next_route(&to), ledger.front(&to, sends, bytes))))
             .await?;
         let Some(route) = route else { return Ok(false) };
         if route.host.is_none() || !self.open {

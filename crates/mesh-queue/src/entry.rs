@@ -85,7 +85,8 @@ pub(crate) fn check_visibility(time: Duration) -> Result<(), Error> {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Arrival {
     pub(crate) place: Place,
-    /// Its sender and sequence, in case a crash keeps the message and loses the mark after it.
+    /// Its sender and sequence. In a queue they are kept in case a crash keeps the message and loses
+    /// the mark after it. In the outbox they are what it is sent under.
     pub(crate) from: Option<(Secret, u64)>,
     /// See [`Parcel::more`](mesh_event::internal::Parcel::more).
     pub(crate) more: bool,
@@ -105,6 +106,7 @@ pub(crate) struct Standing {
 /// How the outbox sends to one queue.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Route {
+    /// The sender of the messages that name none, which an earlier release stored.
     pub(crate) sender: Secret,
     /// The node that its batches are for, since only that one knows their repeats.
     pub(crate) host: Option<[u8; 16]>,
@@ -139,6 +141,10 @@ pub(crate) struct Entry {
 }
 
 impl Entry {
+    /// Deletes a key that no message has. Its timestamp tells the next run how far the time had come.
+    pub(crate) const TICK: Self =
+        Self { key: Key::Standing(0), value: None, payload: Bytes::new() };
+
     pub(crate) fn to_record(&self, topic: &Topic, clock: u64) -> NewRecord {
         // The byte in front keeps an empty message from being a deletion.
         let payload =

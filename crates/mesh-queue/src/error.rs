@@ -79,6 +79,8 @@ impl Error {
     /// What a host answers with. A caller, who may be in another realm, is not told of its files.
     pub(crate) fn into_fault(self) -> Fault {
         match self {
+            // An outbox tries again only if it is told that the queue is full.
+            Self::Realm(RealmError::Quota(quota)) => Fault::new("queue_full", quota),
             Self::Realm(_) | Self::NewerFormat => Fault::new(
                 "storage_failed",
                 "the queue's node is shutting down, or cannot use its disk",

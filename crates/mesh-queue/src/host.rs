@@ -10,6 +10,7 @@ use mesh_auth::Action;
 use mesh_event::Request;
 use mesh_event::internal::Shipment;
 use mesh_pubsub::QueueOffer;
+use mesh_pubsub::port::allowance;
 use mesh_wire::Topic;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -161,8 +162,11 @@ impl Host {
                 .ok_or(unknown)?;
             let mut landing = Landing { host: host_tag(&shared.realm.id(), name), through: 0 };
             if host.is_none_or(|host| host == landing.host) {
+                let allowance = allowance(&shared.realm, name).await;
                 landing.through = storage
-                    .change(|ledger, now| ledger.enqueue(now, name, sender, &parcels))
+                    .change(|ledger, now| {
+                        ledger.enqueue(now, name, sender, &parcels, allowance.as_ref())
+                    })
                     .await?;
             }
             return Ok(reply(&landing, &[]));

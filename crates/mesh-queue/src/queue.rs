@@ -8,6 +8,7 @@ use futures_util::future::join_all;
 use mesh_auth::Action;
 use mesh_event::internal::{Parcel, Shipment};
 use mesh_event::{Job, QueueOptions, QueueStatus, Sent};
+use mesh_pubsub::port::allowance;
 use mesh_swim::State;
 use mesh_wire::{NodeId, Realm, Topic};
 use rand::seq::SliceRandom;
@@ -189,8 +190,9 @@ impl Queue {
             return shared.post(storage, &self.to, payloads, away, tenant.as_deref()).await;
         }
         let parcels: Vec<_> = parcels(payloads);
+        let allowance = allowance(realm, name).await;
         storage
-            .change(|ledger, now| ledger.enqueue(now, name, None, &parcels))
+            .change(|ledger, now| ledger.enqueue(now, name, None, &parcels, allowance.as_ref()))
             .await
             .map(|_| Sent::Enqueued)
     }

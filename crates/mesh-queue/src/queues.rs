@@ -7,7 +7,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use mesh_auth::{Action, Principal};
 use mesh_event::{QueueInfo, QueueOptions};
-use mesh_pubsub::PubSub;
+use mesh_pubsub::{PubSub, port};
 use mesh_wire::{Pattern, Realm, Topic, scoped};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
@@ -103,6 +103,11 @@ impl Queues {
         });
         if let Some(storage) = shared.storage.clone() {
             let (weak, mut redeclared) = (Arc::downgrade(&shared), storage.redeclared.subscribe());
+            storage.set_tenants(port::tenants(&realm));
+            let counted = Arc::downgrade(&storage);
+            port::count_queues(&realm, move |prefix| {
+                counted.upgrade().map_or(0, |it| it.read(|ledger| ledger.bytes_under(prefix)))
+            });
             shared.spawn(storage.clone().run());
             shared.spawn(async move {
                 redeclared.mark_changed();

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use foldhash::HashMap;
-use mesh_log::{Limits, Log, Query, Rule};
+use mesh_log::{Limits, Log, Query, Rule, SteadyClock, Tenants};
 use mesh_pubsub::port::blocking;
 use mesh_wire::{NodeId, Pattern, Topic};
 use parking_lot::Mutex;
@@ -16,13 +16,17 @@ use tokio::time::{Instant, sleep};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::entry::{Entry, Key, Value};
-use crate::ledger::{Ledger, Recovery};
+use crate::ledger::{Ledger, Postponed, Recovery};
 use crate::{Config, Error};
 
 /// The log is compacted once it is twice the size of what is live, and this much more.
 const SLACK: u64 = 4 << 20;
 /// The bytes of payloads after which a batch for the log takes no more.
 const BATCH_BYTES: usize = 8 << 20;
+/// While messages are hidden, the log is told the time at least this often, in microseconds.
+const TICK_INTERVAL: u64 = 60_000_000;
+/// How often the wall clock is looked at while time-outs wait for it to be believed, in microseconds.
+const CLOCK_INTERVAL: u64 = 1_000_000;
 
 /// The outcome of one commit, once it has one.
 type Round = watch::Sender<Option<Result<(), mesh_log::Error>>>;
@@ -33,6 +37,8 @@ struct State {
     next: Round,
     /// Set while the ledger is ahead of a log that failed, and has yet to be read anew.
     broken: Option<mesh_log::Error>,
+    /// The time-outs from which the time that the node was stopped has yet to be taken off.
+    postponed: Vec<Postponed>,
 }
 
 /// One node's queues and outbox in one realm, as its disk has them.
@@ -46,8 +52,10 @@ pub struct Storage {
     wake: Notify,
     /// Ticks once a change to a queue's declaration is on disk.
     pub(crate) redeclared: watch::Sender<()>,
-    /// The wall clock at an instant, so that setting it moves no timeout.
+    /// The time at an instant, so that setting the wall clock moves no timeout. It is the wall clock's
+    /// at start-up, or the log's last timestamp if that is later.
     anchor: (u64, Instant),
+    wall: SteadyClock,
 }
 
 /// Says when the changes so far are on disk. They are made whether or not it is awaited.
@@ -72,13 +80,14 @@ impl Storage {
         (settings.segment_bytes, settings.rules) =
             (16 << 20, vec![Rule::new(Pattern::new("*")?).compact(Duration::ZERO)]);
         blocking(move || {
-            let (log, anchor) = (Log::open(dir, id, settings)?, (mesh_log::now(), Instant::now()));
-            let state = State {
-                ledger: recover(&log, &config, anchor.0)?,
-                next: Round::default(),
-                broken: None,
-            };
+            let log = Log::open(dir, id, settings)?;
+            let stopped = log.last_timestamp();
+            let anchor = (config.clock.read().0.max(stopped), Instant::now());
+            let mut ledger = recover(&log, &config, anchor.0)?;
+            let postponed = ledger.resume(stopped, anchor.0);
+            let state = State { ledger, next: Round::default(), broken: None, postponed };
             Ok(Self {
+                wall: SteadyClock::new(config.clock.clone()),
                 log,
                 topic,
                 config,
@@ -93,6 +102,10 @@ impl Storage {
 
     fn now(&self) -> u64 {
         self.anchor.0 + self.anchor.1.elapsed().as_micros() as u64
+    }
+
+    pub(crate) fn set_tenants(&self, tenants: Tenants) {
+        self.state.lock().ledger.tenants = tenants;
     }
 
     pub(crate) fn is_healthy(&self) -> bool {
@@ -160,15 +173,29 @@ impl Storage {
     pub(crate) async fn run(self: Arc<Self>) {
         let _stopped = Stopped(&self);
         let mut compacting = None::<AbortOnDropHandle<()>>;
+        let mut written = self.now();
         loop {
             let (journal, round, redeclared, last_id) = {
-                let State { ledger, next, .. } = &mut *self.state.lock();
-                ledger.expire(self.now());
+                let (State { ledger, next, postponed, .. }, now) =
+                    (&mut *self.state.lock(), self.now());
+                if !postponed.is_empty() && self.wall.is_settled() {
+                    ledger.count_downtime(std::mem::take(postponed), now, self.wall.now());
+                }
+                let tick = ledger
+                    .next_timeout()
+                    .is_some_and(|due| due.min(written + TICK_INTERVAL) <= now);
+                ledger.expire(now);
+                if tick && ledger.journal.is_empty() {
+                    ledger.journal.push(Entry::TICK);
+                }
+                if !ledger.journal.is_empty() {
+                    written = now;
+                }
                 (
                     std::mem::take(&mut ledger.journal),
                     std::mem::take(next),
                     std::mem::take(&mut ledger.redeclared),
-                    ledger.next_id,
+                    ledger.next_id.max(now),
                 )
             };
             let outcome = self.append(&journal, last_id).await;
@@ -193,6 +220,11 @@ impl Storage {
                 compacting = Some(AbortOnDropHandle::new(tokio::spawn(compact(self.log.clone()))));
             }
             drop(journal);
+            let review = match self.state.lock().postponed.is_empty() {
+                true => written + TICK_INTERVAL,
+                false => self.now() + CLOCK_INTERVAL,
+            };
+            let timeout = timeout.map(|due| due.min(review));
             tokio::select! {
                 () = self.wake.notified() => {}
                 () = sleep(Duration::from_micros(timeout.unwrap_or(0).saturating_sub(self.now()))), if timeout.is_some() => {}
@@ -200,7 +232,8 @@ impl Storage {
         }
     }
 
-    /// Records are stamped no earlier than any id, so that the log remembers the last after compaction.
+    /// Records are stamped no earlier than any id or the time, so that the log remembers both after
+    /// compaction.
     async fn append(&self, mut journal: &[Entry], last_id: u64) -> Result<(), mesh_log::Error> {
         while !journal.is_empty() {
             let mut bytes = 0;
@@ -242,6 +275,7 @@ impl Storage {
                 // The outbox may have told a queue of ids that the log lost.
                 (ledger.next_id, ledger.redeclared) =
                     (ledger.next_id.max(state.ledger.next_id), true);
+                ledger.tenants = state.ledger.tenants.clone();
                 std::mem::replace(&mut state.ledger, ledger).wake_all();
                 state.broken = None;
                 return;

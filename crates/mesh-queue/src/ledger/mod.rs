@@ -3,6 +3,7 @@
 //! Each change also goes in a journal, for the log. A crash may keep any first part of the journal,
 //! so changes are written in an order in which every such part loses no message.
 
+mod downtime;
 mod outbox;
 mod queues;
 mod recover;
@@ -15,9 +16,11 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use foldhash::HashMap;
+use mesh_log::Tenants;
 use mesh_wire::Topic;
 use tokio::sync::Notify;
 
+pub(crate) use self::downtime::Postponed;
 pub(crate) use self::queues::Lease;
 pub(crate) use self::recover::Recovery;
 use crate::Config;
@@ -33,6 +36,8 @@ struct Message {
     sequence: u64,
     size: u32,
     more: bool,
+    /// What the outbox sends it under, if not its route's sender.
+    sender: Option<Secret>,
     deliveries: u32,
     token: Option<Secret>,
     /// 0 while it is ready.
@@ -51,6 +56,11 @@ impl Line {
     fn len(&self) -> u64 {
         (self.ready.len() + self.hidden.len()) as u64
     }
+
+    /// What it counts for against the node's limits.
+    fn weight(&self) -> u64 {
+        self.bytes + OVERHEAD * self.len()
+    }
 }
 
 #[derive(Debug)]
@@ -65,12 +75,16 @@ struct Queue {
 #[derive(Debug, PartialEq)]
 struct Lane {
     route: Route,
+    /// The sender of the messages that this run stores. A queue takes a sequence that it has had from
+    /// a sender for a duplicate, and a log that was restored cannot know which those are.
+    sender: Secret,
     line: Line,
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Ledger {
     config: Config,
+    pub(crate) tenants: Tenants,
     queues: BTreeMap<Topic, Queue>,
     lanes: BTreeMap<Address, Lane>,
     messages: HashMap<u64, Message>,
@@ -80,7 +94,7 @@ pub(crate) struct Ledger {
     marks: HashMap<(Topic, Secret), (u64, u64)>,
     held_bytes: u64,
     outbox_bytes: u64,
-    /// Never behind the clock, so that a log restored from a backup repeats no id.
+    /// Never behind the clock. Nothing relies on that for safety: receipts and senders are random.
     pub(crate) next_id: u64,
     pub(crate) journal: Vec<Entry>,
     /// A queue has been made, changed or deleted since this was last cleared.
@@ -200,12 +214,13 @@ fn weight<'a>(payloads: impl Iterator<Item = &'a Bytes>) -> u64 {
 }
 
 impl Message {
-    fn new(Arrival { place, more, .. }: &Arrival, size: usize, sequence: u64) -> Self {
+    fn new(Arrival { place, more, from }: &Arrival, size: usize, sequence: u64) -> Self {
         Self {
             place: place.clone(),
             sequence,
             size: size as u32,
             more: *more,
+            sender: from.filter(|_| matches!(place, Place::Outbox(_))).map(|(sender, _)| sender),
             deliveries: 0,
             token: None,
             hidden_until: 0,

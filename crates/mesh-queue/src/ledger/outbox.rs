@@ -4,9 +4,9 @@ use std::ops::RangeInclusive;
 
 use bytes::Bytes;
 
-use super::{Lane, Ledger, Line, OVERHEAD, weight};
+use super::{Lane, Ledger, Line, weight};
 use crate::Error;
-use crate::entry::{Address, Arrival, Key, Place, Route, Value};
+use crate::entry::{Address, Arrival, Key, Place, Route, Secret, Value};
 use crate::protocol::MAX_BATCH;
 
 impl Ledger {
@@ -14,8 +14,19 @@ impl Ledger {
         self.lanes.get(to).map(|lane| lane.route)
     }
 
+    /// The route, with the sender of the first message that waits for `to`.
+    pub(crate) fn next_route(&self, to: &Address) -> Option<Route> {
+        let route = self.route(to)?;
+        Some(Route { sender: self.first_sender(to).unwrap_or(route.sender), ..route })
+    }
+
+    fn first_sender(&self, to: &Address) -> Option<Secret> {
+        self.messages[self.lanes.get(to)?.line.ready.first()?].sender
+    }
+
     pub(super) fn set_route(&mut self, to: &Address, route: Route) {
-        self.lanes.entry(to.clone()).or_insert(Lane { route, line: Line::default() }).route = route;
+        let new = || Lane { route, sender: rand::random(), line: Line::default() };
+        self.lanes.entry(to.clone()).or_insert_with(new).route = route;
         self.write(Key::Route(to.clone()), Some(Value::Route(route)));
     }
 
@@ -44,9 +55,8 @@ impl Ledger {
         payloads: Vec<Bytes>,
     ) -> Result<RangeInclusive<u64>, Error> {
         let (most, limit) = (self.config.outbox_bytes, self.config.max_queues);
-        let waiting =
-            self.lanes.get(to).map_or(0, |lane| lane.line.bytes + OVERHEAD * lane.line.len());
-        if waiting >= most / 4 || self.outbox_bytes + weight(payloads.iter()) > most {
+        let waiting = self.lanes.get(to).map_or(0, |lane| lane.line.weight());
+        if waiting >= most / 4 || !self.has_outbox_room(to, weight(payloads.iter())) {
             return Err(Error::Full(format!(
                 "the outbox has no more room for queue {}; wait until that is in reach, or raise queues.outbox_bytes",
                 to.name
@@ -61,29 +71,34 @@ impl Ledger {
             self.discard(&idle.ok_or_else(|| Error::Limit(format!("the outbox is at its limit of {limit} queues; delete one, or raise queues.max_queues")))?);
         }
         let (first, count) = (self.next_id.max(now), payloads.len());
+        let place = Place::Outbox(to.clone());
+        self.line(&place);
+        let sender = self.lanes[to].sender;
         for (at, payload) in payloads.into_iter().enumerate() {
-            self.add(
-                now,
-                Arrival { place: Place::Outbox(to.clone()), from: None, more: at + 1 < count },
-                payload,
-            );
+            let from = Some((sender, first + at as u64));
+            self.add(now, Arrival { place: place.clone(), from, more: at + 1 < count }, payload);
         }
         Ok(first..=self.next_id - 1)
     }
 
     /// The ids of the first sends for `to`, each with whether the next belongs with it: at most `sends`
-    /// of them, and past the first at most `bytes`.
+    /// of them, and past the first at most `bytes`. They all have one [sender](Self::next_route).
     pub(crate) fn front(&self, to: &Address, sends: usize, bytes: usize) -> Vec<(u64, bool)> {
         let (mut ids, mut whole, mut count, mut total) = (Vec::new(), 0, 0, 0);
+        let sender = self.first_sender(to);
         for &id in self.lanes.get(to).into_iter().flat_map(|lane| &lane.line.ready) {
             let message = &self.messages[&id];
+            if message.sender != sender {
+                break;
+            }
             total += message.size as usize + 64;
             if count > 0 && (count >= sends || total > bytes || ids.len() >= MAX_BATCH) {
                 ids.truncate(whole);
                 break;
             }
             // A crash may have kept only the start of a send.
-            let more = message.more && self.messages.contains_key(&(id + 1));
+            let next = self.messages.get(&(id + 1));
+            let more = message.more && next.is_some_and(|next| next.sender == sender);
             ids.push((id, more));
             if !more {
                 (whole, count) = (ids.len(), count + 1);

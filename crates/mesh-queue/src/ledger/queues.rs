@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use mesh_event::internal::Parcel;
 use mesh_event::{QueueOptions, QueueStatus};
+use mesh_pubsub::port::Allowance;
 use mesh_wire::Topic;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
@@ -116,7 +117,7 @@ impl Ledger {
             full(format!("its max_messages of {max_messages}"))
         } else if line.bytes + bytes > *max_bytes {
             full(format!("its max_bytes of {max_bytes}"))
-        } else if self.held_bytes + weight > most {
+        } else if !self.has_queue_room(name, weight) {
             full(format!("its node's queues.max_bytes of {most}"))
         } else {
             Ok(())
@@ -131,6 +132,7 @@ impl Ledger {
         name: &Topic,
         sender: Option<Secret>,
         parcels: &[Parcel],
+        allowance: Option<&Allowance>,
     ) -> Result<u64, Error> {
         self.queue(name)?;
         let mark = sender
@@ -140,7 +142,10 @@ impl Ledger {
             parcels.split_at(parcels.partition_point(|parcel| Some(parcel.sequence) <= mark));
         let mut through = known.last().map(|parcel| parcel.sequence);
         for group in new.chunk_by(|parcel, _| parcel.more) {
-            match self.check_room(name, group) {
+            let payloads = group.iter().map(|parcel| &parcel.payload);
+            let room = self.check_room(name, group);
+            match room.and_then(|()| self.check_quota(allowance, payloads, sender.and(Some(name))))
+            {
                 Err(_) if through.is_some() => break,
                 room => room?,
             }

@@ -46,7 +46,7 @@ fn compacted(log: &[Entry]) -> Vec<Entry> {
 #[test]
 fn a_receipt_counts_until_its_message_is_received_again() {
     let (mut ledger, q) = with_queue(QueueOptions::new());
-    ledger.enqueue(0, &q, None, &parcels(0..2)).unwrap();
+    ledger.enqueue(0, &q, None, &parcels(0..2), None).unwrap();
     let [(first, 1), (second, 1)] = ledger.take(0, &q, 9, 999).unwrap()[..] else { panic!() };
     assert!(ledger.extend(20 * SECOND, &q, &second, Duration::from_secs(30)));
     assert_eq!(ledger.take(29 * SECOND, &q, 9, 999).unwrap(), []);
@@ -63,7 +63,7 @@ fn a_receipt_counts_until_its_message_is_received_again() {
 #[test]
 fn nacks_and_timeouts_count_towards_the_dead_letter_queue_and_releases_do_not() {
     let (mut ledger, q) = with_queue(QueueOptions::new().max_deliveries(2));
-    ledger.enqueue(0, &q, None, &parcels(0..2)).unwrap();
+    ledger.enqueue(0, &q, None, &parcels(0..2), None).unwrap();
     for (lease, _) in ledger.take(0, &q, 2, 999).unwrap() {
         assert!(ledger.release(&q, &lease));
     }
@@ -84,10 +84,10 @@ fn a_full_queue_takes_the_sends_that_fit_and_still_knows_repeats() {
     let ((mut ledger, q), sender, mut batch) =
         (with_queue(QueueOptions::new().max_messages(3)), Some([1; 16]), parcels(1..5));
     batch[2].more = true;
-    assert_eq!([(); 2].map(|()| ledger.enqueue(0, &q, sender, &batch).unwrap()), [2, 2]);
-    assert!(matches!(ledger.enqueue(0, &q, sender, &batch[2..]), Err(Error::Full(_))));
+    assert_eq!([(); 2].map(|()| ledger.enqueue(0, &q, sender, &batch, None).unwrap()), [2, 2]);
+    assert!(matches!(ledger.enqueue(0, &q, sender, &batch[2..], None), Err(Error::Full(_))));
     batch.iter_mut().for_each(|parcel| parcel.more = true);
-    assert!(matches!(ledger.enqueue(0, &q, None, &batch), Err(Error::TooLarge(_))));
+    assert!(matches!(ledger.enqueue(0, &q, None, &batch, None), Err(Error::TooLarge(_))));
     assert_eq!(counts(&ledger, "q"), (2, 0));
 }
 

@@ -1,7 +1,10 @@
 //! Work queues between embedded nodes.
 
+pub(crate) mod clocks;
 mod consuming;
 mod forwarding;
+pub(crate) mod restoring;
+mod sharing;
 
 use std::ops::Range;
 use std::time::Duration;
