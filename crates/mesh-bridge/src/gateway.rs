@@ -237,9 +237,12 @@ impl Inner {
             if !outlets.contains_key(route.to()) {
                 let dir = self.hub.dir.join("gateway/exports").join(route.to().as_str());
                 let (id, max_bytes) = (ends[1].port.realm().id(), file.max_export_bytes());
+                // An exported name is a tenant's by the rules of the realm that it comes from or goes to.
+                let realms = self.sides.values().map(|side| side.port.realm());
+                let tenants = mesh_log::Tenants::union(realms.map(mesh_pubsub::port::tenants));
                 outlets.insert(
                     route.to().clone(),
-                    Arc::new(blocking(move || Outlet::open(&dir, id, max_bytes)).await?),
+                    Arc::new(blocking(move || Outlet::open(&dir, id, max_bytes, tenants)).await?),
                 );
             }
             wanted.insert((route.from().clone(), route.to().clone()), (route, ends));

@@ -8,7 +8,7 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 use futures_util::{FutureExt, StreamExt};
 use mesh_gateway::Operation;
-use mesh_log::{Config, Log, Record, Source};
+use mesh_log::{Config, Log, Record, Source, Tenants};
 use mesh_pubsub::port::{Batch, ClockOffset, Copies, Exports, Pull};
 use mesh_wire::{NodeId, Pattern, Topic, codec};
 use parking_lot::RwLock;
@@ -39,9 +39,14 @@ pub(crate) struct Outlet {
 
 impl Outlet {
     /// Blocks.
-    pub(crate) fn open(dir: &Path, id: NodeId, max_bytes: u64) -> Result<Self, Error> {
+    pub(crate) fn open(
+        dir: &Path,
+        id: NodeId,
+        max_bytes: u64,
+        tenants: Tenants,
+    ) -> Result<Self, Error> {
         let mut config = Config::default();
-        config.max_bytes = max_bytes;
+        (config.max_bytes, config.tenants) = (max_bytes, tenants);
         let log = Log::open(dir, id, config).map_err(|error| Error::Invalid(error.to_string()))?;
         Ok(Self {
             copies: Copies::new(log)

@@ -33,6 +33,16 @@ pub(super) struct Checkpoint {
     pub(super) positions: std::collections::BTreeMap<Source, u64>,
     pub(super) windows: Aggregator,
     pub(super) due: Vec<Due>,
+    /// A time that had passed when it was written; 0 if that is not known.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub(super) time: u64,
+    /// There was no file, so nothing was ever exported under `epoch`.
+    #[serde(skip)]
+    is_new: bool,
+}
+
+fn is_zero(time: &u64) -> bool {
+    *time == 0
 }
 
 /// JSON has only strings for keys.
@@ -71,6 +81,8 @@ impl Checkpoint {
                     positions: Default::default(),
                     windows: Aggregator::default(),
                     due: Vec::new(),
+                    time: 0,
+                    is_new: true,
                 });
             }
             other => other.map_err(|error| format!("{path:?}: {error}"))?,
@@ -85,6 +97,14 @@ impl Checkpoint {
             format => {
                 Err(format!("{path:?} has format {format}, from a newer release; run that release"))
             }
+        }
+    }
+
+    /// Numbers further results from the time `now`. The file may be from a backup, and readers would
+    /// pass over results with the sequences that were used after that.
+    pub(super) fn start_run(&mut self, now: u64) {
+        if !self.is_new {
+            self.last.0 = self.last.0.max(now);
         }
     }
 

@@ -13,11 +13,11 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use mesh_event::internal::to_time;
 use mesh_gateway::{Content, Keys, Name, Operation};
-use mesh_log::{Record, Source, now};
+use mesh_log::{Record, Source, SteadyClock, now};
 use mesh_pubsub::Start;
 use mesh_pubsub::port::{Loss, Pull, Tap, Want};
 use mesh_swim::State;
-use mesh_wire::{Pattern, Topic};
+use mesh_wire::{NodeId, Pattern, Topic};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
@@ -40,6 +40,8 @@ struct Windows {
     owned: CancellationToken,
     patterns: Vec<Pattern>,
     path: PathBuf,
+    /// No window closes before this says that it is due, so a short jump of the clock closes none.
+    clock: SteadyClock,
     /// With whether it differs from the file.
     state: Mutex<(Checkpoint, bool)>,
 }
@@ -61,8 +63,11 @@ pub(crate) async fn start(lane: &Arc<Lane>, owned: CancellationToken) -> Option<
         let mut checkpoint: Checkpoint = owned.run_until_cancelled(read).await??;
         let with_history = checkpoint.positions.is_empty();
         checkpoint.windows.adopt(&own.route, began, with_history);
+        checkpoint.start_run(now());
+        let clock = SteadyClock::new(own.near.port.clock());
+        clock.witness(checkpoint.time);
         let state = Mutex::new((checkpoint, true));
-        let windows = Windows { lane: own.clone(), owned, patterns, path, state };
+        let windows = Windows { lane: own.clone(), owned, patterns, path, clock, state };
         tokio::join!(
             windows.owned.run_until_cancelled(windows.listen(tap)),
             Box::pin(windows.run())
@@ -116,10 +121,20 @@ impl Windows {
         None
     }
 
+    /// A timestamp from another node shows how far the time has come, whatever the clock here says.
+    fn witness(&self, origin: NodeId, timestamp: u64) {
+        if origin != self.lane.near.port.realm().id() {
+            self.clock.witness(timestamp);
+        }
+    }
+
     /// Takes the readings that are not stored.
     async fn listen(&self, mut tap: Tap) -> Option<()> {
         loop {
             let items = Some(tap.recv_many(256).await).filter(|items| !items.is_empty())?;
+            if let Some(Ok(event)) = items.last() {
+                self.witness(event.origin(), event.timestamp);
+            }
             {
                 let (keys, state) = (self.lane.keys(), &mut *self.state.lock());
                 for item in items {
@@ -163,7 +178,7 @@ impl Windows {
                 .0
                 .windows
                 .next_close()
-                .map_or(u64::MAX, |closes| closes.saturating_sub(now()));
+                .map_or(u64::MAX, |closes| closes.saturating_sub(self.clock.now()));
             let pause = if due == 0 {
                 *ROUND.end() / 4
             } else {
@@ -175,7 +190,8 @@ impl Windows {
 
     /// Reads every source up to the time at which this began.
     async fn round(&self) -> Option<()> {
-        let (port, began) = (&self.lane.near.port, now());
+        let port = &self.lane.near.port;
+        let (began, timer) = (port.clock().read().0, Instant::now());
         let found: BTreeMap<_, _> = self
             .owned
             .run_until_cancelled(port.sources(&self.patterns, 0))
@@ -204,7 +220,7 @@ impl Windows {
             }
             behind.sort_unstable();
             if let Some((time, _)) = behind.first() {
-                self.close(*time).await?;
+                self.close(self.clock.now().min(*time)).await?;
             }
         }
         // A gateway that is cut off from the whole realm has no grounds to call any window complete.
@@ -214,7 +230,8 @@ impl Windows {
                 member.id != realm.id() && matches!(member.state, State::Alive | State::Left)
             })
         };
-        self.close(if unreached && !in_touch() { 0 } else { began }).await
+        let surely_began = self.clock.now().saturating_sub(timer.elapsed().as_micros() as u64);
+        self.close(if unreached && !in_touch() { 0 } else { began.min(surely_began) }).await
     }
 
     /// Counts one batch.
@@ -239,6 +256,7 @@ impl Windows {
             &mut *self.state.lock(),
             batch.records.last().map_or(0, |record| record.timestamp),
         );
+        self.witness(source.origin, time);
         for Record { topic, headers, payload, timestamp, .. } in batch.records {
             self.count(
                 state,
@@ -273,7 +291,7 @@ impl Windows {
                 lane.lose("policy_changed", closed.discarded);
             }
             for aggregate in closed.aggregates {
-                state.last = (state.last.0 + 1, now().max(state.last.1 + 1));
+                state.last = (state.last.0 + 1, lane.far.port.now().max(state.last.1 + 1));
                 let (topic, payload) = (
                     aggregate.name.topic().clone(),
                     String::from_utf8_lossy(&aggregate.payload).into(),
@@ -294,6 +312,7 @@ impl Windows {
         if !std::mem::take(&mut self.state.lock().1) {
             return Some(());
         }
+        self.state.lock().0.time = self.clock.now();
         let write = || {
             let (path, encoded) = (self.path.clone(), self.state.lock().0.encode());
             blocking(move || Checkpoint::write(&path, &encoded?))

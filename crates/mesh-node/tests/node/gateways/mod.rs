@@ -3,11 +3,13 @@
 mod calls;
 #[path = "../../../examples/gateways/cases/mod.rs"]
 mod cases;
+mod clocks;
 mod events;
 mod federation;
 mod groups;
 mod operation;
 mod several;
+mod storage;
 
 use std::ops::Range;
 
