@@ -68,7 +68,8 @@ impl Advert {
         terms: SeatTerms,
         nonce: u64,
     ) -> Self {
-        let detail = codec::encode(&(group, tenant, terms.since, nonce, terms.has_positions));
+        let flags = (terms.has_positions, terms.is_moment);
+        let detail = codec::encode(&(group, tenant, terms.since, nonce, flags));
         Self { kind: SEAT, pattern, detail }
     }
 
@@ -105,12 +106,13 @@ impl Advert {
             SEAT => {
                 let (group, tenant, since) = codec::decode(&self.detail).ok()?;
                 // The advert of protocol 1.0 ends after the nonce.
-                type Detail = ([u8; 16], Option<mesh_wire::TenantId>, u64, u64, bool);
-                let flag = codec::decode::<Detail>(&self.detail).ok().map(|detail| detail.4);
-                let (has_positions, keeps_progress) = (flag == Some(true), flag.is_some());
+                type Detail = ([u8; 16], Option<mesh_wire::TenantId>, u64, u64, (bool, bool));
+                let flags = codec::decode::<Detail>(&self.detail).ok().map(|detail| detail.4);
+                let ((has_positions, is_moment), keeps_progress) =
+                    (flags.unwrap_or_default(), flags.is_some());
                 Meaning::Seat {
                     key: GroupKey { pattern: self.pattern.clone(), group, tenant },
-                    terms: SeatTerms { since, has_positions, keeps_progress },
+                    terms: SeatTerms { since, is_moment, has_positions, keeps_progress },
                 }
             }
             _ => return None,

@@ -13,6 +13,7 @@ use super::key_of;
 use super::locate::Inquiry;
 use super::notice::Request;
 use super::protocol::{Batch, Failure, Kind, Pull, Want};
+use crate::Cursor;
 use crate::handle::Shared;
 
 pub(crate) struct Orphan {
@@ -30,6 +31,11 @@ impl Orphan {
     /// How far its longest copy goes.
     pub(crate) fn tail(&self) -> u64 {
         self.holders.copied_through()
+    }
+
+    /// The timestamp after which a reader at `cursor` wants its events.
+    pub(crate) fn since(&self, shared: &Shared, cursor: &Cursor) -> u64 {
+        shared.since_in(cursor, &self.source)
     }
 
     /// The next batch of at most `limit` records from the best copy, or `None` if no holder answers.
@@ -53,8 +59,8 @@ impl Shared {
 
     /// The orphans with events that match `pattern`, and whether every node answered.
     pub(crate) async fn find_orphans(&self, pattern: &Pattern) -> (Vec<Orphan>, bool) {
-        let survey =
-            self.survey(Inquiry::new(std::slice::from_ref(pattern), 0, Request::Holdings)).await;
+        let inquiry = Inquiry::new(std::slice::from_ref(pattern), 0, Request::Holdings);
+        let survey = self.survey(inquiry).await;
         let (mut orphans, mut complete) = (Vec::new(), survey.silent.is_empty());
         for (source, holdings) in survey.holders {
             if holdings.iter().any(|(_, holding)| holding.kind == Kind::Origin)

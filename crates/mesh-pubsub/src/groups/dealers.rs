@@ -145,7 +145,7 @@ impl Shared {
         let progress = self.groups.store.of(key);
         let was_known = progress.read().start().is_some();
         if !terms.has_positions {
-            progress.update(|progress| progress.offer_start(Cursor::after(terms.since)));
+            progress.update(|progress| progress.offer_start(terms.start()));
         }
         if !is_new {
             return;
@@ -158,31 +158,49 @@ impl Shared {
             let (shared, key) = (self.clone(), key.clone());
             self.spawn(deal_brought(shared, key, terms.since, seats.clone(), turns.clone()));
         }
+        // A clock that has not reached the group's start cannot tell older events from newer ones.
+        let is_behind = terms.is_moment && self.local.clock.now() <= terms.since;
+        let arrival = Arrival { was_known, tail: is_behind.then(|| self.own_tail()) };
         // It listens from this moment, so that no event passes between the advert and the task.
         let tap = Tap::open(self, key, Reading::OwnEvents, terms.since, &progress.read());
         let dealer = Dealer::new(self, key, Supply::Own, seats);
-        self.spawn(deal_own(self.clone(), dealer, tap, turns, was_known));
+        self.spawn(deal_own(self.clone(), dealer, tap, turns, arrival));
     }
 }
 
-/// Deals the events that are published through this node. `was_known` says whether the group has had
-/// members before.
+/// How things stood when this node heard of a group's first member.
+struct Arrival {
+    /// Whether the group had had members before.
+    was_known: bool,
+    /// The end of this node's log, if a new group must begin there and not at its time.
+    tail: Option<u64>,
+}
+
+/// Deals the events that are published through this node.
 async fn deal_own(
     shared: Arc<Shared>,
     dealer: Dealer,
     tap: Tap,
     turns: Arc<Turns>,
-    was_known: bool,
+    arrival: Arrival,
 ) {
     let _turn = turns.own.lock().await;
     let mut known = dealer.progress.read().clone();
     if let Some(log) = shared.own_log() {
         // Others may know more, of an earlier run or of a time when they took this node for dead.
-        let may_be_behind = (was_known || shared.durable.stored_before_start > 0)
+        let may_be_behind = (arrival.was_known || shared.durable.stored_before_start > 0)
             && known.floor(log) < shared.own_tail();
         if may_be_behind || known.start().is_none() {
             dealer.learn_progress().await;
             known = dealer.progress.read().clone();
+        }
+        if let Some(through) = arrival.tail
+            && !known.has_place_in(log)
+            && known.start().is_none_or(|start| start.is_moment() && start.since == tap.since)
+        {
+            let passed = Span { log, after: 0, through };
+            dealer.progress.update(|progress| progress.add(passed));
+            known.add(passed);
         }
         known.cut_at(log, shared.own_tail());
     }
@@ -246,7 +264,7 @@ impl Tap {
     ) -> Self {
         let share = Some(shared.groups.share.clone());
         let reader = Mailbox::open(&shared.config, shared.dropped.clone(), share);
-        let start = start_of(shared, &reading, known.cursor(since));
+        let start = start_of(shared, &reading, known, since);
         let listening = listen(shared, vec![key.pattern.clone()], &reader, reading, start);
         Self { reader, listening, since }
     }
@@ -254,7 +272,7 @@ impl Tap {
     /// The items that the group has not taken, according to `known`.
     fn into_supply(mut self, shared: &Arc<Shared>, known: Progress) -> BoxStream<'static, Dealt> {
         let Listener { patterns, reading, start, .. } = &*self.listening.listener.clone();
-        let wanted = start_of(shared, reading, known.cursor(self.since));
+        let wanted = start_of(shared, reading, &known, self.since);
         if wanted != *start {
             self.listening =
                 listen(shared, patterns.clone(), &self.reader, reading.clone(), wanted);
@@ -282,18 +300,19 @@ impl Tap {
     }
 }
 
-/// The part of the group's `cursor` that concerns a listener.
-fn start_of(shared: &Shared, reading: &Reading, mut cursor: Cursor) -> Cursor {
-    if matches!(reading, Reading::OwnEvents) {
-        cursor.origin = Some(shared.id);
-        cursor.positions.retain(|log, _| Some(*log) == shared.own_log());
-        if let Some(position) = cursor.positions.values_mut().next() {
-            *position = shared.own_tail().min(*position);
-            // The position replaces the time. A time of 0 would hide what retention has taken.
-            cursor.since = 1;
-        }
+/// Where a listener begins. `since` stands in for the group's start, if that is not known.
+fn start_of(shared: &Shared, reading: &Reading, known: &Progress, since: u64) -> Cursor {
+    let cursor = known.cursor(since);
+    if !matches!(reading, Reading::OwnEvents) {
+        return cursor;
     }
-    cursor
+    let mut own = Cursor { origin: Some(shared.id), ..Cursor::after(cursor.since) };
+    if let Some(log) = shared.own_log().filter(|log| known.has_place_in(*log)) {
+        own.raise(log, cursor.position(log).min(shared.own_tail()));
+        // The place replaces the time. A time of 0 would hide what retention has taken.
+        own.since = 1;
+    }
+    own
 }
 
 fn listen(

@@ -80,11 +80,25 @@ impl GroupKey {
 pub(crate) struct SeatTerms {
     /// The group wants the events that are stamped later.
     pub(crate) since: u64,
+    /// Whether that is the moment at which it began "now", and not a time that was asked for.
+    pub(crate) is_moment: bool,
     /// Whether the group's start also has positions in logs, for which dealers must ask the node.
     pub(crate) has_positions: bool,
     /// Whether the node answers for a group's progress and takes over from lost origins. A node of
     /// protocol 1.0 does neither.
     pub(crate) keeps_progress: bool,
+}
+
+impl SeatTerms {
+    fn of(start: &Cursor) -> Self {
+        let (is_moment, has_positions) = (start.is_moment(), start.logs() > 0);
+        Self { since: start.since, is_moment, has_positions, keeps_progress: true }
+    }
+
+    /// The group's start, without its positions.
+    fn start(&self) -> Cursor {
+        if self.is_moment { Cursor::at_moment(self.since) } else { Cursor::after(self.since) }
+    }
 }
 
 /// Whether `log` is one of the logs of `origin`.
@@ -167,15 +181,12 @@ struct Place {
 impl Place {
     /// `start` counts only if the group has no earlier one.
     fn take(shared: &Arc<Shared>, key: GroupKey, start: Cursor) -> Result<Self, Error> {
-        let (groups, since) = (&shared.groups, start.since);
-        let progress = groups.store.of(&key);
-        progress.update(|progress| progress.offer_start(start));
-        let (since, has_positions) = progress
-            .read()
-            .start()
-            .map_or((since, false), |it| (it.since, !it.positions.is_empty()));
-        let terms = SeatTerms { since, has_positions, keeps_progress: true };
+        let (groups, progress) = (&shared.groups, shared.groups.store.of(&key));
+        progress.update(|progress| progress.offer_start(start.clone()));
+        let terms = SeatTerms::of(progress.read().start().unwrap_or(&start));
         let advertised = Advertised::new(shared, Advert::seat(key.clone(), terms, rand::random()))?;
+        // The seat comes before the group and goes after it, so a group's dealers last as long as it does.
+        shared.set_seat(&key, shared.id, terms, true);
         let (group, is_first) = {
             let mut local = groups.local.lock();
             let (group, members) =
@@ -183,7 +194,6 @@ impl Place {
             *members += 1;
             (group.clone(), *members == 1)
         };
-        shared.set_seat(&key, shared.id, terms, true);
         if is_first && !shared.access.is_link {
             let backup = backup::keep_current(shared.clone(), key.clone(), group.clone());
             shared.spawn(groups.backups.track_future(backup));
@@ -256,12 +266,12 @@ pub(crate) struct Membership {
 }
 
 impl Membership {
-    /// The future waits for the other nodes to have it.
+    /// `now` is from [`Shared::cursor_if_now`]. The future waits for the other nodes to have the member.
     pub(crate) fn join(
         realm: &PubSub,
         pattern: &Pattern,
         name: &str,
-        start: Start,
+        (start, now): (Start, Option<Cursor>),
     ) -> Result<(Self, impl Future<Output = Result<Confirmation, Error>> + use<>), Error> {
         if !(1..=128).contains(&name.len()) || name.contains(char::is_control) {
             return Err(Error::Invalid(
@@ -272,8 +282,8 @@ impl Membership {
             // A cursor that holds only a time is how SDKs give a time, and rejoin after a failover.
             return Err(Error::Invalid("a group keeps its own place, so it takes no cursor"));
         }
-        let (shared, from_now) = (realm.shared(), start == Start::Now);
-        let start = start.into_cursor(shared.local.clock.mark());
+        let (shared, from_now) = (realm.shared(), now.is_some());
+        let start = now.unwrap_or_else(|| start.into_cursor(0));
         let since = start.since;
         let place = Place::take(shared, key_of(realm.actor(), pattern, name), start)?;
         let confirmed = place.advertised.confirmed(pattern, from_now.then_some(since))?;

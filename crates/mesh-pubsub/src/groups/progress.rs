@@ -57,13 +57,14 @@ impl Progress {
         offered.positions = offered.positions.into_iter().take(MAX_LOGS).collect();
         match &mut self.start {
             None => self.start = Some(Cursor { origin: None, ..offered }),
-            Some(start) if offered.positions.is_empty() && offered.since < start.since => {
+            Some(start) if offered.logs() == 0 && offered.since < start.since => {
                 start.since = offered.since;
+                start.set_moment(offered.is_moment());
             }
+            // It is the same start, with more of its details.
             Some(start)
                 if offered.since == start.since
-                    && start.positions.is_empty()
-                    && !offered.positions.is_empty() =>
+                    && offered.positions.len() > start.positions.len() =>
             {
                 start.positions = offered.positions;
             }
@@ -73,8 +74,12 @@ impl Progress {
     }
 
     /// Counts `span` as taken. Returns whether that changed anything.
+    ///
+    /// The empty span at 0 gives the log a floor of 0: the group wants all of it, whatever its start.
     pub(super) fn add(&mut self, Span { log, after, through }: Span) -> bool {
-        if after >= through || self.taken.len() >= MAX_LOGS && !self.taken.contains_key(&log) {
+        if after > 0 && after >= through
+            || self.taken.len() >= MAX_LOGS && !self.taken.contains_key(&log)
+        {
             return false;
         }
         let ranges = self.taken.entry(log).or_default();
@@ -102,7 +107,8 @@ impl Progress {
 
     /// Counts everything up to each floor as taken. Returns whether that changed anything.
     pub(super) fn raise(&mut self, floors: impl IntoIterator<Item = (LogKey, u64)>) -> bool {
-        self.add_all(floors.into_iter().map(|(log, through)| Span { log, after: 0, through }))
+        let floors = floors.into_iter().filter(|(_, floor)| *floor > 0);
+        self.add_all(floors.map(|(log, through)| Span { log, after: 0, through }))
     }
 
     /// Adds what another node knows. Returns whether that changed anything.
@@ -113,7 +119,7 @@ impl Progress {
     /// Forgets what is said to be taken beyond `tail`, the end of `log`.
     pub(super) fn cut_at(&mut self, log: LogKey, tail: u64) {
         let Some(ranges) = self.taken.get_mut(&log) else { return };
-        self.ranges -= ranges.extract_if(.., |(after, _)| *after >= tail).count();
+        self.ranges -= ranges.extract_if(.., |(after, _)| *after >= tail.max(1)).count();
         if let Some((_, through)) = ranges.last_mut() {
             *through = tail.min(*through);
         }
@@ -132,6 +138,13 @@ impl Progress {
             Some((0, through)) => *through,
             _ => 0,
         }
+    }
+
+    /// Whether the group's place in `log` is known, so that the time of its start no longer counts there.
+    pub(super) fn has_place_in(&self, log: LogKey) -> bool {
+        let first = self.taken.get(&log).and_then(|ranges| ranges.first());
+        first.is_some_and(|(after, _)| *after == 0)
+            || self.start.as_ref().is_some_and(|start| start.position(log) > 0)
     }
 
     pub(super) fn floors(&self) -> Floors {
@@ -183,7 +196,7 @@ mod tests {
             let (mut progress, mut model) = (Progress::default(), BTreeSet::new());
             for _ in 0..20 {
                 let after = random.random_range(0..40);
-                let through = after + random.random_range(0..5);
+                let through = after + random.random_range(1..5);
                 let known = model.len();
                 model.extend(after + 1..=through);
                 assert_eq!(progress.add(Span { log: log(1), after, through }), model.len() > known);

@@ -33,6 +33,8 @@ const GROUP_SIZE: usize = 30;
 struct Unsaved {
     any: AtomicBool,
     wake: Notify,
+    /// Whether the last save failed, so that a lasting fault is logged once.
+    failing: AtomicBool,
 }
 
 /// One group's progress in the store. The store keeps it for at least as long as this is held.
@@ -168,12 +170,14 @@ impl ProgressStore {
         blocking(move || {
             groups.sort_unstable_by_key(|(_, (_, used))| *used);
             let snapshots = groups.into_iter().map(|(key, (it, _))| (key, it.read().snapshot()));
-            if let Err(error) = write(&path, &encode(snapshots)) {
-                tracing::warn!("cannot store the progress of groups in {path:?}: {error}");
+            let written = write(&path, &encode(snapshots));
+            let was_failing = unsaved.failing.swap(written.is_err(), SeqCst);
+            if let Err(error) = written {
+                if !was_failing {
+                    tracing::warn!("cannot store the progress of groups in {path:?}: {error}");
+                }
                 unsaved.any.store(true, SeqCst);
                 unsaved.wake.notify_one();
-                // The next attempt waits in proportion to this one, which keeps the log readable.
-                std::thread::sleep(SAVE_INTERVAL);
             }
         })
         .await;

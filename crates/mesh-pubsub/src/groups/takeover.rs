@@ -149,7 +149,7 @@ impl Takeover {
             want: Want {
                 pattern: self.key.pattern.clone(),
                 after: start.position(log),
-                since: if start.position(log) > 0 { 0 } else { start.since },
+                since: if known.has_place_in(log) { 0 } else { orphan.since(&self.shared, &start) },
             },
             awaited_until: self.awaited.get(&orphan.source.origin).copied(),
             previous: 0,

@@ -178,10 +178,7 @@ impl Session {
             realm: request.realms,
             group: request.group,
         };
-        let now = match about.group {
-            Some(_) => None,
-            None => shared.cursor_if_now(&request.start, std::slice::from_ref(&wire)).await,
-        };
+        let now = shared.cursor_if_now(&request.start, std::slice::from_ref(&wire)).await;
         let confirmed = {
             let mut sessions = shared.sessions.lock();
             let state = sessions.open(shared, &self.name)?;
@@ -191,7 +188,7 @@ impl Session {
             }
             let (kind, confirmed) = if let Some(group) = &about.group {
                 let (membership, confirmed) =
-                    Membership::join(&request.realm, &wire, group, request.start)?;
+                    Membership::join(&request.realm, &wire, group, (request.start, now))?;
                 state
                     .taps
                     .iter()

@@ -9,6 +9,7 @@ for_each_kind!(
     from_the_cursor_of_a_page_follows_on,
     it_resumes_at_another_node_with_none_missed_and_none_twice,
     a_gap_stands_where_events_are_out_of_reach,
+    history_is_merged_by_time_across_origins,
 );
 
 async fn from_now_gives_only_later_events_in_order(kind: Kind) {
@@ -67,4 +68,16 @@ async fn a_gap_stands_where_events_are_out_of_reach(kind: Kind) {
     for item in [Ok(0), Err("unavailable".into()), Ok(2)] {
         assert_eq!(events.item().await, item);
     }
+}
+
+async fn history_is_merged_by_time_across_origins(kind: Kind) {
+    let cluster = Cluster::new(kind).await;
+    let mut stamped = Vec::new();
+    for number in 0..60 {
+        let receipts = cluster.store(number as usize % 3, number..number + 1, 1).await;
+        stamped.push((receipts[0].timestamp(), number));
+    }
+    stamped.sort_unstable();
+    let by_time: Vec<_> = stamped.into_iter().map(|(_, number)| number).collect();
+    assert_eq!(cluster.subscribe(1, Start::Beginning).await.take(60).await, by_time);
 }

@@ -155,3 +155,57 @@ fn timestamps_recover_from_a_run_that_began_with_a_wrong_clock() {
         assert_eq!(site.run(&format!("replay t --url {}", node.url)), printed("t", 0..numbers.end));
     }
 }
+
+/// Shows that a new group, joined with `reach`, gets what `origin` stores afterwards on `topic`, and
+/// none of the `earlier` events, even if its first member leaves before there are any.
+fn a_group_gets_only_what_follows(
+    site: &Site,
+    origin: &NodeProcess,
+    (topic, earlier): (&str, u64),
+    reach: &str,
+) {
+    publish(site, origin, 0..earlier, topic);
+    until(|| {
+        site.spawn(&format!("replay {topic} {reach}")).finish().1 == printed(topic, 0..earlier)
+    });
+    let member = || site.spawn(&format!("sub {topic} --group g --count 10 {reach}"));
+    let first = member();
+    first.logged("Subscribed");
+    first.signal("TERM");
+    assert_eq!(first.succeed(), [""; 0]);
+    publish(site, origin, earlier..earlier + 10, topic);
+    assert_eq!(member().succeed(), printed(topic, earlier..earlier + 10));
+}
+
+#[test]
+fn a_group_from_now_is_exact_between_nodes_whose_clocks_differ() {
+    for offset in ["11m", "1d"] {
+        let mut site = Site::issuing_with(faked("FAKETIME", "-2d"));
+        site.token = site.run("token issue --ca ca --client test --admin --ttl 7d").concat();
+        let right = site.node("a", &[]);
+        let ahead = skewed(&mut site, "ahead", &format!("+{offset}"), &[&right], "");
+        let behind = skewed(&mut site, "behind", &format!("-{offset}"), &[&right], "");
+        let nodes = [&right, &ahead, &behind];
+        until(|| nodes.iter().all(|node| site.members(node).len() == 3));
+        // The first group of each origin begins while its log is empty.
+        for (n, (origin, at)) in nodes.iter().flat_map(|a| nodes.map(|b| (a, b))).enumerate() {
+            let (topic, earlier) = (format!("t{n}"), if n % 3 == 0 { 0 } else { 5 });
+            let reach = format!("--url {}", at.url);
+            a_group_gets_only_what_follows(&site, origin, (&topic, earlier), &reach);
+        }
+    }
+}
+
+#[test]
+fn a_group_from_now_is_exact_across_a_gateway() {
+    let mut site = backdated_site();
+    let ([gateway, _local, _remote], reach) = site.gateway("allowed_topics: [com.acme.*]");
+    let reach = format!("--realm com.acme {reach}");
+    for (name, offset) in [("behind", "-11m"), ("ahead", "+11m")] {
+        let origin = skewed(&mut site, name, offset, &[&gateway], ", isolation: gateway");
+        for earlier in [0, 5] {
+            let topic = format!("{name}{earlier}");
+            a_group_gets_only_what_follows(&site, &origin, (&topic, earlier), &reach);
+        }
+    }
+}
