@@ -338,7 +338,10 @@ impl Follower {
         for listener in table.listeners_after(state.tracks.seen) {
             state.tracks.seen = listener.id;
             let position = listener.start.position(key_of(self.feed.source));
-            if !listener.reads(self.feed.source.origin) {
+            // A group gets this node's earlier logs from the member's node that has taken them over.
+            let is_taken_over = !listener.is_subscriber()
+                && self.shared.own_log() != Some(key_of(self.feed.source));
+            if is_taken_over || !listener.reads(self.feed.source.origin) {
                 state.tracks.set(listener.id, Mode::Away, u64::MAX);
             } else if listener.id <= state.resume.listeners {
                 let at = position.max(state.resume.through);

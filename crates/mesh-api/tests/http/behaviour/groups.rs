@@ -114,6 +114,8 @@ async fn replicas_give_the_rest_of_an_origin_that_is_back_with_an_empty_disk(kin
     cluster.store(0, 50..100, 2).await;
     cluster.destroy(0).await;
     cluster.start(0).await;
+    // The origin now reads its earlier log for a subscriber, and must not deal it as well.
+    cluster.subscribe(0, Start::Beginning).await.expect(0..100).await;
     expect_only(&cluster, &mut cluster.join(2, Start::Beginning).await, 50..100, 0).await;
 }
 
