@@ -183,7 +183,13 @@ impl Snapshot<'_> {
             }
             from = through;
         }
-        let through = if full && from < last { from } else { until }.max(query.after);
+        let mut through = until.max(query.after);
+        if full && from < last {
+            // A cursor must not come to rest among the sequences that a run has skipped.
+            let state = &self.shared.view.read().state;
+            through = if self.source == state.own { state.runs.last_used(from) } else { from };
+            through = through.max(records.last().map_or(query.after, |record| record.sequence));
+        }
         Ok(Page { gaps: self.gaps(query, filter, through), records, through })
     }
 

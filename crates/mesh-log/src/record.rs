@@ -15,6 +15,7 @@ const KEY: u8 = 2;
 const ATTRIBUTES: u8 = 3;
 const IDEMPOTENCY: u8 = 4;
 const FINGERPRINT: u8 = 5;
+const SKIPPED: u8 = 6;
 
 /// Numbers stop here, so that counting on from any of them cannot overflow.
 const MAX_NUMBER: u64 = i64::MAX as u64;
@@ -112,6 +113,8 @@ pub struct Record {
     pub source: Source,
     /// Its place in that log, from 1.
     pub sequence: u64,
+    /// How many sequences right before it were left unused because it began a [run](crate::Log::start_run).
+    pub skipped: u64,
     /// What it is about.
     pub topic: Topic,
     /// Its place within the topic and source, from 0. An offset is never used twice: where damage
@@ -158,6 +161,7 @@ impl Record {
         Self {
             source,
             sequence,
+            skipped: 0,
             topic,
             offset,
             timestamp,
@@ -247,6 +251,10 @@ impl Record {
                 out.put_blob(value);
             }
         }
+        if self.skipped > 0 {
+            out.put_u8(SKIPPED);
+            out.put_blob(&self.skipped.to_le_bytes());
+        }
         out.put_u8(END);
         out.put_slice(&self.payload);
     }
@@ -279,6 +287,7 @@ impl Record {
                 ATTRIBUTES => record.attributes = Some(buffer.slice_ref(value)),
                 IDEMPOTENCY => record.idempotency = Some(value.try_into().ok()?),
                 FINGERPRINT => record.fingerprint = Some(value.try_into().ok()?),
+                SKIPPED => record.skipped = u64::from_le_bytes(value.try_into().ok()?),
                 // A later version's field.
                 _ => {}
             }

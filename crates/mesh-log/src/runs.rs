@@ -79,6 +79,11 @@ impl Runs {
         self.jumps.iter().find(inside).map(|jump| jump.lost_through + 1)
     }
 
+    /// `sequence`, or the last one that was used before it if it was skipped.
+    pub(crate) fn last_used(&self, sequence: u64) -> u64 {
+        self.unknown_from(u64::MAX, sequence).map_or(sequence, |first| first - 1)
+    }
+
     /// How many sequences up to `sequence` this folder gave out.
     pub(crate) fn count(&self, sequence: u64) -> u64 {
         let skipped = self.jumps.iter().map(|jump| jump.skipped_through(sequence));

@@ -132,6 +132,7 @@ impl Stage {
         }
         record.sequence = last.sequence.saturating_add(1);
         if state.runs.next > record.sequence {
+            record.skipped = state.runs.next - record.sequence;
             record.sequence = state.runs.next;
             frames.run(record.sequence);
             self.runs.push(record.sequence);

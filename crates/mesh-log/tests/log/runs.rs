@@ -23,6 +23,9 @@ fn a_run_skips_sequences_but_no_offset_and_makes_no_gap_even_after_a_kill() {
         assert_eq!((put(&log, "t", 0).offset, put(&log, "new", 0).offset), (5, 0));
         let (records, gaps) = replay(&log, own(&log, "t"));
         assert_eq!((sequences(&records), gaps), (vec![1, 2, 3, 1000, 1001, 1002], vec![]));
+        assert_eq!(records.iter().map(|it| it.skipped).collect::<Vec<_>>(), [0, 0, 0, 996, 0, 0]);
+        let by_size = own(&log, "t").limits(Limits::new(1000, 450));
+        assert_eq!(log.read(&by_size).unwrap().through, 3);
         assert_eq!([(0, 1003), (2, 1000), (500, 900)].map(|(a, b)| log.count(a, b)), [7, 2, 0]);
         let missing = [3, 4, 999, 1000, 2000].map(|sequence| log.missing_from(sequence));
         assert_eq!(missing, [None, Some(4), Some(4), None, Some(1004)]);

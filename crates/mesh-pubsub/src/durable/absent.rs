@@ -8,6 +8,7 @@ use mesh_wire::{NodeId, Pattern, TenantId, scoped};
 
 use super::key_of;
 use super::locate::Survey;
+use super::protocol::{Pull, Want};
 use super::summary::Extent;
 use crate::control::Metadata;
 use crate::handle::Shared;
@@ -54,7 +55,7 @@ impl Shared {
 
     /// What a reader of `patterns` at `cursor` cannot get from the nodes that answered `survey`, which
     /// asked for [extents](super::notice::Request::Extents).
-    pub(super) fn absences(
+    pub(super) async fn absences(
         &self,
         survey: &Survey,
         patterns: &[Pattern],
@@ -68,8 +69,11 @@ impl Shared {
             let is_final = survey.answered.contains(&origin);
             let (position, since) =
                 (cursor.position(key_of(source)), self.since_in(cursor, &source));
-            let is_known =
-                last.sequence > position.max(survey.through(&source)) && last.timestamp > since;
+            let mut copied = survey.replicated_through(&source);
+            if position.max(copied) < last.sequence && last.sequence <= survey.through(&source) {
+                copied = self.partly_copied(survey, extent, patterns).await;
+            }
+            let is_known = last.sequence > position.max(copied) && last.timestamp > since;
             // A node that died could not say how far its log went, or may be writing on out of reach.
             let may_go_on = !extent.closed
                 && (away.contains(&origin) && !is_final
@@ -95,6 +99,17 @@ impl Shared {
         });
         found.extend(unknown.map(|origin| Absence { origin, known: None, is_final: false }));
         found
+    }
+
+    /// The sequence of the last matching event of `extent` if a subscriber's node has that, or else 0. Such a
+    /// copy can go further on other topics and still lack it.
+    async fn partly_copied(&self, survey: &Survey, extent: &Extent, patterns: &[Pattern]) -> u64 {
+        let (source, last) = (extent.source, extent.last.sequence);
+        let want = |pattern: &Pattern| Want { pattern: pattern.clone(), after: last - 1, since: 0 };
+        let pull = Pull { until: last, ..Pull::of(source, patterns.iter().map(want).collect()) };
+        let holders = survey.holders.get(&source).map_or(&[][..], Vec::as_slice);
+        let batch = self.read_best(pull, holders).await;
+        if batch.is_some_and(|(_, batch)| !batch.records.is_empty()) { last } else { 0 }
     }
 
     /// Whether `node` could have events for `patterns` that this node may read.

@@ -155,6 +155,10 @@ impl Shared {
                 report.extents[1..].sort_by_key(|it| self.is_keeper(&it.source.origin));
                 report.extents.truncate(MAX_REPORTED);
             }
+            if let Request::Copies(sources) = &request {
+                report.extents = storage.summaries.extents(&[]);
+                report.extents.retain(|extent| sources.contains(&extent.source));
+            }
             let held;
             (held, report.replicas) =
                 blocking(move || held_by(&storage, &patterns, since, &request)).await;

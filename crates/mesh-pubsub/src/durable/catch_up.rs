@@ -267,7 +267,13 @@ impl CatchUp {
     fn has_all(&self, through: u64) -> bool {
         self.shared.durable.storage.as_ref().is_some_and(|Storage { summaries, .. }| {
             let has_all = |it: &Arc<Listener>| {
-                summaries.rules_out(&self.feed.source, &it.patterns, self.position, through)
+                summaries.rules_out(
+                    &self.shared,
+                    &self.feed.source,
+                    &it.patterns,
+                    self.position,
+                    through,
+                )
             };
             self.listeners.iter().all(has_all)
         })

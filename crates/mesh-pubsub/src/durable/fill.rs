@@ -24,22 +24,33 @@ impl Batch {
         self.holes.iter().filter(|hole| is_fillable(hole, kind)).map(|hole| hole.first).min()
     }
 
-    /// Fills holes from `other`, which a holder of `other_kind` gave for the same events after `after`.
-    /// What both lack stays a hole. If `other` was a full page, this batch may end where that does.
-    fn patch(&mut self, kind: Kind, after: u64, other: Batch, other_kind: Kind) {
-        if other.through <= after {
+    /// Fills holes from `other`, which a holder of `other_kind` gave for the same events. What both lack
+    /// stays a hole. If `other` was a full page, this batch may end where that does.
+    ///
+    /// `wanted` is the holes that this batch first had. A copy that has not heard of a rollback takes the
+    /// lost range for empty, so events there are taken even after another copy has closed the hole.
+    fn patch(&mut self, kind: Kind, wanted: &[Hole], mut other: Batch, other_kind: Kind) {
+        let first = wanted.iter().map(|hole| hole.first).min().unwrap_or(u64::MAX);
+        let last = wanted.iter().map(|hole| hole.last).max().unwrap_or(0).min(self.through);
+        if other_kind == Kind::Partial && other.through > last {
+            // For the same reason, a partial copy speaks only for what lies between its records.
+            other.cut_at(last + 1);
+            (other.through, other.end) = (other.records.last().map_or(0, |it| it.sequence), true);
+        }
+        if other.through < first {
             return;
         }
-        let reaches_further = |hole: &Hole| is_fillable(hole, kind) && hole.last > other.through;
-        if !other.end && other.through < self.through && self.holes.iter().any(reaches_further) {
+        if !other.end && other.through < last {
             self.cut_at(other.through + 1);
         }
-        let filled: Vec<_> = self.holes.extract_if(.., |hole| is_fillable(hole, kind)).collect();
-        let is_inside =
-            |sequence| filled.iter().any(|hole| (hole.first..=hole.last).contains(&sequence));
-        self.records.extend(other.records.into_iter().filter(|record| is_inside(record.sequence)));
+        let is_wanted = |record: &mesh_log::Record| {
+            record.sequence <= last
+                && wanted.iter().any(|hole| (hole.first..=hole.last).contains(&record.sequence))
+        };
+        self.records.extend(other.records.into_iter().filter(is_wanted));
         self.records.sort_by_key(|record| record.sequence);
         self.records.dedup_by_key(|record| record.sequence);
+        let filled: Vec<_> = self.holes.extract_if(.., |hole| is_fillable(hole, kind)).collect();
         for hole in filled {
             let beyond = Hole { first: other.through.saturating_add(1), last: u64::MAX, ..hole };
             for lacking in other.holes.iter().chain([&beyond]) {
@@ -117,22 +128,23 @@ impl Shared {
         batch: &mut Batch,
         holders: &Holders,
     ) {
-        let Some(first) = batch.first_fillable(from.1) else { return };
-        if pull.source.origin.is_derived() {
+        let Some(first) = batch.first_fillable(from.1).filter(|_| !pull.source.origin.is_derived())
+        else {
             return;
-        }
-        for (holder, kind) in holders.ranked(first.saturating_sub(1), |node| self.is_keeper(node)) {
-            let Some(after) = batch.first_fillable(from.1).map(|first| first.saturating_sub(1))
-            else {
-                return;
-            };
+        };
+        let wanted: Vec<_> =
+            batch.holes.iter().filter(|hole| is_fillable(hole, from.1)).copied().collect();
+        let (after, is_damage) =
+            (first.saturating_sub(1), wanted.iter().any(|it| it.loss == Loss::Damage));
+        for (holder, kind) in holders.ranked(after, |node| self.is_keeper(node)) {
             // No end is given, since a replica learns that it lacks an event from a stub that follows it.
             let mut rest = Pull { kind, until: u64::MAX, follow: false, ..pull.clone() };
             rest.wants.iter_mut().for_each(|want| want.after = want.after.max(after));
             if (holder, kind) != from
+                && (is_damage && kind == Kind::Replica || batch.first_fillable(from.1).is_some())
                 && let Some(other) = self.fetch_in_time(holder, rest).await
             {
-                batch.patch(from.1, after, other, kind);
+                batch.patch(from.1, &wanted, other, kind);
             }
         }
     }
@@ -165,6 +177,18 @@ mod tests {
     }
 
     #[test]
+    fn a_copy_that_takes_a_lost_range_for_empty_does_not_keep_out_one_that_has_it() {
+        let mut batch = copy(0, 20, &[(5, 9)], true);
+        let (wanted, unaware) =
+            (batch.holes.clone(), || Batch { holes: Vec::new(), ..copy(4, 20, &[(5, 9)], true) });
+        batch.patch(Kind::Origin, &wanted, unaware(), Kind::Partial);
+        assert_eq!(batch.holes, wanted);
+        batch.patch(Kind::Origin, &wanted, unaware(), Kind::Replica);
+        batch.patch(Kind::Origin, &wanted, copy(4, 9, &[], true), Kind::Replica);
+        assert_eq!(batch, copy(0, 20, &[], true));
+    }
+
+    #[test]
     fn a_patched_batch_has_every_event_that_either_copy_has_and_a_hole_for_every_other() {
         let mut random = rand::rngs::SmallRng::seed_from_u64(14);
         for _ in 0..2000 {
@@ -176,7 +200,8 @@ mod tests {
             let mut batch = copy(0, 20, &ours, true);
             let after = batch.first_fillable(Kind::Origin).unwrap() - 1;
             let (through, end) = (random.random_range(after + 1..=22), random.random());
-            batch.patch(Kind::Origin, after, copy(after, through, &theirs, end), Kind::Replica);
+            let wanted = batch.holes.clone();
+            batch.patch(Kind::Origin, &wanted, copy(after, through, &theirs, end), Kind::Replica);
 
             assert!(batch.through == 20 || !end && !batch.end && batch.through == through);
             let lacks =

@@ -8,7 +8,7 @@ use futures_util::{StreamExt, stream};
 use mesh_log::Source;
 use mesh_wire::{NameError, NodeId, Pattern};
 
-use super::absent::{Absence, confined};
+use super::absent::confined;
 use super::key_of;
 use super::locate::Inquiry;
 use super::notice::Request;
@@ -100,11 +100,8 @@ impl History {
         cursor.origin = self.origin.or(cursor.origin);
         let survey =
             shared.survey(Inquiry::new(&patterns, cursor.earliest(), Request::Extents)).await;
-        let mut away: BTreeSet<_> = shared
-            .absences(&survey, &patterns, &cursor)
-            .iter()
-            .map(|it: &Absence| it.origin)
-            .collect();
+        let absences = shared.absences(&survey, &patterns, &cursor).await;
+        let mut away: BTreeSet<_> = absences.iter().map(|absence| absence.origin).collect();
 
         let read = |(source, holders): (Source, &Vec<_>)| {
             let (after, since) =

@@ -99,8 +99,19 @@ impl Survey {
     /// How far the longest copy of `source` goes.
     pub(super) fn through(&self, source: &Source) -> u64 {
         let held = self.holders.get(source).into_iter().flatten().map(|(_, it)| it.through);
+        held.fold(self.replicated_through(source), u64::max)
+    }
+
+    /// The same without the partial copies, which may lack any event.
+    pub(super) fn replicated_through(&self, source: &Source) -> u64 {
+        let whole = self
+            .holders
+            .get(source)
+            .into_iter()
+            .flatten()
+            .filter(|(_, it)| it.kind != Kind::Partial);
         let copied = self.replicas.get(source).into_iter().flatten().map(|(_, it)| it.through);
-        held.chain(copied).max().unwrap_or(0)
+        whole.map(|(_, it)| it.through).chain(copied).max().unwrap_or(0)
     }
 
     fn add(&mut self, node: NodeId, Reply { holdings, report }: Reply) {

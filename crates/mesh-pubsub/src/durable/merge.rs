@@ -19,7 +19,7 @@ use super::absent::{Absence, confined};
 use super::key_of;
 use super::locate::{Inquiry, Survey};
 use super::notice::Request;
-use super::protocol::{Batch, Holding, Kind, Loss, PAGE_RECORDS, Pull, condense};
+use super::protocol::{Batch, Holding, Hole, Kind, Loss, PAGE_RECORDS, Pull, Want, condense};
 use crate::Event;
 use crate::handle::Shared;
 use crate::table::Listener;
@@ -129,7 +129,7 @@ impl Merge<'_> {
             .collect();
         let batches: Vec<_> = stream::iter(reads).buffer_unordered(CONCURRENCY).collect().await;
         for (at, batch) in batches {
-            self.take(at, batch.map(|(_, batch)| batch));
+            self.take(at, batch);
         }
         if self.held > budget {
             let mut latest: Vec<_> =
@@ -146,16 +146,19 @@ impl Merge<'_> {
         }
     }
 
-    fn take(&mut self, at: usize, batch: Option<Batch>) {
+    fn take(&mut self, at: usize, batch: Option<(Kind, Batch)>) {
         let (shared, listener, input) = (self.shared, self.listener, &mut self.inputs[at]);
-        let Some(mut batch) = batch.filter(|batch| batch.through > input.position) else {
+        let Some((kind, mut batch)) = batch.filter(|(_, batch)| batch.through > input.position)
+        else {
             input.until = input.position;
             return;
         };
-        // A reader that has a place in this log waits for events that only its origin has.
-        let elsewhere = batch.holes.iter().find(|hole| hole.loss == Loss::Elsewhere).copied();
-        if let Some(hole) = elsewhere.filter(|_| listener.start.position(key_of(input.source)) > 0)
-        {
+        // The feed asks a live origin for what a copy lacks. And a reader that has a place in this log
+        // waits for the events that only an absent origin has.
+        let may_ask_origin = kind != Kind::Origin && shared.is_keeper(&input.source.origin);
+        let has_place = listener.start.position(key_of(input.source)) > 0;
+        let is_left = |hole: &&Hole| may_ask_origin || has_place && hole.loss == Loss::Elsewhere;
+        if let Some(hole) = batch.holes.iter().find(is_left).copied() {
             batch.cut_at(hole.first);
             batch.end = true;
         }
@@ -186,7 +189,7 @@ impl Merge<'_> {
 impl Shared {
     /// Finds the history that `listener` asked for, merges it, and sets its feeds going.
     pub(crate) async fn find_history(self: Arc<Self>, listener: Arc<Listener>) {
-        let wants = listener.patterns.iter().map(|pattern| super::Want {
+        let wants = listener.patterns.iter().map(|pattern| Want {
             pattern: pattern.clone(),
             after: 0,
             since: 0,
@@ -209,7 +212,7 @@ impl Shared {
             };
             let _ = listener.merged.set(reached);
             let own = confined(&self, &listener.patterns, listener.tenant());
-            let absences = self.absences(&survey, &own, &listener.start);
+            let absences = self.absences(&survey, &own, &listener.start).await;
             let Survey { holders, silent, .. } = survey;
             // All of one source's holders together, so that its reader starts with the best.
             holders.into_iter().for_each(|(source, holders)| self.note(source, holders));

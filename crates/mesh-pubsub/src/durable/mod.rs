@@ -168,13 +168,9 @@ impl Shared {
             self.spawn(replicate::supervise(self.clone(), storage.clone()));
             self.spawn(replicate::time_target(self.clone()));
             self.spawn(recopy::keep_copied(self.clone(), storage.replicas.clone()));
-            self.spawn(witness::keep_told(
-                self.clone(),
-                storage.own.clone(),
-                storage.summaries.clone(),
-            ));
             self.spawn(tombstones::keep_expiring(self.clone(), storage.clone()));
             self.spawn(self.clone().keep_quotas_measured());
+            self.spawn(witness::keep_told(self.clone(), storage.clone()));
             self.spawn(repair::keep_repaired(self.clone(), storage.clone()));
         }
     }

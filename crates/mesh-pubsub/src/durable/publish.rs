@@ -157,6 +157,7 @@ impl Shared {
         self.ensure_route(&message.topic).await?;
         let replicas = self.replicas_of(&message);
         if let Some(storage) = &self.durable.storage {
+            super::rollback::before_writing(self, &storage.run).await;
             storage.summaries.expect(&message.topic, replicas, &self.local.clock).await;
         }
         let mut record = NewRecord::new(message.topic, message.payload, self.local.clock.now());

@@ -217,12 +217,13 @@ pub(super) async fn copy_replica(
         let mut pages = LocalPull::open(log, pull).await?;
         loop {
             let mut batch = pages.next().await?;
-            let mut runs = batch.records.chunk_by(|a, b| a.topic == b.topic);
+            // A repair may have left events here that have no replicas.
+            batch.records = with_stubs(batch.records);
             let may_hold = |run: &[Record]| {
                 run.iter().all(|record| record.replicas == 1)
                     || shared.access.peer_may(remote.claims(), Action::Subscribe, &run[0].topic)
             };
-            if !runs.all(may_hold) {
+            if !batch.records.chunk_by(|a, b| a.topic == b.topic).all(may_hold) {
                 return Err(Failure::NotHeld);
             }
             if batch.end {

@@ -162,7 +162,7 @@ impl Reader {
         batch.holes.clear();
         let (mut previous, mut next_offset) = (start, None);
         for record in &batch.records {
-            let runs_on = record.sequence == previous + 1
+            let runs_on = record.sequence.saturating_sub(record.skipped) <= previous + 1
                 || self.topic.is_some()
                     && (record.offset == 0 || next_offset == Some(record.offset))
                 || next_offset.is_none() && self.holds_the_one_before(record)?;

@@ -23,6 +23,8 @@ use super::{blocking, rollback};
 use crate::handle::Shared;
 
 const REVIEW: Duration = Duration::from_secs(1);
+/// Members come and go in bursts, which are waited out for so long.
+const SETTLE: Duration = Duration::from_millis(100);
 /// How often the holders are counted again while no member comes or goes.
 const RECOUNT: Duration = Duration::from_secs(30);
 /// How long a node that refused a copy, or failed to take it, is passed over.
@@ -56,16 +58,20 @@ pub(super) async fn keep_copied(shared: Arc<Shared>, log: Log) {
     let mut counted = None::<(Instant, Vec<Source>)>;
     let _ = shared.ready.subscribe().wait_for(|ready| *ready).await;
     loop {
-        sleep(REVIEW).await;
-        let members_changed = keepers.has_changed().unwrap_or(false);
+        let members_changed = tokio::time::timeout(REVIEW, keepers.changed()).await.is_ok();
+        if members_changed {
+            sleep(SETTLE).await;
+        }
         keepers.mark_unchanged();
         let mut held = keeper.log.sources();
-        held.retain(|info| info.records > 0 && !rollback::is_own(&shared, &info.source));
+        held.retain(|info| {
+            info.records.max(info.evicted) > 0 && !rollback::is_own(&shared, &info.source)
+        });
         keeper
             .replicas
             .retain(|source, _| held.binary_search_by_key(source, |it| it.source).is_ok());
         keeper.ask_origins(&held).await;
-        held.retain(|info| keeper.is_orphaned(&info.source));
+        held.retain(|info| info.records > 0 && keeper.is_orphaned(&info.source));
         let orphans: Vec<_> = held.iter().map(|info| info.source).collect();
         let is_due = members_changed
             || keeper.replicas.values().any(|replica| replica.is_short)

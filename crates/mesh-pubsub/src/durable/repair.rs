@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use mesh_log::{Log, Loss};
+use mesh_log::{DamageKind, Gap, GapCause, Limits, Log, Loss, Page, Query, SourceInfo};
 use tokio::time::{Instant, sleep};
 
 use super::holders::Holders;
-use super::protocol::{Hole, Kind, Loss as Missing, Pull, Want};
+use super::protocol::{Hole, Kind, Loss as Missing, Pull, Want, everything};
 use super::serve::LocalPull;
 use super::storage::store_copies;
 use super::{Storage, blocking};
@@ -45,8 +45,11 @@ pub(super) async fn keep_repaired(shared: Arc<Shared>, storage: Storage) {
         for (kind, log, damage) in found {
             let mut whole = true;
             for loss in &damage.losses {
-                whole &= is_outlived(log, loss)
-                    || refill(&shared, (kind, log), loss).await.is_some_and(|whole| whole);
+                // After a rollback the last lost event is known to have existed, whatever a copy says.
+                let needs_last = kind == Kind::Origin && damage.kind == DamageKind::Reported;
+                whole &= is_outlived(log, loss).await
+                    || refill(&shared, (kind, log), loss).await.is_some_and(|whole| whole)
+                        && (!needs_last || has_last(log, loss).await);
             }
             let (log, id) = (log.clone(), damage.id);
             if whole && blocking(move || log.clear_damage(id)).await.is_ok() {
@@ -91,9 +94,26 @@ async fn refill(shared: &Shared, (kind, log): (Kind, &Log), loss: &Loss) -> Opti
     Some(whole)
 }
 
-/// Whether the log has removed for lack of room all that `loss` could have held.
-fn is_outlived(log: &Log, loss: &Loss) -> bool {
-    log.sources().iter().any(|info| {
-        info.source == loss.source && info.evicted >= loss.last && info.first_sequence > loss.last
+/// Whether retention has passed `loss`: the log has nothing older, and has removed something newer.
+async fn is_outlived(log: &Log, loss: &Loss) -> bool {
+    let is_older =
+        |info: &SourceInfo| info.source == loss.source && info.first_sequence <= loss.last;
+    !log.sources().iter().any(is_older)
+        && first_after(log, loss, loss.last)
+            .await
+            .is_some_and(|page| page.gaps.iter().any(|gap| gap.cause == GapCause::Retention))
+}
+
+/// Whether the log has the last event of `loss`, or retention has removed that.
+async fn has_last(log: &Log, loss: &Loss) -> bool {
+    first_after(log, loss, loss.last - 1).await.is_some_and(|page| {
+        let is_removed = |gap: &Gap| gap.cause == GapCause::Retention && gap.first == loss.last;
+        page.records.first().is_some_and(|it| it.sequence == loss.last)
+            || page.gaps.iter().any(is_removed)
     })
+}
+
+async fn first_after(log: &Log, loss: &Loss, after: u64) -> Option<Page> {
+    let (log, query) = (log.clone(), Query::new(loss.source, everything()).after(after));
+    blocking(move || log.read(&query.limits(Limits::new(1, 1)))).await.ok()
 }

@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use mesh_log::{Log, Source};
+use mesh_log::{DamageKind, Log, Source};
 use mesh_wire::NodeId;
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -30,6 +30,8 @@ const MAX_SEQUENCE: u64 = 1 << 53;
 const LEAST_JUMP: u64 = 1 << 20;
 /// The longest that a reader on this node waits for the replicas to be heard.
 const LOCAL_WAIT: Duration = Duration::from_secs(2);
+/// The longest that a run's first event waits for the live nodes to be heard.
+const FIRST_WRITE: Duration = Duration::from_millis(500);
 /// The most losses of one run that replicas are told of.
 const MAX_LOSSES: usize = 64;
 
@@ -54,8 +56,10 @@ pub(super) struct Run {
     /// Held while a loss is reported, since several nodes may tell of the same one.
     reporting: Mutex<()>,
     /// The nodes that have said what they hold of the log.
-    heard: watch::Sender<BTreeSet<NodeId>>,
+    pub(super) heard: watch::Sender<BTreeSet<NodeId>>,
+    /// Whether readers, and whether writers, no longer wait for that.
     is_checked: AtomicBool,
+    has_asked: AtomicBool,
     /// When the first reader here, and the first elsewhere, began to wait.
     waiting_since: [OnceLock<Instant>; 2],
     /// The nodes that were let read past `tail` from before the run, with the least sequence that each
@@ -78,9 +82,10 @@ impl Run {
             reporting: Mutex::default(),
             heard: watch::Sender::default(),
             is_checked: AtomicBool::new(is_new),
+            has_asked: AtomicBool::new(is_new),
             waiting_since: Default::default(),
             readers: Mutex::default(),
-            losses: watch::Sender::default(),
+            losses: watch::Sender::new(open_losses(own)),
         })
     }
 
@@ -89,7 +94,7 @@ impl Run {
         let _reporting = self.reporting.lock();
         let Some(mut first) = own.missing_from(last) else { return Ok(None) };
         let (began_at, tail) = (self.first.load(Relaxed), own.tail(own.source()));
-        let (has_gone_on, is_overtaken) = (tail >= began_at, tail >= began_at && last >= began_at);
+        let (has_gone_on, is_overtaken) = (tail > last, tail >= began_at && last >= began_at);
         let mut holes = vec![Hole { loss: Loss::Damage, first, last }];
         if last >= began_at {
             let next = first_of_run(last, crate::clock::wall(), rand::random());
@@ -111,12 +116,20 @@ impl Run {
     }
 }
 
+/// What earlier runs found to be lost, and have not refilled.
+fn open_losses(own: &Log) -> Vec<Hole> {
+    let reported = own.damage().into_iter().filter(|damage| damage.kind == DamageKind::Reported);
+    let hole =
+        |lost: mesh_log::Loss| Hole { loss: Loss::Damage, first: lost.first, last: lost.last };
+    reported.flat_map(|damage| damage.losses).map(hole).take(MAX_LOSSES).collect()
+}
+
 struct Lost {
     /// The first sequence that may be lost.
     first: u64,
-    /// This run had stored events before the loss was found.
+    /// The log had events beyond the loss before that was found.
     has_gone_on: bool,
-    /// It had, and with sequences below the end of the lost ones. Only a wrong clock brings that about.
+    /// This run had stored events with sequences below the end of the lost ones. Only a wrong clock brings that about.
     is_overtaken: bool,
 }
 
@@ -129,12 +142,13 @@ pub(super) async fn compare_with(shared: &Shared, node: NodeId) {
     let (Some(reply), Some(storage)) = (shared.inquire(node, inquiry).await, storage) else {
         return;
     };
-    for holding in reply.holdings.iter().filter(|holding| Some(holding.source) == own) {
-        check(shared, storage, holding.through).await;
+    let Report { replicas, extents, .. } = reply.report.unwrap_or_default();
+    let held = reply.holdings.iter().map(|holding| (holding.source, holding.through));
+    let remembered = extents.iter().map(|extent| (extent.source, extent.through));
+    for (_, through) in held.chain(remembered).filter(|(source, _)| Some(*source) == own) {
+        check(shared, storage, through).await;
     }
-    for replica in reply.report.into_iter().flat_map(|report| report.replicas) {
-        shared.replica_reported(node, replica);
-    }
+    replicas.into_iter().for_each(|replica| shared.replica_reported(node, replica));
     storage.run.heard.send_modify(|heard| _ = heard.insert(node));
 }
 
@@ -153,8 +167,11 @@ pub(super) async fn check(shared: &Shared, storage: &Storage, sequence: u64) {
     tracing::warn!(
         "this node's log has gone back in time, as after a restored backup: other nodes have its sequences {first} to {sequence}, which are refilled from them"
     );
+    let everyone = || shared.live_members().into_iter().chain([shared.id]).collect();
     let (nodes, before) = match is_overtaken {
-        true => (shared.live_members().into_iter().chain([shared.id]).collect(), u64::MAX),
+        true => (everyone(), u64::MAX),
+        // Who read past it in an earlier run is not known.
+        false if storage.run.tail > sequence => (everyone(), storage.run.began),
         false => {
             let readers = storage.run.readers.lock();
             let passed = readers.iter().filter(|(_, after)| has_gone_on && **after < sequence);
@@ -186,6 +203,21 @@ pub(super) fn report_passed_over(shared: &Shared, origin: NodeId, before: u64) {
     }
 }
 
+/// Holds back the run's first event until the live nodes have said how far the log went, so that the run
+/// begins beyond that even if the clock is wrong.
+pub(super) async fn before_writing(shared: &Shared, run: &Run) {
+    if run.has_asked.load(Relaxed) {
+        return;
+    }
+    let (mut heard, keepers) = (run.heard.subscribe(), shared.durable.keepers.borrow().clone());
+    let _ = Box::pin(tokio::time::timeout(
+        FIRST_WRITE,
+        heard.wait_for(|heard| keepers.is_subset(heard)),
+    ))
+    .await;
+    run.has_asked.store(true, Relaxed);
+}
+
 /// Holds back a pull of this node's log that would go from before this run into it, until the other
 /// nodes have said whether something belongs in between.
 pub(super) async fn guard(shared: &Shared, reader: NodeId, pull: &mut Pull) {
@@ -200,9 +232,7 @@ pub(super) async fn guard(shared: &Shared, reader: NodeId, pull: &mut Pull) {
     }
     if !pull.follow && own.tail(own.source()) == run.tail {
         pull.until = pull.until.min(run.tail);
-        return;
-    }
-    if !run.is_checked.load(Relaxed) {
+    } else if !run.is_checked.load(Relaxed) {
         wait_until_heard(shared, run, reader != shared.id).await;
     }
     let mut readers = run.readers.lock();

@@ -59,6 +59,7 @@ pub(super) struct Extent {
     pub(super) source: Source,
     pub(super) version: (u64, u64),
     pub(super) closed: bool,
+    pub(super) through: u64,
     pub(super) last: Last,
     /// Whether the origin is a gateway that brings in some of those topics.
     pub(super) is_routed: bool,
@@ -163,9 +164,17 @@ impl Summary {
             pattern.is_ok_and(|pattern| wanted(&pattern))
         };
         let matching = self.topics.iter().filter(|(key, _)| matches(key)).map(|(_, last)| *last);
-        let Self { source, version, closed, seen, .. } = *self;
+        let Self { source, version, closed, seen, through, .. } = *self;
         let last = matching.fold(Last::default(), Last::merge);
-        Extent { source, version, closed, last, is_routed: self.routes.iter().any(wanted), seen }
+        Extent {
+            source,
+            version,
+            closed,
+            through,
+            last,
+            is_routed: self.routes.iter().any(wanted),
+            seen,
+        }
     }
 }
 
@@ -214,6 +223,6 @@ mod tests {
         let bytes = [&source[..], &[0, 0, 0, 0, 0, 255, 1, 1, b't', 1, 10, 1, 0]].concat();
         assert_eq!(codec::encode(&summary), bytes);
         let extent = summary.extent(&["*".parse().unwrap()]);
-        assert_eq!(codec::encode(&extent), [&source[..], &[0, 0, 0, 1, 10, 1, 0, 0]].concat());
+        assert_eq!(codec::encode(&extent), [&source[..], &[0, 0, 0, 0, 1, 10, 1, 0, 0]].concat());
     }
 }

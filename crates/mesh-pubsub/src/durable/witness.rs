@@ -16,11 +16,11 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, interval, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::blocking;
 use super::inventory::{self, Inventory};
 use super::notice::Report;
 use super::protocol::everything;
 use super::summary::{Extent, MAX_ENTRIES, Summary};
+use super::{Storage, blocking};
 use crate::Error;
 use crate::clock::Clock;
 use crate::handle::Shared;
@@ -130,14 +130,17 @@ impl Summaries {
     /// Whether `source` is known to have nothing for `patterns` after `position` and up to `through`.
     pub(super) fn rules_out(
         &self,
+        shared: &Shared,
         source: &Source,
         patterns: &[Pattern],
         position: u64,
         through: u64,
     ) -> bool {
+        // In a small realm every node hears of each new topic at once. Elsewhere its summary may be old.
+        let is_witness = shared.durable.keepers.borrow().len() < WITNESSES;
         self.others.lock().get(source).is_some_and(|summary| {
             let last = summary.extent(patterns).last.sequence;
-            last == 0 || last <= position && summary.through >= through
+            last == 0 && is_witness || last <= position && summary.through >= through
         })
     }
 
@@ -228,7 +231,9 @@ struct Sent {
 }
 
 /// Keeps the witnesses and the file up to date.
-pub(super) async fn keep_told(shared: Arc<Shared>, log: Log, summaries: Arc<Summaries>) {
+pub(super) async fn keep_told(shared: Arc<Shared>, storage: Storage) {
+    let Storage { own: log, summaries, run, .. } = storage;
+    let mut heard = run.heard.subscribe();
     let (mut keepers, mut ticks) = (shared.durable.keepers.subscribe(), interval(REFRESH));
     ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     let mut sent = BTreeMap::<(NodeId, Source), Sent>::new();
@@ -238,6 +243,7 @@ pub(super) async fn keep_told(shared: Arc<Shared>, log: Log, summaries: Arc<Summ
         tokio::select! {
             () = summaries.urgent.notified() => is_urgent = true,
             _ = keepers.changed() => members_changed = true,
+            _ = heard.changed() => {}
             _ = ticks.tick() => {}
         }
         if let Err(error) = summaries.catch_up(&log).await {
@@ -246,10 +252,12 @@ pub(super) async fn keep_told(shared: Arc<Shared>, log: Log, summaries: Arc<Summ
         }
         let boot = *shared.boot.borrow();
         let own = summaries.latest(&log, boot, shared.crossings.brought_by(&shared.id));
-        let own_witnesses = witnesses(&shared, &shared.id);
+        let mut own_witnesses = witnesses(&shared, &shared.id);
         if own_witnesses.is_empty() {
             summaries.told.send_replace(own.version.1);
         }
+        // What a witness remembers can prove a rollback, so it is not replaced before it has been heard.
+        own_witnesses.retain(|node| heard.borrow().contains(node));
         let mut due: Vec<_> = own_witnesses.into_iter().map(|node| (node, own.clone())).collect();
         if members_changed {
             // A witness may have come back with an empty disk, or be new.

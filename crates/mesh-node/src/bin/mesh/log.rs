@@ -16,6 +16,11 @@ pub(crate) enum Command {
     Inspect(Args),
     /// Read every byte and report damage; exit 1 if there is any
     Verify(Args),
+    /// Give up on the damage that the logs list, so that readers no longer see gaps for it
+    AcceptLoss {
+        /// A stopped node's data_dir, or one log's folder within it
+        dir: PathBuf,
+    },
 }
 
 #[derive(Debug, clap::Args)]
@@ -29,11 +34,14 @@ pub(crate) struct Args {
 
 impl Command {
     pub(crate) fn run(self) -> Result<()> {
-        let (Self::Inspect(Args { dir, json }) | Self::Verify(Args { dir, json })) = &self;
-        let logs = find_logs(dir, 3).with_context(|| format!("cannot read {dir:?}"))?;
-        ensure!(!logs.is_empty(), "there is no log in {dir:?}; give a node's data_dir");
+        let Args { dir, json } = match &self {
+            Self::Inspect(args) | Self::Verify(args) => args,
+            Self::AcceptLoss { dir } => {
+                return logs_in(dir)?.iter().try_for_each(|log| accept_loss(log));
+            }
+        };
         let mut damaged = 0;
-        for log in logs {
+        for log in logs_in(dir)? {
             let summary =
                 if let Self::Verify(_) = self { verify(&log)? } else { mesh_log::inspect(&log)? };
             if *json { print_json(&log, &summary) } else { print(&log, &summary) }?;
@@ -48,6 +56,29 @@ impl Command {
         }
         Ok(())
     }
+}
+
+fn logs_in(dir: &Path) -> Result<Vec<PathBuf>> {
+    let logs = find_logs(dir, 3).with_context(|| format!("cannot read {dir:?}"))?;
+    ensure!(!logs.is_empty(), "there is no log in {dir:?}; give a node's data_dir");
+    Ok(logs)
+}
+
+fn accept_loss(dir: &Path) -> Result<()> {
+    let summary = mesh_log::inspect(dir)?;
+    if summary.damage.is_empty() {
+        return say(&format!("{}: no damage is listed", dir.display()));
+    }
+    // The node's settings are not known here, so nothing may be removed or forgotten.
+    let mut config = mesh_log::Config::default();
+    (config.retention_interval, config.idempotency_count) = (None, 10_000_000);
+    config.idempotency_window = std::time::Duration::MAX;
+    let log = mesh_log::Log::open(dir, summary.source.origin, config)?;
+    for damage in log.damage() {
+        log.clear_damage(damage.id)?;
+        say(&format!("{}: gave up on this: {damage}", dir.display()))?;
+    }
+    Ok(log.close()?)
 }
 
 /// The folders with segment files, at most `depth` below `dir`.

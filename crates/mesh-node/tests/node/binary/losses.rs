@@ -119,3 +119,40 @@ fn replay_fails_while_events_are_unavailable_unless_gaps_are_allowed() {
     assert!(err.concat().contains("the replay is incomplete"), "{err:?}");
     assert_eq!(site.run(&format!("{replay} --allow-gaps")), printed("t", 3..6));
 }
+
+#[test]
+fn what_a_backup_lacks_and_no_node_has_fails_a_replay_until_the_loss_is_accepted() {
+    let site = Site::new();
+    let other = site.node("b", &[]);
+    let run = |numbers: Range<u64>| {
+        let node = site.node("a", &[&other]);
+        publish(&site, &node, numbers, "t");
+        node
+    };
+    let stop = |node: NodeProcess| {
+        node.process.signal("TERM");
+        node.process.succeed();
+    };
+    let shell = |line: &str| {
+        let mut shell = std::process::Command::new("sh");
+        Process::spawn(shell.args(["-c", line]).current_dir(site.path("data"))).succeed();
+    };
+    stop(run(0..3));
+    shell("cp -r a backup");
+    stop(run(3..6));
+    shell("rm -r a && mv backup a");
+
+    let (node, replay) = (run(6..9), format!("replay t --url {}", other.url));
+    node.process.logged("has gone back in time");
+    let kept = [printed("t", 0..3), printed("t", 6..9)].concat();
+    let (code, out, err) = site.spawn(&replay).finish();
+    assert_eq!((code, &out), (Some(1), &kept));
+    assert!(err[0].contains("missed up to"), "{err:?}");
+    site.refuses("log accept-loss data/a/realms/com.acme/own", &["in use"]);
+    stop(node);
+
+    assert!(site.run("log accept-loss data/a").concat().contains("gave up"));
+    let _node = site.node("a", &[&other]);
+    until(|| site.members(&other) == ["a alive", "b alive"]);
+    assert_eq!(site.run(&replay), kept);
+}

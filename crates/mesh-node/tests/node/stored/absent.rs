@@ -74,3 +74,25 @@ async fn the_events_of_a_lost_disk_are_a_gap_although_the_node_is_back_and_a_rep
     assert_eq!(unavailable(&reader, "t").await, [origin.id()]);
     assert_eq!(replay(&reader, "t").await.0, all(0..5).0);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_subscribers_copy_stands_in_across_restarts_but_only_for_what_it_has() {
+    let farm = Farm::new(DirectoryMode::Gossip);
+    let [reader, origin] = farm.nodes(|builder| builder).await;
+    let (mut a, mut b) = (subscribe(&reader, "a.*").await, subscribe(&reader, "b").await);
+    store(&origin, "a.x", 0..5).await;
+    stop(&origin, &[&reader]).await;
+    let origin = farm.node("n1", Some(&reader)).await;
+    store(&origin, "a.x", 5..10).await;
+    expect_numbers(&mut a, 0..10).await;
+    stop(&origin, &[&reader]).await;
+    assert_eq!(replay(&reader, "a.*").await, all(0..10));
+
+    drop(a);
+    let origin = farm.node("n1", Some(&reader)).await;
+    store(&origin, "a.x", 10..20).await;
+    store(&origin, "b", 0..1).await;
+    next(&mut b).await;
+    stop(&origin, &[&reader]).await;
+    assert_eq!(unavailable(&reader, "a.*").await, [origin.id()]);
+}

@@ -48,6 +48,8 @@ async fn a_backup_reuses_no_id_even_if_it_writes_before_it_meets_anyone() {
         expect_numbers(&mut live, 150..300).await;
         expect_numbers(&mut subscribe_at(&origin, "t", Start::Cursor(cursor)).await, 150..300)
             .await;
+        // The subscriber's node was sent all that the backup lacks.
+        until_whole(&origin, "t", 0..300).await;
     }
 }
 
