@@ -18,7 +18,7 @@ use crate::calls::Calls;
 use crate::channels::Channels;
 use crate::control::Control;
 use crate::driver::{self, Machine};
-use crate::durable::{Durable, Storage};
+use crate::durable::{Durable, Storage, resume_clock};
 use crate::exchange::Exchanges;
 use crate::groups::Groups;
 use crate::mailbox::{Mailbox, Reader};
@@ -142,6 +142,7 @@ impl PubSub {
         }
         config.tenant = claims.tenant().cloned();
         config.storage.adapt_to_node();
+        let clock = Box::pin(resume_clock(storage.as_ref())).await;
         config.advertise.get_or_insert_with(|| address.to_string());
         let boot = *config.boot.get_or_insert_with(|| clock::wall() / 1000);
         let (realm, name) = (claims.realm().clone(), claims.name().clone());
@@ -164,7 +165,7 @@ impl PubSub {
             access: access.clone(),
             realm: realm.clone(),
             table: Default::default(),
-            clock: Default::default(),
+            clock,
             received: Default::default(),
             latency: Default::default(),
         });
@@ -206,7 +207,7 @@ impl PubSub {
             left: OnceCell::new(),
         });
         sink.shared.get_or_init(|| Arc::downgrade(&shared));
-        shared.start_durable().await;
+        shared.start_durable();
         Groups::start(&shared);
         shared.spawn(shared.clone().keep_renewed());
         shared.spawn(async move { meters.meters.keep_saved().await });

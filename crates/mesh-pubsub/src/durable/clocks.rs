@@ -7,10 +7,10 @@ use futures_util::future::join_all;
 use mesh_log::{Limits, Log, Query};
 use tokio::time::{sleep, timeout};
 
-use super::blocking;
 use super::locate::Inquiry;
 use super::notice::Request;
 use super::protocol::everything;
+use super::{Storage, blocking};
 use crate::clock::{Clock, MAX_LEAD, TOLERANCE};
 use crate::handle::Shared;
 
@@ -50,8 +50,10 @@ pub(super) async fn keep_watch(shared: Arc<Shared>) {
     }
 }
 
-/// Has the clock go on from the last event of the node's own log.
-pub(super) async fn resume(clock: &Clock, own: &Log) {
+/// A clock that goes on from the last event of the node's own log.
+pub(crate) async fn resume_clock(storage: Option<&Storage>) -> Clock {
+    let clock = Clock::default();
+    let Some(Storage { own, .. }) = storage else { return clock };
     // The greatest timestamp may be of a lead that has been undone.
     let last = first_timestamp(own, own.tail(own.source()).saturating_sub(1)).await;
     match last.filter(|last| last.saturating_add(MAX_LEAD) < own.last_timestamp()) {
@@ -61,7 +63,8 @@ pub(super) async fn resume(clock: &Clock, own: &Log) {
         }
         None => clock.resume(own.last_timestamp()),
     }
-    undo_lead(clock, Some(own)).await;
+    undo_lead(&clock, Some(own)).await;
+    clock
 }
 
 /// Sets timestamps back to the physical time if they are far ahead of it, and it is the one to trust.

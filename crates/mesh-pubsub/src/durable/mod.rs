@@ -69,6 +69,7 @@ use tokio::sync::watch;
 
 pub use self::attributes::{record_of, restamp};
 use self::audience::Audiences;
+pub(crate) use self::clocks::resume_clock;
 pub use self::copies::Copies;
 use self::feeds::Feeds;
 pub use self::history::History;
@@ -156,12 +157,11 @@ impl Durable {
 }
 
 impl Shared {
-    pub(crate) async fn start_durable(self: &Arc<Self>) {
+    pub(crate) fn start_durable(self: &Arc<Self>) {
         self.spawn(feeds::make_room(self.clone()));
         self.spawn(clocks::keep_watch(self.clone()));
         if let Some(storage) = &self.durable.storage {
             self.access.recall_open(reader::open_origins(&storage.replicas));
-            clocks::resume(&self.local.clock, &storage.own).await;
             self.local.clock.observe(storage.received.last_timestamp());
             self.durable.audiences.counted.store(self.own_tail(), Release);
             self.spawn(audience::announce(self.clone(), storage.own.clone(), storage.own.follow()));

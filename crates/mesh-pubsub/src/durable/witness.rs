@@ -300,10 +300,8 @@ pub(super) async fn keep_told(shared: Arc<Shared>, storage: Storage) {
             match is_busy {
                 true => saved = saved.checked_sub(SAVE).unwrap_or(saved),
                 false => {
-                    saving =
-                        Some(AbortOnDropHandle::new(tokio::spawn(
-                            async move { summaries.save().await },
-                        )))
+                    let save = async move { summaries.save().await };
+                    saving = Some(AbortOnDropHandle::new(tokio::spawn(save)));
                 }
             }
         }

@@ -126,7 +126,7 @@ fn through_crashes_each_message_is_enqueued_once_and_stays_until_it_is_acknowled
         for _ in 0..100 {
             now += random.random_range(0..20 * SECOND);
             let batch = parcels(answered + 1..answered + random.random_range(2..5));
-            let through = ledger.enqueue(now, &q, Some([1; 16]), &batch).unwrap();
+            let through = ledger.enqueue(now, &q, Some([1; 16]), &batch, None).unwrap();
             let from = name(["q", "q", "q.dead"][random.random_range(0..3)]);
             leases.extend(
                 ledger

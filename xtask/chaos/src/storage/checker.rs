@@ -273,7 +273,8 @@ mod tests {
 
     #[test]
     fn each_fault_is_caught_and_a_sound_history_passes() {
-        let cases: [(&[(usize, u64)], &[Fault]); 8] = [
+        type Case = (&'static [(usize, u64)], &'static [Fault]);
+        let cases: [Case; 8] = [
             (&SOUND, &[]),
             (&[(0, 10), (3, 13), (1, 11), (2, 12)], &[]),
             (&[(0, 10), (2, 12)], &[Fault::Lost]),
