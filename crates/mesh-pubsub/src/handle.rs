@@ -142,13 +142,13 @@ impl PubSub {
         }
         config.tenant = claims.tenant().cloned();
         config.storage.adapt_to_node();
-        let clock = Box::pin(resume_clock(storage.as_ref())).await;
         config.advertise.get_or_insert_with(|| address.to_string());
         let boot = *config.boot.get_or_insert_with(|| clock::wall() / 1000);
         let (realm, name) = (claims.realm().clone(), claims.name().clone());
         let access = Arc::new(Access::new(identity, &config)?);
         // After `access`, which tells the logs who the tenants are.
         let storage = Storage::open(&config.storage, claims.id()).await?;
+        let clock = Box::pin(resume_clock(storage.as_ref())).await;
         let groups = Groups::open(config.storage.dir.as_deref())?;
         let mut control = Control::new(
             &realm,

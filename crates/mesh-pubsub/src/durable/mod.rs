@@ -74,7 +74,7 @@ pub use self::copies::Copies;
 use self::feeds::Feeds;
 pub use self::history::History;
 use self::locate::Locator;
-pub(crate) use self::orphans::Orphan;
+pub(crate) use self::orphans::{LostEnd, Orphan};
 pub use self::protocol::{Batch, Hole, Loss, Pull, Want};
 use self::protocol::{Holding, Kind};
 pub use self::publish::Ack;

@@ -4,10 +4,11 @@ use std::collections::BTreeSet;
 
 use mesh_event::internal::{Item, LogKey};
 use mesh_log::Source;
-use mesh_wire::{NodeId, Pattern};
+use mesh_wire::{NodeId, Pattern, TenantId};
 use tokio::sync::watch;
 use tokio::time::timeout;
 
+use super::absent::{Absence, confined};
 use super::holders::Holders;
 use super::key_of;
 use super::locate::Inquiry;
@@ -51,7 +52,46 @@ impl Orphan {
     }
 }
 
+/// The end of a log whose origin is gone, with events that no copy has.
+pub(crate) struct LostEnd {
+    pub(crate) source: Source,
+    /// The sequence of the last such event.
+    pub(crate) last: u64,
+    timestamp: u64,
+    /// Whether the origin is back without this log.
+    pub(crate) disowned: bool,
+}
+
+impl LostEnd {
+    pub(crate) fn log(&self) -> LogKey {
+        key_of(self.source)
+    }
+
+    /// Whether a reader at `cursor` would have got its last event.
+    pub(crate) fn is_after(&self, shared: &Shared, cursor: &Cursor) -> bool {
+        self.last > cursor.position(self.log())
+            && self.timestamp > shared.since_in(cursor, &self.source)
+    }
+}
+
 impl Shared {
+    /// The lost ends that have events which match `pattern` within `tenant`.
+    pub(crate) async fn find_lost_ends(
+        &self,
+        pattern: &Pattern,
+        tenant: Option<&TenantId>,
+    ) -> Vec<LostEnd> {
+        let patterns = confined(self, std::slice::from_ref(pattern), tenant);
+        let survey = self.survey(Inquiry::new(&patterns, 0, Request::Extents)).await;
+        let lost_end = |absence: Absence| {
+            let source = absence.known.filter(|_| !survey.silent.contains(&absence.origin))?;
+            let (last, disowned) = (survey.extents.get(&source)?.last, absence.is_final);
+            Some(LostEnd { source, last: last.sequence, timestamp: last.timestamp, disowned })
+        };
+        let absences = self.absences(&survey, &patterns, &Cursor::default()).await;
+        absences.into_iter().filter_map(lost_end).collect()
+    }
+
     /// The other live members that have storage.
     pub(crate) fn watch_keepers(&self) -> watch::Receiver<BTreeSet<NodeId>> {
         self.durable.keepers.subscribe()

@@ -21,8 +21,9 @@ use super::progress::{Progress, Span};
 use super::protocol::{Dealt, MAX_ITEMS};
 use super::store::SharedProgress;
 use super::{GroupKey, sample_topic};
-use crate::durable::{Batch, Loss, Orphan, Want};
+use crate::durable::{Batch, Loss, LostEnd, Orphan, Want};
 use crate::handle::Shared;
+use crate::{Gap, GapCause};
 
 /// The logs that are dealt to one group at once.
 const MAX_LOGS: usize = 4;
@@ -44,13 +45,24 @@ pub(super) struct Takeover {
     awaited: HashMap<NodeId, Instant>,
     /// How far each orphan has been dealt, so that its gaps are reported once.
     dealt: HashMap<LogKey, u64>,
+    /// The last sequence of each lost end that the members have had a gap for.
+    reported: HashMap<LogKey, u64>,
 }
 
 impl Takeover {
     pub(super) fn new(shared: &Arc<Shared>, key: &GroupKey, seats: watch::Receiver<Seats>) -> Self {
-        let (live, awaited, dealt) = Default::default();
+        let (live, awaited, dealt, reported) = Default::default();
         let progress = shared.groups.store.of(key);
-        Self { shared: shared.clone(), key: key.clone(), progress, seats, live, awaited, dealt }
+        Self {
+            shared: shared.clone(),
+            key: key.clone(),
+            progress,
+            seats,
+            live,
+            awaited,
+            dealt,
+            reported,
+        }
     }
 
     /// Runs until the group has no members on this node.
@@ -77,7 +89,11 @@ impl Takeover {
             let work = async {
                 let mut complete = informed;
                 if leading && informed {
-                    complete = self.deal_orphans(&stop).await;
+                    complete = self.deal_orphans(&stop).await
+                        && stop
+                            .run_until_cancelled(Box::pin(self.report_lost_ends(&stop)))
+                            .await
+                            .is_some();
                 }
                 if complete || stop.is_cancelled() {
                     retry = FIRST_RETRY;
@@ -125,7 +141,11 @@ impl Takeover {
             orphan.tail() > dealt.max(self.progress.read().floor(orphan.log()))
         });
         let Some(first) = orphans.first() else { return complete };
-        if stop.run_until_cancelled(self.dealer(first).learn_progress()).await.is_none() {
+        if stop
+            .run_until_cancelled(self.dealer(first.source.origin).learn_progress())
+            .await
+            .is_none()
+        {
             return false;
         }
         let deals: Vec<_> = orphans.into_iter().map(|orphan| self.deal(orphan, stop)).collect();
@@ -135,9 +155,45 @@ impl Takeover {
         complete
     }
 
-    fn dealer(&self, orphan: &Orphan) -> Dealer {
-        let supply = Supply::Orphan(orphan.source.origin);
-        Dealer::new(&self.shared, &self.key, supply, self.seats.clone())
+    /// Deals a gap for each gone origin whose last events no copy has, once it has been waited for.
+    async fn report_lost_ends(&mut self, stop: &CancellationToken) {
+        let (shared, began) = (self.shared.clone(), Instant::now());
+        let mut ends = {
+            let _turn = shared.groups.searches.acquire().await;
+            shared.find_lost_ends(&self.key.pattern, self.key.tenant.as_ref()).await
+        };
+        self.reported.retain(|log, _| ends.iter().any(|end| end.log() == *log));
+        ends.retain(|end| self.reported.get(&end.log()) != Some(&end.last) && self.lacks(end));
+        ends.sort_by_key(|end| !end.disowned);
+        for end in ends {
+            let origin = end.source.origin;
+            if !end.disowned {
+                let patience = began + shared.config.storage.patience;
+                sleep_until(self.awaited.get(&origin).copied().unwrap_or(patience)).await;
+            }
+            let dealer = self.dealer(origin);
+            dealer.learn_progress().await;
+            let gap = Gap { cause: GapCause::Unavailable, origin: Some(origin), missed: None };
+            let supply = stream::iter([Dealt { item: Err(gap), span: None }]).boxed();
+            if self.lacks(&end) && dealer.run(supply, stop).await {
+                self.reported.insert(end.log(), end.last);
+                if end.disowned {
+                    self.progress.update(|progress| progress.raise([(end.log(), end.last)]));
+                }
+            }
+        }
+    }
+
+    /// Whether the group wants the last event of `end`, and has not taken it.
+    fn lacks(&self, end: &LostEnd) -> bool {
+        let known = self.progress.read().clone();
+        known.start().is_some()
+            && !known.covers(end.log(), end.last, end.last)
+            && end.is_after(&self.shared, &known.cursor(0))
+    }
+
+    fn dealer(&self, origin: NodeId) -> Dealer {
+        Dealer::new(&self.shared, &self.key, Supply::Orphan(origin), self.seats.clone())
     }
 
     /// Returns the log and its tail once the members have taken all that its copy has.
@@ -160,7 +216,7 @@ impl Takeover {
         let pages = stream::unfold(&mut reader, |reader| async move {
             Some((stream::iter(reader.next_page().await?), reader))
         });
-        let all_taken = self.dealer(&orphan).run(pages.flatten().boxed(), stop).await;
+        let all_taken = self.dealer(orphan.source.origin).run(pages.flatten().boxed(), stop).await;
         if !all_taken || !reader.at_end {
             return None;
         }

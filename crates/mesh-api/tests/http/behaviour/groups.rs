@@ -12,6 +12,7 @@ for_each_kind!(
     a_group_without_members_keeps_its_place_while_every_node_restarts,
     replicas_give_the_rest_of_a_lost_origin,
     replicas_give_the_rest_of_an_origin_that_is_back_with_an_empty_disk,
+    the_events_that_a_lost_disk_alone_had_are_a_gap,
     the_place_outlives_a_node_that_was_both_origin_and_member,
     a_member_goes_on_at_another_node,
 );
@@ -117,6 +118,18 @@ async fn replicas_give_the_rest_of_an_origin_that_is_back_with_an_empty_disk(kin
     // The origin now reads its earlier log for a subscriber, and must not deal it as well.
     cluster.subscribe(0, Start::Beginning).await.expect(0..100).await;
     expect_only(&cluster, &mut cluster.join(2, Start::Beginning).await, 50..100, 0).await;
+}
+
+async fn the_events_that_a_lost_disk_alone_had_are_a_gap(kind: Kind) {
+    let mut cluster = Cluster::new(kind).await;
+    take_fifty(&cluster, 1, 2).await;
+    cluster.store(0, 50..60, 2).await;
+    cluster.store(0, 60..70, 1).await;
+    cluster.destroy(0).await;
+    cluster.start(0).await;
+    let mut member = cluster.join(2, Start::Beginning).await;
+    member.expect(50..60).await;
+    assert_eq!(member.item().await, Err("unavailable".into()));
 }
 
 async fn the_place_outlives_a_node_that_was_both_origin_and_member(kind: Kind) {
