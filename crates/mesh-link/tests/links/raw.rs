@@ -118,7 +118,7 @@ async fn a_later_minor_version_links_and_its_unknown_parts_are_skipped() {
 async fn a_false_hello_is_refused_and_both_sides_learn_why() {
     type Case = (fn(&mut Hello), Refusal, &'static str);
     let cases: [Case; 6] = [
-        (|hello| hello.major = 2, Refusal::Version, "raw speaks protocol 2.9 and its peer 1.0"),
+        (|hello| hello.major = 2, Refusal::Version, "raw speaks protocol 2.9 and its peer 1.1"),
         (|hello| hello.id = NodeId::from_bytes([7; 32]), Refusal::Claim, "claims the id 0707"),
         (|hello| hello.realm = "com.other", Refusal::Claim, "claims realm com.other"),
         (|hello| hello.tenant = Some("t2"), Refusal::Claim, "claims tenant t2"),

@@ -71,8 +71,8 @@ impl Shared {
                 storage.summaries.remember(summary);
             }
         }
-        if let Some(before) = passed_over {
-            rollback::report_passed_over(self, from, before);
+        if let Some(notice) = passed_over.filter(|notice| notice.source.origin == from) {
+            rollback::report_passed_over(self, notice);
         }
     }
 

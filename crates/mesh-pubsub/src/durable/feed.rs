@@ -118,9 +118,14 @@ impl Feed {
         let (state, table) = (self.state.lock(), shared.local.table.read());
         let is_done = |listener: &Arc<Listener>| {
             let track = state.tracks.of(listener.id);
-            // A listener that is catching up with a live origin may be given more at any moment.
-            let is_resting = track.mode == Mode::Live || !is_served;
-            track.at == u64::MAX || is_resting && state.tracks.has_queued(listener.id, through)
+            match track.mode {
+                Mode::Live | Mode::Waiting => track.at >= through,
+                // One that is catching up with a live origin may be given more at any moment.
+                _ => {
+                    track.at == u64::MAX
+                        || !is_served && state.tracks.has_queued(listener.id, through)
+                }
+            }
         };
         let mut admitted = table.listeners_after(0).take_while(|it| it.id <= state.tracks.seen);
         let is_idle = self.noted.load(SeqCst) == self.planned.load(SeqCst)

@@ -55,8 +55,17 @@ pub(super) struct Report {
     pub(super) extents: Vec<Extent>,
     /// In news: summaries to remember.
     pub(super) summaries: Vec<Summary>,
-    /// In news: readers of its log that began before this time may have passed over events.
-    pub(super) passed_over: Option<u64>,
+    /// In news.
+    pub(super) passed_over: Option<PassedOver>,
+}
+
+/// Events that belong in the sender's log have turned up late. Readers that are past the sequence `last`,
+/// and began earlier than the time `before`, have missed them.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct PassedOver {
+    pub(super) source: Source,
+    pub(super) last: u64,
+    pub(super) before: u64,
 }
 
 /// How much of a source a replica has.
@@ -143,19 +152,21 @@ mod tests {
             time: (3, 4),
             offsets: vec![(SOURCE, ClockOffset::measured(1, 2, 3))],
             replicas: vec![ReplicaState { source: SOURCE, through: 5, evicted: 2 }],
-            passed_over: Some(6),
+            passed_over: Some(PassedOver { source: SOURCE, last: 6, before: 7 }),
             ..Report::default()
         };
         let (notice, request) = (Notice::Answer(8, Vec::new()), Request::Copies(vec![SOURCE]));
         let message = Message { notice, request, report: Some(report) };
-        let parts: [&[u8]; 7] = [
+        let parts: [&[u8]; 9] = [
             &[1, 8, 0, 3, 1],
             &source,
             &[3, 4, 1],
             &source,
             &[1, 2, 1],
             &source,
-            &[5, 2, 0, 0, 1, 6],
+            &[5, 2, 0, 0, 1],
+            &source,
+            &[6, 7],
         ];
         assert_eq!(message.encode(), parts.concat());
         assert_eq!(Message::decode(&parts.concat()).unwrap(), message);

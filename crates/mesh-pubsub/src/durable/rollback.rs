@@ -5,7 +5,7 @@
 //! lies inside the jump. When another node turns out to have a sequence there, the range is reported as
 //! damage, which [`super::repair`] refills and readers get from other copies meanwhile.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -13,12 +13,11 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use mesh_log::{DamageKind, Log, Source};
 use mesh_wire::NodeId;
-use parking_lot::Mutex;
-use tokio::sync::watch;
+use tokio::sync::{Mutex, watch};
 use tokio::time::{Instant, sleep_until};
 
 use super::locate::Inquiry;
-use super::notice::Report;
+use super::notice::{PassedOver, Report};
 use super::protocol::{Hole, Kind, Loss, Pull};
 use super::{Storage, blocking};
 use crate::handle::Shared;
@@ -53,7 +52,8 @@ pub(super) struct Run {
     began: u64,
     /// The first sequence that the run gives out.
     first: AtomicU64,
-    /// Held while a loss is reported, since several nodes may tell of the same one.
+    /// Held until readers have been told of a loss. Another node that tells of the same one then counts as
+    /// heard only afterwards, so that a reader that was held back is not taken for one that went past.
     reporting: Mutex<()>,
     /// The nodes that have said what they hold of the log.
     pub(super) heard: watch::Sender<BTreeSet<NodeId>>,
@@ -62,9 +62,6 @@ pub(super) struct Run {
     has_asked: AtomicBool,
     /// When the first reader here, and the first elsewhere, began to wait.
     waiting_since: [OnceLock<Instant>; 2],
-    /// The nodes that were let read past `tail` from before the run, with the least sequence that each
-    /// began after.
-    readers: Mutex<BTreeMap<NodeId, u64>>,
     /// What was found to be lost, which replicas that have gone past it must be told.
     pub(super) losses: watch::Sender<Vec<Hole>>,
 }
@@ -84,14 +81,12 @@ impl Run {
             is_checked: AtomicBool::new(is_new),
             has_asked: AtomicBool::new(is_new),
             waiting_since: Default::default(),
-            readers: Mutex::default(),
             losses: watch::Sender::new(open_losses(own)),
         })
     }
 
     /// Lists as damage what `own` lacks up to `last`, if anything. Blocks.
     fn report_loss(&self, own: &Log, last: u64) -> Result<Option<Lost>, mesh_log::Error> {
-        let _reporting = self.reporting.lock();
         let Some(mut first) = own.missing_from(last) else { return Ok(None) };
         let (began_at, tail) = (self.first.load(Relaxed), own.tail(own.source()));
         let (has_gone_on, is_overtaken) = (tail > last, tail >= began_at && last >= began_at);
@@ -155,6 +150,7 @@ pub(super) async fn compare_with(shared: &Shared, node: NodeId) {
 /// Another node has this node's log up to `sequence`. Reports a loss if the log itself lacks that.
 pub(super) async fn check(shared: &Shared, storage: &Storage, sequence: u64) {
     let (own, run) = (storage.own.clone(), storage.run.clone());
+    let _reporting = storage.run.reporting.lock().await;
     if sequence >= MAX_SEQUENCE || own.missing_from(sequence).is_none() {
         return;
     }
@@ -167,37 +163,37 @@ pub(super) async fn check(shared: &Shared, storage: &Storage, sequence: u64) {
     tracing::warn!(
         "this node's log has gone back in time, as after a restored backup: other nodes have its sequences {first} to {sequence}, which are refilled from them"
     );
-    let everyone = || shared.live_members().into_iter().chain([shared.id]).collect();
-    let (nodes, before) = match is_overtaken {
-        true => (everyone(), u64::MAX),
-        // Who read past it in an earlier run is not known.
-        false if storage.run.tail > sequence => (everyone(), storage.run.began),
-        false => {
-            let readers = storage.run.readers.lock();
-            let passed = readers.iter().filter(|(_, after)| has_gone_on && **after < sequence);
-            (passed.map(|(node, _)| *node).collect::<Vec<_>>(), storage.run.began)
-        }
+    if !has_gone_on {
+        return;
+    }
+    let source = storage.own.source();
+    let notice = match is_overtaken {
+        true => PassedOver { source, last: 0, before: u64::MAX },
+        false => PassedOver { source, last: sequence, before: storage.run.began },
     };
-    let tell = async |node| match node == shared.id {
-        true => report_passed_over(shared, node, before),
-        false => drop(
-            shared.report_to(node, Report { passed_over: Some(before), ..Report::default() }).await,
-        ),
-    };
-    let _ =
-        tokio::time::timeout(shared.config.confirm_timeout, join_all(nodes.into_iter().map(tell)))
-            .await;
+    report_passed_over(shared, notice);
+    let tell =
+        |node| shared.report_to(node, Report { passed_over: Some(notice), ..Report::default() });
+    let told = join_all(shared.live_members().into_iter().map(tell));
+    let _ = tokio::time::timeout(shared.config.confirm_timeout, told).await;
 }
 
-/// Gives a gap to the subscribers here that began to read the log of `origin` earlier than `before`.
-pub(super) fn report_passed_over(shared: &Shared, origin: NodeId, before: u64) {
-    let Some(claims) = shared.access.claims_of(&origin) else { return };
-    let gap = Gap { cause: GapCause::Unavailable, origin: Some(origin), missed: None };
-    for listener in shared.local.table.read().listeners_after(0) {
-        if listener.reads(origin)
-            && listener.start.since < before
-            && listener.could_hear(&shared.access, &claims)
-        {
+/// Gives a gap to the subscribers here that went past a loss before it was known.
+pub(super) fn report_passed_over(shared: &Shared, PassedOver { source, last, before }: PassedOver) {
+    let (Some(claims), Some(feed)) =
+        (shared.access.claims_of(&source.origin), shared.durable.feeds.get(&source))
+    else {
+        return;
+    };
+    let gap = Gap { cause: GapCause::Unavailable, origin: Some(source.origin), missed: None };
+    let (state, table) = (feed.state.lock(), shared.local.table.read());
+    for listener in
+        table.listeners_after(0).filter(|it| it.reads(source.origin) && it.start.since < before)
+    {
+        let at = state.tracks.of(listener.id).at;
+        let is_past = at > last && at < u64::MAX
+            || state.tracks.has_queued(listener.id, last.saturating_add(1));
+        if is_past && listener.could_hear(&shared.access, &claims) {
             listener.mailbox.push_gap(gap.clone());
         }
     }
@@ -235,9 +231,6 @@ pub(super) async fn guard(shared: &Shared, reader: NodeId, pull: &mut Pull) {
     } else if !run.is_checked.load(Relaxed) {
         wait_until_heard(shared, run, reader != shared.id).await;
     }
-    let mut readers = run.readers.lock();
-    let after = readers.entry(reader).or_insert(u64::MAX);
-    *after = pull.after().min(*after);
 }
 
 /// Waits for the live nodes for as long as subscribing does, and for one replica as long as a reader

@@ -148,7 +148,7 @@ fn log_verify_names_the_file_and_position_of_damage() {
     let node = site.node("a", &[]);
     let (code, out, err) = site.spawn(&format!("replay t --url {}", node.url)).finish();
     assert!(
-        code == Some(0) && out == ["t first", "t last"] && err[0].contains("damaged"),
+        code == Some(1) && out == ["t first", "t last"] && err[0].contains("damaged"),
         "{out:?} {err:?}"
     );
 }

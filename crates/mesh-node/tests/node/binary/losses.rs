@@ -147,7 +147,7 @@ fn what_a_backup_lacks_and_no_node_has_fails_a_replay_until_the_loss_is_accepted
     let kept = [printed("t", 0..3), printed("t", 6..9)].concat();
     let (code, out, err) = site.spawn(&replay).finish();
     assert_eq!((code, &out), (Some(1), &kept));
-    assert!(err[0].contains("missed up to"), "{err:?}");
+    assert!(err[0].contains("damaged"), "{err:?}");
     site.refuses("log accept-loss data/a/realms/com.acme/own", &["in use"]);
     stop(node);
 
