@@ -50,7 +50,7 @@ async fn visibility_goes_by_the_subnets_in_the_certificates() {
     let subnets =
         [("a", "eu/p4/l2"), ("same", "eu/p4/l2"), ("parent", "eu/p4"), ("sibling", "eu/p4/l3")];
     let (_, [a, others @ ..]) =
-        realm(subnets.map(|(name, subnet)| named(name).subnet(subnet))).await;
+        Box::pin(realm(subnets.map(|(name, subnet)| named(name).subnet(subnet)))).await;
     let publisher = channel(&a, "c").reliable(true).open().unwrap();
     for (settings, expected) in [
         ("subnet_local", [true, false, false]),

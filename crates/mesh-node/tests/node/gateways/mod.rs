@@ -22,7 +22,7 @@ use crate::support::{bounded, start};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_saas_example() {
-    bounded(cases::saas::run()).await.unwrap();
+    bounded(Box::pin(cases::saas::run())).await.unwrap();
 }
 
 #[tokio::test(flavor = "multi_thread")]
