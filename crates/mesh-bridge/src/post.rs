@@ -249,6 +249,7 @@ impl Post {
 
     async fn serve(self: &Arc<Self>, lane: &mut Option<Arc<Lane>>) -> Option<()> {
         let (near, mut changes) = (&self.near.port, self.near.port.changes());
+        let (mut near_up, mut far_up) = (self.near.up.subscribe(), self.far.up.subscribe());
         if self.route.anonymises() || self.route.aggregates() {
             // Without its realm it can still serve what it has stored.
             let _ = timeout(SETTLE, near.realm().ready()).await;
@@ -311,7 +312,12 @@ impl Post {
                 tracing::info!("route from {from} to {to}: {state}");
                 self.state.send_replace(state);
             }
-            tokio::select! { () = changes.next() => {}, () = sleep(Duration::from_millis(500)) => {} }
+            tokio::select! {
+                () = changes.next() => {}
+                _ = near_up.changed() => {}
+                _ = far_up.changed() => {}
+                () = sleep(Duration::from_millis(500)) => {}
+            }
         }
     }
 

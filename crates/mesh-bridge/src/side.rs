@@ -1,14 +1,12 @@
 //! One of a gateway's realms, and how names are spelled in it.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-
 use mesh_gateway::{Name, Names};
 use mesh_identity::Identity;
 use mesh_pubsub::PubSub;
 use mesh_pubsub::port::Port;
 use mesh_wire::scoped::{self, Scoped};
 use mesh_wire::{Pattern, Realm, Topic};
+use tokio::sync::watch;
 
 use crate::Error;
 
@@ -19,17 +17,17 @@ pub(crate) struct Side {
     pub(crate) identity: Identity,
     pub(crate) port: Port,
     /// Cleared while the circuit to a partner is open.
-    pub(crate) up: Arc<AtomicBool>,
+    pub(crate) up: watch::Sender<bool>,
 }
 
 impl Side {
     pub(crate) fn new(identity: &Identity, realm: &PubSub) -> Result<Self, Error> {
         let port = Port::new(realm).map_err(|error| Error::Invalid(error.to_string()))?;
-        Ok(Self { identity: identity.clone(), port, up: Arc::new(AtomicBool::new(true)) })
+        Ok(Self { identity: identity.clone(), port, up: watch::Sender::new(true) })
     }
 
     pub(crate) fn is_up(&self) -> bool {
-        self.up.load(Relaxed) && self.port.realm().is_ready()
+        *self.up.borrow() && self.port.realm().is_ready()
     }
 
     /// Whether it is the private realm of a link to a partner.

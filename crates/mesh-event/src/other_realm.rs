@@ -55,8 +55,8 @@ pub struct Partnership {
     pub capabilities: Vec<String>,
 }
 
-/// Starts a gateway's note on a partnership. The note has its fields in order and without names, so a
-/// new field needs a new mark.
+/// Starts a gateway's note on a partnership. The note has its fields in order and without names, so it
+/// can only gain fields at its end.
 const MARK: &[u8] = b"\xffpartner1";
 
 #[doc(hidden)]
@@ -81,10 +81,11 @@ impl Partnership {
         }
     }
 
-    /// A note on the way to `realm`, cut to `limit` bytes if that can be done.
-    pub fn encode(mut self, realm: &Realm, limit: usize) -> Vec<u8> {
+    /// A note on the way to `realm`, cut to `limit` bytes if that can be done. `interruptions` counts how
+    /// often that way has changed, or has come back after a failure.
+    pub fn encode(mut self, realm: &Realm, interruptions: u64, limit: usize) -> Vec<u8> {
         loop {
-            let note = [MARK, &codec::encode(&(realm, &self))].concat();
+            let note = [MARK, &codec::encode(&(realm, &self, interruptions))].concat();
             let mut shorten = || {
                 self.capabilities.pop().is_some()
                     || self.problem.as_mut().is_some_and(|problem| problem.pop().is_some())
@@ -97,5 +98,30 @@ impl Partnership {
 
     pub fn decode(note: &[u8]) -> Option<(Realm, Self)> {
         codec::decode(note.strip_prefix(MARK)?).ok()
+    }
+
+    /// The realm of a note, and its count of interruptions. Gateways of protocol 1.0 give no count.
+    pub fn decode_interruptions(note: &[u8]) -> Option<(Realm, u64)> {
+        let (realm, _, count): (_, Self, _) = codec::decode(note.strip_prefix(MARK)?).ok()?;
+        Some((realm, count))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_note_reads_with_and_without_its_count_of_interruptions() {
+        let realm = Realm::new("a").unwrap();
+        let way = Partnership::new(Realm::new("b").unwrap());
+        let new = way.clone().encode(&realm, 7, 500);
+        let old = [MARK, &codec::encode(&(&realm, &way))].concat();
+        assert_eq!(new, [&old[..], &[7]].concat());
+        for note in [&old, &new] {
+            assert_eq!(Partnership::decode(note), Some((realm.clone(), way.clone())));
+        }
+        assert_eq!(Partnership::decode_interruptions(&old), None);
+        assert_eq!(Partnership::decode_interruptions(&new), Some((realm, 7)));
     }
 }

@@ -12,10 +12,15 @@ use tokio::sync::watch;
 
 use crate::handle::Shared;
 use crate::port::{Exports, Operations};
-use crate::{CrossingError, CrossingFault, Error, Isolation, OtherRealm, Partnership, PubSub};
+use crate::table::{Listener, Reading};
+use crate::{
+    CrossingError, CrossingFault, Error, Gap, GapCause, Isolation, OtherRealm, Partnership, PubSub,
+};
 
 /// The routes that are remembered after their gateways have gone.
 const MAX_FORMER: usize = 4096;
+/// The pairs of a gateway and a realm whose count of interruptions is remembered.
+const MAX_INTERRUPTED: usize = 65_536;
 
 /// A gateway, the wire pattern that it advertises, and the operations and note that it gives.
 pub(crate) type Advertised = (NodeId, Pattern, Bytes);
@@ -25,6 +30,8 @@ pub(crate) struct Crossings {
     /// With how many adverts say so.
     pub(crate) routes: watch::Sender<BTreeMap<Advertised, usize>>,
     former: Mutex<BTreeSet<Pattern>>,
+    /// How often each gateway's way to each realm had been interrupted, by its last note.
+    interruptions: Mutex<BTreeMap<(NodeId, Realm), u64>>,
     /// What this node brings in, if it is a gateway.
     pub(crate) exports: Mutex<Option<Arc<dyn Exports>>>,
     /// Says what it would take out.
@@ -35,8 +42,24 @@ fn brings_events(detail: &[u8]) -> bool {
     Operations::of(detail).contains(Operations::EVENTS)
 }
 
+/// The wire pattern that covers every topic of another `realm`.
+fn all_names_of(realm: &Realm) -> Option<Pattern> {
+    scoped::pattern(false, Some(realm.as_str()), &Pattern::new("**").ok()?).ok()
+}
+
 impl Crossings {
-    pub(crate) fn set_route(&self, node: NodeId, pattern: &Pattern, detail: &Bytes, present: bool) {
+    /// The realm whose way has been interrupted since the last advert of `gateway`, if `detail` says so.
+    fn newly_interrupted(&self, gateway: NodeId, detail: &[u8]) -> Option<Realm> {
+        let (realm, count) = Partnership::decode_interruptions(detail.get(1..)?)?;
+        let mut known = self.interruptions.lock();
+        if known.len() >= MAX_INTERRUPTED {
+            known.clear();
+        }
+        let before = known.insert((gateway, realm.clone()), count)?;
+        (count > before).then_some(realm)
+    }
+
+    fn set_route(&self, node: NodeId, pattern: &Pattern, detail: &Bytes, present: bool) {
         self.routes.send_modify(|routes| {
             let key = (node, pattern.clone(), detail.clone());
             let count = routes.remove(&key).unwrap_or(0);
@@ -47,6 +70,7 @@ impl Crossings {
 
     /// Call before the adverts of `node` go with it.
     pub(crate) fn member_down(&self, node: NodeId) {
+        self.interruptions.lock().retain(|(gateway, _), _| *gateway != node);
         let (routes, mut former) = (self.routes.borrow(), self.former.lock());
         let room = MAX_FORMER.saturating_sub(former.len());
         former.extend(
@@ -96,6 +120,7 @@ impl PubSub {
         let (shared, mut found) = (self.shared(), BTreeMap::<Realm, OtherRealm>::new());
         shared.check_isolation("another realm")?;
         shared.know_routes().await?;
+        let mut working = BTreeSet::new();
         for (_, pattern, detail) in shared.crossings.routes.borrow().keys() {
             let (scoped, operations) =
                 (Scoped::of(pattern.as_str()), Operations::of(detail).0 & !Operations::DOWN.0);
@@ -108,6 +133,9 @@ impl PubSub {
                 && operations != 0
                 && usable()
             {
+                if !Operations::of(detail).contains(Operations::DOWN) {
+                    working.insert(realm.clone());
+                }
                 found
                     .entry(realm.clone())
                     .or_insert_with(|| OtherRealm::new(realm))
@@ -134,6 +162,14 @@ impl PubSub {
         let sorted = |mut other: OtherRealm| {
             other.topics.sort();
             other.topics.dedup();
+            // A partner is accepted a moment before its routes are offered as working. Calls go by the
+            // offers, so the list must not call the partner reachable while they would fail.
+            if let Some(way) = &mut other.partnership
+                && !other.topics.is_empty()
+                && !working.contains(&other.realm)
+            {
+                way.problem.get_or_insert_with(|| "no route from it is working yet".into());
+            }
             other
         };
         let sees_all = self.actor().principal().is_none_or(|client| client.is_admin());
@@ -143,6 +179,28 @@ impl PubSub {
 }
 
 impl Shared {
+    /// Takes in an advert of `gateway`, or its withdrawal. If the advert says that the way to a realm was
+    /// interrupted, that realm's subscribers get a gap, since its QoS 0 events may have been lost.
+    pub(crate) fn set_route(
+        &self,
+        gateway: NodeId,
+        pattern: &Pattern,
+        detail: &Bytes,
+        present: bool,
+    ) {
+        let interrupted = present.then(|| self.crossings.newly_interrupted(gateway, detail));
+        if let Some(names) = interrupted.flatten().and_then(|realm| all_names_of(&realm)) {
+            let gap = Gap { cause: GapCause::Partition, origin: Some(gateway), missed: None };
+            // A gateway's own routes would count the gap as a dropped event.
+            let concerned = |listener: &Listener| {
+                !matches!(listener.reading, Reading::Tap { .. })
+                    && listener.patterns.iter().any(|pattern| pattern.overlaps(&names))
+            };
+            self.local.table.read().report_to(&gap, concerned);
+        }
+        self.crossings.set_route(gateway, pattern, detail, present);
+    }
+
     /// Makes sure that this node hears of gateways' routes, and of who wants what they bring.
     pub(crate) async fn know_routes(&self) -> Result<(), Error> {
         self.ensure_route(&Topic::new("$realm")?).await

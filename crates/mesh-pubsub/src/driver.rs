@@ -294,7 +294,7 @@ impl Shared {
             Some(Meaning::Route(pattern, detail)) => {
                 let gateway =
                     self.access.claims_of(&node).is_some_and(|claims| claims.is_gateway());
-                self.crossings.set_route(node, pattern, detail, present && gateway);
+                self.set_route(node, pattern, detail, present && gateway);
             }
             Some(Meaning::Clock(time)) => self.local.clock.observe(time),
             Some(Meaning::Offered(pattern)) => self.calls.offer_queue(node, pattern, present),

@@ -112,12 +112,7 @@ impl Posted {
 
 impl Drop for Posted {
     fn drop(&mut self) {
-        self.port.0.shared().crossings.set_route(
-            self.port.0.id(),
-            &self.pattern,
-            &self.detail,
-            false,
-        );
+        self.port.0.shared().set_route(self.port.0.id(), &self.pattern, &self.detail, false);
     }
 }
 
@@ -397,7 +392,7 @@ impl Port {
         }
         let (shared, detail) = (self.0.shared(), Bytes::from([&[operations.0], note].concat()));
         let advertised = Advertised::new(shared, Advert::route(pattern.clone(), detail.clone()))?;
-        shared.crossings.set_route(shared.id, &pattern, &detail, true);
+        shared.set_route(shared.id, &pattern, &detail, true);
         Ok(Posted { advertised, pattern, detail, port: self.clone() })
     }
 

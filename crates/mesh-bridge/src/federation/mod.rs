@@ -5,29 +5,26 @@
 //! added here is finding the partner, accepting it, and choosing among ways to further realms.
 
 mod find;
+mod notes;
 mod probe;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::Duration;
 
 use mesh_event::Partnership;
 use mesh_gateway::Route;
 use mesh_gateway::federation::{Announcement, Partner, Reach, Router, Settings};
-use mesh_pubsub::port::{Operations, Port, Posted};
+use mesh_pubsub::port::Port;
 use mesh_wire::{NodeId, Pattern, Realm};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
-use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
+use self::notes::Notes;
 use crate::audit::Lines;
 use crate::post::Hub;
 use crate::side::Side;
-
-/// How often the figures that members see are brought up to date.
-const FIGURES: Duration = Duration::from_secs(30);
 
 /// What the policy in force says.
 #[derive(Debug, Default)]
@@ -68,7 +65,7 @@ impl Federation {
         partners: impl Iterator<Item = (Realm, Side)>,
     ) -> Arc<Self> {
         let link = |(partner, side): (Realm, Side)| {
-            side.up.store(false, Relaxed);
+            side.up.send_replace(false);
             Link {
                 partner,
                 side,
@@ -210,18 +207,17 @@ impl Federation {
                 accepted
                     .into_iter()
                     .for_each(|(node, accepted)| link.side.port.approve(node, accepted && current));
-                link.side.up.store(
-                    self.router
-                        .lock()
-                        .link(&link.partner)
-                        .is_some_and(|(breaker, _)| breaker.is_closed()),
-                    Relaxed,
-                );
+                let is_up = self
+                    .router
+                    .lock()
+                    .link(&link.partner)
+                    .is_some_and(|(breaker, _)| breaker.is_closed());
+                link.side.up.send_if_modified(|up| std::mem::replace(up, is_up) != is_up);
             }
             if current {
                 in_force = picture;
             }
-            notes.post(&self.home, self.partnerships());
+            notes.post(&self.home, self.partnerships(), self.working_paths());
         }
     }
 
@@ -242,6 +238,13 @@ impl Federation {
                 .collect(),
             self.links.iter().map(|link| router.link(&link.partner)?.1.map(offers)).collect(),
         )
+    }
+
+    /// The realms that can be reached now, each with the realms that its events pass through.
+    fn working_paths(&self) -> BTreeMap<Realm, Vec<Realm>> {
+        let router = self.router.lock();
+        let working = router.choices().iter().filter(|(_, choice)| choice.working);
+        working.map(|(realm, choice)| (realm.clone(), choice.reach.path.clone())).collect()
     }
 
     /// Each partner, and each realm that has been reached through one.
@@ -278,34 +281,5 @@ impl Federation {
             all.entry(link.partner.clone()).or_insert(direct);
         }
         all
-    }
-}
-
-/// What the gateway has told its realm of each partnership, and when.
-#[derive(Default)]
-struct Notes(BTreeMap<Realm, (Partnership, Instant, Posted)>);
-
-impl Notes {
-    fn post(&mut self, home: &Port, all: BTreeMap<Realm, Partnership>) -> Option<()> {
-        self.0.retain(|realm, _| all.contains_key(realm));
-        for (realm, way) in all {
-            let same = |told: &Partnership| {
-                (&told.via, told.hops, &told.problem) == (&way.via, way.hops, &way.problem)
-            };
-            if self.0.get(&realm).is_none_or(|(told, at, _)| !same(told) || at.elapsed() >= FIGURES)
-            {
-                match home.advertise(
-                    Pattern::new("$realm").ok()?,
-                    Operations::default(),
-                    &way.clone().encode(&realm, 500),
-                ) {
-                    Ok(posted) => _ = self.0.insert(realm, (way, Instant::now(), posted)),
-                    Err(error) => {
-                        tracing::debug!("members are not told of the way to {realm}: {error}");
-                    }
-                }
-            }
-        }
-        Some(())
     }
 }

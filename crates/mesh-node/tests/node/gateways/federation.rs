@@ -4,12 +4,12 @@ use std::net::UdpSocket;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use mesh_node::{Isolation, OtherRealm, Partnership};
+use mesh_node::{GapCause, Isolation, OtherRealm, Partnership};
 use serde_json::json;
 
 use super::*;
 use crate::dnsmasq::Dnsmasq;
-use crate::support::{Wire, expect_numbers, publish_numbers, until};
+use crate::support::{Wire, expect_numbers, number, publish_numbers, until};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_partners_example() {
@@ -95,6 +95,22 @@ async fn read(node: &Node, realm: &str) -> Subscription {
     bounded(node.subscribe("pub.t").realm(realm).start(Start::Beginning)).await.unwrap()
 }
 
+/// Reads the stored events `numbers` across a change of their way. Returns how many gaps came among them,
+/// each of which says only that QoS 0 events may be missing.
+async fn gaps_among(reader: &mut Subscription, mut numbers: Range<u64>) -> usize {
+    let mut gaps = 0;
+    while !numbers.is_empty() {
+        match bounded(reader.recv()).await.unwrap() {
+            Ok(event) => assert_eq!(Some(number(&event)), numbers.next()),
+            Err(gap) => {
+                assert_eq!((gap.cause(), gap.missed()), (GapCause::Partition, None));
+                gaps += 1;
+            }
+        }
+    }
+    gaps
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn a_ring_of_four_delivers_each_event_once_and_goes_on_when_a_link_is_cut() {
     let ring = Federation::new(&["a", "b", "c", "d"]);
@@ -105,9 +121,17 @@ async fn a_ring_of_four_delivers_each_event_once_and_goes_on_when_a_link_is_cut(
     let c = ring.start(&ring.file("c", &[("b", Some(&bc)), ("d", None)])).await;
     let cd = Wire::to(&c).await;
     let mut file = ring.file("d", &[("a", Some(&ad)), ("c", Some(&cd))]);
+    // The weights keep every way as it is, however the round trips vary on busy cores.
     file["federation"]["weight"] = 1.into();
+    file["federation"]["partners"][1]["weight"] = 1.into();
     let d = ring.start(&file).await;
-    known(&c, "a", |other, way| way.via == *"b" && !other.topics.is_empty()).await;
+    let c_reaches_a_via = async |via: &str| {
+        known(&c, "a", |other, way| {
+            way.via == *via && way.problem.is_none() && !other.topics.is_empty()
+        })
+        .await
+    };
+    c_reaches_a_via("b").await;
     tokio::join!(reaches(&b, "a", 1), reaches(&d, "a", 1));
 
     let mut calls = a.serve("pub.echo").await.unwrap();
@@ -135,16 +159,64 @@ async fn a_ring_of_four_delivers_each_event_once_and_goes_on_when_a_link_is_cut(
 
     ab.cut(true);
     store(&a, "pub.t", 300..500).await;
-    expect(300..500).await;
     assert_eq!(reaches(&b, "a", 3).await.via.as_str(), "c");
+    c_reaches_a_via("d").await;
     assert_eq!(
         b.call("pub.echo", "3").realm("a").timeout(Duration::from_secs(60)).await.unwrap(),
         "3"
     );
     store(&a, "pub.t", 500..501).await;
-    expect(500..501).await;
+    // QoS 0 events may have been lost for those whose way has changed, and only they are told so.
+    for (reader, changed) in readers.iter_mut().zip([true, true, false]) {
+        assert_eq!(gaps_among(reader, 300..501).await > 0, changed);
+    }
     assert_eq!(a.history("**").realm("*").await.unwrap().events.len(), 0);
     futures_util::future::join_all([&a, &b, &c, &d].map(Node::shutdown)).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_partners_outage_is_a_gap_at_every_member_for_that_realms_subscribers_alone() {
+    let pair = Federation::new(&["a", "b"]);
+    let a = pair.start(&pair.file("a", &[("b", None)])).await;
+    let wire = Wire::to(&a).await;
+    let b = pair.start(&pair.file("b", &[("a", Some(&wire))])).await;
+    let member = Box::pin(start(pair.world.member("b", "member", &b).unwrap())).await;
+    reaches(&member, "a", 1).await;
+    let (mut foreign, mut own) = (read(&member, "a").await, member.subscribe("**").await.unwrap());
+
+    wire.cut(true);
+    known(&member, "a", |_, way| way.problem.is_some()).await;
+    wire.cut(false);
+    reaches(&member, "a", 1).await;
+    store(&a, "pub.t", 0..1).await;
+    assert!(gaps_among(&mut foreign, 0..1).await > 0);
+    publish_numbers(&member, "pub.t", 0..1, 1).await;
+    expect_numbers(&mut own, 0..1).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_partner_that_is_listed_as_working_takes_calls_at_once() {
+    for _ in 0..5 {
+        let pair = Federation::new(&["a", "b"]);
+        let a = pair.start(&pair.file("a", &[("b", None)])).await;
+        let mut provider = a.serve("pub.echo").await.unwrap();
+        tokio::spawn(async move { provider.recv().await.unwrap().reply("here") });
+        let b = pair.start(&pair.file("b", &[("a", Some(&Wire::to(&a).await))])).await;
+        // It looks without a pause, so as to call in the very moment that the list changes.
+        let works = |other: &OtherRealm| {
+            !other.topics.is_empty()
+                && other.partnership.as_ref().is_some_and(|way| way.problem.is_none())
+        };
+        bounded(async {
+            while !b.other_realms().await.unwrap().iter().any(works) {
+                tokio::task::yield_now().await;
+            }
+        })
+        .await;
+        let reply = b.call("pub.echo", "").realm("a").timeout(Duration::from_secs(60)).await;
+        assert_eq!(reply.unwrap(), "here");
+        tokio::join!(a.shutdown(), b.shutdown());
+    }
 }
 
 /// `b` reads from its partner `a`, behind which `c` and `d` can start later. When they do, `b` takes more
@@ -195,7 +267,10 @@ async fn a_new_way_to_one_realm_ends_no_call_to_another() {
     let (realms, a, b) = pair_with_latecomers().await;
     let mut provider = a.serve("pub.slow").await.unwrap();
     let mut replies = b.call("pub.slow", "").realm("a").timeout(Duration::from_secs(80)).stream();
-    let mut request = bounded(provider.recv()).await.unwrap();
+    let mut request = tokio::select! {
+        request = bounded(provider.recv()) => request.unwrap(),
+        reply = replies.recv() => panic!("the call ended before it arrived: {reply:?}"),
+    };
     let _latecomers = start_latecomers(&realms, &a, &b).await;
     for part in ["first", "second"] {
         request.send(part).await.unwrap();
@@ -235,8 +310,9 @@ async fn a_realm_is_reached_through_another_only_if_that_allows_transit_and_the_
     source["gateway"]["policies"][0]["re_export"] = true.into();
     set(&edge, &source).await;
     store(&edge, "pub.t", 2..3).await;
-    expect_numbers(&mut far, 2..3).await;
     reaches(&cloud, "edge", 2).await;
+    store(&edge, "pub.t", 3..4).await;
+    assert!(gaps_among(&mut far, 2..4).await > 0);
 
     middle["gateway"]["policies"][2] =
         json!({ "from_realm": "region", "to_realm": "cloud", "allowed_topics": ["region.pub.**"] });
