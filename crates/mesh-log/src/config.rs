@@ -44,8 +44,8 @@ pub struct Config {
     /// The clock that background retention goes by, as a [`SteadyClock`](crate::SteadyClock).
     /// Default: `None`, which is the system's.
     ///
-    /// If one is set, the idempotency window must have passed by it too, so that an append with a
-    /// wrong time cannot end the window early.
+    /// If one is set, the idempotency window must have passed by it too, so that a short jump of the
+    /// clock while the log is open cannot end the window early.
     pub clock: Option<Clock>,
     /// The size at which a segment is full, from 1 KiB to 1 GiB; an eighth of `max_bytes` if that
     /// is less. Start-up reads the newest segment. Default: 64 MiB.

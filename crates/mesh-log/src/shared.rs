@@ -51,6 +51,8 @@ pub(crate) struct Shared {
     /// See [`Log::expired_tombstones`](crate::Log::expired_tombstones).
     pub(crate) expired: Mutex<Vec<Record>>,
     pub(crate) clock: SteadyClock,
+    /// The same clock, except that it believes the time at start-up.
+    pub(crate) run_clock: SteadyClock,
     pub(crate) matches: MatchCache,
     pub(crate) feed: Mutex<Weak<Feed>>,
     /// Changes with every commit, and on closing.
@@ -76,10 +78,12 @@ impl Shared {
         view: View,
         saved: Saved,
     ) -> Self {
-        let clock = SteadyClock::new(config.clock.clone().unwrap_or_default());
+        let [clock, run_clock] =
+            [(); 2].map(|()| SteadyClock::new(config.clock.clone().unwrap_or_default()));
         clock.witness(view.state.last_timestamp(|_| true));
         Self {
             clock,
+            run_clock,
             tallies: Mutex::default(),
             expired: Mutex::default(),
             queue: Queue::new(config.queue_bytes),

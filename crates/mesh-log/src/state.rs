@@ -282,8 +282,11 @@ pub(crate) struct Repeats {
     /// Oldest first.
     pub(crate) order: VecDeque<([u8; 16], Stamp)>,
     latest: HashMap<[u8; 16], Stamp>,
-    /// No hash is forgotten by a later time than this, whatever an append's timestamp says.
+    /// No window ends by a later time than this, whatever an append's timestamp says. It believes the
+    /// clock at start-up, since a window that outlasted a long stop would drop new events as duplicates.
     pub(crate) latest_time: u64,
+    /// No hash is forgotten by a later time than this, which doubts the clock at start-up too.
+    pub(crate) sure_time: u64,
     window: u64,
     count: usize,
 }
@@ -291,9 +294,10 @@ pub(crate) struct Repeats {
 impl Repeats {
     fn new(config: &Config) -> Self {
         let (window, count) = (crate::micros(config.idempotency_window), config.idempotency_count);
-        // The writer raises it once it runs.
-        let latest_time = if config.clock.is_some() { 0 } else { u64::MAX };
-        Self { order: VecDeque::new(), latest: HashMap::default(), latest_time, window, count }
+        // The writer raises them once it runs.
+        let [latest_time, sure_time] = [if config.clock.is_some() { 0 } else { u64::MAX }; 2];
+        let (order, latest) = Default::default();
+        Self { order, latest, latest_time, sure_time, window, count }
     }
 
     pub(crate) fn get(&self, hash: &[u8; 16]) -> Option<Stamp> {
@@ -318,8 +322,9 @@ impl Repeats {
     pub(crate) fn insert(&mut self, hash: [u8; 16], stamp: Stamp) {
         self.order.push_back((hash, stamp));
         self.latest.insert(hash, stamp);
+        let now = stamp.timestamp.min(self.sure_time);
         while let Some(&(hash, old)) = self.order.front()
-            && (self.order.len() > self.count || !self.is_recent(&old, stamp.timestamp))
+            && (self.order.len() > self.count || !self.is_recent(&old, now))
         {
             self.order.pop_front();
             if self.get(&hash).is_some_and(|latest| latest.sequence == old.sequence) {

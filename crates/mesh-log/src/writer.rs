@@ -103,8 +103,9 @@ impl Writer {
             self.stage.rewound = Some(time);
         }
         if self.shared.config.clock.is_some() {
-            let now = self.shared.clock.now();
-            self.shared.view.write().state.repeats.latest_time = now;
+            let times = (self.shared.run_clock.now(), self.shared.clock.now());
+            let repeats = &mut self.shared.view.write().state.repeats;
+            (repeats.latest_time, repeats.sure_time) = times;
         }
         let (end, count) = (self.tail.frames.end(), self.stage.records.len());
         let mut must_sync = self.shared.config.sync_interval.is_none() || self.probe_at.is_some();

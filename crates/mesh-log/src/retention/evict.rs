@@ -4,7 +4,7 @@ use foldhash::HashMap;
 use mesh_wire::Topic;
 
 use super::compact::Superseded;
-use super::rewrite::{Damaged, is_worth_rewriting};
+use super::rewrite::Damaged;
 use super::tally::{Census, Tally};
 use super::{Cause, Pass, STRIDE};
 use crate::Source;
@@ -19,7 +19,10 @@ const MAX_ROUNDS: usize = 8;
 
 impl Pass<'_> {
     pub(super) fn make_room(&mut self) -> Result<()> {
-        self.limit_bytes()?;
+        self.is_full = true;
+        let limited = self.limit_bytes();
+        self.is_full = false;
+        limited?;
         self.limit_topics()
     }
 
@@ -131,7 +134,9 @@ impl Pass<'_> {
         let (live, dead) = (tally.live.values().sum::<u64>(), tally.dead);
         if live == 0 {
             segment.bytes()
-        } else if is_worth_rewriting(live, dead) && self.damage_in(segment) != Some(Damaged::Open) {
+        } else if self.is_worth_rewriting(live, dead)
+            && self.damage_in(segment) != Some(Damaged::Open)
+        {
             (u128::from(segment.bytes()) * u128::from(dead) / u128::from(live + dead)) as u64
         } else {
             0
@@ -168,7 +173,10 @@ impl Pass<'_> {
         }
         drop(view);
         // A topic can be forgotten only once its records are off the disk, which takes sealed segments.
-        self.seal()?;
+        // Each seal starts another pass, so one that removes nothing must not seal.
+        if !surplus.is_empty() {
+            self.seal()?;
+        }
         for topics in surplus.chunks(STRIDE) {
             let mut view = self.shared.view.write();
             view.revision += 1;

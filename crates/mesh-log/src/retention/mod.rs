@@ -161,6 +161,8 @@ struct Pass<'a> {
     now: u64,
     /// Frees all that it can, however little.
     thorough: bool,
+    /// It is bringing the log down to its `max_bytes`.
+    is_full: bool,
 }
 
 /// Keeps the outcome of upkeep for [`Stats`](crate::Stats). The next run tries again.
@@ -182,19 +184,20 @@ pub(crate) fn background(shared: &Shared, rules_due: bool) {
     shared.clock.witness(copied);
     let (rules, now) = (&shared.config.rules, shared.clock.now());
     let thorough = rules_due && keeper.is_thorough_due(rules);
-    let mut pass = Pass { shared, keeper, rules, now, thorough };
+    let mut pass = Pass { shared, keeper, rules, now, thorough, is_full: false };
     let retained = if rules_due { pass.run() } else { pass.make_room() };
     note(shared, tidied.and(retained));
 }
 
 pub(crate) fn retain(shared: &Shared, now: u64) -> Result<()> {
     let keeper = &mut *shared.keeper.lock();
-    Pass { shared, keeper, rules: &shared.config.rules, now, thorough: true }.run()
+    Pass { shared, keeper, rules: &shared.config.rules, now, thorough: true, is_full: false }.run()
 }
 
 pub(crate) fn remove(shared: &Shared, records: &BTreeSet<(Source, u64)>) -> Result<bool> {
     let keeper = &mut *shared.keeper.lock();
-    Pass { shared, keeper, rules: &shared.config.rules, now: 0, thorough: false }.remove(records)
+    Pass { shared, keeper, rules: &shared.config.rules, now: 0, thorough: false, is_full: false }
+        .remove(records)
 }
 
 pub(crate) fn tenant_bytes(shared: &Shared) -> Result<BTreeMap<Topic, u64>> {

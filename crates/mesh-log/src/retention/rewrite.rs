@@ -23,11 +23,6 @@ pub(super) enum Damaged {
     Cleared,
 }
 
-/// Whether a quarter of the bytes of a segment's records are dead.
-pub(super) fn is_worth_rewriting(live: u64, dead: u64) -> bool {
-    dead * 3 >= live
-}
-
 /// Neighbouring segments that fit into one.
 #[derive(Default)]
 struct Group {
@@ -38,6 +33,12 @@ struct Group {
 }
 
 impl Pass<'_> {
+    /// Whether a quarter of the bytes of a segment's records are dead. In a full log a sixteenth is
+    /// enough, since room that is not won by rewriting costs live records.
+    pub(super) fn is_worth_rewriting(&self, live: u64, dead: u64) -> bool {
+        dead * if self.is_full { 15 } else { 3 } >= live
+    }
+
     pub(super) fn damage_in(&self, segment: &Segment) -> Option<Damaged> {
         let (view, file) = (self.shared.view.read(), segment.name.data());
         let found = view.state.findings.list.iter().filter(|finding| finding.file == file);
@@ -63,7 +64,7 @@ impl Pass<'_> {
                 continue;
             }
             let needed = damage == Some(Damaged::Cleared)
-                || (dead > 0 && (self.thorough || is_worth_rewriting(live.bytes, dead)));
+                || (dead > 0 && (self.thorough || self.is_worth_rewriting(live.bytes, dead)));
             if damage == Some(Damaged::Open) || !(needed || live.bytes < limit / CROWD as u64) {
                 groups.push(Group::default());
                 continue;

@@ -109,18 +109,33 @@ fn an_append_with_a_wrong_time_does_not_end_the_idempotency_window() {
     let config = config(|c| c.clock = Some(clock));
     let (dir, log) = start(&config);
     store(&log, once(1, None, time.wall()));
+    time.ahead.store(DAY, SeqCst);
+    assert!(store(&log, once(1, None, time.wall())).duplicate);
     drop(log);
 
-    time.ahead.store(DAY, SeqCst);
+    // A clock that is ahead at start-up makes the log forget nothing for when it is right again.
     let log = open(&dir, &config);
     store(&log, once(2, None, time.wall()));
-    assert!(store(&log, once(1, None, time.wall())).duplicate);
     time.ahead.store(0, SeqCst);
     let killed = duplicate(&dir);
     let log = open(&killed, &config);
     assert!(store(&log, once(1, None, time.wall())).duplicate);
     time.pass(601);
     assert!(!store(&log, once(1, None, time.wall())).duplicate);
+}
+
+#[test]
+fn a_program_that_runs_briefly_each_day_can_use_the_same_idempotency_key() {
+    let (time, clock) = Time::new();
+    let config = config(|c| c.clock = Some(clock));
+    let (dir, log) = start(&config);
+    drop(log);
+    for contents in [1, 1, 2] {
+        let log = open(&dir, &config);
+        assert!(!store(&log, once(1, Some(contents), time.wall())).duplicate);
+        assert!(store(&log, once(1, Some(contents), time.wall())).duplicate);
+        time.pass(86_400);
+    }
 }
 
 #[test]

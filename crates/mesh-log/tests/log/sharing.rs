@@ -86,6 +86,30 @@ fn an_origin_with_all_the_topics_gives_way_to_another() {
 }
 
 #[test]
+fn topics_that_cannot_be_forgotten_yet_do_not_keep_the_log_making_segments() {
+    let config = config(|c| (c.max_topics, c.segment_bytes) = (20, 1 << 20));
+    let (dir, log) = start(&config);
+    let name = |n| format!("t.{n}");
+    let record = Record::new(origin(4), 1, topic("t"), 0, 1, "this gets damaged");
+    log.append_copies(vec![record], None).unwrap().wait().unwrap();
+    feed(&log, origin(2), 19, name).unwrap();
+    drop(log);
+    // A damaged segment is kept as it is, so the topics that are removed from it stay listed.
+    edit(&files(&dir, ".seg")[0], |bytes| {
+        let at = bytes.windows(12).position(|window| window == b"gets damaged").unwrap();
+        bytes[at] ^= 1;
+    });
+    let log = open(&dir, &config);
+    held(&log, origin(4));
+    feed(&log, origin(3), 5, name).unwrap();
+    log.retain(0).unwrap();
+    assert!(log.stats().topics > 20 && !log.damage().is_empty());
+    let segments = files(&dir, ".seg");
+    (0..3).for_each(|_| log.retain(0).unwrap());
+    assert_eq!(files(&dir, ".seg"), segments);
+}
+
+#[test]
 fn an_origin_with_all_the_sources_does_not_lock_another_out() {
     let (_dir, log) = start(&config(|c| c.segment_bytes = 64 << 20));
     let first_of = |source| Record::new(source, 1, topic("t"), 0, 1, "");

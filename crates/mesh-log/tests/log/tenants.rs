@@ -54,6 +54,26 @@ fn the_largest_tenant_gives_way_and_the_others_keep_their_events_and_keys() {
 }
 
 #[test]
+fn the_largest_of_many_tenants_loses_only_about_what_the_log_is_over() {
+    let small: Vec<_> = (0..20).map(|n| format!("t{n}")).collect();
+    let mut config = shared_by(&Vec::from_iter(small.iter().map(String::as_str).chain(["big"])));
+    config.max_bytes = 8 * ROOM;
+    let (_dir, log) = start(&config);
+    // The largest has a fifth of each segment.
+    let names = small.iter().map(String::as_str).chain(["big"; 5]);
+    let round: Vec<_> = names.map(|name| NewRecord::new(topic(name), vec![b'x'; 500], 0)).collect();
+    let mut rounds = 0;
+    while log.sources().iter().all(|source| source.evicted == 0) {
+        log.append_batch(round.clone()).unwrap().wait().unwrap();
+        log.retain(0).unwrap();
+        rounds += 1;
+    }
+    let (kept, written) = (count(&log, "big").0, 5 * rounds);
+    assert!(kept * 10 >= written * 7 && log.stats().bytes <= 8 * ROOM, "{kept} of {written}");
+    assert!(small.iter().all(|name| count(&log, name) == (rounds, 0)));
+}
+
+#[test]
 fn prefixes_can_change_while_the_log_is_open() {
     let config = shared_by(&["other"]);
     let (_dir, log) = start(&config);
