@@ -136,7 +136,7 @@ pub(crate) enum Value {
 pub(crate) struct Entry {
     pub(crate) key: Key,
     pub(crate) value: Option<Value>,
-    /// A message's.
+    /// A message's. For a standing, what says that its time-out was put off, if it was.
     pub(crate) payload: Bytes,
 }
 

@@ -81,10 +81,10 @@ impl Storage {
             (16 << 20, vec![Rule::new(Pattern::new("*")?).compact(Duration::ZERO)]);
         blocking(move || {
             let log = Log::open(dir, id, settings)?;
-            let stopped = log.last_timestamp();
-            let anchor = (config.clock.read().0.max(stopped), Instant::now());
+            let (stopped, wall) = (log.last_timestamp(), config.clock.read().0);
+            let anchor = (wall.max(stopped), Instant::now());
             let mut ledger = recover(&log, &config, anchor.0)?;
-            let postponed = ledger.resume(stopped, anchor.0);
+            let postponed = ledger.resume(stopped, anchor.0, wall);
             let state = State { ledger, next: Round::default(), broken: None, postponed };
             Ok(Self {
                 wall: SteadyClock::new(config.clock.clone()),

@@ -90,6 +90,8 @@ pub(crate) struct Ledger {
     messages: HashMap<u64, Message>,
     /// The hidden messages, by when they come back.
     timers: BTreeSet<(u64, u64)>,
+    /// The time-outs that an earlier run put off, by message. Only start-up uses them.
+    postponements: HashMap<u64, downtime::Postponement>,
     /// Each sender's highest sequence in a queue, and the id that was next when that was set.
     marks: HashMap<(Topic, Secret), (u64, u64)>,
     held_bytes: u64,

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use foldhash::HashMap;
-use mesh_wire::Topic;
+use mesh_wire::{Topic, codec};
 
 use super::{Ledger, Message};
 use crate::Config;
@@ -40,7 +40,11 @@ impl Recovery {
             }
             (Key::Message(id), _) => drop(self.messages.remove(&id)),
             (Key::Standing(id), Some(Value::Standing(standing))) => {
-                drop(self.standings.insert(id, standing));
+                self.standings.insert(id, standing);
+                match (!payload.is_empty()).then(|| codec::decode(&payload)) {
+                    Some(Ok(postponement)) => ledger.postponements.insert(id, postponement),
+                    _ => ledger.postponements.remove(&id),
+                };
             }
             (Key::Standing(id), _) => drop(self.standings.remove(&id)),
             (Key::Mark(name, sender), value) => {

@@ -52,3 +52,30 @@ async fn a_clock_that_is_ahead_at_start_up_ends_no_lease_until_it_has_stayed_so(
     skew.skipped.store(300, SeqCst);
     assert_eq!(take(&jobs(&node)).await.deliveries(), 2);
 }
+
+#[tokio::test]
+async fn time_spent_stopped_counts_although_the_node_restarts_before_its_clock_is_believed() {
+    // The last start either runs for five minutes, or comes that long after the one before it.
+    for (later, runs) in [(0, 300), (300, 0)] {
+        let (farm, skew) = (Farm::new(DirectoryMode::Gossip), Arc::<Skew>::default());
+        let start_with = async |ahead| {
+            skew.ahead.store(ahead, SeqCst);
+            let builder = farm.builder("n", None);
+            start(builder.configure_queues(|queues| queues.clock = skew.clock())).await
+        };
+        let node = start_with(0).await;
+        let options = QueueOptions::new().visibility_timeout(Duration::from_secs(6 * 3600));
+        let queue = declare(&node, options).await;
+        queue.send("0").await.unwrap();
+        take(&queue).await;
+        node.shutdown().await;
+
+        let node = start_with(7 * 3600).await;
+        assert_eq!(counts(&jobs(&node)).await, (0, 1));
+        node.shutdown().await;
+
+        let node = start_with(7 * 3600 + later).await;
+        skew.skipped.store(runs, SeqCst);
+        assert_eq!(take(&jobs(&node)).await.deliveries(), 2);
+    }
+}
