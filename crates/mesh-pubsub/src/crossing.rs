@@ -189,11 +189,13 @@ impl Shared {
         present: bool,
     ) {
         let interrupted = present.then(|| self.crossings.newly_interrupted(gateway, detail));
-        if let Some(names) = interrupted.flatten().and_then(|realm| all_names_of(&realm)) {
+        if let Some(realm) = interrupted.flatten()
+            && let Some(names) = all_names_of(&realm)
+        {
             let gap = Gap { cause: GapCause::Partition, origin: Some(gateway), missed: None };
-            // A gateway's own routes would count the gap as a dropped event.
+            // A gateway's own routes are left out, since they would count the gap as a dropped event.
             let concerned = |listener: &Listener| {
-                !matches!(listener.reading, Reading::Tap { .. })
+                matches!(&listener.reading, Reading::As(actor) if actor.reads_realm(&realm))
                     && listener.patterns.iter().any(|pattern| pattern.overlaps(&names))
             };
             self.local.table.read().report_to(&gap, concerned);

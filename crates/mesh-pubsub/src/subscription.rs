@@ -82,7 +82,7 @@ impl Subscribe {
         let (given, pattern) = self.checked_patterns().await?;
         let shared = self.realm.shared();
         let (source, cursor, confirmation) = if let Some(name) = &self.group {
-            let now = shared.cursor_if_now(&self.start, std::slice::from_ref(&pattern)).await;
+            let now = Membership::prepare(&self.realm, &pattern, name, &self.start).await;
             let (membership, confirmed) =
                 Membership::join(&self.realm, &pattern, name, (self.start, now))?;
             let cursor = Cursor::after(membership.since);

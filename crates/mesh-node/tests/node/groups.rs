@@ -1,10 +1,12 @@
 //! Subscription groups.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::select_all;
 use mesh_node::{DirectoryMode, GapCause, PubSub, Start, Subscription};
+use mesh_pubsub::RemoteMember;
 
 use crate::stored::{Farm, store, store_with};
 use crate::support::*;
@@ -99,6 +101,79 @@ async fn a_group_that_starts_at_the_beginning_goes_on_where_it_stopped() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_group_goes_on_where_it_stopped_at_nodes_that_never_heard_of_it() {
+    for mode in BOTH_MODES {
+        let farm = Farm::new(mode);
+        let [a, b] = farm.nodes(|builder| builder).await;
+        let start_worker = || start(farm.realm.builder("worker").seed(b.local_address()));
+        let worker = start_worker().await;
+        until(|| alive(&worker) == 3).await;
+        // Each name has other nodes as its backups.
+        let groups = ["u", "v", "w", "x", "y", "z"];
+        for group in groups {
+            let first = RemoteMember::join(worker.subscribe("jobs.*").group(group)).await.unwrap();
+            bounded(first.leave()).await;
+        }
+        worker.shutdown().await;
+        until(|| alive(&a) == 2).await;
+
+        let origin = farm.node("origin", Some(&a)).await;
+        store(&origin, "jobs.x", 0..100).await;
+        let worker = start_worker().await;
+        until(|| alive(&worker) == 4).await;
+        let members = futures_util::future::join_all(groups.map(|it| join(&worker, it))).await;
+        store(&origin, "jobs.x", 100..101).await;
+        for mut member in members {
+            expect_numbers(&mut member, 0..101).await;
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_that_has_not_joined_deals_to_its_own_members() {
+    let (farm, void) =
+        (Farm::new(DirectoryMode::Gossip), std::net::UdpSocket::bind("127.0.0.1:0").unwrap());
+    // The second start has a log that other nodes could know more of, so it first waits for them.
+    for (numbers, patience) in [(0..3, 600_000), (3..6, 300)] {
+        let builder = farm.builder("n", None).seed(void.local_addr().unwrap());
+        let builder = builder.join_timeout(Duration::from_millis(10)).configure(|realm| {
+            realm.storage.patience = Duration::from_millis(patience);
+            realm.confirm_timeout = Duration::from_millis(300);
+        });
+        let node = builder.start().await.unwrap();
+        assert!(!node.is_ready());
+        store(&node, "jobs.x", numbers.clone()).await;
+        let member = node.subscribe("jobs.*").group("w").start(Start::Beginning);
+        expect_numbers(&mut bounded(member).await.unwrap(), numbers).await;
+        node.shutdown().await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_lost_origin_is_a_gap_although_the_group_took_its_last_event() {
+    let farm = Farm::new(DirectoryMode::Gossip);
+    let impatient = |builder: mesh_node::NodeBuilder| {
+        builder
+            .configure(|realm| realm.storage.patience = Duration::from_millis(300))
+            .configure_links(|links| links.drain_timeout = Duration::from_millis(500))
+    };
+    let [b, a] = farm.nodes(impatient).await;
+    let mut stuck = RemoteMember::join(b.subscribe("jobs.*").group("w")).await.unwrap();
+    store(&a, "jobs.x", 0..1).await;
+    assert_eq!(bounded(stuck.next_batch()).await.unwrap().len(), 1);
+    let mut other = join(&b, "w").await;
+    store(&a, "jobs.x", 1..2).await;
+    // On very busy cores the first event's lease can end, and then nothing is lost.
+    if read_all(&mut other, 1..2).await.is_empty() {
+        a.shutdown().await;
+        match bounded(other.recv()).await.unwrap() {
+            Ok(event) => assert_eq!(number(&event), 0),
+            Err(gap) => assert_eq!(gap.cause(), GapCause::Unavailable),
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn an_origin_that_leaves_deals_what_it_has_first() {
     let farm = Farm::new(DirectoryMode::Gossip);
     let patient =
@@ -177,7 +252,7 @@ async fn an_origin_that_returns_deals_only_what_its_replicas_lacked() {
 async fn groups_that_take_nothing_share_one_budget() {
     let realm = TestRealm::new(DirectoryMode::Gossip);
     let hasty = |config: &mut mesh_node::RealmConfig| {
-        config.subscriber_stall = std::time::Duration::from_millis(1);
+        config.subscriber_stall = Duration::from_millis(1);
     };
     let node = start(realm.builder("n").configure(hasty)).await;
     let mut members = Vec::new();

@@ -80,6 +80,13 @@ impl Actor {
         Self { realms: Some(realms), serial: self.access.serial(), ..self.clone() }
     }
 
+    /// Whether the realms that it has asked to read include `realm`, if it has named any by a pattern.
+    pub(crate) fn reads_realm(&self, realm: &mesh_wire::Realm) -> bool {
+        self.realms
+            .as_ref()
+            .is_none_or(|realms| Topic::new(realm.as_str()).is_ok_and(|it| realms.matches(&it)))
+    }
+
     pub(crate) fn tenant(&self) -> Option<&TenantId> {
         self.tenant.as_ref().map(|(tenant, _)| tenant)
     }

@@ -152,6 +152,11 @@ impl Access {
         self.meets(&self.policy.load(), claims, self.peers.read().known.get(&claims.id()))
     }
 
+    /// Whether a member is shut out for now, because its tenant has more nodes than its quota allows.
+    pub(crate) fn is_over_quota(&self, id: &NodeId) -> bool {
+        !self.is_link && self.peers.read().known.get(id).is_some_and(|peer| !peer.seated)
+    }
+
     /// Accepts a partner's gateway, or no longer does. Returns whether that is a change.
     pub(crate) fn approve(&self, id: &NodeId, approved: bool) -> bool {
         self.peers

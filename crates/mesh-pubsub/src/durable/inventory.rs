@@ -1,9 +1,8 @@
 //! The summaries that this node remembers of other nodes' logs, and the file that keeps them.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
-use std::io::{self, Write};
 use std::path::Path;
+use std::{fs, io};
 
 use bytes::{Buf, BufMut};
 use mesh_log::Source;
@@ -68,7 +67,8 @@ impl Inventory {
     }
 
     /// Notes that the live nodes are still writing their logs, and forgets what is too old or empty.
-    pub(super) fn review(&mut self, now: u64, is_live: impl Fn(&NodeId) -> bool) {
+    /// Nothing is too old unless `now` is `trusted`.
+    pub(super) fn review(&mut self, now: u64, trusted: bool, is_live: impl Fn(&NodeId) -> bool) {
         let latest: Vec<_> = self.iter().map(|summary| self.is_latest(summary)).collect();
         let mut latest = latest.into_iter();
         self.summaries.retain(|source, summary| {
@@ -76,7 +76,8 @@ impl Inventory {
             if is_latest && is_live(&source.origin) {
                 summary.seen = now;
             }
-            (is_latest || !summary.is_empty()) && now.saturating_sub(summary.seen) < REMEMBERED
+            let is_old = trusted && now.saturating_sub(summary.seen) >= REMEMBERED;
+            (is_latest || !summary.is_empty()) && !is_old
         });
     }
 
@@ -124,15 +125,6 @@ fn decode_list(mut list: &[u8]) -> Option<Vec<Summary>> {
     Some(summaries)
 }
 
-/// Replaces the file. Blocks.
-pub(super) fn save(path: &Path, contents: &[u8]) -> io::Result<()> {
-    let draft = path.with_extension("new");
-    let mut file = File::create(&draft)?;
-    file.write_all(contents)?;
-    file.sync_all()?;
-    fs::rename(draft, path)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -153,12 +145,12 @@ mod tests {
             [&body[..], &xxh3_64(&body).to_le_bytes()].concat()
         };
         assert_eq!(Inventory::default().encode(&own), sealed(1));
-        save(&path, &Inventory::default().encode(&own)).unwrap();
+        fs::write(&path, &Inventory::default().encode(&own)).unwrap();
         assert_eq!(Inventory::load(&path).unwrap().get(&own.source), Some(&own));
 
-        save(&path, &sealed(2)).unwrap();
+        fs::write(&path, &sealed(2)).unwrap();
         assert!(Inventory::load(&path).unwrap_err().to_string().contains("newer release"));
-        save(&path, &sealed(1)[1..]).unwrap();
+        fs::write(&path, &sealed(1)[1..]).unwrap();
         assert_eq!(Inventory::load(&path).unwrap().iter().count(), 0);
     }
 
@@ -170,10 +162,12 @@ mod tests {
         for summary in [written, summary(1, 2), summary(1, 3), summary(2, 4)] {
             assert!(inventory.insert(summary.clone()) && !inventory.insert(summary));
         }
-        let mut epochs_at = |now| {
-            inventory.review(now, |node| node.as_bytes()[0] == 1);
+        let mut epochs_at = |now, trusted| {
+            inventory.review(now, trusted, |node| node.as_bytes()[0] == 1);
             inventory.iter().map(|summary| summary.source.epoch).collect::<Vec<_>>()
         };
-        assert_eq!([epochs_at(5), epochs_at(REMEMBERED)], [vec![1, 3, 4], vec![3]]);
+        assert_eq!(epochs_at(5, true), [1, 3, 4]);
+        assert_eq!(epochs_at(REMEMBERED, false), [1, 3, 4]);
+        assert_eq!(epochs_at(REMEMBERED, true), [3]);
     }
 }

@@ -79,6 +79,7 @@ pub use self::protocol::{Batch, Hole, Loss, Pull, Want};
 use self::protocol::{Holding, Kind};
 pub use self::publish::Ack;
 use self::replicate::Replication;
+pub(crate) use self::rollback::Unverified;
 pub(crate) use self::storage::Storage;
 pub use self::storage::StorageConfig;
 use crate::control::Metadata;
@@ -279,5 +280,19 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stat
         Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
         // The runtime is shutting down, and is about to drop this task too.
         Err(_) => std::future::pending().await,
+    }
+}
+
+/// Replaces the file at `path`, so that a crash leaves either all of the old or all of the new. Blocks.
+pub(crate) fn replace_file(path: &std::path::Path, contents: &[u8]) -> std::io::Result<()> {
+    let draft = path.with_extension("new");
+    let mut file = std::fs::File::create(&draft)?;
+    std::io::Write::write_all(&mut file, contents)?;
+    file.sync_all()?;
+    std::fs::rename(draft, path)?;
+    // Only Unix can sync a folder.
+    match path.parent().filter(|_| cfg!(unix)) {
+        Some(folder) => std::fs::File::open(folder)?.sync_all(),
+        None => Ok(()),
     }
 }

@@ -41,9 +41,13 @@ impl Orphan {
 
     /// The next batch of at most `limit` records from the best copy, or `None` if no holder answers.
     pub(crate) async fn read(&self, shared: &Shared, want: Want, limit: u32) -> Option<Batch> {
-        let pull = Pull::of(self.source, vec![want]);
+        let (after, pull) = (want.after, Pull::of(self.source, vec![want]));
         let pull = Pull { limit: pull.limit.min(limit), ..pull };
-        Some(shared.read_from(pull, &self.holders).await?.1)
+        let (kind, batch) = shared.read_from(pull, &self.holders).await?;
+        // The end of a subscriber's copy is not the end of the log, if a replica that is silent has more.
+        let replica_has_more =
+            || self.holders.ranked(after, |_| true).iter().any(|(_, kind)| *kind == Kind::Replica);
+        (kind != Kind::Partial || batch.through > after || !replica_has_more()).then_some(batch)
     }
 
     /// The events and gaps of one of its batches.

@@ -14,6 +14,8 @@ use crate::access::Actor;
 use crate::access::space::{Allowance, Reservation};
 use crate::handle::Shared;
 use crate::{Error, EventId, Message, Qos, Receipt};
+use futures_util::FutureExt;
+use futures_util::future::Either;
 use mesh_auth::Action;
 use mesh_event::internal::Stamp;
 
@@ -188,13 +190,22 @@ impl Shared {
             (queued(log, || log.append(record.clone())).await?, record.replicas);
         let (shared, epoch) = (self.clone(), log.source().epoch);
         reserved.iter_mut().for_each(|reserved| reserved.is_written = true);
+        let pending = match reserved {
+            None => Either::Left(pending),
+            // The reservation ends with the commit, however late the acknowledgement is awaited.
+            Some(mut reserved) => {
+                let committed = self.runtime.spawn(async move {
+                    let stored = pending.await;
+                    reserved.is_written = stored.as_ref().is_ok_and(|stored| !stored.duplicate);
+                    drop(reserved);
+                    stored
+                });
+                Either::Right(committed.map(|it| it.unwrap_or(Err(mesh_log::Error::Closed))))
+            }
+        };
         Ok(Ack::new(async move {
             let _span = span;
-            let stored = pending.await;
-            if let Some(mut reserved) = reserved {
-                reserved.is_written = stored.as_ref().is_ok_and(|stored| !stored.duplicate);
-            }
-            shared.acknowledge(epoch, stored?, replicas).await
+            shared.acknowledge(epoch, pending.await?, replicas).await
         }))
     }
 

@@ -18,7 +18,7 @@ use mesh_wire::{NodeId, Pattern, Topic, codec};
 use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
 
-use super::protocol::{self, Failure, Kind};
+use super::protocol::{self, Failure, Kind, Pull};
 use super::{Storage, blocking};
 use crate::handle::Shared;
 
@@ -251,12 +251,15 @@ impl Expiry<'_> {
     /// Returns whether nodes were asked about a tombstone that has to stay.
     async fn expire(&self, kind: Kind, log: &Log) -> bool {
         let (mut gone, mut waiting) = (Vec::new(), Tombstones::new());
-        for tombstone in log.expired_tombstones() {
+        let (expired, mut served) = (log.expired_tombstones(), BTreeSet::new());
+        if kind == Kind::Partial {
+            served = self.served_by_origins(expired.iter().map(|it| it.source).collect()).await;
+        }
+        for tombstone in expired {
             // A subscriber's copy is not needed while the origin is there to keep its own.
-            let origin = tombstone.source.origin;
-            if kind == Kind::Partial && (origin.is_derived() || self.shared.is_keeper(&origin)) {
+            if served.contains(&tombstone.source) {
                 gone.push((tombstone.source, tombstone.sequence));
-            } else {
+            } else if self.is_allowed(&tombstone) {
                 waiting.entry(tombstone.topic.clone()).or_default().push(tombstone);
             }
         }
@@ -282,6 +285,29 @@ impl Expiry<'_> {
         let removed =
             removed.inspect_err(|error| tracing::warn!("cannot remove tombstones: {error}"));
         refused || !removed.unwrap_or(false)
+    }
+
+    /// Those of `sources` that their origins still have. An origin can be back with an empty disk.
+    async fn served_by_origins(&self, sources: BTreeSet<Source>) -> BTreeSet<Source> {
+        let shared = self.shared;
+        let is_served = async |source: Source| {
+            let probe = || shared.fetch(source.origin, Pull::of(source, Vec::new()));
+            let is_served = source.origin.is_derived()
+                || shared.is_keeper(&source.origin)
+                    && matches!(timeout(shared.config.confirm_timeout, probe()).await, Ok(Ok(_)));
+            is_served.then_some(source)
+        };
+        let probes: Vec<_> = sources.into_iter().map(is_served).collect();
+        let answers: Vec<_> = stream::iter(probes).buffer_unordered(NODES_AT_ONCE).collect().await;
+        answers.into_iter().flatten().collect()
+    }
+
+    /// Whether the origin of `tombstone` may publish on its topic. Readers ignore it otherwise, and so
+    /// it must delete nothing. It stays, since the rules may change.
+    fn is_allowed(&self, tombstone: &Record) -> bool {
+        let (access, origin) = (&self.shared.access, tombstone.source.origin);
+        let claims = access.claims_of(&origin).filter(|_| origin != self.shared.id);
+        claims.is_none_or(|claims| access.peer_may(&claims, Action::Publish, &tombstone.topic))
     }
 
     /// Keeps back the topics that a node may hold which is away. Once some nodes were `asked`, the

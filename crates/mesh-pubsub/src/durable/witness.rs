@@ -16,7 +16,7 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, interval, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::inventory::{self, Inventory};
+use super::inventory::Inventory;
 use super::notice::Report;
 use super::protocol::everything;
 use super::summary::{Extent, MAX_ENTRIES, Summary};
@@ -197,7 +197,7 @@ impl Summaries {
         blocking(move || {
             let ((path, saved), hash) = (&mut *file.lock(), xxhash_rust::xxh3::xxh3_64(&contents));
             if hash != *saved {
-                match inventory::save(path, &contents) {
+                match super::replace_file(path, &contents) {
                     Ok(()) => *saved = hash,
                     Err(error) => tracing::debug!("cannot write {path:?}: {error}"),
                 }
@@ -237,6 +237,8 @@ pub(super) async fn keep_told(shared: Arc<Shared>, storage: Storage) {
     let (mut keepers, mut ticks) = (shared.durable.keepers.subscribe(), interval(REFRESH));
     ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     let mut sent = BTreeMap::<(NodeId, Source), Sent>::new();
+    let steady =
+        mesh_log::SteadyClock::new(shared.config.storage.log.clock.clone().unwrap_or_default());
     let (mut saved, mut reviewed, mut saving) = (Instant::now(), None::<Instant>, None);
     loop {
         let (mut is_urgent, mut members_changed) = (false, false);
@@ -286,10 +288,8 @@ pub(super) async fn keep_told(shared: Arc<Shared>, storage: Storage) {
         if members_changed || reviewed.is_none_or(|at| at.elapsed() >= Duration::from_secs(3600)) {
             reviewed = Some(Instant::now());
             let live = keepers.borrow().clone();
-            summaries
-                .others
-                .lock()
-                .review(shared.local.clock.physical(), |node| live.contains(node));
+            let (now, trusted) = (shared.local.clock.physical(), steady.is_settled());
+            summaries.others.lock().review(now, trusted, |node| live.contains(node));
         }
         if is_urgent || saved.elapsed() >= SAVE {
             saved = Instant::now();

@@ -134,7 +134,7 @@ pub(super) async fn keep_current(shared: Arc<Shared>, key: GroupKey, group: Arc<
 }
 
 /// Whether the node with `claims` could take the group's events, and so may say that they are taken.
-fn could_take(shared: &Shared, claims: &Claims, key: &GroupKey) -> bool {
+pub(super) fn could_take(shared: &Shared, claims: &Claims, key: &GroupKey) -> bool {
     let topic = shared.access.confine(claims, &key.pattern).and_then(|own| sample_topic(&own));
     key.is_open_to(claims)
         && (topic.is_some_and(|topic| shared.access.peer_may(claims, Action::Subscribe, &topic))

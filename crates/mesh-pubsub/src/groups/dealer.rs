@@ -12,7 +12,7 @@ use futures_util::{FutureExt, StreamExt};
 use mesh_event::internal::LogKey;
 use mesh_wire::NodeId;
 use tokio::sync::watch;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use super::protocol::{Deal, Dealt, MAX_BYTES, MAX_ITEMS, Taken};
@@ -103,7 +103,7 @@ impl Dealer {
         let give_up = Instant::now() + shared.config.storage.patience;
         loop {
             // By then all members' adverts are here.
-            let _ = shared.ready.subscribe().wait_for(|ready| *ready).await;
+            let _ = timeout_at(give_up, shared.ready.subscribe().wait_for(|ready| *ready)).await;
             let seats = self.seats.borrow().clone();
             let nodes: Vec<_> = seats.keys().copied().collect();
             let members = join_all(seats.into_iter().map(|(node, it)| self.ask(node, it)));
@@ -225,8 +225,10 @@ impl Dealer {
     /// Passes over the first pending events, as long as no member's node may have them.
     fn skip_forbidden(&mut self) {
         let (shared, seats) = (&self.shared, self.seats.borrow());
+        // A node that is over its tenant's quota may have them later.
         let is_for_nobody = |dealt: &mut Dealt| {
-            !seats.is_empty() && !seats.keys().any(|node| Self::may_have(shared, node, dealt))
+            !seats.keys().any(|node| Self::may_have(shared, node, dealt))
+                && !seats.keys().all(|node| shared.access.is_over_quota(node))
         };
         let skipped: Vec<_> =
             std::iter::from_fn(|| self.pending.pop_front_if(is_for_nobody)).collect();

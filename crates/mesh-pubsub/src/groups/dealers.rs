@@ -18,6 +18,7 @@ use super::progress::{Floors, Progress, Span};
 use super::protocol::Dealt;
 use super::{GroupKey, SeatTerms};
 use crate::directory::Advert;
+use crate::durable::Unverified;
 use crate::handle::Shared;
 use crate::mailbox::{Mailbox, Reader};
 use crate::subscription::{Advertised, Listening};
@@ -143,7 +144,6 @@ impl Shared {
         }
 
         let progress = self.groups.store.of(key);
-        let was_known = progress.read().start().is_some();
         if !terms.has_positions {
             progress.update(|progress| progress.offer_start(terms.start()));
         }
@@ -160,41 +160,35 @@ impl Shared {
         }
         // A clock that has not reached the group's start cannot tell older events from newer ones.
         let is_behind = terms.is_moment && self.local.clock.now() <= terms.since;
-        let arrival = Arrival { was_known, tail: is_behind.then(|| self.own_tail()) };
+        let tail = is_behind.then(|| self.own_tail());
         // It listens from this moment, so that no event passes between the advert and the task.
         let tap = Tap::open(self, key, Reading::OwnEvents, terms.since, &progress.read());
         let dealer = Dealer::new(self, key, Supply::Own, seats);
-        self.spawn(deal_own(self.clone(), dealer, tap, turns, arrival));
+        self.spawn(deal_own(self.clone(), dealer, tap, turns, tail));
     }
 }
 
-/// How things stood when this node heard of a group's first member.
-struct Arrival {
-    /// Whether the group had had members before.
-    was_known: bool,
-    /// The end of this node's log, if a new group must begin there and not at its time.
-    tail: Option<u64>,
-}
-
-/// Deals the events that are published through this node.
+/// Deals the events that are published through this node. `tail` is where its log ended when it heard of
+/// the first member, if a new group must begin there and not at its time.
 async fn deal_own(
     shared: Arc<Shared>,
     dealer: Dealer,
     tap: Tap,
     turns: Arc<Turns>,
-    arrival: Arrival,
+    tail: Option<u64>,
 ) {
     let _turn = turns.own.lock().await;
     let mut known = dealer.progress.read().clone();
     if let Some(log) = shared.own_log() {
-        // Others may know more, of an earlier run or of a time when they took this node for dead.
-        let may_be_behind = (arrival.was_known || shared.durable.stored_before_start > 0)
-            && known.floor(log) < shared.own_tail();
+        // Others may know more: of an earlier start of the group, of an earlier run, or of a time when
+        // they took this node for dead. A new node that has not joined yet has nobody to ask.
+        let is_known = *shared.ready.borrow() || shared.durable.stored_before_start > 0;
+        let may_be_behind = is_known && known.floor(log) < shared.own_tail();
         if may_be_behind || known.start().is_none() {
             dealer.learn_progress().await;
             known = dealer.progress.read().clone();
         }
-        if let Some(through) = arrival.tail
+        if let Some(through) = tail
             && !known.has_place_in(log)
             && known.start().is_none_or(|start| start.is_moment() && start.since == tap.since)
         {
@@ -252,6 +246,7 @@ struct Tap {
     listening: Listening,
     /// Stands in for the group's start, if that is not known.
     since: u64,
+    unverified: Option<Unverified>,
 }
 
 impl Tap {
@@ -265,8 +260,9 @@ impl Tap {
         let share = Some(shared.groups.share.clone());
         let reader = Mailbox::open(&shared.config, shared.dropped.clone(), share);
         let start = start_of(shared, &reading, known, since);
+        let unverified = start.origin.and_then(|_| Unverified::of_own_log(shared));
         let listening = listen(shared, vec![key.pattern.clone()], &reader, reading, start);
-        Self { reader, listening, since }
+        Self { reader, listening, since, unverified }
     }
 
     /// The items that the group has not taken, according to `known`.
@@ -291,7 +287,13 @@ impl Tap {
                 let (log, through) = (event.log(), event.sequence);
                 let last = read.entry(log).or_default();
                 if through > *last && !known.covers(log, through, through) {
-                    let span = Span { log, after: std::mem::replace(last, through), through };
+                    let after = std::mem::replace(last, through);
+                    // Events that a rollback lost stay untaken, so the next dealer deals them if they
+                    // are refilled.
+                    let sure =
+                        |it: &Unverified| it.sure_after(after.max(known.floor(log)), through);
+                    let after = self.unverified.as_ref().and_then(sure).unwrap_or(after);
+                    let span = Span { log, after, through };
                     return Poll::Ready(Some(Dealt { item, span: Some(span) }));
                 }
             }

@@ -28,7 +28,7 @@ use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 use foldhash::HashMap;
-use futures_util::future::join_all;
+use futures_util::future::{join, join_all};
 use mesh_event::internal::LogKey;
 use mesh_identity::Claims;
 use mesh_wire::{NodeId, Pattern, Topic};
@@ -266,7 +266,26 @@ pub(crate) struct Membership {
 }
 
 impl Membership {
-    /// `now` is from [`Shared::cursor_if_now`]. The future waits for the other nodes to have the member.
+    /// Finds the present moment, if `start` is now. Meanwhile it asks the backups of a group that is new to
+    /// this node where the group began, since only the first member's start counts.
+    pub(crate) async fn prepare(
+        realm: &PubSub,
+        pattern: &Pattern,
+        name: &str,
+        start: &Start,
+    ) -> Option<Cursor> {
+        let (shared, key) = (realm.shared(), key_of(realm.actor(), pattern, name));
+        let progress = shared.groups.store.of(&key);
+        let recall = async {
+            if progress.read().start().is_none() && !shared.access.is_link {
+                let asked = Box::pin(backup::ask_backups(shared, &key, &progress, &[]));
+                let _ = timeout(shared.config.confirm_timeout / 4, asked).await;
+            }
+        };
+        join(shared.cursor_if_now(start, std::slice::from_ref(pattern)), recall).await.0
+    }
+
+    /// `now` is from [`prepare`](Self::prepare). The future waits for the other nodes to have the member.
     pub(crate) fn join(
         realm: &PubSub,
         pattern: &Pattern,

@@ -10,6 +10,7 @@ use mesh_wire::{Headers, NodeId, Realm, Topic, codec};
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
+use super::backup::could_take;
 use super::dealer::Supply;
 use super::progress::{Floors, Span};
 use super::{GroupKey, is_log_of};
@@ -229,11 +230,13 @@ impl Shared {
             event.offset.is_some()
                 && self.access.peer_may(dealer, mesh_auth::Action::Subscribe, event.wire())
         };
-        if deal.orphan_of.is_some()
-            && !(deal.key.is_open_to(dealer)
+        let may_take_over = || {
+            could_take(self, dealer, &deal.key)
                 && self.access.may_hold_log(dealer, &origin)
-                && items.iter().flatten().all(may_hold))
-        {
+                && items.iter().flatten().all(may_hold)
+        };
+        // Nothing is taken, so the dealer keeps it all, for when it has the right.
+        if self.access.is_over_quota(&dealer.id()) || deal.orphan_of.is_some() && !may_take_over() {
             return channel.sender.send(TAKEN, codec::encode(&Taken::default())).await.ok();
         }
         self.local
@@ -300,6 +303,24 @@ mod tests {
             };
             let (first, ()) = tokio::join!(events.recv(), dealing);
             assert_eq!(first.unwrap().is_err(), pattern == "t1.x");
+        }
+    }
+
+    #[tokio::test]
+    async fn a_node_that_may_not_read_a_groups_events_cannot_say_that_they_are_taken() {
+        let realm = crate::testing::Realm::new();
+        let host = realm.node("host", None, |_| ()).await;
+        let rogue = realm.node("rogue", Some(&host), |_| ()).await;
+        let _member = host.subscribe("t").group("g").await.unwrap();
+        let key = host.shared().groups.local.lock().keys().next().cloned().unwrap();
+        let gone = NodeId::from_bytes([7; 32]);
+        let log = LogKey::new(&gone, 1);
+        for (allow, floor) in [(true, 5), (false, 9)] {
+            let acl = serde_json::json!({ "pattern": "t", "action": "subscribe", "allow": allow });
+            host.set_rules(serde_json::from_value(serde_json::json!({ "acl": [acl] })).unwrap());
+            let deal = Deal::new(key.clone(), Supply::Orphan(gone), [(log, floor)].into(), &[]);
+            while rogue.shared().deal(host.id(), deal.clone(), &[]).await.is_none() {}
+            assert_eq!(host.shared().groups.store.of(&key).read().floor(log), 5);
         }
     }
 

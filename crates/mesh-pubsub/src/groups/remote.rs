@@ -51,8 +51,7 @@ impl RemoteMember {
     pub async fn join(mut request: Subscribe) -> Result<Self, Error> {
         let (_, pattern) = request.checked_patterns().await?;
         let name = request.group.ok_or(Error::Invalid("name the group to join"))?;
-        let patterns = std::slice::from_ref(&pattern);
-        let now = request.realm.shared().cursor_if_now(&request.start, patterns).await;
+        let now = Membership::prepare(&request.realm, &pattern, &name, &request.start).await;
         let (membership, confirmed) =
             Membership::join(&request.realm, &pattern, &name, (request.start, now))?;
         Ok(Self {

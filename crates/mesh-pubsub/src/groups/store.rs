@@ -1,11 +1,10 @@
 //! The progress of every group that this node knows of, and the file that keeps it over a restart.
 
-use std::fs::{self, File};
-use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
+use std::{fs, io};
 
 use foldhash::HashMap;
 use mesh_wire::{TenantId, codec};
@@ -17,7 +16,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::GroupKey;
 use super::progress::{Progress, Snapshot};
 use crate::Error;
-use crate::durable::blocking;
+use crate::durable::{blocking, replace_file};
 
 /// The file begins with these bytes, and then the number of its format.
 const MAGIC: &[u8] = b"mesh-groups";
@@ -170,7 +169,7 @@ impl ProgressStore {
         blocking(move || {
             groups.sort_unstable_by_key(|(_, (_, used))| *used);
             let snapshots = groups.into_iter().map(|(key, (it, _))| (key, it.read().snapshot()));
-            let written = write(&path, &encode(snapshots));
+            let written = replace_file(&path, &encode(snapshots));
             let was_failing = unsaved.failing.swap(written.is_err(), SeqCst);
             if let Err(error) = written {
                 if !was_failing {
@@ -215,6 +214,8 @@ fn read(path: &Path) -> io::Result<Vec<(GroupKey, Snapshot)>> {
     };
     if let Some(&[format, ..]) = bytes.strip_prefix(MAGIC)
         && format > FORMAT
+        // If it reads with that one byte put right, the byte is damaged.
+        && decode(&[MAGIC, &[FORMAT], &bytes[MAGIC.len() + 1..]].concat()).is_none()
     {
         return Err(io::Error::other(format!(
             "it has format {format}, from a newer release; run that release"
@@ -226,14 +227,6 @@ fn read(path: &Path) -> io::Result<Vec<(GroupKey, Snapshot)>> {
         );
         Vec::new()
     }))
-}
-
-fn write(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    let draft = path.with_extension("new");
-    let mut file = File::create(&draft)?;
-    file.write_all(bytes)?;
-    file.sync_all()?;
-    fs::rename(draft, path)
 }
 
 #[cfg(test)]
@@ -265,6 +258,12 @@ mod tests {
         let mut bytes = [&body[..], &xxh3_64(&body).to_le_bytes()].concat();
         assert_eq!(fs::read(&path).unwrap(), bytes);
         assert_eq!(open().unwrap().of(&key(3, None)).read().floor(log), 8);
+
+        // A damaged format byte must not stop the node.
+        let mut damaged = bytes.clone();
+        damaged[MAGIC.len()] = 3;
+        fs::write(&path, &damaged).unwrap();
+        assert_eq!(open().unwrap().of(&key(3, None)).read().floor(log), 0);
 
         // A damaged floor must not pass for a higher one.
         bytes[body.len() - 1] = 80;

@@ -184,12 +184,10 @@ impl Takeover {
         }
     }
 
-    /// Whether the group wants the last event of `end`, and has not taken it.
+    /// Whether the group wants the last event of `end`, and has not taken all up to it.
     fn lacks(&self, end: &LostEnd) -> bool {
         let known = self.progress.read().clone();
-        known.start().is_some()
-            && !known.covers(end.log(), end.last, end.last)
-            && end.is_after(&self.shared, &known.cursor(0))
+        known.start().is_some() && end.is_after(&self.shared, &known.cursor(0))
     }
 
     fn dealer(&self, origin: NodeId) -> Dealer {

@@ -178,7 +178,10 @@ impl Session {
             realm: request.realms,
             group: request.group,
         };
-        let now = shared.cursor_if_now(&request.start, std::slice::from_ref(&wire)).await;
+        let now = match &about.group {
+            Some(group) => Membership::prepare(&request.realm, &wire, group, &request.start).await,
+            None => shared.cursor_if_now(&request.start, std::slice::from_ref(&wire)).await,
+        };
         let confirmed = {
             let mut sessions = shared.sessions.lock();
             let state = sessions.open(shared, &self.name)?;

@@ -69,11 +69,13 @@ fn a_slow_member_that_is_ended_by_a_signal_loses_nothing() {
         slow.wait().unwrap();
         output.for_each(|line| assert!(missing.remove(&number(&line))));
 
-        // Events come in order, and only those that were printed just before the end may come again.
-        let next = site.subscribe(&a, "t --group g --from start");
-        let (first, lacking) = (number(&next.line()), *missing.first().unwrap());
-        assert!(first <= lacking, "after SIG{signal} it goes on at {first}, not {lacking}");
-        (first + 1..EVENTS).for_each(|expected| assert_eq!(number(&next.line()), expected));
+        // What the ended member held can come after later events. None comes twice to the next one.
+        let (next, mut seen) = (site.subscribe(&a, "t --group g --from start"), BTreeSet::new());
+        while !missing.is_empty() {
+            let number = number(&next.line());
+            assert!(seen.insert(number), "after SIG{signal}, {number} came twice");
+            missing.remove(&number);
+        }
     }
 }
 

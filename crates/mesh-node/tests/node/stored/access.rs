@@ -289,6 +289,35 @@ async fn a_tenant_has_only_so_many_nodes() {
 }
 
 #[tokio::test]
+async fn a_group_misses_nothing_while_a_node_is_over_its_tenants_quota_of_nodes() {
+    let lowered = rules(json!({ "tenants": [{ "id": "t1", "quotas": { "max_nodes": 0 } }] }));
+    let farm = Farm::new(DirectoryMode::Gossip);
+    let [platform, guest] = farm.ruled(["platform", "guest@t1"], &Rules::default()).await;
+    let mut at_guest = guest.subscribe("t1.in").group("g").await.unwrap();
+    let mut at_platform = platform.subscribe("t1.out").group("g").await.unwrap();
+    let mut witnesses = [
+        platform.subscribe("t1.in").group("witness").await.unwrap(),
+        guest.subscribe("t1.out").group("witness").await.unwrap(),
+    ];
+
+    platform.set_rules(lowered);
+    store(&platform, "t1.in", 0..10).await;
+    store(&guest, "t1.out", 0..10).await;
+    // Once another group has had the events, the dealers have had them too.
+    for witness in &mut witnesses {
+        expect_numbers(witness, 0..10).await;
+    }
+    let early = tokio::time::timeout(Duration::from_millis(300), at_platform.recv()).await;
+    assert!(early.is_err(), "{early:?}");
+
+    platform.set_rules(Rules::default());
+    store(&platform, "t1.in", 10..11).await;
+    store(&guest, "t1.out", 10..11).await;
+    expect_numbers(&mut at_guest, 0..11).await;
+    expect_numbers(&mut at_platform, 0..11).await;
+}
+
+#[tokio::test]
 async fn quotas_refuse_by_name_and_usage_outlasts_a_restart() {
     let rules = rules(json!({ "tenants": [
         { "id": "few", "quotas": { "max_topics": 2 } },

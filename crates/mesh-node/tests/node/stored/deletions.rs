@@ -1,6 +1,7 @@
 //! Keys that are set through one node and deleted through another.
 
 use mesh_node::Retention;
+use mesh_node::identity::Request;
 
 use super::*;
 
@@ -106,4 +107,51 @@ async fn a_tombstone_that_only_replicas_have_still_deletes_and_then_goes() {
     std::fs::remove_dir_all(farm.dir("b")).unwrap();
     let _b = start(compacting(farm.builder("b", Some(&a)))).await;
     assert_eq!(after_expiry(&a, 3).await, [""; 0]);
+}
+
+#[tokio::test]
+async fn a_tombstone_that_only_a_subscriber_has_still_deletes() {
+    let farm = Farm::new(DirectoryMode::Gossip);
+    let [a] = farm.nodes(compacting).await;
+    // Neither of them expires a tombstone before it is restarted.
+    let (b, c) = (farm.node("b", Some(&a)).await, farm.node("c", Some(&a)).await);
+    until(|| alive(&b) == 3 && alive(&c) == 3).await;
+    set(&a, "k", "old", 1).await;
+    let mut reader = subscribe(&c, "state.x").await;
+    set(&b, "k", "", 1).await;
+    next(&mut reader).await;
+    drop(reader);
+    stop(&b, &[&a, &c]).await;
+    std::fs::remove_dir_all(farm.dir("b")).unwrap();
+    let _b = start(compacting(farm.builder("b", Some(&a)))).await;
+    stop(&c, &[&a]).await;
+    let c = start(compacting(farm.builder("c", Some(&a)))).await;
+    until(|| alive(&a) == 3).await;
+    assert_eq!(after_expiry(&c, 1).await, [""; 0]);
+}
+
+#[tokio::test]
+async fn a_tombstone_of_a_node_that_may_not_publish_deletes_nothing_through_its_replica() {
+    let acl = serde_json::json!({ "acl": [
+        { "pattern": "**", "action": ["publish", "subscribe"], "allow": true },
+        { "pattern": "state.x", "action": "publish", "role": "guest", "allow": false },
+    ] });
+    let farm = Farm::new(DirectoryMode::Gossip);
+    let [a] = farm.nodes(compacting).await;
+    a.set_rules(serde_json::from_value(acl).unwrap());
+    let guest = farm.realm.issue(Request::new("lax".parse().unwrap()).role("guest"));
+    let lax = farm.realm.builder_of(guest).data_dir(farm.dir("lax")).seed(a.local_address());
+    let lax = start(lax).await;
+    until(|| alive(&lax) == 2).await;
+    set(&a, "k", "the value", 1).await;
+    set(&lax, "k", "", 2).await;
+
+    // A deletion that it may make has been carried out by the time that this one would have been.
+    let keyed = |value| Message::new("state.y", value).unwrap().qos(Qos::AtLeastOnce).key("k");
+    for _ in 0..2 {
+        a.publish_message(keyed("allowed to go")).await.unwrap();
+        lax.publish_message(keyed("").replicas(2)).await.unwrap();
+        until(|| !on_disk(&farm, "n0", "allowed to go")).await;
+    }
+    assert_eq!(table(&a).await, ["k=the value"]);
 }

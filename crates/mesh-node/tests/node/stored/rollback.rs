@@ -123,6 +123,29 @@ async fn a_reader_that_went_on_while_the_only_replica_was_away_is_told_when_it_r
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_group_that_went_on_while_the_only_replica_was_away_gets_the_refilled_events() {
+    let farm = Farm::new(DirectoryMode::Gossip);
+    let replica = farm.node("n0", None).await;
+    roll_back(&farm, &replica, 2).await;
+    replica.shutdown().await;
+
+    let origin = start(impatient(farm.builder("n1", None))).await;
+    let join = || bounded(origin.subscribe("t").group("g").start(Start::Beginning));
+    store(&origin, "t", 150..160).await;
+    let mut first = join().await.unwrap();
+    expect_numbers(&mut first, 0..100).await;
+    expect_numbers(&mut first, 150..160).await;
+    drop(first);
+
+    let _replica = farm.node("n0", Some(&origin)).await;
+    until_whole(&origin, "t", 0..160).await;
+    store(&origin, "t", 160..161).await;
+    let mut second = join().await.unwrap();
+    expect_numbers(&mut second, 100..150).await;
+    expect_numbers(&mut second, 160..161).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_restart_leaves_offsets_and_counts_as_they_were() {
     let farm = Farm::new(DirectoryMode::Gossip);
     for round in 0..3 {

@@ -133,3 +133,25 @@ async fn a_quota_of_bytes_holds_over_logs_and_queues_and_across_a_restart() {
     until(|| stored(&node).is_some_and(|bytes| bytes < 55_000)).await;
     tenant.publish_message(large("t.x")).await.unwrap();
 }
+
+#[tokio::test]
+async fn events_whose_acknowledgements_are_not_awaited_yet_count_once_against_a_quota() {
+    let farm = Farm::new(DirectoryMode::Gossip);
+    let rules = rules(json!([{ "id": "t", "quotas": { "max_bytes": "64 KiB" } }]));
+    let node = start(farm.builder("n", None).configure(|realm| realm.rules = rules.clone())).await;
+    let large = || Message::new("t.x", vec![0; 10_000]).unwrap().qos(Qos::AtLeastOnce);
+    let mut acks = Vec::new();
+    for _ in 0..4 {
+        acks.push(node.publish_pipelined(large()).await.unwrap());
+    }
+    store(&node, "t.x", 0..1).await;
+    // A refusal has the logs measured, with the first four events in them.
+    assert!(node.publish_all(vec![large(); 3]).await.is_err());
+    bounded(async {
+        while node.publish_all(vec![large(); 2]).await.is_err() {
+            tokio::task::yield_now().await;
+        }
+    })
+    .await;
+    assert_eq!(try_join_all(acks).await.unwrap().len(), 4);
+}
