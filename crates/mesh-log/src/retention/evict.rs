@@ -32,7 +32,7 @@ impl Pass<'_> {
     }
 
     fn limit_bytes(&mut self) -> Result<()> {
-        for round in 0..MAX_ROUNDS {
+        for _ in 0..MAX_ROUNDS {
             if self.excess() == 0 {
                 break;
             }
@@ -43,10 +43,10 @@ impl Pass<'_> {
             // The largest owner may have all of its records in the segment that is being written.
             let top = largest(&census.holdings()).into_iter().next();
             let is_in_reach = top.is_some_and(|top| oldest_segment(&census, &top).is_some());
-            if !is_in_reach && round == 0 && self.seal().is_ok() {
+            if !is_in_reach && self.seal().is_ok() {
                 continue;
             }
-            self.hide_largest(&mut census)?;
+            self.hide_largest(&mut census, is_in_reach)?;
             self.free(&census)?;
         }
         self.collect_garbage()
@@ -77,8 +77,9 @@ impl Pass<'_> {
         Ok(())
     }
 
-    /// Hides the oldest records of the largest owners, until enough can be freed.
-    fn hide_largest(&mut self, census: &mut Census) -> Result<()> {
+    /// Hides the oldest records of the largest owners, until enough can be freed. If the largest has no
+    /// more in sealed segments, it stops so that the newest is sealed, provided that it `can_seal`.
+    fn hide_largest(&mut self, census: &mut Census, can_seal: bool) -> Result<()> {
         let (excess, mut holdings) = (self.excess(), census.holdings());
         loop {
             let sealed = census.segments.iter().rev().skip(1);
@@ -88,6 +89,9 @@ impl Pass<'_> {
             let owners = largest(&holdings);
             let Some(top) = owners.first() else { return Ok(()) };
             let Some(at) = oldest_segment(census, top) else {
+                if can_seal {
+                    return Ok(());
+                }
                 holdings.remove(top);
                 continue;
             };

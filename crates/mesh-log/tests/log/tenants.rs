@@ -74,6 +74,18 @@ fn the_largest_of_many_tenants_loses_only_about_what_the_log_is_over() {
 }
 
 #[test]
+fn a_batch_that_is_larger_than_the_log_costs_another_tenant_nothing() {
+    let (_dir, log) = start(&shared_by(&["big", "small"]));
+    flood(&log, "small.x", 2);
+    flood(&log, "big.x", 5);
+    let batch = vec![NewRecord::new(topic("big.x"), vec![b'x'; 500], 0); 1000];
+    log.append_batch(batch).unwrap().wait().unwrap();
+    log.retain(0).unwrap();
+    assert!(log.stats().bytes <= ROOM);
+    assert_eq!(count(&log, "small.x"), (20, 0));
+}
+
+#[test]
 fn prefixes_can_change_while_the_log_is_open() {
     let config = shared_by(&["other"]);
     let (_dir, log) = start(&config);
