@@ -17,7 +17,7 @@ fn a_requested_certificate_is_pinned_renewed_and_revoked() {
 
     let a = site.node_with("a", &[], &format!(", renewer: renewer, gateway_pins: ['{pin}']"));
     let gateway = site.node("gw", &[&a]);
-    gateway.process.logged("renewed this node's certificate");
+    gateway.process.has_logged("renewed this node's certificate");
     assert_eq!(
         (site.run("ca pin gw/cert.pem"), fs::read(site.path("gw/key.pem")).unwrap()),
         (vec![pin], key)

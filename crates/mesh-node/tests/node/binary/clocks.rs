@@ -88,7 +88,7 @@ fn from_now_is_exact_between_nodes_with_steady_skew_either_way_and_the_skew_is_t
     for (node, skew) in nodes.into_iter().zip([0.0, 660.0, -660.0]) {
         until(|| (gauge(&site, node, SKEW) - skew).abs() < 5.0);
     }
-    ahead.process.logged("clock has a skew of +6");
+    ahead.process.has_logged("clock has a skew of +6");
     assert!(is_stamped_right(&site, &right, "t2"));
 }
 

@@ -143,7 +143,7 @@ fn what_a_backup_lacks_and_no_node_has_fails_a_replay_until_the_loss_is_accepted
     shell("rm -r a && mv backup a");
 
     let (node, replay) = (run(6..9), format!("replay t --url {}", other.url));
-    node.process.logged("has gone back in time");
+    node.process.has_logged("has gone back in time");
     let kept = [printed("t", 0..3), printed("t", 6..9)].concat();
     let (code, out, err) = site.spawn(&replay).finish();
     assert_eq!((code, &out), (Some(1), &kept));

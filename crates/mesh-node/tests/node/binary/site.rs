@@ -4,6 +4,7 @@ use std::fs;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
+use std::sync::Mutex;
 use std::sync::mpsc::{Receiver, sync_channel};
 use std::time::{Duration, Instant};
 
@@ -23,6 +24,8 @@ pub(crate) struct Process {
     child: Child,
     out: Receiver<String>,
     err: Receiver<String>,
+    /// The lines of standard error that were passed over in looking for another.
+    passed: Mutex<Vec<String>>,
 }
 
 fn lines(pipe: impl Read + Send + 'static) -> Receiver<String> {
@@ -44,6 +47,7 @@ impl Process {
         Self {
             out: lines(child.stdout.take().unwrap()),
             err: lines(child.stderr.take().unwrap()),
+            passed: Mutex::default(),
             child,
         }
     }
@@ -59,10 +63,19 @@ impl Process {
         self.out.try_iter()
     }
 
+    /// Like [`logged`](Self::logged), for a line that can also have come while a node was starting.
+    pub(crate) fn has_logged(&self, words: &str) {
+        if !self.passed.lock().unwrap().iter().any(|line| line.contains(words)) {
+            self.logged(words);
+        }
+    }
+
     /// What follows `words` in the next line of standard error that has them.
     pub(crate) fn logged(&self, words: &str) -> String {
-        let mut passed = Vec::new();
-        while let Ok(line) = self.err.recv_timeout(PATIENCE) {
+        let (mut passed, deadline) = (self.passed.lock().unwrap(), Instant::now() + PATIENCE);
+        while let Ok(line) =
+            self.err.recv_timeout(deadline.saturating_duration_since(Instant::now()))
+        {
             match line.split_once(words) {
                 Some((_, rest)) => return rest.into(),
                 None => passed.push(line),

@@ -8,7 +8,8 @@ use mesh_node::{Node, Start};
 use super::cases::{self, World};
 use super::{Pair, policy, status, store, text};
 use crate::support::{
-    bounded, expect_numbers, next, number, publish_numbers, start, subscribe, until,
+    alive, bounded, expect_numbers, next, number, publish_numbers, start, state_of, subscribe,
+    until,
 };
 
 async fn second(pair: &Pair, policy: Policy) -> Node {
@@ -50,6 +51,8 @@ async fn each_event_that_is_not_stored_is_forwarded_by_one_gateway() {
     for n in 0..4 {
         origins.push(start(pair.world.member("a", &format!("n{n}"), &pair.gateway).unwrap()).await);
     }
+    // Subscriptions, a gateway's too, are confirmed only by the nodes that are known by then.
+    until(|| alive(&pair.gateway) == 6).await;
     let second = second(&pair, policy("allowed_topics: [a.x], denied_topics: [a.y]")).await;
     until(|| {
         status(&pair.gateway)
@@ -57,6 +60,7 @@ async fn each_event_that_is_not_stored_is_forwarded_by_one_gateway() {
             .is_some_and(|problem| problem.contains("second has another policy"))
     })
     .await;
+    until(|| state_of(&pair.b, "second").is_some()).await;
     let mut all = pair.subscribe("x").await;
     let mut round = async |first: u64| {
         for (n, origin) in (first..).zip(&origins) {
