@@ -12,7 +12,7 @@ use tokio::sync::watch;
 
 use crate::handle::Shared;
 use crate::port::{Exports, Operations};
-use crate::table::{Listener, Reading};
+use crate::table::{Listener, Reading, distinct};
 use crate::{
     CrossingError, CrossingFault, Error, Gap, GapCause, Isolation, OtherRealm, Partnership, PubSub,
 };
@@ -193,12 +193,19 @@ impl Shared {
             && let Some(names) = all_names_of(&realm)
         {
             let gap = Gap { cause: GapCause::Partition, origin: Some(gateway), missed: None };
-            // A gateway's own routes are left out, since they would count the gap as a dropped event.
-            let concerned = |listener: &Listener| {
-                matches!(&listener.reading, Reading::As(actor) if actor.reads_realm(&realm))
-                    && listener.patterns.iter().any(|pattern| pattern.overlaps(&names))
+            let is_concerned = |listener: &&Arc<Listener>| {
+                let takes_gap = match &listener.reading {
+                    Reading::As(actor) => actor.reads_realm(&realm),
+                    // A gateway deals the QoS 0 events that it brings in to groups, as its own.
+                    Reading::OwnEvents => gateway == self.id,
+                    // A gateway's routes would count the gap as a dropped event.
+                    Reading::Tap { .. } | Reading::Brought => false,
+                };
+                takes_gap && listener.patterns.iter().any(|pattern| pattern.overlaps(&names))
             };
-            self.local.table.read().report_to(&gap, concerned);
+            let table = self.local.table.read();
+            let mailboxes = distinct(table.listeners_after(0).filter(is_concerned));
+            mailboxes.iter().for_each(|mailbox| mailbox.push_gap(gap.clone()));
         }
         self.crossings.set_route(gateway, pattern, detail, present);
     }
@@ -279,6 +286,8 @@ pub(crate) async fn readable(
             handle.shared().check_isolation(realms).inspect_err(|error| {
                 handle.actor().refused(Action::Subscribe, pattern.as_str(), error);
             })?;
+            // So that it hears of interruptions. Reading works without that, so a failure is no error.
+            let _ = handle.shared().know_routes().await;
             *handle = handle.acting(handle.actor().within(Pattern::new(realms)?));
         }
         Some(realm) => {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use mesh_link::{Links, Peer};
 use mesh_log::Source;
-use mesh_wire::{NodeId, Pattern, PatternTrie, Topic};
+use mesh_wire::{NodeId, Pattern, PatternTrie, Topic, scoped};
 use tokio::sync::{SetOnce, watch};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
@@ -319,6 +319,13 @@ impl Table {
 
     /// Removes and returns the watches that no publish has used since the last sweep.
     pub(crate) fn sweep_watches(&mut self) -> Vec<Prefix> {
+        // Readers of other realms need the gateways' adverts, which say when events may have been lost.
+        let is_foreign = |pattern: &Pattern| scoped::is_reserved(pattern.as_str());
+        if self.subscribers().any(|listener| listener.patterns.iter().any(is_foreign))
+            && let Ok(routes) = Topic::new("$realm")
+        {
+            self.unwatched(&routes);
+        }
         if !self.watched.is_empty() {
             // Topics in use mark their prefixes again as their routes are rebuilt.
             self.routes.clear();
@@ -327,7 +334,9 @@ impl Table {
     }
 }
 
-fn distinct<'a>(listeners: impl Iterator<Item = &'a Arc<Listener>>) -> Vec<Arc<Mailbox>> {
+pub(crate) fn distinct<'a>(
+    listeners: impl Iterator<Item = &'a Arc<Listener>>,
+) -> Vec<Arc<Mailbox>> {
     let mut mailboxes: Vec<_> = listeners.map(|listener| listener.mailbox.clone()).collect();
     mailboxes.sort_unstable_by_key(Arc::as_ptr);
     mailboxes.dedup_by_key(|mailbox| Arc::as_ptr(mailbox));

@@ -53,6 +53,7 @@ mod summary;
 mod tests;
 mod tombstones;
 mod tracks;
+mod unverified;
 mod watermark;
 mod witness;
 
@@ -79,9 +80,9 @@ pub use self::protocol::{Batch, Hole, Loss, Pull, Want};
 use self::protocol::{Holding, Kind};
 pub use self::publish::Ack;
 use self::replicate::Replication;
-pub(crate) use self::rollback::Unverified;
 pub(crate) use self::storage::Storage;
 pub use self::storage::StorageConfig;
+pub(crate) use self::unverified::Unverified;
 use crate::control::Metadata;
 use crate::handle::Shared;
 use crate::turns::Turns;
@@ -162,6 +163,7 @@ impl Shared {
         self.spawn(feeds::make_room(self.clone()));
         self.spawn(clocks::keep_watch(self.clone()));
         if let Some(storage) = &self.durable.storage {
+            storage.run.first_replicas.get_or_init(|| self.durable.replication.chosen());
             self.access.recall_open(reader::open_origins(&storage.replicas));
             self.local.clock.observe(storage.received.last_timestamp());
             self.durable.audiences.counted.store(self.own_tail(), Release);

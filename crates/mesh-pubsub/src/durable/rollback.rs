@@ -6,8 +6,8 @@
 //! damage, which [`super::repair`] refills and readers get from other copies meanwhile.
 
 use std::collections::BTreeSet;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -57,6 +57,8 @@ pub(super) struct Run {
     reporting: Mutex<()>,
     /// The nodes that have said what they hold of the log.
     pub(super) heard: watch::Sender<BTreeSet<NodeId>>,
+    /// The replicas that the log had when the run began. Only they can know of a lost history.
+    pub(super) first_replicas: OnceLock<Vec<NodeId>>,
     /// Whether readers, and whether writers, no longer wait for that.
     is_checked: AtomicBool,
     has_asked: AtomicBool,
@@ -78,6 +80,7 @@ impl Run {
             first: AtomicU64::new(first),
             reporting: Mutex::default(),
             heard: watch::Sender::default(),
+            first_replicas: OnceLock::new(),
             is_checked: AtomicBool::new(is_new),
             has_asked: AtomicBool::new(is_new),
             waiting_since: Default::default(),
@@ -256,48 +259,6 @@ async fn wait_until_heard(shared: &Shared, run: &Run, is_remote: bool) {
             () = sleep_until(since + if is_remote { limit } else { limit.min(LOCAL_WAIT) }) => return,
         }
     }
-}
-
-/// Tells a reader of the own log which of the sequences that it went past may yet turn out to have events.
-pub(crate) struct Unverified {
-    shared: Arc<Shared>,
-    storage: Storage,
-}
-
-impl Unverified {
-    /// `None` if the log has no replicas, or one of them has said already how far the log went.
-    pub(crate) fn of_own_log(shared: &Arc<Shared>) -> Option<Self> {
-        let storage =
-            shared.durable.storage.as_ref().filter(|it| awaits_replica(shared, &it.run))?;
-        Some(Self { shared: shared.clone(), storage: storage.clone() })
-    }
-
-    /// The reader went from `after` to the event `through`. If a lost history may lie in between, this
-    /// returns the end of the last jump, after which the reader has surely missed nothing.
-    pub(crate) fn sure_after(&self, after: u64, through: u64) -> Option<u64> {
-        let Storage { own, run, .. } = &self.storage;
-        let has_jump = |after: u64| own.count(after, through) < through - after;
-        let is_passed = |loss: &Hole| loss.first < through && loss.last > after;
-        // A loss is listed before its replica counts as heard, so the order of these matters.
-        let is_doubted =
-            awaits_replica(&self.shared, run) || run.losses.borrow().iter().any(is_passed);
-        if !is_doubted || after + 1 >= through || !has_jump(after) {
-            return None;
-        }
-        let (mut before, mut beyond) = (after, through - 1);
-        while before + 1 < beyond {
-            let middle = before.midpoint(beyond);
-            *if has_jump(middle) { &mut before } else { &mut beyond } = middle;
-        }
-        Some(beyond)
-    }
-}
-
-fn awaits_replica(shared: &Shared, run: &Run) -> bool {
-    let chosen = shared.durable.replication.chosen();
-    !run.is_checked.load(Relaxed)
-        && !chosen.is_empty()
-        && !chosen.iter().any(|node| run.heard.borrow().contains(node))
 }
 
 /// Whether `source` is the log that this node writes.

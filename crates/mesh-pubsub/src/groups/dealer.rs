@@ -15,9 +15,11 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout_at};
 use tokio_util::sync::CancellationToken;
 
+use super::progress::Span;
 use super::protocol::{Deal, Dealt, MAX_BYTES, MAX_ITEMS, Taken};
 use super::store::SharedProgress;
 use super::{GroupKey, backup};
+use crate::durable::Unverified;
 use crate::handle::Shared;
 use crate::{Gap, GapCause};
 
@@ -73,6 +75,11 @@ pub(super) struct Dealer {
     moved: BTreeSet<LogKey>,
     takers: HashMap<NodeId, Taker>,
     turns: u64,
+    /// Set if this node's log may have lost a history that nobody has told it of yet.
+    unverified: Option<Unverified>,
+    /// The sequences in which that history could lie. They stay untaken until a replica says that it
+    /// does not, so that the next dealer deals the events if they are refilled.
+    doubted: Vec<Span>,
 }
 
 impl Dealer {
@@ -83,6 +90,7 @@ impl Dealer {
         seats: watch::Receiver<Seats>,
     ) -> Self {
         let (pending, moved, takers) = Default::default();
+        let own = shared.durable.storage.as_ref().filter(|_| supply == Supply::Own);
         Self {
             shared: shared.clone(),
             key: key.clone(),
@@ -94,6 +102,8 @@ impl Dealer {
             moved,
             takers,
             turns: 0,
+            unverified: own.and_then(Unverified::of),
+            doubted: Vec::new(),
         }
     }
 
@@ -160,6 +170,7 @@ impl Dealer {
                     let seats = self.seats.borrow();
                     self.takers.retain(|node, taker| taker.deals > 0 || seats.contains_key(node));
                 }
+                () = verified(self.unverified.as_ref()), if !self.doubted.is_empty() => self.end_doubts(),
                 () = stop.cancelled(), if open => open = false,
                 () = sleep(QUIET), if open && !(self.moved.is_empty() && self.pending.is_empty()) => {
                     if !self.moved.is_empty() {
@@ -204,7 +215,8 @@ impl Dealer {
 
     /// Takes `next`, and what is waiting behind it. Returns whether the supply goes on.
     fn take_in(&mut self, mut next: Option<Dealt>, supply: &mut BoxStream<'_, Dealt>) -> bool {
-        while let Some(dealt) = next {
+        while let Some(mut dealt) = next {
+            dealt.span.iter_mut().for_each(|span| self.leave_out_doubted(span));
             self.pending_bytes += dealt.weight();
             self.pending.push_back(dealt);
             match self.has_room().then(|| supply.next().now_or_never()).flatten() {
@@ -213,6 +225,25 @@ impl Dealer {
             }
         }
         false
+    }
+
+    fn leave_out_doubted(&mut self, span: &mut Span) {
+        let Some(unverified) = &self.unverified else { return };
+        let after = span.after.max(self.progress.read().floor(span.log));
+        if let Some(sure) = unverified.sure_after(after, span.through) {
+            if !unverified.has_loss(after, sure) {
+                self.doubted.push(Span { log: span.log, after, through: sure });
+            }
+            span.after = sure;
+        }
+    }
+
+    /// Counts as taken the doubted sequences in which nothing turned out to be lost.
+    fn end_doubts(&mut self) {
+        let Some(unverified) = &self.unverified else { return };
+        self.doubted.retain(|span| !unverified.has_loss(span.after, span.through));
+        self.moved.extend(self.doubted.iter().map(|span| span.log));
+        self.progress.update(|progress| progress.add_all(self.doubted.drain(..)));
     }
 
     /// Whether the rules let `node` have the item.
@@ -225,10 +256,14 @@ impl Dealer {
     /// Passes over the first pending events, as long as no member's node may have them.
     fn skip_forbidden(&mut self) {
         let (shared, seats) = (&self.shared, self.seats.borrow());
-        // A node that is over its tenant's quota may have them later.
+        // A node that is over its tenant's quota may have them later. That is asked before and after the
+        // rules, since the quota can change meanwhile.
+        let all_count = || !seats.keys().any(|node| shared.access.is_over_quota(node));
         let is_for_nobody = |dealt: &mut Dealt| {
-            !seats.keys().any(|node| Self::may_have(shared, node, dealt))
-                && !seats.keys().all(|node| shared.access.is_over_quota(node))
+            !seats.is_empty()
+                && all_count()
+                && !seats.keys().any(|node| Self::may_have(shared, node, dealt))
+                && all_count()
         };
         let skipped: Vec<_> =
             std::iter::from_fn(|| self.pending.pop_front_if(is_for_nobody)).collect();
@@ -314,9 +349,49 @@ impl Dealer {
     }
 }
 
+async fn verified(unverified: Option<&Unverified>) {
+    if let Some(unverified) = unverified {
+        unverified.verified().await;
+    }
+}
+
 impl Members {
     /// A node that keeps no progress would take an orphan's events for the dealer's own.
     fn take(&self, supply: Supply) -> bool {
         self.keeps_progress || !matches!(supply, Supply::Orphan(_))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::testing::{Realm, until};
+    use crate::{Message, Qos, Start};
+
+    #[tokio::test]
+    async fn a_group_has_no_hole_at_a_restart_once_a_replica_says_that_nothing_was_lost() {
+        let realm = Realm::new();
+        let stored = || Message::new("t", "").unwrap().qos(Qos::AtLeastOnce);
+        let replica = realm.node("replica", None, |_| ()).await;
+        let origin = realm.node("origin", Some(&replica), |_| ()).await;
+        until(|| !origin.shared().watch_keepers().borrow().is_empty()).await;
+        origin.publish_message(stored().replicas(2)).await.unwrap();
+        for node in [origin, replica] {
+            node.shutdown().await;
+        }
+
+        let origin = realm.node("origin", None, |_| ()).await;
+        origin.publish_message(stored()).await.unwrap();
+        let mut member = origin.subscribe("t").group("g").start(Start::Beginning).await.unwrap();
+        for _ in 0..2 {
+            member.recv().await.unwrap().unwrap();
+        }
+        let (shared, log) = (origin.shared(), origin.shared().own_log().unwrap());
+        let key = shared.groups.local.lock().keys().next().cloned().unwrap();
+        let progress = shared.groups.store.of(&key);
+        until(|| progress.read().covers(log, shared.own_tail(), shared.own_tail())).await;
+        assert_eq!(progress.read().floor(log), 1);
+
+        let _replica = realm.node("replica", Some(&origin), |_| ()).await;
+        until(|| progress.read().floor(log) == shared.own_tail()).await;
     }
 }

@@ -18,7 +18,6 @@ use super::progress::{Floors, Progress, Span};
 use super::protocol::Dealt;
 use super::{GroupKey, SeatTerms};
 use crate::directory::Advert;
-use crate::durable::Unverified;
 use crate::handle::Shared;
 use crate::mailbox::{Mailbox, Reader};
 use crate::subscription::{Advertised, Listening};
@@ -161,9 +160,9 @@ impl Shared {
         // A clock that has not reached the group's start cannot tell older events from newer ones.
         let is_behind = terms.is_moment && self.local.clock.now() <= terms.since;
         let tail = is_behind.then(|| self.own_tail());
+        let dealer = Dealer::new(self, key, Supply::Own, seats);
         // It listens from this moment, so that no event passes between the advert and the task.
         let tap = Tap::open(self, key, Reading::OwnEvents, terms.since, &progress.read());
-        let dealer = Dealer::new(self, key, Supply::Own, seats);
         self.spawn(deal_own(self.clone(), dealer, tap, turns, tail));
     }
 }
@@ -246,7 +245,6 @@ struct Tap {
     listening: Listening,
     /// Stands in for the group's start, if that is not known.
     since: u64,
-    unverified: Option<Unverified>,
 }
 
 impl Tap {
@@ -260,9 +258,8 @@ impl Tap {
         let share = Some(shared.groups.share.clone());
         let reader = Mailbox::open(&shared.config, shared.dropped.clone(), share);
         let start = start_of(shared, &reading, known, since);
-        let unverified = start.origin.and_then(|_| Unverified::of_own_log(shared));
         let listening = listen(shared, vec![key.pattern.clone()], &reader, reading, start);
-        Self { reader, listening, since, unverified }
+        Self { reader, listening, since }
     }
 
     /// The items that the group has not taken, according to `known`.
@@ -287,13 +284,7 @@ impl Tap {
                 let (log, through) = (event.log(), event.sequence);
                 let last = read.entry(log).or_default();
                 if through > *last && !known.covers(log, through, through) {
-                    let after = std::mem::replace(last, through);
-                    // Events that a rollback lost stay untaken, so the next dealer deals them if they
-                    // are refilled.
-                    let sure =
-                        |it: &Unverified| it.sure_after(after.max(known.floor(log)), through);
-                    let after = self.unverified.as_ref().and_then(sure).unwrap_or(after);
-                    let span = Span { log, after, through };
+                    let span = Span { log, after: std::mem::replace(last, through), through };
                     return Poll::Ready(Some(Dealt { item, span: Some(span) }));
                 }
             }

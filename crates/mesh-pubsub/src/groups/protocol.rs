@@ -251,6 +251,8 @@ impl Shared {
         };
         let items = deal.with_spans(items);
         let refused = items.iter().take_while(|dealt| !allowed(dealt)).count();
+        // The quota may have been lowered since it was last asked.
+        let refused = if self.access.is_over_quota(&dealer.id()) { 0 } else { refused };
         self.access.denials.fetch_add(refused as u64, std::sync::atomic::Ordering::Relaxed);
         for event in items[..refused].iter().flat_map(|dealt| &dealt.item) {
             self.access.recent.note_peer(dealer, mesh_auth::Action::Publish, event.wire().as_str());

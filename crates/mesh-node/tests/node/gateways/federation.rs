@@ -183,6 +183,7 @@ async fn a_partners_outage_is_a_gap_at_every_member_for_that_realms_subscribers_
     let member = Box::pin(start(pair.world.member("b", "member", &b).unwrap())).await;
     reaches(&member, "a", 1).await;
     let (mut foreign, mut own) = (read(&member, "a").await, member.subscribe("**").await.unwrap());
+    let mut worker = bounded(member.subscribe("pub.t").realm("a").group("g")).await.unwrap();
 
     wire.cut(true);
     known(&member, "a", |_, way| way.problem.is_some()).await;
@@ -190,6 +191,10 @@ async fn a_partners_outage_is_a_gap_at_every_member_for_that_realms_subscribers_
     reaches(&member, "a", 1).await;
     store(&a, "pub.t", 0..1).await;
     assert!(gaps_among(&mut foreign, 0..1).await > 0);
+    // A group's stored events and its gaps come from different dealers, in any order.
+    if gaps_among(&mut worker, 0..1).await == 0 {
+        assert_eq!(bounded(worker.recv()).await.unwrap().unwrap_err().cause(), GapCause::Partition);
+    }
     publish_numbers(&member, "pub.t", 0..1, 1).await;
     expect_numbers(&mut own, 0..1).await;
 }

@@ -137,12 +137,18 @@ async fn a_group_that_went_on_while_the_only_replica_was_away_gets_the_refilled_
     expect_numbers(&mut first, 150..160).await;
     drop(first);
 
+    // A replica that takes the place of the one that is away cannot know what was lost.
+    let _spare = farm.node("spare", Some(&origin)).await;
+    until(|| alive(&origin) == 2).await;
+    store_with(&origin, "t", 160..161, 2).await;
+    expect_numbers(&mut join().await.unwrap(), 160..161).await;
+
     let _replica = farm.node("n0", Some(&origin)).await;
-    until_whole(&origin, "t", 0..160).await;
-    store(&origin, "t", 160..161).await;
-    let mut second = join().await.unwrap();
-    expect_numbers(&mut second, 100..150).await;
-    expect_numbers(&mut second, 160..161).await;
+    until_whole(&origin, "t", 0..161).await;
+    store(&origin, "t", 161..162).await;
+    let mut last = join().await.unwrap();
+    expect_numbers(&mut last, 100..150).await;
+    expect_numbers(&mut last, 161..162).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
