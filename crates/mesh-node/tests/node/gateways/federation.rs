@@ -247,6 +247,15 @@ async fn start_latecomers(realms: &Federation, a: &Node, b: &Node) -> Vec<Node> 
 async fn a_new_way_to_one_realm_costs_no_live_event_of_another() {
     let (realms, a, b) = pair_with_latecomers().await;
     let mut reader = read(&b, "a").await;
+    // QoS 0 events cross only once `a` has accepted `b` too, which subscribing does not wait for.
+    let mut probes = bounded(b.subscribe("pub.probe").realm("a")).await.unwrap();
+    bounded(async {
+        while tokio::time::timeout(Duration::from_millis(20), probes.recv()).await.is_err() {
+            a.publish("pub.probe", "").await.unwrap();
+        }
+    })
+    .await;
+    drop(probes);
     let (rerouted, in_flight) = (AtomicBool::new(false), 200);
     let rerouting = async {
         let latecomers = start_latecomers(&realms, &a, &b).await;

@@ -1,6 +1,7 @@
 //! More than one gateway on a route.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use mesh_node::gateway::{Policy, RouteState};
 use mesh_node::{Node, Start};
@@ -45,7 +46,7 @@ async fn stored_events_arrive_once_and_in_order_whichever_gateway_fails() {
 
 #[tokio::test]
 async fn each_event_that_is_not_stored_is_forwarded_by_one_gateway() {
-    let pair = Pair::new("allowed_topics: [a.x]").await;
+    let pair = Pair::new("allowed_topics: [a.x, a.probe]").await;
     // Names fix the ids, and these origins fall to both gateways.
     let mut origins = Vec::new();
     for n in 0..4 {
@@ -53,7 +54,8 @@ async fn each_event_that_is_not_stored_is_forwarded_by_one_gateway() {
     }
     // Subscriptions, a gateway's too, are confirmed only by the nodes that are known by then.
     until(|| alive(&pair.gateway) == 6).await;
-    let second = second(&pair, policy("allowed_topics: [a.x], denied_topics: [a.y]")).await;
+    let second =
+        second(&pair, policy("allowed_topics: [a.x, a.probe], denied_topics: [a.y]")).await;
     until(|| {
         status(&pair.gateway)
             .problem
@@ -61,24 +63,45 @@ async fn each_event_that_is_not_stored_is_forwarded_by_one_gateway() {
     })
     .await;
     until(|| state_of(&pair.b, "second").is_some()).await;
+    let [first_id, second_id] = ["gateway", "second"].map(|name| {
+        pair.b.members().iter().find(|member| member.name.as_str() == name).unwrap().id
+    });
+    // The second gateway takes up its share last, once the first has confirmed that it knows of that.
+    let mut probes = pair.subscribe("probe").await;
+    let probing = async {
+        loop {
+            for origin in &origins {
+                origin.publish("probe", "").await.unwrap();
+            }
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    };
+    tokio::select! {
+        () = bounded(async { while next(&mut probes).await.origin() != second_id {} }) => {}
+        () = probing => {}
+    }
+
     let mut all = pair.subscribe("x").await;
+    // Returns the gateways that forwarded any.
     let mut round = async |first: u64| {
         for (n, origin) in (first..).zip(&origins) {
             publish_numbers(origin, "x", n..n + 1, 1).await;
         }
-        let mut seen = BTreeSet::new();
+        let (mut seen, mut gateways) = (BTreeSet::new(), BTreeSet::new());
         for _ in 0..4 {
-            seen.insert(number(&next(&mut all).await));
+            let event = next(&mut all).await;
+            seen.insert(number(&event));
+            gateways.insert(event.origin());
         }
         assert_eq!(seen, (first..first + 4).collect());
+        gateways
     };
-    round(0).await;
-    round(4).await;
-    let shares = [status(&pair.gateway).crossed, status(&second).crossed];
-    assert!(shares[0] + shares[1] == 8 && !shares.contains(&0), "{shares:?}");
+    for first in [0, 4] {
+        assert_eq!(round(first).await, [first_id, second_id].into());
+    }
     second.shutdown().await;
     until(|| status(&pair.gateway).problem.is_none()).await;
-    round(8).await;
+    assert_eq!(round(8).await, [first_id].into());
 }
 
 #[tokio::test]
