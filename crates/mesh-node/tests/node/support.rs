@@ -98,7 +98,7 @@ impl TestRealm {
 }
 
 pub(crate) async fn start(builder: NodeBuilder) -> Node {
-    let node = bounded(builder.start()).await.unwrap();
+    let node = bounded(Box::pin(builder.start())).await.unwrap();
     assert!(node.is_ready());
     node
 }
