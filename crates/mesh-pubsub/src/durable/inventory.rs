@@ -145,10 +145,10 @@ mod tests {
             [&body[..], &xxh3_64(&body).to_le_bytes()].concat()
         };
         assert_eq!(Inventory::default().encode(&own), sealed(1));
-        fs::write(&path, &Inventory::default().encode(&own)).unwrap();
+        fs::write(&path, Inventory::default().encode(&own)).unwrap();
         assert_eq!(Inventory::load(&path).unwrap().get(&own.source), Some(&own));
 
-        fs::write(&path, &sealed(2)).unwrap();
+        fs::write(&path, sealed(2)).unwrap();
         assert!(Inventory::load(&path).unwrap_err().to_string().contains("newer release"));
         fs::write(&path, &sealed(1)[1..]).unwrap();
         assert_eq!(Inventory::load(&path).unwrap().iter().count(), 0);
