@@ -12,7 +12,8 @@ pub enum GapCause {
     SlowSubscriber,
     /// A link or a connection on their way stalled or broke.
     Link,
-    /// This node and their origin were out of touch for so long that one took the other for dead.
+    /// This node and their origin were out of touch for so long that one took the other for dead, or the
+    /// way to their federated realm failed or changed.
     Partition,
     /// They were stored, and retention has removed them.
     Retention,
