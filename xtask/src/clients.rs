@@ -140,7 +140,7 @@ pub(crate) fn run(fuzz: bool) -> Result<()> {
     let target = target()?;
     let folder = empty_folder(target.join("clients/run"))?;
     for file in [
-        "crates/mesh-client/proto/mesh.proto",
+        "crates/mesh-proto/proto/mesh.proto",
         "xtask/clients/requirements.txt",
         "xtask/clients/hooks.py",
         "xtask/clients/standard.py",

@@ -17,7 +17,7 @@ const CONTENTS: [&str; 6] = [
     "LICENSE-MIT",
     "docs",
     "crates/mesh-node/deploy",
-    "crates/mesh-client/proto",
+    "crates/mesh-proto/proto",
 ];
 
 /// Builds the binary, and returns the archive. `debug` is for trying the packing out.

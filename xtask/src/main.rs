@@ -21,6 +21,7 @@ usage: cargo xtask TASK
 
   ci                                     all that must pass before a change lands
   tidy                                   layer order and other repository rules
+  proto                                  mesh-proto's generated code, from mesh.proto
   clients [--no-fuzz]                    the manual's curl and Python examples, and schemathesis
   deploy                                 the chart, the Compose file and the unit, with real nodes
   dist                                   a release archive under target/dist/
@@ -55,6 +56,7 @@ fn run(args: &[&str]) -> Result<()> {
         ["installs", args @ ..] => installs::check(args),
         ["dashboard"] => dashboard::run(false),
         ["dashboard", "--screenshot"] => dashboard::run(true),
+        ["proto"] => succeed(&mut cargo(&["run", "--quiet", "--package", "mesh-protogen"])),
         ["tidy"] => tidy::check(),
         ["sim", args @ ..] => optimised("mesh-sim", args),
         // Unoptimised, since it measures no speed and debug assertions should hold under faults too.

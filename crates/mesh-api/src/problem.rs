@@ -2,7 +2,7 @@
 
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use mesh_client::{convert, proto};
+use mesh_proto::convert;
 use mesh_pubsub::{Error, Fault};
 use serde::Serialize;
 use tonic::metadata::MetadataValue;
@@ -151,10 +151,12 @@ impl From<Problem> for Status {
             _ => Code::Unavailable,
         };
         let mut status = Self::new(code, problem.detail);
-        status.metadata_mut().insert(proto::CODE_TRAILER, MetadataValue::from_static(problem.code));
+        status
+            .metadata_mut()
+            .insert(mesh_proto::CODE_TRAILER, MetadataValue::from_static(problem.code));
         if let Some(fault) = &problem.fault {
             status.metadata_mut().insert_bin(
-                proto::FAULT_TRAILER,
+                mesh_proto::FAULT_TRAILER,
                 MetadataValue::from_bytes(&convert::fault_trailer(fault)),
             );
         }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mesh_client::proto;
+use mesh_proto::v1 as proto;
 use mesh_queue::{Error, Job, Queue, QueueInfo, QueueOptions, QueueStatus, Queues};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;

@@ -11,11 +11,13 @@ use futures_core::Stream;
 use futures_util::future::BoxFuture;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryStreamExt};
+use mesh_proto::convert;
+use mesh_proto::v1 as proto;
 use tokio::time::{Instant, timeout_at};
 
 use crate::connection::Connection;
 use crate::link::Link;
-use crate::{Error, Headers, convert, proto};
+use crate::{Error, Headers};
 
 const MAX_TIMEOUT: Duration = Duration::from_secs(86_400);
 /// How long after the deadline the node has to say what became of the call.

@@ -6,14 +6,15 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
+use mesh_proto::convert::{self, ReceiptCodec};
+use mesh_proto::v1 as proto;
 
 use crate::connection::{Address, Connection};
-use crate::convert::{self, Receipts};
 use crate::link::Link;
 use crate::publisher::Publisher;
 use crate::{
-    Ack, Call, Error, History, Message, NodeId, NodeName, Options, Realm, Receipt, Serve,
-    Subscribe, proto,
+    Ack, Call, Error, History, Message, NodeId, NodeName, Options, OtherRealm, Realm, Receipt,
+    Serve, Subscribe, Trace,
 };
 
 /// Counts since the client connected.
@@ -133,8 +134,12 @@ impl Client {
         let counter =
             if answer.is_ok() { &self.link.counters.published } else { &self.link.counters.failed };
         counter.fetch_add(messages.len() as u64, Relaxed);
-        let mut receipts = Receipts::default();
-        answer?.receipts.iter().map(|receipt| receipts.read(receipt)).collect()
+        let mut receipts = ReceiptCodec::default();
+        answer?
+            .receipts
+            .iter()
+            .map(|receipt| receipts.read(receipt).map_err(Error::protocol))
+            .collect()
     }
 
     /// Waits until every event queued so far is dealt with. Returns the first error, since the last
@@ -183,18 +188,21 @@ impl Client {
         answer.into_inner().members.into_iter().map(member).collect()
     }
 
-    /// For `mesh trace`.
-    #[doc(hidden)]
-    pub async fn trace(&self, request: &proto::TraceRequest) -> Result<Vec<proto::Finding>, Error> {
+    /// Lists the other realms from which gateways bring something into this one, sorted by name.
+    pub async fn other_realms(&self) -> Result<Vec<OtherRealm>, Error> {
         let ask = |connection: Arc<Connection>| async move {
-            connection
-                .grpc()
-                .trace(request.clone())
-                .await
-                .map_err(|status| connection.failed(status))
+            let answer = connection.grpc().other_realms(proto::OtherRealmsRequest {}).await;
+            answer.map_err(|status| connection.failed(status))
         };
         let answer = self.link.retry(self.link.deadline(), Error::is_of_connection, ask).await?;
-        Ok(answer.into_inner().findings)
+        let realms = answer.into_inner().realms.into_iter();
+        realms.map(|realm| OtherRealm::try_from(realm).map_err(Error::protocol)).collect()
+    }
+
+    /// Explains where an event on `topic` would go and why, without publishing anything. It needs
+    /// the credential of an admin who belongs to no tenant.
+    pub fn trace(&self, topic: impl AsRef<str>) -> Trace {
+        Trace::new(self.link.clone(), topic.as_ref())
     }
 
     /// Its counts.

@@ -10,6 +10,9 @@ use hyper::client::conn::http2::{Builder, SendRequest};
 use hyper::header::{AUTHORIZATION, HeaderValue};
 use hyper::{Request, Response, Uri};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use mesh_proto::v1 as proto;
+use mesh_proto::v1::mesh_client::MeshClient;
+use mesh_proto::v1::queues_client::QueuesClient;
 use mesh_wire::{NodeId, Realm};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
@@ -20,9 +23,7 @@ use tonic::Status;
 use tonic::body::Body;
 use tonic::metadata::MetadataValue;
 
-use crate::proto::mesh_client::MeshClient;
-use crate::proto::queues_client::QueuesClient;
-use crate::{Error, Options, proto};
+use crate::{Error, Options};
 
 /// What one stream may have unread. The connection's window is the largest there is, so that a
 /// subscription which nobody reads holds up no other.
@@ -85,7 +86,7 @@ impl tonic::codegen::Service<Request<Body>> for Channel {
             let mut status = Status::unavailable("the connection had closed");
             status
                 .metadata_mut()
-                .insert(proto::CODE_TRAILER, MetadataValue::from_static("unreachable"));
+                .insert(mesh_proto::CODE_TRAILER, MetadataValue::from_static("unreachable"));
             status
         };
         self.sender.try_send_request(request).map(move |answer| answer.map_err(failed)).boxed()

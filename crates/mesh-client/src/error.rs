@@ -1,8 +1,8 @@
+use mesh_proto::{CODE_TRAILER, FAULT_TRAILER, convert};
 use mesh_wire::{HeadersError, NameError};
-use prost::Message;
 use tonic::{Code, Status};
 
-use crate::{Fault, proto};
+use crate::Fault;
 
 /// Why an operation failed.
 #[derive(Debug, Clone, thiserror::Error)]
@@ -85,13 +85,12 @@ impl Error {
 
     pub(crate) fn of_status(status: Status) -> Self {
         let trailers = status.metadata();
-        let fault = trailers.get_bin(proto::FAULT_TRAILER).and_then(|value| value.to_bytes().ok());
-        if let Some(fault) = fault.and_then(|bytes| proto::Fault::decode(bytes).ok()) {
-            return Self::Provider(fault.into());
+        let fault = trailers.get_bin(FAULT_TRAILER).and_then(|value| value.to_bytes().ok());
+        if let Some(fault) = fault.and_then(|bytes| convert::fault_from_trailer(bytes).ok()) {
+            return Self::Provider(fault);
         }
         let detail = status.message();
-        match (trailers.get(proto::CODE_TRAILER).and_then(|code| code.to_str().ok()), status.code())
-        {
+        match (trailers.get(CODE_TRAILER).and_then(|code| code.to_str().ok()), status.code()) {
             (Some("unreachable"), _) => Self::Unreachable(detail.into()),
             (Some(code), _) => Self::refused(code, detail),
             (None, Code::OutOfRange) => Self::refused("too_large", detail),

@@ -10,6 +10,9 @@ use std::time::Duration;
 
 use futures_util::stream;
 use mesh_event::internal::Item;
+use mesh_proto::Delivery;
+use mesh_proto::v1::join_request::Kind;
+use mesh_proto::v1::{GroupReport, JoinRequest, SubscribeRequest};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinHandle;
@@ -17,9 +20,6 @@ use tokio::time::{Instant, sleep_until, timeout};
 use tonic::{Code, Streaming};
 
 use crate::connection::Connection;
-use crate::delivery::Delivery;
-use crate::proto::join_request::Kind;
-use crate::proto::{GroupReport, JoinRequest, SubscribeRequest};
 use crate::{Error, Event, EventId};
 
 /// How long a batch waits for the program before the rest of it goes back.
@@ -167,7 +167,7 @@ impl Batch {
 
 impl Shared {
     fn receive(&self, delivery: Delivery) -> Result<(), Error> {
-        let (events, rest) = delivery.read(Vec::new())?;
+        let (events, rest) = delivery.read(Vec::new()).map_err(Error::protocol)?;
         let items = events.into_iter().map(Ok).chain(rest.gap.map(|gap| Err(gap.into()))).collect();
         let mut state = self.state.lock();
         if !std::mem::take(&mut state.asked) {

@@ -4,11 +4,13 @@ use std::fmt;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
+use mesh_proto::convert;
+use mesh_proto::v1 as proto;
 
 use crate::connection::Connection;
 use crate::link::Link;
 use crate::subscription::start_fields;
-use crate::{Error, NodeId, Page, Start, convert, proto};
+use crate::{Error, NodeId, Page, Start};
 
 /// A request for a [`Page`]. Await it, after setting any options.
 #[must_use = "nothing is read until this is awaited"]
@@ -77,7 +79,8 @@ impl IntoFuture for History {
             let answer =
                 link.retry(link.deadline(), Error::is_of_connection, read).await?.into_inner();
             let mut page = Page::default();
-            (page.events, page.more) = (convert::events(answer.events)?, answer.more);
+            (page.events, page.more) =
+                (convert::events(answer.events).map_err(Error::protocol)?, answer.more);
             page.gaps = answer.gaps.into_iter().map(Into::into).collect();
             page.cursor = answer.cursor.parse().map_err(Error::protocol)?;
             Ok(page)

@@ -1,4 +1,4 @@
-//! The gRPC contract of a node, and the Rust SDK.
+//! The Rust SDK: a client of a node's gRPC interface.
 //!
 //! A [`Client`] has the methods of an embedded node, and the same types. It keeps one connection to
 //! one of the nodes that it was given, and moves to another when that fails: stored events are sent
@@ -21,12 +21,7 @@
 
 mod call;
 mod client;
-mod codec;
 mod connection;
-#[doc(hidden)]
-pub mod convert;
-#[doc(hidden)]
-pub mod delivery;
 mod error;
 mod group;
 mod history;
@@ -35,8 +30,8 @@ mod options;
 mod provider;
 mod publisher;
 mod queue;
-mod realms;
 mod subscription;
+mod trace;
 
 pub use bytes::Bytes;
 pub use call::{Call, Replies};
@@ -54,19 +49,4 @@ pub use provider::{Provider, Serve};
 pub use publisher::Ack;
 pub use queue::Queue;
 pub use subscription::{Subscribe, Subscription};
-
-/// The code generated from `proto/mesh.proto`. That file is the stable interface; this is not.
-#[doc(hidden)]
-#[allow(missing_docs, unreachable_pub, clippy::all, clippy::pedantic, clippy::restriction)]
-pub mod proto {
-    include!(concat!(env!("OUT_DIR"), "/mesh.v1.rs"));
-
-    /// For the reflection service.
-    pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
-    /// The trailer with an error's stable code.
-    pub const CODE_TRAILER: &str = "mesh-code";
-    /// The trailer with a provider's own error.
-    pub const FAULT_TRAILER: &str = "mesh-fault-bin";
-    /// The parts that a provider may send of one call before it is given credit.
-    pub const FIRST_CREDIT: usize = 8;
-}
+pub use trace::{Finding, Trace};

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use hyper::header::HeaderValue;
 use mesh_identity::tls;
+use mesh_proto::v1 as proto;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_rustls::TlsConnector;
@@ -13,7 +14,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::connection::{Address, Connection, Credentials};
 use crate::options::Token;
-use crate::{Error, Options, State, proto};
+use crate::{Error, Options, State};
 
 const MAX_NODES: usize = 1024;
 /// Well within a node's default `idle_timeout`.

@@ -12,14 +12,16 @@ use futures_core::Stream;
 use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
 use mesh_event::internal::{Answer, Reply};
+use mesh_proto::convert;
+use mesh_proto::v1 as proto;
+use mesh_proto::v1::{reply, serve_request, serve_response};
 use tokio::sync::{Semaphore, mpsc};
 use tokio::task::{AbortHandle, JoinHandle, JoinSet};
 use tonic::Streaming;
 
 use crate::connection::Connection;
 use crate::link::{Link, may_pass};
-use crate::proto::{reply, serve_request, serve_response};
-use crate::{Confirmation, Error, Fault, Request, convert, proto};
+use crate::{Confirmation, Error, Fault, Request};
 
 const MAX_CONCURRENCY: usize = 1024;
 
@@ -205,7 +207,7 @@ impl Desk {
                         Request::new(procedure, headers, call.payload, deadline, call.streamed);
                     // A request that is dropped here is declined.
                     let _ = queue.try_send(request);
-                    let credit = Arc::new(Semaphore::new(proto::FIRST_CREDIT));
+                    let credit = Arc::new(Semaphore::new(mesh_proto::FIRST_CREDIT));
                     let task = relay(
                         call.id,
                         answer,

@@ -5,12 +5,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use mesh_proto::convert::millis;
+use mesh_proto::v1 as proto;
+use mesh_proto::v1::queues_client::QueuesClient;
 use tonic::{Response, Status};
 
 use crate::connection::{Channel, Connection};
 use crate::link::Link;
-use crate::proto::queues_client::QueuesClient;
-use crate::{Client, Error, Job, QueueInfo, QueueOptions, QueueStatus, Realm, Sent, Topic, proto};
+use crate::{Client, Error, Job, QueueInfo, QueueOptions, QueueStatus, Realm, Sent, Topic};
 
 impl Client {
     /// The queue of that name in the client's realm, whether or not it exists.
@@ -65,11 +67,6 @@ where
         async move { answer.await.map(Response::into_inner).map_err(|status| connection.failed(status)) }
     };
     link.retry(link.deadline(), again, attempt).await
-}
-
-/// Rounded up, so that no time becomes none.
-fn millis(time: Duration) -> u64 {
-    time.as_nanos().div_ceil(1_000_000).try_into().unwrap_or(u64::MAX)
 }
 
 /// A work queue. Each message goes to one consumer at a time, until one acknowledges it.
@@ -246,35 +243,5 @@ impl Queue {
 impl fmt::Debug for Queue {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Queue").field("name", &self.name).field("realm", &self.realm).finish()
-    }
-}
-
-impl From<QueueOptions> for proto::QueueOptions {
-    fn from(options: QueueOptions) -> Self {
-        let QueueOptions {
-            visibility_timeout,
-            max_deliveries,
-            max_messages,
-            max_bytes,
-            advertise,
-            ..
-        } = options;
-        Self {
-            visibility_timeout_ms: visibility_timeout.map(millis),
-            max_deliveries,
-            max_messages,
-            max_bytes,
-            advertise,
-        }
-    }
-}
-
-impl From<proto::QueueOptions> for QueueOptions {
-    fn from(given: proto::QueueOptions) -> Self {
-        let mut options = Self::new();
-        options.visibility_timeout = given.visibility_timeout_ms.map(Duration::from_millis);
-        (options.max_deliveries, options.advertise) = (given.max_deliveries, given.advertise);
-        (options.max_messages, options.max_bytes) = (given.max_messages, given.max_bytes);
-        options
     }
 }

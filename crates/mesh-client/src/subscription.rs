@@ -13,15 +13,16 @@ use futures_core::Stream;
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt};
 use mesh_event::internal::{Doubles, Item};
+use mesh_proto::Delivery;
+use mesh_proto::v1 as proto;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use tonic::Streaming;
 
 use crate::connection::Connection;
-use crate::delivery::Delivery;
 use crate::group::{Joining, Member, Recent};
 use crate::link::{Link, may_pass};
-use crate::{Confirmation, Cursor, Error, Event, Gap, GapCause, Pattern, Start, proto};
+use crate::{Confirmation, Cursor, Error, Event, Gap, GapCause, Pattern, Start};
 
 /// The fields `start` and `cursor` of a request.
 pub(crate) fn start_fields(start: Start) -> (String, String) {
@@ -166,7 +167,8 @@ async fn first_response(
     stream: &mut Streaming<Delivery>,
 ) -> Result<(Confirmation, Cursor), Error> {
     let first = stream.message().await.map_err(|status| connection.failed(status))?;
-    let (_, first) = first.ok_or_else(|| connection.blame(Error::ended()))?.read(Vec::new())?;
+    let first = first.ok_or_else(|| connection.blame(Error::ended()))?;
+    let (_, first) = first.read(Vec::new()).map_err(Error::protocol)?;
     let confirmation =
         first.subscribed.ok_or_else(|| Error::protocol("it confirmed no subscription"))?.into();
     Ok((confirmation, first.cursor.parse().map_err(Error::protocol)?))
@@ -268,7 +270,8 @@ impl Subscription {
         match self.source.get_mut() {
             Source::Open(stream, connection) => match ready!(stream.poll_next_unpin(cx)) {
                 Some(Ok(response)) => {
-                    let (events, rest) = response.read(std::mem::take(&mut self.events).into())?;
+                    let buffer = std::mem::take(&mut self.events).into();
+                    let (events, rest) = response.read(buffer).map_err(Error::protocol)?;
                     self.link.counters.received.fetch_add(events.len() as u64, Relaxed);
                     (self.events, self.gap) = (events.into(), rest.gap.map(Into::into));
                 }

@@ -1,8 +1,8 @@
 //! `Join`: a member of a group that reports which events its program has had.
 
 use futures_util::{StreamExt, stream};
-use mesh_client::delivery::{Delivery, DeliveryWriter};
-use mesh_client::proto::{self, join_request::Kind};
+use mesh_proto::v1::{self as proto, join_request::Kind};
+use mesh_proto::{Delivery, DeliveryWriter};
 use mesh_pubsub::{Error, Event, Gap, RemoteMember};
 use tokio::sync::mpsc;
 use tonic::Streaming;

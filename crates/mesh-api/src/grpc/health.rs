@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
-use mesh_client::proto::mesh_server::SERVICE_NAME;
+use mesh_proto::v1::mesh_server::SERVICE_NAME;
 use tonic::{Request, Response};
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse, health_server};

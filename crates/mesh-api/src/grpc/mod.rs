@@ -20,8 +20,8 @@ use axum::response::IntoResponse;
 use axum::routing::post;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{FutureExt, Stream, StreamExt};
-use mesh_client::proto::mesh_server::{Mesh, MeshServer};
-use mesh_client::{convert, proto};
+use mesh_proto::v1::mesh_server::{Mesh, MeshServer};
+use mesh_proto::{convert, v1 as proto};
 use mesh_pubsub::overview::Finding;
 use mesh_pubsub::{Call, Member};
 use tonic::codegen::Service;
@@ -44,7 +44,7 @@ type Responses<T> = BoxStream<'static, Result<T, Status>>;
 pub(crate) fn router(app: Arc<App>) -> Result<Router, Error> {
     let reflection = || {
         tonic_reflection::server::Builder::configure()
-            .register_encoded_file_descriptor_set(proto::DESCRIPTORS)
+            .register_encoded_file_descriptor_set(mesh_proto::DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
     let broken = |error: tonic_reflection::server::Error| Error::Config(error.to_string());
@@ -149,8 +149,8 @@ struct Methods(Caller);
 #[tonic::async_trait]
 impl Mesh for Methods {
     type PublishStreamStream = Responses<proto::PublishStreamResponse>;
-    type SubscribeStream = Responses<mesh_client::delivery::Delivery>;
-    type JoinStream = Responses<mesh_client::delivery::Delivery>;
+    type SubscribeStream = Responses<mesh_proto::Delivery>;
+    type JoinStream = Responses<mesh_proto::Delivery>;
     type CallStreamStream = Responses<proto::CallResponse>;
     type ServeStream = Responses<proto::ServeResponse>;
 

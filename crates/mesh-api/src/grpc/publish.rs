@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
-use mesh_client::convert::{self, Receipts};
-use mesh_client::proto::{self, outcome};
+use mesh_proto::convert::{self, ReceiptCodec};
+use mesh_proto::v1::{self as proto, outcome};
 use mesh_pubsub::{Ack, Message, Receipt};
 use mesh_wire::Topic;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
@@ -52,7 +52,7 @@ pub(super) async fn all(
     Ok(proto::PublishResponse {
         receipts: receipts
             .iter()
-            .map(|receipt| Receipts::default().write(receipt, false))
+            .map(|receipt| ReceiptCodec::default().write(receipt, false))
             .collect(),
     })
 }
@@ -133,7 +133,7 @@ async fn take_batches(
 
 async fn answer(batch: Batch) -> Result<proto::PublishStreamResponse, Problem> {
     let (mut outcomes, mut receipts) =
-        (Vec::with_capacity(batch.outcomes.len()), Receipts::default());
+        (Vec::with_capacity(batch.outcomes.len()), ReceiptCodec::default());
     for (index, wanted, progress) in batch.outcomes {
         let outcome = match progress {
             Progress::Done(outcome) => outcome,

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::extract::State;
-use mesh_client::proto;
-use mesh_client::proto::queues_server::{Queues, QueuesServer};
+use mesh_proto::v1 as proto;
+use mesh_proto::v1::queues_server::{Queues, QueuesServer};
 use mesh_queue::{Error, Job, Queue, QueueInfo, QueueStatus, Sent};
 use tonic::{Request, Response};
 

@@ -3,9 +3,9 @@
 use std::task::{Context, Poll, ready};
 
 use futures_util::{StreamExt, stream};
-use mesh_client::convert::EventWriter;
-use mesh_client::delivery::{Delivery, DeliveryWriter};
-use mesh_client::proto;
+use mesh_proto::convert::EventWriter;
+use mesh_proto::v1 as proto;
+use mesh_proto::{Delivery, DeliveryWriter};
 use mesh_pubsub::{Error, History, Start, Subscribe, Subscription};
 
 use super::{Responses, given, until};

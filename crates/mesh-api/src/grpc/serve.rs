@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::{StreamExt, stream};
-use mesh_client::convert;
-use mesh_client::proto::serve_response::Kind as Said;
-use mesh_client::proto::{self, reply, serve_request};
+use mesh_proto::convert;
+use mesh_proto::v1::serve_response::Kind as Said;
+use mesh_proto::v1::{self as proto, reply, serve_request};
 use mesh_pubsub::{Error, Provider, Request};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::task::JoinSet;
@@ -90,7 +90,7 @@ async fn deal(
         let takes_more = provider.is_some() && tasks.len() < concurrency;
         tokio::select! {
             request = async { provider.as_mut()?.recv().await }, if takes_more => {
-                let (sender, replies) = mpsc::channel(proto::FIRST_CREDIT + 1);
+                let (sender, replies) = mpsc::channel(mesh_proto::FIRST_CREDIT + 1);
                 last_id += 1;
                 calls.insert(last_id, sender);
                 tasks.spawn(attend(last_id, request.ok_or(Error::Closed)?, replies, out.clone(), room.clone()));

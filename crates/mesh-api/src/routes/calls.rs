@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use axum::body::Body;
 use axum::response::Response;
-use mesh_client::convert;
+use mesh_proto::convert;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use utoipa::ToSchema;

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use axum::body::Body;
 use axum::http::StatusCode;
 use axum::response::Response;
-use mesh_client::convert;
+use mesh_proto::convert;
 use mesh_pubsub::Message;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;

@@ -138,7 +138,7 @@ async fn a_stream_ends_when_its_token_does() {
 #[tokio::test]
 async fn every_grpc_method_needs_a_good_token() {
     let (site, contract) =
-        (Site::new().await, include_str!("../../../mesh-client/proto/mesh.proto"));
+        (Site::new().await, include_str!("../../../mesh-proto/proto/mesh.proto"));
     let mut methods = 0;
     for service in contract.split("\nservice ").skip(1) {
         let name = |text: &'static str| text.split([' ', '(']).next().unwrap();

@@ -9,6 +9,7 @@ use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use futures_util::{FutureExt, stream};
+use mesh_proto::v1::outcome::Result as Outcome;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::Instant;
@@ -16,7 +17,6 @@ use tokio::time::Instant;
 use self::queue::{Queue, Reply};
 use crate::connection::Connection;
 use crate::link::{Backoff, Link};
-use crate::proto::outcome::Result as Outcome;
 use crate::{Error, Message, Receipt};
 
 /// The outcome of a publish that has its place in the order. Dropping it does not undo the publish.

@@ -6,14 +6,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, Waker};
 
 use mesh_event::internal::{MAX_IN_FLIGHT, Stamp};
+use mesh_proto::convert::{self, ReceiptCodec};
+use mesh_proto::v1 as proto;
+use mesh_proto::v1::outcome::Result as Outcome;
 use mesh_wire::{NameError, Topic};
 use tokio::sync::oneshot;
 
 use crate::connection::Connection;
-use crate::convert::{self, Receipts};
 use crate::link::Counters;
-use crate::proto::outcome::Result as Outcome;
-use crate::{Error, Message, Receipt, proto};
+use crate::{Error, Message, Receipt};
 
 /// The queue takes no more once it holds this much.
 const MAX_BYTES: usize = 8 << 20;
@@ -212,7 +213,7 @@ impl Queue {
             .pop_front()
             .ok_or_else(|| Error::protocol("it answered a batch that was not sent"))?;
         let (mut outcomes, mut receipts) =
-            (answer.outcomes.into_iter().peekable(), Receipts::default());
+            (answer.outcomes.into_iter().peekable(), ReceiptCodec::default());
         let (mut index, mut published) = (0, 0);
         self.sent -= count;
         for _ in 0..count {
@@ -225,7 +226,9 @@ impl Queue {
                         .next_if(|outcome| outcome.index == index - 1)
                         .and_then(|outcome| outcome.result)
                     {
-                        Some(Outcome::Receipt(receipt)) => receipts.read(&receipt).map(Some),
+                        Some(Outcome::Receipt(receipt)) => {
+                            receipts.read(&receipt).map(Some).map_err(Error::protocol)
+                        }
                         Some(Outcome::Error(error)) => {
                             Err(Error::refused(&error.code, error.message))
                         }

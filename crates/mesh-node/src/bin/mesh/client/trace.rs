@@ -1,7 +1,7 @@
 //! `mesh trace`.
 
 use anyhow::Result;
-use mesh_client::proto::{Finding, TraceRequest};
+use mesh_client::Finding;
 use mesh_wire::{TenantId, Topic};
 use serde_json::json;
 
@@ -28,18 +28,16 @@ pub(crate) struct Args {
 
 impl Args {
     pub(crate) async fn run(self) -> Result<()> {
-        let request = TraceRequest {
-            topic: self.topic.to_string(),
-            client: self.client.unwrap_or_default(),
-            tenant: self.tenant.map(|tenant| tenant.to_string()).unwrap_or_default(),
-        };
-        let findings = self.target.connect().await?.trace(&request).await?.into_iter();
+        let client = self.target.connect().await?;
+        let tenant = self.tenant.map(|tenant| tenant.to_string()).unwrap_or_default();
+        let trace = client.trace(self.topic.as_str()).client(self.client.unwrap_or_default());
+        let findings = trace.tenant(tenant).await?.into_iter();
         if self.target.json {
-            let json = |Finding { node, path, passes, reason }| json!({ "node": node, "path": path, "passes": passes, "reason": reason });
+            let json = |Finding { node, path, passes, reason, .. }| json!({ "node": node, "path": path, "passes": passes, "reason": reason });
             let answer = json!({ "findings": findings.map(json).collect::<Vec<_>>() });
             return terminal::write(terminal::json_line(&answer.to_string()).as_bytes());
         }
-        let row = |Finding { node, path, passes, reason }| {
+        let row = |Finding { node, path, passes, reason, .. }| {
             [node, path, if passes { "yes" } else { "no" }.into(), reason]
         };
         terminal::table(["NODE", "PATH", "PASSES", "WHY"], findings.map(row).collect())

@@ -1,5 +1,7 @@
-//! Protobuf for tonic. Its own codec goes through a cursor for each field, which is slow for batches
-//! of small events, so this one works on whole messages in plain memory.
+//! The protobuf codec that the generated code gives to tonic.
+//!
+//! tonic's own codec reads and writes each field through a buffer cursor, which is slow for batches
+//! of small events. This one encodes and decodes whole messages in contiguous memory.
 
 use std::marker::PhantomData;
 
@@ -9,13 +11,14 @@ use tonic::codec::{Codec, DecodeBuf, Decoder, EncodeBuf, Encoder};
 
 use crate::delivery::Delivery;
 
-/// A message of the contract.
-pub(crate) trait Wire: Sized + Send + 'static {
+/// A message that the codec can carry: any prost message, or a [`Delivery`] that is already
+/// encoded.
+pub(crate) trait WireMessage: Sized + Send + 'static {
     fn into_bytes(self) -> Bytes;
     fn from_bytes(bytes: Bytes) -> Result<Self, prost::DecodeError>;
 }
 
-impl<T: prost::Message + Default + 'static> Wire for T {
+impl<T: prost::Message + Default + 'static> WireMessage for T {
     fn into_bytes(self) -> Bytes {
         self.encode_to_vec().into()
     }
@@ -25,7 +28,7 @@ impl<T: prost::Message + Default + 'static> Wire for T {
     }
 }
 
-impl Wire for Delivery {
+impl WireMessage for Delivery {
     fn into_bytes(self) -> Bytes {
         self.0
     }
@@ -35,7 +38,7 @@ impl Wire for Delivery {
     }
 }
 
-/// Writes `T` and reads `U`.
+/// A codec that encodes messages of type `T` and decodes messages of type `U`.
 pub(crate) struct Protobuf<T, U>(PhantomData<fn(T) -> U>);
 
 impl<T, U> Default for Protobuf<T, U> {
@@ -44,7 +47,7 @@ impl<T, U> Default for Protobuf<T, U> {
     }
 }
 
-impl<T: Wire, U: Wire> Codec for Protobuf<T, U> {
+impl<T: WireMessage, U: WireMessage> Codec for Protobuf<T, U> {
     type Encode = T;
     type Decode = U;
     type Encoder = Self;
@@ -59,7 +62,7 @@ impl<T: Wire, U: Wire> Codec for Protobuf<T, U> {
     }
 }
 
-impl<T: Wire, U> Encoder for Protobuf<T, U> {
+impl<T: WireMessage, U> Encoder for Protobuf<T, U> {
     type Item = T;
     type Error = Status;
 
@@ -69,7 +72,7 @@ impl<T: Wire, U> Encoder for Protobuf<T, U> {
     }
 }
 
-impl<T, U: Wire> Decoder for Protobuf<T, U> {
+impl<T, U: WireMessage> Decoder for Protobuf<T, U> {
     type Item = U;
     type Error = Status;
 

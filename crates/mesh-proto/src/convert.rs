@@ -1,17 +1,21 @@
-//! Between the contract's messages and the types of `mesh-event`, for both ends of a connection.
+//! Conversions between the contract's messages and the types of `mesh-event`.
+//!
+//! Events and receipts have a *compact* form, in which an item leaves out the fields that it shares
+//! with the item before it in the same response. That is why their writers and readers keep state.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use mesh_event::internal::{Extras, Stamp, Subject};
+use mesh_event::{Confirmation, Event, EventId, Fault, Gap, GapCause, Message, Qos, Receipt};
 use mesh_wire::{Headers, HeadersError, NameError, NodeId, Topic};
 use prost::Message as _;
 
-use crate::{
-    Confirmation, Error, Event, EventId, Fault, Gap, GapCause, Message, Qos, Receipt, proto,
-};
+use crate::{DecodeError, v1};
 
+/// Converts headers to the map that the contract's messages hold.
 #[inline]
 pub fn header_map(headers: &Headers) -> BTreeMap<String, String> {
     match headers.is_empty() {
@@ -20,32 +24,38 @@ pub fn header_map(headers: &Headers) -> BTreeMap<String, String> {
     }
 }
 
+/// Converts a message's map to headers. Fails if a header is invalid, or if there are too many.
 #[inline]
 pub fn headers(map: &BTreeMap<String, String>) -> Result<Headers, HeadersError> {
     map.iter().try_fold(Headers::new(), |headers, (name, value)| headers.with(name, value))
 }
 
-impl From<Stamp> for proto::Stamp {
+/// Converts a duration to milliseconds. It rounds up, so that a short duration does not become zero.
+pub fn millis(time: Duration) -> u64 {
+    time.as_nanos().div_ceil(1_000_000).try_into().unwrap_or(u64::MAX)
+}
+
+impl From<Stamp> for v1::Stamp {
     fn from(Stamp { producer, connection, sequence, in_flight, retry }: Stamp) -> Self {
         Self { producer, connection, sequence, in_flight, retry }
     }
 }
 
-impl From<proto::Stamp> for Stamp {
-    fn from(stamp: proto::Stamp) -> Self {
-        let proto::Stamp { producer, connection, sequence, in_flight, retry } = stamp;
+impl From<v1::Stamp> for Stamp {
+    fn from(stamp: v1::Stamp) -> Self {
+        let v1::Stamp { producer, connection, sequence, in_flight, retry } = stamp;
         Self { producer, connection, sequence, in_flight, retry }
     }
 }
 
-/// `previous` is the topic of the message before it in a compact batch.
+/// Converts a message for publishing.
+///
+/// In a compact batch, `previous` is the topic of the preceding message, and a topic that repeats
+/// it is left out. With `no_receipt`, a `PublishStream` reports on the message only if it is
+/// refused.
 #[inline]
-pub(crate) fn message(
-    message: &Message,
-    previous: Option<&Topic>,
-    no_receipt: bool,
-) -> proto::Message {
-    proto::Message {
+pub fn message(message: &Message, previous: Option<&Topic>, no_receipt: bool) -> v1::Message {
+    v1::Message {
         topic: if previous == Some(&message.topic) {
             String::new()
         } else {
@@ -67,7 +77,7 @@ pub(crate) fn message(
     }
 }
 
-/// Writes the events of one response.
+/// Converts the events of one response, in order.
 #[derive(Debug)]
 pub struct EventWriter {
     compact: bool,
@@ -75,19 +85,22 @@ pub struct EventWriter {
 }
 
 impl EventWriter {
+    /// Starts a response, whose events are in compact form if `compact` is set.
     pub fn new(compact: bool) -> Self {
         Self { compact, previous: None }
     }
 
-    /// Whether an event of `subject` would leave all of that out.
+    /// Whether the next event can leave out its realm, topic and origin, because it shares
+    /// `subject` with the previous event of a compact response.
     #[inline]
     pub(crate) fn repeats(&self, subject: &Arc<Subject>) -> bool {
         self.previous.as_ref().is_some_and(|previous| Arc::ptr_eq(previous, subject))
     }
 
+    /// Converts the next event of the response.
     #[inline]
-    pub fn write(&mut self, event: Event) -> proto::Event {
-        let mut out = proto::Event {
+    pub fn write(&mut self, event: Event) -> v1::Event {
+        let mut out = v1::Event {
             id: if self.compact { String::new() } else { event.id().to_string() },
             sequence: event.sequence,
             timestamp_micros: event.timestamp,
@@ -116,8 +129,9 @@ impl EventWriter {
     }
 }
 
-/// The subject of `event`, which takes what it leaves out from `previous`.
-fn subject(event: &proto::Event, previous: Option<&Subject>) -> Result<Subject, NameError> {
+/// Parses the realm, topic and origin of `event`. Those that it leaves out are taken from
+/// `previous`.
+fn subject(event: &v1::Event, previous: Option<&Subject>) -> Result<Subject, NameError> {
     let kept = |field: &str| previous.filter(|_| field.is_empty());
     let (origin, epoch) = match kept(&event.origin) {
         Some(previous) => (previous.origin, previous.epoch),
@@ -128,21 +142,24 @@ fn subject(event: &proto::Event, previous: Option<&Subject>) -> Result<Subject, 
     Ok(Subject::new(&realm, topic, origin, epoch))
 }
 
-/// Reads an event that follows one of `previous` in its response.
-pub(crate) fn event(event: proto::Event, previous: Option<&Arc<Subject>>) -> Result<Event, Error> {
+/// Converts one event. `previous` is the subject of the event before it in the same response.
+pub(crate) fn event(
+    event: v1::Event,
+    previous: Option<&Arc<Subject>>,
+) -> Result<Event, DecodeError> {
     let same = event.topic.is_empty() && event.origin.is_empty() && event.realm.is_empty();
     let subject = match previous {
         Some(previous) if same => previous.clone(),
-        _ => Arc::new(subject(&event, previous.map(|p| &**p)).map_err(Error::protocol)?),
+        _ => Arc::new(subject(&event, previous.map(|p| &**p)).map_err(DecodeError::new)?),
     };
-    let headers = headers(&event.headers).map_err(Error::protocol)?;
+    let headers = headers(&event.headers).map_err(DecodeError::new)?;
     let read = Event::new(subject, event.sequence, event.timestamp_micros, headers, event.payload);
     let extra = Extras::default().of(event.sequence, event.key, event.stamp.map(Into::into));
     Ok(Event { offset: event.offset, extra, ..read })
 }
 
-/// Reads the events of one response.
-pub(crate) fn events(events: Vec<proto::Event>) -> Result<Vec<Event>, Error> {
+/// Converts the events of one response, whether or not they are compact.
+pub fn events(events: Vec<v1::Event>) -> Result<Vec<Event>, DecodeError> {
     let mut out: Vec<Event> = Vec::with_capacity(events.len());
     for next in events {
         out.push(event(next, out.last().map(|previous| &previous.subject))?);
@@ -150,18 +167,20 @@ pub(crate) fn events(events: Vec<proto::Event>) -> Result<Vec<Event>, Error> {
     Ok(out)
 }
 
-/// Writes or reads the receipts of one response.
+/// Converts the receipts of one response, in order. Use a new codec for each response.
 #[derive(Debug, Default)]
-pub struct Receipts {
+pub struct ReceiptCodec {
+    /// The origin and epoch of the previous receipt, which a compact receipt does not repeat.
     previous: Option<(NodeId, u64)>,
 }
 
-impl Receipts {
+impl ReceiptCodec {
+    /// Converts the next receipt to its message, in compact form if `compact` is set.
     #[inline]
-    pub fn write(&mut self, receipt: &Receipt, compact: bool) -> proto::Receipt {
+    pub fn write(&mut self, receipt: &Receipt, compact: bool) -> v1::Receipt {
         let EventId { origin, epoch, sequence } = receipt.id;
         let known = compact && self.previous.replace((origin, epoch)) == Some((origin, epoch));
-        proto::Receipt {
+        v1::Receipt {
             id: if compact { String::new() } else { receipt.id.to_string() },
             origin: if known { String::new() } else { origin.to_string() },
             epoch: if known { 0 } else { epoch },
@@ -173,20 +192,16 @@ impl Receipts {
         }
     }
 
-    pub(crate) fn read(&mut self, receipt: &proto::Receipt) -> Result<Receipt, Error> {
+    /// Converts the next message to a receipt, whether or not it is compact.
+    pub fn read(&mut self, receipt: &v1::Receipt) -> Result<Receipt, DecodeError> {
         let (origin, epoch) = match self.previous.filter(|_| receipt.origin.is_empty()) {
             Some(previous) => previous,
             None => *self
                 .previous
-                .insert((receipt.origin.parse().map_err(Error::protocol)?, receipt.epoch)),
+                .insert((receipt.origin.parse().map_err(DecodeError::new)?, receipt.epoch)),
         };
-        let &proto::Receipt {
-            sequence,
-            timestamp_micros: timestamp,
-            offset,
-            synced,
-            duplicate,
-            ..
+        let &v1::Receipt {
+            sequence, timestamp_micros: timestamp, offset, synced, duplicate, ..
         } = receipt;
         Ok(Receipt {
             id: EventId { origin, epoch, sequence },
@@ -198,7 +213,7 @@ impl Receipts {
     }
 }
 
-impl From<&Gap> for proto::Gap {
+impl From<&Gap> for v1::Gap {
     fn from(gap: &Gap) -> Self {
         Self {
             cause: gap.cause().as_str().into(),
@@ -209,42 +224,47 @@ impl From<&Gap> for proto::Gap {
     }
 }
 
-impl From<proto::Gap> for Gap {
-    fn from(gap: proto::Gap) -> Self {
+impl From<v1::Gap> for Gap {
+    fn from(gap: v1::Gap) -> Self {
         let mut read = Self::new(GapCause::named(&gap.cause));
         (read.origin, read.missed) = (gap.origin.parse().ok(), gap.missed);
         read
     }
 }
 
-impl From<&Confirmation> for proto::Confirmation {
+impl From<&Confirmation> for v1::Confirmation {
     fn from(confirmation: &Confirmation) -> Self {
         let missing = confirmation.missing().iter().map(NodeId::to_string).collect();
         Self { complete: confirmation.is_complete(), missing }
     }
 }
 
-impl From<proto::Confirmation> for Confirmation {
-    fn from(proto::Confirmation { complete, missing }: proto::Confirmation) -> Self {
+impl From<v1::Confirmation> for Confirmation {
+    fn from(v1::Confirmation { complete, missing }: v1::Confirmation) -> Self {
         Self { complete, missing: missing.iter().filter_map(|id| id.parse().ok()).collect() }
     }
 }
 
-impl From<&Fault> for proto::Fault {
+impl From<&Fault> for v1::Fault {
     fn from(fault: &Fault) -> Self {
         Self { code: fault.code().into(), message: fault.message().into() }
     }
 }
 
-impl From<proto::Fault> for Fault {
-    fn from(fault: proto::Fault) -> Self {
+impl From<v1::Fault> for Fault {
+    fn from(fault: v1::Fault) -> Self {
         Self::new(&fault.code, fault.message)
     }
 }
 
-/// The value of [`proto::FAULT_TRAILER`].
+/// Encodes a provider's error as the value of [`FAULT_TRAILER`](crate::FAULT_TRAILER).
 pub fn fault_trailer(fault: &Fault) -> Bytes {
-    proto::Fault::from(fault).encode_to_vec().into()
+    v1::Fault::from(fault).encode_to_vec().into()
+}
+
+/// Decodes the value of [`FAULT_TRAILER`](crate::FAULT_TRAILER).
+pub fn fault_from_trailer(value: Bytes) -> Result<Fault, DecodeError> {
+    v1::Fault::decode(value).map(Into::into).map_err(DecodeError::new)
 }
 
 #[cfg(test)]
@@ -254,7 +274,7 @@ mod tests {
     #[test]
     fn compact_events_read_back_whole_whatever_repeats() {
         let event = |n: u64| {
-            let event = proto::Event {
+            let event = v1::Event {
                 realm: format!("r{}", n / 16),
                 topic: format!("t{}", n / 2 % 2),
                 origin: NodeId::from_bytes([(n / 4 % 2) as u8; 32]).to_string(),

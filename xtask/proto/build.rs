@@ -1,22 +1,24 @@
-//! Generates the messages, the client and the server's trait from the contract. It needs no protoc.
+//! Generates the messages, clients and server traits from the contract, without protoc.
 
 use std::path::PathBuf;
 
 use prost::Message;
 
+const FOLDER: &str = "../../crates/mesh-proto/proto";
+
 fn main() -> Result<(), Box<dyn std::error::Error>> {
-    println!("cargo::rerun-if-changed=proto");
-    let mut files = protox::compile(["mesh.proto"], ["proto"])?;
+    println!("cargo::rerun-if-changed={FOLDER}");
+    let mut files = protox::compile(["mesh.proto"], [FOLDER])?;
     let out = PathBuf::from(std::env::var("OUT_DIR")?);
     std::fs::write(out.join("descriptors.bin"), files.encode_to_vec())?;
-    // Subscriptions carry the most, so their responses are written and read as bytes, by `delivery`.
+    // Subscriptions carry the most traffic, so their responses bypass prost. See `Delivery`.
     for file in &mut files.file {
         let methods = file.service.iter_mut().flat_map(|service| &mut service.method);
         for method in methods.filter(|method| matches!(method.name(), "Subscribe" | "Join")) {
             method.output_type = Some(".mesh.v1.Delivery".into());
         }
     }
-    // A B-tree costs nothing while it is empty, as most events' headers are.
+    // Maps are B-trees, which allocate nothing while they are empty, as most events' headers are.
     let generator = tonic_prost_build::configure()
         .build_transport(false)
         .bytes(".")

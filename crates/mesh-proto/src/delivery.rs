@@ -1,21 +1,23 @@
-//! A `SubscribeResponse`, straight from events to bytes and back.
+//! Encodes and decodes a `SubscribeResponse` without building prost's message for each event.
 //!
-//! Most compact events have only numbers, a payload, a stamp, and the headers of the one before.
-//! Those are written and read here, in the bytes that prost would give them. Any other event, and
-//! every other field, goes through prost.
+//! Most compact events consist only of numbers, a payload, a stamp, and the same headers as the
+//! event before. This module encodes and decodes those itself, producing exactly the bytes that
+//! prost would. All other events, and all other fields, go through prost.
 
 use std::sync::Arc;
 
 use bytes::{Buf, BufMut, Bytes};
+use mesh_event::Event;
 use mesh_event::internal::{Extras, Subject};
 use mesh_wire::Headers;
 use prost::Message as _;
 use prost::encoding::{self, DecodeContext, WireType, decode_key, decode_varint};
 
 use crate::convert::{self, EventWriter};
-use crate::{Error, Event, proto};
+use crate::{DecodeError, v1};
 
-/// The number of `SubscribeResponse.events`, and those of an event's fields.
+/// The field number of `SubscribeResponse.events`. The constants after it are field numbers of
+/// `Event`.
 const EVENTS: u32 = 2;
 const SEQUENCE: u32 = 6;
 const TIMESTAMP: u32 = 7;
@@ -24,31 +26,44 @@ const HEADERS: u32 = 9;
 const PAYLOAD: u32 = 10;
 const STAMP: u32 = 12;
 
-/// A response that has outgrown the first size is given the second at once, to spare it the copies.
-const SIZES: [usize; 2] = [4 << 10, 128 << 10];
+/// Once a response is larger than this, its buffer grows by [`LARGE_RESPONSE`] in one step, which
+/// avoids the copies of growing it gradually.
+const SMALL_RESPONSE: usize = 4 << 10;
+const LARGE_RESPONSE: usize = 128 << 10;
 
-/// An encoded `SubscribeResponse`.
+/// An encoded `SubscribeResponse`. The generated `Subscribe` and `Join` methods stream these.
 #[derive(Debug, Clone)]
 pub struct Delivery(pub(crate) Bytes);
 
-/// Writes one [`Delivery`].
+/// Encodes one [`Delivery`].
+///
+/// ```
+/// use mesh_proto::{DeliveryWriter, v1};
+///
+/// let rest = v1::SubscribeResponse { cursor: "somewhere".into(), ..Default::default() };
+/// let (events, read) = DeliveryWriter::new(true).finish(&rest).read(Vec::new())?;
+/// assert!(events.is_empty() && read == rest);
+/// # Ok::<(), mesh_proto::DecodeError>(())
+/// ```
 #[derive(Debug)]
 pub struct DeliveryWriter {
     events: EventWriter,
-    /// The latest headers, and their field.
+    /// The headers of the last event that was encoded here, and their encoding.
     headers: (Headers, Vec<u8>),
     out: Vec<u8>,
 }
 
 impl DeliveryWriter {
+    /// Starts a response, whose events are in compact form if `compact` is set.
     pub fn new(compact: bool) -> Self {
         Self { events: EventWriter::new(compact), headers: Default::default(), out: Vec::new() }
     }
 
+    /// Appends an event.
     #[inline]
     pub fn push(&mut self, event: Event) {
-        if self.out.len() > SIZES[0] && self.out.capacity() < SIZES[1] {
-            self.out.reserve(SIZES[1]);
+        if self.out.len() > SMALL_RESPONSE && self.out.capacity() < LARGE_RESPONSE {
+            self.out.reserve(LARGE_RESPONSE);
         }
         let Event { sequence, timestamp, offset, headers, payload, .. } = &event;
         let defaults = *sequence == 0 || *timestamp == 0 || payload.is_empty();
@@ -56,10 +71,10 @@ impl DeliveryWriter {
             return encoding::message::encode(EVENTS, &self.events.write(event), &mut self.out);
         }
         if self.headers.0 != *headers {
-            let only = proto::Event { headers: convert::header_map(headers), ..Default::default() };
+            let only = v1::Event { headers: convert::header_map(headers), ..Default::default() };
             self.headers = (headers.clone(), only.encode_to_vec());
         }
-        let stamp = event.stamp().map(proto::Stamp::from);
+        let stamp = event.stamp().map(v1::Stamp::from);
         let len = encoding::uint64::encoded_len(SEQUENCE, sequence)
             + encoding::fixed64::encoded_len(TIMESTAMP, timestamp)
             + offset.map_or(0, |offset| encoding::uint64::encoded_len(OFFSET, &offset))
@@ -81,65 +96,71 @@ impl DeliveryWriter {
         stamp.iter().for_each(|stamp| encoding::message::encode(STAMP, stamp, out));
     }
 
-    /// `rest` has the fields other than the events.
-    pub fn finish(mut self, rest: &proto::SubscribeResponse) -> Delivery {
+    /// Ends the response. `rest` holds its fields other than the events.
+    pub fn finish(mut self, rest: &v1::SubscribeResponse) -> Delivery {
         self.out.extend(rest.encode_to_vec());
         Delivery(self.out.into())
     }
 }
 
 impl Delivery {
-    /// Its events, and its other fields. `events` is empty, and is given for its room.
-    pub(crate) fn read(
+    /// Decodes the response into its events and its other fields.
+    ///
+    /// `events` is cleared and then filled, so that a caller can reuse its allocation.
+    pub fn read(
         self,
         mut events: Vec<Event>,
-    ) -> Result<(Vec<Event>, proto::SubscribeResponse), Error> {
-        let mut others = proto::SubscribeResponse::default();
-        let (mut rest, mut latest) = (&self.0[..], Latest::default());
+    ) -> Result<(Vec<Event>, v1::SubscribeResponse), DecodeError> {
+        events.clear();
+        let mut others = v1::SubscribeResponse::default();
+        let (mut rest, mut cache) = (&self.0[..], Previous::default());
         while !rest.is_empty() {
-            let (field, kind) = decode_key(&mut rest).map_err(Error::protocol)?;
+            let (field, kind) = decode_key(&mut rest).map_err(DecodeError::new)?;
             if (field, kind) != (EVENTS, WireType::LengthDelimited) {
                 let merged = others.merge_field(field, kind, &mut rest, DecodeContext::default());
-                merged.map_err(Error::protocol)?;
+                merged.map_err(DecodeError::new)?;
                 continue;
             }
             let body =
-                delimited(&mut rest).ok_or_else(|| Error::protocol("an event is cut short"))?;
+                delimited(&mut rest).ok_or_else(|| DecodeError::new("an event is cut short"))?;
             let previous = events.last().map(|event| &event.subject);
-            let event =
-                match previous.and_then(|subject| plain(body, &self.0, subject, &mut latest)) {
-                    Some(event) => event,
-                    None => {
-                        let event = proto::Event::decode(self.0.slice_ref(body));
-                        convert::event(event.map_err(Error::protocol)?, previous)?
-                    }
-                };
+            let event = match previous
+                .and_then(|subject| decode_plain(body, &self.0, subject, &mut cache))
+            {
+                Some(event) => event,
+                None => {
+                    let event = v1::Event::decode(self.0.slice_ref(body));
+                    convert::event(event.map_err(DecodeError::new)?, previous)?
+                }
+            };
             events.push(event);
         }
         Ok((events, others))
     }
 }
 
+/// Takes a length-prefixed value off the front of `rest`.
 #[inline]
 fn delimited<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
     let len = decode_varint(rest).ok()?.try_into().ok()?;
     rest.split_off(..len)
 }
 
-/// What an event may share with those before it.
+/// Decoded parts of earlier events, which a later event of the same response can share.
 #[derive(Default)]
-struct Latest<'a> {
+struct Previous<'a> {
     headers: (Headers, &'a [u8]),
     extras: Extras,
 }
 
-/// The event in `body`, a part of `whole`, if it is as [`DeliveryWriter::push`] writes one itself.
+/// Decodes the event in `body`, a slice of `whole`, if it has the plain shape that
+/// [`DeliveryWriter::push`] encodes without prost. Returns `None` for any other shape.
 #[inline]
-fn plain<'a>(
+fn decode_plain<'a>(
     mut body: &'a [u8],
     whole: &Bytes,
     subject: &Arc<Subject>,
-    latest: &mut Latest<'a>,
+    cache: &mut Previous<'a>,
 ) -> Option<Event> {
     let takes = |body: &mut &[u8], field: u32, kind: WireType| {
         let key = (field << 3) as u8 | kind as u8;
@@ -157,26 +178,27 @@ fn plain<'a>(
         delimited(body)?;
     }
     let field = &from[..from.len() - body.len()];
-    // An empty slice points at no page, and glibc's masked loads take some 100 ns over that.
+    // The empty case must not reach the comparison: an empty slice points to unmapped memory, on
+    // which glibc's `memcmp` takes about 100 ns.
     let headers = match field {
         [] => Headers::new(),
-        _ if latest.headers.1 == field => latest.headers.0.clone(),
+        _ if cache.headers.1 == field => cache.headers.0.clone(),
         _ => {
-            let headers = convert::headers(&proto::Event::decode(field).ok()?.headers).ok()?;
-            latest.headers = (headers.clone(), field);
+            let headers = convert::headers(&v1::Event::decode(field).ok()?.headers).ok()?;
+            cache.headers = (headers.clone(), field);
             headers
         }
     };
     takes(body, PAYLOAD, WireType::LengthDelimited)?;
     let payload = whole.slice_ref(delimited(body)?);
     let stamp = match takes(body, STAMP, WireType::LengthDelimited) {
-        Some(()) => Some(proto::Stamp::decode(delimited(body)?).ok()?.into()),
+        Some(()) => Some(v1::Stamp::decode(delimited(body)?).ok()?.into()),
         None => None,
     };
     let event = Event::new(subject.clone(), sequence, timestamp, headers, payload);
     body.is_empty().then(|| Event {
         offset,
-        extra: latest.extras.of(sequence, None, stamp),
+        extra: cache.extras.of(sequence, None, stamp),
         ..event
     })
 }
@@ -185,10 +207,11 @@ fn plain<'a>(
 mod tests {
     use mesh_event::internal::Stamp;
 
-    use super::*;
-    use crate::NodeId;
+    use mesh_wire::NodeId;
 
-    /// Every mix of the fields that an event can have or lack.
+    use super::*;
+
+    /// Events with every combination of present and absent fields.
     fn events() -> Vec<Event> {
         let subject = |topic: &str| {
             let (realm, origin) = ("r".parse().unwrap(), NodeId::from_bytes([7; 32]));
@@ -228,12 +251,12 @@ mod tests {
     #[test]
     fn it_writes_what_prost_would_and_reads_it_back() {
         for compact in [true, false] {
-            let rest = proto::SubscribeResponse { cursor: "c".into(), ..Default::default() };
+            let rest = v1::SubscribeResponse { cursor: "c".into(), ..Default::default() };
             let (mut ours, mut writer) = (DeliveryWriter::new(compact), EventWriter::new(compact));
             events().into_iter().for_each(|event| ours.push(event));
             let delivery = ours.finish(&rest);
             let written = events().into_iter().map(|event| writer.write(event)).collect();
-            let theirs = proto::SubscribeResponse { events: written, ..rest.clone() };
+            let theirs = v1::SubscribeResponse { events: written, ..rest.clone() };
             assert_eq!(delivery.0, theirs.encode_to_vec());
 
             let whole = |event| EventWriter::new(false).write(event);
@@ -249,7 +272,7 @@ mod tests {
         events().into_iter().skip(91).take(7).for_each(|event| writer.push(event));
         let whole = writer.finish(&Default::default()).0;
         for cut in (0..=whole.len()).map(|len| whole.slice(..len)) {
-            let theirs = proto::SubscribeResponse::decode(cut.clone()).map(|it| it.events.len());
+            let theirs = v1::SubscribeResponse::decode(cut.clone()).map(|it| it.events.len());
             assert_eq!(
                 Delivery(cut).read(Vec::new()).map(|(events, _)| events.len()).ok(),
                 theirs.ok()
