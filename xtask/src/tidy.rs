@@ -9,7 +9,7 @@ use serde::Deserialize;
 use crate::{cargo, output, root};
 
 /// A crate may depend only on those before it, dev-dependencies included.
-pub(crate) const LAYERS: [&str; 17] = [
+pub(crate) const LAYERS: [&str; 18] = [
     "mesh-wire",
     "mesh-event",
     "mesh-telemetry",
@@ -23,6 +23,7 @@ pub(crate) const LAYERS: [&str; 17] = [
     "mesh-pubsub",
     "mesh-queue",
     "mesh-bridge",
+    "mesh-ingress",
     "mesh-proto",
     "mesh-client",
     "mesh-api",

@@ -1,16 +1,16 @@
-//! Settings.
+//! The server's settings.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
 use mesh_identity::Identity;
+use mesh_ingress::{Limits, TrustError, TrustStore};
 use mesh_wire::Realm;
 
-use crate::Error;
-use crate::trust::Sources;
+use crate::error::Error;
 
-/// An issuer of tokens beside the realm's own CA, such as an OpenID provider.
+/// An issuer of tokens other than the realm's own CA, such as an OpenID provider.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct IssuerConfig {
@@ -18,7 +18,7 @@ pub struct IssuerConfig {
     pub realm: Option<Realm>,
     /// The `iss` of its tokens.
     pub issuer: String,
-    /// What their `aud` must hold.
+    /// The value that the `aud` of its tokens must contain.
     pub audience: String,
     /// The file with its JSON Web Key Set. It is read again when it changes.
     pub jwks: PathBuf,
@@ -45,32 +45,35 @@ pub struct Config {
     pub tls: bool,
     /// Says that a proxy in front does TLS, which permits `tls: false` beyond loopback.
     pub behind_proxy: bool,
-    /// The connections served at once; more are refused. Default 10,000.
+    /// The most connections that are served at once; more are refused. Default 10,000.
     pub max_connections: usize,
     /// The largest request body, raised if need be to hold one payload of the largest size as
     /// base64. Default 8 MiB.
     pub max_body_size: usize,
     /// The most events in one request. Default 10,000.
     pub max_batch: usize,
-    /// The time for a TLS handshake, and for a request's body. A page or a large reply has four times
-    /// as long to be read. Default 30 s.
+    /// The time allowed for a TLS handshake, and for a request's body to arrive. A client has four
+    /// times as long to read a page of stored events or a large reply. Default 30 s.
     pub request_timeout: Duration,
     /// A connection with no request under way closes after this long. Default 60 s.
     pub idle_timeout: Duration,
     /// The time between heartbeats on a quiet event stream. Default 15 s.
     pub heartbeat_interval: Duration,
-    /// The SSE and gRPC streams that one client may have open, and its tickets. Default 1,000.
+    /// The most SSE and gRPC streams that one client may have open, and the most tickets that it
+    /// may hold. Default 1,000.
     pub max_client_streams: usize,
-    /// How long a ticket is good after it was issued, or its last stream ended. Default 60 s.
+    /// How long a ticket stays valid after it was issued, or after its last stream ended. Default
+    /// 60 s.
     pub ticket_ttl: Duration,
     /// The web origins whose pages may use the API, such as `https://app.example.com`, or `*`.
     /// Default: none.
     pub cors: Vec<String>,
-    /// Lets anyone who can reach the port read `/metrics`, of every realm. Default `false`.
+    /// Lets anyone who can reach the port read `/metrics`, for all of the node's realms. Default
+    /// `false`.
     pub open_metrics: bool,
     /// The file of API keys. It is read again when it changes, and need not exist yet.
     pub keys: Option<PathBuf>,
-    /// Outside issuers whose tokens are taken.
+    /// The outside issuers whose tokens are accepted.
     pub issuers: Vec<IssuerConfig>,
 }
 
@@ -97,10 +100,37 @@ impl Default for Config {
 }
 
 impl Config {
-    /// Checks that the files of keys and issuers can be read, for a node with these identities.
-    #[doc(hidden)]
+    /// Checks, without starting a server, that the files of [`keys`](Self::keys) and
+    /// [`issuers`](Self::issuers) are valid for a node with these identities.
     pub fn check_files(&self, identities: &[Identity]) -> Result<(), Error> {
-        Sources::load(self, identities).map(drop)
+        self.trust_store(identities).map(drop)
+    }
+
+    /// Reads the files of keys and issuers.
+    pub(crate) fn trust_store(&self, identities: &[Identity]) -> Result<TrustStore, Error> {
+        let invalid = |error: TrustError| Error::Config(error.to_string());
+        let mut store = TrustStore::new(identities);
+        if let Some(path) = &self.keys {
+            store = store.with_api_keys(path).map_err(invalid)?;
+        }
+        for IssuerConfig { realm: named, issuer, audience, jwks } in &self.issuers {
+            let mut realms = identities.iter().map(|identity| identity.claims().realm());
+            let realm = realms.find(|realm| named.as_ref().is_none_or(|named| named == *realm));
+            let realm = realm.ok_or_else(|| {
+                Error::Config(format!("the `realm` of issuer {issuer:?} is not one of this node's"))
+            })?;
+            store = store.with_issuer(realm.clone(), issuer, audience, jwks).map_err(invalid)?;
+        }
+        Ok(store)
+    }
+
+    pub(crate) fn limits(&self) -> Limits {
+        let mut limits = Limits::default();
+        limits.max_request_size = self.max_body_size;
+        limits.max_batch = self.max_batch;
+        limits.request_timeout = self.request_timeout;
+        limits.max_client_streams = self.max_client_streams;
+        limits
     }
 
     /// Checks that the settings are safe and in range.

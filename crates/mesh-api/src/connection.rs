@@ -15,68 +15,79 @@ use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto::Builder;
 use hyper_util::service::TowerToHyperService;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use mesh_ingress::{Backlog, PacedSocket, Reservation};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::sync::watch;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
+use tokio_rustls::server::TlsStream;
 use tokio_util::sync::CancellationToken;
 
-use crate::caller::Peer;
-use crate::pacing::{Backlog, Socket};
+use crate::auth::Peer;
 use crate::problem::Problem;
-use crate::server::App;
-use crate::unread::Held;
 
 /// How long requests under way have to finish once their connection is told to close.
 const GRACE: Duration = Duration::from_secs(5);
 /// The most bytes in a request's line and headers.
 const MAX_HEAD: usize = 64 << 10;
 const MAX_HEADERS: usize = 100;
-/// A head up to this many times the limits is still read, so as to answer it with a problem.
-const LENIENCE: usize = 4;
-/// The requests under way on one HTTP/2 connection.
+/// A request's line and headers are still read if they are up to this many times the limits, so
+/// that the client gets a proper error and not a closed connection.
+const HEAD_TOLERANCE: usize = 4;
+/// The most requests under way on one HTTP/2 connection.
 const MAX_REQUESTS: u32 = 2048;
-/// What one request may have unread, and all of a connection's. HTTP/2 takes many small frames for
-/// an attack unless the second is well above the first.
+/// The HTTP/2 flow-control windows of one request and of a whole connection. Unless the second is
+/// well above the first, the HTTP/2 library mistakes many small frames for an attack.
 const STREAM_WINDOW: u32 = 1 << 20;
 const CONNECTION_WINDOW: u32 = 32 << 20;
-/// The time that a connection over the limit has to ask, and be refused.
-const REFUSAL: Duration = Duration::from_secs(10);
+/// How long a connection over the limit has to send a request and read the refusal.
+const REFUSAL_TIMEOUT: Duration = Duration::from_secs(10);
 /// The first byte of a TLS handshake.
 const TLS_RECORD: u8 = 0x16;
 
+/// A connection without or with TLS. Having one type for both means that hyper's server, which is
+/// large, is compiled only once.
+type Transport = tokio_util::either::Either<PacedSocket, TlsStream<PacedSocket>>;
+
+/// Serves the connections that the server accepts.
 pub(crate) struct Connections {
-    pub(crate) app: Arc<App>,
     pub(crate) router: Router,
     pub(crate) tls: Option<TlsAcceptor>,
+    pub(crate) max_connections: usize,
+    pub(crate) request_timeout: Duration,
+    pub(crate) idle_timeout: Duration,
+    /// Cancelled when the server shuts down.
+    pub(crate) closing: CancellationToken,
 }
 
 /// Counts a request as under way until its answer has been sent.
-struct Busy(watch::Sender<usize>);
+struct InFlight(watch::Sender<usize>);
 
-impl Drop for Busy {
+impl Drop for InFlight {
     fn drop(&mut self) {
         self.0.send_modify(|count| *count -= 1);
     }
 }
 
 impl Connections {
-    /// Every request on a connection that is not `admitted` is refused.
+    /// Serves one connection until it closes. If it is not `admitted`, its requests are refused.
     pub(crate) async fn serve(&self, stream: TcpStream, admitted: bool) {
         match admitted {
             true => self.secure(stream, true).await,
-            false => drop(timeout(REFUSAL, self.secure(stream, false)).await),
+            false => drop(timeout(REFUSAL_TIMEOUT, self.secure(stream, false)).await),
         }
     }
 
+    /// Does the TLS handshake, if TLS is on, and then serves HTTP.
     async fn secure(&self, mut stream: TcpStream, admitted: bool) {
-        // Events must not wait for more to fill a packet. Without this they only come later.
+        // Send events at once, without waiting to fill a packet. If this fails, they only come
+        // later.
         let _ = stream.set_nodelay(true);
-        let backlog = Arc::<Backlog>::default();
+        let backlog = Backlog::default();
         let Some(tls) = &self.tls else {
-            let socket = Socket::new(stream, backlog.clone());
-            return self.http(socket, Peer::new(None), backlog, admitted).await;
+            let socket = PacedSocket::new(stream, backlog.clone());
+            return self.http(Transport::Left(socket), Peer::new(None), backlog, admitted).await;
         };
         let handshake = async {
             let mut first = [0];
@@ -87,42 +98,39 @@ impl Connections {
                 stream.write_all(answer.as_bytes()).await?;
                 return Err(std::io::Error::other("the client did not speak TLS"));
             }
-            tls.accept(Socket::new(stream, backlog.clone())).await
+            tls.accept(PacedSocket::new(stream, backlog.clone())).await
         };
-        let handshake = timeout(self.app.config.request_timeout, handshake);
-        match self.app.closing.run_until_cancelled(handshake).await {
+        let handshake = timeout(self.request_timeout, handshake);
+        match self.closing.run_until_cancelled(handshake).await {
             Some(Ok(Ok(stream))) => {
                 let peer = Peer::new(stream.get_ref().1.peer_certificates());
-                self.http(stream, peer, backlog, admitted).await;
+                self.http(Transport::Right(stream), peer, backlog, admitted).await;
             }
             Some(Ok(Err(error))) => tracing::debug!("an API client's handshake failed: {error}"),
             Some(Err(_)) | None => {}
         }
     }
 
-    async fn http(
-        &self,
-        stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
-        peer: Peer,
-        backlog: Arc<Backlog>,
-        admitted: bool,
-    ) {
-        let idle_timeout = self.app.config.idle_timeout;
+    /// Serves HTTP/1.1 or HTTP/2 until the client closes, the connection is idle for too long, or
+    /// the server shuts down.
+    async fn http(&self, stream: Transport, peer: Peer, backlog: Backlog, admitted: bool) {
+        let idle_timeout = self.idle_timeout;
         let (stream, pings) =
             (peer.liveness.observe(stream), peer.liveness.ping_timer(idle_timeout));
         let (requests, mut under_way) = watch::channel(0);
         let (routes, peer) = (TowerToHyperService::new(self.router.clone()), Arc::new(peer));
-        let (limit, unwanted) = (self.app.config.max_connections, CancellationToken::new());
-        let (close, write_timeout) = (unwanted.clone(), 4 * self.app.config.request_timeout);
+        let (limit, unwanted) = (self.max_connections, CancellationToken::new());
+        let (close, write_timeout) = (unwanted.clone(), 4 * self.request_timeout);
         let service = service_fn(move |mut request: Request<Incoming>| {
             requests.send_modify(|count| *count += 1);
-            let busy = Busy(requests.clone());
-            // Health and reflection need no credential, so their streams keep no connection open.
-            let busy = if request.uri().path().starts_with("/grpc.") {
-                drop(busy);
+            let in_flight = InFlight(requests.clone());
+            // Health and reflection need no credential, so their streams must not keep a connection
+            // from counting as idle.
+            let in_flight = if request.uri().path().starts_with("/grpc.") {
+                drop(in_flight);
                 None
             } else {
-                Some(busy)
+                Some(in_flight)
             };
             request.extensions_mut().insert(peer.clone());
             request.extensions_mut().insert(backlog.clone());
@@ -140,20 +148,24 @@ impl Connections {
                 Some(problem) => Either::Right(ready(Ok(problem.answer(request.headers())))),
             };
             let close = close.clone();
-            let hold = move |mut response: Response| {
-                let held = response.extensions_mut().remove::<Held>().unwrap_or_default();
-                held.watch(write_timeout, close);
+            let guard_body = move |mut response: Response| {
+                let reservation =
+                    response.extensions_mut().remove::<Reservation>().unwrap_or_default();
+                reservation.cancel_unless_released(write_timeout, close);
                 response.map(move |body| {
                     body.map_frame(move |frame: Frame<Bytes>| {
-                        let _ = &busy;
-                        frame.map_data(|data| held.attach(data))
+                        let _ = &in_flight;
+                        frame.map_data(|data| reservation.attach(data))
                     })
                 })
             };
-            async move { answer.await.map(hold) }
+            async move { answer.await.map(guard_body) }
         });
         let mut builder = Builder::new(TokioExecutor::new());
-        builder.http1().max_buf_size(LENIENCE * MAX_HEAD).max_headers(LENIENCE * MAX_HEADERS);
+        builder
+            .http1()
+            .max_buf_size(HEAD_TOLERANCE * MAX_HEAD)
+            .max_headers(HEAD_TOLERANCE * MAX_HEADERS);
         let mut http2 = builder.http2();
         http2
             .keep_alive_interval(pings.interval)
@@ -162,7 +174,7 @@ impl Connections {
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_frame_size(256 << 10)
-            .max_header_list_size((LENIENCE * MAX_HEAD) as u32);
+            .max_header_list_size((HEAD_TOLERANCE * MAX_HEAD) as u32);
         let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
 
         let idle = async {
@@ -174,7 +186,7 @@ impl Connections {
             _ = &mut connection => return,
             () = idle => {}
             () = unwanted.cancelled() => {}
-            () = self.app.closing.cancelled() => {}
+            () = self.closing.cancelled() => {}
         }
         connection.as_mut().graceful_shutdown();
         let _ = timeout(GRACE, connection).await;

@@ -1,4 +1,4 @@
-//! JSON in and out.
+//! Reads JSON requests and writes JSON responses, and holds the shapes that several routes share.
 
 use std::borrow::Cow;
 use std::time::SystemTime;
@@ -13,6 +13,7 @@ use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::body::Body as _;
+use mesh_ingress::{Limits, Reservation};
 use mesh_pubsub::{Event, EventId, Gap, Receipt};
 use mesh_wire::{Headers, NodeId};
 use serde::de::DeserializeOwned;
@@ -20,11 +21,10 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
-use crate::Config;
 use crate::problem::Problem;
-use crate::unread::Held;
 
-/// How deep the arrays and objects of a body may nest. Subscribers' parsers may well recurse.
+/// How deeply the arrays and objects of a body may nest. A deeper payload could overflow the stack
+/// of a subscriber whose parser is recursive.
 const MAX_DEPTH: usize = 64;
 
 fn check_depth(body: Bytes) -> Result<Bytes, Problem> {
@@ -47,23 +47,23 @@ fn check_depth(body: Bytes) -> Result<Bytes, Problem> {
 }
 
 /// Reads a request's JSON body, within `limit` bytes and the time allowed.
-pub(crate) async fn read_body(body: Body, limit: usize, config: &Config) -> Result<Bytes, Problem> {
+pub(crate) async fn read_body(body: Body, limit: usize, limits: &Limits) -> Result<Bytes, Problem> {
     let too_large = || Problem::too_large(format!("the body is over the limit of {limit} bytes"));
     if body.size_hint().lower() > limit as u64 {
         return Err(too_large());
     }
-    match tokio::time::timeout(config.request_timeout, Limited::new(body, limit).collect()).await {
+    match tokio::time::timeout(limits.request_timeout, Limited::new(body, limit).collect()).await {
         Ok(Ok(body)) => check_depth(body.to_bytes()),
         Ok(Err(error)) if error.is::<LengthLimitError>() => Err(too_large()),
         Ok(Err(error)) => Err(Problem::invalid(format!("the body cannot be read: {error}"))),
         Err(_) => {
-            let detail = format!("the body did not arrive within {:?}", config.request_timeout);
+            let detail = format!("the body did not arrive within {:?}", limits.request_timeout);
             Err(Problem::new("request_timeout", detail))
         }
     }
 }
 
-/// The body without the byte-order mark that some editors save, or white space before its value.
+/// Strips a leading byte-order mark, which some editors save, and leading white space.
 pub(crate) fn trimmed(body: &[u8]) -> &[u8] {
     body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body).trim_ascii_start()
 }
@@ -73,7 +73,7 @@ pub(crate) fn parse<'a, T: Deserialize<'a>>(body: &'a [u8]) -> Result<T, Problem
         .map_err(|error| Problem::invalid(format!("invalid JSON body: {error}")))
 }
 
-/// A query string, whose errors are problems too.
+/// Extracts a query string. Unlike axum's `Query`, it fails with a [`Problem`].
 pub(crate) struct Params<T>(pub(crate) T);
 
 impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Params<T> {
@@ -93,10 +93,10 @@ pub(crate) fn reply(status: StatusCode, value: &impl Serialize) -> Response {
     (status, [(header::CONTENT_TYPE, "application/json")], body).into_response()
 }
 
-/// A 200 that keeps its place until it has been written.
-pub(crate) fn held_reply(held: Held, value: &impl Serialize) -> Response {
+/// Makes a 200 response that counts against its client's budget until it has been written.
+pub(crate) fn reserved_reply(reservation: Reservation, value: &impl Serialize) -> Response {
     let mut response = reply(StatusCode::OK, value);
-    response.extensions_mut().insert(held);
+    response.extensions_mut().insert(reservation);
     response
 }
 
@@ -105,7 +105,7 @@ pub(crate) fn write(out: &mut Vec<u8>, value: &impl Serialize) {
         .expect("our own types have string keys, and memory takes every write");
 }
 
-/// Serialises as its `Display` does.
+/// Serialises a value as the string that its `Display` gives.
 pub(crate) struct Text<T>(pub(crate) T);
 
 impl<T: std::fmt::Display> Serialize for Text<T> {
@@ -118,7 +118,7 @@ pub(crate) fn time(time: SystemTime) -> Text<humantime::Rfc3339Timestamp> {
     Text(humantime::format_rfc3339_micros(time))
 }
 
-/// A query's `name=` counts as absent.
+/// Deserialises a query parameter, and treats an empty value (`name=`) as absent.
 pub(crate) fn unless_empty<'de, D, T>(from: D) -> Result<Option<T>, D::Error>
 where
     D: Deserializer<'de>,
@@ -132,7 +132,7 @@ where
     text.parse::<T>().map(Some).map_err(serde::de::Error::custom)
 }
 
-/// `null` is a payload like any other.
+/// Deserialises an optional payload so that `null` is a payload, and not an absent one.
 pub(crate) fn even_null<'de, D: Deserializer<'de>>(
     from: D,
 ) -> Result<Option<&'de RawValue>, D::Error> {
@@ -165,8 +165,8 @@ pub(crate) struct PayloadJson<'a> {
 }
 
 impl<'a> PayloadJson<'a> {
-    /// A payload goes as JSON only if the client will get exactly its bytes that way. `usable` can
-    /// rule out more.
+    /// Uses `payload` if the bytes are exactly one JSON value and `usable` accepts their text, and
+    /// otherwise `payload_base64`.
     pub(crate) fn new(bytes: &'a [u8], usable: impl Fn(&str) -> bool) -> Self {
         let json = serde_json::from_slice::<&RawValue>(bytes).ok();
         let payload = json.filter(|json| json.get().len() == bytes.len() && usable(json.get()));

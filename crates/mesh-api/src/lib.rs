@@ -1,8 +1,8 @@
 //! The HTTP, SSE and gRPC interface of a node.
 //!
-//! Its handlers are thin: they check a credential, turn a request into a call on a [`mesh_pubsub::PubSub`]
-//! and turn the answer back. They keep no subscriptions and know nothing of links or members'
-//! protocols.
+//! The handlers are thin: each has [`mesh_ingress`] check the credential, turns the request into a
+//! call on a [`mesh_pubsub::PubSub`], and encodes the result. They keep no subscriptions of their
+//! own, and know nothing of the protocols between nodes.
 //!
 //! ```
 //! use mesh_api::{Config, Server};
@@ -25,61 +25,24 @@
 //! # Ok(()) }
 //! ```
 
-mod caller;
+mod auth;
 mod config;
 mod connection;
 mod dashboard;
+mod error;
 mod grpc;
 mod json;
 mod liveness;
 mod metrics;
-mod pacing;
 mod problem;
 mod queues;
-mod requests;
 mod routes;
 mod server;
-mod tickets;
-mod trust;
-mod unread;
+mod services;
+mod state;
+pub mod to_json;
+mod trace;
 
 pub use config::{Config, IssuerConfig};
-pub use server::{Error, Listener, Server};
-
-/// The API's spellings, for the `mesh` binary to share. Not a stable interface.
-#[doc(hidden)]
-pub mod text {
-    use mesh_pubsub::{Event, Receipt, Start};
-
-    use crate::json::{EventJson, PayloadJson, ReceiptJson};
-
-    pub fn event(event: &Event) -> serde_json::Result<String> {
-        serde_json::to_string(&EventJson::new(event, |_| true))
-    }
-
-    pub fn job(job: &mesh_queue::Job) -> serde_json::Result<String> {
-        serde_json::to_string(&crate::queues::JobJson::new(job))
-    }
-
-    pub fn queues(queues: &[mesh_queue::QueueInfo]) -> serde_json::Result<String> {
-        serde_json::to_string(&crate::queues::ListJson::new(queues))
-    }
-
-    pub fn queue_status(status: &mesh_queue::QueueStatus) -> serde_json::Result<String> {
-        serde_json::to_string(&crate::queues::StatusJson::new(status))
-    }
-
-    pub fn receipt(receipt: &Receipt) -> serde_json::Result<String> {
-        serde_json::to_string(&ReceiptJson::new(receipt))
-    }
-
-    pub fn reply(payload: &[u8]) -> serde_json::Result<String> {
-        serde_json::to_string(&PayloadJson::new(payload, |_| true))
-    }
-
-    pub fn start(text: &str) -> Result<Start, String> {
-        crate::requests::start(Some(text), None)
-            .map(Option::unwrap_or_default)
-            .map_err(|problem| problem.detail)
-    }
-}
+pub use error::Error;
+pub use server::{Listener, Server};

@@ -1,48 +1,38 @@
-//! Errors, each with a stable `code`: as `application/problem+json` (RFC 9457), or as a gRPC status.
+//! Writes a failed request's error as `application/problem+json` (RFC 9457), or as a gRPC status.
 
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use mesh_ingress::{ErrorKind, RequestError};
 use mesh_proto::convert;
-use mesh_pubsub::{Error, Fault};
 use serde::Serialize;
 use tonic::metadata::MetadataValue;
 use tonic::{Code, Status};
 use utoipa::ToSchema;
 
-use crate::json;
-
-/// The status of each code, from which gRPC's follows.
-fn status_of(code: &str) -> Option<StatusCode> {
-    Some(match code {
-        "invalid_request" | "invalid_name" | "invalid_headers" => StatusCode::BAD_REQUEST,
-        "unauthenticated" | "invalid_token" | "token_expired" | "invalid_certificate" => {
-            StatusCode::UNAUTHORIZED
+/// The HTTP status and the gRPC code of each kind of error.
+fn statuses(kind: ErrorKind) -> (StatusCode, Code) {
+    match kind {
+        ErrorKind::Invalid => (StatusCode::BAD_REQUEST, Code::InvalidArgument),
+        ErrorKind::Unauthenticated => (StatusCode::UNAUTHORIZED, Code::Unauthenticated),
+        ErrorKind::Forbidden => (StatusCode::FORBIDDEN, Code::PermissionDenied),
+        ErrorKind::NotFound => (StatusCode::NOT_FOUND, Code::NotFound),
+        ErrorKind::Unsupported => (StatusCode::METHOD_NOT_ALLOWED, Code::Unimplemented),
+        ErrorKind::RequestTimeout => (StatusCode::REQUEST_TIMEOUT, Code::DeadlineExceeded),
+        ErrorKind::Conflict => (StatusCode::CONFLICT, Code::FailedPrecondition),
+        ErrorKind::TooLarge => (StatusCode::PAYLOAD_TOO_LARGE, Code::ResourceExhausted),
+        ErrorKind::Provider => (StatusCode::UNPROCESSABLE_ENTITY, Code::FailedPrecondition),
+        ErrorKind::LimitReached => (StatusCode::TOO_MANY_REQUESTS, Code::ResourceExhausted),
+        ErrorKind::HeadersTooLarge => {
+            (StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, Code::ResourceExhausted)
         }
-        "forbidden" | "tenant_violation" | "cross_realm_forbidden" | "denied_by_policy" => {
-            StatusCode::FORBIDDEN
-        }
-        "not_found" | "no_provider" | "no_route" => StatusCode::NOT_FOUND,
-        "method_not_allowed" => StatusCode::METHOD_NOT_ALLOWED,
-        "request_timeout" => StatusCode::REQUEST_TIMEOUT,
-        "idempotency_conflict" => StatusCode::CONFLICT,
-        "too_large" => StatusCode::PAYLOAD_TOO_LARGE,
-        "provider_error" => StatusCode::UNPROCESSABLE_ENTITY,
-        "limit_reached" | "queue_full" | "quota_exceeded" | "rate_limited" => {
-            StatusCode::TOO_MANY_REQUESTS
-        }
-        "headers_too_large" => StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
-        "call_timeout" | "directory_timeout" | "replica_timeout" => StatusCode::GATEWAY_TIMEOUT,
-        _ => return None,
-    })
+        ErrorKind::DeadlineExceeded => (StatusCode::GATEWAY_TIMEOUT, Code::DeadlineExceeded),
+        _ => (StatusCode::SERVICE_UNAVAILABLE, Code::Unavailable),
+    }
 }
 
+/// A [`RequestError`] that axum and tonic can send.
 #[derive(Debug)]
-pub(crate) struct Problem {
-    status: StatusCode,
-    pub(crate) code: &'static str,
-    pub(crate) detail: String,
-    fault: Option<Fault>,
-}
+pub(crate) struct Problem(pub(crate) RequestError);
 
 /// What went wrong.
 #[derive(Serialize, ToSchema)]
@@ -69,17 +59,8 @@ struct FaultJson<'a> {
 }
 
 impl Problem {
-    /// A code that [`status_of`] does not list is a 503.
     pub(crate) fn new(code: &'static str, detail: impl ToString) -> Self {
-        let mut detail = detail.to_string();
-        // A parser's message may quote any amount of the request.
-        detail.truncate(detail.floor_char_boundary(768));
-        Self {
-            status: status_of(code).unwrap_or(StatusCode::SERVICE_UNAVAILABLE),
-            code,
-            detail,
-            fault: None,
-        }
+        Self(RequestError::new(code, detail))
     }
 
     pub(crate) fn invalid(detail: impl ToString) -> Self {
@@ -94,16 +75,7 @@ impl Problem {
         Self::new("not_found", detail)
     }
 
-    pub(crate) fn limit(limit: usize, what: &str) -> Self {
-        Self::new("limit_reached", format!("the limit of {limit} {what} is reached"))
-    }
-
-    /// Says which event of a batch is meant.
-    pub(crate) fn at(self, index: usize) -> Self {
-        Self { detail: format!("event {index}: {}", self.detail), ..self }
-    }
-
-    /// In the form that a request with these headers expects.
+    /// Makes the response in the form that a request with these headers expects: gRPC or JSON.
     pub(crate) fn answer(self, request: &HeaderMap) -> Response {
         match request.get(header::CONTENT_TYPE) {
             Some(kind) if kind.as_bytes().starts_with(b"application/grpc") => {
@@ -116,21 +88,24 @@ impl Problem {
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        let Self { status, code, detail, fault } = &self;
+        let (status, _) = statuses(self.0.kind());
         let body = ProblemJson {
             r#type: "about:blank",
             title: status.canonical_reason().unwrap_or_default(),
             status: status.as_u16(),
-            code,
-            detail,
-            fault: fault
-                .as_ref()
+            code: self.0.code(),
+            detail: self.0.detail(),
+            fault: self
+                .0
+                .fault()
                 .map(|fault| FaultJson { code: fault.code(), message: fault.message() }),
         };
-        let mut response = json::reply(*status, &body);
+        let mut body = serde_json::to_vec(&body).expect("a problem holds only strings and numbers");
+        body.push(b'\n');
+        let kind = [(header::CONTENT_TYPE, "application/problem+json")];
+        let mut response = (status, kind, body).into_response();
         let headers = response.headers_mut();
-        headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));
-        if *status == StatusCode::UNAUTHORIZED {
+        if status == StatusCode::UNAUTHORIZED {
             headers.insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         }
         response
@@ -138,23 +113,12 @@ impl IntoResponse for Problem {
 }
 
 impl From<Problem> for Status {
-    fn from(problem: Problem) -> Self {
-        let code = match problem.status.as_u16() {
-            400 => Code::InvalidArgument,
-            401 => Code::Unauthenticated,
-            403 => Code::PermissionDenied,
-            404 => Code::NotFound,
-            405 => Code::Unimplemented,
-            408 | 504 => Code::DeadlineExceeded,
-            409 | 422 => Code::FailedPrecondition,
-            413 | 429 | 431 => Code::ResourceExhausted,
-            _ => Code::Unavailable,
-        };
-        let mut status = Self::new(code, problem.detail);
+    fn from(Problem(error): Problem) -> Self {
+        let mut status = Self::new(statuses(error.kind()).1, error.detail());
         status
             .metadata_mut()
-            .insert(mesh_proto::CODE_TRAILER, MetadataValue::from_static(problem.code));
-        if let Some(fault) = &problem.fault {
+            .insert(mesh_proto::CODE_TRAILER, MetadataValue::from_static(error.code()));
+        if let Some(fault) = error.fault() {
             status.metadata_mut().insert_bin(
                 mesh_proto::FAULT_TRAILER,
                 MetadataValue::from_bytes(&convert::fault_trailer(fault)),
@@ -164,16 +128,8 @@ impl From<Problem> for Status {
     }
 }
 
-impl<E: Into<Error>> From<E> for Problem {
+impl<E: Into<RequestError>> From<E> for Problem {
     fn from(error: E) -> Self {
-        let error = error.into();
-        let problem = Self::new(error.code(), &error);
-        match error {
-            Error::Denied(_) => {
-                Self { status: status_of(problem.code).unwrap_or(StatusCode::FORBIDDEN), ..problem }
-            }
-            Error::Provider(fault) => Self { fault: Some(fault), ..problem },
-            _ => problem,
-        }
+        Self(error.into())
     }
 }

@@ -1,17 +1,19 @@
-//! What the HTTP and gRPC handlers of queues do alike, and queues as JSON.
+//! The queue operations that the HTTP and gRPC handlers share, and the JSON shapes of queues.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use mesh_ingress::{Caller, Reservation};
 use mesh_proto::v1 as proto;
 use mesh_queue::{Error, Job, Queue, QueueInfo, QueueOptions, QueueStatus, Queues};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::caller::Caller;
 use crate::json::PayloadJson;
 use crate::problem::Problem;
-use crate::unread::Held;
+use crate::services::Services;
 
+/// Converts a queue's error. One that only wraps an error of the realm is reported as that error.
 pub(crate) fn problem(error: Error) -> Problem {
     match (error.code(), error) {
         (code, Error::Realm(error)) if code == error.code() => error.into(),
@@ -19,12 +21,28 @@ pub(crate) fn problem(error: Error) -> Problem {
     }
 }
 
-impl Caller {
+/// A caller, with access to the queues of its realm.
+pub(crate) struct QueueCaller {
+    caller: Caller,
+    services: Arc<Services>,
+}
+
+impl QueueCaller {
+    pub(crate) fn new(caller: Caller, services: Arc<Services>) -> Self {
+        Self { caller, services }
+    }
+
+    pub(crate) fn caller(&self) -> &Caller {
+        &self.caller
+    }
+
+    /// The queues of the caller's realm, through a handle that acts for the caller.
     pub(crate) fn queues(&self) -> Result<Queues, Problem> {
-        let queues = self.app.queues.iter().find(|queues| queues.realm() == self.realm.realm());
+        let realm = self.caller.pubsub().realm();
+        let queues = self.services.queues.iter().find(|queues| queues.realm() == realm);
         Ok(queues
             .ok_or_else(|| Problem::not_found("this server was started without queues"))?
-            .as_client(self.principal.clone()))
+            .as_client(self.caller.principal().clone()))
     }
 
     pub(crate) fn queue(&self, name: &str, realm: Option<&str>) -> Result<Queue, Problem> {
@@ -36,24 +54,27 @@ impl Caller {
             .map_err(problem)
     }
 
-    /// It counts as a stream, and so ends with the caller's credential or with the server.
+    /// Receives messages. The wait counts as a stream, so it ends if the caller's credential
+    /// expires or the server shuts down.
     pub(crate) async fn receive(
         &self,
         queue: &Queue,
         max: Option<u32>,
         wait_ms: u64,
-    ) -> Result<(Vec<Job>, Held), Problem> {
+    ) -> Result<(Vec<Job>, Reservation), Problem> {
         let jobs = tokio::select! {
             biased;
-            ended = self.open_stream()? => Err(ended),
+            ended = self.caller.open_stream()? => Err(Problem(ended)),
             jobs = queue.receive(max.unwrap_or(1) as usize, Duration::from_millis(wait_ms)) => jobs.map_err(problem),
         }?;
-        let held = self
-            .hold_bytes(jobs.iter().map(|job| job.payload().len() + job.receipt().len()).sum())?;
-        Ok((jobs, held))
+        let reservation = self.caller.reserve_bytes(
+            jobs.iter().map(|job| job.payload().len() + job.receipt().len()).sum(),
+        )?;
+        Ok((jobs, reservation))
     }
 
-    /// A tenant's client is told of no node but the one that it is talking to.
+    /// Lists the queues that match `pattern`. A tenant's client is shown no node other than this
+    /// one.
     pub(crate) async fn list_queues(
         &self,
         pattern: Option<&str>,
@@ -63,8 +84,10 @@ impl Caller {
             .list(pattern.filter(|pattern| !pattern.is_empty()).unwrap_or("**"))
             .await
             .map_err(problem)?;
-        if self.principal.tenant().is_some() {
-            queues.iter_mut().for_each(|queue| queue.nodes.retain(|node| *node == self.realm.id()));
+        if self.caller.principal().tenant().is_some() {
+            queues
+                .iter_mut()
+                .for_each(|queue| queue.nodes.retain(|node| *node == self.caller.pubsub().id()));
         }
         Ok(queues)
     }

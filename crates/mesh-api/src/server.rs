@@ -1,86 +1,34 @@
-//! The listening socket and the life of the server.
+//! Starts the server, accepts its connections, and stops it.
 
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use mesh_bridge::Gateway;
 use mesh_identity::{Identity, tls};
+use mesh_ingress::Ingress;
 use mesh_pubsub::PubSub;
 use mesh_queue::Queues;
-use parking_lot::Mutex;
 use tokio::net::TcpListener;
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::Semaphore;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
-use crate::caller::Streams;
+use crate::config::Config;
 use crate::connection::Connections;
-use crate::tickets::Tickets;
-use crate::trust::{Sources, Trust};
-use crate::unread::Rooms;
-use crate::{Config, grpc, routes};
+use crate::error::Error;
+use crate::services::Services;
+use crate::state::RouterState;
+use crate::{grpc, routes};
 
-/// How many connections over the limit are told so at once. More wait to be accepted.
+/// The most connections over the limit that are being sent a refusal at once. Further ones wait in
+/// the kernel's queue.
 const MAX_REFUSING: usize = 64;
 
-/// Why a server could not start.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum Error {
-    /// The socket could not be opened.
-    #[error("cannot listen on TCP {address}: {}", advice(.cause))]
-    #[non_exhaustive]
-    Socket {
-        /// The address asked for.
-        address: SocketAddr,
-        /// What the system said.
-        cause: io::Error,
-    },
-    /// A setting is unsafe or out of range.
-    #[error("{0}")]
-    Config(String),
-}
-
-fn advice(cause: &io::Error) -> String {
-    match cause.kind() {
-        io::ErrorKind::AddrInUse => {
-            "the port is in use; stop what holds it, or set `api.listen` to another".into()
-        }
-        io::ErrorKind::AddrNotAvailable => {
-            "this machine has no such address; change `api.listen`".into()
-        }
-        io::ErrorKind::PermissionDenied => "permission denied; use a port above 1023".into(),
-        _ => cause.to_string(),
-    }
-}
-
-/// What every handler shares.
-pub(crate) struct App {
-    pub(crate) config: Config,
-    pub(crate) realms: Vec<PubSub>,
-    pub(crate) queues: Vec<Queues>,
-    pub(crate) gateway: Option<Gateway>,
-    pub(crate) trust: watch::Sender<Arc<Trust>>,
-    pub(crate) tickets: Mutex<Tickets>,
-    pub(crate) streams: Streams,
-    pub(crate) rooms: Rooms,
-    /// Tokens, keys and client certificates that were shown and were no good.
-    pub(crate) refused_credentials: AtomicU64,
-    pub(crate) closing: CancellationToken,
-}
-
-impl App {
-    pub(crate) fn why_not_ready(&self) -> Option<&'static str> {
-        let of_realms = self.realms.iter().find_map(PubSub::why_not_ready);
-        of_realms.or_else(|| self.queues.iter().find_map(Queues::why_not_ready))
-    }
-}
-
-/// A port that is held but not yet served, so that a node can fail early if it is taken.
+/// A port that is bound but not yet served. Binding first lets a node fail early if the port is
+/// taken.
 #[derive(Debug)]
 pub struct Listener {
     socket: TcpListener,
@@ -102,7 +50,8 @@ impl Listener {
         Self { gateway: gateway.cloned(), ..self }
     }
 
-    /// Serves `realms`, each with the identity that has its token key. TLS uses the first.
+    /// Starts serving `realms`. Each comes with the node's identity in it, which holds the key that
+    /// checks its tokens. TLS uses the certificate of the first.
     pub fn serve(self, realms: &[(Identity, PubSub)]) -> Result<Server, Error> {
         let Self { socket, config, queues, gateway } = self;
         if realms.is_empty() {
@@ -112,8 +61,7 @@ impl Listener {
         let tls = config.tls.then(|| tls::api_server_config(&identities)).transpose();
         let tls = tls.map_err(|error| Error::Config(error.to_string()))?;
 
-        let sources = Sources::load(&config, &identities)?;
-        let trust = watch::Sender::new(sources.trust());
+        let trust = config.trust_store(&identities)?;
         for identity in identities.iter().filter(|identity| identity.token_key().is_none()) {
             tracing::warn!(
                 "the identity for realm {} has no token.pub.pem, so the API takes no token of that realm",
@@ -121,46 +69,43 @@ impl Listener {
             );
         }
         let (closing, tasks) = (CancellationToken::new(), TaskTracker::new());
-        let realms = realms.iter().map(|(_, realm)| realm.clone()).collect();
+        let realms: Vec<_> = realms.iter().map(|(_, realm)| realm.clone()).collect();
         let server = Server {
             address: config.listen,
             tls: config.tls,
             tasks: tasks.clone(),
             closing: closing.clone().drop_guard(),
         };
-        let app = Arc::new(App {
-            config,
-            realms,
-            queues,
-            gateway,
-            trust,
-            tickets: Mutex::default(),
-            streams: Mutex::default(),
-            rooms: Rooms::default(),
-            refused_credentials: AtomicU64::new(0),
+        let ingress = Ingress::new(realms.clone(), &trust, config.limits(), closing.clone());
+        let services = Arc::new(Services { realms, queues, gateway });
+        let state = RouterState::new(&config, ingress.clone(), services.clone());
+        let router = routes::router(&config.cors).merge(grpc::router(services, closing.clone())?);
+        let connections = Arc::new(Connections {
+            router: router.with_state(state),
+            tls: tls.map(|config| TlsAcceptor::from(Arc::new(config))),
+            max_connections: config.max_connections,
+            request_timeout: config.request_timeout,
+            idle_timeout: config.idle_timeout,
             closing: closing.clone(),
         });
-        let tls = tls.map(|config| TlsAcceptor::from(Arc::new(config)));
-        let router = routes::router(app.clone()).merge(grpc::router(app.clone())?);
-        tasks.spawn(closing.clone().run_until_cancelled_owned(sources.follow(app.clone())));
-        let connections = Arc::new(Connections { router, app, tls });
+        tasks.spawn(ingress.watch(trust));
         tasks.spawn(closing.run_until_cancelled_owned(accept(socket, connections, tasks.clone())));
         Ok(server)
     }
 }
 
 async fn accept(socket: TcpListener, connections: Arc<Connections>, tasks: TaskTracker) {
-    let limit = connections.app.config.max_connections;
+    let limit = connections.max_connections;
     let (open, served) =
         (Arc::new(Semaphore::new(limit + MAX_REFUSING)), Arc::new(Semaphore::new(limit)));
     while let Ok(permit) = open.clone().acquire_owned().await {
         match socket.accept().await {
             Ok((stream, _)) => {
-                let (connections, place) =
+                let (connections, admission) =
                     (connections.clone(), served.clone().try_acquire_owned());
                 tasks.spawn(async move {
-                    Box::pin(connections.serve(stream, place.is_ok())).await;
-                    drop((permit, place));
+                    Box::pin(connections.serve(stream, admission.is_ok())).await;
+                    drop((permit, admission));
                 });
             }
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
@@ -204,7 +149,7 @@ impl Server {
         format!("{}://{}", if self.tls { "https" } else { "http" }, self.address)
     }
 
-    /// Takes no more requests, ends the event streams, and gives other requests 5 s to finish.
+    /// Stops accepting requests, ends the event streams, and gives other requests 5 s to finish.
     pub async fn shutdown(self) {
         drop(self.closing);
         self.tasks.close();

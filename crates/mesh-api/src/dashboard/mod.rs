@@ -1,12 +1,10 @@
-//! The dashboard: its files, which anyone may have, and what it shows, which needs a credential.
+//! The dashboard. Anyone may fetch its files, and the data that it shows needs a credential.
 //!
-//! The routes under `/dashboard` serve this release's page alone. They are not part of the API, and so
-//! not in its OpenAPI document.
+//! The routes under `/dashboard` exist only for this release's page. They are not part of the API,
+//! and so are not in its OpenAPI document.
 
 mod overview;
 mod queues;
-
-use std::sync::Arc;
 
 use axum::Router;
 use axum::http::{HeaderName, HeaderValue, header};
@@ -14,9 +12,10 @@ use axum::middleware::map_response;
 use axum::response::Response;
 use axum::routing::get;
 
-use crate::server::App;
+use crate::state::RouterState;
 
-/// Scripts, styles and requests go to this origin only, and no script can turn a string into markup.
+/// The content security policy: scripts, styles and requests are confined to this origin, and no
+/// script can turn a string into markup.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
     connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
     require-trusted-types-for 'script'; trusted-types 'none'";
@@ -25,7 +24,7 @@ const HEADERS: [(HeaderName, &str); 4] = [
     (header::CONTENT_SECURITY_POLICY, POLICY),
     (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
     (header::REFERRER_POLICY, "no-referrer"),
-    // The files are small, and must be of the same release as the answers.
+    // Nothing is cached: the files are small, and must come from the same release as the data.
     (header::CACHE_CONTROL, "no-store"),
 ];
 
@@ -50,17 +49,17 @@ const FILES: &[(&str, &str, &str)] = files! {
     "text/javascript": "publish.js" "session.js" "tables.js" "tail.js";
 };
 
-pub(crate) fn router() -> Router<Arc<App>> {
+pub(crate) fn router() -> Router<RouterState> {
     let files = FILES.iter().fold(Router::new(), |router, &(route, kind, text)| {
         router.route(route, get(async move || ([(header::CONTENT_TYPE, kind)], text)))
     });
     files
         .route("/dashboard/overview", get(overview::overview))
         .route("/dashboard/queues", get(queues::queues))
-        .route_layer(map_response(guard))
+        .route_layer(map_response(add_headers))
 }
 
-async fn guard(mut response: Response) -> Response {
+async fn add_headers(mut response: Response) -> Response {
     let headers = HEADERS.map(|(name, value)| (name, HeaderValue::from_static(value)));
     response.headers_mut().extend(headers);
     response

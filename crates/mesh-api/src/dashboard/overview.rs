@@ -1,19 +1,23 @@
-//! `GET /dashboard/overview`: all that this node knows by itself, as far as the caller may see it.
+//! `GET /dashboard/overview`: what this node knows without asking others, limited to what the
+//! caller may see.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::Response;
 use mesh_bridge::{RouteState, RouteStatus};
+use mesh_ingress::Caller;
 use mesh_link::{LinkState, LinkStatus, Path};
 use mesh_pubsub::overview::{self, Denial, Party};
 use mesh_pubsub::{Member, PubSub};
 use mesh_wire::NodeId;
 use serde_json::{Value, json};
 
-use crate::caller::Caller;
 use crate::json::reply;
+use crate::services::Services;
 
 const MAX_MEMBERS: usize = 500;
 const MAX_CROSSINGS: usize = 200;
@@ -22,14 +26,14 @@ fn millis(time: SystemTime) -> u64 {
     time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
 }
 
-pub(super) async fn overview(caller: Caller) -> Response {
-    let Caller { principal, realm, app, .. } = &caller;
-    let crossings = crossings(&caller).await;
+pub(super) async fn overview(caller: Caller, State(services): State<Arc<Services>>) -> Response {
+    let (principal, realm) = (caller.principal(), caller.pubsub());
+    let crossings = crossings(&caller, &services).await;
     let (members, member_count) = members(&caller);
     let answer = json!({
         "now": millis(SystemTime::now()),
         "realm": realm.realm(),
-        "node": { "id": realm.id(), "name": realm.name(), "problem": app.why_not_ready() },
+        "node": { "id": realm.id(), "name": realm.name(), "problem": services.why_not_ready() },
         "viewer": {
             "client": principal.client(),
             "tenant": principal.tenant(),
@@ -45,7 +49,9 @@ pub(super) async fn overview(caller: Caller) -> Response {
     reply(StatusCode::OK, &answer)
 }
 
-fn counters(Caller { principal, realm, .. }: &Caller) -> Option<Value> {
+/// The realm's counters for an operator, a tenant's usage for its admin, and nothing for anyone else.
+fn counters(caller: &Caller) -> Option<Value> {
+    let (principal, realm) = (caller.principal(), caller.pubsub());
     if !principal.is_admin() {
         return None;
     }
@@ -65,9 +71,9 @@ fn counters(Caller { principal, realm, .. }: &Caller) -> Option<Value> {
     }))
 }
 
-/// Those that are listed, and how many there are.
+/// Returns the members to show, and the number of all members.
 fn members(caller: &Caller) -> (Vec<Value>, usize) {
-    let (realm, all) = (&caller.realm, caller.members());
+    let (realm, all) = (caller.pubsub(), caller.members());
     let links = if caller.is_operator() { realm.links() } else { Vec::new() };
     let links: HashMap<NodeId, _> = links.iter().map(|link| (link.id, link)).collect();
     let describe = |Member { id, name, address, state, .. }| {
@@ -76,7 +82,8 @@ fn members(caller: &Caller) -> (Vec<Value>, usize) {
             (state.to_string(), claims.as_ref().is_some_and(|claims| claims.is_gateway()));
         let tenant =
             claims.as_ref().and_then(|claims| claims.tenant()).filter(|_| caller.is_operator());
-        // In a large realm, the list is cut after those that matter most.
+        // The list is cut at `MAX_MEMBERS`, so the most telling come first: this node, gateways,
+        // linked peers, and members that are not alive.
         let rank = (id != realm.id(), !is_gateway, !links.contains_key(&id), state == "alive");
         let member = json!({
             "id": id,
@@ -108,10 +115,10 @@ fn link(link: &LinkStatus) -> Value {
     })
 }
 
-/// The ways into the caller's realm, and on a gateway the ways out.
-async fn crossings(caller: &Caller) -> Vec<Value> {
-    let realm = &caller.realm;
-    // It fails on a node that is strictly isolated, which nothing comes to.
+/// The gateway routes into the caller's realm and, if this node is a gateway, those out of it.
+async fn crossings(caller: &Caller, services: &Services) -> Vec<Value> {
+    let realm = caller.pubsub();
+    // This fails on a strictly isolated node, which no route leads to.
     let (usable, ways) = match realm.other_realms().await {
         Ok(usable) => (usable, overview::ways_in(realm)),
         Err(_) => Default::default(),
@@ -122,20 +129,21 @@ async fn crossings(caller: &Caller) -> Vec<Value> {
         (caller.is_operator() || known.is_some()).then(|| {
             json!({
                 "realm": other,
-                "gateway": Some(gateway).filter(|_| caller.principal.tenant().is_none()),
+                "gateway": Some(gateway).filter(|_| caller.principal().tenant().is_none()),
                 "working": working,
                 "state": if working { "serving" } else { "down" },
                 "problem": problem,
             })
         })
     });
-    // A route's counts, and even the name of the realm that it starts in, are that realm's own affair.
-    let routes = caller.app.gateway.iter().flat_map(mesh_bridge::Gateway::routes);
+    // Only routes that start in the caller's realm are shown in full. A route's counts, and even
+    // the name of its source realm, are private to that realm.
+    let routes = services.routes().into_iter();
     let outward = routes.filter(|route| caller.is_operator() && route.from == *realm.realm());
-    outward.map(|route| way_out(realm, &route)).chain(inward).take(MAX_CROSSINGS).collect()
+    outward.map(|route| outward_route(realm, &route)).chain(inward).take(MAX_CROSSINGS).collect()
 }
 
-fn way_out(realm: &PubSub, route: &RouteStatus) -> Value {
+fn outward_route(realm: &PubSub, route: &RouteStatus) -> Value {
     json!({
         "realm": route.to,
         "gateway": realm.id(),

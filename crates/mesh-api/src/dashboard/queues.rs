@@ -1,4 +1,5 @@
-//! `GET /dashboard/queues`. It asks the nodes that hold them, so it may be slow when the overview is not.
+//! `GET /dashboard/queues`. It is separate from the overview because it asks the nodes that hold
+//! the queues, and so may be slow.
 
 use std::time::Duration;
 
@@ -10,33 +11,34 @@ use mesh_queue::{QueueInfo, QueueStatus};
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
-use crate::caller::Caller;
 use crate::json::reply;
 use crate::problem::Problem;
+use crate::queues::QueueCaller;
 
 const MAX_QUEUES: usize = 100;
-const PATIENCE: Duration = Duration::from_secs(3);
+const STATUS_TIMEOUT: Duration = Duration::from_secs(3);
 
-pub(super) async fn queues(caller: Caller) -> Result<Response, Problem> {
-    let all = match caller.queues() {
-        Ok(_) => caller.list_queues(None).await?,
+pub(super) async fn queues(client: QueueCaller) -> Result<Response, Problem> {
+    let all = match client.queues() {
+        Ok(_) => client.list_queues(None).await?,
         Err(_) => Vec::new(),
     };
-    let queues = join_all(all.iter().take(MAX_QUEUES).map(|queue| describe(&caller, queue))).await;
+    let queues = join_all(all.iter().take(MAX_QUEUES).map(|queue| describe(&client, queue))).await;
     Ok(reply(StatusCode::OK, &json!({ "queues": queues, "queue_count": all.len() })))
 }
 
-async fn describe(caller: &Caller, queue: &QueueInfo) -> Value {
-    let other = Some(&queue.realm).filter(|realm| *realm != caller.realm.realm());
-    let (depth, problem) = match other.is_none() && may_inspect(&caller.realm, &queue.name) {
-        true => match status(caller, queue).await {
-            Ok(QueueStatus { ready, in_flight, bytes, .. }) => {
-                (Some(json!({ "ready": ready, "in_flight": in_flight, "bytes": bytes })), None)
-            }
-            Err(problem) => (None, Some(problem.detail)),
-        },
-        false => (None, None),
-    };
+async fn describe(client: &QueueCaller, queue: &QueueInfo) -> Value {
+    let other = Some(&queue.realm).filter(|realm| *realm != client.caller().pubsub().realm());
+    let (depth, problem) =
+        match other.is_none() && may_inspect(client.caller().pubsub(), &queue.name) {
+            true => match status(client, queue).await {
+                Ok(QueueStatus { ready, in_flight, bytes, .. }) => {
+                    (Some(json!({ "ready": ready, "in_flight": in_flight, "bytes": bytes })), None)
+                }
+                Err(problem) => (None, Some(problem.0.detail().to_owned())),
+            },
+            false => (None, None),
+        };
     json!({
         "name": queue.name,
         "realm": other,
@@ -46,9 +48,9 @@ async fn describe(caller: &Caller, queue: &QueueInfo) -> Value {
     })
 }
 
-async fn status(caller: &Caller, queue: &QueueInfo) -> Result<QueueStatus, Problem> {
-    let queue = caller.queue(queue.name.as_str(), None)?;
-    match timeout(PATIENCE, queue.status()).await {
+async fn status(client: &QueueCaller, queue: &QueueInfo) -> Result<QueueStatus, Problem> {
+    let queue = client.queue(queue.name.as_str(), None)?;
+    match timeout(STATUS_TIMEOUT, queue.status()).await {
         Ok(status) => status.map_err(crate::queues::problem),
         Err(_) => Err(Problem::new("unavailable", "its node does not answer")),
     }

@@ -1,24 +1,25 @@
-//! `Join`: a member of a group that reports which events its program has had.
+//! `Join`: a client that is a member of a group, and reports which events its program has taken.
 
 use futures_util::{StreamExt, stream};
+use mesh_ingress::Caller;
 use mesh_proto::v1::{self as proto, join_request::Kind};
 use mesh_proto::{Delivery, DeliveryWriter};
 use mesh_pubsub::{Error, Event, Gap, RemoteMember};
 use tokio::sync::mpsc;
 use tonic::Streaming;
 
-use super::{Responses, read, unreadable};
-use crate::caller::Caller;
+use super::read;
+use super::support::{Responses, unreadable};
 use crate::problem::Problem;
 
 pub(super) async fn join(
     caller: &Caller,
     mut requests: Streaming<proto::JoinRequest>,
 ) -> Result<Responses<Delivery>, Problem> {
-    let (end, patience) = (caller.open_stream()?, caller.app.config.request_timeout);
+    let (end, timeout) = (caller.open_stream()?, caller.limits().request_timeout);
     let late =
-        |_| Problem::new("request_timeout", format!("no `subscribe` arrived within {patience:?}"));
-    let first = tokio::time::timeout(patience, requests.message()).await.map_err(late)?;
+        |_| Problem::new("request_timeout", format!("no `subscribe` arrived within {timeout:?}"));
+    let first = tokio::time::timeout(timeout, requests.message()).await.map_err(late)?;
     let Some(Kind::Subscribe(request)) =
         first.map_err(|status| unreadable(&status))?.and_then(|first| first.kind)
     else {
@@ -30,13 +31,14 @@ pub(super) async fn join(
         cursor: member.cursor().to_string(),
         ..Default::default()
     });
-    // The task outlives the responses, so that it reads the last report of a client that hangs up.
+    // The task is not aborted with the response stream, so that it still reads the last report of a
+    // client that hangs up.
     let (out, mut batches) = mpsc::channel(1);
     let task = tokio::spawn(async move {
         tokio::select! {
             biased;
-            problem = end => Err(problem),
-            outcome = deal(member, request.compact, requests, out) => outcome,
+            error = end => Err(Problem(error)),
+            outcome = dispatch(member, request.compact, requests, out) => outcome,
         }
     });
     let batches = stream::iter([first]).chain(stream::poll_fn(move |cx| batches.poll_recv(cx)));
@@ -45,8 +47,8 @@ pub(super) async fn join(
     Ok(batches.map(Ok).chain(ending).boxed())
 }
 
-/// Sends a batch whenever the client asks for one, and passes its reports on.
-async fn deal(
+/// Sends a batch whenever the client asks for one, and passes the client's reports on to the group.
+async fn dispatch(
     mut member: RemoteMember,
     compact: bool,
     mut requests: Streaming<proto::JoinRequest>,
@@ -65,7 +67,8 @@ async fn deal(
                 continue;
             }
         };
-        // A stream that is reset ends in the same way, so what is not reported stays in doubt.
+        // A reset stream looks the same as one that ended, so the events that were not reported are
+        // left in doubt, and not released.
         let Some(request) = request else { return Ok(()) };
         let Some(Kind::Report(report)) = request.kind else {
             return Err(Problem::invalid("after `subscribe`, a request must be a `report`"));

@@ -1,58 +1,58 @@
-//! Checks requests before they are decoded, since an empty item takes 2 bytes on the wire and hundreds
-//! in memory.
+//! Checks the limits of each request message before it is decoded. Checking afterwards would be too
+//! late, since an empty item of a repeated field takes 2 bytes on the wire and hundreds in memory.
 
 use axum::body::{Body, BodyDataStream};
 use axum::extract::Request;
 use bytes::{Bytes, BytesMut};
 use futures_util::{StreamExt, stream};
+use mesh_ingress::Caller;
 use mesh_wire::Headers;
 use tokio::time::{Instant, timeout_at};
 use tonic::Status;
 
-use crate::caller::Caller;
 use crate::problem::Problem;
-use crate::requests;
 
-/// A flag and a length stand before each message.
+/// The length of gRPC's prefix to each message: a compression flag, and the message's length.
 const PREFIX: usize = 5;
 const MAX_QUEUE_BATCH: usize = 1000;
 
-/// What a method's requests repeat. A repeated field that is added to one belongs here too.
+/// The repeated field of a method's request whose items must be counted. If a request gets a new
+/// repeated field, add it here too.
 #[derive(Clone, Copy)]
-enum Repeats {
-    /// Field 1, each with its headers.
+enum RepeatedField {
+    /// Events, in field 1, and the headers of each.
     Events,
-    /// Field 3.
+    /// Headers, in field 3.
     Headers,
-    /// Field 2: payloads or receipts.
+    /// Payloads or receipts of queue messages, in field 2.
     Jobs,
     Nothing,
 }
 
-struct Intake {
+struct CheckedBody {
     caller: Caller,
-    repeats: Repeats,
-    /// For the whole body, unless it is a stream of requests.
+    repeated: RepeatedField,
+    /// When the whole body must have arrived. A stream of requests has no deadline.
     deadline: Option<Instant>,
     body: BodyDataStream,
     unread: BytesMut,
 }
 
-/// The same request, whose body fails at the first message that is over a limit.
+/// Wraps the body of `request`, so that reading it fails at the first message that is over a limit.
 pub(super) fn checked(caller: &Caller, request: Request) -> Request {
     let method = request.uri().path().rsplit('/').next().unwrap_or_default();
-    let repeats = match method {
-        "Publish" | "PublishStream" => Repeats::Events,
-        "Call" | "CallStream" => Repeats::Headers,
-        "Send" | "Ack" | "Nack" | "Extend" => Repeats::Jobs,
-        _ => Repeats::Nothing,
+    let repeated = match method {
+        "Publish" | "PublishStream" => RepeatedField::Events,
+        "Call" | "CallStream" => RepeatedField::Headers,
+        "Send" | "Ack" | "Nack" | "Extend" => RepeatedField::Jobs,
+        _ => RepeatedField::Nothing,
     };
     let deadline = (!matches!(method, "PublishStream" | "Serve" | "Join"))
-        .then(|| Instant::now() + caller.app.config.request_timeout);
+        .then(|| Instant::now() + caller.limits().request_timeout);
     request.map(|body| {
-        let intake = Intake {
+        let intake = CheckedBody {
             caller: caller.clone(),
-            repeats,
+            repeated,
             deadline,
             body: body.into_data_stream(),
             unread: BytesMut::new(),
@@ -64,13 +64,13 @@ pub(super) fn checked(caller: &Caller, request: Request) -> Request {
     })
 }
 
-impl Intake {
+impl CheckedBody {
     /// The next whole message, with its prefix.
     async fn message(&mut self) -> Result<Option<Bytes>, Status> {
         loop {
             if let Some(&[_, a, b, c, d]) = self.unread.first_chunk::<PREFIX>() {
                 let (size, limit) =
-                    (u32::from_be_bytes([a, b, c, d]) as usize, self.caller.max_body_size());
+                    (u32::from_be_bytes([a, b, c, d]) as usize, self.caller.max_request_size());
                 if size > limit {
                     return Err(Status::out_of_range(format!(
                         "a message of {size} bytes is over the limit of {limit}"
@@ -93,7 +93,7 @@ impl Intake {
                 Err(_) => {
                     let detail = format!(
                         "the request did not arrive within {:?}",
-                        self.caller.app.config.request_timeout
+                        self.caller.limits().request_timeout
                     );
                     return Err(Problem::new("request_timeout", detail).into());
                 }
@@ -102,15 +102,15 @@ impl Intake {
     }
 
     fn check(&self, message: &[u8]) -> Result<(), Problem> {
-        match self.repeats {
-            Repeats::Events => {
-                requests::check_batch(&self.caller, count(message, 1, check_headers)?)
+        match self.repeated {
+            RepeatedField::Events => {
+                Ok(self.caller.check_batch(count(message, 1, check_headers)?)?)
             }
-            Repeats::Headers => check_headers(message),
-            Repeats::Jobs if count(message, 2, |_| Ok(()))? > MAX_QUEUE_BATCH => {
+            RepeatedField::Headers => check_headers(message),
+            RepeatedField::Jobs if count(message, 2, |_| Ok(()))? > MAX_QUEUE_BATCH => {
                 Err(Problem::invalid("at most 1,000 messages or receipts can be passed at once"))
             }
-            Repeats::Jobs | Repeats::Nothing => Ok(()),
+            RepeatedField::Jobs | RepeatedField::Nothing => Ok(()),
         }
     }
 }
@@ -130,7 +130,7 @@ fn malformed() -> Problem {
     Problem::invalid("the request is not a whole proto3 message")
 }
 
-/// How often `message` has the field `number`. Each of its values must pass `check`.
+/// Counts the occurrences of the field `number` in `message`. Each of its values must pass `check`.
 fn count(
     mut message: &[u8],
     number: u64,
@@ -147,7 +147,8 @@ fn count(
     Ok(found)
 }
 
-/// The number of the first field, and its bytes unless it is a varint.
+/// Takes the first field off `message`. Returns its number and its bytes, which are empty for a
+/// varint.
 fn take_field<'a>(message: &mut &'a [u8]) -> Option<(u64, &'a [u8])> {
     let key = take_varint(message)?;
     let size = match key & 7 {
@@ -181,7 +182,8 @@ mod tests {
 
     #[test]
     fn fields_are_counted_past_others_and_none_can_hide() {
-        let events = |bytes: &[u8]| count(bytes, 1, check_headers).map_err(|problem| problem.code);
+        let events =
+            |bytes: &[u8]| count(bytes, 1, check_headers).map_err(|problem| problem.0.code());
         assert_eq!(events(&[0x0a, 0, 0x10, 0x81, 1, 0x1d, 0x0a, 0, 0x0a, 0, 0x8a, 0, 0]), Ok(2));
         assert_eq!(events(&[0x1b, 0x1c, 0x0a, 0]), Err("invalid_request"));
         assert_eq!(events(&[0x0a, 9, 0]), Err("invalid_request"));

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
+use mesh_ingress::{Caller, RequestError};
 use mesh_proto::convert::{self, ReceiptCodec};
 use mesh_proto::v1::{self as proto, outcome};
 use mesh_pubsub::{Ack, Message, Receipt};
@@ -11,22 +12,21 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_util::task::AbortOnDropHandle;
 use tonic::Streaming;
 
-use super::{Responses, unreadable};
-use crate::caller::Caller;
+use super::support::{Responses, unreadable};
 use crate::problem::Problem;
-use crate::requests;
 
-/// With this many batches or outcomes not yet answered, no more of a stream is read.
+/// Reading of a stream pauses while this many batches, or this many messages, await their response.
 const MAX_BATCHES: usize = 1024;
 const MAX_OUTCOMES: usize = 16_384;
 
-/// `topic` is that of the message before it. It is kept where `compact` leaves one out.
+/// Converts one message of a batch. `topic` holds the topic of the previous message, which is
+/// reused if this one repeats it or, in a `compact` batch, leaves it out.
 #[inline]
 fn message(
     from: proto::Message,
     topic: &mut Option<Topic>,
     compact: bool,
-) -> Result<Message, Problem> {
+) -> Result<Message, RequestError> {
     let kept = topic
         .take()
         .filter(|kept| if from.topic.is_empty() { compact } else { *kept == *from.topic });
@@ -35,7 +35,7 @@ fn message(
     message.replicas = from.replicas.map(|count| count.try_into().unwrap_or(u8::MAX));
     (message.key, message.idempotency_key) = (from.key, from.idempotency_key);
     (message.stamp, message.sign) = (from.stamp.map(Into::into), from.sign);
-    requests::with_qos(message, from.qos)
+    mesh_ingress::with_qos(message, from.qos)
 }
 
 pub(super) async fn all(
@@ -48,7 +48,7 @@ pub(super) async fn all(
         message.headers = caller.traced(message.headers);
         Ok(message)
     });
-    let receipts = requests::publish_all(caller, messages).await?;
+    let receipts = caller.publish_all(messages).await?;
     Ok(proto::PublishResponse {
         receipts: receipts
             .iter()
@@ -57,17 +57,20 @@ pub(super) async fn all(
     })
 }
 
+/// How far the publishing of one message has got.
 enum Progress {
-    Done(Result<Receipt, Problem>),
+    Done(Result<Receipt, RequestError>),
     Storing(Ack),
 }
 
-/// A batch whose messages have their places in the order.
+/// A batch whose messages have been handed to the realm in order, and may still be on their way to
+/// disk.
 struct Batch {
-    /// Each with its index, and whether its receipt is wanted.
+    /// For each message that may need an outcome: its index, whether its receipt is wanted, and its
+    /// progress.
     outcomes: Vec<(u32, bool, Progress)>,
     compact: bool,
-    _room: Option<OwnedSemaphorePermit>,
+    _permit: Option<OwnedSemaphorePermit>,
 }
 
 pub(super) fn stream(
@@ -75,11 +78,12 @@ pub(super) fn stream(
     requests: Streaming<proto::PublishStreamRequest>,
 ) -> Result<Responses<proto::PublishStreamResponse>, Problem> {
     let (end, (sender, batches)) = (caller.open_stream()?, mpsc::channel(MAX_BATCHES));
-    // The stream's end waits behind the batches that were taken, so that those are answered.
+    // The error that ends the stream is queued behind the batches that were already read, so that
+    // those are still answered.
     let task = AbortOnDropHandle::new(tokio::spawn(async move {
         let outcome = tokio::select! {
             biased;
-            problem = end => Err(problem),
+            error = end => Err(Problem(error)),
             outcome = take_batches(&caller, requests, &sender) => outcome,
         };
         if let Err(problem) = outcome {
@@ -101,30 +105,30 @@ async fn take_batches(
     mut requests: Streaming<proto::PublishStreamRequest>,
     batches: &mpsc::Sender<Result<Batch, Problem>>,
 ) -> Result<(), Problem> {
-    let room = Arc::new(Semaphore::new(MAX_OUTCOMES));
+    let permits = Arc::new(Semaphore::new(MAX_OUTCOMES));
     while let Some(request) = requests.message().await.map_err(|status| unreadable(&status))? {
         let (mut outcomes, mut topic, compact) = (Vec::new(), None, request.compact);
         for (index, from) in (0..).zip(request.messages) {
             let wanted = !from.no_receipt;
             let progress = match message(from, &mut topic, compact) {
                 Ok(message) if message.is_stored() => {
-                    match caller.realm.publish_pipelined(message).await {
+                    match caller.pubsub().publish_pipelined(message).await {
                         Ok(ack) => Progress::Storing(ack),
                         Err(error) => Progress::Done(Err(error.into())),
                     }
                 }
-                Ok(message) => {
-                    Progress::Done(caller.realm.publish_message(message).await.map_err(Into::into))
-                }
-                Err(problem) => Progress::Done(Err(problem)),
+                Ok(message) => Progress::Done(
+                    caller.pubsub().publish_message(message).await.map_err(Into::into),
+                ),
+                Err(error) => Progress::Done(Err(error)),
             };
             if wanted || !matches!(progress, Progress::Done(Ok(_))) {
                 outcomes.push((index, wanted, progress));
             }
         }
-        let _room =
-            room.clone().acquire_many_owned(outcomes.len().min(MAX_OUTCOMES) as u32).await.ok();
-        if batches.send(Ok(Batch { outcomes, compact, _room })).await.is_err() {
+        let _permit =
+            permits.clone().acquire_many_owned(outcomes.len().min(MAX_OUTCOMES) as u32).await.ok();
+        if batches.send(Ok(Batch { outcomes, compact, _permit })).await.is_err() {
             break;
         }
     }
@@ -142,11 +146,12 @@ async fn answer(batch: Batch) -> Result<proto::PublishStreamResponse, Problem> {
         let result = match outcome {
             Ok(_) if !wanted => continue,
             Ok(receipt) => outcome::Result::Receipt(receipts.write(&receipt, batch.compact)),
-            // This is not the message's fault, and its publisher should go to another node.
-            Err(problem) if problem.code == "unavailable" => return Err(problem),
-            Err(problem) => outcome::Result::Error(proto::Fault {
-                code: problem.code.into(),
-                message: problem.detail,
+            // The node is at fault and not the message, so the stream ends, and the publisher moves
+            // to another node.
+            Err(error) if error.code() == "unavailable" => return Err(error.into()),
+            Err(error) => outcome::Result::Error(proto::Fault {
+                code: error.code().into(),
+                message: error.detail().into(),
             }),
         };
         outcomes.push(proto::Outcome { index, result: Some(result) });

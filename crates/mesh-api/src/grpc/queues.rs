@@ -1,44 +1,43 @@
 //! The `Queues` service.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::State;
 use mesh_proto::v1 as proto;
-use mesh_proto::v1::queues_server::{Queues, QueuesServer};
+use mesh_proto::v1::queues_server::Queues;
 use mesh_queue::{Error, Job, Queue, QueueInfo, QueueStatus, Sent};
 use tonic::{Request, Response};
 
-use super::{Answer, authenticated, holding};
-use crate::caller::Caller;
+use super::support::{Answer, delegate_methods, reserved_response};
 use crate::problem::Problem;
-use crate::queues::problem;
-use crate::server::App;
+use crate::queues::{QueueCaller, problem};
 
-pub(super) async fn dispatch(
-    State(app): State<Arc<App>>,
-    request: axum::extract::Request,
-) -> axum::response::Response {
-    let server =
-        |caller, limit| QueuesServer::new(Methods(caller)).max_decoding_message_size(limit);
-    authenticated(&app, request, server).await
-}
+/// Serves one request of the `Queues` service.
+pub(super) struct QueuesService(pub(super) QueueCaller);
 
-struct Methods(Caller);
-
-impl Methods {
-    fn open(&self, queue: Option<proto::QueueName>) -> Result<Queue, Problem> {
-        let proto::QueueName { name, realm } = queue.unwrap_or_default();
-        self.0.queue(&name, Some(&realm))
-    }
+impl Queues for QueuesService {
+    delegate_methods!(QueuesService {
+        declare(proto::DeclareRequest) -> proto::DeclareResponse;
+        delete(proto::QueueName) -> proto::DeleteResponse;
+        list(proto::ListRequest) -> proto::ListResponse;
+        status(proto::QueueName) -> proto::QueueStatus;
+        send(proto::SendRequest) -> proto::SendResponse;
+        receive(proto::ReceiveRequest) -> proto::ReceiveResponse;
+        ack(proto::SettleRequest) -> proto::SettleResponse;
+        nack(proto::SettleRequest) -> proto::SettleResponse;
+        extend(proto::SettleRequest) -> proto::SettleResponse;
+    });
 }
 
 fn settled(counted: Result<usize, Error>) -> Answer<proto::SettleResponse> {
     Ok(Response::new(proto::SettleResponse { counted: counted.map_err(problem)? as u32 }))
 }
 
-#[tonic::async_trait]
-impl Queues for Methods {
+impl QueuesService {
+    fn open(&self, queue: Option<proto::QueueName>) -> Result<Queue, Problem> {
+        let proto::QueueName { name, realm } = queue.unwrap_or_default();
+        self.0.queue(&name, Some(&realm))
+    }
+
     async fn declare(
         &self,
         request: Request<proto::DeclareRequest>,
@@ -88,7 +87,7 @@ impl Queues for Methods {
         request: Request<proto::ReceiveRequest>,
     ) -> Answer<proto::ReceiveResponse> {
         let proto::ReceiveRequest { queue, max, wait_ms } = request.into_inner();
-        let (jobs, held) = self.0.receive(&self.open(queue)?, max, wait_ms).await?;
+        let (jobs, reservation) = self.0.receive(&self.open(queue)?, max, wait_ms).await?;
         let messages = jobs
             .into_iter()
             .map(|Job { receipt, payload, deliveries, lease }| proto::Job {
@@ -98,7 +97,7 @@ impl Queues for Methods {
                 lease_ms: lease.map(|lease| lease.as_millis() as u64),
             })
             .collect();
-        Ok(holding(held, proto::ReceiveResponse { messages }))
+        Ok(reserved_response(reservation, proto::ReceiveResponse { messages }))
     }
 
     async fn ack(&self, request: Request<proto::SettleRequest>) -> Answer<proto::SettleResponse> {

@@ -3,25 +3,26 @@
 use std::task::{Context, Poll, ready};
 
 use futures_util::{StreamExt, stream};
+use mesh_ingress::Caller;
 use mesh_proto::convert::EventWriter;
 use mesh_proto::v1 as proto;
 use mesh_proto::{Delivery, DeliveryWriter};
 use mesh_pubsub::{Error, History, Start, Subscribe, Subscription};
 
-use super::{Responses, given, until};
-use crate::caller::Caller;
+use super::support::{Responses, given, until};
 use crate::problem::Problem;
-use crate::requests;
 
-/// Events that are waiting go out together, up to about this many bytes of memory.
+/// Events that are already waiting are sent together, up to about this many bytes of memory.
 const BATCH: usize = 128 << 10;
 
 pub(super) fn prepare(
     caller: &Caller,
     request: &proto::SubscribeRequest,
 ) -> Result<Subscribe, Problem> {
-    let start = requests::start(given(&request.start), given(&request.cursor))?.unwrap_or_default();
-    let subscribe = caller.reach(Some(&request.realm)).subscribe(&request.pattern).start(start);
+    let start = mesh_ingress::parse_start(given(&request.start), given(&request.cursor))?
+        .unwrap_or_default();
+    let subscribe =
+        caller.pubsub_for(Some(&request.realm)).subscribe(&request.pattern).start(start);
     Ok(given(&request.group).into_iter().fold(subscribe, Subscribe::group))
 }
 
@@ -41,7 +42,7 @@ pub(super) async fn subscribe(
     Ok(until(end, stream::iter([Ok(DeliveryWriter::new(false).finish(&first))]).chain(batches)))
 }
 
-/// Waits only for the first item. A gap ends the batch.
+/// Waits for one item, and adds those that are already waiting behind it. A gap ends the batch.
 fn poll_batch(
     subscription: &mut Subscription,
     compact: bool,
@@ -73,11 +74,11 @@ pub(super) async fn replay(
     caller: &Caller,
     request: proto::ReplayRequest,
 ) -> Result<proto::ReplayResponse, Problem> {
-    let realm = caller.reach(Some(&request.realm));
-    let start = requests::start(given(&request.start), given(&request.cursor))?;
+    let realm = caller.pubsub_for(Some(&request.realm));
+    let start = mesh_ingress::parse_start(given(&request.start), given(&request.cursor))?;
     let mut history = realm.history(&request.pattern).start(start.unwrap_or(Start::Beginning));
     if let Some(origin) = given(&request.origin) {
-        history = history.origin(requests::origin(&realm, origin)?);
+        history = history.origin(mesh_ingress::parse_origin(realm.realm(), origin)?);
     }
     history = request.offset.into_iter().fold(history, History::offset);
     let page =

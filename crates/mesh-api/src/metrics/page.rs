@@ -14,7 +14,7 @@ use crate::problem::Problem;
 pub(super) struct Page(BTreeMap<&'static str, MetricFamily>);
 
 impl Page {
-    /// For samples that all have `labels`.
+    /// Returns a writer of samples that all have `labels`.
     pub(super) fn with(&mut self, labels: &[(&str, &str)]) -> Samples<'_> {
         let pair = |(name, value): &(&str, &str)| {
             let mut pair = LabelPair::default();
@@ -32,7 +32,7 @@ impl Page {
     }
 }
 
-/// A figure as a sample's value.
+/// A number or a flag that can be a sample's value.
 pub(super) trait Value {
     fn value(self) -> f64;
 }
@@ -54,7 +54,7 @@ values! {
     f64: std::convert::identity;
 }
 
-/// Every name gets `mesh_` before it.
+/// Adds samples with the same labels to a page. It prefixes each metric's name with `mesh_`.
 pub(super) struct Samples<'a> {
     page: &'a mut Page,
     labels: Vec<LabelPair>,
@@ -98,7 +98,8 @@ impl Samples<'_> {
         self.add(name, help, MetricType::HISTOGRAM).set_histogram(histogram);
     }
 
-    /// Only the count and the sum, where buckets would make too many series.
+    /// Adds only the count and the sum of `timings`, for metrics whose buckets would make too many
+    /// series.
     pub(super) fn summary(&mut self, name: &'static str, help: &str, timings: &Timings) {
         let mut summary = Summary::default();
         summary.set_sample_count(timings.count());

@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use axum::body::Body;
 use axum::response::Response;
+use mesh_ingress::Caller;
 use mesh_proto::convert;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
-use crate::caller::Caller;
 use crate::json::{self, PayloadJson};
 use crate::problem::Problem;
 
@@ -42,10 +42,10 @@ struct NewCall<'a> {
 /// may have. `provider_error` (422) carries the provider's own `fault`.
 #[utoipa::path(post, path = "/api/v1/calls", request_body = NewCall, responses((status = 200, description = "The reply.", body = PayloadJson)))]
 pub(super) async fn call(caller: Caller, body: Body) -> Result<Response, Problem> {
-    let body = json::read_body(body, caller.max_body_size(), &caller.app.config).await?;
+    let body = json::read_body(body, caller.max_request_size(), caller.limits()).await?;
     let request: NewCall<'_> = json::parse(&body)?;
     let payload = json::payload(request.payload, request.payload_base64.as_deref())?;
-    let mut call = caller.reach(request.realm.as_deref()).call(&request.procedure, payload);
+    let mut call = caller.pubsub_for(request.realm.as_deref()).call(&request.procedure, payload);
     call = call.headers(caller.traced(convert::headers(&request.headers.unwrap_or_default())?));
     call = request
         .timeout_ms
@@ -54,5 +54,8 @@ pub(super) async fn call(caller: Caller, body: Body) -> Result<Response, Problem
         .fold(call, |call, time| call.timeout(time));
     let call = if request.idempotent == Some(true) { call.idempotent() } else { call };
     let answer = call.await?;
-    Ok(json::held_reply(caller.hold_bytes(answer.len())?, &PayloadJson::new(&answer, |_| true)))
+    Ok(json::reserved_reply(
+        caller.reserve_bytes(answer.len())?,
+        &PayloadJson::new(&answer, |_| true),
+    ))
 }

@@ -1,4 +1,4 @@
-//! Which handler answers which request.
+//! The HTTP routes.
 
 mod calls;
 mod node;
@@ -9,9 +9,8 @@ mod realms;
 mod replay;
 mod stream;
 mod subscriptions;
-pub(crate) mod trace;
+mod trace;
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
@@ -20,10 +19,10 @@ use axum::routing::{delete, get, post};
 use tower_http::cors::{AllowOrigin, CorsLayer};
 
 use crate::problem::Problem;
-use crate::server::App;
+use crate::state::RouterState;
 
-/// A route that is added here belongs in [`openapi`] too.
-pub(crate) fn router(app: Arc<App>) -> Router {
+/// Builds the HTTP routes, which pages of `origins` may use. Add any new route to [`openapi`] too.
+pub(crate) fn router(origins: &[String]) -> Router<RouterState> {
     let router = Router::new()
         .route("/healthz", get(node::health))
         .route("/readyz", get(node::readiness))
@@ -43,10 +42,10 @@ pub(crate) fn router(app: Arc<App>) -> Router {
         .merge(crate::dashboard::router())
         .fallback(async || Problem::not_found("there is no such route"))
         .method_not_allowed_fallback(wrong_method);
-    let router =
-        if app.config.cors.is_empty() { router } else { router.layer(cors(&app.config.cors)) };
-    // After CORS, since it may need no credential, and no page of another origin is to read it.
-    router.route("/metrics", get(crate::metrics::metrics).fallback(wrong_method)).with_state(app)
+    let router = if origins.is_empty() { router } else { router.layer(cors(origins)) };
+    // `/metrics` is added after the CORS layer: it may need no credential, so pages of other
+    // origins must not be able to read it.
+    router.route("/metrics", get(crate::metrics::metrics).fallback(wrong_method))
 }
 
 async fn wrong_method() -> Problem {

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::Response;
+use mesh_ingress::Caller;
 use mesh_pubsub::Member;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::caller::Caller;
 use crate::json::reply;
 use crate::problem::Problem;
-use crate::server::App;
+use crate::services::Services;
 
 #[derive(Serialize, ToSchema)]
 struct Health {
@@ -28,9 +28,9 @@ pub(super) async fn health() -> Response {
 
 /// Whether the node has joined its realms, and its disk takes writes.
 #[utoipa::path(get, path = "/readyz", security(()), responses((status = 200, description = "It is ready.", body = Health)))]
-pub(super) async fn readiness(State(app): State<Arc<App>>) -> Result<Response, Problem> {
+pub(super) async fn readiness(State(services): State<Arc<Services>>) -> Result<Response, Problem> {
     // Anyone may ask, so the answer names no realm and no file.
-    match app.why_not_ready() {
+    match services.why_not_ready() {
         Some(reason) => Err(Problem::new("not_ready", reason)),
         None => Ok(reply(StatusCode::OK, &Health { status: "ready" })),
     }

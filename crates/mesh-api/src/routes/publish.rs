@@ -6,16 +6,15 @@ use std::collections::BTreeMap;
 use axum::body::Body;
 use axum::http::StatusCode;
 use axum::response::Response;
+use mesh_ingress::{Caller, RequestError};
 use mesh_proto::convert;
 use mesh_pubsub::Message;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
-use crate::caller::Caller;
 use crate::json::{self, ReceiptJson, reply};
 use crate::problem::Problem;
-use crate::requests;
 
 /// An event to publish. It has exactly one of `payload` and `payload_base64`.
 #[derive(Deserialize, ToSchema)]
@@ -60,15 +59,16 @@ enum Receipts {
     Many(Vec<ReceiptJson>),
 }
 
-fn message(caller: &Caller, json: &[u8]) -> Result<Message, Problem> {
-    let event: NewEvent<'_> = json::parse(json)?;
-    let payload = json::payload(event.payload, event.payload_base64.as_deref())?;
+fn message(caller: &Caller, json: &[u8]) -> Result<Message, RequestError> {
+    let event: NewEvent<'_> = json::parse(json).map_err(|problem| problem.0)?;
+    let payload = json::payload(event.payload, event.payload_base64.as_deref())
+        .map_err(|problem| problem.0)?;
     let mut message = Message::new(&event.topic, payload)?
         .headers(caller.traced(convert::headers(&event.headers.unwrap_or_default())?));
     message = event.replicas.into_iter().fold(message, Message::replicas);
     message.sign = event.sign.unwrap_or(false);
     message = event.key.into_iter().fold(message, Message::key);
-    requests::with_qos(
+    mesh_ingress::with_qos(
         event.idempotency_key.into_iter().fold(message, Message::idempotency_key),
         event.qos,
     )
@@ -77,22 +77,18 @@ fn message(caller: &Caller, json: &[u8]) -> Result<Message, Problem> {
 /// Publishes one event, or all of an array. If one is refused, none is published.
 #[utoipa::path(post, path = "/api/v1/events", request_body = NewEvents, responses((status = 201, description = "A receipt for each.", body = Receipts)))]
 pub(super) async fn publish(caller: Caller, body: Body) -> Result<Response, Problem> {
-    let body = json::read_body(body, caller.max_body_size(), &caller.app.config).await?;
+    let body = json::read_body(body, caller.max_request_size(), caller.limits()).await?;
     let receipts = if json::trimmed(&body).starts_with(b"[") {
         let events = json::parse::<Vec<&RawValue>>(&body)?;
-        requests::check_batch(&caller, events.len())?;
+        caller.check_batch(events.len())?;
         let messages: Vec<_> =
             events.iter().map(|event| message(&caller, event.get().as_bytes())).collect();
         Receipts::Many(
-            requests::publish_all(&caller, messages.into_iter())
-                .await?
-                .iter()
-                .map(ReceiptJson::new)
-                .collect(),
+            caller.publish_all(messages.into_iter()).await?.iter().map(ReceiptJson::new).collect(),
         )
     } else {
         Receipts::One(ReceiptJson::new(
-            &caller.realm.publish_message(message(&caller, &body)?).await?,
+            &caller.pubsub().publish_message(message(&caller, &body)?).await?,
         ))
     };
     Ok(reply(StatusCode::CREATED, &receipts))

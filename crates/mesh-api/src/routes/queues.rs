@@ -1,6 +1,5 @@
 //! `/api/v1/queues`.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
@@ -16,13 +15,12 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use utoipa::{IntoParams, ToSchema};
 
-use crate::caller::Caller;
 use crate::json::{self, Params, reply};
 use crate::problem::Problem;
-use crate::queues::{JobJson, ListJson, OptionsJson, StatusJson, problem};
-use crate::server::App;
+use crate::queues::{JobJson, ListJson, OptionsJson, QueueCaller, StatusJson, problem};
+use crate::state::RouterState;
 
-pub(super) fn router() -> Router<Arc<App>> {
+pub(super) fn router() -> Router<RouterState> {
     Router::new()
         .route("/api/v1/queues", get(list))
         .route("/api/v1/queues/{name}", get(status).put(declare).delete(delete))
@@ -35,13 +33,13 @@ pub(super) fn router() -> Router<Arc<App>> {
 
 type Name = Result<Path<String>, PathRejection>;
 
-fn open(caller: &Caller, name: Name, realm: Option<&str>) -> Result<Queue, Problem> {
-    caller.queue(&name.map_err(|error| Problem::invalid(error.body_text()))?, realm)
+fn open(client: &QueueCaller, name: Name, realm: Option<&str>) -> Result<Queue, Problem> {
+    client.queue(&name.map_err(|error| Problem::invalid(error.body_text()))?, realm)
 }
 
-/// No body is the same as `{}`.
-async fn read<T: DeserializeOwned>(caller: &Caller, body: Body) -> Result<T, Problem> {
-    let body = json::read_body(body, 1 << 20, &caller.app.config).await?;
+/// Reads a small JSON body. An empty body counts as `{}`.
+async fn read<T: DeserializeOwned>(client: &QueueCaller, body: Body) -> Result<T, Problem> {
+    let body = json::read_body(body, 1 << 20, client.caller().limits()).await?;
     json::parse(if json::trimmed(&body).is_empty() { b"{}" } else { &body })
 }
 
@@ -56,11 +54,16 @@ struct Declared<'a> {
     params(("name" = String, Path, example = "jobs")),
     responses((status = 201, description = "It is new.", body = Declared),
         (status = 200, description = "It was there.", body = Declared)))]
-pub(super) async fn declare(caller: Caller, name: Name, body: Body) -> Result<Response, Problem> {
-    let queue = open(&caller, name, None)?;
+pub(super) async fn declare(
+    client: QueueCaller,
+    name: Name,
+    body: Body,
+) -> Result<Response, Problem> {
+    let queue = open(&client, name, None)?;
     let new =
-        queue.declare(read::<OptionsJson>(&caller, body).await?.into()).await.map_err(problem)?;
-    let declared = Declared { realm: caller.realm.realm().as_str(), name: queue.name().as_str() };
+        queue.declare(read::<OptionsJson>(&client, body).await?.into()).await.map_err(problem)?;
+    let declared =
+        Declared { realm: client.caller().pubsub().realm().as_str(), name: queue.name().as_str() };
     Ok(reply(if new { StatusCode::CREATED } else { StatusCode::OK }, &declared))
 }
 
@@ -76,20 +79,20 @@ pub(super) struct ListParams {
 #[utoipa::path(get, path = "/api/v1/queues", operation_id = "queues", params(ListParams),
     responses((status = 200, description = "By realm and name.", body = ListJson)))]
 pub(super) async fn list(
-    caller: Caller,
+    client: QueueCaller,
     Params(params): Params<ListParams>,
 ) -> Result<Response, Problem> {
-    Ok(reply(StatusCode::OK, &ListJson::new(&caller.list_queues(params.pattern.as_deref()).await?)))
+    Ok(reply(StatusCode::OK, &ListJson::new(&client.list_queues(params.pattern.as_deref()).await?)))
 }
 
 /// A queue's settings, and how much it holds.
 #[utoipa::path(get, path = "/api/v1/queues/{name}", operation_id = "queue_status",
     params(("name" = String, Path, example = "jobs")),
     responses((status = 200, description = "Over its nodes in reach.", body = StatusJson)))]
-pub(super) async fn status(caller: Caller, name: Name) -> Result<Response, Problem> {
+pub(super) async fn status(client: QueueCaller, name: Name) -> Result<Response, Problem> {
     Ok(reply(
         StatusCode::OK,
-        &StatusJson::new(&open(&caller, name, None)?.status().await.map_err(problem)?),
+        &StatusJson::new(&open(&client, name, None)?.status().await.map_err(problem)?),
     ))
 }
 
@@ -106,11 +109,11 @@ pub(super) struct DeleteParams {
     params(("name" = String, Path, example = "jobs"), DeleteParams),
     responses((status = 204, description = "It is gone.")))]
 pub(super) async fn delete(
-    caller: Caller,
+    client: QueueCaller,
     name: Name,
     Params(params): Params<DeleteParams>,
 ) -> Result<StatusCode, Problem> {
-    open(&caller, name, params.realm.as_deref())?.delete().await.map_err(problem)?;
+    open(&client, name, params.realm.as_deref())?.delete().await.map_err(problem)?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -138,12 +141,13 @@ struct Sent {
 #[utoipa::path(post, path = "/api/v1/queues/{name}/messages", operation_id = "send", request_body = NewJob,
     params(("name" = String, Path, example = "jobs")),
     responses((status = 201, description = "It is on disk.", body = Sent)))]
-pub(super) async fn send(caller: Caller, name: Name, body: Body) -> Result<Response, Problem> {
-    let body = json::read_body(body, caller.max_body_size(), &caller.app.config).await?;
+pub(super) async fn send(client: QueueCaller, name: Name, body: Body) -> Result<Response, Problem> {
+    let body =
+        json::read_body(body, client.caller().max_request_size(), client.caller().limits()).await?;
     let request: NewJob<'_> = json::parse(&body)?;
     let payload = json::payload(request.payload, request.payload_base64.as_deref())?;
     let sent =
-        open(&caller, name, request.realm.as_deref())?.send(payload).await.map_err(problem)?;
+        open(&client, name, request.realm.as_deref())?.send(payload).await.map_err(problem)?;
     Ok(reply(StatusCode::CREATED, &Sent { state: sent.as_str() }))
 }
 
@@ -167,13 +171,22 @@ struct Received<'a> {
 #[utoipa::path(post, path = "/api/v1/queues/{name}/receive", request_body = Receive,
     params(("name" = String, Path, example = "jobs")),
     responses((status = 200, description = "None if the wait ran out.", body = Received)))]
-pub(super) async fn receive(caller: Caller, name: Name, body: Body) -> Result<Response, Problem> {
-    let Receive { max, wait_ms } = read(&caller, body).await?;
-    let (jobs, held) =
-        caller.receive(&open(&caller, name, None)?, max, wait_ms.unwrap_or(0)).await?;
-    Ok(json::held_reply(held, &Received { messages: jobs.iter().map(JobJson::new).collect() }))
+pub(super) async fn receive(
+    client: QueueCaller,
+    name: Name,
+    body: Body,
+) -> Result<Response, Problem> {
+    let Receive { max, wait_ms } = read(&client, body).await?;
+    let (jobs, reservation) =
+        client.receive(&open(&client, name, None)?, max, wait_ms.unwrap_or(0)).await?;
+    Ok(json::reserved_reply(
+        reservation,
+        &Received { messages: jobs.iter().map(JobJson::new).collect() },
+    ))
 }
 
+/// Answers an ack, nack or extend, and says in a header how many of the receipts were no longer
+/// valid.
 fn settled(receipts: &[String], counted: usize) -> Response {
     (
         StatusCode::NO_CONTENT,
@@ -194,9 +207,9 @@ struct Ack {
     params(("name" = String, Path, example = "jobs")),
     responses((status = 204, description = "It is on disk.",
         headers(("mesh-stale-receipts" = u32, description = "The receipts that no longer counted.")))))]
-pub(super) async fn ack(caller: Caller, name: Name, body: Body) -> Result<Response, Problem> {
-    let Ack { receipts } = read(&caller, body).await?;
-    let counted = open(&caller, name, None)?.ack(&receipts).await;
+pub(super) async fn ack(client: QueueCaller, name: Name, body: Body) -> Result<Response, Problem> {
+    let Ack { receipts } = read(&client, body).await?;
+    let counted = open(&client, name, None)?.ack(&receipts).await;
     Ok(settled(&receipts, counted.map_err(problem)?))
 }
 
@@ -215,9 +228,9 @@ struct Nack {
     params(("name" = String, Path, example = "jobs")),
     responses((status = 204, description = "It is on disk.",
         headers(("mesh-stale-receipts" = u32, description = "The receipts that no longer counted.")))))]
-pub(super) async fn nack(caller: Caller, name: Name, body: Body) -> Result<Response, Problem> {
-    let Nack { receipts, delay_ms } = read(&caller, body).await?;
-    let counted = open(&caller, name, None)?
+pub(super) async fn nack(client: QueueCaller, name: Name, body: Body) -> Result<Response, Problem> {
+    let Nack { receipts, delay_ms } = read(&client, body).await?;
+    let counted = open(&client, name, None)?
         .nack(&receipts, Duration::from_millis(delay_ms.unwrap_or(0)))
         .await;
     Ok(settled(&receipts, counted.map_err(problem)?))
@@ -238,9 +251,13 @@ struct Extend {
     params(("name" = String, Path, example = "jobs")),
     responses((status = 204, description = "It is on disk.",
         headers(("mesh-stale-receipts" = u32, description = "The receipts that no longer counted.")))))]
-pub(super) async fn extend(caller: Caller, name: Name, body: Body) -> Result<Response, Problem> {
-    let Extend { receipts, visibility_timeout_ms } = read(&caller, body).await?;
-    let counted = open(&caller, name, None)?
+pub(super) async fn extend(
+    client: QueueCaller,
+    name: Name,
+    body: Body,
+) -> Result<Response, Problem> {
+    let Extend { receipts, visibility_timeout_ms } = read(&client, body).await?;
+    let counted = open(&client, name, None)?
         .extend(&receipts, Duration::from_millis(visibility_timeout_ms))
         .await;
     Ok(settled(&receipts, counted.map_err(problem)?))

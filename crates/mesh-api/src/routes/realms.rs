@@ -2,10 +2,10 @@
 
 use axum::http::StatusCode;
 use axum::response::Response;
+use mesh_ingress::Caller;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::caller::Caller;
 use crate::json::reply;
 use crate::problem::Problem;
 
@@ -19,7 +19,7 @@ struct OtherRealms {
 /// The other realms that can be reached from this one, and their public topics.
 #[utoipa::path(get, path = "/api/v1/federation", responses((status = 200, description = "By name.", body = OtherRealms)))]
 pub(super) async fn federation(caller: Caller) -> Result<Response, Problem> {
-    Ok(reply(StatusCode::OK, &OtherRealms { realms: caller.realm.other_realms().await? }))
+    Ok(reply(StatusCode::OK, &OtherRealms { realms: caller.pubsub().other_realms().await? }))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -45,7 +45,7 @@ struct TenantUsage {
 /// What tenants have sent through this node. It needs an admin token; a tenant's shows that tenant alone.
 #[utoipa::path(get, path = "/api/v1/usage", responses((status = 200, description = "By tenant.", body = Usage)))]
 pub(super) async fn usage(caller: Caller) -> Result<Response, Problem> {
-    if !caller.principal.is_admin() {
+    if !caller.principal().is_admin() {
         return Err(Problem::new("forbidden", "usage is shown only to a token with --admin"));
     }
     let row = |(tenant, usage): (mesh_wire::TenantId, _)| {
@@ -55,6 +55,6 @@ pub(super) async fn usage(caller: Caller) -> Result<Response, Problem> {
     };
     Ok(reply(
         StatusCode::OK,
-        &Usage { tenants: caller.realm.usage().into_iter().map(row).collect() },
+        &Usage { tenants: caller.pubsub().usage().into_iter().map(row).collect() },
     ))
 }

@@ -1,16 +1,15 @@
-//! `GET /api/v1/topics/{topic}/events`: stored events, a page at a time.
+//! `GET /api/v1/topics/{topic}/events`: reads stored events, a page at a time.
 
 use axum::extract::Path;
 use axum::extract::rejection::PathRejection;
 use axum::response::Response;
+use mesh_ingress::Caller;
 use mesh_pubsub::{History, Start};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use crate::caller::Caller;
 use crate::json::{self, EventJson, GapJson, Params};
 use crate::problem::Problem;
-use crate::requests;
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
@@ -56,14 +55,14 @@ pub(super) async fn page(
     Params(params): Params<PageParams>,
 ) -> Result<Response, Problem> {
     let topic = topic.map_err(|error| Problem::invalid(error.body_text()))?;
-    let realm = caller.reach(params.realm.as_deref());
-    let start = requests::start(params.time.as_deref(), params.cursor.as_deref())?;
+    let realm = caller.pubsub_for(params.realm.as_deref());
+    let start = mesh_ingress::parse_start(params.time.as_deref(), params.cursor.as_deref())?;
     let mut history = realm.history(&*topic).start(start.unwrap_or(Start::Beginning));
     if let Some(origin) = params.origin {
-        history = history.origin(requests::origin(&realm, &origin)?);
+        history = history.origin(mesh_ingress::parse_origin(realm.realm(), &origin)?);
     }
     history = params.offset.into_iter().fold(history, History::offset);
-    let held = caller.hold_page().await?;
+    let reservation = caller.reserve_page().await?;
     let page = params.limit.into_iter().fold(history, History::limit).await?;
     let cursor = &page.cursor.to_string();
     let answer = Page {
@@ -72,5 +71,5 @@ pub(super) async fn page(
         next: page.more.then_some(cursor),
         cursor,
     };
-    Ok(json::held_reply(held, &answer))
+    Ok(json::reserved_reply(reservation, &answer))
 }

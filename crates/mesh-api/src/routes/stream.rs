@@ -10,20 +10,21 @@ use axum::http::{HeaderName, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, stream};
+use mesh_ingress::{Backlog, Caller, Pacer, Tickets};
 use mesh_pubsub::{Event, Gap, SessionStream};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::subscriptions::NewSubscription;
-use crate::caller::Caller;
+use crate::auth::Authenticator;
 use crate::json::{self, EventJson, GapJson, Params, reply};
-use crate::pacing::{Backlog, Pacer};
 use crate::problem::Problem;
-use crate::server::App;
+use crate::state::Heartbeat;
 
-/// Events that are waiting go out together, up to about this many bytes.
+/// Events that are already waiting are sent together, in chunks of up to about this many bytes.
 const CHUNK: usize = 64 << 10;
-/// The same for a stream with a group's events, which are lost if the client goes before it reads them.
+/// The chunk size of a stream with a group's events. It is small because those events are lost if
+/// the client goes away before it reads them.
 const GROUP_CHUNK: usize = 8 << 10;
 
 #[derive(Serialize, ToSchema)]
@@ -35,9 +36,12 @@ struct Ticket {
 
 /// Issues a ticket, which opens this node's event stream as the caller, and nothing else.
 #[utoipa::path(post, path = "/api/v1/tickets", responses((status = 201, description = "Pass it as `?ticket=`.", body = Ticket)))]
-pub(super) async fn ticket(caller: Caller) -> Result<Response, Problem> {
-    let ticket = caller.app.tickets.lock().issue(&caller)?;
-    let answer = Ticket { ticket, expires_in_ms: caller.app.config.ticket_ttl.as_millis() as u64 };
+pub(super) async fn ticket(
+    caller: Caller,
+    State(tickets): State<Arc<Tickets>>,
+) -> Result<Response, Problem> {
+    let ticket = tickets.issue(&caller)?;
+    let answer = Ticket { ticket, expires_in_ms: tickets.ttl().as_millis() as u64 };
     Ok(([(header::CACHE_CONTROL, "no-store")], reply(StatusCode::CREATED, &answer)).into_response())
 }
 
@@ -70,23 +74,23 @@ pub(super) struct StreamParams {
     params(StreamParams, ("Last-Event-ID" = Option<String>, Header, description = "Resume after this id.")),
     responses((status = 200, description = "It ends when the credential does.", content_type = "text/event-stream", body = String)))]
 pub(super) async fn stream(
-    State(app): State<Arc<App>>,
+    State(authenticator): State<Arc<Authenticator>>,
+    State(tickets): State<Arc<Tickets>>,
+    State(Heartbeat(heartbeat)): State<Heartbeat>,
     params: Result<Params<StreamParams>, Problem>,
     request: Request,
 ) -> Result<Response, Problem> {
     let (request, _) = request.into_parts();
     let ticket = params.as_ref().ok().and_then(|params| params.0.ticket.as_ref());
-    let ticket =
-        ticket.map(|text| app.tickets.lock().redeem(text, app.config.ticket_ttl)).transpose()?;
-    let caller = match &ticket {
-        Some(ticket) => Caller::of_credential(&app, ticket.0.credential.clone())?,
-        None => Caller::of_request(&app, &request.headers, &request.extensions)?,
+    let (caller, ticket) = match ticket.map(|text| tickets.redeem(text)).transpose()? {
+        Some((caller, guard)) => (caller, Some(guard)),
+        None => (authenticator.caller(&request.headers, &request.extensions)?, None),
     };
     let (StreamParams { since, topic, realm, group, from, cursor, .. }, end) =
         (params?.0, caller.open_stream()?);
     let session = match topic {
         Some(topic) => {
-            let session = caller.realm.brief_session();
+            let session = caller.pubsub().brief_session();
             session
                 .subscribe(NewSubscription { topic, realm, group, from, cursor }.prepare(&caller)?)
                 .await?;
@@ -95,18 +99,19 @@ pub(super) async fn stream(
         None if realm.or(group).or(from).or(cursor).is_some() => {
             return Err(Problem::invalid("`realm`, `group`, `from` and `cursor` need `topic`"));
         }
-        None => caller.realm.session(),
+        None => caller.pubsub().session(),
     };
-    // A browser that reconnects keeps its URL, so the header is the later of the two.
+    // A browser reconnects with its original URL, so the header is more recent than `since`.
     let last = request
         .headers
         .get("last-event-id")
         .map(|id| String::from_utf8_lossy(id.as_bytes()).into_owned());
     let after = last.filter(|id| !id.is_empty()).or(since).filter(|id| !id.is_empty());
-    let pacer = Pacer::new(request.extensions.get::<Arc<Backlog>>().cloned().unwrap_or_default());
-    let mut writer = Writer { items: session.stream(after.as_deref())?, id: String::new(), pacer };
+    let pacer = Pacer::new(request.extensions.get::<Backlog>().cloned().unwrap_or_default());
+    let mut writer =
+        SseWriter { items: session.stream(after.as_deref())?, id: String::new(), pacer };
 
-    let (opening, heartbeat) = (writer.opening(), app.config.heartbeat_interval);
+    let opening = writer.opening();
     let chunks = stream::unfold(writer, move |mut writer| async move {
         Some((writer.next(heartbeat).await?, writer))
     });
@@ -119,19 +124,22 @@ pub(super) async fn stream(
     Ok((headers, Body::from_stream(chunks.map(Ok::<_, Infallible>))).into_response())
 }
 
-struct Writer {
+/// Encodes a session's events and gaps as server-sent events.
+struct SseWriter {
     items: SessionStream,
     /// The last id that was sent.
     id: String,
     pacer: Pacer,
 }
 
-impl Writer {
-    /// Tells the client, and any proxy, that the stream is open, and gives it an id to resume from.
+impl SseWriter {
+    /// The first chunk. It tells the client and any proxy that the stream is open, and gives the
+    /// client an id to resume from.
     fn opening(&mut self) -> Bytes {
         let mut out = b": open\n\n".to_vec();
         let (id, first) = (self.items.bookmark(), self.ready());
-        // A client that has the id of this stream will not be told of that gap again.
+        // If the stream begins with a gap, the id is not sent ahead of it: a client that resumed
+        // from that id would never be told of the gap.
         if !matches!(first, Some(Err(_))) {
             self.end_with(&mut out, id);
         }
@@ -139,6 +147,7 @@ impl Writer {
         self.chunk(out)
     }
 
+    /// Waits for the next chunk: events and gaps, or a heartbeat if none comes in time.
     async fn next(&mut self, heartbeat: Duration) -> Option<Bytes> {
         self.pacer.ready().await;
         let mut out = Vec::new();
@@ -156,11 +165,13 @@ impl Writer {
         if self.items.has_groups() { self.pacer.track(out) } else { out.into() }
     }
 
+    /// The next item, if one is already waiting.
     fn ready(&mut self) -> Option<Result<Event, Gap>> {
         self.items.next().now_or_never().flatten()
     }
 
-    /// Ends a message. Even one with no data gives the client its id.
+    /// Ends an SSE message with `id`, unless that id was already sent. A client takes the id even
+    /// from a message with no data.
     fn end_with(&mut self, out: &mut Vec<u8>, id: String) {
         if id != self.id {
             out.extend_from_slice([b"id: ", id.as_bytes(), b"\n"].concat().as_slice());
@@ -169,8 +180,8 @@ impl Writer {
         out.push(b'\n');
     }
 
-    /// Writes `next` and those that are waiting behind it. Only events that could not be read again
-    /// go without an id, and the last of a chunk never does.
+    /// Writes `next` and the items that are waiting behind it. Each gets an id, except for events
+    /// that are not stored and so cannot be resumed. The last item of a chunk always gets one.
     fn put_items(&mut self, out: &mut Vec<u8>, mut next: Option<Result<Event, Gap>>) {
         let limit = if self.items.has_groups() { GROUP_CHUNK } else { CHUNK };
         while let Some(item) = next {
@@ -193,8 +204,8 @@ impl Writer {
     }
 }
 
-/// A payload may have line feeds between its tokens. Each line is a `data` field, which the client
-/// joins again.
+/// Writes `data` as JSON. A payload may have line feeds between its tokens, so each line becomes a
+/// `data` field of its own, and the client joins them again.
 fn put_data(out: &mut Vec<u8>, data: &impl Serialize) {
     out.extend_from_slice(b"data: ");
     let start = out.len();

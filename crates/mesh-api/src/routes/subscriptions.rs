@@ -5,14 +5,13 @@ use axum::extract::Path;
 use axum::extract::rejection::PathRejection;
 use axum::http::StatusCode;
 use axum::response::Response;
+use mesh_ingress::Caller;
 use mesh_pubsub::{SessionSubscription, Subscribe};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::caller::Caller;
 use crate::json::{self, reply};
 use crate::problem::Problem;
-use crate::requests;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, expecting = "an object with `topic`")]
@@ -33,9 +32,10 @@ pub(super) struct NewSubscription {
 
 impl NewSubscription {
     pub(super) fn prepare(self, caller: &Caller) -> Result<Subscribe, Problem> {
-        let start =
-            requests::start(self.from.as_deref(), self.cursor.as_deref())?.unwrap_or_default();
-        let subscribe = caller.reach(self.realm.as_deref()).subscribe(&self.topic).start(start);
+        let start = mesh_ingress::parse_start(self.from.as_deref(), self.cursor.as_deref())?
+            .unwrap_or_default();
+        let subscribe =
+            caller.pubsub_for(self.realm.as_deref()).subscribe(&self.topic).start(start);
         Ok(self.group.into_iter().fold(subscribe, Subscribe::group))
     }
 }
@@ -75,9 +75,9 @@ struct Subscriptions {
 /// Adds a subscription. Its events come on the caller's event stream at this node.
 #[utoipa::path(post, path = "/api/v1/subscriptions", operation_id = "subscribe", request_body = NewSubscription, responses((status = 201, description = "It is in force.", body = Subscribed)))]
 pub(super) async fn create(caller: Caller, body: Body) -> Result<Response, Problem> {
-    let body = json::read_body(body, 1 << 20, &caller.app.config).await?;
+    let body = json::read_body(body, 1 << 20, caller.limits()).await?;
     let request = json::parse::<NewSubscription>(&body)?.prepare(&caller)?;
-    let (subscription, confirmation) = caller.realm.session().subscribe(request).await?;
+    let (subscription, confirmation) = caller.pubsub().session().subscribe(request).await?;
     let answer = Subscribed {
         subscription: Subscription::new(subscription),
         confirmed: confirmation.is_complete(),
@@ -90,7 +90,7 @@ pub(super) async fn create(caller: Caller, body: Body) -> Result<Response, Probl
 #[utoipa::path(get, path = "/api/v1/subscriptions", operation_id = "subscriptions", responses((status = 200, description = "Oldest first.", body = Subscriptions)))]
 pub(super) async fn list(caller: Caller) -> Response {
     let subscriptions =
-        caller.realm.session().subscriptions().into_iter().map(Subscription::new).collect();
+        caller.pubsub().session().subscriptions().into_iter().map(Subscription::new).collect();
     reply(StatusCode::OK, &Subscriptions { subscriptions })
 }
 
@@ -100,7 +100,7 @@ pub(super) async fn remove(
     caller: Caller,
     id: Result<Path<String>, PathRejection>,
 ) -> Result<StatusCode, Problem> {
-    match id.is_ok_and(|id| caller.realm.session().unsubscribe(&id)) {
+    match id.is_ok_and(|id| caller.pubsub().session().unsubscribe(&id)) {
         true => Ok(StatusCode::NO_CONTENT),
         false => Err(Problem::not_found("this client has no such subscription")),
     }

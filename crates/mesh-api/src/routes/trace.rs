@@ -2,25 +2,25 @@
 
 use axum::http::StatusCode;
 use axum::response::Response;
-use mesh_pubsub::overview::{self, Finding};
+use mesh_ingress::Caller;
+use mesh_pubsub::overview::Finding;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use crate::caller::Caller;
 use crate::json::{Params, reply};
 use crate::problem::Problem;
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
-pub(crate) struct Question {
+pub(super) struct TraceParams {
     /// The topic.
     #[param(example = "home.hall.temperature")]
-    pub(crate) topic: String,
+    topic: String,
     /// Who would publish it, for the rules. Default: the caller.
-    pub(crate) client: Option<String>,
+    client: Option<String>,
     /// That client's tenant.
-    pub(crate) tenant: Option<String>,
+    tenant: Option<String>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -42,23 +42,15 @@ struct FindingJson {
     reason: String,
 }
 
-impl Question {
-    pub(crate) async fn ask(self, caller: &Caller) -> Result<Vec<Finding>, Problem> {
-        caller.must_be_operator("a trace")?;
-        let given = |text: Option<String>| text.filter(|text| !text.is_empty());
-        let tenant = given(self.tenant).map(|tenant| tenant.parse()).transpose()?;
-        let client = given(self.client).unwrap_or(caller.principal.client().into());
-        Ok(overview::trace(&caller.realm, self.topic.parse()?, &client, tenant).await?)
-    }
-}
-
 /// Says where an event would go and why, and publishes nothing. It is for the admins of a whole realm.
-#[utoipa::path(get, path = "/api/v1/trace", params(Question), responses((status = 200, description = "This node's findings first.", body = Trace)))]
+#[utoipa::path(get, path = "/api/v1/trace", params(TraceParams), responses((status = 200, description = "This node's findings first.", body = Trace)))]
 pub(super) async fn trace(
     caller: Caller,
-    Params(question): Params<Question>,
+    Params(TraceParams { topic, client, tenant }): Params<TraceParams>,
 ) -> Result<Response, Problem> {
     let json = |Finding { node, path, passes, reason }| FindingJson { node, path, passes, reason };
-    let findings = question.ask(&caller).await?.into_iter().map(json).collect();
+    let (client, tenant) = (client.unwrap_or_default(), tenant.unwrap_or_default());
+    let findings = crate::trace::trace(&caller, &topic, &client, &tenant).await?;
+    let findings = findings.into_iter().map(json).collect();
     Ok(reply(StatusCode::OK, &Trace { findings }))
 }

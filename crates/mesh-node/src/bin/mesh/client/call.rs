@@ -66,7 +66,7 @@ impl Args {
 
     fn print(&self, reply: &[u8]) -> Result<()> {
         if self.target.json {
-            terminal::write(terminal::json_line(&mesh_api::text::reply(reply)?).as_bytes())
+            terminal::write(terminal::json_line(&mesh_api::to_json::payload(reply)).as_bytes())
         } else if self.stream || terminal::is_watched() {
             terminal::say(&shown(reply.strip_suffix(b"\n").unwrap_or(reply)))
         } else {

@@ -22,7 +22,7 @@ pub(super) fn shown(payload: &[u8]) -> Cow<'_, str> {
 /// An event as the HTTP API gives it, or else its topic and payload.
 pub(super) fn event_line(event: &Event, json: bool) -> Result<String> {
     Ok(match json {
-        true => json_line(&mesh_api::text::event(event)?),
+        true => json_line(&mesh_api::to_json::event(event)),
         false => format!("{} {}\n", escaped(event.topic().as_str()), shown(event.payload())),
     })
 }

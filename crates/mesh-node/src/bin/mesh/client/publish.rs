@@ -84,7 +84,7 @@ impl Args {
 
     fn line(&self, receipt: &Receipt) -> Result<String> {
         Ok(if self.target.json {
-            json_line(&mesh_api::text::receipt(receipt)?)
+            json_line(&mesh_api::to_json::receipt(receipt))
         } else {
             String::new()
         })

@@ -1,6 +1,6 @@
 //! `mesh replay`.
 
-use anyhow::{Error, Result, ensure};
+use anyhow::{Result, ensure};
 use mesh_client::{Gap, GapCause, History, NodeId, Pattern, Start};
 
 use super::Target;
@@ -41,7 +41,7 @@ pub(crate) struct Args {
 
 impl Args {
     pub(crate) async fn run(self) -> Result<()> {
-        let mut start = mesh_api::text::start(&self.from).map_err(Error::msg)?;
+        let mut start = mesh_ingress::parse_start(Some(&self.from), None)?.unwrap_or_default();
         let client = self.target.connect().await?;
         let realm = self.realm.as_ref().map_or(Ok(client.realm().clone()), |realm| realm.parse());
         let node = |text: &String| {

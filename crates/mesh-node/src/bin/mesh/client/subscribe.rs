@@ -44,7 +44,7 @@ pub(crate) struct Args {
 
 impl Args {
     pub(crate) async fn run(self) -> Result<()> {
-        let start = mesh_api::text::start(&self.from).map_err(Error::msg)?;
+        let start = mesh_ingress::parse_start(Some(&self.from), None)?.unwrap_or_default();
         let verifier = self.verify.iter().try_fold(None::<Verifier>, |verifier, trusted| {
             let (realm, roots) = trusted
                 .split_once('=')

@@ -68,7 +68,7 @@ impl Receive {
     async fn hand_over(&self, queue: &Queue, jobs: &[Job]) -> Result<Result<(), Error>> {
         for job in jobs {
             match self.named.target.json {
-                true => print_json(&mesh_api::text::job(job)?)?,
+                true => print_json(&mesh_api::to_json::job(job))?,
                 false => terminal::say(&format!(
                     "{} {} {}",
                     terminal::escaped(job.receipt()),

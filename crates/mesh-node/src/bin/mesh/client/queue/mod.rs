@@ -173,7 +173,7 @@ impl Declare {
 async fn list(client: &Client, pattern: &Pattern, json: bool) -> Result<()> {
     let queues = client.list_queues(pattern).await?;
     if json {
-        return print_json(&mesh_api::text::queues(&queues)?);
+        return print_json(&mesh_api::to_json::queues(&queues));
     }
     let row = |QueueInfo { realm, name, nodes, outbox, refusal, .. }| {
         let nodes: Vec<_> = nodes.iter().map(|node| format!("{node:.8}")).collect();
@@ -195,7 +195,7 @@ async fn list(client: &Client, pattern: &Pattern, json: bool) -> Result<()> {
 async fn status(named: &Named) -> Result<()> {
     let status = named.open(None).await?.status().await?;
     if named.target.json {
-        return print_json(&mesh_api::text::queue_status(&status)?);
+        return print_json(&mesh_api::to_json::queue_status(&status));
     }
     let visibility =
         humantime::format_duration(status.options.visibility_timeout.unwrap_or_default())

@@ -1,7 +1,8 @@
 //! Keeps a response from running ahead of its client.
 //!
-//! HTTP, TLS and the kernel would together buffer megabytes for a client that reads slowly. A group's
-//! event counts as taken once it is in an event stream, so all of those would be lost with the client.
+//! Between them, a protocol library, TLS and the kernel would buffer megabytes for a client that
+//! reads slowly. A group's event counts as taken once it is written to an event stream, so every
+//! event in those buffers would be lost if the client went away.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -14,50 +15,58 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::sync::{oneshot, watch};
 
-/// The kernel takes no more from a paced connection while it has this many bytes unsent.
+/// The kernel accepts no more data for a paced connection while it holds this many unsent bytes.
 #[cfg(target_os = "linux")]
 const MAX_UNSENT: u32 = 8 << 10;
 
-/// What a connection's socket and its responses know of each other.
-#[derive(Default)]
-pub(crate) struct Backlog {
+/// Connects a [`PacedSocket`] to the [`Pacer`]s of its responses. It is cheap to clone. The default
+/// belongs to no socket, and is never full.
+#[derive(Debug, Clone, Default)]
+pub struct Backlog(Arc<Flags>);
+
+#[derive(Debug, Default)]
+struct Flags {
     /// Whether a response on the connection has been paced.
     paced: AtomicBool,
     /// Whether the kernel refused the last write.
     full: watch::Sender<bool>,
 }
 
-/// A client's socket, which keeps its [`Backlog`] up to date.
-pub(crate) struct Socket {
+/// A client's socket, which reports to its [`Backlog`] whether the kernel is accepting writes.
+#[derive(Debug)]
+pub struct PacedSocket {
     stream: TcpStream,
-    backlog: Arc<Backlog>,
-    /// The backlog's values, as far as this has acted on them.
+    backlog: Backlog,
+    /// The backlog's flags as the socket last saw or set them, so that it acts only on a change.
     paced: bool,
     full: bool,
 }
 
-impl Socket {
-    pub(crate) fn new(stream: TcpStream, backlog: Arc<Backlog>) -> Self {
+impl PacedSocket {
+    /// Wraps a connection. Give clones of `backlog` to the pacers of its responses.
+    pub fn new(stream: TcpStream, backlog: Backlog) -> Self {
         Self { stream, backlog, paced: false, full: false }
     }
 
+    #[inline]
     fn write_with<T>(&mut self, write: impl FnOnce(Pin<&mut TcpStream>) -> Poll<T>) -> Poll<T> {
-        if !self.paced && self.backlog.paced.load(Relaxed) {
+        if !self.paced && self.backlog.0.paced.load(Relaxed) {
             self.paced = true;
-            // Without this option the kernel only buffers more.
+            // If the option cannot be set, the only harm is that the kernel buffers more.
             #[cfg(target_os = "linux")]
             let _ = socket2::SockRef::from(&self.stream).set_tcp_notsent_lowat(MAX_UNSENT);
         }
         let written = write(Pin::new(&mut self.stream));
         if self.full != written.is_pending() {
             self.full = written.is_pending();
-            self.backlog.full.send_replace(self.full);
+            self.backlog.0.full.send_replace(self.full);
         }
         written
     }
 }
 
-impl AsyncRead for Socket {
+impl AsyncRead for PacedSocket {
+    #[inline]
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -67,7 +76,8 @@ impl AsyncRead for Socket {
     }
 }
 
-impl AsyncWrite for Socket {
+impl AsyncWrite for PacedSocket {
+    #[inline]
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -76,6 +86,7 @@ impl AsyncWrite for Socket {
         self.write_with(|stream| stream.poll_write(cx, buf))
     }
 
+    #[inline]
     fn poll_write_vectored(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -88,52 +99,56 @@ impl AsyncWrite for Socket {
         self.stream.is_write_vectored()
     }
 
+    #[inline]
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         Pin::new(&mut self.stream).poll_flush(cx)
     }
 
+    #[inline]
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         Pin::new(&mut self.stream).poll_shutdown(cx)
     }
 }
 
-/// A chunk of a response, which says when the connection has let go of it.
-struct Tracked {
+/// A chunk of a response. Dropping it tells the pacer that the connection has finished with it.
+struct TrackedChunk {
     data: Vec<u8>,
     _written: oneshot::Sender<()>,
 }
 
-impl AsRef<[u8]> for Tracked {
+impl AsRef<[u8]> for TrackedChunk {
     fn as_ref(&self) -> &[u8] {
         &self.data
     }
 }
 
-/// Lets one response have one chunk on its way at a time.
-pub(crate) struct Pacer {
-    backlog: Arc<Backlog>,
+/// Lets a response have only one chunk on its way to the kernel at a time.
+#[derive(Debug)]
+pub struct Pacer {
+    backlog: Backlog,
     last: Option<oneshot::Receiver<()>>,
 }
 
 impl Pacer {
-    pub(crate) fn new(backlog: Arc<Backlog>) -> Self {
+    /// Makes a pacer for one response on the connection that `backlog` belongs to.
+    pub fn new(backlog: Backlog) -> Self {
         Self { backlog, last: None }
     }
 
-    /// The chunk to send, which [`ready`](Self::ready) then waits for.
-    pub(crate) fn track(&mut self, data: Vec<u8>) -> Bytes {
-        self.backlog.paced.store(true, Relaxed);
+    /// Turns `data` into the chunk to send. The next call of [`ready`](Self::ready) waits for it.
+    pub fn track(&mut self, data: Vec<u8>) -> Bytes {
+        self.backlog.0.paced.store(true, Relaxed);
         let (_written, last) = oneshot::channel();
         self.last = Some(last);
-        Bytes::from_owner(Tracked { data, _written })
+        Bytes::from_owner(TrackedChunk { data, _written })
     }
 
     /// Waits until the kernel has taken the last tracked chunk.
-    pub(crate) async fn ready(&mut self) {
+    pub async fn ready(&mut self) {
         if let Some(last) = self.last.take() {
-            // Nothing is ever sent: the sender is dropped with the chunk.
+            // No value is ever sent on this channel: it closes when the chunk is dropped.
             let _ = last.await;
-            let _ = self.backlog.full.subscribe().wait_for(|full| !full).await;
+            let _ = self.backlog.0.full.subscribe().wait_for(|full| !full).await;
         }
     }
 }
