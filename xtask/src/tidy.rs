@@ -9,7 +9,7 @@ use serde::Deserialize;
 use crate::{cargo, output, root};
 
 /// A crate may depend only on those before it, dev-dependencies included.
-pub(crate) const LAYERS: [&str; 18] = [
+pub(crate) const LAYERS: [&str; 19] = [
     "mesh-wire",
     "mesh-event",
     "mesh-telemetry",
@@ -18,6 +18,7 @@ pub(crate) const LAYERS: [&str; 18] = [
     "mesh-swim",
     "mesh-auth",
     "mesh-log",
+    "mesh-signature",
     "mesh-gateway",
     "mesh-link",
     "mesh-pubsub",

@@ -179,7 +179,7 @@ impl Aggregator {
         let slot = Slot {
             closes,
             aggregation: id,
-            topic: feed.name.topic.clone(),
+            topic: feed.name.topic().clone(),
             key: group_key(route, aggregation, reading)?,
         };
         let (empty, mut gained) =
@@ -313,8 +313,8 @@ fn contributor(
 ) -> Option<u64> {
     let hash = |text: &str| crate::pseudonym::number(route.key.hash_text(text.as_bytes()));
     Some(match &aggregation.contributor {
-        Contributor::Topic => hash(name.topic.as_str()),
-        Contributor::Segment(place) => hash(name.topic.segments().nth(*place)?),
+        Contributor::Topic => hash(name.topic().as_str()),
+        Contributor::Segment(place) => hash(name.topic().segments().nth(*place)?),
         Contributor::Field(path) => match field(reading, path)? {
             Value::String(text) => hash(text),
             Value::Number(number) => hash(&number.to_string()),

@@ -1,39 +1,9 @@
 //! Names, and what a route says of one.
 
-use std::fmt;
 use std::sync::OnceLock;
 
-use mesh_wire::{Pattern, Realm, Topic};
-
-/// A topic, and the realm that it belongs to.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Name {
-    pub(crate) realm: Realm,
-    pub(crate) topic: Topic,
-}
-
-impl Name {
-    /// `topic` of `realm`.
-    pub fn new(realm: Realm, topic: Topic) -> Self {
-        Self { realm, topic }
-    }
-
-    /// The realm.
-    pub fn realm(&self) -> &Realm {
-        &self.realm
-    }
-
-    /// The topic.
-    pub fn topic(&self) -> &Topic {
-        &self.topic
-    }
-}
-
-impl fmt::Display for Name {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} of {}", self.topic, self.realm)
-    }
-}
+use mesh_signature::{Attestation, Name};
+use mesh_wire::Pattern;
 
 /// A set of [`Name`]s.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -48,7 +18,7 @@ pub struct Names {
 impl Names {
     /// Whether `name` is one of them.
     pub fn contains(&self, name: &Name) -> bool {
-        crate::template::holds(&self.realms, &name.realm) && self.topics.matches(&name.topic)
+        crate::template::holds(&self.realms, name.realm()) && self.topics.matches(name.topic())
     }
 }
 
@@ -71,7 +41,7 @@ pub struct Crossing {
     pub(crate) name: Name,
     pub(crate) keeps_offsets: bool,
     /// The gateway's signed word on the translation, made when a signed event first needs it.
-    pub(crate) attestation: OnceLock<String>,
+    pub(crate) attestation: OnceLock<Attestation>,
 }
 
 impl Crossing {

@@ -49,12 +49,13 @@ mod warnings;
 pub use aggregate::{Aggregate, Aggregator, Closed};
 #[doc(hidden)]
 pub use decision::Names;
-pub use decision::{Crossing, Decision, Denial, Feed, Name};
+pub use decision::{Crossing, Decision, Denial, Feed};
 #[doc(hidden)]
 pub use file::{AuditFiles, Auditing, Buffering, TrustedSigner};
 pub use file::{Operation, PolicyFile, Remark};
 #[doc(hidden)]
 pub use limit::Limiter;
+pub use mesh_signature::Name;
 pub use pseudonym::PseudonymKey;
 pub use route::Route;
 pub use transform::{Content, Keys};

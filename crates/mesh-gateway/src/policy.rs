@@ -247,7 +247,7 @@ impl Policy {
         let keys = &self.keys;
         for header in &keys.transformations.anonymize_headers {
             Headers::new().insert(header, "").map_err(|error| header.remark(error.to_string()))?;
-            if crate::signature::is_unsigned_header(&header.to_ascii_lowercase()) {
+            if mesh_signature::is_unsigned_header(&header.to_ascii_lowercase()) {
                 return Err(
                     header.remark("gateways write this header themselves; remove it from the list")
                 );

@@ -352,14 +352,14 @@ impl Route {
 
     /// What becomes of the events, procedure or queue called `name`.
     pub fn decide(&self, name: &Name) -> Decision {
-        if name.realm == *self.to() && !self.inbound {
+        if name.realm() == self.to() && !self.inbound {
             return Decision::Denied(Denial::Loop);
         }
         let (mut denied, mut allowed, mut translation, mut feeds) =
             (None, false, None::<usize>, Vec::new());
         let mut hidden = Vec::<usize>::new();
-        for (_, trie) in self.rules.iter().filter(|(realms, _)| holds(realms, &name.realm)) {
-            trie.for_each_match(&name.topic, |effect| match *effect {
+        for (_, trie) in self.rules.iter().filter(|(realms, _)| holds(realms, name.realm())) {
+            trie.for_each_match(name.topic(), |effect| match *effect {
                 Effect::Deny(line) => denied = Some(line),
                 Effect::Allow => allowed = true,
                 Effect::Hide(place) => hidden.push(place),
@@ -372,7 +372,7 @@ impl Route {
         let land = |mapping: &Mapping| {
             Some(Name::new(
                 self.to().clone(),
-                mapping.to.build(&name.realm, &name.topic, &self.key)?,
+                mapping.to.build(name.realm(), name.topic(), &self.key)?,
             ))
         };
         let cross = |far, keeps_offsets| {
@@ -407,9 +407,10 @@ impl Route {
             (_, Some(index)) => land(&self.policy.translations[index])
                 .map_or(bad_name, |far| cross(far, self.one_to_one[index])),
             _ if self.policy.hides_segments() => Decision::Denied(Denial::Untranslated),
-            _ => {
-                cross(name.clone(), name.realm != *self.to() || self.policy.translations.is_empty())
-            }
+            _ => cross(
+                name.clone(),
+                name.realm() != self.to() || self.policy.translations.is_empty(),
+            ),
         }
     }
 
@@ -438,15 +439,15 @@ impl Route {
 
     fn trace(&self, far: &Name) -> Result<Crossing, Denial> {
         let translations =
-            if far.realm == *self.to() { &self.policy.translations[..] } else { &[] };
+            if far.realm() == self.to() { &self.policy.translations[..] } else { &[] };
         let reversed = translations.iter().filter_map(|mapping| {
             let Names { realms, .. } = self.names(&mapping.from)?;
             let realm = Realm::new(realms.as_str()).ok()?;
-            let topic = mapping.to.reverse(&mapping.from.template, &realm, &far.topic)?;
-            (mapping.to.build(&realm, &topic, &self.key)? == far.topic)
+            let topic = mapping.to.reverse(&mapping.from.template, &realm, far.topic())?;
+            (mapping.to.build(&realm, &topic, &self.key)? == *far.topic())
                 .then(|| Name::new(realm, topic))
         });
-        let itself = (far.realm != *self.to() || self.inbound).then(|| far.clone());
+        let itself = (far.realm() != self.to() || self.inbound).then(|| far.clone());
         let mut denial = Denial::NotAllowed;
         for near in reversed.chain(itself) {
             match self.decide(&near) {

@@ -6,10 +6,11 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use mesh_identity::Verifier;
+use mesh_signature::{self as signature, Attestation};
 use mesh_wire::{Headers, Notary};
 
 use crate::via::Via;
-use crate::{Crossing, Denial, Name, Route, signature};
+use crate::{Crossing, Denial, Name, Route};
 
 /// The parts of an event that a route can change, beside its name and source.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -74,7 +75,7 @@ impl Route {
             return if policy.require_signature { Err(Denial::Unsigned) } else { Ok(()) };
         }
         if self.anonymises || policy.verify_signature.unwrap_or(policy.require_signature) {
-            signature::verify(&keys.verifier, &name.realm, &name.topic, headers, payload, time)
+            signature::verify(&keys.verifier, name.realm(), name.topic(), headers, payload, time)
                 .map_err(|_| Denial::BadSignature)?;
         }
         Ok(())
@@ -112,9 +113,8 @@ impl Route {
             }
         } else if signed && original != name {
             let attestation =
-                attestation.get_or_init(|| signature::attest(&*keys.near, original, name));
-            content.headers = signature::with_attestation(content.headers, attestation)
-                .ok_or(Denial::HeadersFull)?;
+                attestation.get_or_init(|| Attestation::new(&*keys.near, original, name));
+            content.headers = attestation.append_to(content.headers).ok_or(Denial::HeadersFull)?;
         }
         content.headers = if content.headers.is_empty() {
             self.via.fresh.clone()
@@ -175,6 +175,6 @@ impl Route {
 }
 
 fn sign_as_gateway(name: &Name, content: &Content, keys: &Keys) -> Result<Headers, Denial> {
-    signature::sign(&*keys.far, &name.realm, &name.topic, &content.headers, &content.payload)
+    signature::sign(&*keys.far, name.realm(), name.topic(), &content.headers, &content.payload)
         .map_err(|_| Denial::HeadersFull)
 }

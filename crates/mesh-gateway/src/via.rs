@@ -1,10 +1,10 @@
 //! The `mesh-via` header: short hashes of the realms that an event has left, and perhaps `final`.
 
+use mesh_signature::VIA_HEADER;
 use mesh_wire::{Headers, Realm};
 
 use crate::Denial;
 
-pub(crate) const HEADER: &str = "mesh-via";
 const FINAL: &str = "final";
 const MAX_REALMS: usize = 10;
 
@@ -35,7 +35,7 @@ impl Via {
     }
 
     pub(crate) fn check(&self, headers: &Headers) -> Result<(), Denial> {
-        let Some(via) = headers.get(HEADER) else { return Ok(()) };
+        let Some(via) = headers.get(VIA_HEADER) else { return Ok(()) };
         let others = realms(via).filter(|realm| Some(*realm) != self.from.as_deref());
         if realms(via).any(|realm| realm == self.to) {
             Err(Denial::Loop)
@@ -49,7 +49,7 @@ impl Via {
     }
 
     pub(crate) fn stamp(&self, headers: Headers) -> Result<Headers, Denial> {
-        let old = headers.get(HEADER).unwrap_or_default();
+        let old = headers.get(VIA_HEADER).unwrap_or_default();
         let mut words = Vec::new();
         if let Some(from) = &self.from {
             words.extend(realms(old).filter(|realm| realm != from).chain([from.as_str()]));
@@ -58,7 +58,7 @@ impl Via {
             words.push(FINAL);
         }
         let new = words.join(",");
-        headers.with(HEADER, &new).map_err(|_| Denial::HeadersFull)
+        headers.with(VIA_HEADER, &new).map_err(|_| Denial::HeadersFull)
     }
 }
 

@@ -95,13 +95,7 @@ impl Shared {
             actor.check(Action::Publish, &message.topic)?;
             let (notary, crate::Message { topic, headers, payload, .. }) =
                 (self.access.identity.notary(), message);
-            *headers = mesh_gateway::signature::sign(
-                &*notary,
-                &self.local.realm,
-                topic,
-                headers,
-                payload,
-            )?;
+            *headers = mesh_signature::sign(&*notary, &self.local.realm, topic, headers, payload)?;
         }
         Ok(())
     }
