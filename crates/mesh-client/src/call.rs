@@ -1,4 +1,4 @@
-//! Making a call.
+//! Calling a procedure.
 
 use std::fmt;
 use std::pin::Pin;
@@ -16,31 +16,31 @@ use mesh_proto::v1 as proto;
 use tokio::time::{Instant, timeout_at};
 
 use crate::connection::Connection;
-use crate::link::Link;
+use crate::connector::Connector;
 use crate::{Error, Headers};
 
 const MAX_TIMEOUT: Duration = Duration::from_secs(86_400);
-/// How long after the deadline the node has to say what became of the call.
+/// How long after a call's deadline the client still waits for the node to report the outcome.
 const GRACE: Duration = Duration::from_secs(5);
 
-/// A call in the making. Await it for its reply, after setting any options. Dropping the future
-/// cancels the call.
+/// A call that has not been made yet. Set any options, then await it for the reply. Dropping the
+/// future cancels the call.
 #[must_use = "nothing is called until this is awaited"]
 pub struct Call {
-    link: Arc<Link>,
+    connector: Arc<Connector>,
     request: proto::CallRequest,
     timeout: Duration,
 }
 
 impl Call {
-    pub(crate) fn new(link: Arc<Link>, procedure: &str, payload: Bytes) -> Self {
+    pub(crate) fn new(connector: Arc<Connector>, procedure: &str, payload: Bytes) -> Self {
         let request =
             proto::CallRequest { procedure: procedure.into(), payload, ..Default::default() };
-        Self { link, request, timeout: Duration::from_secs(10) }
+        Self { connector, request, timeout: Duration::from_secs(10) }
     }
 
-    /// The time for the whole call, finding a node and a provider included. Default 10 s, and at
-    /// most a day.
+    /// Sets the time allowed for the whole call, including finding a node and a provider. Default
+    /// 10 s, and at most a day.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
         self
@@ -52,8 +52,8 @@ impl Call {
         self
     }
 
-    /// Says that running it twice does no harm, so that it is made again if its provider or its
-    /// connection is lost before the first reply.
+    /// Declares that running the call twice does no harm. It is then made again if its provider or
+    /// its connection is lost before the first reply.
     pub fn idempotent(mut self) -> Self {
         self.request.idempotent = true;
         self
@@ -65,13 +65,13 @@ impl Call {
         self
     }
 
-    /// Takes many replies. An error is the last item, and dropping the stream cancels the call. The
-    /// call is made when the stream is first read.
+    /// Makes a call that can have many replies. An error is the last item of the stream, and
+    /// dropping the stream cancels the call. The call is made when the stream is first read.
     pub fn stream(self) -> Replies {
         let open = |connection: Arc<Connection>, request| async move {
             let replies = connection.grpc().call_stream(request).await;
             let mut replies = replies.map_err(|status| connection.failed(status))?.into_inner();
-            // The call is under way by now, even if it is the credential that ends it.
+            // The call may have run by now, so even a credential error must not count as unsent.
             let first =
                 replies.message().await.map_err(|status| match connection.failed(status) {
                     error if error.is_unsent() => Error::Lost(error.to_string()),
@@ -83,6 +83,7 @@ impl Call {
         Replies(stream::once(self.make(open)).try_flatten().fuse().boxed())
     }
 
+    /// Makes the call with `send`, and repeats it on a new connection where that is safe.
     async fn make<T, F>(
         self,
         send: impl Fn(Arc<Connection>, proto::CallRequest) -> F,
@@ -106,18 +107,18 @@ impl Call {
             );
             async move {
                 fits?;
-                let silent = || {
+                let timed_out = || {
                     Error::refused(
                         "call_timeout",
                         "the node did not answer in time; the call may have run",
                     )
                 };
-                timeout_at(deadline + GRACE, sending).await.unwrap_or_else(|_| Err(silent()))
+                timeout_at(deadline + GRACE, sending).await.unwrap_or_else(|_| Err(timed_out()))
             }
         };
         let again =
-            if self.request.idempotent { Error::is_of_connection } else { Error::is_unsent };
-        self.link.attempts(Some(deadline), false, again, attempt).await
+            if self.request.idempotent { Error::is_connection_error } else { Error::is_unsent };
+        self.connector.attempts(Some(deadline), false, again, attempt).await
     }
 }
 

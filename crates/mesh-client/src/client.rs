@@ -1,4 +1,4 @@
-//! The handle.
+//! The client, through which every operation starts.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -10,26 +10,29 @@ use mesh_proto::convert::{self, ReceiptCodec};
 use mesh_proto::v1 as proto;
 
 use crate::connection::{Address, Connection};
-use crate::link::Link;
+use crate::connector::Connector;
 use crate::publisher::Publisher;
 use crate::{
-    Ack, Call, Error, History, Message, NodeId, NodeName, Options, OtherRealm, Realm, Receipt,
-    Serve, Subscribe, Trace,
+    Ack, Call, Error, History, Message, NodeId, NodeName, Options, OtherRealm, Queue, QueueInfo,
+    Realm, Receipt, Serve, Subscribe, Topic, Trace,
 };
 
-/// Counts since the client connected.
+/// What a client has done since it connected.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stats {
-    /// Events that a node has taken.
+    /// Events that a node has accepted.
     pub published: u64,
     /// Stored events that were sent again on a new connection.
     pub resent: u64,
-    /// Events that were refused, or given up.
+    /// Events that were refused, or that the client gave up on.
     pub failed: u64,
-    /// Events that arrived for subscriptions, doubles included.
+    /// Events that arrived for subscriptions, including duplicates.
     pub received: u64,
-    /// Events that a subscription had had, and dropped.
+    /// Events that a subscription dropped because it had already yielded them.
+    pub duplicates: u64,
+    /// The same as [`duplicates`](Self::duplicates).
+    #[deprecated(note = "use `duplicates`")]
     pub doubles: u64,
     /// Gaps in subscriptions.
     pub gaps: u64,
@@ -49,53 +52,55 @@ pub struct Member {
     pub address: String,
     /// `alive`, `suspect`, `dead` or `left`.
     pub state: String,
-    /// What its settings say of it.
+    /// The `metadata` from its settings.
     pub metadata: BTreeMap<String, String>,
 }
 
 /// A client of one realm. Clones share its connection.
 ///
-/// When the last clone is dropped, what is queued is still sent for as long as the runtime runs.
-/// [`flush`](Self::flush) waits for that.
+/// After the last clone is dropped, queued events are still sent for as long as the runtime runs.
+/// Call [`flush`](Self::flush) first to wait for them. See the [crate's example](crate).
 #[derive(Clone)]
 pub struct Client {
-    pub(crate) link: Arc<Link>,
+    connector: Arc<Connector>,
     publisher: Arc<Publisher>,
     realm: Realm,
 }
 
 impl Client {
-    /// Connects to the first of `urls` that is ready, or else to the first that answers. It fails
-    /// if none does; from then on it goes round them whenever it has no connection.
+    /// Connects to the first of `urls` whose node is ready or, if none is, to the first that
+    /// answers. It fails if none answers. After that, the client tries them in turn whenever it has
+    /// no connection.
     pub async fn connect(
         urls: impl IntoIterator<Item = impl AsRef<str>>,
         options: Options,
     ) -> Result<Self, Error> {
         let addresses =
             urls.into_iter().map(|url| Address::parse(url.as_ref())).collect::<Result<_, _>>()?;
-        let (link, first) = Link::open(addresses, options).await?;
-        let link = Arc::new(link);
+        let (connector, first) = Connector::open(addresses, options).await?;
+        let connector = Arc::new(connector);
         Ok(Self {
-            publisher: Arc::new(Publisher::start(link.clone())),
-            link,
+            publisher: Arc::new(Publisher::start(connector.clone())),
+            connector,
             realm: first.realm.clone(),
         })
     }
 
-    /// The realm that its credential is for.
+    /// The realm that the client's credential is for.
     pub fn realm(&self) -> &Realm {
         &self.realm
     }
 
-    /// The node that it is connected to now.
+    /// The node that the client is connected to, or `None` while it is reconnecting.
     pub fn node(&self) -> Option<NodeId> {
-        self.link.current().map(|connection| connection.node)
+        self.connector.current().map(|connection| connection.node)
     }
 
     /// Sends an event to every subscriber of `topic`, at most once (QoS 0).
     ///
-    /// It returns once the event is queued, and waits while 8 MiB are. If the node refuses the
-    /// event, or the connection breaks under it, the next [`flush`](Self::flush) says so.
+    /// It returns once the event is queued, and waits if 8 MiB are already queued. If the node
+    /// refuses the event, or the connection breaks while it is being sent, the next
+    /// [`flush`](Self::flush) fails.
     pub async fn publish(
         &self,
         topic: impl AsRef<str>,
@@ -104,22 +109,22 @@ impl Client {
         self.publisher.send(topic.as_ref(), payload.into()).await
     }
 
-    /// Publishes with all that a [`Message`] can say, and waits for what its QoS promises.
+    /// Publishes a [`Message`] with its options, and waits until what its QoS promises is done.
     pub async fn publish_message(&self, message: Message) -> Result<Receipt, Error> {
         self.publish_pipelined(message).await?.await
     }
 
-    /// Gives `message` its place in the order, and returns its acknowledgement to await later. It
+    /// Queues `message` behind the earlier ones, and returns its acknowledgement to await later. It
     /// waits while 8,192 stored events or 8 MiB are unacknowledged.
     ///
     /// A stored event that is unacknowledged when the connection breaks is sent again, and
-    /// subscribers drop the double. One at QoS 0 is not.
+    /// subscribers drop the duplicate. An event at QoS 0 is not sent again.
     pub async fn publish_pipelined(&self, message: Message) -> Result<Ack, Error> {
         Ok(self.publisher.send_acknowledged(message).await)
     }
 
-    /// Publishes all of the messages or, if one is refused, none, after all that was queued before.
-    /// They are not sent again if the connection breaks under them.
+    /// Publishes all of the messages or, if one is refused, none. They follow everything that was
+    /// queued before, and are not sent again if the connection breaks.
     pub async fn publish_all(&self, messages: Vec<Message>) -> Result<Vec<Receipt>, Error> {
         self.publisher.settled().await;
         let messages = &messages;
@@ -130,9 +135,13 @@ impl Client {
             let answer = connection.grpc().publish(proto::PublishRequest { messages }).await;
             Ok(answer.map_err(|status| connection.failed(status))?.into_inner())
         };
-        let answer = self.link.retry(self.link.deadline(), Error::is_unsent, publish).await;
-        let counter =
-            if answer.is_ok() { &self.link.counters.published } else { &self.link.counters.failed };
+        let answer =
+            self.connector.retry(self.connector.deadline(), Error::is_unsent, publish).await;
+        let counter = if answer.is_ok() {
+            &self.connector.counters.published
+        } else {
+            &self.connector.counters.failed
+        };
         counter.fetch_add(messages.len() as u64, Relaxed);
         let mut receipts = ReceiptCodec::default();
         answer?
@@ -142,35 +151,47 @@ impl Client {
             .collect()
     }
 
-    /// Waits until every event queued so far is dealt with. Returns the first error, since the last
-    /// flush, of those given to [`publish`](Self::publish).
+    /// Waits until every event queued so far has been accepted or has failed. Returns the first
+    /// error, since the last flush, of an event given to [`publish`](Self::publish).
     pub async fn flush(&self) -> Result<(), Error> {
         self.publisher.flush().await
     }
 
-    /// Subscribes to the topics that match `pattern`. Awaiting it returns once it is in force.
+    /// Subscribes to the topics that match `pattern`. Awaiting the result returns once the
+    /// subscription is in force.
     pub fn subscribe(&self, pattern: impl AsRef<str>) -> Subscribe {
-        Subscribe::new(self.link.clone(), pattern.as_ref())
+        Subscribe::new(self.connector.clone(), pattern.as_ref())
     }
 
     /// Reads a page of the stored events that match `pattern`, from whichever nodes hold them.
     pub fn history(&self, pattern: impl AsRef<str>) -> History {
-        History::new(self.link.clone(), pattern.as_ref())
+        History::new(self.connector.clone(), pattern.as_ref())
     }
 
     /// Calls a procedure at one of its providers. If there is none, the call waits for one until
     /// its deadline.
     pub fn call(&self, procedure: impl AsRef<str>, payload: impl Into<Bytes>) -> Call {
-        Call::new(self.link.clone(), procedure.as_ref(), payload.into())
+        Call::new(self.connector.clone(), procedure.as_ref(), payload.into())
     }
 
-    /// Provides the procedures whose names match `pattern`. Awaiting it returns once the other
-    /// nodes know.
+    /// Provides the procedures whose names match `pattern`. Awaiting the result returns once the
+    /// other nodes know of the provider.
     pub fn serve(&self, pattern: impl AsRef<str>) -> Serve {
-        Serve::new(self.link.clone(), pattern.as_ref())
+        Serve::new(self.connector.clone(), pattern.as_ref())
     }
 
-    /// The nodes of the realm, by name.
+    /// Returns a handle on the queue of that name in the client's realm, whether or not it exists.
+    pub fn queue(&self, name: impl AsRef<str>) -> Result<Queue, Error> {
+        Ok(Queue::new(self.connector.clone(), Topic::new(name.as_ref())?))
+    }
+
+    /// Lists the queues whose names match `pattern` and that the client may use, sorted by realm and
+    /// name.
+    pub async fn list_queues(&self, pattern: impl AsRef<str>) -> Result<Vec<QueueInfo>, Error> {
+        crate::queue::list(&self.connector, pattern.as_ref()).await
+    }
+
+    /// Lists the nodes of the realm, sorted by name.
     pub async fn members(&self) -> Result<Vec<Member>, Error> {
         let ask = |connection: Arc<Connection>| async move {
             connection
@@ -179,7 +200,10 @@ impl Client {
                 .await
                 .map_err(|status| connection.failed(status))
         };
-        let answer = self.link.retry(self.link.deadline(), Error::is_of_connection, ask).await?;
+        let answer = self
+            .connector
+            .retry(self.connector.deadline(), Error::is_connection_error, ask)
+            .await?;
         let member = |proto::Member { id, name, address, state, metadata }| {
             let (id, name) =
                 (id.parse().map_err(Error::protocol)?, name.parse().map_err(Error::protocol)?);
@@ -194,7 +218,10 @@ impl Client {
             let answer = connection.grpc().other_realms(proto::OtherRealmsRequest {}).await;
             answer.map_err(|status| connection.failed(status))
         };
-        let answer = self.link.retry(self.link.deadline(), Error::is_of_connection, ask).await?;
+        let answer = self
+            .connector
+            .retry(self.connector.deadline(), Error::is_connection_error, ask)
+            .await?;
         let realms = answer.into_inner().realms.into_iter();
         realms.map(|realm| OtherRealm::try_from(realm).map_err(Error::protocol)).collect()
     }
@@ -202,18 +229,21 @@ impl Client {
     /// Explains where an event on `topic` would go and why, without publishing anything. It needs
     /// the credential of an admin who belongs to no tenant.
     pub fn trace(&self, topic: impl AsRef<str>) -> Trace {
-        Trace::new(self.link.clone(), topic.as_ref())
+        Trace::new(self.connector.clone(), topic.as_ref())
     }
 
-    /// Its counts.
+    /// The client's counters.
+    #[expect(deprecated, reason = "the old field must still be filled in")]
     pub fn stats(&self) -> Stats {
-        let counters = &self.link.counters;
+        let counters = &self.connector.counters;
+        let duplicates = counters.duplicates.load(Relaxed);
         Stats {
             published: counters.published.load(Relaxed),
             resent: counters.resent.load(Relaxed),
             failed: counters.failed.load(Relaxed),
             received: counters.received.load(Relaxed),
-            doubles: counters.doubles.load(Relaxed),
+            duplicates,
+            doubles: duplicates,
             gaps: counters.gaps.load(Relaxed),
             reconnects: counters.reconnects.load(Relaxed),
         }

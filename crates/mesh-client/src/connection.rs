@@ -14,10 +14,11 @@ use mesh_proto::v1 as proto;
 use mesh_proto::v1::mesh_client::MeshClient;
 use mesh_proto::v1::queues_client::QueuesClient;
 use mesh_wire::{NodeId, Realm};
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::sync::Notify;
 use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
+use tokio_util::either::Either;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 use tonic::body::Body;
@@ -25,13 +26,13 @@ use tonic::metadata::MetadataValue;
 
 use crate::{Error, Options};
 
-/// What one stream may have unread. The connection's window is the largest there is, so that a
-/// subscription which nobody reads holds up no other.
+/// The flow-control window of one stream. The connection's own window is the largest possible, so
+/// that a subscription that nobody reads cannot hold up the others.
 const STREAM_WINDOW: u32 = 2 << 20;
-/// Above the largest page.
+/// The largest response that is accepted. It is above the largest page of stored events.
 const MAX_RESPONSE: usize = 256 << 20;
 
-/// Where a node is.
+/// The URL of a node's API.
 pub(crate) struct Address {
     pub(crate) text: String,
     uri: Uri,
@@ -54,12 +55,14 @@ impl Address {
     }
 }
 
-/// What a node is approached with.
+/// What the client presents to a node, and how it verifies the node.
 pub(crate) struct Credentials {
     pub(crate) authorization: Option<HeaderValue>,
     pub(crate) tls: Option<TlsConnector>,
 }
 
+/// The transport under tonic's clients. It adds the `Authorization` header, and reports a request
+/// that was never sent with the code `unreachable`, so that it can safely be retried.
 #[derive(Clone)]
 pub(crate) struct Channel {
     sender: SendRequest<Body>,
@@ -93,7 +96,7 @@ impl tonic::codegen::Service<Request<Body>> for Channel {
     }
 }
 
-/// Says that a connection is of no more use, and why.
+/// Records that a connection has failed, and the first cause.
 #[derive(Default)]
 struct Failure {
     cause: OnceLock<Error>,
@@ -107,14 +110,15 @@ impl Failure {
     }
 }
 
+/// An open connection, and what its node said of itself when it was opened.
 pub(crate) struct Connection {
     grpc: MeshClient<Channel>,
     queues: QueuesClient<Channel>,
     failure: Arc<Failure>,
-    /// Told when the node says that its disk has failed.
-    pub(crate) ailing: Notify,
-    /// Cancelled once the client has moved to a healthier node.
-    pub(crate) left: CancellationToken,
+    /// Notified when the node reports that its disk has failed.
+    pub(crate) storage_failed: Notify,
+    /// Cancelled once the client has replaced this connection with one to a healthier node.
+    pub(crate) replaced: CancellationToken,
     pub(crate) node: NodeId,
     pub(crate) realm: Realm,
     pub(crate) ready: bool,
@@ -139,9 +143,10 @@ impl Connection {
             let stream = stream.map_err(|error| {
                 cannot(format!("{error}; check that the node is running, and the URL"))
             })?;
-            // Events must not wait for more to fill a packet. Without this they only come later.
+            // Send events at once, without waiting to fill a packet. If this fails, they only come
+            // later.
             let _ = stream.set_nodelay(true);
-            let sender = match credentials.tls.as_ref().filter(|_| address.has_tls()) {
+            let stream = match credentials.tls.as_ref().filter(|_| address.has_tls()) {
                 Some(tls) => {
                     let name = host
                         .to_owned()
@@ -152,10 +157,11 @@ impl Connection {
                         .connect(name, stream)
                         .await
                         .map_err(|error| cannot(format!("{error}; {advice}")))?;
-                    handshake(stream, options, failure.clone()).await
+                    Either::Right(stream)
                 }
-                None => handshake(stream, options, failure.clone()).await,
+                None => Either::Left(stream),
             };
+            let sender = handshake(stream, options, failure.clone()).await;
             let sender = sender.map_err(|error| cannot(error.to_string()))?;
             let channel = Channel { sender, authorization: credentials.authorization.clone() };
             let queues = QueuesClient::with_origin(channel.clone(), address.uri.clone())
@@ -165,7 +171,7 @@ impl Connection {
             let about = match grpc
                 .describe(proto::DescribeRequest {})
                 .await
-                .map_err(Error::of_status)
+                .map_err(Error::from_status)
             {
                 Ok(about) => about.into_inner(),
                 Err(Error::Lost(why) | Error::Unreachable(why) | Error::Protocol(why)) => {
@@ -186,8 +192,8 @@ impl Connection {
                 grpc,
                 queues,
                 failure: failure.clone(),
-                ailing: Notify::new(),
-                left: CancellationToken::new(),
+                storage_failed: Notify::new(),
+                replaced: CancellationToken::new(),
                 node: about.node_id.parse().map_err(Error::protocol)?,
                 realm: about.realm.parse().map_err(Error::protocol)?,
                 ready: about.ready,
@@ -208,30 +214,33 @@ impl Connection {
         self.queues.clone()
     }
 
-    /// Turns a failed request into an error, and gives the connection up if that is to blame.
+    /// Converts a failed request's status to an error, and [records](Self::record_error) it.
     pub(crate) fn failed(&self, status: Status) -> Error {
-        self.blame(Error::of_status(status))
+        self.record_error(Error::from_status(status))
     }
 
-    pub(crate) fn blame(&self, error: Error) -> Error {
-        if error.is_of_connection() {
+    /// Marks the connection as broken if it caused `error`, and returns the error.
+    pub(crate) fn record_error(&self, error: Error) -> Error {
+        if error.is_connection_error() {
             self.failure.set(error.clone());
         }
-        self.note(error.code());
+        self.record_code(error.code());
         error
     }
 
-    /// Takes note of the code of a refusal.
-    pub(crate) fn note(&self, code: &str) {
+    /// Looks at the code of a refusal, and starts the search for a healthier node if this one's
+    /// disk has failed.
+    pub(crate) fn record_code(&self, code: &str) {
         if code == "storage_failed" {
-            self.ailing.notify_one();
+            self.storage_failed.notify_one();
         }
     }
 
-    /// Gives it up for a healthier node's. Its subscriptions and providers go on.
-    pub(crate) fn leave(&self) -> Error {
-        let cause = self.blame(Error::Lost("the node cannot write to its disk".into()));
-        self.left.cancel();
+    /// Stops new requests from using this connection, since a healthier node was found. Its
+    /// subscriptions and providers keep running.
+    pub(crate) fn replace(&self) -> Error {
+        let cause = self.record_error(Error::Lost("the node cannot write to its disk".into()));
+        self.replaced.cancel();
         cause
     }
 
@@ -239,12 +248,14 @@ impl Connection {
         self.failure.cause.get().is_some()
     }
 
+    /// Waits until the connection breaks, and returns the cause.
     pub(crate) async fn broken(&self) -> Error {
         self.failure.happened.cancelled().await;
         self.failure.cause.get().cloned().unwrap_or_else(Error::ended)
     }
 
-    /// A message far over the limit would end its whole stream, so none is sent.
+    /// Fails if a payload is over the node's limit. The client checks first, because a message far
+    /// over the limit would end the whole stream that carries it.
     pub(crate) fn check_size(&self, size: usize) -> Result<(), Error> {
         let limit = self.max_message_size;
         if size <= limit {
@@ -257,8 +268,10 @@ impl Connection {
     }
 }
 
+/// Starts HTTP/2 on `stream`. Taking one type for plain and TLS streams means that hyper's client
+/// is compiled only once.
 async fn handshake(
-    stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    stream: Either<TcpStream, TlsStream<TcpStream>>,
     options: &Options,
     failure: Arc<Failure>,
 ) -> hyper::Result<SendRequest<Body>> {

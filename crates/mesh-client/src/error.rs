@@ -1,3 +1,5 @@
+//! The SDK's error, and which errors are worth a retry.
+
 use mesh_proto::{CODE_TRAILER, FAULT_TRAILER, convert};
 use mesh_wire::{HeadersError, NameError};
 use tonic::{Code, Status};
@@ -14,7 +16,7 @@ pub enum Error {
     /// A header is invalid.
     #[error(transparent)]
     Headers(#[from] HeadersError),
-    /// The node said no, or would have.
+    /// The node refused the request, or the client did because the node would have.
     #[error("{detail} ({code})")]
     #[non_exhaustive]
     Refused {
@@ -29,10 +31,10 @@ pub enum Error {
     /// No node could be reached in time, so nothing was done.
     #[error("{0}")]
     Unreachable(String),
-    /// The connection broke before the answer came, so it may have been done.
+    /// The connection broke before the answer came, so the operation may have been carried out.
     #[error("the connection broke before the node had answered: {0}")]
     Lost(String),
-    /// What answered does not keep to the contract.
+    /// The response breaks the gRPC contract, so it may not come from a node.
     #[error("the answer is not a mesh node's: {0}")]
     Protocol(String),
     /// An option is invalid.
@@ -67,7 +69,7 @@ impl Error {
         Self::Lost("the stream ended".into())
     }
 
-    pub(crate) fn is_of_credential(&self) -> bool {
+    pub(crate) fn is_credential_error(&self) -> bool {
         let codes = ["unauthenticated", "invalid_token", "token_expired", "invalid_certificate"];
         codes.contains(&self.code())
     }
@@ -75,15 +77,15 @@ impl Error {
     /// Whether the request is known not to have been acted on, and may fare better on a new
     /// connection.
     pub(crate) fn is_unsent(&self) -> bool {
-        self.is_of_credential() || ["unreachable", "too_many_connections"].contains(&self.code())
+        self.is_credential_error() || ["unreachable", "too_many_connections"].contains(&self.code())
     }
 
-    /// Whether the connection is to blame, and not the request.
-    pub(crate) fn is_of_connection(&self) -> bool {
+    /// Whether the connection or its node caused the error, and not the request.
+    pub(crate) fn is_connection_error(&self) -> bool {
         self.is_unsent() || ["connection_lost", "unavailable"].contains(&self.code())
     }
 
-    pub(crate) fn of_status(status: Status) -> Self {
+    pub(crate) fn from_status(status: Status) -> Self {
         let trailers = status.metadata();
         let fault = trailers.get_bin(FAULT_TRAILER).and_then(|value| value.to_bytes().ok());
         if let Some(fault) = fault.and_then(|bytes| convert::fault_from_trailer(bytes).ok()) {
@@ -95,7 +97,8 @@ impl Error {
             (Some(code), _) => Self::refused(code, detail),
             (None, Code::OutOfRange) => Self::refused("too_large", detail),
             (None, Code::Unimplemented) => Self::protocol("it does not know the method"),
-            // What tonic makes of a broken connection, and of a proxy with no node behind it.
+            // tonic gives no `mesh-code` for a broken connection, or for a proxy with no node
+            // behind it.
             (None, _) => Self::Lost(root_cause(&status).unwrap_or_else(|| detail.into())),
         }
     }

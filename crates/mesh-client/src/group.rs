@@ -1,7 +1,9 @@
-//! A member of a group, on one connection. It tells the node which events the program has had.
+//! Membership of a group over one connection, which reports to the node the events that the program
+//! has taken.
 //!
-//! The node sends a batch only when the program is waiting for an event. The program has a moment to
-//! take what it can, and the rest goes back, so a slow program keeps nothing from the other members.
+//! The node sends a batch only when the program is waiting for an event. The program has a short
+//! time to take what it can, and the rest is released, so that a slow program holds back no events
+//! from the other members.
 
 use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
@@ -22,7 +24,7 @@ use tonic::{Code, Streaming};
 use crate::connection::Connection;
 use crate::{Error, Event, EventId};
 
-/// How long a batch waits for the program before the rest of it goes back.
+/// How long the program has to take a batch's events before the rest are released.
 const HOLD: Duration = Duration::from_millis(100);
 /// How long the node has to answer a member that leaves.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -37,14 +39,14 @@ struct Batch {
     reported: u32,
     /// Whether the program has been shown the next item, and has not taken it yet.
     showing: bool,
-    /// Whether its time is up.
+    /// Whether [`HOLD`] has passed, so that the remaining items were dropped.
     expired: bool,
 }
 
 #[derive(Default)]
-struct State {
+struct Progress {
     batch: Option<Batch>,
-    /// The program, if it is waiting for an item.
+    /// The program's waker, if it is waiting for an item.
     waiting: Option<Waker>,
     /// Whether the node has been asked for a batch that has not come yet.
     asked: bool,
@@ -53,8 +55,8 @@ struct State {
     ended: Option<Error>,
 }
 
-impl State {
-    /// What the node should be told now, if anything.
+impl Progress {
+    /// Returns the report that is due to the node, if there is one, and records it as sent.
     fn report(&mut self) -> Option<GroupReport> {
         let mut report = GroupReport { leave: self.leaving, ..GroupReport::default() };
         if let Some(batch) = &mut self.batch {
@@ -73,15 +75,15 @@ impl State {
 }
 
 #[derive(Default)]
-struct Shared {
-    state: Mutex<State>,
-    /// Tells the task that there may be something to report.
+struct Membership {
+    state: Mutex<Progress>,
+    /// Wakes the reporting task when there may be something to report.
     changed: Notify,
 }
 
-/// The program's end. Dropping it leaves the group.
-pub(crate) struct Member {
-    shared: Arc<Shared>,
+/// The program's handle on its membership. Dropping it leaves the group.
+pub(crate) struct GroupMember {
+    shared: Arc<Membership>,
     task: JoinHandle<Result<(), Error>>,
 }
 
@@ -92,7 +94,7 @@ pub(crate) struct Joining {
 }
 
 impl Joining {
-    /// `None` if the node is of a release that takes no reports.
+    /// Asks to join. Returns `None` if the node is of a release that has no `Join` method.
     pub(crate) async fn open(
         connection: &Connection,
         request: SubscribeRequest,
@@ -107,24 +109,26 @@ impl Joining {
         }
     }
 
-    /// Call it once the first response has been read.
-    pub(crate) fn into_member(self, connection: Arc<Connection>) -> Member {
-        let shared = Arc::<Shared>::default();
+    /// Starts the task that receives batches and sends reports. Call it once the first response has
+    /// been read.
+    pub(crate) fn into_member(self, connection: Arc<Connection>) -> GroupMember {
+        let shared = Arc::<Membership>::default();
         let task = tokio::spawn({
             let shared = shared.clone();
             async move {
-                let outcome = self.talk(&shared).await.map_err(|error| connection.blame(error));
+                let outcome =
+                    self.exchange(&shared).await.map_err(|error| connection.record_error(error));
                 let mut state = shared.state.lock();
                 state.ended = Some(outcome.clone().err().unwrap_or_else(Error::ended));
                 state.waiting.take().into_iter().for_each(Waker::wake);
                 outcome
             }
         });
-        Member { shared, task }
+        GroupMember { shared, task }
     }
 
     /// Takes batches and sends reports, until the member has left or the stream breaks.
-    async fn talk(mut self, shared: &Shared) -> Result<(), Error> {
+    async fn exchange(mut self, shared: &Membership) -> Result<(), Error> {
         loop {
             let report = shared.state.lock().report();
             if let Some(report) = report {
@@ -138,7 +142,7 @@ impl Joining {
                 shared.state.lock().batch.as_ref().filter(|it| !it.expired).map(|it| it.expires);
             tokio::select! {
                 response = self.responses.message() => {
-                    shared.receive(response.map_err(Error::of_status)?.ok_or_else(Error::ended)?)?;
+                    shared.receive(response.map_err(Error::from_status)?.ok_or_else(Error::ended)?)?;
                 }
                 () = shared.changed.notified() => {}
                 () = sleep_until(expires.unwrap_or_else(Instant::now)), if expires.is_some() => {
@@ -148,10 +152,10 @@ impl Joining {
         }
     }
 
-    /// The node ends the stream once it has stored the last report.
+    /// Waits for the node to end the stream, which it does once it has stored the last report.
     async fn await_end(mut self) -> Result<(), Error> {
         let end = async {
-            while self.responses.message().await.map_err(Error::of_status)?.is_some() {}
+            while self.responses.message().await.map_err(Error::from_status)?.is_some() {}
             Ok(())
         };
         let late = |_| Error::Lost("the node did not answer a member that left its group".into());
@@ -165,7 +169,7 @@ impl Batch {
     }
 }
 
-impl Shared {
+impl Membership {
     fn receive(&self, delivery: Delivery) -> Result<(), Error> {
         let (events, rest) = delivery.read(Vec::new()).map_err(Error::protocol)?;
         let items = events.into_iter().map(Ok).chain(rest.gap.map(|gap| Err(gap.into()))).collect();
@@ -181,16 +185,18 @@ impl Shared {
     }
 }
 
-impl Member {
-    /// Shows the next item. Call [`take`](Self::take) before asking for another.
+impl GroupMember {
+    /// Returns the next item without counting it as taken. Call [`take`](Self::take) before asking
+    /// for another.
     pub(crate) fn poll_show(&self, cx: &mut Context<'_>) -> Poll<Result<Item, Error>> {
         let state = &mut *self.shared.state.lock();
         if let Some(error) = &state.ended {
-            // The node deals the rest of the batch again.
+            // The rest of the batch is not yielded, since the node gives it to another member.
             return Poll::Ready(Err(error.clone()));
         }
         if let Some(batch) = &mut state.batch {
-            // A program that blocks the runtime keeps the task from noticing the time.
+            // The expiry is checked here too, since a program that blocks the runtime keeps the
+            // task's timer from firing.
             if batch.taken > 0 && Instant::now() >= batch.expires {
                 batch.expire();
             }
@@ -205,7 +211,7 @@ impl Member {
         Poll::Pending
     }
 
-    /// The program has had the item that was shown last.
+    /// Records that the program has taken the item that was shown last.
     pub(crate) fn take(&self) {
         if let Some(batch) = self.shared.state.lock().batch.as_mut().filter(|it| it.showing) {
             (batch.taken, batch.showing) = (batch.taken + 1, false);
@@ -215,7 +221,7 @@ impl Member {
         }
     }
 
-    /// Leaves the group, and waits until the node knows what the program has had.
+    /// Leaves the group, and waits until the node knows which events the program has taken.
     pub(crate) async fn leave(mut self) -> Result<(), Error> {
         self.begin_leaving();
         (&mut self.task).await.unwrap_or_else(|_| Err(Error::ended()))
@@ -227,24 +233,25 @@ impl Member {
     }
 }
 
-impl Drop for Member {
+impl Drop for GroupMember {
     fn drop(&mut self) {
         self.begin_leaving();
     }
 }
 
-/// The last stored events that a member has had. Their report may be lost with a connection, and
-/// they are then dealt again.
+/// The latest stored events that a member has yielded. Their report may be lost when a connection
+/// breaks, and the group then delivers them again.
 #[derive(Default)]
-pub(crate) struct Recent {
+pub(crate) struct RecentEvents {
     latest: VecDeque<EventId>,
     /// What `latest` held when the last connection broke.
     in_doubt: HashSet<EventId>,
 }
 
-impl Recent {
-    /// Returns whether the member had `event` on an earlier connection. If not, it is remembered.
-    pub(crate) fn repeats(&mut self, event: &Event) -> bool {
+impl RecentEvents {
+    /// Returns whether the member yielded `event` on an earlier connection. If not, the event is
+    /// remembered.
+    pub(crate) fn is_duplicate(&mut self, event: &Event) -> bool {
         if event.offset().is_none() {
             return false;
         } else if self.in_doubt.contains(&event.id()) {

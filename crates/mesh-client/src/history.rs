@@ -1,4 +1,4 @@
-//! Stored events a page at a time.
+//! Reading stored events, a page at a time.
 
 use std::fmt;
 use std::sync::Arc;
@@ -8,21 +8,21 @@ use mesh_proto::convert;
 use mesh_proto::v1 as proto;
 
 use crate::connection::Connection;
-use crate::link::Link;
+use crate::connector::Connector;
 use crate::subscription::start_fields;
 use crate::{Error, NodeId, Page, Start};
 
-/// A request for a [`Page`]. Await it, after setting any options.
+/// A request for a [`Page`] of stored events. Set any options, then await it.
 #[must_use = "nothing is read until this is awaited"]
 pub struct History {
-    link: Arc<Link>,
+    connector: Arc<Connector>,
     request: proto::ReplayRequest,
 }
 
 impl History {
-    pub(crate) fn new(link: Arc<Link>, pattern: &str) -> Self {
+    pub(crate) fn new(connector: Arc<Connector>, pattern: &str) -> Self {
         Self {
-            link,
+            connector,
             request: proto::ReplayRequest {
                 pattern: pattern.into(),
                 compact: true,
@@ -49,7 +49,7 @@ impl History {
         self
     }
 
-    /// The most events, from 1 to 4,096. Default 100.
+    /// Sets the most events on the page, from 1 to 4,096. Default 100.
     pub fn limit(mut self, limit: usize) -> Self {
         self.request.limit = Some(limit.try_into().unwrap_or(u32::MAX));
         self
@@ -68,7 +68,7 @@ impl IntoFuture for History {
 
     fn into_future(self) -> Self::IntoFuture {
         Box::pin(async move {
-            let Self { link, request } = &self;
+            let Self { connector, request } = &self;
             let read = |connection: Arc<Connection>| async move {
                 connection
                     .grpc()
@@ -76,8 +76,10 @@ impl IntoFuture for History {
                     .await
                     .map_err(|status| connection.failed(status))
             };
-            let answer =
-                link.retry(link.deadline(), Error::is_of_connection, read).await?.into_inner();
+            let answer = connector
+                .retry(connector.deadline(), Error::is_connection_error, read)
+                .await?
+                .into_inner();
             let mut page = Page::default();
             (page.events, page.more) =
                 (convert::events(answer.events).map_err(Error::protocol)?, answer.more);

@@ -1,9 +1,9 @@
 //! The Rust SDK: a client of a node's gRPC interface.
 //!
-//! A [`Client`] has the methods of an embedded node, and the same types. It keeps one connection to
-//! one of the nodes that it was given, and moves to another when that fails: stored events are sent
-//! again, subscriptions resume, and providers register again. It knows nothing of links, logs or
-//! who may do what.
+//! A [`Client`] has the same methods as an embedded node, and uses the same types. It keeps one
+//! connection to one of the nodes that it was given. When that connection fails it moves to another
+//! node: it sends unacknowledged stored events again, resumes its subscriptions, and registers its
+//! providers again. It knows nothing of the links between nodes, of logs, or of access rules.
 //!
 //! ```no_run
 //! use mesh_client::{Client, Message, Options, Qos};
@@ -22,10 +22,10 @@
 mod call;
 mod client;
 mod connection;
+mod connector;
 mod error;
 mod group;
 mod history;
-mod link;
 mod options;
 mod provider;
 mod publisher;

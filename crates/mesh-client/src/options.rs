@@ -1,4 +1,4 @@
-//! How to connect.
+//! The client's settings.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -18,17 +18,28 @@ pub(crate) enum Token {
     Fetched(TokenSource),
 }
 
-/// How a [`Client`](crate::Client) stands with its nodes.
+/// Whether a [`Client`](crate::Client) is connected. See [`Options::on_state`].
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub enum State {
-    /// It has a connection to the node at this URL.
+    /// The client is connected to the node at this URL.
     Connected(String),
-    /// It has lost its connection, or has tried every node in vain. It keeps trying.
+    /// The client has lost its connection, or has tried every node without success. It keeps
+    /// trying.
     Disconnected(Error),
 }
 
 /// The settings of a [`Client`](crate::Client).
+///
+/// ```
+/// use std::time::Duration;
+///
+/// let options = mesh_client::Options::new()
+///     .ca("ca.pem")
+///     .token_with(|| async { std::fs::read_to_string("/run/secrets/mesh-token") })
+///     .retry_for(Duration::from_secs(5))
+///     .on_state(|state| eprintln!("{state:?}"));
+/// ```
 #[derive(Clone)]
 #[must_use]
 pub struct Options {
@@ -56,18 +67,18 @@ impl Default for Options {
 }
 
 impl Options {
-    /// No credential, and no CA.
+    /// The default settings, which have no credential and no CA.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// A JWT or an API key.
+    /// Authenticates with a JWT or an API key.
     pub fn token(mut self, token: impl Into<String>) -> Self {
         self.token = Some(Token::Fixed(token.into()));
         self
     }
 
-    /// Asks `fetch` for a token before each round of connecting. The client connects anew when its
+    /// Calls `fetch` for a token before each round of connecting. The client reconnects when its
     /// token expires, so it can outlive any one token.
     pub fn token_with<F, E>(mut self, fetch: impl Fn() -> F + Send + Sync + 'static) -> Self
     where
@@ -85,14 +96,15 @@ impl Options {
         self
     }
 
-    /// Presents the client certificate in a folder that `mesh ca client` wrote, and by default trusts
-    /// the CA there. It is read anew for each round of connecting. A token takes its place.
+    /// Presents the client certificate in a folder that `mesh ca client` wrote and, unless
+    /// [`ca`](Self::ca) is set, trusts the CA there. The folder is read again for each round of
+    /// connecting. If a token is set too, the node uses the token.
     pub fn certificate(mut self, folder: impl Into<PathBuf>) -> Self {
         self.certificate = Some(folder.into());
         self
     }
 
-    /// The time for connecting to one node, and for fetching a token. Default 10 s.
+    /// The time allowed for connecting to one node, and for fetching a token. Default 10 s.
     pub fn connect_timeout(mut self, timeout: Duration) -> Self {
         self.connect_timeout = timeout;
         self
@@ -105,8 +117,8 @@ impl Options {
         self
     }
 
-    /// A node that is silent this long is pinged, and is left if it is silent as long again.
-    /// Default 10 s.
+    /// A node that is silent for this long is pinged. If it stays silent for as long again, the
+    /// client moves to another. Default 10 s.
     pub fn keep_alive(mut self, time: Duration) -> Self {
         self.keep_alive = time;
         self

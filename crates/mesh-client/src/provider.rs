@@ -20,21 +20,24 @@ use tokio::task::{AbortHandle, JoinHandle, JoinSet};
 use tonic::Streaming;
 
 use crate::connection::Connection;
-use crate::link::{Link, may_pass};
+use crate::connector::{Connector, is_transient};
 use crate::{Confirmation, Error, Fault, Request};
 
 const MAX_CONCURRENCY: usize = 1024;
 
-/// A provider in the making. Await it, after setting any options.
+/// A provider that is not registered yet. Set any options, then await it.
 #[must_use = "nothing is provided until this is awaited"]
 pub struct Serve {
-    link: Arc<Link>,
+    connector: Arc<Connector>,
     register: proto::Register,
 }
 
 impl Serve {
-    pub(crate) fn new(link: Arc<Link>, pattern: &str) -> Self {
-        Self { link, register: proto::Register { pattern: pattern.into(), ..Default::default() } }
+    pub(crate) fn new(connector: Arc<Connector>, pattern: &str) -> Self {
+        Self {
+            connector,
+            register: proto::Register { pattern: pattern.into(), ..Default::default() },
+        }
     }
 
     /// The most unanswered calls that the node hands over, from 1 to 1,024. Default 64.
@@ -55,16 +58,16 @@ impl IntoFuture for Serve {
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        let Self { link, register } = self;
+        let Self { connector, register } = self;
         Box::pin(async move {
-            let attempt = |connection| Desk::open(connection, register.clone());
-            let (desk, confirmation) =
-                link.retry(link.deadline(), Error::is_of_connection, attempt).await?;
+            let attempt = |connection| Registration::open(connection, register.clone());
+            let (registration, confirmation) =
+                connector.retry(connector.deadline(), Error::is_connection_error, attempt).await?;
             let (queue, calls) = mpsc::channel(MAX_CONCURRENCY);
             Ok(Provider {
                 calls,
                 confirmation,
-                task: tokio::spawn(provide(link, register, desk, queue)),
+                task: tokio::spawn(provide(connector, register, registration, queue)),
             })
         })
     }
@@ -80,7 +83,8 @@ impl fmt::Debug for Serve {
 /// it has not yielded go to other providers.
 ///
 /// When its connection breaks, the calls under way are cancelled, and it registers again on the
-/// next. It ends only if the nodes refuse it; [`close`](Self::close) then says why.
+/// next connection. The stream ends only if the nodes refuse that; [`close`](Self::close) then says
+/// why.
 #[derive(Debug)]
 pub struct Provider {
     calls: mpsc::Receiver<Request>,
@@ -89,12 +93,12 @@ pub struct Provider {
 }
 
 impl Provider {
-    /// The next call, or `None` once it has ended. Safe to cancel.
+    /// The next call, or `None` once the provider has ended. Safe to cancel.
     pub async fn recv(&mut self) -> Option<Request> {
         poll_fn(|cx| self.poll_next_unpin(cx)).await
     }
 
-    /// Whether the other nodes knew of it when it was first registered.
+    /// Whether the other nodes confirmed the provider when it was first registered.
     pub fn confirmation(&self) -> &Confirmation {
         &self.confirmation
     }
@@ -120,26 +124,29 @@ impl Stream for Provider {
     }
 }
 
+/// Passes calls to the program, and registers again after each broken connection.
 async fn provide(
-    link: Arc<Link>,
+    connector: Arc<Connector>,
     register: proto::Register,
-    mut desk: Desk,
+    mut registration: Registration,
     queue: mpsc::Sender<Request>,
 ) -> Result<(), Error> {
     loop {
-        match desk.run(&queue).await {
-            Err(error) if error.is_of_connection() && !queue.is_closed() => {}
+        match registration.run(&queue).await {
+            Err(error) if error.is_connection_error() && !queue.is_closed() => {}
             ended => return ended,
         }
-        let again =
-            link.retry(None, may_pass, |connection| Desk::open(connection, register.clone()));
-        desk = tokio::select! {
+        let again = connector.retry(None, is_transient, |connection| {
+            Registration::open(connection, register.clone())
+        });
+        registration = tokio::select! {
             opened = again => opened?.0,
             () = queue.closed() => return Ok(()),
         };
     }
 }
 
+/// The request stream of `Serve`: the registration, and then the queued replies.
 struct Requests {
     register: Option<proto::Register>,
     queued: mpsc::Receiver<serve_request::Kind>,
@@ -158,13 +165,13 @@ impl Stream for Requests {
 }
 
 /// One registration at one node.
-struct Desk {
+struct Registration {
     connection: Arc<Connection>,
     incoming: Streaming<proto::ServeResponse>,
     outgoing: mpsc::Sender<serve_request::Kind>,
 }
 
-impl Desk {
+impl Registration {
     async fn open(
         connection: Arc<Connection>,
         register: proto::Register,
@@ -181,7 +188,8 @@ impl Desk {
         }
     }
 
-    /// Passes on calls until the stream ends, which is no error once the provider has withdrawn.
+    /// Passes calls to `queue` until the stream ends. That end is an error unless the provider has
+    /// withdrawn.
     async fn run(mut self, queue: &mpsc::Sender<Request>) -> Result<(), Error> {
         let (mut tasks, mut withdrawn) = (JoinSet::new(), false);
         let mut calls = HashMap::<u64, (Arc<Semaphore>, AbortHandle)>::default();
@@ -205,7 +213,8 @@ impl Desk {
                     let deadline = Instant::now() + Duration::from_millis(call.timeout_ms.into());
                     let (request, answer) =
                         Request::new(procedure, headers, call.payload, deadline, call.streamed);
-                    // A request that is dropped here is declined.
+                    // If the queue is closed or full, the request is dropped, which declines the
+                    // call.
                     let _ = queue.try_send(request);
                     let credit = Arc::new(Semaphore::new(mesh_proto::FIRST_CREDIT));
                     let task = relay(
@@ -225,13 +234,13 @@ impl Desk {
                 }
                 Some(_) => {}
                 None if withdrawn => return Ok(()),
-                None => return Err(self.connection.blame(Error::ended())),
+                None => return Err(self.connection.record_error(Error::ended())),
             }
         }
     }
 }
 
-/// Sends the replies to one call. Returns its id.
+/// Sends the program's replies to one call to the node. Returns the call's id.
 async fn relay(
     call_id: u64,
     mut answer: Answer,

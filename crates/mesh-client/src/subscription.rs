@@ -20,11 +20,11 @@ use tokio::time::Instant;
 use tonic::Streaming;
 
 use crate::connection::Connection;
-use crate::group::{Joining, Member, Recent};
-use crate::link::{Link, may_pass};
+use crate::connector::{Connector, is_transient};
+use crate::group::{GroupMember, Joining, RecentEvents};
 use crate::{Confirmation, Cursor, Error, Event, Gap, GapCause, Pattern, Start};
 
-/// The fields `start` and `cursor` of a request.
+/// Converts `start` to the fields `start` and `cursor` of a request.
 pub(crate) fn start_fields(start: Start) -> (String, String) {
     match start {
         Start::Now => ("now".into(), String::new()),
@@ -33,8 +33,8 @@ pub(crate) fn start_fields(start: Start) -> (String, String) {
     }
 }
 
-/// Puts a time in place of a cursor that holds nothing else, since not every release takes a cursor
-/// for a group.
+/// Replaces a cursor that holds only a time with that time as `start`, since not every release
+/// accepts a cursor for a group.
 fn with_time(mut request: proto::SubscribeRequest) -> proto::SubscribeRequest {
     /// The end of the year 9999, after which RFC 3339 has no times.
     const LAST: u64 = 253_402_300_799_999_999;
@@ -47,17 +47,17 @@ fn with_time(mut request: proto::SubscribeRequest) -> proto::SubscribeRequest {
     request
 }
 
-/// A subscription in the making. Await it, after setting any options.
+/// A subscription that has not been made yet. Set any options, then await it.
 #[must_use = "nothing is subscribed to until this is awaited"]
 pub struct Subscribe {
-    link: Arc<Link>,
+    connector: Arc<Connector>,
     request: proto::SubscribeRequest,
 }
 
 impl Subscribe {
-    pub(crate) fn new(link: Arc<Link>, pattern: &str) -> Self {
+    pub(crate) fn new(connector: Arc<Connector>, pattern: &str) -> Self {
         Self {
-            link,
+            connector,
             request: proto::SubscribeRequest {
                 pattern: pattern.into(),
                 compact: true,
@@ -66,20 +66,20 @@ impl Subscribe {
         }
     }
 
-    /// Begins with stored events from an earlier point. They flow into the live ones with none
-    /// missed and none twice.
+    /// Begins with the stored events from an earlier point. The live events follow them, with none
+    /// missed and none repeated.
     pub fn start(mut self, start: Start) -> Self {
         (self.request.start, self.request.cursor) = start_fields(start);
         self
     }
 
-    /// Shares the events with all that subscribe to the same pattern under this name: each event
-    /// goes to one of them.
+    /// Joins the group of all subscribers with the same pattern and this name. Each event goes to
+    /// one of them.
     ///
-    /// An event is taken once the subscription has yielded it, and the others are dealt again. Call
-    /// [`close`](Subscription::close) before the program exits, or the last events may come twice.
-    /// Only the [`start`](Self::start) of a group's first member counts: a group that has had members
-    /// before goes on where it stopped.
+    /// An event counts as taken once the subscription has yielded it; those that were not go to
+    /// other members. Call [`close`](Subscription::close) before the program exits, or the last
+    /// events may be delivered twice. Only the [`start`](Self::start) of a group's first member
+    /// counts: a group that has had members before continues where it stopped.
     pub fn group(mut self, name: impl Into<String>) -> Self {
         self.request.group = name.into();
         self
@@ -97,15 +97,15 @@ impl IntoFuture for Subscribe {
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        let Self { link, request } = self;
+        let Self { connector, request } = self;
         Box::pin(async move {
             let pattern = Pattern::new(&request.pattern)?;
             let attempt = |connection| open(connection, request.clone());
             let Opened { source, confirmation, cursor } =
-                link.retry(link.deadline(), Error::is_of_connection, attempt).await?;
+                connector.retry(connector.deadline(), Error::is_connection_error, attempt).await?;
             let (events, gap, doubles, recent, error) = Default::default();
             Ok(Subscription {
-                link,
+                connector,
                 request,
                 pattern,
                 source: Mutex::new(source),
@@ -130,9 +130,10 @@ impl fmt::Debug for Subscribe {
     }
 }
 
+/// Where a subscription's events come from at the moment.
 enum Source {
     Open(Box<Streaming<Delivery>>, Arc<Connection>),
-    Member(Member),
+    Member(GroupMember),
     Opening(BoxFuture<'static, Result<Opened, Error>>),
     Ended,
 }
@@ -167,7 +168,7 @@ async fn first_response(
     stream: &mut Streaming<Delivery>,
 ) -> Result<(Confirmation, Cursor), Error> {
     let first = stream.message().await.map_err(|status| connection.failed(status))?;
-    let first = first.ok_or_else(|| connection.blame(Error::ended()))?;
+    let first = first.ok_or_else(|| connection.record_error(Error::ended()))?;
     let (_, first) = first.read(Vec::new()).map_err(Error::protocol)?;
     let confirmation =
         first.subscribed.ok_or_else(|| Error::protocol("it confirmed no subscription"))?.into();
@@ -176,42 +177,54 @@ async fn first_response(
 
 /// The events that match a pattern, as a [`Stream`]. Dropping it unsubscribes.
 ///
-/// Where events are missing, the stream holds a [`Gap`] and goes on. When its connection breaks, it
-/// resumes from its cursor on the next. That brings back only stored events, so there is then a
-/// gap, unless it has had events, and all of them were stored. It ends only if the nodes refuse it;
-/// see [`error`](Self::error).
+/// Where events are missing, the stream yields a [`Gap`] and continues. When its connection breaks,
+/// it resumes from its cursor on the next connection. Only stored events can be resumed, so it then
+/// yields a gap, unless it has had events and all of them were stored. The stream ends only if the
+/// nodes refuse to resume it; see [`error`](Self::error).
+///
+/// ```no_run
+/// # async fn read(client: mesh_client::Client) -> Result<(), mesh_client::Error> {
+/// let mut orders = client.subscribe("orders.*").start(mesh_client::Start::Beginning).await?;
+/// while let Some(item) = orders.recv().await {
+///     match item {
+///         Ok(event) => println!("{}: {:?}", event.topic(), event.payload()),
+///         Err(gap) => eprintln!("{gap}"),
+///     }
+/// }
+/// # Ok(()) }
+/// ```
 pub struct Subscription {
-    link: Arc<Link>,
+    connector: Arc<Connector>,
     request: proto::SubscribeRequest,
     pattern: Pattern,
     /// Never locked: the mutex only makes this type `Sync`.
     source: Mutex<Source>,
     confirmation: Confirmation,
     cursor: Cursor,
-    /// What is left of the last response.
+    /// The events of the last response that are not yet yielded. Its `gap` follows them.
     events: VecDeque<Event>,
     gap: Option<Gap>,
     /// The item that was peeked at, and has not been yielded yet.
     shown: Option<Item>,
     doubles: Doubles,
-    recent: Recent,
+    recent: RecentEvents,
     had_stored: bool,
-    /// Whether it has had events that a new connection would not bring again.
+    /// Whether any event has come that a new connection could not bring again.
     had_unstored: bool,
     error: Option<Error>,
 }
 
 impl Subscription {
-    /// The next event or gap, or `None` once it has ended. Safe to cancel.
+    /// The next event or gap, or `None` once the subscription has ended. Safe to cancel.
     pub async fn recv(&mut self) -> Option<Result<Event, Gap>> {
         poll_fn(|cx| self.poll_next_unpin(cx)).await
     }
 
     /// Like [`recv`](Self::recv), but leaves the item to be yielded next. Safe to cancel.
     ///
-    /// In a group an event is not taken until it is yielded. So a program that peeks, does its work and
-    /// then calls `recv` loses no event if it dies in between. After 10 s of such work, the event is
-    /// also dealt to another member.
+    /// In a group, an event is not taken until it is yielded. A program that peeks, does its work
+    /// and then calls `recv` therefore loses no event if it dies in between. If the work takes over
+    /// 10 s, the event is also given to another member.
     pub async fn peek(&mut self) -> Option<&Result<Event, Gap>> {
         if self.shown.is_none() {
             self.shown = poll_fn(|cx| self.poll_show(cx)).await;
@@ -220,7 +233,7 @@ impl Subscription {
     }
 
     /// Unsubscribes. In a group, it waits until the node knows which events were yielded. If that
-    /// fails, the last of them may be dealt again.
+    /// fails, the last of them may be delivered again.
     ///
     /// Dropping the subscription does the same in the background, for as long as the runtime runs.
     pub async fn close(self) -> Result<(), Error> {
@@ -230,19 +243,19 @@ impl Subscription {
         }
     }
 
-    /// The place after the last stored event that this has yielded. A subscription that
-    /// [starts](Subscribe::start) there, at any node, gets all that this one has not. In a
-    /// group it stays where the member began.
+    /// The position after the last stored event that was yielded. A subscription that
+    /// [starts](Subscribe::start) there, at any node, gets every stored event that this one has
+    /// not. In a group, the cursor stays where the member began.
     pub fn cursor(&self) -> &Cursor {
         &self.cursor
     }
 
-    /// What was subscribed to.
+    /// The pattern that was subscribed to.
     pub fn pattern(&self) -> &Pattern {
         &self.pattern
     }
 
-    /// Whether the other nodes had it when it was last made.
+    /// Whether the other nodes confirmed the subscription when it was made, or last resumed.
     pub fn confirmation(&self) -> &Confirmation {
         &self.confirmation
     }
@@ -252,47 +265,53 @@ impl Subscription {
         self.error.as_ref()
     }
 
+    /// Starts subscribing again after the connection has broken.
     fn reopen(&mut self) -> Source {
         self.recent.connection_broke();
-        let (link, mut request) = (self.link.clone(), self.request.clone());
-        // Unlike a cursor, "start" does not take what retention has removed for a gap.
+        let (connector, mut request) = (self.connector.clone(), self.request.clone());
+        // A subscription from "start" keeps that start until it has had a stored event, since a
+        // cursor would report the events that retention has removed as a gap.
         if self.had_stored && request.group.is_empty() || request.start != "start" {
             request.cursor = self.cursor.to_string();
         }
         Source::Opening(Box::pin(async move {
-            link.retry(None::<Instant>, may_pass, |connection| open(connection, request.clone()))
+            connector
+                .retry(None::<Instant>, is_transient, |connection| {
+                    open(connection, request.clone())
+                })
                 .await
         }))
     }
 
-    /// Gets the next response, or the next stream.
+    /// Reads the next response, or finishes opening the next stream.
     fn poll_source(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
         match self.source.get_mut() {
             Source::Open(stream, connection) => match ready!(stream.poll_next_unpin(cx)) {
                 Some(Ok(response)) => {
                     let buffer = std::mem::take(&mut self.events).into();
                     let (events, rest) = response.read(buffer).map_err(Error::protocol)?;
-                    self.link.counters.received.fetch_add(events.len() as u64, Relaxed);
+                    self.connector.counters.received.fetch_add(events.len() as u64, Relaxed);
                     (self.events, self.gap) = (events.into(), rest.gap.map(Into::into));
                 }
                 end => {
                     let error =
-                        end.and_then(Result::err).map_or_else(Error::ended, Error::of_status);
-                    if !connection.blame(error.clone()).is_of_connection() {
+                        end.and_then(Result::err).map_or_else(Error::ended, Error::from_status);
+                    if !connection.record_error(error.clone()).is_connection_error() {
                         return Poll::Ready(Err(error));
                     }
-                    // A node that takes no reports does not deal again what was on its way.
+                    // A group on a plain stream is at a node without `Join`, which does not
+                    // redeliver the events that were in flight.
                     self.had_unstored |= !self.request.group.is_empty();
                     *self.source.get_mut() = self.reopen();
                 }
             },
             Source::Member(member) => match ready!(member.poll_show(cx)) {
                 Ok(Ok(event)) => {
-                    self.link.counters.received.fetch_add(1, Relaxed);
+                    self.connector.counters.received.fetch_add(1, Relaxed);
                     self.events.push_back(event);
                 }
                 Ok(Err(gap)) => self.gap = Some(gap),
-                Err(error) if error.is_of_connection() => *self.source.get_mut() = self.reopen(),
+                Err(error) if error.is_connection_error() => *self.source.get_mut() = self.reopen(),
                 Err(error) => return Poll::Ready(Err(error)),
             },
             Source::Opening(opening) => {
@@ -306,7 +325,8 @@ impl Subscription {
         Poll::Ready(Ok(()))
     }
 
-    /// The next item that is no duplicate. Call [`pass`](Self::pass) once the program has it.
+    /// Returns the next item that is not a duplicate. Call [`pass`](Self::pass) once the program
+    /// has it.
     #[inline]
     fn poll_show(&mut self, cx: &mut Context<'_>) -> Poll<Option<Item>> {
         loop {
@@ -315,15 +335,15 @@ impl Subscription {
                     Some(_) => self.had_stored = true,
                     None => self.had_unstored = true,
                 }
-                let repeats = !self.request.group.is_empty() && self.recent.repeats(&event)
+                let repeats = !self.request.group.is_empty() && self.recent.is_duplicate(&event)
                     || event.stamp().is_some_and(|stamp| self.doubles.repeats(&stamp));
                 if !repeats {
                     return Poll::Ready(Some(Ok(event)));
                 }
                 self.pass(&Ok(event));
-                self.link.counters.doubles.fetch_add(1, Relaxed);
+                self.connector.counters.duplicates.fetch_add(1, Relaxed);
             } else if let Some(gap) = self.gap.take() {
-                self.link.counters.gaps.fetch_add(1, Relaxed);
+                self.connector.counters.gaps.fetch_add(1, Relaxed);
                 return Poll::Ready(Some(Err(gap)));
             } else if self.error.is_some() {
                 return Poll::Ready(None);

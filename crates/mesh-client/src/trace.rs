@@ -8,7 +8,7 @@ use mesh_proto::v1 as proto;
 
 use crate::Error;
 use crate::connection::Connection;
-use crate::link::Link;
+use crate::connector::Connector;
 
 /// One thing that would happen to a traced event.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -27,13 +27,16 @@ pub struct Finding {
 /// A request to trace an event. Set any options, then await it.
 #[must_use = "nothing is traced until this is awaited"]
 pub struct Trace {
-    link: Arc<Link>,
+    connector: Arc<Connector>,
     request: proto::TraceRequest,
 }
 
 impl Trace {
-    pub(crate) fn new(link: Arc<Link>, topic: &str) -> Self {
-        Self { link, request: proto::TraceRequest { topic: topic.into(), ..Default::default() } }
+    pub(crate) fn new(connector: Arc<Connector>, topic: &str) -> Self {
+        Self {
+            connector,
+            request: proto::TraceRequest { topic: topic.into(), ..Default::default() },
+        }
     }
 
     /// Applies the access rules as if this client were the publisher. Default: the caller.
@@ -55,12 +58,13 @@ impl IntoFuture for Trace {
 
     fn into_future(self) -> Self::IntoFuture {
         Box::pin(async move {
-            let Self { link, request } = &self;
+            let Self { connector, request } = &self;
             let ask = |connection: Arc<Connection>| async move {
                 let answer = connection.grpc().trace(request.clone()).await;
                 answer.map_err(|status| connection.failed(status))
             };
-            let answer = link.retry(link.deadline(), Error::is_of_connection, ask).await?;
+            let answer =
+                connector.retry(connector.deadline(), Error::is_connection_error, ask).await?;
             let finding = |proto::Finding { node, path, passes, reason }| Finding {
                 node,
                 path,

@@ -118,7 +118,7 @@ async fn the_sdk_drops_a_double_whose_first_copy_came_on_an_earlier_connection()
     assert_eq!(bounded(ack).await.unwrap().offset(), Some(1));
     publisher.publish_message(stored("t", 1)).await.unwrap();
     assert_eq!(
-        (number(&bounded(events.recv()).await.unwrap().unwrap()), subscriber.stats().doubles),
+        (number(&bounded(events.recv()).await.unwrap().unwrap()), subscriber.stats().duplicates),
         (1, 1)
     );
 }

@@ -1,5 +1,7 @@
-//! Publishing: one queue, and the stream that drains it. A batch is whatever is queued when the
-//! connection can take more, so batches form under load and an idle client adds no delay.
+//! Publishing: a queue of events, and the task that drains it into a gRPC stream.
+//!
+//! A batch is whatever is queued wait_until the connection can take more, so batches form under load and
+//! an idle client adds no delay.
 
 mod queue;
 
@@ -14,12 +16,12 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::Instant;
 
-use self::queue::{Queue, Reply};
+use self::queue::{AckSender, PublishQueue};
 use crate::connection::Connection;
-use crate::link::{Backoff, Link};
+use crate::connector::{Backoff, Connector};
 use crate::{Error, Message, Receipt};
 
-/// The outcome of a publish that has its place in the order. Dropping it does not undo the publish.
+/// The future outcome of a publish that is already queued. Dropping it does not undo the publish.
 #[derive(Debug)]
 #[must_use = "the event is not known to be stored until this is awaited"]
 pub struct Ack(oneshot::Receiver<Result<Receipt, Error>>);
@@ -33,27 +35,30 @@ impl Future for Ack {
     }
 }
 
-struct Shared {
-    queue: Mutex<Queue>,
-    /// Tells all that wait for room, or for a flush, that events have left the queue.
+/// The queue, as the client's handles and the sending task share it.
+struct SharedQueue {
+    queue: Mutex<PublishQueue>,
+    /// Wakes everything that is waiting for room or for a flush, whenever events have left the
+    /// queue.
     progress: Notify,
 }
 
-pub(crate) struct Publisher(Arc<Shared>);
+pub(crate) struct Publisher(Arc<SharedQueue>);
 
 impl Publisher {
-    pub(crate) fn start(link: Arc<Link>) -> Self {
-        let queue = Mutex::new(Queue::new(rand::random(), link.counters.clone()));
-        let shared = Arc::new(Shared { queue, progress: Notify::new() });
-        tokio::spawn(run(shared.clone(), link));
+    pub(crate) fn start(connector: Arc<Connector>) -> Self {
+        let queue = Mutex::new(PublishQueue::new(rand::random(), connector.counters.clone()));
+        let shared = Arc::new(SharedQueue { queue, progress: Notify::new() });
+        tokio::spawn(run(shared.clone(), connector));
         Self(shared)
     }
 
-    /// Repeats `attempt` whenever the queue has moved, until it gives something.
-    async fn when<T>(&self, mut attempt: impl FnMut(&mut Queue) -> Option<T>) -> T {
+    /// Calls `attempt` now and whenever events have left the queue, until it returns a value.
+    async fn wait_until<T>(&self, mut attempt: impl FnMut(&mut PublishQueue) -> Option<T>) -> T {
         let first = attempt(&mut self.0.queue.lock());
         if let Some(done) = first {
-            // A publisher in a loop must let the tasks that carry its events run.
+            // A program that publishes in a tight loop must yield now and then, or the sending task
+            // would never run.
             tokio::task::coop::consume_budget().await;
             return done;
         }
@@ -67,7 +72,7 @@ impl Publisher {
     }
 
     pub(crate) async fn send(&self, topic: &str, mut payload: Bytes) -> Result<(), Error> {
-        self.when(|queue| {
+        self.wait_until(|queue| {
             queue.has_room().then(|| {
                 let message = Message::to(queue.topic(topic)?, std::mem::take(&mut payload));
                 queue.push(message, None);
@@ -78,9 +83,9 @@ impl Publisher {
     }
 
     pub(crate) async fn send_acknowledged(&self, message: Message) -> Ack {
-        let (reply, ack): (Reply, _) = oneshot::channel();
+        let (reply, ack): (AckSender, _) = oneshot::channel();
         let mut entry = Some((message, reply));
-        self.when(|queue| {
+        self.wait_until(|queue| {
             let (message, reply) = entry.take_if(|_| queue.has_room())?;
             queue.push(message, Some(reply));
             Some(())
@@ -89,10 +94,10 @@ impl Publisher {
         Ack(ack)
     }
 
-    /// Waits until all that is queued now has left the queue.
+    /// Waits until every event that is queued now has been answered or given up.
     pub(crate) async fn settled(&self) {
         let mark = self.0.queue.lock().mark();
-        self.when(|queue| queue.is_past(mark).then_some(())).await;
+        self.wait_until(|queue| queue.is_past(mark).then_some(())).await;
     }
 
     pub(crate) async fn flush(&self) -> Result<(), Error> {
@@ -107,8 +112,10 @@ impl Drop for Publisher {
     }
 }
 
-async fn run(shared: Arc<Shared>, link: Arc<Link>) {
-    // When the events that wait are given up, unless a node answers first. It runs from the first break.
+/// The sending task. It opens a stream whenever there are events, and a new one after each failure.
+async fn run(shared: Arc<SharedQueue>, connector: Arc<Connector>) {
+    // The deadline is wait_until the queued events are given up, unless a node answers first. It is set
+    // wait_until a stream first breaks.
     let (mut deadline, mut backoff) = (None, Backoff::default());
     loop {
         if shared.queue.lock().is_empty() {
@@ -118,53 +125,59 @@ async fn run(shared: Arc<Shared>, link: Arc<Link>) {
             return;
         }
         backoff.pause().await;
-        let (error, retry) = match link.connection(deadline.or_else(|| link.deadline())).await {
-            Ok(connection) => {
-                let mut answered = false;
-                let carried = Box::pin(carry(&shared, &connection, &mut answered));
-                let error = match connection.left.run_until_cancelled(carried).await {
-                    Some(error) => connection.blame(error),
-                    None => connection.broken().await,
-                };
-                if answered || deadline.is_none() {
-                    deadline = link.deadline();
+        let (error, retry) =
+            match connector.connection(deadline.or_else(|| connector.deadline())).await {
+                Ok(connection) => {
+                    let mut answered = false;
+                    let sending = Box::pin(send_stream(&shared, &connection, &mut answered));
+                    let error = match connection.replaced.run_until_cancelled(sending).await {
+                        Some(error) => connection.record_error(error),
+                        None => connection.broken().await,
+                    };
+                    if answered || deadline.is_none() {
+                        deadline = connector.deadline();
+                    }
+                    if answered {
+                        backoff = Backoff::default();
+                    }
+                    let retry = error.is_connection_error() && deadline > Some(Instant::now());
+                    (error, retry)
                 }
-                if answered {
-                    backoff = Backoff::default();
-                }
-                let retry = error.is_of_connection() && deadline > Some(Instant::now());
-                (error, retry)
-            }
-            Err(error) => (error, false),
-        };
+                Err(error) => (error, false),
+            };
         shared.queue.lock().interrupt(&error, retry);
         shared.progress.notify_waiters();
     }
 }
 
-/// Carries the queue over one stream, until that ends.
-async fn carry(shared: &Arc<Shared>, connection: &Arc<Connection>, answered: &mut bool) -> Error {
+/// Sends the queue over one stream until that fails, and returns why. Sets `answered` once the node
+/// has answered a batch.
+async fn send_stream(
+    shared: &Arc<SharedQueue>,
+    connection: &Arc<Connection>,
+    answered: &mut bool,
+) -> Error {
     let (number, source, limits) =
         (shared.queue.lock().stream(), shared.clone(), connection.clone());
     let batches = stream::poll_fn(move |cx| source.queue.lock().poll_batch(cx, number, &limits));
     let mut grpc = connection.grpc();
     let mut answers = match pin!(grpc.publish_stream(batches)).await {
         Ok(answers) => answers.into_inner(),
-        Err(status) => return Error::of_status(status),
+        Err(status) => return Error::from_status(status),
     };
     loop {
         let settled = match answers.message().await {
             Ok(Some(answer)) => {
                 for outcome in &answer.outcomes {
                     if let Some(Outcome::Error(fault)) = &outcome.result {
-                        connection.note(&fault.code);
+                        connection.record_code(&fault.code);
                     }
                 }
                 shared.queue.lock().settle(answer)
             }
-            // The node ends the stream in good order only after the client has.
+            // A node ends the stream without an error only after the client has ended its side.
             Ok(None) => return Error::protocol("it ended the stream of publishes"),
-            Err(status) => return Error::of_status(status),
+            Err(status) => return Error::from_status(status),
         };
         shared.progress.notify_waiters();
         match settled {

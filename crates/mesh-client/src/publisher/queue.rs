@@ -1,4 +1,4 @@
-//! The events that no node has answered for yet.
+//! The queue of events that no node has answered yet, and how it is cut into batches.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -13,26 +13,27 @@ use mesh_wire::{NameError, Topic};
 use tokio::sync::oneshot;
 
 use crate::connection::Connection;
-use crate::link::Counters;
+use crate::connector::Counters;
 use crate::{Error, Message, Receipt};
 
-/// The queue takes no more once it holds this much.
+/// The queue accepts no more events once it holds this many bytes.
 const MAX_BYTES: usize = 8 << 20;
-/// A batch ends at the event that takes it past this.
+/// A batch ends with the event that takes it past this many bytes.
 const BATCH_BYTES: usize = 128 << 10;
-/// With this many batches unanswered, events gather into larger ones.
+/// No new batch is sent while this many are unanswered, so events gather into larger ones.
 const MAX_BATCHES: usize = 256;
-/// No node takes a longer key or idempotency key in one event.
+/// The most bytes of key and idempotency key together that any node accepts in one event.
 const MAX_KEYS: usize = 64 << 10;
 
-pub(super) type Reply = oneshot::Sender<Result<Receipt, Error>>;
+pub(super) type AckSender = oneshot::Sender<Result<Receipt, Error>>;
 
 struct Entry {
     message: Message,
-    reply: Option<Reply>,
-    /// Counts all entries.
+    reply: Option<AckSender>,
+    /// The entry's position among all that were ever queued.
     number: u64,
-    /// Why it was left out of its batch.
+    /// The error for which the event was left out of its batch. It is reported, in order, when the
+    /// batch is answered.
     withheld: Option<Box<Error>>,
 }
 
@@ -40,35 +41,42 @@ fn keys_len(message: &Message) -> usize {
     [&message.key, &message.idempotency_key].into_iter().flatten().map(|key| key.len()).sum()
 }
 
+/// Roughly how much memory a queued message takes.
 fn weight(message: &Message) -> usize {
     size_of::<Entry>() + message.payload.len() + message.headers.encoded_len() + keys_len(message)
 }
 
-pub(super) struct Queue {
-    /// Those that were sent on the present stream come first.
+pub(super) struct PublishQueue {
+    /// The unanswered events, oldest first. The first `sent` of them were sent on the current
+    /// stream.
     entries: VecDeque<Entry>,
     sent: usize,
     /// How many entries each unanswered batch stands for.
     batches: VecDeque<usize>,
     bytes: usize,
+    /// How many of the entries are stored events (QoS 1 or 2).
     stored: usize,
     pushed: u64,
+    /// The random id in this client's stamps, by which subscribers recognise an event that was sent
+    /// again.
     producer: u64,
-    /// Counts the streams. One that has been given up must take no more.
+    /// The number of the current stream. An earlier stream that is still polled gets no more
+    /// batches.
     stream: u32,
-    /// The next stamp's sequence, and the lowest that is unanswered.
+    /// The sequence of the next stamp.
     sequence: u64,
+    /// The lowest stamp sequence that is still unanswered.
     unanswered: u64,
     last_topic: Option<Topic>,
-    /// Whoever drains the queue.
+    /// The waker of the sending task, or of its stream.
     waker: Option<Waker>,
     closed: bool,
-    /// The first error that no `Ack` has carried.
+    /// The first error of an event that has no `Ack`, for the next flush to return.
     pub(super) unreported: Option<Error>,
     counters: Arc<Counters>,
 }
 
-impl Queue {
+impl PublishQueue {
     pub(super) fn new(producer: u64, counters: Arc<Counters>) -> Self {
         let (entries, batches, last_topic, waker, unreported) = Default::default();
         Self {
@@ -90,7 +98,8 @@ impl Queue {
         }
     }
 
-    /// Most publishes repeat the topic of the last, which then needs no check and no memory.
+    /// Parses a topic. Most publishes repeat the previous topic, which then needs no validation and
+    /// no allocation.
     pub(super) fn topic(&mut self, text: &str) -> Result<Topic, NameError> {
         match &self.last_topic {
             Some(topic) if topic == text => Ok(topic.clone()),
@@ -106,7 +115,7 @@ impl Queue {
         self.entries.is_empty()
     }
 
-    pub(super) fn push(&mut self, mut message: Message, reply: Option<Reply>) {
+    pub(super) fn push(&mut self, mut message: Message, reply: Option<AckSender>) {
         message.stamp = None;
         self.bytes += weight(&message);
         self.stored += usize::from(message.is_stored());
@@ -117,10 +126,12 @@ impl Queue {
         }
     }
 
+    /// The position after the newest entry, for [`is_past`](Self::is_past).
     pub(super) fn mark(&self) -> u64 {
         self.pushed
     }
 
+    /// Whether every entry before `mark` has left the queue.
     pub(super) fn is_past(&self, mark: u64) -> bool {
         self.entries.front().is_none_or(|entry| entry.number >= mark)
     }
@@ -138,7 +149,7 @@ impl Queue {
         self.waker.take().into_iter().for_each(Waker::wake);
     }
 
-    /// Whether there is something to send, or else never will be.
+    /// Waits for something to send. Returns `false` if the queue is closed and empty.
     pub(super) fn poll_work(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
         if self.is_empty() && !self.closed {
             self.waker = Some(cx.waker().clone());
@@ -147,6 +158,7 @@ impl Queue {
         Poll::Ready(!self.is_empty())
     }
 
+    /// Takes the next batch for the stream with the number `stream`, and stamps its stored events.
     pub(super) fn poll_batch(
         &mut self,
         cx: &mut Context<'_>,
@@ -203,7 +215,7 @@ impl Queue {
         Poll::Ready(Some(proto::PublishStreamRequest { messages, compact: true }))
     }
 
-    /// Takes the node's answer to the oldest batch.
+    /// Completes the entries of the oldest batch with the node's answer.
     pub(super) fn settle(&mut self, answer: proto::PublishStreamResponse) -> Result<(), Error> {
         if self.batches.len() >= MAX_BATCHES {
             self.wake();
@@ -238,7 +250,8 @@ impl Queue {
             };
             published += u64::from(outcome.is_ok());
             if entry.reply.is_some() {
-                // The count is right by the time that the receipt is seen.
+                // Update the counter first, so that it is right by the time that the program sees
+                // the receipt.
                 self.counters.published.fetch_add(std::mem::take(&mut published), Relaxed);
             }
             self.finish(entry, outcome);
@@ -267,7 +280,8 @@ impl Queue {
         }
     }
 
-    /// Ends the stream. If `retry`, what can be sent on another with no harm stays queued.
+    /// Ends the current stream and fails its events. With `retry`, those that can safely go on
+    /// another stream stay queued: the unsent and the stored.
     pub(super) fn interrupt(&mut self, error: &Error, retry: bool) {
         let in_doubt = match error {
             Error::Lost(_) => error.clone(),
@@ -277,7 +291,7 @@ impl Queue {
             let was_sent = at < self.sent || entry.message.stamp.is_some();
             match (retry && (!was_sent || entry.message.is_stored()), was_sent) {
                 (true, _) => self.entries.push_back(entry),
-                (false, true) if error.is_of_connection() => {
+                (false, true) if error.is_connection_error() => {
                     self.finish(entry, Err(in_doubt.clone()));
                 }
                 (false, _) => self.finish(entry, Err(error.clone())),

@@ -1,4 +1,4 @@
-//! Keeps a connection to one of the nodes, and tries requests again on the next.
+//! Keeps a connection to one of the nodes, and retries requests when it moves to another.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -17,8 +17,9 @@ use crate::options::Token;
 use crate::{Error, Options, State};
 
 const MAX_NODES: usize = 1024;
-/// Well within a node's default `idle_timeout`.
-const STAY_AWAKE: Duration = Duration::from_secs(20);
+/// How often an otherwise idle connection sends a request. It is well within a node's default
+/// `idle_timeout`.
+const KEEP_BUSY_INTERVAL: Duration = Duration::from_secs(20);
 
 /// Pauses that double from 20 ms to 2 s, each cut by up to half so that clients spread out.
 #[derive(Default)]
@@ -46,7 +47,7 @@ impl Backoff {
 }
 
 #[derive(Clone)]
-enum Standing {
+enum Status {
     Up(Arc<Connection>),
     Down(Error),
     /// Every node has refused a credential that the client cannot renew.
@@ -59,20 +60,21 @@ pub(crate) struct Counters {
     pub(crate) resent: AtomicU64,
     pub(crate) failed: AtomicU64,
     pub(crate) received: AtomicU64,
-    pub(crate) doubles: AtomicU64,
+    pub(crate) duplicates: AtomicU64,
     pub(crate) gaps: AtomicU64,
     pub(crate) reconnects: AtomicU64,
 }
 
-pub(crate) struct Link {
-    standing: watch::Receiver<Standing>,
+/// Hands out the current connection, which a background task replaces whenever it breaks.
+pub(crate) struct Connector {
+    status: watch::Receiver<Status>,
     pub(crate) counters: Arc<Counters>,
     pub(crate) retry_for: Duration,
-    _keeper: AbortOnDropHandle<()>,
+    _reconnector: AbortOnDropHandle<()>,
 }
 
-impl Link {
-    /// Tries each node once.
+impl Connector {
+    /// Makes the first connection, trying each node once, and starts the task that reconnects.
     pub(crate) async fn open(
         addresses: Vec<Address>,
         options: Options,
@@ -82,21 +84,25 @@ impl Link {
             return Err(Error::Config("give from 1 to 1,024 URLs of nodes".into()));
         }
         let (retry_for, counters) = (options.retry_for, Arc::<Counters>::default());
-        let mut keeper = Keeper { addresses, next: 0, options };
-        let (first, url) = keeper.round().await.map_err(|(error, _)| error)?;
-        (keeper.options.on_state)(&State::Connected(url));
-        let (tell, standing) = watch::channel(Standing::Up(first.clone()));
-        let keeper = tokio::spawn(keeper.run(first.clone(), tell, counters.clone()));
-        Ok((Self { standing, counters, retry_for, _keeper: AbortOnDropHandle::new(keeper) }, first))
+        let mut reconnector = Reconnector { addresses, next: 0, options };
+        let (first, url) = reconnector.round().await.map_err(|(error, _)| error)?;
+        (reconnector.options.on_state)(&State::Connected(url));
+        let (sender, status) = watch::channel(Status::Up(first.clone()));
+        let reconnector = tokio::spawn(reconnector.run(first.clone(), sender, counters.clone()));
+        Ok((
+            Self { status, counters, retry_for, _reconnector: AbortOnDropHandle::new(reconnector) },
+            first,
+        ))
     }
 
     pub(crate) fn current(&self) -> Option<Arc<Connection>> {
-        match &*self.standing.borrow() {
-            Standing::Up(connection) if !connection.is_broken() => Some(connection.clone()),
+        match &*self.status.borrow() {
+            Status::Up(connection) if !connection.is_broken() => Some(connection.clone()),
             _ => None,
         }
     }
 
+    /// When an operation that starts now must stop being retried.
     pub(crate) fn deadline(&self) -> Option<Instant> {
         Some(Instant::now() + self.retry_for)
     }
@@ -106,20 +112,20 @@ impl Link {
         &self,
         deadline: Option<Instant>,
     ) -> Result<Arc<Connection>, Error> {
-        let mut standing = self.standing.clone();
+        let mut status = self.status.clone();
         loop {
-            let now = standing.borrow_and_update().clone();
+            let now = status.borrow_and_update().clone();
             let cause = match now {
-                Standing::Up(connection) if !connection.is_broken() => return Ok(connection),
-                Standing::Up(connection) => connection.broken().await,
-                Standing::Down(cause) => cause,
-                Standing::Refused(error) => return Err(error),
+                Status::Up(connection) if !connection.is_broken() => return Ok(connection),
+                Status::Up(connection) => connection.broken().await,
+                Status::Down(cause) => cause,
+                Status::Refused(error) => return Err(error),
             };
             let changed = match deadline {
-                Some(deadline) => timeout_at(deadline, standing.changed())
+                Some(deadline) => timeout_at(deadline, status.changed())
                     .await
                     .is_ok_and(|changed| changed.is_ok()),
-                None => standing.changed().await.is_ok(),
+                None => status.changed().await.is_ok(),
             };
             if !changed {
                 return Err(Error::Unreachable(format!(
@@ -129,8 +135,9 @@ impl Link {
         }
     }
 
-    /// Runs `request` on one connection after another while it fails in a way that `again` accepts.
-    /// The time starts anew at the first break, since a node that freezes can use it all up.
+    /// Runs `request`, and repeats it on the next connection while it fails with an error that
+    /// `again` accepts. The deadline starts afresh at the first connection error, since a frozen
+    /// node may have used up all the time.
     pub(crate) async fn retry<T, F: Future<Output = Result<T, Error>>>(
         &self,
         deadline: Option<Instant>,
@@ -140,7 +147,7 @@ impl Link {
         self.attempts(deadline, deadline.is_some(), again, request).await
     }
 
-    /// The same, where `deadline` moves only if it `may_restart`.
+    /// Like [`retry`](Self::retry), but the deadline starts afresh only if `may_restart` is set.
     pub(crate) async fn attempts<T, F: Future<Output = Result<T, Error>>>(
         &self,
         mut deadline: Option<Instant>,
@@ -155,7 +162,7 @@ impl Link {
                 Ok(connection) => request(connection).await,
                 Err(error) => return Err(in_doubt.unwrap_or(error)),
             };
-            if may_restart && outcome.as_ref().is_err_and(Error::is_of_connection) {
+            if may_restart && outcome.as_ref().is_err_and(Error::is_connection_error) {
                 (deadline, may_restart) = (self.deadline(), false);
             }
             match outcome {
@@ -169,21 +176,24 @@ impl Link {
     }
 }
 
-/// Whether a subscription or a provider that was in force should try again. A node may still be
-/// counting the stream that this one replaces.
-pub(crate) fn may_pass(error: &Error) -> bool {
-    error.is_of_connection() || error.code() == "limit_reached"
+/// Whether a subscription or a provider that was in force should keep trying after `error`. A
+/// stream limit may be transient, since the node may still be counting the stream that is being
+/// replaced.
+pub(crate) fn is_transient(error: &Error) -> bool {
+    error.is_connection_error() || error.code() == "limit_reached"
 }
 
-struct Keeper {
+/// The background task that replaces a broken connection.
+struct Reconnector {
     addresses: Vec<Address>,
     /// The node to try first.
     next: usize,
     options: Options,
 }
 
-impl Keeper {
-    /// They are read anew for each round, since they may have been renewed.
+impl Reconnector {
+    /// Fetches the token and reads the certificates. This is done for each round, since they may
+    /// have been renewed.
     async fn credentials(&self) -> Result<Credentials, Error> {
         let token =
             match &self.options.token {
@@ -228,8 +238,8 @@ impl Keeper {
         Ok(Arc::new(config).into())
     }
 
-    /// Tries each node once, and prefers one that is ready. An error comes with whether every node
-    /// refused the credential.
+    /// Tries each node once, and prefers one that is ready. Returns the connection and its URL, or
+    /// else an error and whether every node refused the credential.
     async fn round(&mut self) -> Result<(Arc<Connection>, String), (Error, bool)> {
         let credentials = self.credentials().await.map_err(|error| (error, false))?;
         let (mut found, mut errors, count) = (None, Vec::new(), self.addresses.len());
@@ -247,8 +257,8 @@ impl Keeper {
             self.next = at + 1;
             return Ok((Arc::new(connection), self.addresses[at].text.clone()));
         }
-        let all_refused = errors.iter().all(Error::is_of_credential);
-        // A refusal says more than a node that is down.
+        let all_refused = errors.iter().all(Error::is_credential_error);
+        // A node's refusal tells the user more than another node's being down.
         let refusal = errors.iter().find(|error| !matches!(error, Error::Unreachable(_))).cloned();
         let all = || {
             Error::Unreachable(
@@ -258,10 +268,11 @@ impl Keeper {
         Err((refusal.unwrap_or_else(all), all_refused))
     }
 
-    /// Returns once the disk of the `present` node has failed, and another node is ready.
-    async fn healthier(&mut self, present: &Connection) -> (Arc<Connection>, String) {
+    /// Waits until the disk of the `present` node has failed and another node is ready, and returns
+    /// a connection to that node.
+    async fn find_healthier(&mut self, present: &Connection) -> (Arc<Connection>, String) {
         loop {
-            present.ailing.notified().await;
+            present.storage_failed.notified().await;
             if self.addresses.len() > 1
                 && let Ok((other, url)) = self.round().await
                 && other.ready
@@ -276,7 +287,7 @@ impl Keeper {
     async fn run(
         mut self,
         mut connection: Arc<Connection>,
-        standing: watch::Sender<Standing>,
+        status: watch::Sender<Status>,
         counters: Arc<Counters>,
     ) {
         let mut backoff = Backoff::default();
@@ -284,12 +295,12 @@ impl Keeper {
             let since = Instant::now();
             let mut better = None;
             let cause = tokio::select! {
-                found = Box::pin(self.healthier(&connection)) => {
+                found = Box::pin(self.find_healthier(&connection)) => {
                     better = Some(found);
-                    connection.leave()
+                    connection.replace()
                 }
                 cause = connection.broken() => cause,
-                cause = stay_awake(&connection) => cause,
+                cause = keep_busy(&connection) => cause,
             };
             backoff.reset_if_lasted(since);
             let mut outcome = better.ok_or((cause, false));
@@ -303,28 +314,29 @@ impl Keeper {
                 (self.options.on_state)(&State::Disconnected(error.clone()));
                 let hopeless =
                     all_refused && !matches!(self.options.token, Some(Token::Fetched(_)));
-                standing.send_replace(if hopeless {
-                    Standing::Refused(error)
+                status.send_replace(if hopeless {
+                    Status::Refused(error)
                 } else {
-                    Standing::Down(error)
+                    Status::Down(error)
                 });
                 backoff.pause().await;
                 outcome = self.round().await;
             };
             counters.reconnects.fetch_add(1, Relaxed);
             (self.options.on_state)(&State::Connected(url));
-            standing.send_replace(Standing::Up(connection.clone()));
+            status.send_replace(Status::Up(connection.clone()));
         }
     }
 }
 
-/// A node closes a connection that has no requests, pings or not.
-async fn stay_awake(connection: &Connection) -> Error {
+/// Sends a request now and then, since a node closes a connection that has none, even if it answers
+/// pings. Returns only if the connection fails.
+async fn keep_busy(connection: &Connection) -> Error {
     loop {
-        sleep(STAY_AWAKE).await;
+        sleep(KEEP_BUSY_INTERVAL).await;
         let answer = connection.grpc().describe(proto::DescribeRequest {}).await;
         if let Some(error) =
-            answer.err().map(|status| connection.failed(status)).filter(Error::is_of_connection)
+            answer.err().map(|status| connection.failed(status)).filter(Error::is_connection_error)
         {
             return error;
         }
