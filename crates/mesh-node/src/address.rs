@@ -3,7 +3,8 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
 use std::time::Duration;
 
-/// The address from which this machine reaches its first seed, or else its first outside address.
+/// Guesses the address at which peers can dial this node: the one from which this machine reaches
+/// its first resolvable seed, or else its first address that is not loopback or link-local.
 pub(crate) async fn guess(listen: SocketAddr, seeds: &[String]) -> SocketAddr {
     let towards_seed = async {
         for seed in seeds {
@@ -19,7 +20,8 @@ pub(crate) async fn guess(listen: SocketAddr, seeds: &[String]) -> SocketAddr {
     SocketAddr::new(ip, listen.port())
 }
 
-/// Connecting a UDP socket only asks the routing table. Nothing is sent.
+/// The local address that packets to `to` would come from. Connecting a UDP socket only consults
+/// the routing table, so nothing is sent.
 fn source_for(any: IpAddr, to: SocketAddr) -> Option<IpAddr> {
     let socket = UdpSocket::bind((any, 0)).ok()?;
     socket.connect(to).ok()?;

@@ -1,4 +1,4 @@
-//! Putting a node together.
+//! A node's settings, and how its layers are started.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
@@ -19,6 +19,19 @@ use crate::{
 
 /// The settings of a [`Node`]. By default it listens on loopback, at a free port, and contacts
 /// nobody.
+///
+/// ```no_run
+/// use mesh_node::{Identity, Node};
+///
+/// # async fn start() -> Result<(), Box<dyn std::error::Error>> {
+/// let node = Node::builder(Identity::load("ids/node2")?)
+///     .listen("0.0.0.0:4433".parse()?)
+///     .seed("node1.internal:4433")
+///     .data_dir("/var/lib/mesh")
+///     .start()
+///     .await?;
+/// # Ok(()) }
+/// ```
 #[derive(Debug, Clone)]
 #[must_use = "a node does nothing until it is started"]
 pub struct NodeBuilder {
@@ -29,12 +42,19 @@ pub struct NodeBuilder {
     queues: QueueConfig,
     join_timeout: Duration,
     gateway: Option<Box<Policy>>,
-    /// Never empty.
+    /// The realms to join. There is always at least one.
     realms: Vec<(Identity, RealmConfig)>,
 }
 
+impl Node {
+    /// Returns a builder of a node in the realm of `identity`.
+    pub fn builder(identity: Identity) -> NodeBuilder {
+        NodeBuilder::new(identity)
+    }
+}
+
 impl NodeBuilder {
-    pub(crate) fn new(identity: Identity) -> Self {
+    fn new(identity: Identity) -> Self {
         Self {
             listen: (Ipv4Addr::LOCALHOST, 0).into(),
             advertise: None,
@@ -55,8 +75,8 @@ impl NodeBuilder {
 
     /// Where peers dial this node, as `host:port`, if that differs from where it listens.
     ///
-    /// A node that listens on all interfaces otherwise gives the address from which it reaches its
-    /// first seed, or else its first outside address.
+    /// Without this, a node that listens on all interfaces advertises the address from which it
+    /// reaches its first seed, or else its first address that is not loopback.
     pub fn advertise(mut self, address: impl ToString) -> Self {
         self.advertise = Some(address.to_string());
         self
@@ -74,7 +94,7 @@ impl NodeBuilder {
         self.configure(|realm| realm.seeds.push(address.to_string()))
     }
 
-    /// How adverts spread in the first realm.
+    /// Sets how nodes of the first realm learn of each other's subscriptions and providers.
     pub fn directory(self, mode: DirectoryMode) -> Self {
         self.configure(|realm| realm.directory = mode)
     }
@@ -91,7 +111,8 @@ impl NodeBuilder {
         self
     }
 
-    /// Whether the node deals with gateways in the first realm. By default it does not.
+    /// Sets whether the node exchanges events with gateways in the first realm. By default it does
+    /// not.
     pub fn isolation(self, isolation: Isolation) -> Self {
         self.configure(|realm| realm.isolation = isolation)
     }
@@ -104,7 +125,7 @@ impl NodeBuilder {
         self
     }
 
-    /// Changes the limits of its work queues, which hold in each realm apart.
+    /// Changes the limits of the node's work queues. They apply to each realm separately.
     pub fn configure_queues(mut self, change: impl FnOnce(&mut QueueConfig)) -> Self {
         change(&mut self.queues);
         self
@@ -126,7 +147,7 @@ impl NodeBuilder {
     /// Starts the node, and waits until it has joined its realms.
     ///
     /// If its seeds stay out of reach for the [`join_timeout`](Self::join_timeout), the node is
-    /// returned all the same. It serves its own subscribers and keeps trying; see
+    /// returned anyway. It serves its own subscribers and keeps trying to join; see
     /// [`Node::is_ready`].
     pub async fn start(self) -> Result<Node, StartError> {
         let identities: Vec<_> = self.realms.iter().map(|(identity, _)| identity.clone()).collect();
@@ -139,14 +160,14 @@ impl NodeBuilder {
             )),
             (None, _) => Ok(None),
         }?;
-        let partnered = gateway
+        let partner_realms = gateway
             .as_ref()
-            .map(|(policy, _)| gateway::partnered(policy, &self.realms))
+            .map(|(policy, _)| gateway::partner_realms(policy, &self.realms))
             .transpose()?
             .unwrap_or_default();
         let all: Vec<_> = identities
             .iter()
-            .chain(partnered.iter().map(|(identity, _)| identity))
+            .chain(partner_realms.iter().map(|(identity, _)| identity))
             .cloned()
             .collect();
         let endpoint = Endpoint::bind(self.listen, &all, self.links)?;
@@ -155,8 +176,9 @@ impl NodeBuilder {
             None => None,
         };
 
+        // The node's own realms come first. Those that it shares with partners have no queues.
         let (mut realms, mut queues) = (Vec::new(), Vec::new());
-        for (identity, mut config) in self.realms.into_iter().chain(partnered) {
+        for (identity, mut config) in self.realms.into_iter().chain(partner_realms) {
             config.advertise = config.advertise.or_else(|| self.advertise.clone());
             if config.advertise.is_none() && self.listen.ip().is_unspecified() {
                 let guess = address::guess(endpoint.local_address(), &config.seeds).await;
@@ -206,13 +228,14 @@ impl NodeBuilder {
             join_all(realms.iter().map(PubSub::ready)).await;
             join_all(gateway.iter().map(Gateway::ready)).await;
         };
-        // The links have logged what stands in the way.
+        // A timeout is not an error, and the links have already logged why the node has not joined.
         let _ = tokio::time::timeout(self.join_timeout, joined).await;
         Ok(Node::new(endpoint, realms, links, queues, data, gateway))
     }
 }
 
-/// Holds the data folder, and so its lock, for as long as the realm runs.
+/// Stores the realm's boot count whenever peers make it rise. It also keeps the data folder locked
+/// for as long as the realm runs.
 async fn store_boot(mut boot: tokio::sync::watch::Receiver<u64>, data: Arc<DataDir>) {
     while boot.changed().await.is_ok() {
         let (boot, data) = (*boot.borrow_and_update(), data.clone());

@@ -8,7 +8,8 @@ use std::time::SystemTime;
 
 use crate::{Realm, StartError};
 
-/// The file holds this, a format version and the count, on one line.
+/// The first word of the boot file. It is followed, on the same line, by the format version and the
+/// boot count.
 const BOOT_MARK: &str = "mesh-boot";
 const BOOT_VERSION: &str = "1";
 
@@ -21,7 +22,7 @@ pub(crate) struct DataDir {
 }
 
 impl DataDir {
-    /// Creates and locks the folder, and counts this start.
+    /// Creates and locks the folder, and raises the boot count for this start.
     pub(crate) fn open(path: &Path) -> Result<Self, StartError> {
         let failed = |path: &Path, cause| StartError::DataDir { path: path.into(), cause };
         let mut folder = fs::DirBuilder::new();
@@ -44,7 +45,7 @@ impl DataDir {
         Ok(data)
     }
 
-    /// Where the logs of `realm` go. A realm's name is safe as a folder's.
+    /// The folder for the logs of `realm`. Every valid realm name is a safe folder name.
     pub(crate) fn of_realm(&self, realm: &Realm) -> PathBuf {
         self.path.join("realms").join(realm.as_str())
     }
@@ -67,9 +68,9 @@ impl DataDir {
         Ok(())
     }
 
-    /// Lets the next node in, although handles on this one remain.
+    /// Unlocks the folder for the next node, even though handles on this node may remain.
     pub(crate) fn release(&self) {
-        // Closing the file releases it in any case.
+        // If this fails, the lock is still released when the file is closed.
         let _ = self.lock.unlock();
     }
 }
@@ -90,7 +91,7 @@ fn read_boot(file: &Path) -> io::Result<u64> {
             )))
         }
         _ => {
-            // Peers tell a node when its count is too low, so nothing is lost with it.
+            // The count is safe to lose, since peers tell a node when its count is too low.
             tracing::warn!("{file:?} is damaged, and is written anew");
             Ok(0)
         }

@@ -19,7 +19,7 @@ pub fn verify(verifier: &Verifier, event: &Event) -> Result<Signed, SignatureErr
 }
 
 /// The identity and settings of the private realm that a gateway shares with each of its partners.
-pub(crate) fn partnered(
+pub(crate) fn partner_realms(
     policy: &Policy,
     realms: &[(Identity, RealmConfig)],
 ) -> Result<Vec<(Identity, RealmConfig)>, Error> {
@@ -36,9 +36,10 @@ pub(crate) fn partnered(
             (Isolation::Federated, compression, own.advertise.clone());
         (config.membership, config.confirm_timeout) =
             (MembershipConfig::wan(), own.confirm_timeout);
-        // The partner's CA decides how many gateways there are.
+        // The partner's CA can certify any number of gateways, so the membership needs a bound of
+        // its own.
         config.membership.max_members = 256;
-        // What arrives is kept in the export log.
+        // This cache can be small, since the events that arrive are kept in the export log.
         config.storage.received_bytes = 64 << 20;
         Ok((identity, config))
     };

@@ -9,18 +9,19 @@ use mesh_link::Endpoint;
 
 use crate::data_dir::DataDir;
 use crate::gateway::Gateway;
-use crate::{Identity, NodeBuilder, PubSub, Queue, QueueError, QueueInfo, Queues};
+use crate::{PubSub, Queue, QueueError, QueueInfo, Queues};
 
 /// A running node. Clones share it.
 ///
 /// It dereferences to the [`PubSub`] of its first realm, so `node.publish(..)` and
-/// `node.subscribe(..)` work on it directly. When its last handle and subscription are dropped it
-/// vanishes as if it had crashed; [`shutdown`](Self::shutdown) leaves in good order.
+/// `node.subscribe(..)` work on it directly. If its last handle and subscription are dropped, it
+/// vanishes as if it had crashed. Call [`shutdown`](Self::shutdown) to leave cleanly. See the
+/// [crate's example](crate).
 #[derive(Debug, Clone)]
 pub struct Node {
     endpoint: Endpoint,
     realms: Arc<[PubSub]>,
-    /// The private realms that it shares with partners.
+    /// The private realms that the node's gateway shares with federation partners.
     links: Arc<[PubSub]>,
     queues: Arc<[Queues]>,
     data: Option<Arc<DataDir>>,
@@ -28,11 +29,6 @@ pub struct Node {
 }
 
 impl Node {
-    /// Begins the settings of a node in the realm of `identity`.
-    pub fn builder(identity: Identity) -> NodeBuilder {
-        NodeBuilder::new(identity)
-    }
-
     pub(crate) fn new(
         endpoint: Endpoint,
         realms: Vec<PubSub>,
@@ -51,22 +47,22 @@ impl Node {
         }
     }
 
-    /// The UDP address that it listens on.
+    /// The UDP address that the node listens on.
     pub fn local_address(&self) -> SocketAddr {
         self.endpoint.local_address()
     }
 
-    /// Its realms, in the order in which they were given.
+    /// The node's realms, in the order in which they were given to its builder.
     pub fn realms(&self) -> &[PubSub] {
         &self.realms
     }
 
-    /// Its gateway, if it was given a policy.
+    /// The node's gateway, if it was given a policy.
     pub fn gateway(&self) -> Option<&Gateway> {
         self.gateway.as_ref()
     }
 
-    /// The work queues of each of its realms, in the same order.
+    /// The work queues of each realm, in the order of [`realms`](Self::realms).
     pub fn queues(&self) -> &[Queues] {
         &self.queues
     }
@@ -84,7 +80,8 @@ impl Node {
         self.queues[0].list(pattern).await
     }
 
-    /// Its live links to the gateways of other organisations, and to its own realm's on the same errand.
+    /// The node's live federation links: those to partners' gateways, and those to its own
+    /// organisation's other gateways that serve the same partners.
     pub fn federation_links(&self) -> Vec<crate::LinkStatus> {
         self.links.iter().flat_map(PubSub::links).collect()
     }
@@ -94,9 +91,10 @@ impl Node {
         self.why_not_ready().is_none()
     }
 
-    /// What stands in the way of [`is_ready`](Self::is_ready), in words that name no realm or file.
+    /// Why the node is not [ready](Self::is_ready), or `None` if it is. The text names no realm or
+    /// file, so it can be shown to anyone.
     pub fn why_not_ready(&self) -> Option<&'static str> {
-        // Each realm has its queues, which answer for the realm too.
+        // Every realm has a `Queues`, whose answer covers the realm too.
         self.queues.iter().find_map(Queues::why_not_ready)
     }
 

@@ -1,4 +1,4 @@
-//! `mesh audit`: a gateway's audit trail, and whether it is whole.
+//! `mesh audit`: prints and verifies a gateway's audit trail.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -38,6 +38,7 @@ pub(crate) enum Command {
     },
 }
 
+/// The trail's folder, given either that folder or the data folder that holds it.
 fn trail_in(dir: &Path) -> PathBuf {
     Some(dir.join("audit")).filter(|inner| inner.is_dir()).unwrap_or(dir.into())
 }

@@ -11,7 +11,8 @@ use mesh_client::{Client, Options};
 use mesh_identity::{Authority, Identity, Request};
 use mesh_node::Node;
 
-use crate::run::{Plan, Running, Signals, reload_on_hangup};
+use crate::config::plan::{Plan, Running};
+use crate::signals::{Signals, reload_on_hangup};
 use crate::terminal::say;
 
 const REALM: &str = "dev.local";
@@ -82,7 +83,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
             say("Open the dashboard:")?;
             say("")?;
             say(&format!("  {}/#token={token}", dashboard.url()))?;
-            invite(first, last, &token, &roots)?;
+            print_instructions(first, last, &token, &roots)?;
             signals.next().await;
             dashboard.shutdown().await;
         }
@@ -108,13 +109,14 @@ fn plan(ca: &Authority, folder: &Path, number: u16, api_port: u16) -> Result<Pla
     api.listen.set_port(api_port);
     let node = Node::builder(identity.clone())
         .data_dir(folder.join("data").join(&name))
-        // What any system grants, so that a first run does not open with warnings about tuning.
+        // Ask only for what every system grants, so that a first run does not start with warnings
+        // about tuning.
         .configure_links(|links| links.socket_buffer = 200 << 10);
     Ok(Plan { node, identities: vec![identity], rules: Vec::new(), api: Some(api) })
 }
 
-/// The node's API once more, without TLS. A browser would warn of the realm's certificate, and plain
-/// HTTP to loopback never leaves the machine.
+/// Serves the node's API a second time, without TLS, since a browser would warn about the realm's
+/// certificate. Plain HTTP to loopback never leaves the machine.
 async fn serve_dashboard(
     Running { node, .. }: &Running,
     folder: &Path,
@@ -151,7 +153,7 @@ async fn cross(from: &Running, to: &Running, token: &str, roots: &Path) -> Resul
     ))
 }
 
-fn invite(first: &Running, last: &Running, token: &str, roots: &Path) -> Result<()> {
+fn print_instructions(first: &Running, last: &Running, token: &str, roots: &Path) -> Result<()> {
     let (mesh, roots) = (quoted(&std::env::current_exe()?), quoted(roots));
     let (first, last) = (url(first), url(last));
     let text = format!(
@@ -171,7 +173,7 @@ Ctrl-C stops the mesh."#
     text.lines().try_for_each(say)
 }
 
-/// A path as one word of a POSIX shell.
+/// Quotes a path as one word for a POSIX shell.
 fn quoted(path: &Path) -> String {
     let path = path.to_string_lossy();
     match path.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c)) {

@@ -91,8 +91,8 @@ fn read(path: &Path) -> Result<Option<ApiKeys>> {
     }
 }
 
-/// Replaces the file in one step, so that a node never reads half of it. Commands take turns, so
-/// that none undoes another's revocation.
+/// Edits the file of keys. It is replaced atomically, so that a node never reads half of it. A lock
+/// makes commands take turns, so that none undoes another's revocation.
 fn change<T>(path: &Path, edit: impl FnOnce(&mut ApiKeys) -> Result<T>) -> Result<T> {
     let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
     let (folder, cannot) = (path.parent().unwrap_or(&path), || format!("cannot write {path:?}"));
@@ -138,7 +138,7 @@ fn list(keys: &ApiKeys, json: bool) -> Result<()> {
                 "id": key.id(), "client": key.client(), "realm": key.realm(), "tenant": key.tenant(),
                 "created": time(key.created()), "expires": key.expires().map(time), "grants": grants(key),
             });
-            terminal::write(terminal::json_line(&line.to_string()).as_bytes())
+            terminal::print_json(&line.to_string())
         });
     }
     let row = |key: &ApiKey| {

@@ -1,4 +1,4 @@
-//! `mesh log`: what is in a stopped node's logs, and whether it is sound.
+//! `mesh log`: inspects and verifies the logs of a stopped node.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -69,7 +69,8 @@ fn accept_loss(dir: &Path) -> Result<()> {
     if summary.damage.is_empty() {
         return say(&format!("{}: no damage is listed", dir.display()));
     }
-    // The node's settings are not known here, so nothing may be removed or forgotten.
+    // The node's settings are not known here, so retention is off and no idempotency key may
+    // expire.
     let mut config = mesh_log::Config::default();
     (config.retention_interval, config.idempotency_count) = (None, 10_000_000);
     config.idempotency_window = std::time::Duration::MAX;
@@ -81,7 +82,7 @@ fn accept_loss(dir: &Path) -> Result<()> {
     Ok(log.close()?)
 }
 
-/// The folders with segment files, at most `depth` below `dir`.
+/// Finds the folders that hold segment files, at most `depth` levels below `dir`.
 fn find_logs(dir: &Path, depth: usize) -> std::io::Result<Vec<PathBuf>> {
     let mut entries =
         fs::read_dir(dir)?.map(|entry| Ok(entry?.path())).collect::<std::io::Result<Vec<_>>>()?;
@@ -151,5 +152,5 @@ fn print_json(log: &Path, summary: &Summary) -> Result<()> {
         "sources": sources.collect::<Vec<_>>(),
         "damage": damage.collect::<Vec<_>>(),
     });
-    terminal::write(terminal::json_line(&line.to_string()).as_bytes())
+    terminal::print_json(&line.to_string())
 }

@@ -11,6 +11,7 @@ mod log;
 mod logging;
 mod policy;
 mod run;
+mod signals;
 mod terminal;
 mod token;
 
@@ -19,6 +20,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
+use futures_util::future::LocalBoxFuture;
 
 use crate::logging::Format;
 
@@ -103,7 +105,8 @@ enum Command {
 fn main() -> ExitCode {
     match execute(Cli::parse().command) {
         Ok(()) => ExitCode::SUCCESS,
-        // Whoever read the output has seen enough.
+        // A reader such as `head` has closed the pipe because it has seen enough, which is not a
+        // failure.
         Err(error) if error.is::<terminal::PipeClosed>() => ExitCode::SUCCESS,
         Err(error) => {
             terminal::note(&format!("error: {error:#}"));
@@ -120,11 +123,11 @@ fn execute(command: Command) -> Result<()> {
         Command::Check { file } => config::check(&file),
         Command::Dev(args) => {
             let _logging = logging::start("warn", Format::Text, true)?;
-            block_on(dev::run(args))
+            block_on(Box::pin(dev::run(args)))
         }
         Command::Run { config, log_format } => {
             let _logging = logging::start("info", log_format, true)?;
-            block_on(run::run(config::load(&config)?))
+            block_on(Box::pin(run::run(config::load(&config)?)))
         }
         Command::Trace(args) => as_client(args.run()),
         Command::Pub(args) => as_client(args.run()),
@@ -147,16 +150,17 @@ fn execute(command: Command) -> Result<()> {
     }
 }
 
-/// Runs `work`, and logs nothing unless `RUST_LOG` says so.
+/// Runs a command that is a node's client. It logs nothing unless `RUST_LOG` is set.
 fn as_client(work: impl Future<Output = Result<()>>) -> Result<()> {
     let _logging = logging::start("off", Format::Text, false)?;
-    block_on(work)
+    block_on(Box::pin(work))
 }
 
-fn block_on(work: impl Future<Output = Result<()>>) -> Result<()> {
+/// Takes its future boxed, so that the runtime's code is compiled once and not for each command.
+fn block_on(work: LocalBoxFuture<'_, Result<()>>) -> Result<()> {
     let runtime = tokio::runtime::Runtime::new()?;
-    let outcome = runtime.block_on(Box::pin(work));
-    // A read of standard input or a name look-up may never return.
+    let outcome = runtime.block_on(work);
+    // Do not wait for blocking tasks: a read of standard input or a name look-up may never return.
     runtime.shutdown_background();
     outcome
 }

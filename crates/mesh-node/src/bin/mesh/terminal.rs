@@ -1,4 +1,5 @@
-//! Output that cannot be steered by the text in it.
+//! Terminal output. Text from events, files or peers is escaped, so that it cannot control the
+//! terminal.
 
 use std::borrow::Cow;
 use std::io::{self, IsTerminal, Write};
@@ -6,17 +7,17 @@ use std::io::{self, IsTerminal, Write};
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressStyle};
 
-/// The reader of standard output has gone, as `head` does.
+/// The reader of standard output has closed it, as `head` does.
 #[derive(Debug, thiserror::Error)]
 #[error("standard output is closed")]
 pub(crate) struct PipeClosed;
 
-/// Control characters, and those that reorder text.
+/// Whether `c` is a control character, a line separator, or one that reorders text.
 fn is_unsafe(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-/// `text` with its unsafe characters written as escapes.
+/// Returns `text` with its unsafe characters written as escapes.
 pub(crate) fn escaped(text: &str) -> Cow<'_, str> {
     if !text.contains(is_unsafe) {
         return text.into();
@@ -25,12 +26,14 @@ pub(crate) fn escaped(text: &str) -> Cow<'_, str> {
     text.chars().map(escape).collect::<String>().into()
 }
 
-/// The same JSON value on one line, with nothing in it that a terminal would act on.
+/// Rewrites JSON as one line with the same value, and with nothing in it that a terminal would act
+/// on.
 pub(crate) fn json_line(json: &str) -> String {
     let mut line = String::with_capacity(json.len() + 1);
     for c in json.chars() {
         match c {
-            // JSON has these raw only between tokens, and those below only inside strings.
+            // In JSON these three appear unescaped only between tokens, and other unsafe characters
+            // only inside strings.
             '\n' | '\r' | '\t' => line.push(' '),
             _ if is_unsafe(c) => line.push_str(&format!("\\u{:04x}", u32::from(c))),
             _ => line.push(c),
@@ -40,11 +43,12 @@ pub(crate) fn json_line(json: &str) -> String {
 }
 
 /// Whether standard output is a terminal.
-pub(crate) fn is_watched() -> bool {
+pub(crate) fn stdout_is_terminal() -> bool {
     io::stdout().is_terminal()
 }
 
-/// A progress line on standard error, if it is `wanted` and that is a terminal. It goes when dropped.
+/// Shows a progress line on standard error, if it is `wanted` and standard error is a terminal. The
+/// line is cleared when it is dropped.
 pub(crate) fn progress(template: &str, wanted: bool) -> ProgressBar {
     match ProgressStyle::with_template(template) {
         Ok(style) if wanted => ProgressBar::no_length().with_style(style),
@@ -52,7 +56,7 @@ pub(crate) fn progress(template: &str, wanted: bool) -> ProgressBar {
     }
 }
 
-/// Writes to standard output as it is.
+/// Writes bytes to standard output, without escaping them.
 pub(crate) fn write(bytes: &[u8]) -> Result<()> {
     let mut out = io::stdout().lock();
     match out.write_all(bytes).and_then(|()| out.flush()) {
@@ -61,12 +65,18 @@ pub(crate) fn write(bytes: &[u8]) -> Result<()> {
     }
 }
 
+/// Writes a JSON value to standard output, on one line.
+pub(crate) fn print_json(json: &str) -> Result<()> {
+    write(json_line(json).as_bytes())
+}
+
 /// Writes one line to standard output.
 pub(crate) fn say(line: &str) -> Result<()> {
     write(format!("{}\n", escaped(line)).as_bytes())
 }
 
-/// Writes one line to standard error. If that fails there is nowhere left to say so.
+/// Writes one line to standard error. A failure is ignored, since there is nowhere left to report
+/// it.
 pub(crate) fn note(line: &str) {
     let _ = writeln!(io::stderr(), "{}", escaped(line));
 }
@@ -74,7 +84,7 @@ pub(crate) fn note(line: &str) {
 /// Writes rows with their columns lined up.
 pub(crate) fn table<const N: usize>(titles: [&str; N], rows: Vec<[String; N]>) -> Result<()> {
     let rows: Vec<_> = [titles.map(String::from)].into_iter().chain(rows).collect();
-    // One very long cell sticks out, and does not widen its column.
+    // A very long cell overflows its column, and does not widen it.
     let lengths = |column: usize| rows.iter().map(move |row| row[column].chars().count());
     let width = |column| lengths(column).filter(|length| *length <= 255).max().unwrap_or(0);
     let widths: [usize; N] = std::array::from_fn(width);

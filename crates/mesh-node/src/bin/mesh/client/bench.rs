@@ -1,4 +1,4 @@
-//! `mesh bench`: what a running mesh does, from this machine.
+//! `mesh bench`: measures a running mesh's latency and throughput from this machine.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -8,12 +8,12 @@ use bytes::Bytes;
 use mesh_client::{Client, Message, Qos, Subscription, Topic};
 use serde_json::json;
 
-use super::Target;
+use super::target::Target;
 use crate::terminal;
 
-/// The events that are sent one at a time, to measure latency.
+/// How many events are sent one at a time, to measure latency.
 const PROBES: u64 = 200;
-const PATIENCE: Duration = Duration::from_secs(30);
+const STALL_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
@@ -121,10 +121,10 @@ async fn receive(events: &mut Subscription, count: u64) -> Result<()> {
             }
             anyhow::Ok(())
         };
-        match tokio::time::timeout(PATIENCE, some).await {
+        match tokio::time::timeout(STALL_TIMEOUT, some).await {
             Ok(outcome) => outcome?,
             Err(_) if received == before => {
-                bail!("{received} of {count} events arrived, and then none for {PATIENCE:?}")
+                bail!("{received} of {count} events arrived, and then none for {STALL_TIMEOUT:?}")
             }
             Err(_) => {}
         }

@@ -6,8 +6,9 @@ use std::time::Duration;
 use anyhow::Result;
 use mesh_client::{Call, Topic};
 
-use super::print::shown;
-use super::{Target, input};
+use super::input;
+use super::print::payload_text;
+use super::target::Target;
 use crate::terminal;
 
 #[derive(Debug, clap::Args)]
@@ -66,9 +67,9 @@ impl Args {
 
     fn print(&self, reply: &[u8]) -> Result<()> {
         if self.target.json {
-            terminal::write(terminal::json_line(&mesh_api::to_json::payload(reply)).as_bytes())
-        } else if self.stream || terminal::is_watched() {
-            terminal::say(&shown(reply.strip_suffix(b"\n").unwrap_or(reply)))
+            terminal::print_json(&mesh_api::to_json::payload(reply))
+        } else if self.stream || terminal::stdout_is_terminal() {
+            terminal::say(&payload_text(reply.strip_suffix(b"\n").unwrap_or(reply)))
         } else {
             terminal::write(reply)
         }

@@ -1,4 +1,5 @@
-//! Runs the commands of `mesh serve` and `mesh queue work`, and leaves nothing of one that is cut short.
+//! Runs the commands of `mesh serve` and `mesh queue work`, and kills all processes of one that is
+//! cut short.
 
 use std::process::Stdio;
 
@@ -59,7 +60,8 @@ struct ProcessTree(Child);
 
 impl Drop for ProcessTree {
     fn drop(&mut self) {
-        // It has an id only until it has been waited for, and so long nobody else can have that id.
+        // The child has an id only until it has been waited for, and until then no other process
+        // can reuse that id.
         let Some(id) = self.0.id() else { return };
         #[cfg(unix)]
         unix::kill_tree(id.cast_signed());
@@ -84,8 +86,9 @@ mod unix {
     /// descendants that have left the group, as those of `timeout` and `setsid` do.
     pub(super) fn kill_tree(leader: i32) {
         let Some(group) = Pid::from_raw(leader) else { return };
-        // A signal fails only if its target has gone or belongs to another user, and neither can be helped.
-        // The group is stopped first, so that it starts nothing new while the list is read.
+        // Errors are ignored: a signal fails only if its target has gone or belongs to another
+        // user. The group is stopped first, so that it starts nothing new while the processes are
+        // listed.
         let _ = kill_process_group(group, Signal::STOP);
         for descendant in descendants(leader).into_iter().filter_map(Pid::from_raw) {
             let _ = kill_process_group(descendant, Signal::KILL);
@@ -94,7 +97,7 @@ mod unix {
         let _ = kill_process_group(group, Signal::KILL);
     }
 
-    /// The processes whose parent or group leader is `root`, or is one of these in turn.
+    /// Finds `root`, and transitively every process whose parent or group leader has been found.
     fn descendants(root: i32) -> BTreeSet<i32> {
         let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
         let mut others: Vec<_> = entries
@@ -131,8 +134,8 @@ mod unix {
         })
     }
 
-    /// Whether the process was started under `nohup` or the like. Where `/proc` does not say, it goes by
-    /// standard error, which `nohup` takes off the terminal.
+    /// Whether SIGHUP is ignored, as it is under `nohup`. Without `/proc`, this guesses from
+    /// whether standard error is a terminal, since `nohup` redirects it.
     fn ignores_hangup() -> bool {
         let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
         let mask = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));

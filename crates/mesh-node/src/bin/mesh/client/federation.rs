@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use mesh_client::OtherRealm;
 
-use super::Target;
+use super::target::Target;
 use crate::terminal;
 
 #[derive(Debug, clap::Subcommand)]

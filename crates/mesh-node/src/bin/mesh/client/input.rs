@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use mesh_wire::Headers;
 use tokio::sync::mpsc;
 
-/// The most that any node takes.
+/// The largest payload that any node accepts.
 const MAX_PAYLOAD: u64 = 64 << 20;
 
 pub(super) fn header(text: &str) -> Result<(String, String), &'static str> {
@@ -20,7 +20,8 @@ pub(super) fn headers(pairs: &[(String, String)]) -> Result<Headers> {
     Ok(pairs.iter().try_fold(Headers::new(), |headers, (name, value)| headers.with(name, value))?)
 }
 
-/// The payload that was given as an argument or a file, where `-` is standard input.
+/// Reads the payload from an argument or a file, where the file `-` is standard input. Returns
+/// `None` if neither was given.
 pub(super) fn payload(text: Option<&str>, file: Option<&Path>) -> Result<Option<Vec<u8>>> {
     let Some(path) = file else { return Ok(text.map(Into::into)) };
     let mut bytes = Vec::new();
@@ -55,7 +56,8 @@ pub(super) fn read_lines(mut input: impl BufRead, lines: &mpsc::Sender<Vec<u8>>)
             {
                 bail!("the input is UTF-16; save it as UTF-8")
             }
-            // Files that were joined with `cat` have one at each seam.
+            // Any line may start with a byte-order mark, since files may have been joined with
+            // `cat`.
             [0xef, 0xbb, 0xbf, ..] => drop(line.drain(..3)),
             _ => {}
         }

@@ -4,7 +4,7 @@ use anyhow::Result;
 use mesh_client::Member;
 use serde_json::json;
 
-use super::Target;
+use super::target::Target;
 use crate::terminal;
 
 #[derive(Debug, clap::Args)]
@@ -20,7 +20,7 @@ impl Args {
         if self.target.json {
             let member = |Member { id, name, address, state, metadata, .. }| json!({ "id": id, "name": name, "address": address, "state": state, "metadata": metadata });
             let all = json!({ "members": members.map(member).collect::<Vec<_>>() });
-            return terminal::write(terminal::json_line(&all.to_string()).as_bytes());
+            return terminal::print_json(&all.to_string());
         }
         let row = |Member { id, name, address, state, .. }| {
             [name.to_string(), state, address, format!("{id:.8}")]

@@ -8,11 +8,13 @@ use futures_util::FutureExt;
 use mesh_client::{Ack, Client, Headers, Message, Qos, Receipt, Topic};
 use tokio::sync::mpsc;
 
-use super::{Target, input};
+use super::input;
+use super::target::Target;
 use crate::terminal::{self, json_line};
 
-/// The lines that are read ahead, and those that may be unacknowledged.
+/// How many lines of input are read ahead.
 const READ_AHEAD: usize = 64;
+/// How many events may be unacknowledged.
 const IN_FLIGHT: usize = 1024;
 
 #[derive(Debug, clap::Args)]
@@ -33,13 +35,13 @@ pub(crate) struct Args {
     #[arg(long, short = 'H', value_name = "NAME=VALUE", value_parser = input::header)]
     header: Vec<(String, String)>,
     #[command(flatten)]
-    promise: Promise,
+    delivery: DeliveryArgs,
     #[command(flatten)]
     target: Target,
 }
 
 #[derive(Debug, clap::Args)]
-struct Promise {
+struct DeliveryArgs {
     /// 0: not stored; 1: on disk before it is acknowledged; 2: also once for its idempotency key [default: 1]
     #[arg(long, value_parser = clap::value_parser!(u32).range(0..=2))]
     qos: Option<u32>,
@@ -68,7 +70,7 @@ impl Args {
     }
 
     fn message(&self, headers: &Headers, payload: Vec<u8>) -> Message {
-        let Promise { qos, replicas, key, idempotency_key, sign } = &self.promise;
+        let DeliveryArgs { qos, replicas, key, idempotency_key, sign } = &self.delivery;
         let least = if idempotency_key.is_some() { Qos::ExactlyOnce } else { Qos::AtLeastOnce };
         let message = Message::to(self.topic.clone(), payload).headers(headers.clone());
         let message = if *sign { message.signed() } else { message };

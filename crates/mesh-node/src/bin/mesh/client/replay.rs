@@ -3,8 +3,8 @@
 use anyhow::{Result, ensure};
 use mesh_client::{Gap, GapCause, History, NodeId, Pattern, Start};
 
-use super::Target;
-use super::print::{event_line, report};
+use super::print::{event_line, warn_of_gap};
+use super::target::Target;
 use crate::terminal;
 
 /// The most events that a node puts on a page.
@@ -49,21 +49,24 @@ impl Args {
         };
         let origin = self.origin.as_ref().map(node).transpose()?;
         let (mut left, mut reported) = (self.limit.unwrap_or(u64::MAX), Vec::new());
-        let mut is_whole = true;
-        // Events on the terminal are their own sign of progress.
-        let progress = terminal::progress("{spinner} {human_pos} events", !terminal::is_watched());
+        let mut is_complete = true;
+        // Progress is shown only when the events are not, since they show it themselves.
+        let progress =
+            terminal::progress("{spinner} {human_pos} events", !terminal::stdout_is_terminal());
         while left > 0 {
             let history = client.history(&self.pattern).start(start).limit(left.min(PAGE) as usize);
             let history = origin
                 .into_iter()
                 .fold(self.offset.into_iter().fold(history, History::offset), History::origin);
             let page = self.realm.iter().fold(history, History::realm).await?;
-            // A node that is out of reach is so on every page.
+            // A node that is out of reach causes the same gap on every page, so warn of it only
+            // once.
             progress.suspend(|| {
-                page.gaps.iter().filter(|gap| !reported.contains(*gap)).for_each(report);
+                page.gaps.iter().filter(|gap| !reported.contains(*gap)).for_each(warn_of_gap);
             });
-            // What retention has removed was meant to go.
-            is_whole &= page.gaps.iter().map(Gap::cause).all(|cause| cause == GapCause::Retention);
+            // Events that retention has removed were meant to go, so their gaps are not a failure.
+            is_complete &=
+                page.gaps.iter().map(Gap::cause).all(|cause| cause == GapCause::Retention);
             let lines = page.events.iter().map(|event| event_line(event, self.target.json));
             terminal::write(lines.collect::<Result<String>>()?.as_bytes())?;
             progress.inc(page.events.len() as u64);
@@ -72,7 +75,7 @@ impl Args {
         }
         progress.finish_and_clear();
         ensure!(
-            is_whole || self.allow_gaps,
+            is_complete || self.allow_gaps,
             "the replay is incomplete, since events are unavailable or damaged; start the nodes that are named above, or accept that with --allow-gaps"
         );
         Ok(())

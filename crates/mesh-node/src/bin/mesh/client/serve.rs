@@ -9,9 +9,9 @@ use mesh_client::{Client, Fault, Pattern, Request, Serve};
 use tokio::process::Command;
 use tokio::time::sleep_until;
 
-use super::Target;
 use super::child::{output_of, unless_hung_up};
-use crate::run::Signals;
+use super::target::Target;
+use crate::signals::Signals;
 use crate::terminal;
 
 /// How long after its deadline a command is killed, if the node has not cancelled the call by then.

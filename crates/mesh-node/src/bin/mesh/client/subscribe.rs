@@ -8,12 +8,13 @@ use mesh_client::{Client, Event, Pattern, Start, Subscribe, Subscription};
 use mesh_identity::Verifier;
 use tokio::sync::oneshot;
 
-use super::Target;
-use super::print::{event_line, report};
-use crate::run::Signals;
+use super::print::{event_line, warn_of_gap};
+use super::target::Target;
+use crate::signals::Signals;
 use crate::terminal;
 
-/// How long a member of a group has to leave it after a signal. It cannot while its output is blocked.
+/// How long a member of a group has to leave it after a signal. It cannot leave while its output is
+/// blocked.
 const GRACE: Duration = Duration::from_secs(3);
 
 #[derive(Debug, clap::Args)]
@@ -65,7 +66,8 @@ impl Args {
         let subscribe =
             self.group.iter().fold(client.subscribe(&self.pattern).start(start), Subscribe::group);
         let mut events = self.realm.iter().fold(subscribe, Subscribe::realm).await?;
-        // Signals are caught before anybody can know that it has subscribed.
+        // Catch signals before printing that the subscription is in force, since a script may send
+        // one as soon as it reads that.
         let signals = self.group.as_ref().map(|_| Signals::listen()).transpose()?;
         terminal::note(&format!("Subscribed to {}.", self.pattern));
         let Some(signals) = signals else { return self.print_batches(events, verifier).await };
@@ -80,7 +82,8 @@ impl Args {
         outcome
     }
 
-    /// Takes an event from its group only once it has been written.
+    /// Prints a group's events one at a time. Each is taken from the group only once it has been
+    /// written.
     async fn print_each(
         &self,
         events: &mut Subscription,
@@ -94,7 +97,7 @@ impl Args {
                     left -= 1;
                 }
                 Some(Ok(_)) => {}
-                Some(Err(gap)) => report(gap),
+                Some(Err(gap)) => warn_of_gap(gap),
                 None => return Err(ended(events)),
             }
             events.recv().await;
@@ -102,7 +105,7 @@ impl Args {
         Ok(())
     }
 
-    /// Writes events that are waiting together.
+    /// Prints events, using one write for all that are already waiting.
     async fn print_batches(
         &self,
         mut events: Subscription,
@@ -127,7 +130,7 @@ impl Args {
                     left -= 1;
                 }
                 Some(Ok(_)) => {}
-                Some(Err(gap)) => report(&gap),
+                Some(Err(gap)) => warn_of_gap(&gap),
                 None => return Err(ended(&events)),
             }
         }
@@ -149,8 +152,8 @@ fn ended(events: &Subscription) -> Error {
     events.error().cloned().map_or(anyhow!("the subscription ended"), Into::into)
 }
 
-/// Resolves at the first signal. If the process is still there [`GRACE`] later, this ends it: by then
-/// the node has been told of every event that was written.
+/// Resolves at the first signal. If the process is still running [`GRACE`] later, or gets a second
+/// signal, this ends it. By then the node has been told of every event that was written.
 fn interrupted(mut signals: Signals) -> oneshot::Receiver<()> {
     let (tell, told) = oneshot::channel();
     tokio::spawn(async move {

@@ -5,7 +5,7 @@ use mesh_client::Finding;
 use mesh_wire::{TenantId, Topic};
 use serde_json::json;
 
-use super::Target;
+use super::target::Target;
 use crate::terminal;
 
 #[derive(Debug, clap::Args)]
@@ -35,7 +35,7 @@ impl Args {
         if self.target.json {
             let json = |Finding { node, path, passes, reason, .. }| json!({ "node": node, "path": path, "passes": passes, "reason": reason });
             let answer = json!({ "findings": findings.map(json).collect::<Vec<_>>() });
-            return terminal::write(terminal::json_line(&answer.to_string()).as_bytes());
+            return terminal::print_json(&answer.to_string());
         }
         let row = |Finding { node, path, passes, reason, .. }| {
             [node, path, if passes { "yes" } else { "no" }.into(), reason]

@@ -1,4 +1,5 @@
-//! `mesh check`: any kind of file, told by its top-level keys.
+//! `mesh check`: validates a node's settings, a rules file or a policy. The top-level keys tell
+//! which it is.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -8,13 +9,14 @@ use mesh_node::gateway::Policy;
 use serde::de::IgnoredAny;
 
 use super::environment::{self, Overrides};
+use super::load::load;
 use super::rules::{self, RulesFile};
-use super::{load, yaml};
+use super::yaml;
 use crate::terminal::{note, say};
 
 pub(crate) fn check(path: &Path) -> Result<()> {
     let keys = top_keys(path);
-    // A misspelt key still tells the kind.
+    // Keys are matched loosely, so that a misspelt one still identifies the kind of file.
     let has = |wanted: &str| {
         keys.iter().any(|key| strsim::jaro_winkler(&key.to_lowercase(), wanted) > 0.9)
     };
@@ -34,7 +36,8 @@ pub(crate) fn check(path: &Path) -> Result<()> {
     say(&format!("{} is valid{overrides}", path.display()))
 }
 
-/// Those of a file that is not YAML too, since the reader of its own kind gives the better error.
+/// The file's top-level keys. If it is not valid YAML they are guessed from its lines, since the
+/// reader for the right kind of file gives the best error.
 fn top_keys(path: &Path) -> Vec<String> {
     match yaml::read::<BTreeMap<String, IgnoredAny>>(path) {
         Ok(keys) => keys.into_keys().collect(),

@@ -6,12 +6,14 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::file::{Keys, NodeFile, RealmSection};
 
-/// With one underscore it would take in the clients' `MESH_URL`, and the `MESH_PORT` that
-/// Kubernetes sets for a service called `mesh`. A misspelt name could then not be refused.
+/// The prefix of the variables. With a single underscore it would also match the clients'
+/// `MESH_URL`, and the `MESH_PORT` that Kubernetes sets for a service called `mesh`, so a misspelt
+/// name could not be refused.
 const PREFIX: &str = "MESH__";
 const SEPARATOR: &str = "__";
 
-/// The variables that are set, each section before its keys and realms in their order.
+/// The overriding variables that are set. They are sorted so that a section comes before its keys,
+/// and realms are in numerical order.
 pub(crate) struct Overrides(Vec<(String, OsString)>);
 
 fn variables() -> impl Iterator<Item = (String, OsString)> {
@@ -31,7 +33,8 @@ impl Overrides {
         Self(ours)
     }
 
-    /// Words to follow the file's name, or none.
+    /// Names the variables, as " with A, B", to follow the file's name in a message. It is empty if
+    /// there are none.
     pub(crate) fn mention(&self) -> String {
         let names: Vec<_> = self.0.iter().map(|(name, _)| &**name).collect();
         if names.is_empty() { String::new() } else { format!(" with {}", names.join(", ")) }
@@ -42,7 +45,8 @@ impl Overrides {
             let path = name[PREFIX.len()..].to_lowercase();
             let mut apply = || {
                 let text = value.to_str().context("its value is not UTF-8")?;
-                // A script's unset variable must not lift `rules`.
+                // An empty value often comes from a script's unset variable, and must not remove a
+                // setting such as `rules`.
                 ensure!(!text.trim().is_empty(), "it is empty; give it a value, or unset it");
                 set(file, &path.split(SEPARATOR).collect::<Vec<_>>(), text)
             };
@@ -93,7 +97,8 @@ fn set_key<S: Keys>(section: &mut S, key: &str, rest: &[&str], text: &str) -> Re
     section.set(key, text)
 }
 
-/// Of variables that look as if they were meant to override a key, and do not.
+/// Returns a warning for each variable that looks meant to override a key, but has too few
+/// underscores.
 pub(crate) fn warnings() -> Vec<String> {
     let warning = |name| {
         format!("the variable {name} is ignored; write two underscores, as in {PREFIX}API__LISTEN")
@@ -106,7 +111,7 @@ fn is_near_miss(name: &str) -> bool {
     let names = |key: &&str| {
         path.strip_prefix(key).is_some_and(|rest| rest.is_empty() || rest.starts_with('_'))
     };
-    // What Kubernetes sets for a service called `mesh-api` or `mesh-gateway`.
+    // Kubernetes sets such variables for a service called `mesh-api` or `mesh-gateway`.
     let of_a_service = path.split('_').any(|word| word == "port" || word == "service");
     NodeFile::KEYS.iter().any(names) && !of_a_service
 }

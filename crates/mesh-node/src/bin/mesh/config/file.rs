@@ -1,4 +1,4 @@
-//! The keys of `node.yaml`. One that is absent or empty leaves its default.
+//! The keys of `node.yaml`. A key that is absent or empty keeps its default.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -9,9 +9,9 @@ use mesh_node::{
 };
 use serde::Deserialize;
 
-use super::values::{Address, Size, Span};
+use super::values::{Address, Size, TimeSpan};
 
-/// Declares a mapping whose keys an environment variable can set too.
+/// Declares a struct for a YAML mapping, whose keys can also be set by environment variables.
 macro_rules! keys {
     ($name:ident { $($(#[$meta:meta])* $key:ident: $kind:ty,)* }) => {
         #[derive(Default, Deserialize)]
@@ -34,6 +34,7 @@ macro_rules! keys {
     };
 }
 
+/// A section whose keys can be set by name.
 pub(super) trait Keys {
     const KEYS: &[&str];
 
@@ -41,8 +42,8 @@ pub(super) trait Keys {
     fn set(&mut self, key: &str, text: &str) -> anyhow::Result<()>;
 }
 
-/// Declares a section, and an `apply` that copies each key that is set to the setting of its name.
-/// The keys after the `;` are for the caller to deal with.
+/// Declares a section, and an `apply` method that copies each key that is set to the field of the
+/// same name in `$settings`. The keys after the `;` are not copied; the caller must handle them.
 macro_rules! section {
     ($name:ident => $settings:ty { $($key:ident: $kind:ty,)* ; $($(#[$meta:meta])* $other:ident: $other_kind:ty,)* }) => {
         keys!($name {
@@ -78,11 +79,11 @@ section!(ApiSection => mesh_api::Config {
     max_connections: usize,
     max_body_size: Size,
     max_batch: usize,
-    request_timeout: Span,
-    idle_timeout: Span,
-    heartbeat_interval: Span,
+    request_timeout: TimeSpan,
+    idle_timeout: TimeSpan,
+    heartbeat_interval: TimeSpan,
     max_client_streams: usize,
-    ticket_ttl: Span,
+    ticket_ttl: TimeSpan,
     cors: Vec<String>,
     open_metrics: bool,
     ;
@@ -102,20 +103,20 @@ pub(super) struct IssuerSection {
 }
 
 section!(LinkSection => LinkConfig {
-    handshake_timeout: Span,
-    heartbeat_interval: Span,
+    handshake_timeout: TimeSpan,
+    heartbeat_interval: TimeSpan,
     unhealthy_after: u32,
     disconnect_after: u32,
-    backoff_min: Span,
-    backoff_max: Span,
-    idle_timeout: Span,
-    drain_timeout: Span,
-    relay_after: Span,
+    backoff_min: TimeSpan,
+    backoff_max: TimeSpan,
+    idle_timeout: TimeSpan,
+    drain_timeout: TimeSpan,
+    relay_after: TimeSpan,
     relay: bool,
     relay_rate: Size,
     hole_punching: bool,
     send_queue: Size,
-    stall_timeout: Span,
+    stall_timeout: TimeSpan,
     overflow: OverflowKey,
     control_queue: Size,
     max_message_size: Size,
@@ -133,8 +134,8 @@ section!(QueueSection => mesh_node::QueueConfig {
     max_queues: usize,
     max_bytes: Size,
     outbox_bytes: Size,
-    forward_wait: Span,
-    failover: Span,
+    forward_wait: TimeSpan,
+    failover: TimeSpan,
     ;
 });
 
@@ -146,10 +147,10 @@ section!(RealmSection => RealmConfig {
     compression: bool,
     membership: Preset,
     metadata: BTreeMap<String, String>,
-    confirm_timeout: Span,
+    confirm_timeout: TimeSpan,
     subscription_queue: Size,
-    subscriber_stall: Span,
-    client_linger: Span,
+    subscriber_stall: TimeSpan,
+    client_linger: TimeSpan,
     max_clients: usize,
     max_client_subscriptions: usize,
     ;
@@ -180,17 +181,17 @@ impl From<DiscoverySection> for Discovery {
 }
 
 section!(StorageSection => LogConfig {
-    sync_interval: Span,
+    sync_interval: TimeSpan,
     max_bytes: Size,
     segment_bytes: Size,
-    retention_interval: Span,
+    retention_interval: TimeSpan,
     max_topics: usize,
-    idempotency_window: Span,
+    idempotency_window: TimeSpan,
     idempotency_count: usize,
     ;
     received_bytes: Option<Size>,
-    replica_timeout: Option<Span>,
-    patience: Option<Span>,
+    replica_timeout: Option<TimeSpan>,
+    patience: Option<TimeSpan>,
 });
 
 /// How the stored events of some topics are kept.
@@ -199,10 +200,10 @@ section!(StorageSection => LogConfig {
 pub(super) struct TopicSection {
     pub(super) pattern: Pattern,
     pub(super) replicas: Option<u8>,
-    pub(super) max_age: Option<Span>,
+    pub(super) max_age: Option<TimeSpan>,
     pub(super) max_bytes: Option<Size>,
     pub(super) compact: Option<bool>,
-    pub(super) keep_tombstones: Option<Span>,
+    pub(super) keep_tombstones: Option<TimeSpan>,
 }
 
 /// Declares the words that a key takes, and the setting that each stands for.

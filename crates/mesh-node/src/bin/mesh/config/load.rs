@@ -1,12 +1,4 @@
-//! From a `node.yaml` to the plan of a node.
-
-mod check;
-pub(crate) mod environment;
-mod file;
-pub(crate) mod rules;
-mod text;
-mod values;
-mod yaml;
+//! Turns a `node.yaml` into the plan of a node.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
@@ -16,18 +8,18 @@ use anyhow::{Context, Result, bail, ensure};
 use mesh_node::gateway::Policy;
 use mesh_node::{Identity, LinkConfig, Node, NodeBuilder, RealmConfig, Retention, StorageConfig};
 
-pub(crate) use self::check::check;
-use self::environment::Overrides;
-use self::file::{IsolationKey, NodeFile, RealmSection, StorageSection, TopicSection};
-use self::rules::RulesFile;
-use crate::run::Plan;
+use super::environment::Overrides;
+use super::file::{IsolationKey, NodeFile, RealmSection, StorageSection, TopicSection};
+use super::plan::Plan;
+use super::rules::RulesFile;
+use super::yaml;
 
 const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 4433);
 
 const KEEP_TOMBSTONES: Duration = Duration::from_secs(86_400);
 
-/// Reads and checks the file, the variables that override it, and the identities that they name.
-/// Nothing is written or opened.
+/// Reads and checks the file, the variables that override it, and the identities that they name. It
+/// writes nothing, and opens no socket or log.
 pub(crate) fn load(path: &Path) -> Result<Plan> {
     let (mut file, overrides) = (yaml::read::<NodeFile>(path)?, Overrides::read());
     overrides.apply(&mut file)?;
@@ -35,7 +27,7 @@ pub(crate) fn load(path: &Path) -> Result<Plan> {
         .with_context(|| format!("{}{}", path.display(), overrides.mention()))
 }
 
-/// Relative paths start at `base`.
+/// Checks the settings and builds the plan. Relative paths are resolved against `base`.
 fn plan(file: NodeFile, base: &Path) -> Result<Plan> {
     let gateway = file.gateway.map(|path| Policy::load(base.join(path))).transpose()?;
     let mut links = LinkConfig::default();
@@ -73,7 +65,8 @@ fn plan(file: NodeFile, base: &Path) -> Result<Plan> {
     file.queues.unwrap_or_default().apply(&mut queues);
     queues.validate().context("in `queues`")?;
 
-    // Nodes whose files share a folder do not share their data.
+    // The default has the node's name in it, so that nodes whose files share a folder do not share
+    // their data.
     let data_dir =
         file.data_dir.unwrap_or_else(|| Path::new("data").join(identity.claims().name().as_str()));
     let node = Node::builder(identity)

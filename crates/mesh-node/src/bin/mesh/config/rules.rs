@@ -12,10 +12,10 @@ use super::yaml;
 
 const POLL: Duration = Duration::from_millis(500);
 
-/// The top-level keys.
+/// The top-level keys of a rules file.
 pub(super) const KEYS: [&str; 3] = ["tenants", "acl", "channels"];
 
-/// `None` if the file has nothing in it but comments.
+/// Reads a rules file. Returns `None` if it holds nothing but comments.
 pub(crate) fn read(path: &Path) -> Result<Option<Rules>> {
     yaml::read(path)
 }
@@ -23,7 +23,7 @@ pub(crate) fn read(path: &Path) -> Result<Option<Rules>> {
 pub(crate) struct RulesFile {
     path: PathBuf,
     watch: Watch,
-    /// What is in force.
+    /// The rules in force.
     rules: Option<Rules>,
 }
 
@@ -43,7 +43,7 @@ impl RulesFile {
         warnings.iter().map(|warning| format!("{}: {warning}", self.path.display())).collect()
     }
 
-    /// Keeps `realm` to the file's rules.
+    /// Applies each change of the file to `realm`. If the file becomes invalid, the old rules stay.
     pub(crate) async fn follow(mut self, realm: PubSub) {
         self.warn();
         loop {

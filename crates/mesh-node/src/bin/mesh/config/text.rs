@@ -1,11 +1,11 @@
-//! A setting's value from the text of an environment variable.
+//! Parses a setting's value from the text of an environment variable.
 
 use anyhow::Result;
 use serde::de::value::{Error, SeqDeserializer};
 use serde::de::{DeserializeOwned, Deserializer, Error as _, IntoDeserializer, Visitor};
 
-/// Text in brackets or braces is YAML. Any other is taken as it stands, so that `[::]:4433` and
-/// `/srv/a #1` need no quotes, and is cut at its commas only if the setting is a list.
+/// Text in brackets or braces is parsed as YAML. Any other text is taken literally, so that
+/// `[::]:4433` and `/srv/a #1` need no quotes; it is split at commas only if the setting is a list.
 pub(super) fn parse<T: DeserializeOwned>(text: &str) -> Result<T> {
     match text.trim().as_bytes() {
         [b'[', .., b']'] | [b'{', .., b'}'] => super::yaml::parse(text),
@@ -13,6 +13,7 @@ pub(super) fn parse<T: DeserializeOwned>(text: &str) -> Result<T> {
     }
 }
 
+/// Deserialises literal text as whichever type the setting has.
 struct Plain<'a>(&'a str);
 
 impl<'de> IntoDeserializer<'de, Error> for Plain<'_> {

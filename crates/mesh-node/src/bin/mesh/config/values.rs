@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-/// Reads a path that may be left out but not left blank, because leaving it out allows more.
+/// Reads a path whose key may be left out, but not left blank. Leaving it out allows more, so that
+/// must not happen by accident.
 pub(super) fn given<'de, D: serde::Deserializer<'de>>(
     from: D,
 ) -> Result<Option<std::path::PathBuf>, D::Error> {
@@ -16,9 +17,9 @@ pub(super) fn given<'de, D: serde::Deserializer<'de>>(
 /// A time with its unit: `500ms`, `2s`, `1h 30m`.
 #[derive(Deserialize)]
 #[serde(try_from = "String")]
-pub(super) struct Span(Duration);
+pub(super) struct TimeSpan(Duration);
 
-impl TryFrom<String> for Span {
+impl TryFrom<String> for TimeSpan {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
@@ -29,14 +30,14 @@ impl TryFrom<String> for Span {
     }
 }
 
-impl From<Span> for Duration {
-    fn from(span: Span) -> Self {
+impl From<TimeSpan> for Duration {
+    fn from(span: TimeSpan) -> Self {
         span.0
     }
 }
 
-impl From<Span> for Option<Duration> {
-    fn from(span: Span) -> Self {
+impl From<TimeSpan> for Option<Duration> {
+    fn from(span: TimeSpan) -> Self {
         Some(span.0)
     }
 }
@@ -62,7 +63,8 @@ impl From<Size> for u64 {
     }
 }
 
-// A size too large for its setting becomes the largest, which the setting's own range refuses.
+// A size that is too large for its setting's type becomes the type's maximum, which the setting's
+// own validation then refuses.
 impl From<Size> for usize {
     fn from(size: Size) -> Self {
         size.0.try_into().unwrap_or(Self::MAX)
@@ -117,7 +119,8 @@ mod tests {
             sizes,
             [Some(65_536), Some(1_000_000), Some(4 << 20), Some(4_000_000), Some(1536), None, None]
         );
-        let span = |text: &str| Span::try_from(text.to_owned()).map(|span| span.0.as_millis()).ok();
+        let span =
+            |text: &str| TimeSpan::try_from(text.to_owned()).map(|span| span.0.as_millis()).ok();
         assert_eq!(
             ["500ms", "1m 30s", "1.5s", "5"].map(span),
             [Some(500), Some(90_000), Some(1500), None]

@@ -1,4 +1,4 @@
-//! YAML files, with errors of one line.
+//! Reads YAML, and turns its errors into messages of one line.
 
 use std::path::Path;
 
@@ -46,6 +46,6 @@ fn explain(error: &Error) -> String {
         );
     }
     let message = error.render_with_formatter(&serde_saphyr::UserMessageFormatter);
-    // The line comes first in our message.
+    // Drop the library's own mention of the line, since our message begins with it.
     message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause).into()
 }

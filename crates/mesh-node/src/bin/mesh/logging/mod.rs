@@ -22,7 +22,7 @@ pub(crate) enum Format {
     Json,
 }
 
-/// Dropping it sends the spans that still wait.
+/// Keeps the span exporter running. Dropping it sends the spans that are still queued.
 pub(crate) struct Logging {
     #[cfg(feature = "otlp")]
     _exporter: Option<otlp::Exporter>,

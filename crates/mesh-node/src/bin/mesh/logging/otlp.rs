@@ -21,7 +21,7 @@ use tracing_subscriber::{Layer, layer};
 pub(super) struct Exporter(SdkTracerProvider);
 
 impl Exporter {
-    /// `variable` is the one that names the collector.
+    /// Starts exporting to the collector whose URL is in the environment variable `variable`.
     pub(super) fn start(variable: &str) -> Result<Self> {
         ensure!(
             std::env::var(variable).is_ok_and(|url| url.starts_with("http://")),

@@ -82,13 +82,13 @@ impl Args {
             .tenant(self.tenant)
             .roles(&self.role);
         let subject = self.client.as_deref().into_iter().fold(node, Subject::client);
-        let said = rules::read(&self.rules)?
+        let verdict = rules::read(&self.rules)?
             .unwrap_or_default()
             .explain(&subject, action, resource, &self.name);
         if self.json {
-            let json = serde_json::json!({"allowed": said.is_allowed(), "rule": said.rule(), "reason": said.to_string()});
+            let json = serde_json::json!({"allowed": verdict.is_allowed(), "rule": verdict.rule(), "reason": verdict.to_string()});
             return say(&json_line(&json.to_string()));
         }
-        say(&format!("{}: {said}", if said.is_allowed() { "allowed" } else { "denied" }))
+        say(&format!("{}: {verdict}", if verdict.is_allowed() { "allowed" } else { "denied" }))
     }
 }

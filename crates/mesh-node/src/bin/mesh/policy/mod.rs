@@ -1,4 +1,4 @@
-//! `mesh policy`: asking a file what it would decide.
+//! `mesh policy`: shows what a rules file or a gateway's policy would decide.
 
 mod explain;
 mod test;

@@ -1,4 +1,4 @@
-//! `mesh policy test`: one event, put through a policy by the code that a gateway runs.
+//! `mesh policy test`: puts one event through a policy, with the same code that a gateway runs.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -67,7 +67,7 @@ impl Args {
         };
         let name = Name::new(self.realm.clone().unwrap_or(from.clone()), topic.clone());
         let outcome =
-            self.event(&name).map(|(content, keys)| self.judge(&route, &name, content, &keys))?;
+            self.event(&name).map(|(content, keys)| self.decide(&route, &name, content, &keys))?;
         if route.anonymises() && policy.key().is_none() && outcome.is_ok() {
             note(
                 "The policy names no `pseudonym_key_file`, so a gateway's pseudonyms will differ from these.",
@@ -94,7 +94,8 @@ impl Args {
         }
     }
 
-    /// Certificates that are made for the occasion stand in for the publisher's and the gateway's.
+    /// Builds the event, and the keys to check and sign it with. Throwaway certificates stand in
+    /// for the publisher's and the gateway's.
     fn event(&self, name: &Name) -> Result<(Content, Keys)> {
         let identity = |realm: &Realm| -> Result<Identity> {
             Ok(Authority::generate(realm)?
@@ -126,7 +127,7 @@ impl Args {
         Ok((Content::new(headers, self.payload.clone(), self.key.clone().map(Into::into)), keys))
     }
 
-    fn judge(
+    fn decide(
         &self,
         route: &Route,
         name: &Name,

@@ -10,16 +10,17 @@ use mesh_client::{Error, Job, Queue};
 use tokio::process::Command;
 use tokio::time::{Instant, sleep};
 
-use super::{Named, print_json};
+use super::args::QueueArgs;
 use crate::client::child::{output_of, unless_hung_up};
-use crate::client::print::shown;
-use crate::run::Signals;
-use crate::terminal;
+use crate::client::print::payload_text;
+use crate::signals::Signals;
+use crate::terminal::{self, print_json};
 
-/// How long one request waits, for a command that waits for ever.
+/// How long each request waits for a message, in a command that keeps waiting.
 const POLL: Duration = Duration::from_secs(10);
 
-/// `None` if the queue's node is down, which a command that runs on waits out.
+/// Turns the error of a queue whose node is down into a warning and `None`, so that a long-running
+/// command waits for the node to return.
 fn unless_down<T>(outcome: Result<T, Error>) -> Result<Option<T>> {
     match outcome {
         Err(error) if error.code() == "queue_unavailable" => {
@@ -48,32 +49,33 @@ pub(crate) struct Receive {
     #[arg(long, conflicts_with = "wait")]
     follow: bool,
     #[command(flatten)]
-    named: Named,
+    args: QueueArgs,
 }
 
 impl Receive {
     pub(super) async fn run(self) -> Result<()> {
-        let queue = self.named.open(None).await?;
+        let queue = self.args.open(None).await?;
         if !self.follow {
             let jobs = queue.receive(self.max, self.wait).await?;
-            return Ok(self.hand_over(&queue, &jobs).await??);
+            return Ok(self.print_and_ack(&queue, &jobs).await??);
         }
         loop {
             let jobs = unless_down(queue.receive(self.max, POLL).await)?.unwrap_or_default();
-            unless_down(self.hand_over(&queue, &jobs).await?)?;
+            unless_down(self.print_and_ack(&queue, &jobs).await?)?;
         }
     }
 
-    /// The inner result is that of acknowledging.
-    async fn hand_over(&self, queue: &Queue, jobs: &[Job]) -> Result<Result<(), Error>> {
+    /// Prints the messages and, with `--ack`, acknowledges them. The outer error is of printing,
+    /// and the inner one of acknowledging.
+    async fn print_and_ack(&self, queue: &Queue, jobs: &[Job]) -> Result<Result<(), Error>> {
         for job in jobs {
-            match self.named.target.json {
+            match self.args.target.json {
                 true => print_json(&mesh_api::to_json::job(job))?,
                 false => terminal::say(&format!(
                     "{} {} {}",
                     terminal::escaped(job.receipt()),
                     job.deliveries(),
-                    shown(job.payload())
+                    payload_text(job.payload())
                 ))?,
             }
         }
@@ -96,7 +98,7 @@ pub(crate) struct Work {
     #[arg(long, value_name = "N")]
     count: Option<NonZeroUsize>,
     #[command(flatten)]
-    named: Named,
+    args: QueueArgs,
     /// Run this for each message
     #[arg(last = true, required = true, help_heading = "Arguments")]
     command: Vec<OsString>,
@@ -108,7 +110,7 @@ impl Work {
     }
 
     async fn consume(&self) -> Result<()> {
-        let (queue, mut signals) = (self.named.open(None).await?, Signals::listen()?);
+        let (queue, mut signals) = (self.args.open(None).await?, Signals::listen()?);
         // A queue that is missing or out of reach at the start is an error, and is not waited for.
         queue.status().await?;
         let mut left = self.count.map_or(usize::MAX, Into::into);
@@ -146,7 +148,7 @@ impl Work {
                 terminal::write(&output)?;
                 counted
             }
-            // One that cannot even start would use up every message's deliveries.
+            // Stop if the command cannot even start, or it would use up every message's deliveries.
             Err(error) if error.is::<std::io::Error>() => {
                 queue.nack(&receipt, Duration::ZERO).await?;
                 return Err(error.context(format!("cannot run {program:?}")));
@@ -166,12 +168,13 @@ impl Work {
     }
 }
 
-/// Renews the lease of `job` each time that a third of it has passed. If a renewal fails, the
-/// acknowledgement says what became of the message.
+/// Renews the lease of `job` whenever a third of it has passed. A failed renewal is ignored, since
+/// the acknowledgement will show whether the message was lost to another consumer.
 async fn keep_hidden(queue: &Queue, job: &Job) -> Infallible {
     let lease = match job.lease() {
         Some(lease) => lease,
-        // An older node does not say when the lease ends, so it is replaced at once by one that is known.
+        // An older node does not say when the lease ends, so replace the lease at once with one of
+        // a known length.
         None => {
             let setting = queue.status().await.map(|status| status.options.visibility_timeout);
             let lease = setting.ok().flatten().unwrap_or(POLL);

@@ -1,16 +1,18 @@
 //! `mesh queue`.
 
+mod args;
 mod consume;
 mod send;
 
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use mesh_client::{Client, Pattern, Queue, QueueInfo, QueueOptions, Realm, Topic};
+use mesh_client::{Client, Pattern, QueueInfo, QueueOptions, Realm};
 use serde_json::json;
 
-use super::Target;
-use crate::terminal;
+use self::args::QueueArgs;
+use super::target::Target;
+use crate::terminal::{self, print_json};
 
 #[derive(Debug, clap::Subcommand)]
 #[command(after_help = "Example:
@@ -29,7 +31,7 @@ pub(crate) enum Command {
         target: Target,
     },
     /// Show a queue's settings, and how much it holds
-    Status(Named),
+    Status(QueueArgs),
     /// Send messages
     Send(send::Args),
     /// Print messages and their receipts
@@ -60,24 +62,8 @@ pub(crate) enum Command {
         #[arg(long)]
         realm: Option<Realm>,
         #[command(flatten)]
-        named: Named,
+        args: QueueArgs,
     },
-}
-
-#[derive(Debug, clap::Args)]
-pub(crate) struct Named {
-    /// The queue's name
-    queue: Topic,
-    #[command(flatten)]
-    target: Target,
-}
-
-impl Named {
-    async fn open(&self, realm: Option<&Realm>) -> Result<Queue> {
-        Ok(realm
-            .into_iter()
-            .try_fold(self.target.connect().await?.queue(&self.queue)?, Queue::in_realm)?)
-    }
 }
 
 #[derive(Debug, clap::Args)]
@@ -98,13 +84,13 @@ pub(crate) struct Declare {
     #[arg(long)]
     advertise: Option<bool>,
     #[command(flatten)]
-    named: Named,
+    args: QueueArgs,
 }
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Receipts {
     #[command(flatten)]
-    named: Named,
+    args: QueueArgs,
     /// From `mesh queue receive`
     #[arg(required = true, value_name = "RECEIPT", help_heading = "Arguments")]
     list: Vec<String>,
@@ -121,10 +107,6 @@ impl Receipts {
     }
 }
 
-fn print_json(json: &str) -> Result<()> {
-    terminal::write(terminal::json_line(json).as_bytes())
-}
-
 impl Command {
     pub(crate) async fn run(self) -> Result<()> {
         match self {
@@ -132,20 +114,20 @@ impl Command {
             Self::List { pattern, target } => {
                 list(&target.connect().await?, &pattern, target.json).await
             }
-            Self::Status(named) => status(&named).await,
+            Self::Status(args) => status(&args).await,
             Self::Send(args) => args.run().await,
             Self::Receive(args) => args.run().await,
             Self::Work(args) => args.run().await,
             Self::Ack(receipts) => {
-                receipts.check(receipts.named.open(None).await?.ack(&receipts.list).await?)
+                receipts.check(receipts.args.open(None).await?.ack(&receipts.list).await?)
             }
             Self::Nack { delay, receipts } => {
-                receipts.check(receipts.named.open(None).await?.nack(&receipts.list, delay).await?)
+                receipts.check(receipts.args.open(None).await?.nack(&receipts.list, delay).await?)
             }
             Self::Extend { time, receipts } => {
-                receipts.check(receipts.named.open(None).await?.extend(&receipts.list, time).await?)
+                receipts.check(receipts.args.open(None).await?.extend(&receipts.list, time).await?)
             }
-            Self::Delete { realm, named } => Ok(named.open(realm.as_ref()).await?.delete().await?),
+            Self::Delete { realm, args } => Ok(args.open(realm.as_ref()).await?.delete().await?),
         }
     }
 }
@@ -158,12 +140,12 @@ impl Declare {
         (options.max_messages, options.max_bytes) =
             (self.max_messages, self.max_bytes.map(|size| size.as_u64()));
         options.advertise = self.advertise;
-        let created = self.named.open(None).await?.declare(options).await?;
-        match self.named.target.json {
+        let created = self.args.open(None).await?.declare(options).await?;
+        match self.args.target.json {
             true => print_json(&json!({ "created": created }).to_string()),
             false => terminal::say(&format!(
                 "{} {}",
-                terminal::escaped(self.named.queue.as_str()),
+                terminal::escaped(self.args.queue.as_str()),
                 if created { "is new" } else { "exists" }
             )),
         }
@@ -192,9 +174,9 @@ async fn list(client: &Client, pattern: &Pattern, json: bool) -> Result<()> {
     )
 }
 
-async fn status(named: &Named) -> Result<()> {
-    let status = named.open(None).await?.status().await?;
-    if named.target.json {
+async fn status(args: &QueueArgs) -> Result<()> {
+    let status = args.open(None).await?.status().await?;
+    if args.target.json {
         return print_json(&mesh_api::to_json::queue_status(&status));
     }
     let visibility =

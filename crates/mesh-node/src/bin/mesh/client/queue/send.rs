@@ -8,9 +8,9 @@ use mesh_client::{Bytes, Queue, Realm, Sent};
 use serde_json::json;
 use tokio::sync::mpsc;
 
-use super::{Named, print_json};
+use super::args::QueueArgs;
 use crate::client::input;
-use crate::terminal;
+use crate::terminal::{self, print_json};
 
 /// The most lines that go in one send.
 const BATCH: usize = 256;
@@ -28,13 +28,13 @@ pub(crate) struct Args {
     #[arg(long)]
     realm: Option<Realm>,
     #[command(flatten)]
-    named: Named,
+    args: QueueArgs,
     /// The payload, sent as it is; without one, each line of standard input is a message
     #[arg(allow_negative_numbers = true, conflicts_with = "file", help_heading = "Arguments")]
     payload: Option<String>,
 }
 
-/// How many messages have been sent, and how many of those were only stored.
+/// How many messages have been sent, and how many of those are only in the node's outbox.
 #[derive(Default)]
 struct Tally {
     sent: usize,
@@ -43,7 +43,7 @@ struct Tally {
 
 impl Args {
     pub(super) async fn run(self) -> Result<()> {
-        let (queue, mut tally) = (self.named.open(self.realm.as_ref()).await?, Tally::default());
+        let (queue, mut tally) = (self.args.open(self.realm.as_ref()).await?, Tally::default());
         match input::payload(self.payload.as_deref(), self.file.as_deref())? {
             Some(payload) => self.send(&queue, &[payload.into()], &mut tally).await?,
             None => {
@@ -73,7 +73,8 @@ impl Args {
         reader.await?
     }
 
-    /// A batch that does not fit is halved, so that it is a single message that is refused.
+    /// Sends `payloads` in order. A batch that is too large, or does not fit in the queue, is
+    /// halved until it does or a single message is refused.
     async fn send(&self, queue: &Queue, mut payloads: &[Bytes], tally: &mut Tally) -> Result<()> {
         let mut size = payloads.len();
         while !payloads.is_empty() {
@@ -89,7 +90,7 @@ impl Args {
             };
             (payloads, tally.sent) = (rest, tally.sent + batch.len());
             tally.stored += if sent == Sent::Stored { batch.len() } else { 0 };
-            if self.named.target.json {
+            if self.args.target.json {
                 batch
                     .iter()
                     .try_for_each(|_| print_json(&json!({ "state": sent.as_str() }).to_string()))?;
