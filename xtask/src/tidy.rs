@@ -9,7 +9,9 @@ use serde::Deserialize;
 use crate::{cargo, output, root};
 
 /// A crate may depend only on those before it, dev-dependencies included.
-pub(crate) const LAYERS: [&str; 19] = [
+pub(crate) const LAYERS: [&str; 21] = [
+    "mesh-rt",
+    "mesh-units",
     "mesh-wire",
     "mesh-event",
     "mesh-telemetry",
@@ -30,7 +32,9 @@ pub(crate) const LAYERS: [&str; 19] = [
     "mesh-api",
     "mesh-node",
 ];
-const WITHOUT_IO: [&str; 7] = [
+const WITHOUT_IO: [&str; 9] = [
+    "mesh-rt",
+    "mesh-units",
     "mesh-wire",
     "mesh-event",
     "mesh-telemetry",

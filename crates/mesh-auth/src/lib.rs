@@ -21,7 +21,6 @@
 //! ```
 
 mod api_keys;
-mod bucket;
 mod channel;
 mod grant;
 mod guard;
@@ -35,7 +34,6 @@ mod size;
 mod token;
 
 pub use api_keys::{ApiKey, ApiKeys, ApiKeysError};
-pub use bucket::Bucket;
 pub use channel::{
     ChannelConfig, ChannelConfigError, ChannelEnd, ChannelGrant, ChannelName, ChannelNameError,
     ChannelRegistry, ChannelToken, Visibility,

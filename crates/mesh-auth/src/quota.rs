@@ -3,11 +3,10 @@
 use std::collections::HashSet;
 use std::time::Instant;
 
+use mesh_rt::Throttle;
 use mesh_wire::{TenantId, Topic};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-
-use crate::bucket::Bucket;
 
 /// The limits on one tenant. `None` is no limit.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -103,7 +102,7 @@ pub struct Meter(Mutex<State>);
 struct State {
     usage: Usage,
     topics: HashSet<Topic, foldhash::fast::RandomState>,
-    bucket: Bucket,
+    throttle: Throttle,
 }
 
 impl Meter {
@@ -158,7 +157,7 @@ impl Meter {
     pub fn restore(snapshot: MeterSnapshot) -> Self {
         let topics: HashSet<_, _> = snapshot.topics.into_iter().collect();
         let usage = Usage { topics: topics.len() as u64, ..snapshot.usage };
-        Self(Mutex::new(State { usage, topics, bucket: Bucket::default() }))
+        Self(Mutex::new(State { usage, topics, throttle: Throttle::default() }))
     }
 }
 
@@ -193,7 +192,7 @@ impl State {
             self.topics = HashSet::default();
         }
         if let Some(limit) = quotas.max_messages_per_sec
-            && !self.bucket.take(count, limit, now)
+            && !self.throttle.take(count, limit, now)
         {
             let remedy = if count > limit.max(1) { "send smaller batches" } else { "slow down" };
             return refuse("max_messages_per_sec", limit, remedy);

@@ -4,19 +4,6 @@ use std::fmt;
 
 use serde::de::{Deserializer, Error, Unexpected, Visitor};
 
-const UNITS: [(&str, u64); 10] = [
-    ("", 1),
-    ("B", 1),
-    ("kB", 1_000),
-    ("MB", 1_000_000),
-    ("GB", 1_000_000_000),
-    ("TB", 1_000_000_000_000),
-    ("KiB", 1 << 10),
-    ("MiB", 1 << 20),
-    ("GiB", 1 << 30),
-    ("TiB", 1 << 40),
-];
-
 struct Size;
 
 impl Visitor<'_> for Size {
@@ -39,9 +26,10 @@ impl Visitor<'_> for Size {
     }
 
     fn visit_str<E: Error>(self, text: &str) -> Result<Self::Value, E> {
-        let (number, unit) = text.split_at(text.bytes().take_while(u8::is_ascii_digit).count());
-        let factor = UNITS.iter().find(|(name, _)| name.eq_ignore_ascii_case(unit.trim()));
-        let bytes = factor.and_then(|(_, factor)| number.parse::<u64>().ok()?.checked_mul(*factor));
+        // The parser turns a size that overflows into `u64::MAX`. A quota refuses such a size, unless
+        // the text names that very number.
+        let fits = |&bytes: &u64| bytes < u64::MAX || text.contains(&bytes.to_string());
+        let bytes = mesh_units::parse_size(text).ok().filter(fits);
         bytes.map(Some).ok_or_else(|| E::invalid_value(Unexpected::Str(text), &self))
     }
 }

@@ -28,7 +28,6 @@
 
 mod admission;
 mod checkpoint;
-mod clock;
 mod codec;
 mod config;
 mod damage;
@@ -59,12 +58,14 @@ mod tail;
 mod tenants;
 mod writer;
 
-pub use clock::{Clock, SteadyClock};
+use mesh_rt::micros;
+
 pub use config::{Config, Rule};
 pub use damage::{Damage, DamageKind, Loss};
 pub use error::Error;
 pub use follow::{Followed, Follower};
 pub use log::{Log, SourceInfo, Stats};
+pub use mesh_rt::{Clock, SteadyClock};
 pub use offline::{Progress, SegmentInfo, Summary, inspect, verify};
 pub use pending::Pending;
 pub use query::{Gap, GapCause, Limits, Page, Query, Start};
@@ -73,9 +74,5 @@ pub use tenants::Tenants;
 
 /// The system clock in the log's unit: microseconds since 1970.
 pub fn now() -> u64 {
-    std::time::UNIX_EPOCH.elapsed().map_or(0, micros)
-}
-
-fn micros(duration: std::time::Duration) -> u64 {
-    duration.as_micros().try_into().unwrap_or(u64::MAX)
+    mesh_rt::now_micros()
 }

@@ -8,7 +8,8 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, stream};
-use mesh_auth::{Action, Bucket, ChannelConfig, ChannelName};
+use mesh_auth::{Action, ChannelConfig, ChannelName};
+use mesh_rt::Throttle;
 use mesh_wire::NodeId;
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
@@ -126,7 +127,7 @@ struct Open {
     source: Arc<Source>,
     pass: Pass,
     manner: Manner,
-    bucket: Mutex<Bucket>,
+    bucket: Mutex<Throttle>,
 }
 
 impl Drop for Open {
