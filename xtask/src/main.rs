@@ -4,6 +4,7 @@
 //! starts with optimisations on.
 
 mod clients;
+mod compat;
 mod dashboard;
 mod deploy;
 mod dist;
@@ -23,6 +24,7 @@ usage: cargo xtask TASK
   tidy                                   layer order and other repository rules
   proto                                  mesh-proto's generated code, from mesh.proto
   clients [--no-fuzz]                    the manual's curl and Python examples, and schemathesis
+  compat [PART]..                        that nothing released is broken: API, nodes, CLI, files
   deploy                                 the chart, the Compose file and the unit, with real nodes
   dist                                   a release archive under target/dist/
   installs [STEP].. [--debug]            every way to install: archive, git, package, crates
@@ -51,6 +53,7 @@ fn run(args: &[&str]) -> Result<()> {
         ["ci"] => ci(),
         ["clients"] => clients::run(true),
         ["clients", "--no-fuzz"] => clients::run(false),
+        ["compat", args @ ..] => compat::run(args),
         ["deploy"] => deploy::check(),
         ["dist"] => dist::build(false).map(|archive| println!("{}", archive.display())),
         ["installs", args @ ..] => installs::check(args),
@@ -99,6 +102,7 @@ fn ci() -> Result<()> {
     step("doc --locked --workspace --no-deps")?;
     step("package --quiet --locked --workspace --no-verify --allow-dirty")?;
     step("test --workspace")?;
+    compat::run(&["fixture"])?;
     clients::run(false)
 }
 
