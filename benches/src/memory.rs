@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use mesh_node::identity::{Authority, Request, tls};
+use mesh_node::identity::{Authority, Request};
 use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -33,7 +33,7 @@ pub(crate) fn streams(stage: &Stage, count: usize) -> Result<f64> {
         body.len()
     );
     let open = async || {
-        let mut config = tls::api_client_config_presenting(&stage.client(&stage.ca)?, None)?;
+        let mut config = mesh_tls::client_config_with_certificate(&stage.client(&stage.ca)?, None)?;
         config.alpn_protocols.clear();
         let socket = TcpStream::connect(&node.api).await?;
         socket.set_nodelay(true)?;

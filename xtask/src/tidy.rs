@@ -9,12 +9,13 @@ use serde::Deserialize;
 use crate::{cargo, output, root};
 
 /// A crate may depend only on those before it, dev-dependencies included.
-pub(crate) const LAYERS: [&str; 21] = [
+pub(crate) const LAYERS: [&str; 22] = [
     "mesh-rt",
     "mesh-units",
     "mesh-wire",
     "mesh-event",
     "mesh-telemetry",
+    "mesh-tls",
     "mesh-identity",
     "mesh-kad",
     "mesh-swim",

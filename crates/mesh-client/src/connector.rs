@@ -5,7 +5,6 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use hyper::header::HeaderValue;
-use mesh_identity::tls;
 use mesh_proto::v1 as proto;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
@@ -224,8 +223,8 @@ impl Reconnector {
             .as_ref()
             .map(|ca| if ca.is_dir() { ca.join("ca.pem") } else { ca.clone() });
         let config = match (&self.options.certificate, ca.as_deref()) {
-            (Some(folder), ca) => tls::api_client_config_presenting(folder, ca),
-            (None, Some(ca)) => tls::api_client_config(ca),
+            (Some(folder), ca) => mesh_tls::client_config_with_certificate(folder, ca),
+            (None, Some(ca)) => mesh_tls::client_config(ca),
             (None, None) => {
                 return Err(Error::Config(
                     "an https URL needs a CA: the realm's ca.pem, which vouches for the node"

@@ -4,6 +4,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
+use mesh_tls::PemText;
 use mesh_wire::{NodeName, Realm};
 use rcgen::{
     BasicConstraints, CertificateParams, CertificateRevocationListParams, DistinguishedName,
@@ -12,9 +13,10 @@ use rcgen::{
 };
 
 use crate::claims::{parse_certificate, uris};
+use crate::error::InvalidText;
 use crate::ledger::{Entry, Kind, Ledger};
 use crate::request::CLOCK_SKEW;
-use crate::text::{Text, certificate_pem};
+use crate::text::certificate_pem;
 use crate::{
     ClientRequest, Error, Issued, Request, Result, SigningRequest, date, federation, folder,
     subject,
@@ -114,15 +116,15 @@ impl Authority {
     pub fn open(dir: impl AsRef<Path>) -> Result<Self> {
         const REMEDY: &str = "give a folder that `mesh ca init --dir` wrote";
         let dir = dir.as_ref();
-        folder::require(dir, REMEDY)?;
-        let read = |name| Text::read(&dir.join(name), REMEDY);
+        mesh_tls::require_folder(dir, REMEDY)?;
+        let read = |name| PemText::read(&dir.join(name), REMEDY);
         let (key_text, roots) = (read(folder::CA_KEY)?, read(folder::ROOTS)?);
         let (key, certificates) = (read_key(&key_text)?, roots.certificates()?);
         let (der, root) = (certificates.iter())
             .filter_map(|der| Some((der, parse_certificate(der).ok()?)))
             .find(|(_, root)| root.public_key().raw == key.subject_public_key_info())
             .ok_or_else(|| {
-                let place = &roots.place;
+                let place = roots.origin();
                 key_text.invalid(format!("does not match {place}; restore both from one backup"))
             })?;
         let foreign = || roots.invalid(format!("is not the root of a realm; {REMEDY}"));
@@ -313,7 +315,7 @@ fn new_serial() -> Result<u128> {
 
 pub(crate) fn random<const N: usize>() -> Result<[u8; N]> {
     let mut bytes = [0; N];
-    let random = crate::tls::provider().secure_random;
+    let random = mesh_tls::crypto_provider().secure_random;
     random.fill(&mut bytes).map_err(|_| Error::crypto("the system has no random numbers"))?;
     Ok(bytes)
 }
@@ -322,7 +324,7 @@ pub(crate) fn new_key() -> Result<KeyPair> {
     KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256).map_err(Error::crypto)
 }
 
-pub(crate) fn read_key(text: &Text) -> Result<KeyPair> {
+pub(crate) fn read_key(text: &PemText) -> Result<KeyPair> {
     KeyPair::try_from(&text.private_key()?)
         .ok()
         .filter(|key| key.is_compatible(&PKCS_ECDSA_P256_SHA256))

@@ -91,8 +91,7 @@ impl Claims {
     }
 
     /// Whether the two say the same but for their expiry, as after a renewal.
-    #[doc(hidden)]
-    pub fn agrees_with(&self, other: &Self) -> bool {
+    pub fn same_except_expiry(&self, other: &Self) -> bool {
         *self == Self { expires: self.expires, ..other.clone() }
     }
 

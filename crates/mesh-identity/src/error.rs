@@ -4,6 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
+use mesh_tls::PemText;
 use mesh_wire::{NodeName, Realm};
 
 use crate::KeyPin;
@@ -78,6 +79,32 @@ impl Error {
 
     pub(crate) fn crypto(cause: impl std::fmt::Display) -> Self {
         Self::Crypto(cause.to_string())
+    }
+}
+
+impl From<mesh_tls::Error> for Error {
+    fn from(error: mesh_tls::Error) -> Self {
+        match error {
+            mesh_tls::Error::Missing { path, remedy, .. } => Self::Missing { path, remedy },
+            mesh_tls::Error::Io { path, cause, .. } => Self::Io { action: "read", path, cause },
+            mesh_tls::Error::Invalid { origin, problem, .. } => {
+                Self::Invalid { place: origin, problem }
+            }
+            mesh_tls::Error::Crypto(cause) => Self::Crypto(cause),
+            other => Self::Request(other.to_string()),
+        }
+    }
+}
+
+/// Makes errors that name the file which a text came from.
+pub(crate) trait InvalidText {
+    /// An [`Error::Invalid`] whose message is the text's origin followed by `problem`.
+    fn invalid(&self, problem: impl Into<String>) -> Error;
+}
+
+impl InvalidText for PemText {
+    fn invalid(&self, problem: impl Into<String>) -> Error {
+        Error::Invalid { place: self.origin().into(), problem: problem.into() }
     }
 }
 

@@ -4,11 +4,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use mesh_tls::PemText;
 use mesh_wire::{NodeName, Realm};
 use rustls_pki_types::CertificateDer;
 
 use crate::state::{Gate, State};
-use crate::text::Text;
 use crate::trust::{Trust, unverified_claims};
 use crate::{AdmitError, Claims, Error, Identity, KeyPin, Result};
 
@@ -33,8 +33,8 @@ pub(crate) struct Partnership {
 
 impl Partnership {
     pub(crate) fn read_roots(&self) -> Result<Arc<Trust>> {
-        let text = Text::read(&self.roots, "give the ca.pem of the partner's realm")?;
-        let crls = Some(&text).filter(|text| text.body.contains("BEGIN X509 CRL"));
+        let text = PemText::read(&self.roots, "give the ca.pem of the partner's realm")?;
+        let crls = Some(&text).filter(|text| text.as_str().contains("BEGIN X509 CRL"));
         Trust::new(self.partner.clone(), &text, crls, &[]).map(Arc::new)
     }
 

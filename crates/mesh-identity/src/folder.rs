@@ -17,21 +17,6 @@ pub(crate) const TOKEN_KEY: &str = "token.key.pem";
 pub(crate) const LEDGER: &str = "issued.json";
 pub(crate) const LOCK: &str = "issued.lock";
 
-/// Checks that `dir` is a folder.
-pub(crate) fn require(dir: &Path, remedy: &'static str) -> Result<()> {
-    match fs::metadata(dir) {
-        Ok(found) if found.is_dir() => Ok(()),
-        Ok(_) => Err(Error::Invalid {
-            place: format!("{dir:?}"),
-            problem: "is a file, not a folder; give the folder that holds it".into(),
-        }),
-        Err(error) if error.kind() == ErrorKind::NotFound => {
-            Err(Error::Missing { path: dir.into(), remedy })
-        }
-        Err(error) => Err(Error::io("read", dir)(error)),
-    }
-}
-
 /// Adds `files` (name and text) to `dir`, which is made if need be. Replaces nothing.
 pub(crate) fn create(dir: &Path, files: &[(&str, &str)]) -> Result<()> {
     let dir = &std::path::absolute(dir).map_err(Error::io("create", dir))?;

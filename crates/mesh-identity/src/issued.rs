@@ -4,10 +4,9 @@ use std::fmt;
 use std::path::Path;
 use std::time::SystemTime;
 
+use mesh_tls::{CertificateFiles, PemText};
 use mesh_wire::NodeName;
 
-use crate::parts::Parts;
-use crate::text::Text;
 use crate::{Error, Identity, Result, folder};
 
 /// A new certificate, and its key unless it was made for a signing request.
@@ -43,9 +42,13 @@ impl Issued {
             Error::Request("the key is with whoever asked; write the certificate beside it".into())
         };
         let key = self.key.as_ref().ok_or_else(elsewhere)?;
-        let mut parts = Parts::new(self.cert.as_bytes(), key.as_bytes(), self.roots.as_bytes())?;
-        parts.token_key = Some(Text::new("the token key", self.token_key.as_bytes())?);
-        Identity::assemble(&parts, self.start)
+        let mut files = CertificateFiles::from_pem(
+            self.cert.as_bytes(),
+            key.as_bytes(),
+            self.roots.as_bytes(),
+        )?;
+        files.token_key = Some(PemText::new("the token key", self.token_key.as_bytes())?);
+        Identity::assemble(&files, self.start)
     }
 
     /// When the certificate ends.

@@ -3,11 +3,12 @@
 use std::fs::{File, OpenOptions};
 use std::path::Path;
 
+use mesh_tls::PemText;
 use mesh_wire::NodeName;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use crate::text::Text;
+use crate::error::InvalidText;
 use crate::{Error, Result, folder};
 
 const VERSION: u64 = 1;
@@ -74,12 +75,12 @@ impl Ledger {
         struct Versioned {
             version: u64,
         }
-        let text = Text::read(&dir.join(folder::LEDGER), REMEDY)?;
+        let text = PemText::read(&dir.join(folder::LEDGER), REMEDY)?;
         let damaged = |error: serde_json::Error| {
             text.invalid(format!("is damaged at line {}; {REMEDY}", error.line()))
         };
-        match serde_json::from_str(&text.body).map_err(damaged)? {
-            Versioned { version: VERSION } => serde_json::from_str(&text.body).map_err(damaged),
+        match serde_json::from_str(text.as_str()).map_err(damaged)? {
+            Versioned { version: VERSION } => serde_json::from_str(text.as_str()).map_err(damaged),
             Versioned { version } => Err(text.invalid(format!(
                 "has format version {version}, and this release reads {VERSION}; upgrade mesh"
             ))),
@@ -145,7 +146,7 @@ mod tests {
             ledger.issued.iter_mut().for_each(|entry| entry.revoked = Some(end));
             *size = ledger.to_json().len();
         }
-        assert!((sizes[0] + (sizes[1] - sizes[0]) * MAX_ENTRIES) as u64 <= crate::text::MAX_FILE);
+        assert!((sizes[0] + (sizes[1] - sizes[0]) * MAX_ENTRIES) <= 16 << 20);
         while ledger.issued.len() < MAX_ENTRIES {
             ledger.add(Kind::Intermediate, name.clone(), 1, end, 0).unwrap();
         }

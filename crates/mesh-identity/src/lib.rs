@@ -30,7 +30,6 @@ mod issued;
 mod ledger;
 mod lineage;
 mod notary;
-mod parts;
 mod pin;
 mod renewer;
 mod request;
@@ -38,7 +37,6 @@ mod signing_request;
 mod state;
 mod subject;
 mod text;
-#[doc(hidden)]
 pub mod tls;
 mod trust;
 mod verifier;
@@ -51,7 +49,6 @@ pub use error::{AdmitError, Error, Result};
 pub use identity::Identity;
 pub use issued::Issued;
 pub use pin::KeyPin;
-#[doc(hidden)]
 pub use renewer::Renewer;
 pub use request::Request;
 pub use rustls_pki_types::CertificateDer;

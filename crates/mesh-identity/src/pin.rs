@@ -4,11 +4,10 @@ use std::fmt;
 use std::path::Path;
 use std::str::FromStr;
 
+use mesh_tls::{CertificateFiles, PemText};
 use serde::{Deserialize, Deserializer, de};
 
 use crate::claims::{parse_certificate, quote};
-use crate::parts::Layout;
-use crate::text::Text;
 use crate::{AdmitError, Error, Result};
 
 /// The SHA-256 of a public key (its SubjectPublicKeyInfo in DER), written `sha256:` and 64 hex
@@ -20,10 +19,11 @@ impl KeyPin {
     /// The pin of the first certificate in a PEM file, or in an identity's folder.
     pub fn of_file(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
-        let file = if path.is_dir() { path.join(Layout::of(path).cert) } else { path.into() };
-        let text = Text::read(&file, "give a node's certificate, or its folder")?;
+        let file =
+            if path.is_dir() { CertificateFiles::certificate_path(path) } else { path.into() };
+        let text = PemText::read(&file, "give a node's certificate, or its folder")?;
         Self::of(&text.certificates()?[0])
-            .map_err(|cause| Error::Refused { place: text.place, cause })
+            .map_err(|cause| Error::Refused { place: text.origin().into(), cause })
     }
 
     pub(crate) fn of(certificate: &[u8]) -> Result<Self, AdmitError> {

@@ -4,14 +4,15 @@ use std::fmt;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
+use mesh_tls::CertificateFiles;
 use rcgen::{Issuer, KeyPair, PublicKeyData, SerialNumber};
 use rustls_pki_types::CertificateDer;
 use x509_parser::prelude::X509Certificate;
 
 use crate::authority::{params, random, read_key};
 use crate::claims::parse_certificate;
+use crate::error::InvalidText;
 use crate::lineage::Lineage;
-use crate::parts::Parts;
 use crate::request::CLOCK_SKEW;
 use crate::text::certificate_pem;
 use crate::trust::Trust;
@@ -54,22 +55,22 @@ impl Renewer {
     /// `ca.pem`. It renews only what `identity` admits.
     pub fn open(dir: impl AsRef<Path>, identity: &Identity) -> Result<Self> {
         const REMEDY: &str = "give a folder that `mesh ca intermediate --out` wrote";
-        let parts = Parts::read(dir.as_ref(), REMEDY)?;
-        let (chain, key) = (parts.cert.certificates()?, read_key(&parts.key)?);
-        let not_a_ca = || parts.cert.invalid(format!("is not an intermediate CA's; {REMEDY}"));
+        let files = CertificateFiles::read(dir.as_ref(), REMEDY)?;
+        let (chain, key) = (files.cert.certificates()?, read_key(&files.key)?);
+        let not_a_ca = || files.cert.invalid(format!("is not an intermediate CA's; {REMEDY}"));
         let own =
             parse_certificate(&chain[0]).ok().filter(|own| own.is_ca()).ok_or_else(not_a_ca)?;
         if own.public_key().raw != key.subject_public_key_info() {
-            return Err(parts
+            return Err(files
                 .key
-                .invalid(format!("does not match {}; {REMEDY}", parts.cert.place)));
+                .invalid(format!("does not match {}; {REMEDY}", files.cert.origin())));
         }
-        let roots = Trust::new(identity.claims().realm().clone(), &parts.roots, None, &[])?;
+        let roots = Trust::new(identity.claims().realm().clone(), &files.roots, None, &[])?;
         if !roots
             .subjects()
             .any(|root| identity.state().trust.subjects().any(|known| known == root))
         {
-            return Err(parts.roots.invalid(format!(
+            return Err(files.roots.invalid(format!(
                 "has no root that the node trusts; make the intermediate with the CA of realm {}",
                 identity.claims().realm()
             )));

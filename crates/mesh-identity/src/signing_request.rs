@@ -2,13 +2,14 @@
 
 use std::path::Path;
 
+use mesh_tls::PemText;
 use mesh_wire::NodeName;
 use rcgen::{CertificateParams, DistinguishedName, DnType, SubjectPublicKeyInfo};
 use rustls_pki_types::CertificateSigningRequestDer;
 use x509_parser::prelude::{FromDer, X509CertificationRequest};
 
 use crate::authority::new_key;
-use crate::text::Text;
+use crate::error::InvalidText;
 use crate::{Error, Result, folder};
 
 /// A public key whose holder has asked for a certificate, in PKCS#10.
@@ -35,7 +36,8 @@ impl SigningRequest {
 
     /// Reads a request in PEM, and checks that its own key signed it.
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
-        let text = Text::read(path.as_ref(), "give the request.pem that `mesh ca request` wrote")?;
+        let text =
+            PemText::read(path.as_ref(), "give the request.pem that `mesh ca request` wrote")?;
         let der =
             text.blocks::<CertificateSigningRequestDer<'_>>("CERTIFICATE REQUEST")?.swap_remove(0);
         let request = X509CertificationRequest::from_der(&der).ok().map(|(_, request)| request);

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use mesh_tls::CertificateFiles;
 use rustls::sign::CertifiedKey;
-use rustls_pki_types::CertificateDer;
+use rustls_pki_types::{CertificateDer, SubjectPublicKeyInfoDer};
 
+use crate::error::InvalidText;
 use crate::federation::Federation;
 use crate::notary::CertificateNotary;
-use crate::parts::Parts;
 use crate::trust::{Trust, unverified_claims};
 use crate::{AdmitError, Claims, Error, KeyPin, Result};
 
@@ -64,20 +65,37 @@ impl State {
     }
 
     /// Fails if peers would refuse the certificate at `now`.
-    pub(crate) fn assemble(parts: &Parts, pins: Vec<KeyPin>, now: SystemTime) -> Result<Self> {
-        let refused = |cause| Error::Refused { place: parts.cert.place.clone(), cause };
-        let chain = parts.cert.certificates()?;
+    pub(crate) fn assemble(
+        files: &CertificateFiles,
+        pins: Vec<KeyPin>,
+        now: SystemTime,
+    ) -> Result<Self> {
+        let refused = |cause| Error::Refused { place: files.cert.origin().into(), cause };
+        let chain = files.cert.certificates()?;
         let realm = unverified_claims(&chain).map_err(refused)?.realm().clone();
-        let trust = Arc::new(Trust::new(realm, &parts.roots, parts.crls.as_ref(), &chain)?);
+        let trust = Arc::new(Trust::new(realm, &files.roots, files.crls.as_ref(), &chain)?);
         let claims = trust.admit(&chain, now).map_err(|cause| match cause {
-            AdmitError::Untrusted { .. } => parts.cert.invalid(format!(
+            AdmitError::Untrusted { .. } => files.cert.invalid(format!(
                 "is not signed by a CA in {}; take both from one CA, and put any intermediate CA \
                  after the node's certificate",
-                parts.roots.place
+                files.roots.origin()
             )),
             cause => refused(cause),
         })?;
         let gate = Gate::Realm(trust.clone(), pins);
-        Self::new(claims, parts.certified_key()?, trust, gate, parts.token_key()?)
+        Self::new(claims, Arc::new(files.certified_key()?), trust, gate, token_key(files)?)
+    }
+}
+
+/// The key in `token.pub.pem` as an uncompressed P-256 point, if the folder has that file.
+fn token_key(files: &CertificateFiles) -> Result<Option<Vec<u8>>> {
+    use rcgen::PublicKeyData;
+    let Some(text) = &files.token_key else { return Ok(None) };
+    let der = text.blocks::<SubjectPublicKeyInfoDer<'_>>("PUBLIC KEY")?.swap_remove(0);
+    match rcgen::SubjectPublicKeyInfo::from_der(&der) {
+        Ok(key) if key.algorithm() == &rcgen::PKCS_ECDSA_P256_SHA256 => {
+            Ok(Some(key.der_bytes().to_vec()))
+        }
+        _ => Err(text.invalid("is not a P-256 public key; copy it from the CA's folder")),
     }
 }

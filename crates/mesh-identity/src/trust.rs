@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::collections::HashSet;
 use std::time::{Duration, SystemTime};
 
+use mesh_tls::PemText;
 use mesh_wire::{NodeName, Realm};
 use rustls_pki_types::{CertificateDer, CertificateRevocationListDer, TrustAnchor, UnixTime};
 use webpki::{
@@ -14,8 +15,8 @@ use webpki::{
 use x509_parser::prelude::X509Certificate;
 
 use crate::claims::parse_certificate;
+use crate::error::InvalidText;
 use crate::lineage::Lineage;
-use crate::text::Text;
 use crate::{AdmitError, Claims, ClientClaims, Result, date};
 
 /// The most certificates in a chain.
@@ -38,8 +39,8 @@ impl Trust {
     /// `own_chain` only supplies intermediate CAs that may have signed a revocation list.
     pub(crate) fn new(
         realm: Realm,
-        roots: &Text,
-        crls: Option<&Text>,
+        roots: &PemText,
+        crls: Option<&PemText>,
         own_chain: &[CertificateDer<'_>],
     ) -> Result<Self> {
         let certificates = roots.certificates()?;
@@ -202,7 +203,7 @@ pub(crate) fn unverified_claims(chain: &[CertificateDer<'_>]) -> Result<Claims, 
 
 /// Refuses a list that no known CA signed, since it would silently revoke nothing.
 fn read_crls(
-    text: &Text,
+    text: &PemText,
     signers: &[&CertificateDer<'_>],
 ) -> Result<(Vec<CertRevocationList<'static>>, HashSet<Lineage>)> {
     let (mut crls, mut revoked) = (Vec::new(), HashSet::new());

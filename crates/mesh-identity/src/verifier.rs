@@ -6,13 +6,13 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
+use mesh_tls::PemText;
 use mesh_wire::Realm;
 use parking_lot::Mutex;
 use rustls_pki_types::{CertificateDer, SignatureVerificationAlgorithm};
 use webpki::EndEntityCert;
 
 use crate::notary::chain_of;
-use crate::text::Text;
 use crate::trust::{Trust, unverified_claims};
 use crate::{AdmitError, Claims, Identity, Result};
 
@@ -71,7 +71,7 @@ impl Verifier {
 
     /// Also trusts signers of `realm`, given its `ca.pem`, which may hold the realm's revocation lists too.
     pub fn trust_file(self, realm: Realm, roots: impl AsRef<Path>) -> Result<Self> {
-        self.trust(realm, &Text::read(roots.as_ref(), "give the ca.pem of the signer's realm")?)
+        self.trust(realm, &PemText::read(roots.as_ref(), "give the ca.pem of the signer's realm")?)
     }
 
     /// Also trusts the signers that `identity` would admit.
@@ -79,8 +79,8 @@ impl Verifier {
         self.with(identity.claims().realm().clone(), Roots::Own(identity.clone()))
     }
 
-    fn trust(self, realm: Realm, text: &Text) -> Result<Self> {
-        let lists = text.body.contains("BEGIN X509 CRL").then_some(text);
+    fn trust(self, realm: Realm, text: &PemText) -> Result<Self> {
+        let lists = text.as_str().contains("BEGIN X509 CRL").then_some(text);
         let trust = Trust::new(realm.clone(), text, lists, &[])?;
         Ok(self.with(realm, Roots::Given(Arc::new(trust))))
     }

@@ -9,12 +9,12 @@ use mesh_wire::frame::{self, FrameType};
 use mesh_wire::{EventFrame, Topic, TopicRef, WireError, codec, decode_alias};
 
 use crate::outbox::{MAX_ALIASES, Position};
-use crate::{Channel, Remote};
+use crate::{Channel, RemoteNode};
 
 /// Where a realm's incoming events go.
-pub trait EventSink: Send + Sync + 'static {
+pub trait LinkHandler: Send + Sync + 'static {
     /// Called for each link that carries events. A peer's receivers never run at the same time.
-    fn receiver(&self, from: &Remote) -> Box<dyn EventReceiver>;
+    fn receiver(&self, from: &RemoteNode) -> Box<dyn EventReceiver>;
 
     /// Asked in each handshake, once the certificate is admitted. An error refuses the link, and is
     /// logged at both ends. It must not block, and is asked again whenever the node reconnects.
@@ -29,18 +29,18 @@ pub trait EventSink: Send + Sync + 'static {
 }
 
 /// The work of one [`EventReceiver::deliver`].
-pub type Delivery<'a> = Pin<Box<dyn Future<Output = ()> + Send + 'a>>;
+pub type DeliveryFuture<'a> = Pin<Box<dyn Future<Output = ()> + Send + 'a>>;
 
 /// Takes one link's events, in order.
 pub trait EventReceiver: Send {
     /// Takes what has arrived. No more is read until this is done, which slows the sender down.
-    fn deliver<'a>(&'a mut self, arrivals: &'a mut Arrivals) -> Delivery<'a>;
+    fn deliver<'a>(&'a mut self, arrivals: &'a mut IncomingEvents) -> DeliveryFuture<'a>;
 }
 
 /// One thing that came from a peer.
 #[derive(Debug)]
 #[non_exhaustive]
-pub enum Arrival<'a> {
+pub enum Incoming<'a> {
     /// An event and its topic.
     Event(&'a Topic, EventFrame),
     /// This many events were dropped at the sender, or lost with a link.
@@ -49,7 +49,7 @@ pub enum Arrival<'a> {
 
 /// The frames that have arrived from one peer and wait to be decoded.
 #[derive(Default)]
-pub struct Arrivals {
+pub struct IncomingEvents {
     frames: Bytes,
     aliases: Vec<Option<Topic>>,
     inline: Option<Topic>,
@@ -63,7 +63,7 @@ pub struct Arrivals {
     error: Option<WireError>,
 }
 
-impl Arrivals {
+impl IncomingEvents {
     /// Prepares for another link's stream. Only the position carries over.
     pub(crate) fn start_stream(&mut self, max_message_size: usize) {
         let Self { queue, position, .. } = *self;
@@ -97,11 +97,11 @@ impl Arrivals {
 
     /// The next arrival. `None` at the end, or at a malformed frame, over which the link closes.
     #[inline]
-    pub fn take(&mut self) -> Option<Arrival<'_>> {
+    pub fn take(&mut self) -> Option<Incoming<'_>> {
         let event = loop {
             match self.step() {
                 Ok(Step::Event(event)) => break event,
-                Ok(Step::Gap(missed)) => return Some(Arrival::Gap(missed)),
+                Ok(Step::Gap(missed)) => return Some(Incoming::Gap(missed)),
                 Ok(Step::Other) => {}
                 Ok(Step::End) => return None,
                 Err(error) => {
@@ -114,7 +114,7 @@ impl Arrivals {
             TopicRef::Alias(alias) => self.aliases[usize::from(alias.get())].as_ref()?,
             TopicRef::Inline(topic) => self.inline.insert(topic.clone()),
         };
-        Some(Arrival::Event(topic, event))
+        Some(Incoming::Event(topic, event))
     }
 
     #[inline]
@@ -178,8 +178,8 @@ enum Step {
     End,
 }
 
-impl fmt::Debug for Arrivals {
+impl fmt::Debug for IncomingEvents {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Arrivals").field("position", &self.position).finish_non_exhaustive()
+        f.debug_struct("IncomingEvents").field("position", &self.position).finish_non_exhaustive()
     }
 }

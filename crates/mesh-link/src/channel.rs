@@ -12,7 +12,7 @@ use quinn::{RecvStream, SendStream};
 use crate::compression::Compression;
 use crate::frames::FrameReader;
 use crate::room::Share;
-use crate::{LinkError, Remote};
+use crate::{LinkError, RemoteNode};
 
 /// A type and the longest length.
 const MAX_HEADER: usize = 11;
@@ -43,7 +43,7 @@ impl Drop for InUse {
 #[non_exhaustive]
 pub struct Channel {
     /// Who is at the other end.
-    pub remote: Remote,
+    pub remote: RemoteNode,
     /// The way there.
     pub sender: ChannelSender,
     /// The way back.
@@ -52,7 +52,7 @@ pub struct Channel {
 
 impl Channel {
     pub(crate) fn new(
-        remote: Remote,
+        remote: RemoteNode,
         (send, receive): (SendStream, RecvStream),
         in_use: InUse,
         share: Share,

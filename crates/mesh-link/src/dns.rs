@@ -32,9 +32,9 @@ pub struct DnsError(String);
 
 /// A DNS client. Clones share its cache. Names are absolute: no search domain is added.
 #[derive(Clone)]
-pub struct Resolver(TokioResolver);
+pub struct DnsResolver(TokioResolver);
 
-impl Resolver {
+impl DnsResolver {
     /// Asks `nameserver`, or with `None` those that the system is set up to use.
     pub fn new(nameserver: Option<SocketAddr>) -> Result<Self, DnsError> {
         let unusable = |error: NetError| {
@@ -128,9 +128,9 @@ impl Resolver {
     }
 }
 
-impl fmt::Debug for Resolver {
+impl fmt::Debug for DnsResolver {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Resolver").finish_non_exhaustive()
+        f.debug_struct("DnsResolver").finish_non_exhaustive()
     }
 }
 

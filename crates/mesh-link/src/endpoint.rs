@@ -17,14 +17,16 @@ use crate::error::NO_FAULT;
 use crate::handshake::{Attempt, establish};
 use crate::headcount::Headcount;
 use crate::links::Shared;
-use crate::{BindError, Config, EventSink, Features, Inbox, LinkError, Links, Refusal, transport};
+use crate::{
+    BindError, Config, Features, Inbox, LinkError, LinkHandler, Links, Refusal, transport,
+};
 
 /// What [`Endpoint::attach`] needs to know about a realm.
 pub struct Attachment {
     pub(crate) realm: Realm,
     pub(crate) features: Features,
     pub(crate) boot: u64,
-    pub(crate) sink: Option<Arc<dyn EventSink>>,
+    pub(crate) sink: Option<Arc<dyn LinkHandler>>,
 }
 
 impl Attachment {
@@ -46,8 +48,7 @@ impl Attachment {
     }
 
     /// Sets where incoming events go.
-    #[doc(hidden)]
-    pub fn sink(mut self, sink: Arc<dyn EventSink>) -> Self {
+    pub fn handler(mut self, sink: Arc<dyn LinkHandler>) -> Self {
         self.sink = Some(sink);
         self
     }

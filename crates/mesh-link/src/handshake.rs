@@ -16,7 +16,7 @@ use crate::error::REFUSAL_GRACE;
 use crate::frames::FrameReader;
 use crate::hello::Hello;
 use crate::links::Shared;
-use crate::{LinkError, Refusal, Remote};
+use crate::{LinkError, Refusal, RemoteNode};
 
 /// A link's first stream, which carries the handshake and then all control traffic.
 pub(crate) struct ControlStream {
@@ -69,7 +69,7 @@ impl ControlStream {
 /// A connection whose peer is admitted and has said hello.
 pub(crate) struct Candidate {
     pub(crate) control: ControlStream,
-    pub(crate) remote: Remote,
+    pub(crate) remote: RemoteNode,
     pub(crate) relayed: bool,
     pub(crate) deadline: Instant,
 }
@@ -132,7 +132,7 @@ async fn greet(
     shared: &Shared,
     control: &mut ControlStream,
     expected: Option<NodeId>,
-) -> Result<Remote, LinkError> {
+) -> Result<RemoteNode, LinkError> {
     // TLS checked the chain against the realm that it names. This checks it against ours.
     let chain = control
         .connection

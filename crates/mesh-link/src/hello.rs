@@ -62,7 +62,7 @@ pub(crate) struct Hello {
 
 /// The node at the other end of a link, as its certificate and handshake showed it.
 #[derive(Debug, Clone)]
-pub struct Remote {
+pub struct RemoteNode {
     claims: Claims,
     pub(crate) chain: Arc<Mutex<Vec<CertificateDer<'static>>>>,
     /// If both ends have asked for it.
@@ -73,7 +73,7 @@ pub struct Remote {
     pub(crate) max_message_size: usize,
 }
 
-impl Remote {
+impl RemoteNode {
     /// What its certificate said when the link was made. A renewal may put off the expiry since;
     /// any other change ends the link.
     pub fn claims(&self) -> &Claims {
@@ -129,7 +129,7 @@ impl Hello {
         theirs: &[u8],
         claims: Claims,
         chain: Vec<CertificateDer<'static>>,
-    ) -> Result<Remote, LinkError> {
+    ) -> Result<RemoteNode, LinkError> {
         let name = claims.name();
         let version: Version = codec::decode(theirs)?;
         if version.major != self.version.major {
@@ -165,7 +165,7 @@ impl Hello {
             [features, self.features].iter().all(|end| end.contains(Features::COMPRESSION));
         let (chain, compression) =
             (Arc::new(Mutex::new(chain)), compresses.then(Compression::default));
-        Ok(Remote { claims, chain, compression, features, run, boot, max_message_size })
+        Ok(RemoteNode { claims, chain, compression, features, run, boot, max_message_size })
     }
 
     fn unbacked_claim(&self, claims: &Claims) -> Option<String> {

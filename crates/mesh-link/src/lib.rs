@@ -57,23 +57,17 @@ mod status;
 mod supervisor;
 mod transport;
 
-#[doc(hidden)]
-pub use arrivals::{Arrival, Arrivals, Delivery, EventReceiver, EventSink};
-#[doc(hidden)]
+pub use arrivals::{DeliveryFuture, EventReceiver, Incoming, IncomingEvents, LinkHandler};
 pub use channel::{Channel, ChannelReceiver, ChannelSender};
 pub use config::{Config, ConfigError, Overflow};
 pub use discovery::{Discovery, DiscoveryError};
-#[doc(hidden)]
-pub use dns::{DnsError, Resolver};
+pub use dns::{DnsError, DnsResolver};
 pub use endpoint::{Attachment, Endpoint};
 pub use error::{BindError, LinkError, Refusal};
 pub use forward::Inbox;
 pub use hello::Features;
-#[doc(hidden)]
-pub use hello::Remote;
+pub use hello::RemoteNode;
 pub use links::Links;
-#[doc(hidden)]
-pub use outbox::Outgoing;
-#[doc(hidden)]
+pub use outbox::OutgoingEvent;
 pub use peer::Peer;
 pub use status::{Counters, LinkEvent, LinkState, LinkStatus, Path};

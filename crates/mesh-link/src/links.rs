@@ -25,7 +25,7 @@ use crate::link::{Link, follow_identity};
 use crate::relay::{Allowance, Relay};
 use crate::status::Tally;
 use crate::{
-    Attachment, BindError, Config, Counters, Discovery, EventSink, Inbox, LinkError, LinkEvent,
+    Attachment, BindError, Config, Counters, Discovery, Inbox, LinkError, LinkEvent, LinkHandler,
     LinkStatus, Peer, Refusal, dial, seeds, supervisor, transport,
 };
 
@@ -59,7 +59,7 @@ pub(crate) struct Shared {
     pub(crate) changes: watch::Sender<()>,
     pub(crate) table: ArcSwap<Table>,
     pub(crate) inbox: InboxSender,
-    pub(crate) sink: Option<Arc<dyn EventSink>>,
+    pub(crate) sink: Option<Arc<dyn LinkHandler>>,
     events: broadcast::Sender<LinkEvent>,
     pub(crate) tally: Arc<Tally>,
     pub(crate) closing: CancellationToken,
@@ -206,7 +206,7 @@ impl Links {
         &self.shared().config
     }
 
-    /// The number that peers see as [`Remote::run`](crate::Remote::run).
+    /// The number that peers see as [`RemoteNode::run`](crate::RemoteNode::run).
     pub fn run(&self) -> u64 {
         self.shared().hello.run()
     }
@@ -304,7 +304,6 @@ impl Links {
     }
 
     /// The queue of events for a member. A link is made when the first event is sent.
-    #[doc(hidden)]
     pub fn peer(&self, id: NodeId) -> Peer {
         self.shared().peer(&mut self.shared().book.lock(), id)
     }

@@ -11,7 +11,7 @@ use crate::channel::InUse;
 use crate::handshake::Offer;
 use crate::link::Link;
 use crate::outbox::Outbox;
-use crate::{Channel, LinkError, Outgoing};
+use crate::{Channel, LinkError, OutgoingEvent};
 
 /// The queue of events for one node. It outlives the links that carry them, and keeps their order
 /// across a change of link. Whatever is lost, the node is told how many.
@@ -54,7 +54,7 @@ impl Peer {
     /// is lagging. Returns `false` if the caller should [`send`](Self::send) it instead.
     #[inline]
     #[must_use]
-    pub fn try_send(&self, event: &Outgoing<'_>) -> bool {
+    pub fn try_send(&self, event: &OutgoingEvent<'_>) -> bool {
         self.0.outbox.try_push(event).is_ok()
     }
 
@@ -62,7 +62,7 @@ impl Peer {
     ///
     /// Once a full queue has stood still for [`stall_timeout`](crate::Config::stall_timeout), the
     /// link is lagging: until its queue is empty, nobody waits and the overflow is dropped.
-    pub async fn send(&self, event: &Outgoing<'_>) {
+    pub async fn send(&self, event: &OutgoingEvent<'_>) {
         self.0.outbox.push(event).await;
     }
 

@@ -78,7 +78,6 @@ pub struct LinkStatus {
     /// The links to this peer after the first, since it became a member.
     pub reconnects: u64,
     /// How long each write's oldest event had been queued.
-    #[doc(hidden)]
     pub send_delay: mesh_telemetry::Timings,
 }
 

@@ -176,7 +176,7 @@ impl PubSub {
         let features = if config.compression { features | Features::COMPRESSION } else { features };
         let sink = Arc::new(Sink { local: local.clone(), shared: Default::default() });
         let (links, inbox) = endpoint
-            .attach(Attachment::new(realm).features(features).boot(boot).sink(sink.clone()))?;
+            .attach(Attachment::new(realm).features(features).boot(boot).handler(sink.clone()))?;
         links.discover(&config.discovery, config.storage.dir.as_deref()).map_err(Error::config)?;
         let shared = Arc::new(Shared {
             id: claims.id(),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
-use mesh_link::Outgoing;
+use mesh_link::OutgoingEvent;
 use mesh_telemetry::{Step, span};
 use mesh_wire::{Headers, Topic};
 
@@ -29,8 +29,8 @@ struct Stamped<'a> {
 
 impl Stamped<'_> {
     #[inline]
-    fn outgoing<'a>(&'a self, route: &'a Route) -> Outgoing<'a> {
-        Outgoing::new(
+    fn outgoing<'a>(&'a self, route: &'a Route) -> OutgoingEvent<'a> {
+        OutgoingEvent::new(
             &route.subject.wire,
             self.sequence,
             self.timestamp,

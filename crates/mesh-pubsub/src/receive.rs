@@ -7,7 +7,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use foldhash::HashMap;
-use mesh_link::{Arrival, Arrivals, Channel, Delivery, EventReceiver, EventSink, Remote};
+use mesh_link::{
+    Channel, DeliveryFuture, EventReceiver, Incoming, IncomingEvents, LinkHandler, RemoteNode,
+};
 use mesh_telemetry::{Histogram, Step, span};
 use mesh_wire::{EventFrame, NodeId, Realm, Topic};
 use parking_lot::RwLock;
@@ -46,7 +48,7 @@ pub(crate) struct Sink {
     pub(crate) shared: OnceLock<Weak<Shared>>,
 }
 
-impl EventSink for Sink {
+impl LinkHandler for Sink {
     fn admit(&self, claims: &mesh_identity::Claims) -> Result<(), String> {
         self.local.access.admit(claims).map_err(|quota| quota.to_string())
     }
@@ -57,7 +59,7 @@ impl EventSink for Sink {
         }
     }
 
-    fn receiver(&self, from: &Remote) -> Box<dyn EventReceiver> {
+    fn receiver(&self, from: &RemoteNode) -> Box<dyn EventReceiver> {
         Box::new(Receiver {
             local: self.local.clone(),
             origin: from.claims().id(),
@@ -96,7 +98,7 @@ struct Receiver {
 }
 
 impl EventReceiver for Receiver {
-    fn deliver<'a>(&'a mut self, arrivals: &'a mut Arrivals) -> Delivery<'a> {
+    fn deliver<'a>(&'a mut self, arrivals: &'a mut IncomingEvents) -> DeliveryFuture<'a> {
         Box::pin(async move {
             let run_bytes = arrivals.remaining_bytes();
             loop {
@@ -115,7 +117,7 @@ impl EventReceiver for Receiver {
 
 impl Receiver {
     /// Puts events in trays up to the end of the run, or up to a gap, whose size it returns.
-    fn sort(&mut self, arrivals: &mut Arrivals) -> Option<u64> {
+    fn sort(&mut self, arrivals: &mut IncomingEvents) -> Option<u64> {
         let version = self.local.table.read().local_version;
         if self.cache.version != version || self.cache.topics.len() >= MAX_TOPICS {
             self.cache = Cache { version, ..Cache::default() };
@@ -123,11 +125,11 @@ impl Receiver {
         let (mut count, mut latest) = (0, 0);
         let missed = loop {
             match arrivals.take() {
-                Some(Arrival::Event(topic, frame)) => {
+                Some(Incoming::Event(topic, frame)) => {
                     (count, latest) = (count + 1, latest.max(frame.timestamp));
                     self.place(topic, frame);
                 }
-                Some(Arrival::Gap(missed)) => break Some(missed),
+                Some(Incoming::Gap(missed)) => break Some(missed),
                 Some(_) => {}
                 None => break None,
             }
@@ -207,7 +209,7 @@ pub(crate) fn detach_if_sparse(events: &mut [Event], buffer_bytes: usize) {
 
 #[cfg(test)]
 mod tests {
-    use mesh_link::Outgoing;
+    use mesh_link::OutgoingEvent;
 
     use crate::testing::Realm;
 
@@ -224,8 +226,14 @@ mod tests {
 
         let (topic, peer) = ("t1.x".parse().unwrap(), rogue.shared().links.peer(host.id()));
         for size in [2 << 20, 1] {
-            peer.send(&Outgoing::new(&topic, 1, 0, &Default::default(), &vec![0; size].into()))
-                .await;
+            peer.send(&OutgoingEvent::new(
+                &topic,
+                1,
+                0,
+                &Default::default(),
+                &vec![0; size].into(),
+            ))
+            .await;
         }
         assert_eq!(concerned.recv().await.unwrap().unwrap_err().missed, Some(1));
         concerned.recv().await.unwrap().unwrap();

@@ -95,7 +95,7 @@ impl Shared {
             },
         };
         let identity = self.identity.clone();
-        blocking(move || identity.install(&renewed)).await
+        blocking(move || identity.install_renewal(&renewed)).await
     }
 
     pub(crate) async fn serve_renewal(&self, channel: &mut Channel) -> Option<()> {

@@ -269,7 +269,6 @@ impl Swim {
     }
 
     /// What this node's time-outs are multiplied by: 1, or more while it doubts its own health.
-    #[doc(hidden)]
     pub fn health_multiplier(&self) -> u32 {
         self.probes.multiplier()
     }

@@ -11,7 +11,7 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use mesh_api::{Config, Server};
 use mesh_auth::{Action, Grant, TokenIssuer};
 use mesh_client::{Client, Event, Message, Options, Qos};
-use mesh_identity::{Authority, tls};
+use mesh_identity::Authority;
 use mesh_link::Endpoint;
 use mesh_pubsub::PubSub;
 use serde_json::{Value, json};
@@ -141,7 +141,7 @@ impl Site {
     }
 
     pub(crate) async fn connect(&self, protocol: &str) -> TlsStream<TcpStream> {
-        let mut config = tls::api_client_config(&self.folder.path().join("id/ca.pem")).unwrap();
+        let mut config = mesh_tls::client_config(&self.folder.path().join("id/ca.pem")).unwrap();
         config.alpn_protocols = vec![protocol.into()];
         let stream = TcpStream::connect(self.server.local_address()).await.unwrap();
         TlsConnector::from(Arc::new(config))

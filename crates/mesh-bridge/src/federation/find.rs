@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_util::future::select_ok;
 use mesh_gateway::federation::{Partner, VERSION};
-use mesh_link::Resolver;
+use mesh_link::DnsResolver;
 use tokio::time::sleep;
 
 use super::{Federation, Link, Plan};
@@ -21,7 +21,8 @@ async fn look_up(
     partner: &Partner,
     name: &str,
 ) -> Result<(Vec<String>, Option<String>), String> {
-    let resolver = Resolver::new(plan.settings.nameserver()).map_err(|error| error.to_string())?;
+    let resolver =
+        DnsResolver::new(plan.settings.nameserver()).map_err(|error| error.to_string())?;
     let (addresses, text) = tokio::join!(resolver.srv(name), resolver.txt(name));
     let text = text.unwrap_or_default();
     let value = |key: &str| text.iter().find(|(found, _)| found == key).map(|(_, value)| value);

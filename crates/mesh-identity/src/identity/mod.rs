@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Acquire};
 use std::time::SystemTime;
 
 use bytes::Bytes;
+use mesh_tls::CertificateFiles;
 use mesh_wire::{NodeId, Notary, Realm};
 use parking_lot::{Mutex, RwLock};
 use rustls::sign::CertifiedKey;
@@ -17,7 +18,6 @@ use rustls_pki_types::CertificateDer;
 
 use self::reload::Reloader;
 use crate::federation::{Partnership, check_gateway};
-use crate::parts::Parts;
 use crate::state::{Gate, State};
 use crate::{AdmitError, Claims, ClientClaims, Error, Result, Watch};
 
@@ -57,9 +57,9 @@ impl Identity {
     pub fn load(dir: impl AsRef<Path>) -> Result<Self> {
         let dir = dir.as_ref();
         let absolute = absolute(dir)?;
-        let reloader = Reloader::new(Watch::new(Parts::paths(&absolute)), 0);
-        Self::from_parts(
-            &Parts::read(dir, REMEDY)?,
+        let reloader = Reloader::new(Watch::new(CertificateFiles::candidate_paths(&absolute)), 0);
+        Self::from_files(
+            &CertificateFiles::read(dir, REMEDY)?,
             SystemTime::now(),
             Source::Folder(absolute),
             reloader,
@@ -72,22 +72,25 @@ impl Identity {
         key: impl AsRef<[u8]>,
         roots: impl AsRef<[u8]>,
     ) -> Result<Self> {
-        Self::assemble(&Parts::new(cert.as_ref(), key.as_ref(), roots.as_ref())?, SystemTime::now())
+        Self::assemble(
+            &CertificateFiles::from_pem(cert.as_ref(), key.as_ref(), roots.as_ref())?,
+            SystemTime::now(),
+        )
     }
 
-    pub(crate) fn assemble(parts: &Parts, now: SystemTime) -> Result<Self> {
-        Self::from_parts(parts, now, Source::Memory, Reloader::new(Watch::new(None::<PathBuf>), 0))
+    pub(crate) fn assemble(files: &CertificateFiles, now: SystemTime) -> Result<Self> {
+        Self::from_files(files, now, Source::Memory, Reloader::new(Watch::new(None::<PathBuf>), 0))
     }
 
-    fn from_parts(
-        parts: &Parts,
+    fn from_files(
+        files: &CertificateFiles,
         now: SystemTime,
         source: Source,
         reloader: Reloader,
     ) -> Result<Self> {
-        let state = State::assemble(parts, Vec::new(), now)?;
+        let state = State::assemble(files, Vec::new(), now)?;
         let seed =
-            blake3::derive_key("mesh identity secrets v1", parts.key.private_key()?.secret_der());
+            blake3::derive_key("mesh identity secrets v1", files.key.private_key()?.secret_der());
         Ok(Self::new(state, seed, source, reloader))
     }
 
@@ -109,7 +112,6 @@ impl Identity {
     /// in the file `partner_roots`, which may hold revocation lists too and is followed as a folder
     /// is. [`pin_gateways`](Self::pin_gateways) on the result pins the partner's. In the claims that
     /// it admits, [`Claims::home`] is the realm of the certificate.
-    #[doc(hidden)]
     pub fn federated(&self, partner: &Realm, partner_roots: &Path) -> Result<Self> {
         let claims = self.current_claims();
         if claims.home() != claims.realm() || claims.realm() == partner {
@@ -179,7 +181,6 @@ impl Identity {
 
     /// The claims behind a [`Notary::credential`], if its chain is admitted now. The answer is
     /// remembered as the notary's are. It does not show that anyone holds the key.
-    #[doc(hidden)]
     pub fn claims_of(&self, credential: &[u8]) -> Option<Claims> {
         self.state()
             .notary
@@ -197,7 +198,6 @@ impl Identity {
 
     /// A secret that depends only on the private key as first loaded and on `purpose`, and reveals
     /// neither.
-    #[doc(hidden)]
     pub fn derive_secret(&self, purpose: &str) -> [u8; 32] {
         blake3::keyed_hash(&self.0.seed, purpose.as_bytes()).into()
     }

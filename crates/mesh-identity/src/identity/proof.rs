@@ -14,15 +14,13 @@ const PURPOSE: &str = "link certificate";
 
 impl Identity {
     /// The current chain, and a signature by its key over `binding`, which names one connection.
-    #[doc(hidden)]
-    pub fn prove(&self, binding: &[u8]) -> Bytes {
+    pub fn prove_certificate(&self, binding: &[u8]) -> Bytes {
         let notary = &self.state().notary;
         codec::encode(&(notary.credential(), notary.sign(PURPOSE, binding)))
     }
 
     /// The chain in `proof`, if it is admitted now and its key signed `binding`.
-    #[doc(hidden)]
-    pub fn check_proof(
+    pub fn verify_certificate_proof(
         &self,
         proof: &[u8],
         binding: &[u8],

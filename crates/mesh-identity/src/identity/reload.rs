@@ -5,12 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Release;
 use std::time::{Duration, Instant, SystemTime};
 
+use mesh_tls::{CertificateFiles, PemText};
+
 use super::{Identity, REMEDY, Source};
 use crate::claims::parse_certificate;
-use crate::parts::{Layout, Parts};
+use crate::error::InvalidText;
 use crate::renewer::Life;
 use crate::state::{Gate, State};
-use crate::text::{Text, certificate_pem};
+use crate::text::certificate_pem;
 use crate::{Error, KeyPin, Result, Watch, folder};
 
 /// Files must stand still for this long, however many callers poll.
@@ -34,7 +36,6 @@ impl Reloader {
 
 impl Identity {
     /// Whether there is anything for [`refresh`](Self::refresh) to look at.
-    #[doc(hidden)]
     pub fn has_files(&self) -> bool {
         !matches!(self.0.source, Source::Memory)
     }
@@ -92,7 +93,6 @@ impl Identity {
 
     /// When a third of the certificate's life is left. `None` unless it is in a `cert.pem`: one
     /// that another tool wrote is that tool's to renew.
-    #[doc(hidden)]
     pub fn renewal_due(&self) -> Option<SystemTime> {
         self.renewable_folder()?;
         let state = self.state();
@@ -102,22 +102,23 @@ impl Identity {
 
     /// Replaces `cert.pem` in one step with what a `Renewer` made, and starts to use
     /// it. A chain that is not trusted, says anything else or lasts no longer changes nothing.
-    #[doc(hidden)]
-    pub fn install(&self, renewed: &[u8]) -> Result<()> {
+    pub fn install_renewal(&self, renewed: &[u8]) -> Result<()> {
         let none =
             || Error::Request("only an identity that was loaded from a cert.pem is renewed".into());
         let dir = self.renewable_folder().ok_or_else(none)?;
         let reloader = &mut self.0.reloader.lock();
-        let mut parts = Parts::read(dir, REMEDY)?;
+        let mut files = CertificateFiles::read(dir, REMEDY)?;
         let old = self.state();
         // An operator's new certificate must not be overwritten in the moment before it is loaded.
-        if parts.cert.certificates()? != old.key.cert {
-            return Err(parts.cert.invalid("is not the certificate in use, and is left as it is"));
+        if files.cert.certificates()? != old.key.cert {
+            return Err(files.cert.invalid("is not the certificate in use, and is left as it is"));
         }
-        parts.cert = Text::new("the renewed certificate", renewed)?;
-        let new = self.successor(&parts, reloader)?;
-        if !new.claims.agrees_with(&old.claims) || new.claims.expires() <= old.claims.expires() {
-            return Err(parts
+        files.cert = PemText::new("the renewed certificate", renewed)?;
+        let new = self.successor(&files, reloader)?;
+        if !new.claims.same_except_expiry(&old.claims)
+            || new.claims.expires() <= old.claims.expires()
+        {
+            return Err(files
                 .cert
                 .invalid("has other claims, or lasts no longer; check the renewer"));
         }
@@ -129,13 +130,15 @@ impl Identity {
 
     fn renewable_folder(&self) -> Option<&Path> {
         let Source::Folder(dir) = &self.0.source else { return None };
-        (Layout::of(dir).cert == folder::CERT).then_some(dir)
+        CertificateFiles::certificate_path(dir).ends_with(folder::CERT).then_some(dir)
     }
 
     fn read_again(&self, reloader: &mut Reloader) -> Result<()> {
         let state = match &self.0.source {
             Source::Memory => return Ok(()),
-            Source::Folder(dir) => self.successor(&Parts::read(dir, REMEDY)?, reloader)?,
+            Source::Folder(dir) => {
+                self.successor(&CertificateFiles::read(dir, REMEDY)?, reloader)?
+            }
             Source::Federated(partnership) => {
                 partnership.state(partnership.read_roots()?, reloader.pins.clone())?
             }
@@ -145,11 +148,11 @@ impl Identity {
         Ok(())
     }
 
-    fn successor(&self, parts: &Parts, reloader: &Reloader) -> Result<State> {
-        let state = State::assemble(parts, reloader.pins.clone(), SystemTime::now())?;
+    fn successor(&self, files: &CertificateFiles, reloader: &Reloader) -> Result<State> {
+        let state = State::assemble(files, reloader.pins.clone(), SystemTime::now())?;
         let (old, new) = (self.claims(), &state.claims);
         if (old.id(), old.tenant()) != (new.id(), new.tenant()) {
-            return Err(parts.cert.invalid(format!(
+            return Err(files.cert.invalid(format!(
                 "is for {}, and the node runs as {}; a change of realm, name or tenant needs a restart",
                 new.describe(), old.describe())));
         }

@@ -1,24 +1,19 @@
 //! TLS between a node's API and its clients.
 
-use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
-use rustls::client::WantsClientCert;
+use mesh_tls::crypto_provider;
 use rustls::client::danger::HandshakeSignatureValid;
 use rustls::crypto::WebPkiSupportedAlgorithms;
 use rustls::server::NoServerSessionStorage;
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
-use rustls::sign::SingleCertAndKey;
 use rustls::version::TLS13;
 use rustls::{
-    ClientConfig, ConfigBuilder, DigitallySignedStruct, DistinguishedName, PeerIncompatible,
-    RootCertStore, ServerConfig, SignatureScheme,
+    DigitallySignedStruct, DistinguishedName, PeerIncompatible, ServerConfig, SignatureScheme,
 };
 use rustls_pki_types::{CertificateDer, UnixTime};
 
-use super::{Presenter, chain, provider, refusal};
-use crate::parts::Parts;
-use crate::text::Text;
+use super::{Presenter, chain, refusal};
 use crate::{ClientClaims, Error, Identity, Result, date, trust};
 
 /// Serves HTTP/2 and HTTP/1.1 over TLS 1.3 with the certificate of the first identity.
@@ -31,9 +26,9 @@ pub fn api_server_config(identities: &[Identity]) -> Result<ServerConfig> {
     let clients = Clients {
         realms: identities.to_vec(),
         hints: std::array::from_fn(|_| OnceLock::new()),
-        algorithms: provider().signature_verification_algorithms,
+        algorithms: crypto_provider().signature_verification_algorithms,
     };
-    let mut config = ServerConfig::builder_with_provider(provider())
+    let mut config = ServerConfig::builder_with_provider(crypto_provider())
         .with_protocol_versions(&[&TLS13])
         .map_err(Error::crypto)?
         .with_client_cert_verifier(Arc::new(clients))
@@ -42,40 +37,6 @@ pub fn api_server_config(identities: &[Identity]) -> Result<ServerConfig> {
     config.session_storage = Arc::new(NoServerSessionStorage {});
     config.send_tls13_tickets = 0;
     Ok(config)
-}
-
-/// Connects to a node's API, checking its host name and trusting only the roots in `ca_file`.
-///
-/// ALPN is left for the HTTP client to set.
-pub fn api_client_config(ca_file: &Path) -> Result<ClientConfig> {
-    Ok(trusting(&read_roots(ca_file)?)?.with_no_client_auth())
-}
-
-/// Like [`api_client_config`], and presents the client certificate in `folder`. Without `ca_file`
-/// it trusts the roots in that folder.
-pub fn api_client_config_presenting(folder: &Path, ca_file: Option<&Path>) -> Result<ClientConfig> {
-    let parts = Parts::read(folder, "give a folder that `mesh ca client --out` wrote")?;
-    let key = parts.certified_key()?;
-    // All that the server could say of it is an alert's number.
-    let claims = trust::leaf(&key.cert).and_then(|leaf| ClientClaims::read(&leaf));
-    claims.map_err(|cause| Error::Refused { place: parts.cert.place.clone(), cause })?;
-    let roots = ca_file.map_or(Ok(parts.roots), read_roots)?;
-    Ok(trusting(&roots)?.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(key))))
-}
-
-fn read_roots(ca_file: &Path) -> Result<Text> {
-    Text::read(ca_file, "give the ca.pem of the node's realm")
-}
-
-fn trusting(text: &Text) -> Result<ConfigBuilder<ClientConfig, WantsClientCert>> {
-    let mut roots = RootCertStore::empty();
-    for der in text.certificates()? {
-        let damaged = |_| text.invalid("has a damaged certificate; copy it from the CA again");
-        roots.add(der).map_err(damaged)?;
-    }
-    let builder =
-        ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
-    Ok(builder.map_err(Error::crypto)?.with_root_certificates(roots))
 }
 
 #[derive(Debug)]

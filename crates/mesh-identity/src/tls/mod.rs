@@ -1,6 +1,7 @@
-//! rustls configurations: mutual TLS for links between nodes, and ordinary TLS for the API.
+//! rustls configurations: mutual TLS for links between nodes, and the server side of the API.
 //!
-//! All use the ring provider, and none reads or sets the process's default provider.
+//! Each follows its [`Identity`], so a reloaded certificate or revocation list applies to the next
+//! handshake. All use [`mesh_tls::crypto_provider`]. The API's client side is in `mesh-tls`.
 //!
 //! A link's verifier fails with [`rustls::Error::Other`] around an [`AdmitError`], the only form
 //! in which rustls prints the sentence as it is (after `other error: `).
@@ -8,35 +9,26 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use mesh_tls::crypto_provider;
 use mesh_wire::Realm;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{ResolvesClientCert, Resumption};
-use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms};
+use rustls::crypto::WebPkiSupportedAlgorithms;
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::server::{ClientHello, NoServerSessionStorage, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use rustls::version::TLS13;
 use rustls::{
-    CipherSuite, ClientConfig, DigitallySignedStruct, DistinguishedName, OtherError,
-    PeerIncompatible, ServerConfig, SignatureScheme,
+    ClientConfig, DigitallySignedStruct, DistinguishedName, OtherError, PeerIncompatible,
+    ServerConfig, SignatureScheme,
 };
 use rustls_pki_types::{CertificateDer, ServerName, UnixTime};
 
-pub use self::api::{api_client_config, api_client_config_presenting, api_server_config};
+pub use self::api::api_server_config;
 use crate::trust::unverified_claims;
 use crate::{AdmitError, Error, Identity, Result, date};
 
 const LINK_ALPN: &[u8] = b"mesh";
-
-#[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds without cmake")]
-pub(crate) fn provider() -> Arc<CryptoProvider> {
-    let mut provider = rustls::crypto::ring::default_provider();
-    // As strong as the P-256 keys beside it, and quicker than the default's AES-256.
-    provider
-        .cipher_suites
-        .sort_by_key(|suite| suite.suite() != CipherSuite::TLS13_AES_128_GCM_SHA256);
-    Arc::new(provider)
-}
 
 /// The server name with which to dial a node of `realm`.
 ///
@@ -53,7 +45,7 @@ pub fn link_server_name(realm: &Realm) -> String {
 /// the server name, so after the handshake call [`Identity::admit`] for the link's realm.
 pub fn link_server_config(identities: &[Identity]) -> Result<ServerConfig> {
     let realms = Arc::new(Realms::new(identities)?);
-    let mut config = ServerConfig::builder_with_provider(provider())
+    let mut config = ServerConfig::builder_with_provider(crypto_provider())
         .with_protocol_versions(&[&TLS13])
         .map_err(Error::crypto)?
         .with_client_cert_verifier(realms.clone())
@@ -69,7 +61,7 @@ pub fn link_server_config(identities: &[Identity]) -> Result<ServerConfig> {
 /// Dials links in the realm of `identity`. The server is checked by [`Identity::admit`], whatever
 /// its host name.
 pub fn link_client_config(identity: &Identity) -> Result<ClientConfig> {
-    let mut config = ClientConfig::builder_with_provider(provider())
+    let mut config = ClientConfig::builder_with_provider(crypto_provider())
         .with_protocol_versions(&[&TLS13])
         .map_err(Error::crypto)?
         .dangerous()
@@ -107,7 +99,7 @@ impl Realms {
             first,
             all: identities.to_vec(),
             by_server_name,
-            algorithms: provider().signature_verification_algorithms,
+            algorithms: crypto_provider().signature_verification_algorithms,
         })
     }
 

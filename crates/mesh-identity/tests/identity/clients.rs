@@ -60,7 +60,8 @@ fn the_api_takes_a_good_certificate_or_none_and_checks_each_connection_anew() {
     other.ca.issue_client(&meter()).unwrap().write(site.path("foreign")).unwrap();
     let (a, roots) = (site.load("a").unwrap(), site.path("ca/ca.pem"));
     let server = tls::api_server_config(std::slice::from_ref(&a)).unwrap();
-    let presenting = |folder| tls::api_client_config_presenting(&site.path(folder), Some(&roots));
+    let presenting =
+        |folder| mesh_tls::client_config_with_certificate(&site.path(folder), Some(&roots));
     let good = presenting("good").unwrap();
     for _ in 0..2 {
         let [_, end] = connect(&good, &server, "localhost").unwrap();
@@ -70,7 +71,8 @@ fn the_api_takes_a_good_certificate_or_none_and_checks_each_connection_anew() {
             "meter"
         );
     }
-    let [_, end] = connect(&tls::api_client_config(&roots).unwrap(), &server, "localhost").unwrap();
+    let [_, end] =
+        connect(&mesh_tls::client_config(&roots).unwrap(), &server, "localhost").unwrap();
     assert_eq!(end.peer_certificates(), None);
     fails(connect(&presenting("old").unwrap(), &server, "localhost"), &["server: ", "expired"]);
     fails(

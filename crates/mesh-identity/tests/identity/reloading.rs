@@ -35,7 +35,7 @@ fn a_secret_that_kubernetes_swaps_is_followed_by_tls_and_the_notary() {
     }
     let (a, b) = (site.load("a").unwrap(), site.load("b").unwrap());
     let (server, notary) = (tls::api_server_config(std::slice::from_ref(&a)).unwrap(), a.notary());
-    let client = tls::api_client_config(&site.path("ca/ca.pem")).unwrap();
+    let client = mesh_tls::client_config(&site.path("ca/ca.pem")).unwrap();
     fails(connect(&client, &server, "new.example"), &["not valid for name"]);
 
     symlink("../v2", site.path("a/..new")).unwrap();
@@ -102,9 +102,9 @@ fn a_remembered_credential_does_not_outlive_its_revocation() {
 fn a_proof_holds_only_for_its_connection() {
     let site = Site::new(&[]);
     let (a, b) = (node(&site.ca, "a"), node(&site.ca, "b"));
-    assert_eq!(a.check_proof(&b.prove(b"one"), b"one"), Ok(b.chain()));
-    fails(a.check_proof(&b.prove(b"one"), b"two"), &["without proof"]);
-    fails(a.check_proof(b"\xff", b"one"), &["without proof"]);
+    assert_eq!(a.verify_certificate_proof(&b.prove_certificate(b"one"), b"one"), Ok(b.chain()));
+    fails(a.verify_certificate_proof(&b.prove_certificate(b"one"), b"two"), &["without proof"]);
+    fails(a.verify_certificate_proof(b"\xff", b"one"), &["without proof"]);
 }
 
 #[test]

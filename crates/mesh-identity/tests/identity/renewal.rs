@@ -23,7 +23,7 @@ fn a_renewal_changes_nothing_but_the_dates_and_the_issuer() {
     let (old, key, renewer) =
         (a.chain(), site.read("a/key.pem"), renewer(&site, &site.load("r").unwrap(), 90));
     assert!(a.renewal_due().unwrap() < now);
-    a.install(renewer.renew(&old, now).unwrap().as_bytes()).unwrap();
+    a.install_renewal(renewer.renew(&old, now).unwrap().as_bytes()).unwrap();
     assert!(a.renewal_due().unwrap() > now + 5 * DAY);
     let new = a.chain();
     assert_eq!((site.load("a").unwrap().chain(), site.read("a/key.pem")), (new.clone(), key));
@@ -81,7 +81,7 @@ fn what_should_not_be_renewed_is_declined_with_the_reason() {
 
     let anothers = good.renew(&aged(&site, "b").chain(), now).unwrap();
     let before = site.snapshot();
-    fails(a.install(anothers.as_bytes()), &["does not match"]);
-    fails(a.install(site.read("a/cert.pem").as_bytes()), &["lasts no longer"]);
+    fails(a.install_renewal(anothers.as_bytes()), &["does not match"]);
+    fails(a.install_renewal(site.read("a/cert.pem").as_bytes()), &["lasts no longer"]);
     assert_eq!(site.snapshot(), before);
 }

@@ -120,7 +120,7 @@ fn the_roots_of_a_servers_realms_are_not_pooled() {
 fn a_client_needs_a_certificate_and_its_key() {
     let site = Site::new(&[]);
     let (a, b) = (node(&site.ca, "a"), [node(&site.ca, "b")]);
-    let none = tls::api_client_config(&site.path("ca/ca.pem")).unwrap().client_auth_cert_resolver;
+    let none = mesh_tls::client_config(&site.path("ca/ca.pem")).unwrap().client_auth_cert_resolver;
     fails(link_presenting(&a, none, &b), &["server: peer sent no certificates"]);
 
     let key = certificate_of(&a).resolve(&[], &[]).unwrap().key.clone();
@@ -158,7 +158,7 @@ fn the_server_name_of_a_realm_is_fixed() {
 #[test]
 fn an_api_client_checks_the_host_and_the_root() {
     let site = Site::new(&[]);
-    let mut client = tls::api_client_config(&site.path("ca/ca.pem")).unwrap();
+    let mut client = mesh_tls::client_config(&site.path("ca/ca.pem")).unwrap();
     client.alpn_protocols = vec![b"http/1.1".into(), b"h2".into()];
     let plain = tls::api_server_config(&[node(&site.ca, "a")]).unwrap();
     let named = request("b").host("B.example.").host("*.b.example").host("[::1]");

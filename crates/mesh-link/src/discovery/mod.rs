@@ -13,7 +13,7 @@ use tokio::time::sleep;
 
 use self::suggestions::Suggestions;
 use crate::links::Shared;
-use crate::{DnsError, Resolver, dns};
+use crate::{DnsError, DnsResolver, dns};
 
 /// How a node finds others, beside its seeds.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -66,7 +66,7 @@ impl Discovery {
         if self.dns {
             let name = self.service(shared.identity.claims().realm());
             dns::absolute(&name)?;
-            shared.spawn(follow_srv(shared.clone(), Resolver::new(self.nameserver)?, name));
+            shared.spawn(follow_srv(shared.clone(), DnsResolver::new(self.nameserver)?, name));
         }
         if self.mdns {
             mdns::start(shared)?;
@@ -85,7 +85,7 @@ impl Discovery {
     }
 }
 
-async fn follow_srv(shared: Arc<Shared>, resolver: Resolver, name: String) {
+async fn follow_srv(shared: Arc<Shared>, resolver: DnsResolver, name: String) {
     let (mut suggestions, mut backoff) = (Suggestions::default(), shared.config.backoff());
     let (realm, mut reported) = (shared.identity.claims().realm().clone(), None);
     loop {

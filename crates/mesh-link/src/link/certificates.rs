@@ -67,7 +67,7 @@ impl Link {
                 Ok(()) = generations.changed() => {
                     let chain = shared.identity.chain();
                     if chain != shown {
-                        self.control.push(FrameType::CERTIFICATE, &shared.identity.prove(&binding));
+                        self.control.push(FrameType::CERTIFICATE, &shared.identity.prove_certificate(&binding));
                         shown = chain;
                     }
                 }
@@ -83,18 +83,19 @@ impl Link {
 
     fn review(&self, shared: &Shared, binding: &[u8]) -> Result<Claims, LinkError> {
         let (known, proof) = (self.remote.claims(), self.proof.borrow().clone());
-        let chain = match proof.map(|proof| shared.identity.check_proof(&proof, binding)) {
-            Some(Ok(chain)) => chain,
-            // Its root may yet arrive here. Until then the old chain holds the link, while it can.
-            Some(Err(error)) => {
-                tracing::warn!(
-                    "the latest certificate of {} is not admitted: {error}",
-                    known.name()
-                );
-                self.remote.chain()
-            }
-            None => self.remote.chain(),
-        };
+        let chain =
+            match proof.map(|proof| shared.identity.verify_certificate_proof(&proof, binding)) {
+                Some(Ok(chain)) => chain,
+                // Its root may yet arrive here. Until then the old chain holds the link, while it can.
+                Some(Err(error)) => {
+                    tracing::warn!(
+                        "the latest certificate of {} is not admitted: {error}",
+                        known.name()
+                    );
+                    self.remote.chain()
+                }
+                None => self.remote.chain(),
+            };
         let admitted = shared.identity.admit(&chain, SystemTime::now());
         let claims = admitted.map_err(|error| Refusal::Certificate.because(error))?;
         if claims.id() != known.id() {
@@ -104,7 +105,7 @@ impl Link {
                 claims.name()
             )));
         }
-        if claims.agrees_with(known) {
+        if claims.same_except_expiry(known) {
             *self.remote.chain.lock() = chain;
         } else {
             // The layers above judge a node by what its link was made with.

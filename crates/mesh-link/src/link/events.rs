@@ -13,13 +13,13 @@ use super::Link;
 use crate::compression::RUN_ALLOWANCE;
 use crate::frames::{EVENT_STREAM, FrameReader};
 use crate::links::Shared;
-use crate::{Arrivals, LinkError};
+use crate::{IncomingEvents, LinkError};
 
 /// The event tasks of a peer's latest link. The next link's wait for them, which keeps the order.
 #[derive(Default)]
 pub(crate) struct Handover {
     writer: Option<JoinHandle<()>>,
-    reader: Option<JoinHandle<Arrivals>>,
+    reader: Option<JoinHandle<IncomingEvents>>,
 }
 
 impl Handover {
@@ -73,7 +73,7 @@ impl Link {
         &self,
         shared: &Shared,
         frames: &mut FrameReader,
-        arrivals: &mut Arrivals,
+        arrivals: &mut IncomingEvents,
     ) -> Result<(), LinkError> {
         let limit = shared.config.max_message_size;
         let mut receiver = shared.sink.as_ref().map(|sink| sink.receiver(&self.remote));

@@ -29,7 +29,7 @@ use crate::error::{NO_FAULT, REFUSAL_GRACE};
 use crate::frames::FrameQueue;
 use crate::handshake::{Candidate, ControlStream};
 use crate::links::Shared;
-use crate::{LinkError, LinkState, LinkStatus, Path, Peer, Remote};
+use crate::{LinkError, LinkState, LinkStatus, Path, Peer, RemoteNode};
 
 /// Why a link retires when its pair has another.
 pub(crate) const REPLACED: &str = "a newer link replaces it";
@@ -55,7 +55,7 @@ struct Drain {
 }
 
 pub(crate) struct Link {
-    pub(crate) remote: Remote,
+    pub(crate) remote: RemoteNode,
     pub(crate) relayed: bool,
     pub(crate) started: Instant,
     /// Cancelled once the link takes no more traffic, because it is retiring or has failed.

@@ -20,11 +20,11 @@ pub(crate) use self::queue::{MAX_ALIASES, Position};
 use self::queue::{Queue, StreamState};
 use crate::compression::RUN_ALLOWANCE;
 use crate::status::Tally;
-use crate::{Config, LinkError, Remote};
+use crate::{Config, LinkError, RemoteNode};
 
 /// An event to send. It is borrowed, so that one event serves any number of peers.
 #[derive(Debug, Clone, Copy)]
-pub struct Outgoing<'a> {
+pub struct OutgoingEvent<'a> {
     topic: &'a Topic,
     sequence: u64,
     timestamp: u64,
@@ -32,7 +32,7 @@ pub struct Outgoing<'a> {
     payload: &'a Bytes,
 }
 
-impl<'a> Outgoing<'a> {
+impl<'a> OutgoingEvent<'a> {
     /// An event with its number at this node and its time in microseconds since 1970.
     #[inline]
     pub fn new(
@@ -103,7 +103,7 @@ impl Outbox {
 
     /// Fails with the time until which the caller should wait for room.
     #[inline]
-    pub(crate) fn try_push(&self, event: &Outgoing<'_>) -> Result<(), Instant> {
+    pub(crate) fn try_push(&self, event: &OutgoingEvent<'_>) -> Result<(), Instant> {
         let mut state = self.state.lock();
         if state.closed {
             state.queue.skip();
@@ -131,7 +131,7 @@ impl Outbox {
         Ok(())
     }
 
-    pub(crate) async fn push(&self, event: &Outgoing<'_>) {
+    pub(crate) async fn push(&self, event: &OutgoingEvent<'_>) {
         loop {
             let moved = self.moved.notified();
             let Err(deadline) = self.try_push(event) else { return };
@@ -222,7 +222,7 @@ impl Outbox {
     pub(crate) async fn drain(
         &self,
         stream: &mut SendStream,
-        to: &Remote,
+        to: &RemoteNode,
         stop: &CancellationToken,
     ) -> Result<(), LinkError> {
         self.state.lock().attached = true;

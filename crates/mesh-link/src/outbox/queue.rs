@@ -13,7 +13,7 @@ use mesh_wire::frame::{self, FrameType};
 use mesh_wire::{EventFrame, Topic, TopicRef, codec, encode_alias};
 use serde::{Deserialize, Serialize};
 
-use super::Outgoing;
+use super::OutgoingEvent;
 use crate::Overflow;
 use crate::config::MIN_MESSAGE_SIZE;
 use crate::status::Tally;
@@ -194,14 +194,14 @@ impl Queue {
 
     /// Queues `event`. If the queue is full, something is dropped as the overflow policy says.
     #[inline]
-    pub(super) fn push(&mut self, event: &Outgoing<'_>) {
+    pub(super) fn push(&mut self, event: &OutgoingEvent<'_>) {
         while self.is_full() {
             match self.overflow {
                 Overflow::DropNewest => return self.skip(),
                 Overflow::DropOldest => self.drop_oldest(),
             }
         }
-        let Outgoing { topic, sequence, timestamp, headers, payload } = *event;
+        let OutgoingEvent { topic, sequence, timestamp, headers, payload } = *event;
         let shared = payload.len() > MIN_MESSAGE_SIZE;
         let copied = if shared { 0 } else { payload.len() };
         let most = 64 + topic.as_str().len() + headers.encoded_len() + copied;

@@ -1,7 +1,7 @@
 //! zstd, where both ends ask for it.
 
 use bytes::Bytes;
-use mesh_link::{Config, Features, Outgoing};
+use mesh_link::{Config, Features, OutgoingEvent};
 use mesh_wire::{Headers, Topic};
 
 use crate::support::*;
@@ -45,7 +45,7 @@ async fn plain_and_compressed_events_of_any_size_arrive_whole_and_in_order() {
         sizes.into_iter().flat_map(|size| [noise(size), vec![b'x'; size].into()]).collect();
     let sending = async {
         for (n, payload) in (0..).zip(&payloads) {
-            peer.send(&Outgoing::new(&topic, n, 0, &headers, payload)).await;
+            peer.send(&OutgoingEvent::new(&topic, n, 0, &headers, payload)).await;
         }
     };
     let receiving = async {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use mesh_link::{Config, Outgoing, Overflow};
+use mesh_link::{Config, OutgoingEvent, Overflow};
 use mesh_wire::{Headers, Topic};
 
 use crate::support::*;
@@ -36,7 +36,7 @@ async fn topics_headers_and_payloads_arrive_whole_however_many_topics_there_are(
         let numbers = round * 5000..(round + 1) * 5000;
         for n in numbers.clone() {
             let (topic, headers, payload) = event(n);
-            peer.send(&Outgoing::new(&topic, n, 0, &headers, &payload)).await;
+            peer.send(&OutgoingEvent::new(&topic, n, 0, &headers, &payload)).await;
         }
         for sequence in numbers {
             let (topic, headers, payload) = event(sequence);

@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use bytes::BytesMut;
 use mesh_link::{
-    Arrivals, Attachment, Channel, Delivery, Endpoint, EventReceiver, EventSink, Remote,
+    Attachment, Channel, DeliveryFuture, Endpoint, EventReceiver, IncomingEvents, LinkHandler,
+    RemoteNode,
 };
 use mesh_wire::frame::{self, FrameType};
 use mesh_wire::{Envelope, Protocol};
@@ -44,7 +45,7 @@ async fn one_host_that_stalls_its_handshakes_leaves_room_for_others() {
 #[derive(Clone, Default)]
 struct Trusting(Arc<AtomicUsize>);
 
-impl EventSink for Trusting {
+impl LinkHandler for Trusting {
     fn channel(&self, mut channel: Channel) {
         let failed = self.0.clone();
         tokio::spawn(async move {
@@ -55,13 +56,13 @@ impl EventSink for Trusting {
         });
     }
 
-    fn receiver(&self, _: &Remote) -> Box<dyn EventReceiver> {
+    fn receiver(&self, _: &RemoteNode) -> Box<dyn EventReceiver> {
         Box::new(self.clone())
     }
 }
 
 impl EventReceiver for Trusting {
-    fn deliver<'a>(&'a mut self, _: &'a mut Arrivals) -> Delivery<'a> {
+    fn deliver<'a>(&'a mut self, _: &'a mut IncomingEvents) -> DeliveryFuture<'a> {
         Box::pin(async {})
     }
 }
@@ -72,7 +73,7 @@ async fn unfinished_frames_on_all_of_a_peers_channels_share_384_mib() {
     let patient = config(|it| it.heartbeat_interval = Duration::from_secs(60));
     let endpoint =
         Endpoint::bind("127.0.0.1:0".parse().unwrap(), &[identity(&ca, "host")], patient).unwrap();
-    let attachment = Attachment::new(ca.realm().clone()).sink(Arc::new(sink.clone()));
+    let attachment = Attachment::new(ca.realm().clone()).handler(Arc::new(sink.clone()));
     let _links = endpoint.attach(attachment).unwrap();
     let raw = Raw::connect(&ca, &endpoint, |_| ()).await;
     let begin = async |len, sent| {

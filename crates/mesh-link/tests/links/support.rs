@@ -8,8 +8,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use mesh_identity::{Authority, Identity, Request};
 use mesh_link::{
-    Arrival, Arrivals, Attachment, Config, Delivery, Endpoint, EventReceiver, EventSink, Features,
-    Inbox, LinkError, LinkEvent, Links, Outgoing, Peer, Remote,
+    Attachment, Config, DeliveryFuture, Endpoint, EventReceiver, Features, Inbox, Incoming,
+    IncomingEvents, LinkError, LinkEvent, LinkHandler, Links, OutgoingEvent, Peer, RemoteNode,
 };
 use mesh_wire::{Headers, NodeId, Topic};
 use tokio::net::UdpSocket;
@@ -54,7 +54,7 @@ pub(crate) enum Seen {
 #[derive(Clone)]
 struct Recorder(mpsc::Sender<Seen>, NodeId);
 
-impl EventSink for Recorder {
+impl LinkHandler for Recorder {
     fn admit(&self, claims: &mesh_identity::Claims) -> Result<(), String> {
         if claims.name().as_str() == "unwanted" {
             Err("there is no room for it".into())
@@ -72,24 +72,24 @@ impl EventSink for Recorder {
         });
     }
 
-    fn receiver(&self, from: &Remote) -> Box<dyn EventReceiver> {
+    fn receiver(&self, from: &RemoteNode) -> Box<dyn EventReceiver> {
         Box::new(Recorder(self.0.clone(), from.claims().id()))
     }
 }
 
 impl EventReceiver for Recorder {
-    fn deliver<'a>(&'a mut self, arrivals: &'a mut Arrivals) -> Delivery<'a> {
+    fn deliver<'a>(&'a mut self, arrivals: &'a mut IncomingEvents) -> DeliveryFuture<'a> {
         Box::pin(async move {
             while let Some(arrival) = arrivals.take() {
                 let seen = match arrival {
-                    Arrival::Event(topic, event) => Seen::Event {
+                    Incoming::Event(topic, event) => Seen::Event {
                         from: self.1,
                         topic: topic.clone(),
                         sequence: event.sequence,
                         headers: event.headers,
                         payload: event.payload,
                     },
-                    Arrival::Gap(missed) => Seen::Gap(missed),
+                    Incoming::Gap(missed) => Seen::Gap(missed),
                     other => panic!("unexpected {other:?}"),
                 };
                 let _ = self.0.send(seen).await;
@@ -127,7 +127,7 @@ impl Host {
         let (id, realm) = (identity.claims().id(), identity.claims().realm().clone());
         let (sender, seen) = mpsc::channel(16);
         let attachment =
-            Attachment::new(realm).features(features).sink(Arc::new(Recorder(sender, id)));
+            Attachment::new(realm).features(features).handler(Arc::new(Recorder(sender, id)));
         let (links, inbox) = endpoint.attach(attachment).unwrap();
         let (address, changes) = (endpoint.local_address().to_string(), links.events());
         Self { id, address, endpoint, links, inbox, changes, seen }
@@ -210,7 +210,8 @@ impl Host {
 pub(crate) async fn send(peer: &Peer, sequences: std::ops::Range<u64>, size: usize) {
     let (topic, payload) = (Topic::new("test").unwrap(), Bytes::from(vec![b'x'; size]));
     for sequence in sequences {
-        bounded(peer.send(&Outgoing::new(&topic, sequence, 0, &Headers::new(), &payload))).await;
+        bounded(peer.send(&OutgoingEvent::new(&topic, sequence, 0, &Headers::new(), &payload)))
+            .await;
     }
 }
 

@@ -182,7 +182,12 @@ impl Shared {
 
     /// Follows this node's own certificate, whose roles the rules may name.
     pub(crate) fn review_own_claims(&self) {
-        if !self.access.identity.current_claims().agrees_with(&self.access.policy.load().claims) {
+        if !self
+            .access
+            .identity
+            .current_claims()
+            .same_except_expiry(&self.access.policy.load().claims)
+        {
             self.set_rules(None);
         }
     }
