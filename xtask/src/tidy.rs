@@ -9,7 +9,7 @@ use serde::Deserialize;
 use crate::{cargo, output, root};
 
 /// A crate may depend only on those before it, dev-dependencies included.
-pub(crate) const LAYERS: [&str; 22] = [
+pub(crate) const LAYERS: &[&str] = &[
     "mesh-rt",
     "mesh-units",
     "mesh-wire",
@@ -24,6 +24,13 @@ pub(crate) const LAYERS: [&str; 22] = [
     "mesh-signature",
     "mesh-gateway",
     "mesh-link",
+    "mesh-directory",
+    "mesh-realm",
+    "mesh-router",
+    "mesh-store",
+    "mesh-rpc",
+    "mesh-channel",
+    "mesh-group",
     "mesh-pubsub",
     "mesh-queue",
     "mesh-bridge",
@@ -33,7 +40,8 @@ pub(crate) const LAYERS: [&str; 22] = [
     "mesh-api",
     "mesh-node",
 ];
-const WITHOUT_IO: [&str; 9] = [
+const WITHOUT_IO: &[&str] = &[
+"mesh-directory",
     "mesh-rt",
     "mesh-units",
     "mesh-wire",
@@ -49,12 +57,8 @@ const IO_CRATES: [&str; 2] = ["tokio", "quinn"];
 const FRONT_END_CRATES: [&str; 6] = ["hyper", "http", "axum", "tonic", "clap", "mesh-api"];
 
 /// Where protocol state machines live, and what would make a simulation differ from its seed.
-const STATE_MACHINES: [&str; 4] = [
-    "crates/mesh-kad/src",
-    "crates/mesh-swim/src",
-    "crates/mesh-pubsub/src/control",
-    "crates/mesh-pubsub/src/directory",
-];
+const STATE_MACHINES: [&str; 3] =
+    ["crates/mesh-kad/src", "crates/mesh-swim/src", "crates/mesh-directory/src"];
 const AMBIENT: [&str; 6] =
     ["Instant::now", "SystemTime::now", ".elapsed()", "rand::rng(", "rand::random", "tokio::"];
 

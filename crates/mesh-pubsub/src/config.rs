@@ -3,34 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use mesh_wire::TenantId;
-
-use crate::{Error, StorageConfig};
-
-/// How nodes learn what others subscribe to. All nodes of a realm use the same.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum DirectoryMode {
-    /// Every node hears of every change.
-    #[default]
-    Gossip,
-    /// A node hears only from the nodes whose patterns start like the topics that it publishes,
-    /// and finds them in the DHT. For realms too large for gossip.
-    Dht,
-}
-
-/// Whether a node deals with its realm's gateways.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Isolation {
-    /// It sends a gateway nothing and takes nothing from one, so its events never leave the realm.
-    #[default]
-    Strict,
-    /// Its events may be exported, and it may read and call what gateways bring in.
-    Gateway,
-    /// The same. On a gateway, it also permits links to other organisations.
-    Federated,
-}
+use mesh_realm::{DirectoryMode, Error, Isolation, check_timeout};
+use mesh_store::StorageConfig;
 
 /// The settings of one realm on one node.
 #[derive(Debug, Clone)]
@@ -78,8 +52,6 @@ pub struct Config {
     pub max_client_subscriptions: usize,
     /// The most channel subscriptions that one other node may have here. Default 64.
     pub max_channels_per_peer: usize,
-    /// From the certificate.
-    pub(crate) tenant: Option<TenantId>,
 }
 
 impl Default for Config {
@@ -98,7 +70,7 @@ impl Default for Config {
             membership: mesh_swim::Config::default(),
             dht: mesh_kad::Config::default(),
             storage: StorageConfig::default(),
-            tenant: None,
+
             confirm_timeout: Duration::from_secs(2),
             subscription_queue: 8 << 20,
             subscriber_stall: Duration::from_secs(2),
@@ -113,43 +85,35 @@ impl Default for Config {
 impl Config {
     /// Checks that every setting is in its range.
     pub fn validate(&self) -> Result<(), Error> {
-        let check =
-            |ok: bool, rule: &str| ok.then_some(()).ok_or_else(|| Error::Config(rule.into()));
-        for (name, time) in [
-            ("confirm_timeout", self.confirm_timeout),
-            ("subscriber_stall", self.subscriber_stall),
-            ("client_linger", self.client_linger),
-            ("replica_timeout", self.storage.replica_timeout),
-            ("patience", self.storage.patience),
-        ] {
-            let range = Duration::from_millis(1)..=Duration::from_secs(86_400);
-            check(range.contains(&time), &format!("{name} must be from 1 ms to 1 day"))?;
-        }
-        let queue = (16 << 10..=1 << 30).contains(&self.subscription_queue);
-        check(queue, "subscription_queue must be from 16 KiB to 1 GiB")?;
-        let metadata: usize =
-            self.metadata.iter().map(|(key, value)| key.len() + value.len() + 2).sum();
-        check(metadata <= 1024, "metadata can take at most 1 KiB")?;
-        for address in self.seeds.iter().chain(&self.advertise) {
-            let rule =
-                format!("{address:?} must be host:port, as in node1.internal:4433 or [::1]:4433");
-            check(is_host_and_port(address), &rule)?;
-        }
-        self.discovery.validate().map_err(Error::config)?;
-        self.storage.validate()?;
-        self.membership.validate().map_err(Error::config)?;
-        self.dht.validate().map_err(Error::config)
+        self.for_realm().validate()?;
+        self.for_router().validate()?;
+        check_timeout("client_linger", self.client_linger)?;
+        self.storage.validate()
     }
-}
 
-fn is_host_and_port(address: &str) -> bool {
-    if let Ok(address) = address.parse::<std::net::SocketAddr>() {
-        return address.port() != 0 && !address.ip().is_unspecified();
+    pub(crate) fn for_realm(&self) -> mesh_realm::Config {
+        let mut config = mesh_realm::Config::default();
+        config.seeds = self.seeds.clone();
+        config.discovery = self.discovery.clone();
+        config.advertise = self.advertise.clone();
+        config.metadata = self.metadata.clone();
+        config.rules = self.rules.clone();
+        config.renewer = self.renewer.clone();
+        config.membership = self.membership.clone();
+        config.dht = self.dht.clone();
+        config.boot = self.boot;
+        config.directory = self.directory;
+        config.isolation = self.isolation;
+        config.compression = self.compression;
+        config.confirm_timeout = self.confirm_timeout;
+        config.dir = self.storage.dir.clone();
+        config
     }
-    address.rsplit_once(':').is_some_and(|(host, port)| {
-        let allowed = |c: char| c.is_ascii_alphanumeric() || matches!(c, '-' | '_' | '.');
-        (1..=253).contains(&host.len())
-            && host.chars().all(allowed)
-            && port.parse::<std::num::NonZeroU16>().is_ok()
-    })
+
+    pub(crate) fn for_router(&self) -> mesh_router::Config {
+        let mut config = mesh_router::Config::default();
+        config.subscription_queue = self.subscription_queue;
+        config.subscriber_stall = self.subscriber_stall;
+        config
+    }
 }

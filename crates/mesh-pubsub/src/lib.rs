@@ -23,65 +23,32 @@
 //! # Ok(()) }
 //! ```
 
-mod access;
-mod calls;
-mod channels;
-mod clock;
 mod config;
-mod control;
-mod crossing;
-mod crossing_error;
-mod directory;
-mod driver;
-mod durable;
-mod error;
-mod exchange;
-mod groups;
 mod handle;
-mod mailbox;
-mod member;
 #[doc(hidden)]
 pub mod overview;
 #[doc(hidden)]
 pub mod port;
-mod publish;
-mod receive;
-mod renewal;
+mod queues;
 mod session;
 mod subscription;
-mod table;
-#[cfg(test)]
-mod testing;
-mod trace;
-mod turns;
 
-#[doc(hidden)]
-pub use calls::QueueOffer;
-pub use calls::{Call, Provider, Replies};
-pub use channels::{
+pub use config::Config;
+pub use handle::{PubSub, Stats};
+pub use mesh_channel::{
     ChannelError, ChannelMessage, ChannelPublisher, ChannelRefusal, ChannelSubscription, OnFailure,
     OpenChannel, PeerError, PublishReport, SubscribeChannel,
 };
-pub use config::{Config, DirectoryMode, Isolation};
-pub use crossing_error::{CrossingError, CrossingFault};
-pub use durable::{Ack, History, StorageConfig};
-pub use error::Error;
-pub use groups::RemoteMember;
-pub use handle::{PubSub, Stats};
-pub use member::Member;
 pub use mesh_event::{
     Cancelled, Confirmation, Cursor, CursorError, Event, EventId, Fault, Gap, GapCause, Message,
     OtherRealm, Page, Partnership, Qos, Receipt, Request, Start,
 };
+pub use mesh_group::RemoteMember;
+pub use mesh_realm::{CrossingError, CrossingFault, DirectoryMode, Error, Isolation, Member};
+#[doc(hidden)]
+pub use mesh_rpc::QueueOffer;
+pub use mesh_rpc::{Call, Provider, Replies};
+pub use mesh_store::{Ack, History, StorageConfig};
 #[doc(hidden)]
 pub use session::{Session, SessionStream, SessionSubscription};
 pub use subscription::{Subscribe, Subscription};
-
-/// The protocol state machines, for the simulator. Not a stable interface.
-#[cfg(feature = "sim")]
-#[doc(hidden)]
-pub mod sim {
-    pub use crate::control::{Control, Output};
-    pub use crate::directory::{Advert, Prefix};
-    pub use crate::durable::sim::*;
-}

@@ -8,36 +8,39 @@ use mesh_wire::scoped::{self, Scoped};
 use mesh_wire::{NodeId, Realm, Topic};
 
 use crate::PubSub;
-pub use crate::access::recent::{Denial, Party};
-use crate::port::Operations;
-pub use crate::trace::{Finding, trace};
+use mesh_realm::Operations;
+pub use mesh_realm::access::{Denial, Party};
+pub use mesh_router::Finding;
+
+/// See [`mesh_router::Tracer::trace`].
+pub async fn trace(
+    realm: &PubSub,
+    topic: Topic,
+    client: &str,
+    tenant: Option<mesh_wire::TenantId>,
+) -> Result<Vec<Finding>, crate::Error> {
+    realm.tracer().trace(topic, client, tenant).await
+}
 
 /// The latest denials at this node. A realm's admin gets all, a tenant's admin those of the tenant's
 /// clients, and any other client its own.
 pub fn denials(realm: &PubSub) -> Vec<Denial> {
-    let client = realm.actor().principal();
-    realm.shared().access.recent.latest(|denial| {
-        client.is_none_or(|client| {
-            client.is_admin() && client.tenant().is_none()
-                || denial.party == Party::Client
-                    && denial.tenant.as_ref() == client.tenant()
-                    && (client.is_admin() || denial.who == client.client())
-        })
-    })
+    realm.actor().recent_denials()
 }
 
 /// The certificate of a member, present or departed.
 pub fn claims_of(realm: &PubSub, node: &NodeId) -> Option<Claims> {
-    realm.shared().access.claims_of(node)
+    realm.context().access().claims_of(node)
 }
 
 /// Each gateway and a realm that it brings something of into this one, and whether that works now.
 pub fn ways_in(realm: &PubSub) -> BTreeMap<(NodeId, Realm), bool> {
     let mut ways = BTreeMap::new();
-    for (gateway, pattern, detail) in realm.shared().crossings.routes.borrow().keys() {
+    for mesh_realm::RouteAdvert { node: gateway, pattern, operations, .. } in
+        realm.context().gateways().current().iter()
+    {
         if let Some(other) = Scoped::of(pattern.as_str()).realm() {
-            *ways.entry((*gateway, other)).or_default() |=
-                !Operations::of(detail).contains(Operations::DOWN);
+            *ways.entry((*gateway, other)).or_default() |= !operations.contains(Operations::DOWN);
         }
     }
     ways
@@ -51,8 +54,8 @@ pub fn may_inspect(realm: &PubSub, queue: &Topic) -> bool {
 
 /// The stored events that have been published through this node, and those read from others.
 pub fn stored(realm: &PubSub) -> (u64, u64) {
-    let shared = realm.shared();
-    (shared.own_count(), shared.durable.fetched.load(std::sync::atomic::Ordering::Relaxed))
+    let stats = realm.store().stats();
+    (stats.published, stats.fetched)
 }
 
 /// What only the metrics tell.
@@ -74,13 +77,13 @@ pub struct Health {
 
 /// See [`Health`].
 pub fn health(realm: &PubSub) -> Health {
-    let shared = realm.shared();
+    let stats = realm.store().stats();
     Health {
-        latency: shared.local.latency.read(),
-        logs: shared.durable.storage.iter().flat_map(|storage| storage.stats()).collect(),
-        lags: shared.durable.lags(),
-        under_replicated: shared.durable.under_replicated(),
-        clock_skew: shared.local.clock.skew(),
-        expires: shared.identity.current_claims().expires(),
+        latency: realm.router().latency(),
+        logs: stats.logs,
+        lags: (stats.subscriber_lag, stats.replica_lag),
+        under_replicated: stats.under_replicated,
+        clock_skew: realm.context().clock().skew(),
+        expires: realm.context().identity().current_claims().expires(),
     }
 }

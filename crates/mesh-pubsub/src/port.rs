@@ -24,108 +24,49 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
-use futures_util::future::{BoxFuture, join_all};
-use futures_util::stream::BoxStream;
-use mesh_auth::{Action, Resource};
-use mesh_event::internal::{Item, LogKey};
+use futures_util::future::join_all;
+use mesh_auth::Action;
+use mesh_event::internal::Item;
 use mesh_log::Source;
+use mesh_realm::access::Party;
+pub use mesh_realm::clock::ClockOffset;
+use mesh_realm::{Advert, AdvertGuard};
+pub use mesh_realm::{Operations, RouteAdvert, RouteGuard as Posted};
+use mesh_router::{Listener, ListenerGuard, ListenerKind, Mailbox, MailboxReceiver};
+pub use mesh_store::{
+    Allowance, Batch, Copies, Exports, Hole, Loss, Pull, Want, blocking, cursor_at, record_of,
+    restamp,
+};
 use mesh_wire::{Headers, NodeId, Pattern, Realm, Topic};
 use tokio::sync::watch;
 
-use crate::access::recent::{Attempt, Party};
-pub use crate::access::space::{Allowance, allowance, count_queues, tenants};
-use crate::access::{Actor, resource_of};
-pub use crate::clock::ClockOffset;
-use crate::directory::Advert;
-pub use crate::durable::{Batch, Copies, Hole, Loss, Pull, Want, blocking, record_of, restamp};
-use crate::mailbox::{Mailbox, Reader};
-use crate::subscription::{Advertised, Listening};
-use crate::table::Reading;
-use crate::{Call, Cursor, Error, Isolation, Provider, PubSub, Start};
+use crate::{Call, Error, Isolation, Provider, PubSub, Start};
 
-/// What a gateway brings into a realm, of the events that are stored.
-pub trait Exports: Send + Sync + 'static {
-    /// The derived sources that may have events that match `patterns` and are stamped after `since`, and
-    /// how far each goes. The asker waits 2 s.
-    fn holdings(&self, patterns: Vec<Pattern>, since: u64) -> BoxFuture<'_, Vec<(Source, u64)>>;
-
-    /// The batches for `pull`, or `None` if its source is not served here. The first comes at once, even if
-    /// it is empty; it is the only one that is taken unless the pull follows. After one that reached the
-    /// `end`, the next comes when there is more. If the stream ends, the reader asks again.
-    fn open(&self, pull: Pull) -> BoxFuture<'_, Option<BoxStream<'static, Batch>>>;
-
-    /// How far the clock that stamps the events of `source` is from this node's, if that is known.
-    fn clock_offset(&self, source: Source) -> Option<ClockOffset>;
+/// The tenants that share the node's disk in `realm`.
+pub fn tenants(realm: &PubSub) -> mesh_log::Tenants {
+    realm.store().config().log.tenants.clone()
 }
 
-/// What members may do by a route.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Operations(pub u8);
-
-impl Operations {
-    /// Subscribe and replay.
-    pub const EVENTS: Self = Self(1);
-    /// Call.
-    pub const CALLS: Self = Self(2);
-    /// Send to a queue.
-    pub const ENQUEUE: Self = Self(4);
-    /// The gateway is cut off from the other realm, so it would allow more than it says.
-    pub const DOWN: Self = Self(128);
-
-    pub(crate) fn of(detail: &[u8]) -> Self {
-        Self(detail.first().copied().unwrap_or(0))
-    }
-
-    /// Whether it has all of `other`.
-    pub fn contains(self, other: Self) -> bool {
-        self.0 & other.0 == other.0
-    }
+/// Has queues count against tenants' quotas. `bytes` gives what they hold under a prefix.
+pub fn count_queues(realm: &PubSub, bytes: impl Fn(&Topic) -> u64 + Send + Sync + 'static) {
+    realm.store().count_queues(bytes);
 }
 
-/// One advert of a live gateway, which may be this node.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct RouteAdvert {
-    /// The gateway.
-    pub node: NodeId,
-    /// See [`Port::advertise`].
-    pub pattern: Pattern,
-    /// What members may do with the names that match.
-    pub operations: Operations,
-    /// For other gateways.
-    pub note: Bytes,
-}
-
-/// Keeps an advert in place.
-pub struct Posted {
-    advertised: Advertised,
-    pattern: Pattern,
-    detail: Bytes,
-    port: Port,
-}
-
-impl Posted {
-    /// Waits until the other nodes have it, as subscribing does.
-    pub async fn confirmed(&self) -> Result<(), Error> {
-        self.advertised.confirmed(&self.pattern, None)?.await.map(drop)
-    }
-}
-
-impl Drop for Posted {
-    fn drop(&mut self) {
-        self.port.0.shared().set_route(self.port.0.id(), &self.pattern, &self.detail, false);
-    }
+/// `None` if the queue `name` is under no quota of bytes.
+pub async fn allowance(realm: &PubSub, name: &Topic) -> Option<Allowance> {
+    realm.store().allowance(name).await
 }
 
 /// The events that a gateway reads.
 pub struct Tap {
-    reader: Reader,
+    reader: MailboxReceiver,
     _interest: Interest,
     port: Port,
 }
 
 /// What a [`Tap`] listens to: its place in this node's routing table, and its adverts to the others.
 pub struct Interest {
-    _held: (Listening, Vec<Advertised>),
+    _held: (ListenerGuard, Vec<AdvertGuard>),
 }
 
 impl Tap {
@@ -135,7 +76,7 @@ impl Tap {
         &self,
         patterns: Vec<Pattern>,
     ) -> impl Future<Output = Result<Interest, Error>> + use<> {
-        let (port, mailbox) = (self.port.clone(), self.reader.mailbox.clone());
+        let (port, mailbox) = (self.port.clone(), self.reader.mailbox().clone());
         async move { port.listen(patterns, false, Start::Now, &mailbox).await }
     }
 
@@ -167,13 +108,6 @@ impl Tap {
     }
 }
 
-/// A cursor that is at `positions`, and at the oldest event of every other source.
-pub fn cursor_at(positions: impl IntoIterator<Item = (Source, u64)>) -> Cursor {
-    let positions =
-        positions.into_iter().map(|(source, at)| (LogKey::new(&source.origin, source.epoch), at));
-    Cursor { positions: positions.collect(), ..Cursor::default() }
-}
-
 /// A gateway's handle on one of its realms. Clones share it.
 #[derive(Debug, Clone)]
 pub struct Port(PubSub);
@@ -181,25 +115,22 @@ pub struct Port(PubSub);
 impl Port {
     /// Fails unless the node has the role `gateway` and storage, and is not strictly isolated.
     pub fn new(realm: &PubSub) -> Result<Self, Error> {
-        let shared = realm.shared();
         let lack = match () {
-            () if !shared.access.identity.claims().is_gateway() => {
+            () if !realm.context().identity().claims().is_gateway() => {
                 "a certificate with the role; issue one with `--role gateway`"
             }
-            () if shared.access.isolation == Isolation::Strict => "`isolation: gateway`",
-            () if shared.durable.storage.is_none() => "a data_dir",
-            () => {
-                return Ok(Self(
-                    realm.acting(Actor::gateway(&shared.access, realm.realm().clone())),
-                ));
+            () if realm.context().access().isolation() == Isolation::Strict => {
+                "`isolation: gateway`"
             }
+            () if realm.store().own_log().is_none() => "a data_dir",
+            () => return Ok(Self(realm.as_gateway(realm.realm().clone()))),
         };
         Err(Error::Config(format!("a gateway of realm {} needs {lack}", realm.realm())))
     }
 
     /// The port for what comes from `realm`, which the rules may select by.
     pub fn from_realm(&self, realm: &Realm) -> Self {
-        Self(self.0.acting(Actor::gateway(&self.0.shared().access, realm.clone())))
+        Self(self.0.as_gateway(realm.clone()))
     }
 
     /// The ordinary handle, acting as this does.
@@ -209,36 +140,34 @@ impl Port {
 
     /// The realm's rules, which say whose tenant a topic is.
     pub fn rules(&self) -> Arc<mesh_auth::Rules> {
-        self.0.shared().access.rules()
+        self.0.context().access().rules()
     }
 
     /// The timestamp that the realm would give an event now.
     pub fn now(&self) -> u64 {
-        self.0.shared().local.clock.now()
+        self.0.context().clock().now()
     }
 
     /// The clock that the realm's retention goes by.
     pub fn clock(&self) -> mesh_log::Clock {
-        self.0.shared().config.storage.log.clock.clone().unwrap_or_default()
+        self.0.store().config().log.clock.clone().unwrap_or_default()
     }
 
     /// The certificate of a member, present or departed.
     pub fn claims_of(&self, node: &NodeId) -> Option<mesh_identity::Claims> {
-        self.0.shared().access.claims_of(node)
+        self.0.context().access().claims_of(node)
     }
 
     /// On a federation link: says whether to exchange anything with a partner's gateway. At first, not.
     pub fn approve(&self, node: NodeId, approved: bool) {
-        let shared = self.0.shared();
-        if shared.access.is_link && shared.access.approve(&node, approved) {
-            shared.decisions_changed();
-            shared.meet_again(node);
+        if self.0.context().approve_partner(node, approved) {
+            self.0.store().meet_again(node);
         }
     }
 
     /// Tries once to link to the node at `host:port`.
     pub async fn dial(&self, address: &str) -> Result<NodeId, mesh_link::LinkError> {
-        self.0.shared().links.dial(address).await
+        self.0.context().links().dial(address).await
     }
 
     /// Subscribes to the events that are `stored`, or else to those that are not.
@@ -248,8 +177,8 @@ impl Port {
         stored: bool,
         start: Start,
     ) -> Result<Tap, Error> {
-        let reader = self.0.shared().open_mailbox();
-        let interest = self.listen(patterns, stored, start, &reader.mailbox).await?;
+        let reader = self.0.router().open_mailbox();
+        let interest = self.listen(patterns, stored, start, reader.mailbox()).await?;
         Ok(Tap { reader, _interest: interest, port: self.clone() })
     }
 
@@ -260,19 +189,20 @@ impl Port {
         start: Start,
         mailbox: &Arc<Mailbox>,
     ) -> Result<Interest, Error> {
-        let shared = self.0.shared();
-        let reading = Reading::Tap { actor: self.0.actor().clone(), stored };
-        let now = if stored { shared.cursor_if_now(&start, &patterns).await } else { None };
+        let store = self.0.store();
+        let kind = ListenerKind::Gateway { actor: self.0.actor().clone(), stored };
+        let now = if stored { store.cursor_if_now(&start, &patterns).await } else { None };
         let listening =
-            Listening::starting(shared, patterns.clone(), mailbox, reading, (start, now));
+            store.listen(Listener::new(patterns.clone(), mailbox.clone(), kind), start, now);
         let (mut adverts, mut confirmations) = (Vec::new(), Vec::new());
         for pattern in patterns {
-            let advertised = Advertised::new(shared, Advert::subscription(pattern.clone()))?;
-            confirmations
-                .push(advertised.confirmed(&pattern, listening.begins_now().filter(|_| stored))?);
-            adverts.push(advertised);
+            let advert = self.0.context().advertise(Advert::subscription(pattern))?;
+            confirmations.push(
+                advert.confirmed_since(listening.listener().begins_now().filter(|_| stored))?,
+            );
+            adverts.push(advert);
         }
-        listening.find_history();
+        store.replay(&listening);
         join_all(confirmations).await.into_iter().try_for_each(|confirmed| confirmed.map(drop))?;
         Ok(Interest { _held: (listening, adverts) })
     }
@@ -280,19 +210,19 @@ impl Port {
     /// The sources with events that match and are stamped after `since`, and how far each goes, by what
     /// the nodes with storage say within a second.
     pub async fn sources(&self, patterns: &[Pattern], since: u64) -> Vec<(Source, u64)> {
-        self.0.shared().find_sources(patterns, since).await
+        self.0.store().find_sources(patterns, since).await
     }
 
     /// One batch from the best holder that [`sources`](Self::sources) or a tap has found, if one answers.
     pub async fn read(&self, pull: Pull) -> Option<Batch> {
-        let mut batch = self.0.shared().read_known(pull).await?;
+        let mut batch = self.0.store().read_known(pull).await?;
         batch.records.retain(|record| self.0.actor().allows(Action::Subscribe, &record.topic));
         Some(batch)
     }
 
     /// How far the clock that stamps the events of `source` is from this node's, if that is known.
     pub fn clock_offset(&self, source: Source) -> Option<ClockOffset> {
-        self.0.shared().local.clock.skews.of(&source)
+        self.0.context().clock().skews().of(&source)
     }
 
     /// Whether the rules let this port bring in events on `topic`.
@@ -314,21 +244,18 @@ impl Port {
         reason: &str,
         count: u64,
     ) {
-        let (who, wire) = (other.as_str(), name.as_str());
-        let attempt = Attempt { party, who, tenant: None, action: operation, wire };
-        self.0.shared().access.recent.note(&attempt, "gateway", count, || {
-            format!("the gateway's policy does not let it cross ({reason})")
-        });
+        self.0.context().access().record_route_denial(
+            (party, other),
+            operation,
+            name,
+            reason,
+            count,
+        );
     }
 
     /// Whether any subscriber wants `topic`, here or elsewhere.
     pub async fn is_wanted(&self, topic: &Topic) -> Result<bool, Error> {
-        let shared = self.0.shared();
-        shared.ensure_route(topic).await?;
-        let table = shared.local.table.read();
-        Ok(table
-            .cached(topic.as_str())
-            .is_none_or(|route| !route.peers.is_empty() || !route.mailboxes.is_empty()))
+        self.0.router().is_wanted(topic).await
     }
 
     /// Publishes at QoS 0.
@@ -340,7 +267,7 @@ impl Port {
         payload: &Bytes,
     ) -> Result<(), Error> {
         self.0
-            .shared()
+            .router()
             .publish(self.0.actor(), topic.as_str(), headers, payload, false)
             .await
             .map(drop)
@@ -348,9 +275,7 @@ impl Port {
 
     /// Sets what answers for derived sources. It is dropped when the node shuts down.
     pub fn export(&self, exports: Option<Arc<dyn Exports>>) {
-        let earlier = std::mem::replace(&mut *self.0.shared().crossings.exports.lock(), exports);
-        drop(earlier);
-        self.0.shared().announce_exports();
+        self.0.store().set_exports(exports);
     }
 
     /// Sets what tells a trace, for each route from this realm, whether a topic would cross, and why.
@@ -358,8 +283,7 @@ impl Port {
     where
         F: Future<Output = Vec<(bool, String)>> + Send + 'static,
     {
-        *self.0.shared().crossings.explainer.lock() =
-            Some(Arc::new(move |topic| Box::pin(explain(topic))));
+        self.0.tracer().explain_with(explain);
     }
 
     /// Tells the nodes that want any of `topics` that the derived `source` now goes to `through`.
@@ -369,12 +293,12 @@ impl Port {
         through: u64,
         topics: impl IntoIterator<Item = &Topic>,
     ) -> Result<(), Error> {
-        let (shared, mut distinct) = (self.0.shared(), foldhash::HashSet::default());
+        let mut distinct = foldhash::HashSet::default();
         distinct.extend(topics);
         for topic in &distinct {
-            shared.ensure_route(topic).await?;
+            self.0.router().ensure_route(topic).await?;
         }
-        shared.announce_derived(source, through, distinct.into_iter());
+        self.0.store().announce_derived(source, through, distinct.into_iter());
         Ok(())
     }
 
@@ -387,72 +311,47 @@ impl Port {
         operations: Operations,
         note: &[u8],
     ) -> Result<Posted, Error> {
-        if note.len() > 500 {
-            return Err(Error::Invalid("a route's note can take at most 500 bytes"));
-        }
-        let (shared, detail) = (self.0.shared(), Bytes::from([&[operations.0], note].concat()));
-        let advertised = Advertised::new(shared, Advert::route(pattern.clone(), detail.clone()))?;
-        shared.set_route(shared.id, &pattern, &detail, true);
-        Ok(Posted { advertised, pattern, detail, port: self.clone() })
+        self.0.handle().advertise_route(pattern, operations, note)
     }
 
     /// The live gateways' adverts. In DHT mode, call it at least every 15 minutes to hear of new gateways.
     pub async fn routes(&self) -> Result<Vec<RouteAdvert>, Error> {
-        self.0.shared().know_routes().await?;
-        let advert = |(node, pattern, detail): &crate::crossing::Advertised| RouteAdvert {
-            node: *node,
-            pattern: pattern.clone(),
-            operations: Operations::of(detail),
-            note: detail.slice(detail.len().min(1)..),
-        };
-        Ok(self.0.shared().crossings.routes.borrow().keys().map(advert).collect())
+        self.0.context().watch_routes().await?;
+        Ok(self.0.context().gateways().current().iter().cloned().collect())
     }
 
     /// Tells when [`routes`](Self::routes) or [`queues`](Self::queues) may have changed.
     pub fn changes(&self) -> Changes {
-        let shared = self.0.shared();
-        Changes(shared.crossings.routes.subscribe(), shared.calls.queues.subscribe())
+        Changes(self.0.context().gateways().watch(), self.0.rpc().queue_changes())
     }
 
     /// The queues that can be reached from this realm, and the nodes that take their calls.
     pub async fn queues(&self) -> Result<Vec<(Topic, NodeId)>, Error> {
-        self.0.shared().queues(true).await
+        self.0.rpc().queues(true).await
     }
 
     /// Takes the calls to procedures, or to queues.
     pub async fn serve(&self, pattern: Pattern) -> Result<Provider, Error> {
-        Provider::register(self.0.clone(), pattern).await
+        self.0.rpc().serve_wire(self.0.handle(), pattern).await
     }
 
     /// Calls a procedure, or sends to a queue.
     pub fn call(&self, name: Topic, payload: Bytes) -> Call {
-        let sends = (resource_of(Action::Call, name.as_str()) == Resource::Queue)
-            .then_some(Action::Publish);
-        Call::to(self.0.clone(), Ok(name), sends, payload)
+        self.0.rpc().call_wire(self.0.handle(), name, payload)
     }
 }
 
 /// See [`Port::changes`].
 #[derive(Debug)]
-pub struct Changes(
-    watch::Receiver<std::collections::BTreeMap<crate::crossing::Advertised, usize>>,
-    watch::Receiver<crate::calls::Queues>,
-);
+pub struct Changes(watch::Receiver<mesh_realm::Routes>, mesh_rpc::QueueChanges);
 
 impl Changes {
     /// Waits for one since the last call. Safe to cancel.
     pub async fn next(&mut self) {
         tokio::select! {
             Ok(()) = self.0.changed() => {}
-            Ok(()) = self.1.changed() => {}
-            else => std::future::pending().await,
+            () = self.1.changed() => {}
         }
-    }
-}
-
-impl fmt::Debug for Posted {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Posted").field(&self.pattern).finish()
     }
 }
 

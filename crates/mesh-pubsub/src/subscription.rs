@@ -3,21 +3,18 @@
 use std::fmt;
 use std::future::poll_fn;
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use futures_core::Stream;
 use mesh_auth::Action;
 use mesh_event::internal::Doubles;
+use mesh_event::{Confirmation, Cursor, Event, Gap, Start};
+use mesh_group::{Membership, RemoteMember, Seat};
+use mesh_realm::{Advert, AdvertGuard, Error};
+use mesh_router::{Listener, ListenerGuard, ListenerKind, MailboxReceiver};
 use mesh_wire::{NameError, Pattern};
-use tokio_util::sync::CancellationToken;
 
-use crate::directory::Advert;
-use crate::groups::{Membership, Seat};
-use crate::handle::Shared;
-use crate::mailbox::{Mailbox, Reader};
-use crate::table::{Listener, Reading};
-use crate::{Confirmation, Cursor, Error, Event, Gap, PubSub, Start};
+use crate::handle::PubSub;
 
 /// A subscription in the making. Await it, after setting any options.
 #[must_use = "nothing is subscribed to until this is awaited"]
@@ -32,7 +29,7 @@ pub struct Subscribe {
 impl Subscribe {
     pub(crate) fn new(realm: PubSub, pattern: &str) -> Self {
         Self {
-            realms: realm.other.clone(),
+            realms: realm.handle.target().map(Into::into),
             realm,
             pattern: Pattern::new(pattern),
             start: Start::Now,
@@ -65,11 +62,19 @@ impl Subscribe {
         self
     }
 
+    /// Joins the [group](Self::group) on behalf of a program at the other end of a connection, which has to
+    /// confirm the events that it has had.
+    pub async fn join_remotely(mut self) -> Result<RemoteMember, Error> {
+        let (_, pattern) = self.checked_patterns().await?;
+        let name = self.group.ok_or(Error::Invalid("name the group to join"))?;
+        let handle = self.realm.handle.clone();
+        RemoteMember::join(self.realm.groups(), handle, &pattern, &name, self.start).await
+    }
+
     /// The pattern as it was given and as it is on the wire, if some of it is open to the subscriber.
     pub(crate) async fn checked_patterns(&mut self) -> Result<(Pattern, Pattern), Error> {
         let given = self.pattern.clone()?;
-        let wire =
-            crate::crossing::readable(&mut self.realm, self.realms.as_deref(), &given).await?;
+        let wire = self.realm.handle.resolve_pattern(self.realms.as_deref(), &given).await?;
         if self.group.is_some() && self.realms.as_ref().is_some_and(|realms| realms.contains('*')) {
             return Err(Error::Invalid(
                 "a group reads one realm, so its `realm` cannot be a pattern",
@@ -80,25 +85,28 @@ impl Subscribe {
 
     async fn subscribe(mut self) -> Result<Subscription, Error> {
         let (given, pattern) = self.checked_patterns().await?;
-        let shared = self.realm.shared();
+        let (handle, store, groups) =
+            (self.realm.handle(), self.realm.store(), self.realm.groups());
         let (source, cursor, confirmation) = if let Some(name) = &self.group {
-            let now = Membership::prepare(&self.realm, &pattern, name, &self.start).await;
+            let now = Membership::prepare(groups, handle, &pattern, name, &self.start).await;
             let (membership, confirmed) =
-                Membership::join(&self.realm, &pattern, name, (self.start, now))?;
-            let cursor = Cursor::after(membership.since);
+                Membership::join(groups, handle, &pattern, name, (self.start, now))?;
+            let cursor = membership.cursor();
             (Source::Group { seat: membership.seat(), _held: membership }, cursor, confirmed.await?)
         } else {
-            let (reader, reading) =
-                (shared.open_mailbox(), Reading::As(self.realm.actor().clone()));
-            let (patterns, start) = (vec![pattern.clone()], self.start);
-            let now = shared.cursor_if_now(&start, &patterns).await;
-            let listening =
-                Listening::starting(shared, patterns, &reader.mailbox, reading, (start, now));
-            let advertised = Advertised::new(shared, Advert::subscription(pattern.clone()))?;
-            let confirmed = advertised.confirmed(&pattern, listening.begins_now())?;
-            listening.find_history();
-            let cursor = listening.listener.start.clone();
-            (Source::Own { reader, _held: (listening, advertised) }, cursor, confirmed.await?)
+            let (reader, patterns) = (self.realm.router().open_mailbox(), vec![pattern.clone()]);
+            let now = store.cursor_if_now(&self.start, &patterns).await;
+            let kind = ListenerKind::Subscriber(handle.actor().clone());
+            let guard = store.listen(
+                Listener::new(patterns, reader.mailbox().clone(), kind),
+                self.start,
+                now,
+            );
+            let advert = handle.context().advertise(Advert::subscription(pattern))?;
+            let confirmed = advert.confirmed_since(guard.listener().begins_now())?;
+            store.replay(&guard);
+            let cursor = guard.listener().start.clone();
+            (Source::Own { reader, _held: (guard, advert) }, cursor, confirmed.await?)
         };
         Ok(Subscription {
             source,
@@ -140,7 +148,7 @@ pub struct Subscription {
 }
 
 enum Source {
-    Own { reader: Reader, _held: (Listening, Advertised) },
+    Own { reader: MailboxReceiver, _held: (ListenerGuard, AdvertGuard) },
     Group { seat: Seat, _held: Membership },
 }
 
@@ -197,116 +205,5 @@ impl Stream for Subscription {
 impl fmt::Debug for Subscription {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Subscription").field("pattern", &self.pattern).finish_non_exhaustive()
-    }
-}
-
-/// Keeps a mailbox in this node's routing table.
-pub(crate) struct Listening {
-    shared: Arc<Shared>,
-    pub(crate) listener: Arc<Listener>,
-}
-
-impl Listening {
-    pub(crate) fn new(
-        shared: &Arc<Shared>,
-        patterns: Vec<Pattern>,
-        mailbox: &Arc<Mailbox>,
-        reading: Reading,
-        start: Start,
-    ) -> Self {
-        let seeks_oldest = match (&start, &reading) {
-            (Start::Cursor(cursor), Reading::OwnEvents) => cursor.since == 0,
-            _ => start == Start::Beginning,
-        };
-        let replays = start != Start::Now;
-        let start =
-            if replays { start.into_cursor(0) } else { shared.cursor_since(&Cursor::default()) };
-        Self::listen(shared, patterns, mailbox, reading, (start, replays, seeks_oldest))
-    }
-
-    /// Like [`new`](Self::new). If `start` is now, it begins at `now`, from [`Shared::cursor_if_now`].
-    pub(crate) fn starting(
-        shared: &Arc<Shared>,
-        patterns: Vec<Pattern>,
-        mailbox: &Arc<Mailbox>,
-        reading: Reading,
-        (start, now): (Start, Option<Cursor>),
-    ) -> Self {
-        match now.filter(|_| start == Start::Now) {
-            Some(now) => Self::listen(shared, patterns, mailbox, reading, (now, false, false)),
-            None => Self::new(shared, patterns, mailbox, reading, start),
-        }
-    }
-
-    fn listen(
-        shared: &Arc<Shared>,
-        patterns: Vec<Pattern>,
-        mailbox: &Arc<Mailbox>,
-        reading: Reading,
-        (start, replays, seeks_oldest): (Cursor, bool, bool),
-    ) -> Self {
-        // Gateways and groups keep a place in each log, and have no use for one order across them.
-        let merges = replays && matches!(reading, Reading::As(_));
-        let listener = shared.local.table.write().listen(Listener {
-            seeks_oldest,
-            id: 0,
-            patterns,
-            mailbox: mailbox.clone(),
-            reading,
-            replays,
-            start,
-            created: tokio::time::Instant::now(),
-            merged: tokio::sync::SetOnce::new_with((!merges).then(Default::default)),
-            gone: CancellationToken::new(),
-        });
-        Self { shared: shared.clone(), listener }
-    }
-
-    /// The time of subscribing, if it begins there.
-    pub(crate) fn begins_now(&self) -> Option<u64> {
-        (!self.listener.replays).then_some(self.listener.start.since)
-    }
-
-    /// Has the stored events that it asked for looked for.
-    pub(crate) fn find_history(&self) {
-        if self.listener.replays {
-            self.shared.spawn(self.shared.clone().find_history(self.listener.clone()));
-        }
-    }
-}
-
-impl Drop for Listening {
-    fn drop(&mut self) {
-        self.shared.local.table.write().unlisten(&self.listener);
-    }
-}
-
-/// Keeps an advert in the other nodes' routing tables.
-pub(crate) struct Advertised {
-    shared: Arc<Shared>,
-    advert: Advert,
-}
-
-impl Advertised {
-    pub(crate) fn new(shared: &Arc<Shared>, advert: Advert) -> Result<Self, Error> {
-        shared.control(|control, now| control.advertise(now, advert.clone()))?;
-        Ok(Self { shared: shared.clone(), advert })
-    }
-
-    /// The result waits for the other nodes to have the advert, whose pattern is `pattern`, and to
-    /// have set their clocks past `time`.
-    pub(crate) fn confirmed(
-        &self,
-        pattern: &Pattern,
-        time: Option<u64>,
-    ) -> Result<impl Future<Output = Result<Confirmation, Error>> + use<>, Error> {
-        let clock = time.map(|time| self.shared.advertise_clock(pattern, time)).transpose()?;
-        Ok(self.shared.confirm(clock.as_ref().unwrap_or(&self.advert)))
-    }
-}
-
-impl Drop for Advertised {
-    fn drop(&mut self) {
-        self.shared.control(|control, now| control.withdraw(now, &self.advert));
     }
 }

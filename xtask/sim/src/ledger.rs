@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use mesh_pubsub::DirectoryMode;
-use mesh_pubsub::sim::{Advert, Output, Prefix};
+use mesh_directory::DirectoryMode;
+use mesh_directory::{Advert, Output, Prefix};
 use mesh_wire::Topic;
 
 use crate::realm::{Event, Realm};
@@ -93,7 +93,7 @@ pub(crate) struct Ledger {
 }
 
 fn matches(advert: &Advert, topic: &Topic) -> bool {
-    advert.subscribed_pattern().is_some_and(|pattern| pattern.matches(topic))
+    advert.kind() == Advert::SUBSCRIPTION && advert.pattern().matches(topic)
 }
 
 impl Ledger {
@@ -434,7 +434,7 @@ impl Ledger {
             self.counts.strangers += 1;
         } else {
             self.counts.broken += 1;
-            let (at, pattern) = (self.realm.elapsed(), advert.subscribed_pattern());
+            let (at, pattern) = (self.realm.elapsed(), advert.pattern());
             let words = format!("at {at:.3?} node {node} {fault} {pattern:?} of node {owner}");
             let story = |a: &Run, b: &Run, index| {
                 let knew = if knows(a, b, index) { "knew" } else { "did not know" };

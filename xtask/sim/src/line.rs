@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mesh_pubsub::sim::Advert;
+use mesh_directory::Advert;
 use mesh_wire::Envelope;
 
 use crate::Report;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mesh_pubsub::DirectoryMode;
+use mesh_directory::DirectoryMode;
 use rand::RngExt;
 
 use crate::Report;

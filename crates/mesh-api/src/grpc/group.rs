@@ -25,7 +25,7 @@ pub(super) async fn join(
     else {
         return Err(Problem::invalid("the first request must be a `subscribe`"));
     };
-    let member = RemoteMember::join(read::prepare(caller, &request)?).await?;
+    let member = read::prepare(caller, &request)?.join_remotely().await?;
     let first = DeliveryWriter::new(false).finish(&proto::SubscribeResponse {
         subscribed: Some(member.confirmation().into()),
         cursor: member.cursor().to_string(),

@@ -111,7 +111,7 @@ async fn a_group_goes_on_where_it_stopped_at_nodes_that_never_heard_of_it() {
         // Each name has other nodes as its backups.
         let groups = ["u", "v", "w", "x", "y", "z"];
         for group in groups {
-            let first = RemoteMember::join(worker.subscribe("jobs.*").group(group)).await.unwrap();
+            let first = worker.subscribe("jobs.*").group(group).join_remotely().await.unwrap();
             bounded(first.leave()).await;
         }
         worker.shutdown().await;
@@ -158,7 +158,7 @@ async fn a_lost_origin_is_a_gap_although_the_group_took_its_last_event() {
             .configure_links(|links| links.drain_timeout = Duration::from_millis(500))
     };
     let [b, a] = farm.nodes(impatient).await;
-    let mut stuck = RemoteMember::join(b.subscribe("jobs.*").group("w")).await.unwrap();
+    let mut stuck = b.subscribe("jobs.*").group("w").join_remotely().await.unwrap();
     store(&a, "jobs.x", 0..1).await;
     assert_eq!(bounded(stuck.next_batch()).await.unwrap().len(), 1);
     let mut other = join(&b, "w").await;

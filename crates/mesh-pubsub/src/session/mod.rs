@@ -3,7 +3,10 @@
 mod stream;
 mod tracker;
 
+use mesh_realm::{Context, Protocol, ProtocolHandler};
+use mesh_store::Store;
 use std::sync::Arc;
+use std::time::Duration;
 
 use foldhash::HashMap;
 use futures_util::FutureExt;
@@ -14,13 +17,15 @@ use tokio::time::Instant;
 use self::stream::Seats;
 pub use self::stream::SessionStream;
 use self::tracker::{Bookmark, Resumption, Tracker};
-use crate::directory::Advert;
-use crate::groups::Membership;
-use crate::handle::Shared;
-use crate::mailbox::{Mailbox, Reader};
-use crate::subscription::{Advertised, Listening};
-use crate::table::Reading;
-use crate::{Confirmation, Cursor, Error, Gap, GapCause, PubSub, Start, Subscribe};
+use crate::{PubSub, Subscribe};
+use mesh_event::{Confirmation, Cursor, Gap, GapCause, Start};
+use mesh_group::Membership;
+use mesh_realm::Advert;
+use mesh_realm::AdvertGuard;
+use mesh_realm::Error;
+use mesh_router::ListenerGuard;
+use mesh_router::ListenerKind;
+use mesh_router::{Mailbox, MailboxReceiver};
 
 /// One of a [`Session`]'s subscriptions.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -44,14 +49,14 @@ struct Entry {
 }
 
 enum Kind {
-    Own { reading: Reading, began: Cursor, _advertised: Advertised },
+    Own { reading: ListenerKind, began: Cursor, _advertised: AdvertGuard },
     Group(Membership),
 }
 
 /// All that feeds one stream.
 struct Tap {
     mailbox: Arc<Mailbox>,
-    listening: HashMap<String, Listening>,
+    listening: HashMap<String, ListenerGuard>,
     tracker: Arc<Mutex<Tracker>>,
     seats: Arc<Mutex<Seats>>,
     /// Where the stream was to resume, for subscriptions that are yet to be made.
@@ -59,28 +64,29 @@ struct Tap {
 }
 
 impl Tap {
-    fn new(reader: &Reader) -> Self {
+    fn new(reader: &MailboxReceiver) -> Self {
         let (listening, tracker, seats, unused) = Default::default();
-        Self { mailbox: reader.mailbox.clone(), listening, tracker, seats, unused }
+        Self { mailbox: reader.mailbox().clone(), listening, tracker, seats, unused }
     }
 
     /// A listener that this replaces goes only afterwards, so that no event passes between them.
     fn listen(
         &mut self,
-        shared: &Arc<Shared>,
+        shared: &Arc<Sessions>,
         (id, wire): (&str, &Pattern),
-        reading: &Reading,
+        reading: &ListenerKind,
         start: (Start, Option<Cursor>),
     ) {
-        let listening =
-            Listening::starting(shared, vec![wire.clone()], &self.mailbox, reading.clone(), start);
-        listening.find_history();
+        let listener =
+            mesh_router::Listener::new(vec![wire.clone()], self.mailbox.clone(), reading.clone());
+        let listening = shared.store.listen(listener, start.0, start.1);
+        shared.store.replay(&listening);
         self.listening.insert(id.into(), listening);
     }
 
     fn remove(&mut self, id: &str) {
         if let Some(listening) = self.listening.remove(id) {
-            self.tracker.lock().remove(&listening.listener);
+            self.tracker.lock().remove(listening.listener());
         }
         self.seats.lock().remove(id);
     }
@@ -90,7 +96,7 @@ impl Tap {
 struct State {
     entries: Vec<Entry>,
     taps: Vec<Tap>,
-    parked: Option<(Reader, Instant)>,
+    parked: Option<(MailboxReceiver, Instant)>,
 }
 
 /// What a stream has delivered, kept for a while in case its client did not get it all.
@@ -100,22 +106,68 @@ struct Journal {
     last_open: Instant,
 }
 
-#[derive(Default)]
+/// The sessions of all clients of one realm on this node.
 pub(crate) struct Sessions {
+    context: Context,
+    store: Arc<Store>,
+    linger: Duration,
+    max_clients: usize,
+    max_subscriptions: usize,
+    /// It is taken before the realm's own locks.
+    table: Mutex<Table>,
+}
+
+impl Sessions {
+    pub(crate) fn start(store: &Arc<Store>, config: &crate::Config) -> Result<Arc<Self>, Error> {
+        let context = store.router().context();
+        let sessions = Arc::new(Self {
+            context: context.clone(),
+            store: store.clone(),
+            linger: config.client_linger,
+            max_clients: config.max_clients,
+            max_subscriptions: config.max_client_subscriptions,
+            table: Mutex::default(),
+        });
+        context.register(Protocol::new("sessions", Handler(sessions.clone())))?;
+        context.spawn(sessions.clone().keep_expiring());
+        Ok(sessions)
+    }
+
+    async fn keep_expiring(self: Arc<Self>) {
+        let mut ticks = tokio::time::interval((self.linger / 8).min(Duration::from_secs(1)));
+        ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        loop {
+            if let Some(cutoff) = ticks.tick().await.checked_sub(self.linger) {
+                self.table.lock().expire(cutoff);
+            }
+        }
+    }
+}
+
+struct Handler(Arc<Sessions>);
+
+impl ProtocolHandler for Handler {
+    fn close(&self) {
+        self.0.table.lock().close();
+    }
+}
+
+#[derive(Default)]
+struct Table {
     open: HashMap<String, State>,
     journals: HashMap<u64, Journal>,
 }
 
-impl Sessions {
-    fn open(&mut self, shared: &Shared, name: &str) -> Result<&mut State, Error> {
-        let limit = shared.config.max_clients;
-        if shared.closing.is_cancelled() {
+impl Table {
+    fn open(&mut self, shared: &Sessions, name: &str) -> Result<&mut State, Error> {
+        let limit = shared.max_clients;
+        if shared.context.is_closed() {
             return Err(Error::Closed);
         } else if self.open.len() >= limit && !self.open.contains_key(name) {
-            return Err(Error::TooMany { what: "clients on one node", limit });
+            return Err(Error::too_many("clients on one node", limit));
         }
         Ok(self.open.entry(name.into()).or_insert_with(|| {
-            let reader = shared.open_mailbox();
+            let reader = shared.store.router().open_mailbox();
             State {
                 entries: Vec::new(),
                 taps: vec![Tap::new(&reader)],
@@ -154,13 +206,13 @@ pub struct Session {
 
 impl Session {
     pub(crate) fn kept(realm: PubSub) -> Self {
-        Self { name: realm.actor().name.clone(), realm, brief: false }
+        Self { name: realm.actor().name().to_owned(), realm, brief: false }
     }
 
     pub(crate) fn brief(realm: PubSub) -> Self {
         // No client's name has a space.
         Self {
-            name: format!("{} {}", realm.actor().name, rand::random::<u64>()),
+            name: format!("{} {}", realm.actor().name(), rand::random::<u64>()),
             realm,
             brief: true,
         }
@@ -171,7 +223,7 @@ impl Session {
         &self,
         mut request: Subscribe,
     ) -> Result<(SessionSubscription, Confirmation), Error> {
-        let (shared, (pattern, wire)) = (self.realm.shared(), request.checked_patterns().await?);
+        let (shared, (pattern, wire)) = (self.realm.sessions(), request.checked_patterns().await?);
         let about = SessionSubscription {
             id: format!("{:016x}", rand::random::<u64>()),
             pattern,
@@ -179,27 +231,41 @@ impl Session {
             group: request.group,
         };
         let now = match &about.group {
-            Some(group) => Membership::prepare(&request.realm, &wire, group, &request.start).await,
-            None => shared.cursor_if_now(&request.start, std::slice::from_ref(&wire)).await,
+            Some(group) => {
+                Membership::prepare(
+                    request.realm.groups(),
+                    request.realm.handle(),
+                    &wire,
+                    group,
+                    &request.start,
+                )
+                .await
+            }
+            None => shared.store.cursor_if_now(&request.start, std::slice::from_ref(&wire)).await,
         };
         let confirmed = {
-            let mut sessions = shared.sessions.lock();
+            let mut sessions = shared.table.lock();
             let state = sessions.open(shared, &self.name)?;
-            let limit = shared.config.max_client_subscriptions;
+            let limit = shared.max_subscriptions;
             if state.entries.len() >= limit {
-                return Err(Error::TooMany { what: "subscriptions of one client", limit });
+                return Err(Error::too_many("subscriptions of one client", limit));
             }
             let (kind, confirmed) = if let Some(group) = &about.group {
-                let (membership, confirmed) =
-                    Membership::join(&request.realm, &wire, group, (request.start, now))?;
+                let (membership, confirmed) = Membership::join(
+                    request.realm.groups(),
+                    request.realm.handle(),
+                    &wire,
+                    group,
+                    (request.start, now),
+                )?;
                 state
                     .taps
                     .iter()
                     .for_each(|tap| tap.seats.lock().add(&about.id, membership.seat()));
                 (Kind::Group(membership), confirmed.left_future())
             } else {
-                let advertised = Advertised::new(shared, Advert::subscription(wire.clone()))?;
-                let reading = Reading::As(request.realm.actor().clone());
+                let advertised = shared.context.advertise(Advert::subscription(wire.clone()))?;
+                let reading = ListenerKind::Subscriber(request.realm.actor().clone());
                 let began = now.clone().unwrap_or_else(|| request.start.clone().into_cursor(0));
                 for tap in &mut state.taps {
                     let resumed = tap.unused.take(&wire).map(Start::Cursor);
@@ -209,10 +275,10 @@ impl Session {
                         &reading,
                         (resumed.unwrap_or(request.start.clone()), now.clone()),
                     );
-                    tap.tracker.lock().add(&tap.listening[&about.id].listener);
+                    tap.tracker.lock().add(tap.listening[&about.id].listener());
                 }
-                let time = (request.start == Start::Now).then(|| shared.local.clock.mark());
-                let confirmed = advertised.confirmed(&wire, time);
+                let time = (request.start == Start::Now).then(|| shared.context.clock().mark());
+                let confirmed = advertised.confirmed_since(time);
                 let confirmed = confirmed
                     .inspect_err(|_| state.taps.iter_mut().for_each(|tap| tap.remove(&about.id)))?;
                 (Kind::Own { reading, began, _advertised: advertised }, confirmed.right_future())
@@ -228,7 +294,7 @@ impl Session {
 
     /// Ends a subscription. Returns whether this session had it.
     pub fn unsubscribe(&self, id: &str) -> bool {
-        let mut sessions = self.realm.shared().sessions.lock();
+        let mut sessions = self.realm.sessions().table.lock();
         let Some(state) = sessions.open.get_mut(&self.name) else { return false };
         state.taps.iter_mut().for_each(|tap| tap.remove(id));
         state.entries.extract_if(.., |entry| entry.about.id == id).count() > 0
@@ -236,7 +302,7 @@ impl Session {
 
     /// Its subscriptions, oldest first.
     pub fn subscriptions(&self) -> Vec<SessionSubscription> {
-        let sessions = self.realm.shared().sessions.lock();
+        let sessions = self.realm.sessions().table.lock();
         let entries = sessions.open.get(&self.name).into_iter().flat_map(|state| &state.entries);
         entries.map(|entry| entry.about.clone()).collect()
     }
@@ -248,8 +314,8 @@ impl Session {
     /// [bookmark](SessionStream::bookmark) from any node, or after a [`Cursor`]; where they cannot,
     /// the stream begins with a gap.
     pub fn stream(&self, after: Option<&str>) -> Result<SessionStream, Error> {
-        let (shared, owner) = (self.realm.shared(), &self.realm.actor().name);
-        let mut sessions = shared.sessions.lock();
+        let (shared, owner) = (self.realm.sessions(), self.realm.actor().name());
+        let mut sessions = shared.table.lock();
         let bookmark = after.map(Bookmark::parse);
         let earlier = bookmark
             .as_ref()
@@ -259,14 +325,14 @@ impl Session {
             .map(|journal| journal.tracker.clone());
         let state = sessions.open(shared, &self.name)?;
 
-        let (limit, was_parked) = (shared.config.max_client_subscriptions, state.parked.is_some());
+        let (limit, was_parked) = (shared.max_subscriptions, state.parked.is_some());
         let reader = match state.parked.take() {
             Some((reader, _)) => reader,
             None if state.taps.len() >= limit => {
-                return Err(Error::TooMany { what: "streams of one client", limit });
+                return Err(Error::too_many("streams of one client", limit));
             }
             None => {
-                let reader = shared.open_mailbox();
+                let reader = shared.store.router().open_mailbox();
                 let tap = Tap::new(&reader);
                 for Entry { about, kind, .. } in &state.entries {
                     if let Kind::Group(membership) = kind {
@@ -301,9 +367,9 @@ impl Session {
         }
 
         let (tracker, seats) = (tap.tracker.clone(), tap.seats.clone());
-        if sessions.journals.len() < 2 * shared.config.max_clients {
+        if sessions.journals.len() < 2 * shared.max_clients {
             let journal = Journal {
-                owner: owner.clone(),
+                owner: owner.to_owned(),
                 tracker: tracker.clone(),
                 last_open: Instant::now(),
             };
@@ -313,15 +379,15 @@ impl Session {
     }
 
     /// Parks the tap of a stream that has ended, if it was the last.
-    fn stream_ended(&self, reader: Reader) {
-        let mut sessions = self.realm.shared().sessions.lock();
+    fn stream_ended(&self, reader: MailboxReceiver) {
+        let mut sessions = self.realm.sessions().table.lock();
         let Some(state) = sessions.open.get_mut(&self.name) else { return };
         if self.brief {
             sessions.open.remove(&self.name);
         } else if state.taps.len() == 1 {
             state.parked = Some((reader, Instant::now()));
         } else {
-            state.taps.retain(|tap| !Arc::ptr_eq(&tap.mailbox, &reader.mailbox));
+            state.taps.retain(|tap| !Arc::ptr_eq(&tap.mailbox, reader.mailbox()));
         }
     }
 }
@@ -329,7 +395,7 @@ impl Session {
 /// Has `tap` read stored events anew: from `resumption`, or else from now. Returns whether some of
 /// the resumption is for subscriptions that are not here.
 fn restart(
-    shared: &Arc<Shared>,
+    shared: &Arc<Sessions>,
     tap: &mut Tap,
     entries: &[Entry],
     mut resumption: Option<Resumption>,
@@ -339,17 +405,17 @@ fn restart(
         let Kind::Own { reading, began, .. } = kind else { continue };
         let resumed =
             resumption.as_mut().map(|resumption| resumption.take(wire).unwrap_or(began.clone()));
-        let now = resumed.is_none().then(|| shared.cursor_since(began));
+        let now = resumed.is_none().then(|| shared.store.cursor_since(began));
         tap.listen(
             shared,
             (&about.id, wire),
             reading,
             (resumed.map_or(Start::Now, Start::Cursor), now),
         );
-        tracker.add(&tap.listening[&about.id].listener);
-        if let Some(time) = tap.listening[&about.id].begins_now() {
+        tracker.add(tap.listening[&about.id].listener());
+        if let Some(time) = tap.listening[&about.id].listener().begins_now() {
             // At the limit of adverts, clocks that agree still lose nothing.
-            let _ = shared.advertise_clock(wire, time);
+            let _ = shared.context.advertise_clock(wire, time);
         }
     }
     tap.tracker = Arc::new(Mutex::new(tracker));

@@ -12,12 +12,11 @@ use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::Session;
 use super::tracker::Tracker;
-use crate::groups::Seat;
-use crate::handle::Shared;
-use crate::mailbox::Reader;
-use crate::{Event, Gap};
+use super::{Session, Sessions};
+use mesh_event::{Event, Gap};
+use mesh_group::Seat;
+use mesh_router::MailboxReceiver;
 
 /// A stream's seats in groups, by the id of their subscription.
 #[derive(Default)]
@@ -57,7 +56,7 @@ type Candidate = Arc<Mutex<Option<(u64, u64)>>>;
 pub struct SessionStream {
     session: Session,
     /// Taken only on drop.
-    reader: Option<Reader>,
+    reader: Option<MailboxReceiver>,
     tracker: Arc<Mutex<Tracker>>,
     seats: Arc<Mutex<Seats>>,
     first: Option<Gap>,
@@ -70,7 +69,7 @@ pub struct SessionStream {
 impl SessionStream {
     pub(super) fn new(
         session: Session,
-        reader: Reader,
+        reader: MailboxReceiver,
         tracker: Arc<Mutex<Tracker>>,
         seats: Arc<Mutex<Seats>>,
         first: Option<Gap>,
@@ -117,10 +116,10 @@ impl SessionStream {
             let item = reader.poll_next(cx);
             let mut tracker = self.tracker.lock();
             if self.watermarks.is_none() && tracker.is_too_long() {
-                let (shared, candidate) = (self.session.realm.shared(), Candidate::default());
+                let (shared, candidate) = (self.session.realm.sessions(), Candidate::default());
                 let task = find_watermarks(shared.clone(), self.tracker.clone(), candidate.clone());
                 self.watermarks =
-                    Some((candidate, AbortOnDropHandle::new(shared.runtime.spawn(task))));
+                    Some((candidate, AbortOnDropHandle::new(shared.context.runtime().spawn(task))));
             }
             match (&item, candidate) {
                 (Poll::Ready(Some(Ok(event))), _) if !tracker.read(event) => continue,
@@ -134,13 +133,17 @@ impl SessionStream {
     }
 }
 
-async fn find_watermarks(shared: Arc<Shared>, tracker: Arc<Mutex<Tracker>>, candidate: Candidate) {
-    let (linger, mut announced) = (shared.config.client_linger, None);
+async fn find_watermarks(
+    shared: Arc<Sessions>,
+    tracker: Arc<Mutex<Tracker>>,
+    candidate: Candidate,
+) {
+    let (linger, mut announced) = (shared.linger, None);
     loop {
         let scope = tracker.lock().scope();
         let queued = timeout(
             linger.max(std::time::Duration::from_secs(60)),
-            shared.await_queued(&scope.listeners, scope.watermark),
+            shared.store.await_queued(&scope.listeners, scope.watermark),
         )
         .await;
         let queued = queued.ok().flatten();

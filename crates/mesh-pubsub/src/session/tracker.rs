@@ -10,8 +10,8 @@ use mesh_event::internal::{Doubles, LogKey, seal, unseal};
 use mesh_wire::{Pattern, PatternTrie};
 use serde::{Deserialize, Serialize};
 
-use crate::table::Listener;
-use crate::{Cursor, Event};
+use mesh_event::{Cursor, Event};
+use mesh_router::Listener;
 
 /// The version of a bookmark's text. Those below 128 are cursors'.
 const FORMAT: u8 = 129;
@@ -313,25 +313,19 @@ mod tests {
     use mesh_wire::{Headers, NodeId};
 
     use super::*;
-    use crate::Config;
-    use crate::mailbox::Mailbox;
-    use crate::table::Reading;
+    use mesh_router::ListenerKind;
+    use mesh_router::{Config, MailboxReceiver};
 
     fn tracker(patterns: &[&str]) -> Tracker {
         let mut tracker = Tracker::default();
         for (id, pattern) in (1..).zip(patterns) {
-            tracker.add(&Arc::new(Listener {
-                id,
-                patterns: vec![pattern.parse().unwrap()],
-                mailbox: Mailbox::open(&Config::default(), Arc::default(), None).mailbox.clone(),
-                reading: Reading::OwnEvents,
-                start: Cursor::after(5),
-                replays: true,
-                seeks_oldest: false,
-                created: tokio::time::Instant::now(),
-                merged: Default::default(),
-                gone: Default::default(),
-            }));
+            let (patterns, mailbox) = (
+                vec![pattern.parse().unwrap()],
+                MailboxReceiver::new(&Config::default()).mailbox().clone(),
+            );
+            let mut listener = Listener::new(patterns, mailbox, ListenerKind::OwnEvents);
+            (listener.id, listener.start, listener.replays) = (id, Cursor::after(5), true);
+            tracker.add(&Arc::new(listener));
         }
         tracker
     }

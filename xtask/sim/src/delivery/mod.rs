@@ -8,7 +8,7 @@ mod store;
 
 use std::time::Duration;
 
-use mesh_pubsub::DirectoryMode;
+use mesh_directory::DirectoryMode;
 use rand::RngExt;
 
 use self::reader::Reader;

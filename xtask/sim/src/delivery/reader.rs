@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use mesh_pubsub::sim::{Holders, Kind, Mode, Tracks, Want};
+use mesh_store::Want;
+use mesh_store::model::{Holders, Kind, Mode, Tracks};
 use mesh_wire::NodeId;
 use rand::RngExt;
 

@@ -1,7 +1,7 @@
 //! One log, and how far each of its holders has synced it.
 
 use mesh_log::Source;
-use mesh_pubsub::sim::{Holding, Kind};
+use mesh_store::model::{Holding, Kind};
 use mesh_wire::NodeId;
 use rand::RngExt;
 

@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use mesh_directory::Output;
 use mesh_kad::{Neighbourhood, Routes};
-use mesh_pubsub::sim::Output;
 use mesh_wire::{Envelope, NodeId};
 use rand::RngExt;
 

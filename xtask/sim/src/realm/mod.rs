@@ -7,8 +7,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
-use mesh_pubsub::sim::{Control, Output};
-use mesh_pubsub::{Config, DirectoryMode};
+use mesh_directory::{Config, DirectoryMode};
+use mesh_directory::{Control, Output};
 use mesh_swim::State;
 use mesh_wire::{Envelope, InsecureNotary, NodeId, NodeName};
 use rand::{RngExt, SeedableRng};

@@ -1,0 +1,216 @@
+//! The callers who wait for the directory: subscribers, first publishers, and a joining node.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use mesh_wire::NodeId;
+
+use super::Outputs;
+use super::others::Others;
+use super::own::Own;
+use crate::advert::Prefix;
+use crate::output::Output;
+use mesh_event::Confirmation;
+
+/// How long a first publish waits for the DHT.
+const LOOK_UP_TIMEOUT: Duration = Duration::from_secs(10);
+/// How much longer than the time-out a silent owner is waited for, while nobody suspects it. Going
+/// on without it breaks the promise of its confirmations, and a dead relay silences it for 8 s.
+const GRACE: Duration = Duration::from_secs(10);
+/// How often such a wait looks for a suspicion.
+const GRACE_STEP: Duration = Duration::from_millis(250);
+
+struct Subscriber {
+    deadline: Instant,
+    prefix: Prefix,
+    /// Whether the DHT has named the watchers of that prefix, or need not.
+    met: bool,
+}
+
+struct Publisher {
+    deadline: Instant,
+    /// The nodes whose adverts it needs, once the DHT has named them.
+    owners: Option<Vec<NodeId>>,
+    /// Whether those that were silent at the deadline have been dialled.
+    sought: bool,
+}
+
+#[derive(Default)]
+enum Join {
+    #[default]
+    NotYet,
+    Bootstrapping,
+    Syncing(Instant),
+    Done,
+}
+
+pub(super) struct Waiting {
+    timeout: Duration,
+    /// By the count that they need confirmed, and their token.
+    subscribers: BTreeMap<(u64, u64), Subscriber>,
+    publishers: BTreeMap<Prefix, Publisher>,
+    join: Join,
+    /// Whether the node has no seed but itself, and so is the realm until another comes.
+    founder: bool,
+    /// The prefixes watched before the join, whose owners must be found again before it ends.
+    rewatched: BTreeSet<Prefix>,
+    /// No deadline is earlier.
+    earliest: Option<Instant>,
+}
+
+impl Waiting {
+    pub(super) fn new(timeout: Duration, founder: bool) -> Self {
+        let (subscribers, publishers, join, rewatched, earliest) = Default::default();
+        Self { timeout, subscribers, publishers, join, founder, rewatched, earliest }
+    }
+
+    fn deadline(&mut self, at: Instant) -> Instant {
+        self.earliest = Some(self.earliest.map_or(at, |earliest| earliest.min(at)));
+        at
+    }
+
+    pub(super) fn subscriber(
+        &mut self,
+        now: Instant,
+        count: u64,
+        token: u64,
+        prefix: Prefix,
+        met: bool,
+    ) {
+        let deadline = self.deadline(now + self.timeout);
+        self.subscribers.insert((count, token), Subscriber { deadline, prefix, met });
+    }
+
+    pub(super) fn watchers_found(&mut self, prefix: &Prefix) {
+        for subscriber in self.subscribers.values_mut() {
+            subscriber.met |= subscriber.prefix == *prefix;
+        }
+    }
+
+    pub(super) fn publisher(&mut self, now: Instant, prefix: Prefix) {
+        let deadline = self.deadline(now + LOOK_UP_TIMEOUT);
+        self.publishers.entry(prefix).or_insert(Publisher {
+            deadline,
+            owners: None,
+            sought: false,
+        });
+    }
+
+    pub(super) fn owners_found(&mut self, now: Instant, prefix: &Prefix, owners: Vec<NodeId>) {
+        self.rewatched.remove(prefix);
+        if self.publishers.get(prefix).is_some_and(|publisher| publisher.owners.is_none()) {
+            let deadline = self.deadline(now + self.timeout);
+            self.publishers.insert(
+                prefix.clone(),
+                Publisher { deadline, owners: Some(owners), sought: false },
+            );
+        }
+    }
+
+    pub(super) fn has_joined(&self) -> bool {
+        !matches!(self.join, Join::NotYet)
+    }
+
+    pub(super) fn bootstrapping(&mut self) {
+        self.join = Join::Bootstrapping;
+    }
+
+    /// What the DHT said before this node was part of it counts for nothing.
+    pub(super) fn bootstrapped(&mut self, now: Instant, watched: BTreeSet<Prefix>) {
+        self.subscribers.values_mut().for_each(|subscriber| subscriber.met = false);
+        let deadline = self.deadline(now + LOOK_UP_TIMEOUT);
+        self.publishers
+            .values_mut()
+            .for_each(|each| *each = Publisher { deadline, owners: None, sought: false });
+        self.rewatched = watched;
+        self.syncing(now);
+    }
+
+    /// The members are known.
+    pub(super) fn syncing(&mut self, now: Instant) {
+        if !matches!(self.join, Join::Done) {
+            self.join = Join::Syncing(self.deadline(now + self.timeout));
+        }
+    }
+
+    pub(super) fn next_timeout(&self) -> Option<Instant> {
+        self.earliest
+    }
+
+    /// Answers all whose wait is over. `trusted` says whether a node is a member and no suspect.
+    pub(super) fn release(
+        &mut self,
+        now: Instant,
+        own: &Own,
+        others: &Others,
+        trusted: impl Fn(&NodeId) -> bool,
+        out: &mut Outputs,
+    ) {
+        let timed = self.earliest.is_some_and(|earliest| earliest <= now);
+        self.release_subscribers(now, timed, own, out);
+
+        self.publishers.retain(|prefix, Publisher { deadline, owners, sought }| {
+            let over = owners.as_ref().map_or(*deadline <= now, |owners| {
+                let silent = owners.iter().filter(|id| others.asked.contains(id));
+                if *deadline <= now && !std::mem::replace(sought, true) {
+                    out.extend(silent.clone().map(|id| Output::Seek(*id)));
+                }
+                is_over(now, *deadline, silent, &trusted)
+            });
+            if over {
+                out.push_back(Output::Watched { prefix: prefix.clone(), found: owners.is_some() });
+            }
+            !over
+        });
+
+        let mut join_deadline = None;
+        if let Join::Syncing(deadline) = self.join {
+            let found = self.rewatched.is_empty() || deadline + GRACE <= now;
+            if found && is_over(now, deadline, others.asked.ids(), &trusted) {
+                self.join = Join::Done;
+                out.push_back(Output::Ready);
+            } else {
+                join_deadline = Some(deadline);
+            }
+        }
+        if timed {
+            let subscribers = self.subscribers.values().map(|subscriber| subscriber.deadline);
+            let publishers = self.publishers.values().map(|publisher| publisher.deadline);
+            let deadlines = subscribers.chain(publishers).chain(join_deadline);
+            self.earliest = deadlines.map(|at| if at <= now { now + GRACE_STEP } else { at }).min();
+        }
+    }
+
+    fn release_subscribers(&mut self, now: Instant, timed: bool, own: &Own, out: &mut Outputs) {
+        // A node that does not know the members cannot tell who has yet to confirm.
+        let informed = match self.join {
+            Join::NotYet => self.founder,
+            Join::Bootstrapping => false,
+            Join::Syncing(_) | Join::Done => true,
+        };
+        let mut released = Vec::new();
+        for (&(count, token), subscriber) in &self.subscribers {
+            let confirmed = informed && own.lacking(count).next().is_none();
+            let complete = confirmed && subscriber.met;
+            if complete || subscriber.deadline <= now {
+                let confirmation = Confirmation { complete, missing: own.lacking(count).collect() };
+                out.push_back(Output::Confirmed { token, confirmation });
+                released.push((count, token));
+            } else if !confirmed && !timed {
+                // Whoever lacks this count lacks the later ones too.
+                break;
+            }
+        }
+        released.iter().for_each(|key| drop(self.subscribers.remove(key)));
+    }
+}
+
+/// Whether to stop waiting for the adverts of the `silent`.
+fn is_over<'a>(
+    now: Instant,
+    deadline: Instant,
+    mut silent: impl Iterator<Item = &'a NodeId>,
+    trusted: impl Fn(&NodeId) -> bool,
+) -> bool {
+    deadline + GRACE <= now || !silent.any(|id| now < deadline || trusted(id))
+}

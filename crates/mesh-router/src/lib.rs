@@ -1,0 +1,22 @@
+//! Live events in one realm: who wants which topics, and delivery to each of them at most once.
+//!
+//! A [`Router`] keeps a table of the patterns that this node's [`Listener`]s and the other nodes want. It sends
+//! each published event once to every such node, and puts those that arrive in bounded [`Mailbox`]es. It stores
+//! nothing.
+
+mod config;
+mod listener;
+mod mailbox;
+mod publish;
+mod receive;
+mod router;
+mod table;
+mod trace;
+
+pub use config::Config;
+pub use listener::{Listener, ListenerKind};
+pub use mailbox::{Mailbox, MailboxReceiver};
+pub use receive::detach_if_sparse;
+pub use router::{ListenerGuard, Router, Stats};
+pub use table::RoutingTable;
+pub use trace::{Finding, Tracer};

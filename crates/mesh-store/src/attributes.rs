@@ -1,0 +1,76 @@
+//! What this crate keeps in a record's attributes, and the event that a record stands for.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use mesh_event::internal::{Extras, Stamp, Subject};
+use mesh_log::Record;
+use mesh_wire::codec;
+
+use mesh_event::Event;
+
+/// The attributes of a record that stands in a replica for one that was published without replicas.
+pub(crate) const STUB: &[u8] = &[0];
+/// The first byte of an event's attributes. A [`Stamp`] follows, and later releases may append more.
+const STAMPED: u8 = 1;
+
+pub(crate) fn of_stamp(stamp: &Stamp) -> Bytes {
+    codec::encode(&(STAMPED, stamp))
+}
+
+/// `lane` is the listener that it is for.
+#[inline]
+pub(crate) fn event_of(
+    record: Record,
+    subject: Arc<Subject>,
+    lane: u64,
+    extras: &mut Extras,
+) -> Event {
+    let stamp = match record.attributes.as_deref() {
+        Some([STAMPED, stamp @ ..]) => codec::decode(stamp).ok(),
+        _ => None,
+    };
+    Event {
+        subject,
+        sequence: record.sequence,
+        timestamp: record.timestamp,
+        offset: Some(record.offset),
+        lane,
+        extra: extras.of(record.sequence, record.key.as_deref().map(Bytes::copy_from_slice), stamp),
+        headers: record.headers,
+        payload: record.payload,
+    }
+}
+
+/// The record that a stored event was, under `source`. `None` for an event that is not stored.
+pub fn record_of(event: &Event, source: mesh_log::Source) -> Option<Record> {
+    let mut record = Record::new(
+        source,
+        event.sequence,
+        event.wire().clone(),
+        event.offset?,
+        event.timestamp,
+        event.payload.clone(),
+    );
+    (record.headers, record.key, record.attributes) =
+        (event.headers.clone(), event.key().cloned(), event.stamp().as_ref().map(of_stamp));
+    Some(record)
+}
+
+/// The attributes of `record` for another realm: its stamp, with `producer` applied, and nothing else.
+pub fn restamp(record: &Record, producer: impl FnOnce(u64) -> u64) -> Option<Bytes> {
+    let [STAMPED, stamp @ ..] = record.attributes.as_deref()? else { return None };
+    let stamp: Stamp = codec::decode(stamp).ok()?;
+    Some(of_stamp(&Stamp { producer: producer(stamp.producer), ..stamp }))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stamp_keeps_its_stored_bytes() {
+        let stamp = Stamp { producer: 7, connection: 2, sequence: 300, in_flight: 4, retry: true };
+        assert_eq!(of_stamp(&stamp), [1, 7, 2, 251, 44, 1, 4, 1][..]);
+    }
+}

@@ -1,0 +1,49 @@
+//! How a gateway offers the stored events of another realm in this one.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use futures_util::stream::BoxStream;
+use mesh_event::Cursor;
+use mesh_event::internal::LogKey;
+use mesh_log::Source;
+use mesh_realm::clock::ClockOffset;
+use mesh_wire::Pattern;
+
+use crate::protocol::{Batch, Pull};
+use crate::store::Store;
+
+/// What a gateway brings into a realm, of the events that are stored.
+pub trait Exports: Send + Sync + 'static {
+    /// The derived sources that may have events that match `patterns` and are stamped after `since`, and
+    /// how far each goes. The asker waits 2 s.
+    fn holdings(&self, patterns: Vec<Pattern>, since: u64) -> BoxFuture<'_, Vec<(Source, u64)>>;
+
+    /// The batches for `pull`, or `None` if its source is not served here. The first comes at once, even if
+    /// it is empty; it is the only one that is taken unless the pull follows. After one that reached the
+    /// `end`, the next comes when there is more. If the stream ends, the reader asks again.
+    fn open(&self, pull: Pull) -> BoxFuture<'_, Option<BoxStream<'static, Batch>>>;
+
+    /// How far the clock that stamps the events of `source` is from this node's, if that is known.
+    fn clock_offset(&self, source: Source) -> Option<ClockOffset>;
+}
+
+/// A cursor that is at `positions`, and at the oldest event of every other source.
+pub fn cursor_at(positions: impl IntoIterator<Item = (Source, u64)>) -> Cursor {
+    let positions =
+        positions.into_iter().map(|(source, at)| (LogKey::new(&source.origin, source.epoch), at));
+    Cursor { positions: positions.collect(), ..Cursor::default() }
+}
+
+impl Store {
+    /// Sets what answers for derived sources. It is dropped when the node closes.
+    pub fn set_exports(self: &Arc<Self>, exports: Option<Arc<dyn Exports>>) {
+        let earlier = std::mem::replace(&mut *self.exports.lock(), exports);
+        drop(earlier);
+        self.announce_exports();
+    }
+
+    pub(crate) fn exports(&self) -> Option<Arc<dyn Exports>> {
+        self.exports.lock().clone()
+    }
+}

@@ -1,0 +1,228 @@
+//! Stored events a page at a time, with no subscription.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::pin::Pin;
+use std::sync::Arc;
+
+use futures_util::{StreamExt, stream};
+use mesh_log::Source;
+use mesh_wire::{NameError, NodeId, Pattern};
+
+use crate::absent::confined;
+use crate::key_of;
+use crate::locate::Inquiry;
+use crate::notice::Request;
+use crate::protocol::{Batch, Kind, Loss, PAGE_RECORDS, Pull, Want};
+use crate::store::Store;
+use mesh_auth::Action;
+use mesh_event::{Gap, GapCause, Page, Start};
+use mesh_realm::{Error, Handle};
+
+/// A page ends once its payloads take this much.
+const MAX_BYTES: usize = 8 << 20;
+
+/// A request for a [`Page`]. Await it, after setting any options.
+#[must_use = "nothing is read until this is awaited"]
+pub struct History {
+    realm: Handle,
+    store: Arc<Store>,
+    pattern: Result<Pattern, NameError>,
+    realms: Option<String>,
+    start: Start,
+    origin: Option<NodeId>,
+    offset: Option<u64>,
+    limit: usize,
+}
+
+impl Store {
+    /// Reads a page of the stored events that match `pattern` and that `handle` may read, from whichever nodes hold them.
+    pub fn history(self: &Arc<Self>, handle: &Handle, pattern: &str) -> History {
+        History::new(self.clone(), handle.clone(), pattern)
+    }
+}
+
+impl History {
+    fn new(store: Arc<Store>, realm: Handle, pattern: &str) -> Self {
+        let (origin, offset) = (None, None);
+        Self {
+            realms: realm.target().map(Into::into),
+            store,
+            realm,
+            pattern: Pattern::new(pattern),
+
+            start: Start::Beginning,
+            origin,
+            offset,
+            limit: 100,
+        }
+    }
+
+    /// Where to begin. Default: the oldest event that is kept.
+    pub fn start(mut self, start: Start) -> Self {
+        self.start = start;
+        self
+    }
+
+    /// Reads only the events published through this node, on this page and those that follow.
+    pub fn origin(mut self, origin: NodeId) -> Self {
+        self.origin = Some(origin);
+        self
+    }
+
+    /// Reads what gateways bring from another realm, in place of this realm's events. A pattern such as
+    /// `com.acme.site.*` stands for every other realm that matches it.
+    pub fn realm(mut self, realm: impl Into<String>) -> Self {
+        self.realms = Some(realm.into());
+        self
+    }
+
+    /// Begins at this offset, at each origin. The pattern must be one topic.
+    pub fn offset(mut self, offset: u64) -> Self {
+        self.offset = Some(offset);
+        self
+    }
+
+    /// The most events, from 1 to 4,096. Default 100.
+    pub fn limit(mut self, limit: usize) -> Self {
+        self.limit = limit;
+        self
+    }
+
+    async fn read(mut self) -> Result<Page, Error> {
+        let pattern = self.realm.resolve_pattern(self.realms.as_deref(), &self.pattern?).await?;
+        let store = &*self.store;
+        if !(1..=PAGE_RECORDS as usize).contains(&self.limit) {
+            return Err(Error::Invalid("the limit must be from 1 to 4,096"));
+        } else if self.offset.is_some() && pattern.literal_prefix() != pattern.as_str() {
+            return Err(Error::Invalid(
+                "an offset counts within one topic, so it cannot go with a wildcard",
+            ));
+        } else if store.context.is_closed() {
+            return Err(Error::Closed);
+        }
+        let seeks_oldest = self.start == Start::Beginning && self.offset.is_none();
+        let patterns = confined(store, std::slice::from_ref(&pattern), self.realm.actor().tenant());
+        let mut cursor = match self.start {
+            Start::Now => store.cursor_now(&patterns).await,
+            start => start.into_cursor(0),
+        };
+        cursor.origin = self.origin.or(cursor.origin);
+        let survey =
+            store.survey(Inquiry::new(&patterns, cursor.earliest(), Request::Extents)).await;
+        let absences = store.absences(&survey, &patterns, &cursor).await;
+        let mut away: BTreeSet<_> = absences.iter().map(|absence| absence.origin).collect();
+
+        let read = |(source, holders): (Source, &Vec<_>)| {
+            let (after, since) =
+                (cursor.position(key_of(source)), store.since_in(&cursor, &source));
+            let wants = vec![Want { pattern: pattern.clone(), after, since }];
+            let (offset, limit, holders) = (self.offset, self.limit as u32, holders.clone());
+            let pull = Pull { offset, limit, ..Pull::new(source, Kind::Origin, wants) };
+            async move { (source, since, store.read_best(pull, &holders).await) }
+        };
+        let holders = survey.holders.iter().map(|(source, holders)| (*source, holders));
+        let reads: Vec<_> =
+            holders.filter(|(source, _)| cursor.reads(source.origin)).map(read).collect();
+        let mut batches: Vec<(Source, Batch)> = Vec::new();
+        let mut reads = stream::iter(reads).buffer_unordered(16);
+        while let Some((source, since, batch)) = reads.next().await {
+            match batch {
+                Some((kind, mut batch)) => {
+                    // A partial copy cannot say whether more followed, unless a summary does.
+                    let is_unsure =
+                        kind == Kind::Partial && batch.end && !survey.extents.contains_key(&source);
+                    away.extend(is_unsure.then_some(source.origin));
+                    batch.records.retain(|record| record.timestamp > since);
+                    batches.push((source, batch));
+                }
+                None => drop(away.insert(source.origin)),
+            }
+            keep_earliest(&mut batches, self.limit);
+        }
+
+        let unavailable =
+            |origin| Gap { cause: GapCause::Unavailable, origin: Some(origin), missed: None };
+        let mut page = Page::default();
+        (page.gaps, page.cursor) = (away.into_iter().map(unavailable).collect(), cursor.clone());
+        let mut events = Vec::new();
+        for (source, mut batch) in batches {
+            if seeks_oldest {
+                batch.holes.retain(|hole| hole.loss != Loss::Retention);
+            }
+            batch
+                .records
+                .retain(|record| self.realm.actor().allows(Action::Subscribe, &record.topic));
+            page.more |= !batch.end;
+            // A position overrides the cursor's time, so it must not be set before that time has come.
+            if !batch.records.is_empty()
+                || !batch.holes.is_empty()
+                || !batch.end
+                || cursor.since == 0
+            {
+                page.cursor.raise(key_of(source), batch.through);
+            }
+            let mut latest = 0;
+            for item in store.items_of(source, batch, |_, lanes| lanes.push(0)) {
+                match (item, page.gaps.last_mut()) {
+                    (Ok(event), _) => {
+                        latest = event.timestamp.max(latest);
+                        events.push(((latest, source), event));
+                    }
+                    (Err(gap), Some(last))
+                        if (last.cause, last.origin) == (gap.cause, gap.origin) =>
+                    {
+                        last.absorb(&gap);
+                    }
+                    (Err(gap), _) => page.gaps.push(gap),
+                }
+            }
+        }
+        events.sort_by_key(|(place, _)| *place);
+        page.events = events.into_iter().map(|(_, event)| event).collect();
+        Ok(page)
+    }
+}
+
+/// Where each record of a batch sorts. Timestamps go back where a clock was found to have been ahead,
+/// and records must keep their order even there.
+fn places(batch: &Batch) -> impl Iterator<Item = ((u64, Source, u64), &mesh_log::Record)> {
+    batch.records.iter().scan(0, |latest, record| {
+        *latest = record.timestamp.max(*latest);
+        Some(((*latest, record.source, record.sequence), record))
+    })
+}
+
+/// Cuts the batches to the earliest `limit` records that no unread record can come before.
+fn keep_earliest(batches: &mut [(Source, Batch)], limit: usize) {
+    let records = batches.iter().flat_map(|(_, batch)| places(batch));
+    let mut order: Vec<_> = records.map(|(place, record)| (place, record.payload.len())).collect();
+    order.sort_unstable();
+    let (mut last, mut bytes) = (None, 0);
+    for (place, size) in order.into_iter().take(limit) {
+        if bytes < MAX_BYTES {
+            (last, bytes) = (Some(place), bytes + size);
+        }
+    }
+    let unfinished = batches.iter().filter(|(_, batch)| !batch.end);
+    let last = unfinished.filter_map(|(_, batch)| Some(places(batch).last()?.0)).chain(last).min();
+    for (_, batch) in batches {
+        let beyond = places(batch).map(|(place, _)| place).find(|place| Some(*place) > last);
+        beyond.into_iter().for_each(|(.., sequence)| batch.cut_at(sequence));
+    }
+}
+
+impl IntoFuture for History {
+    type Output = Result<Page, Error>;
+    type IntoFuture = Pin<Box<dyn Future<Output = Self::Output> + Send>>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        Box::pin(self.read())
+    }
+}
+
+impl fmt::Debug for History {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("History").field("pattern", &self.pattern).finish_non_exhaustive()
+    }
+}

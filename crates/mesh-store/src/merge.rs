@@ -1,0 +1,295 @@
+//! Gives a subscription its history in the order of the timestamps, across all sources.
+//!
+//! It reads each source up to where that went when it was found. The subscription's feeds then go on
+//! from there, each by itself. A source that is slow or must be waited for is left to its feed early,
+//! so that it holds up no other.
+
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, VecDeque};
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use futures_util::{StreamExt, stream};
+use mesh_event::internal::Item;
+use mesh_log::Source;
+use mesh_wire::NodeId;
+use tokio::time::{sleep, timeout};
+
+use crate::absent::{Absence, confined};
+use crate::key_of;
+use crate::locate::{Inquiry, Survey};
+use crate::notice::Request;
+use crate::protocol::{Batch, Holding, Hole, Kind, Loss, PAGE_RECORDS, Pull, Want, condense};
+use crate::store::Store;
+use mesh_event::Event;
+use mesh_router::Listener;
+
+/// How many sources are read at once.
+const CONCURRENCY: usize = 16;
+/// What an event is taken to weigh until some have been read.
+const FIRST_GUESS: usize = 4096;
+/// How many events are handed to the mailbox at once.
+const RUN: usize = 512;
+/// What is stored while a long history is read is merged too, so many times at most.
+const MAX_ROUNDS: usize = 8;
+
+/// One source's part of the history.
+struct Input {
+    source: Source,
+    holders: Vec<(NodeId, Holding)>,
+    /// All up to here has been delivered, or is in `items`.
+    position: u64,
+    until: u64,
+    items: VecDeque<Item>,
+    /// No event that is yet to be delivered is stamped earlier.
+    next: u64,
+    /// Whether it asked for the oldest event that is kept, and has not found that yet.
+    seeking_oldest: bool,
+}
+
+impl Input {
+    fn weight(&self) -> usize {
+        self.items.iter().flatten().map(Event::weight).sum()
+    }
+
+    fn is_done(&self) -> bool {
+        self.items.is_empty() && self.position >= self.until
+    }
+
+    /// Gives up the events that it has read ahead, and remembers only when the first was stamped.
+    fn unread(&mut self) {
+        if let Some(Ok(first)) = self.items.front() {
+            (self.position, self.items) = (first.sequence - 1, VecDeque::new());
+        }
+    }
+}
+
+struct Merge<'a> {
+    store: &'a Store,
+    listener: &'a Listener,
+    inputs: Vec<Input>,
+    /// The number and the weight of the events that have been read.
+    read: (usize, usize),
+    /// The weight of those that are in the inputs.
+    held: usize,
+}
+
+impl Merge<'_> {
+    /// Returns the number of events.
+    async fn run(&mut self) -> usize {
+        let (mut delivered, mut run) = (0, Vec::new());
+        let mut order: BinaryHeap<_> = (0..self.inputs.len()).map(|at| Reverse((0, at))).collect();
+        while let Some(Reverse((_, at))) = order.pop() {
+            if self.inputs[at].items.is_empty() {
+                // Those that are next and empty too are read at the same time.
+                let mut due = vec![at];
+                while due.len() < CONCURRENCY
+                    && order
+                        .peek()
+                        .is_some_and(|Reverse((_, at))| self.inputs[*at].items.is_empty())
+                {
+                    due.extend(order.pop().map(|Reverse((_, at))| at));
+                }
+                self.listener.mailbox.push_stored(std::mem::take(&mut run)).await;
+                self.refill(&due).await;
+                due.retain(|at| !self.inputs[*at].is_done());
+                order.extend(due.into_iter().map(|at| Reverse((self.inputs[at].next, at))));
+                continue;
+            }
+            let input = &mut self.inputs[at];
+            run.extend(input.items.pop_front().inspect(|item| {
+                self.held -= item.as_ref().map_or(0, Event::weight);
+                delivered += 1;
+            }));
+            if let Some(Ok(event)) = input.items.front() {
+                input.next = event.timestamp;
+            }
+            order.extend((!input.is_done()).then_some(Reverse((input.next, at))));
+            if run.len() >= RUN {
+                self.listener.mailbox.push_stored(std::mem::take(&mut run)).await;
+            }
+        }
+        self.listener.mailbox.push_stored(run).await;
+        delivered
+    }
+
+    /// Reads the next page of each input in `due`. Together, all inputs hold about as much as a mailbox.
+    async fn refill(&mut self, due: &[usize]) {
+        let (store, budget) = (self.store, self.store.router.config().subscription_queue);
+        let usual = self.read.1.checked_div(self.read.0).unwrap_or(FIRST_GUESS).max(1);
+        let limit = (budget / self.inputs.len() / usual).clamp(1, PAGE_RECORDS as usize) as u32;
+        let reads: Vec<_> = due
+            .iter()
+            .map(|&at| {
+                let Input { source, holders, position, until, .. } = &self.inputs[at];
+                let wants = condense(store.wants_of(self.listener, source, *position).collect());
+                let pull = Pull { until: *until, limit, ..Pull::new(*source, Kind::Origin, wants) };
+                async move { (at, store.read_best(pull, holders).await) }
+            })
+            .collect();
+        let batches: Vec<_> = stream::iter(reads).buffer_unordered(CONCURRENCY).collect().await;
+        for (at, batch) in batches {
+            self.take(at, batch);
+        }
+        if self.held > budget {
+            let mut latest: Vec<_> =
+                self.inputs.iter_mut().filter(|it| !it.items.is_empty()).collect();
+            latest.sort_by_key(|input| input.next);
+            while self.held > budget / 2
+                && latest.len() > 1
+                && let Some(input) = latest.pop()
+            {
+                self.held -= input.weight();
+                input.unread();
+                self.held += input.weight();
+            }
+        }
+    }
+
+    fn take(&mut self, at: usize, batch: Option<(Kind, Batch)>) {
+        let (store, listener, input) = (self.store, self.listener, &mut self.inputs[at]);
+        let Some((kind, mut batch)) = batch.filter(|(_, batch)| batch.through > input.position)
+        else {
+            input.until = input.position;
+            return;
+        };
+        // The feed asks a live origin for what a copy lacks. And a reader that has a place in this log
+        // waits for the events that only an absent origin has.
+        let may_ask_origin = kind != Kind::Origin && store.is_keeper(&input.source.origin);
+        let has_place = listener.start.position(key_of(input.source)) > 0;
+        let is_left = |hole: &&Hole| may_ask_origin || has_place && hole.loss == Loss::Elsewhere;
+        if let Some(hole) = batch.holes.iter().find(is_left).copied() {
+            batch.cut_at(hole.first);
+            batch.end = true;
+        }
+        if input.holders.iter().all(|(node, _)| *node != store.id) {
+            store.count_arrivals(&batch.records);
+        }
+        let since = store.since_of(listener, &input.source);
+        batch
+            .records
+            .retain(|record| record.timestamp > since && listener.takes_topic(&record.topic));
+        if input.seeking_oldest {
+            batch.holes.retain(|hole| hole.loss != Loss::Retention);
+            input.seeking_oldest = batch.records.is_empty();
+        }
+        input.position = input.position.max(batch.through);
+        input.until = if batch.end { input.position } else { input.until };
+        input.items =
+            store.items_of(input.source, batch, |_, lanes| lanes.push(listener.id)).into();
+        if let Some(Ok(event)) = input.items.front() {
+            input.next = event.timestamp;
+        }
+        let weight = input.weight();
+        self.read = (self.read.0 + input.items.len(), self.read.1 + weight);
+        self.held += weight;
+    }
+}
+
+impl Store {
+    /// Finds the history that `listener` asked for, merges it, and sets its feeds going.
+    pub(crate) async fn find_history(self: Arc<Self>, listener: Arc<Listener>) {
+        let wants = listener.patterns.iter().map(|pattern| Want {
+            pattern: pattern.clone(),
+            after: 0,
+            since: 0,
+        });
+        let patterns: Vec<_> =
+            condense(wants.collect()).into_iter().map(|want| want.pattern).collect();
+        let inquiry = Inquiry::new(&patterns, listener.start.earliest(), Request::Extents);
+        let search = async {
+            let (mut reached, mut rounds) = (HashMap::default(), 0);
+            let survey = loop {
+                let limit = self.context.confirm_timeout() / 2;
+                let survey = self.survey_within(inquiry.clone(), limit).await;
+                rounds += 1;
+                if listener.merged.initialized()
+                    || self.merge(&listener, &survey, &mut reached).await <= PAGE_RECORDS as usize
+                    || rounds == MAX_ROUNDS
+                {
+                    break survey;
+                }
+            };
+            let _ = listener.merged.set(reached);
+            let own = confined(&self, &listener.patterns, listener.tenant());
+            let absences = self.absences(&survey, &own, &listener.start).await;
+            let Survey { holders, silent, .. } = survey;
+            // All of one source's holders together, so that its reader starts with the best.
+            holders.into_iter().for_each(|(source, holders)| self.note(source, holders));
+            let late = silent.into_iter().map(|node| self.learn_from(node, inquiry.clone()));
+            let gaps = absences.into_iter().map(|absence| self.report_absence(&listener, absence));
+            tokio::join!(
+                futures_util::future::join_all(late),
+                futures_util::future::join_all(gaps)
+            );
+        };
+        listener.gone.run_until_cancelled(Box::pin(search)).await;
+    }
+
+    /// One round, from and to the positions in `reached`. Returns the number of events.
+    async fn merge(
+        &self,
+        listener: &Listener,
+        survey: &Survey,
+        reached: &mut HashMap<mesh_event::internal::LogKey, u64>,
+    ) -> usize {
+        let input = |(source, holders): (&Source, &Vec<_>)| {
+            let start = listener.start.position(key_of(*source));
+            let position = reached.get(&key_of(*source)).copied().unwrap_or(start);
+            Input {
+                source: *source,
+                holders: holders.clone(),
+                position,
+                until: survey.through(source),
+                items: VecDeque::new(),
+                next: 0,
+                seeking_oldest: listener.seeks_oldest && position == 0,
+            }
+        };
+        let read = survey.holders.iter().filter(|(source, _)| listener.reads(source.origin));
+        let inputs: Vec<_> = read.map(input).filter(|input| !input.is_done()).collect();
+        if inputs.len() < 2 {
+            return 0;
+        }
+        let mut merge = Merge { store: self, listener, inputs, read: (0, 0), held: 0 };
+        let delivered = merge.run().await;
+        reached.extend(merge.inputs.iter().map(|input| (key_of(input.source), input.position)));
+        delivered
+    }
+
+    /// Gives `listener` a gap for events that are known to exist, unless their origin comes back in time.
+    async fn report_absence(&self, listener: &Listener, absence: Absence) {
+        let Some(source) = absence.known.filter(|source| listener.reads(source.origin)) else {
+            return;
+        };
+        if !absence.is_final {
+            let mut keepers = self.keepers.subscribe();
+            let is_back = async {
+                while keepers.wait_for(|keepers| keepers.contains(&source.origin)).await.is_ok() {
+                    match self.inquire(source.origin, Inquiry::copies_of(vec![source])).await {
+                        Some(reply) => {
+                            return reply
+                                .holdings
+                                .iter()
+                                .any(|it| it.source == source && it.kind == Kind::Origin);
+                        }
+                        None => sleep(self.config.patience / 64).await,
+                    }
+                }
+                false
+            };
+            if timeout(self.config.patience, is_back).await == Ok(true) {
+                return;
+            }
+        }
+        // A feed that was told of those events reports them itself.
+        let is_announced = self.feeds.get(&source).is_some_and(|feed| {
+            let holders = feed.holders.borrow();
+            holders.announced
+                > holders.copied_through().max(listener.start.position(key_of(source)))
+        });
+        if !is_announced {
+            listener.mailbox.push_stored(vec![Err(absence.gap())]).await;
+        }
+    }
+}
