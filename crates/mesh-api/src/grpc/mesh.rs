@@ -138,8 +138,12 @@ impl MeshService {
     async fn trace(&self, request: Request<proto::TraceRequest>) -> Answer<proto::TraceResponse> {
         let proto::TraceRequest { topic, client, tenant } = request.into_inner();
         let findings = crate::trace::trace(&self.caller, &topic, &client, &tenant).await?;
-        let finding =
-            |Finding { node, path, passes, reason }| proto::Finding { node, path, passes, reason };
+        let finding = |Finding { node, path, passes, reason, .. }| proto::Finding {
+            node,
+            path,
+            passes,
+            reason,
+        };
         let findings = findings.into_iter().map(finding).collect();
         Ok(Response::new(proto::TraceResponse { findings }))
     }

@@ -48,7 +48,8 @@ pub(super) async fn trace(
     caller: Caller,
     Params(TraceParams { topic, client, tenant }): Params<TraceParams>,
 ) -> Result<Response, Problem> {
-    let json = |Finding { node, path, passes, reason }| FindingJson { node, path, passes, reason };
+    let json =
+        |Finding { node, path, passes, reason, .. }| FindingJson { node, path, passes, reason };
     let (client, tenant) = (client.unwrap_or_default(), tenant.unwrap_or_default());
     let findings = crate::trace::trace(&caller, &topic, &client, &tenant).await?;
     let findings = findings.into_iter().map(json).collect();

@@ -22,7 +22,6 @@ const MAX_TENANTS: usize = 256;
 
 /// Who was refused.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-#[non_exhaustive]
 pub enum Party {
     /// A client of this node.
     Client,
