@@ -41,7 +41,7 @@ pub(crate) const LAYERS: &[&str] = &[
     "mesh-node",
 ];
 const WITHOUT_IO: &[&str] = &[
-"mesh-directory",
+    "mesh-directory",
     "mesh-rt",
     "mesh-units",
     "mesh-wire",

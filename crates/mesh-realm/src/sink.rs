@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use mesh_identity::Claims;
-use mesh_link::{IncomingEvents, Channel, DeliveryFuture, EventReceiver, LinkHandler, RemoteNode};
+use mesh_link::{Channel, DeliveryFuture, EventReceiver, IncomingEvents, LinkHandler, RemoteNode};
 use tokio::time::timeout;
 
 use crate::access::Access;

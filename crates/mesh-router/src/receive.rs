@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use foldhash::HashMap;
-use mesh_link::{Incoming, IncomingEvents, DeliveryFuture, EventReceiver, RemoteNode};
+use mesh_link::{DeliveryFuture, EventReceiver, Incoming, IncomingEvents, RemoteNode};
 use mesh_telemetry::{Histogram, Step, span};
 use mesh_wire::{EventFrame, NodeId, Realm, Topic};
 use parking_lot::RwLock;
