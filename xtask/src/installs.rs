@@ -105,7 +105,7 @@ impl Trial {
 
     /// One project for each crate, so that no other crate turns on a feature that it lacks.
     fn crates(&self) -> Result<()> {
-        let alone = tidy::LAYERS.map(|name| (name, true));
+        let alone = tidy::LAYERS.iter().map(|name| (*name, true));
         let mut failed = Vec::new();
         for (name, defaults) in alone.into_iter().chain([("mesh-node", false)]) {
             let folder = empty_folder(self.scratch.join(format!("{name}-{defaults}")))?;
