@@ -19,7 +19,6 @@ use mesh_wire::{Headers, NodeId};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::value::RawValue;
-use utoipa::ToSchema;
 
 use crate::problem::Problem;
 
@@ -152,12 +151,12 @@ pub(crate) fn payload(json: Option<&RawValue>, base64: Option<&str>) -> Result<B
 }
 
 /// Exactly one of the two is present.
-#[derive(Serialize, ToSchema)]
-#[schema(as = Payload)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema), schema(as = Payload))]
 pub(crate) struct PayloadJson<'a> {
     /// Any JSON value, byte for byte as it was sent.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schema(value_type = Option<Value>)]
+    #[cfg_attr(test, schema(value_type = Option<Value>))]
     payload: Option<&'a RawValue>,
     /// Bytes that are not JSON.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -175,24 +174,24 @@ impl<'a> PayloadJson<'a> {
 }
 
 /// An event as clients see it.
-#[derive(Serialize, ToSchema)]
-#[schema(as = Event)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema), schema(as = Event))]
 pub(crate) struct EventJson<'a> {
-    #[schema(value_type = String)]
+    #[cfg_attr(test, schema(value_type = String))]
     id: Text<EventId>,
     realm: &'a str,
     topic: &'a str,
     /// The id of the node that it was published through.
-    #[schema(value_type = String)]
+    #[cfg_attr(test, schema(value_type = String))]
     origin: NodeId,
     /// Its place in its topic at its origin. Only stored events have one.
     offset: Option<u64>,
-    #[schema(value_type = String, format = DateTime)]
+    #[cfg_attr(test, schema(value_type = String, format = DateTime))]
     timestamp: Text<humantime::Rfc3339Timestamp>,
     #[serde(skip_serializing_if = "Option::is_none")]
     key: Option<Cow<'a, str>>,
     #[serde(serialize_with = "as_map")]
-    #[schema(value_type = BTreeMap<String, String>)]
+    #[cfg_attr(test, schema(value_type = BTreeMap<String, String>))]
     headers: &'a Headers,
     #[serde(flatten)]
     payload: PayloadJson<'a>,
@@ -220,12 +219,12 @@ fn as_map<S: Serializer>(headers: &&Headers, to: S) -> Result<S::Ok, S::Error> {
 }
 
 /// Stands where events are, or may be, missing.
-#[derive(Serialize, ToSchema)]
-#[schema(as = Gap)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema), schema(as = Gap))]
 pub(crate) struct GapJson {
     /// `slow_subscriber`, `link`, `partition`, `retention`, `damage`, `unavailable` or `resume`.
     cause: &'static str,
-    #[schema(value_type = Option<String>)]
+    #[cfg_attr(test, schema(value_type = Option<String>))]
     origin: Option<NodeId>,
     /// How many at most, if that is known.
     missed: Option<u64>,
@@ -244,15 +243,15 @@ impl GapJson {
 }
 
 /// What became of a published event.
-#[derive(Serialize, ToSchema)]
-#[schema(as = Receipt)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema), schema(as = Receipt))]
 pub(crate) struct ReceiptJson {
-    #[schema(value_type = String)]
+    #[cfg_attr(test, schema(value_type = String))]
     id: Text<EventId>,
-    #[schema(value_type = String)]
+    #[cfg_attr(test, schema(value_type = String))]
     origin: NodeId,
     offset: Option<u64>,
-    #[schema(value_type = String, format = DateTime)]
+    #[cfg_attr(test, schema(value_type = String, format = DateTime))]
     timestamp: Text<humantime::Rfc3339Timestamp>,
     /// Whether the event is on disk.
     synced: bool,

@@ -7,7 +7,6 @@ use mesh_proto::convert;
 use serde::Serialize;
 use tonic::metadata::MetadataValue;
 use tonic::{Code, Status};
-use utoipa::ToSchema;
 
 /// The HTTP status and the gRPC code of each kind of error.
 fn statuses(kind: ErrorKind) -> (StatusCode, Code) {
@@ -35,8 +34,8 @@ fn statuses(kind: ErrorKind) -> (StatusCode, Code) {
 pub(crate) struct Problem(pub(crate) RequestError);
 
 /// What went wrong.
-#[derive(Serialize, ToSchema)]
-#[schema(as = Problem)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema), schema(as = Problem))]
 pub(crate) struct ProblemJson<'a> {
     r#type: &'a str,
     title: &'a str,
@@ -51,8 +50,8 @@ pub(crate) struct ProblemJson<'a> {
 }
 
 /// A provider's own error.
-#[derive(Serialize, ToSchema)]
-#[schema(as = Fault)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema), schema(as = Fault))]
 struct FaultJson<'a> {
     code: &'a str,
     message: &'a str,

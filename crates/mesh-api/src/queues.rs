@@ -7,7 +7,6 @@ use mesh_ingress::{Caller, Reservation};
 use mesh_proto::v1 as proto;
 use mesh_queue::{Error, Job, Queue, QueueInfo, QueueOptions, QueueStatus, Queues};
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
 
 use crate::json::PayloadJson;
 use crate::problem::Problem;
@@ -94,20 +93,20 @@ impl QueueCaller {
 }
 
 /// One that is absent keeps its value, or has its default in a new queue.
-#[derive(Default, Serialize, Deserialize, ToSchema)]
+#[derive(Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "an object of a queue's settings")]
-#[schema(as = QueueOptions)]
+#[cfg_attr(test, derive(utoipa::ToSchema), schema(as = QueueOptions))]
 pub(crate) struct OptionsJson {
     /// For how long a received message is hidden. Default 30,000.
-    #[schema(minimum = 1, maximum = 43_200_000)]
+    #[cfg_attr(test, schema(minimum = 1, maximum = 43_200_000))]
     visibility_timeout_ms: Option<u64>,
     /// After this many a message moves to the queue `NAME.dead`; with 0, never. Default 5.
     max_deliveries: Option<u32>,
     /// Default 1,000,000.
-    #[schema(minimum = 1)]
+    #[cfg_attr(test, schema(minimum = 1))]
     max_messages: Option<u64>,
     /// Default 256 MiB.
-    #[schema(minimum = 1)]
+    #[cfg_attr(test, schema(minimum = 1))]
     max_bytes: Option<u64>,
     /// Whether gateways may offer it to other realms, as far as their policies allow. Default `true`.
     advertise: Option<bool>,
@@ -128,8 +127,8 @@ impl From<OptionsJson> for QueueOptions {
     }
 }
 
-#[derive(Serialize, ToSchema)]
-#[schema(as = QueueStatus)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema), schema(as = QueueStatus))]
 pub(crate) struct StatusJson {
     /// The messages that wait for a consumer.
     ready: u64,
@@ -164,8 +163,8 @@ impl StatusJson {
     }
 }
 
-#[derive(Serialize, ToSchema)]
-#[schema(as = Job)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema), schema(as = Job))]
 pub(crate) struct JobJson<'a> {
     /// Good at any node of the realm, until the message is finished, returned or received again.
     receipt: &'a str,
@@ -190,8 +189,8 @@ impl<'a> JobJson<'a> {
     }
 }
 
-#[derive(Serialize, ToSchema)]
-#[schema(as = Queue)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema), schema(as = Queue))]
 struct QueueJson<'a> {
     realm: &'a str,
     name: &'a str,
@@ -203,8 +202,8 @@ struct QueueJson<'a> {
     refusal: Option<&'a str>,
 }
 
-#[derive(Serialize, ToSchema)]
-#[schema(as = Queues)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema), schema(as = Queues))]
 pub(crate) struct ListJson<'a> {
     queues: Vec<QueueJson<'a>>,
 }

@@ -20,7 +20,7 @@ use crate::state::OpenMetrics;
 
 /// Metrics for Prometheus. Beyond loopback it needs an admin token, and shows that token's realm,
 /// unless `api.open_metrics` is set.
-#[utoipa::path(get, path = "/metrics", security((), ("bearer" = [])), responses((status = 200, description = "In the text format.", content_type = "text/plain", body = String)))]
+#[cfg_attr(test, utoipa::path(get, path = "/metrics", security((), ("bearer" = [])), responses((status = 200, description = "In the text format.", content_type = "text/plain", body = String))))]
 pub(crate) async fn metrics(
     State(authenticator): State<Arc<Authenticator>>,
     State(services): State<Arc<Services>>,

@@ -9,28 +9,28 @@ use mesh_ingress::Caller;
 use mesh_proto::convert;
 use serde::Deserialize;
 use serde_json::value::RawValue;
-use utoipa::ToSchema;
 
 use crate::json::{self, PayloadJson};
 use crate::problem::Problem;
 
 /// It has exactly one of `payload` and `payload_base64`.
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields, expecting = "an object with `procedure` and `payload`")]
-#[schema(examples(json!({ "procedure": "prices.quote", "payload": { "item": 7 } })))]
+#[cfg_attr(test, schema(examples(json!({ "procedure": "prices.quote", "payload": { "item": 7 } }))))]
 struct NewCall<'a> {
-    #[schema(min_length = 1, max_length = 255)]
+    #[cfg_attr(test, schema(min_length = 1, max_length = 255))]
     procedure: String,
     /// Any JSON value.
     #[serde(borrow, default, deserialize_with = "json::even_null")]
-    #[schema(value_type = Option<Value>)]
+    #[cfg_attr(test, schema(value_type = Option<Value>))]
     payload: Option<&'a RawValue>,
     payload_base64: Option<String>,
     headers: Option<BTreeMap<String, String>>,
     /// Default: the caller's own.
     realm: Option<String>,
     /// For the whole call, finding a provider included. Default 10,000.
-    #[schema(minimum = 1, maximum = 86_400_000)]
+    #[cfg_attr(test, schema(minimum = 1, maximum = 86_400_000))]
     timeout_ms: Option<u64>,
     /// Running it twice does no harm, so it may go on to another provider if its own is lost.
     idempotent: Option<bool>,
@@ -40,7 +40,7 @@ struct NewCall<'a> {
 ///
 /// After `no_provider` (404) it has not run. After `call_timeout` (504) or `provider_lost` (503) it
 /// may have. `provider_error` (422) carries the provider's own `fault`.
-#[utoipa::path(post, path = "/api/v1/calls", request_body = NewCall, responses((status = 200, description = "The reply.", body = PayloadJson)))]
+#[cfg_attr(test, utoipa::path(post, path = "/api/v1/calls", request_body = NewCall, responses((status = 200, description = "The reply.", body = PayloadJson))))]
 pub(super) async fn call(caller: Caller, body: Body) -> Result<Response, Problem> {
     let body = json::read_body(body, caller.max_request_size(), caller.limits()).await?;
     let request: NewCall<'_> = json::parse(&body)?;

@@ -9,25 +9,25 @@ use axum::response::Response;
 use mesh_ingress::Caller;
 use mesh_pubsub::Member;
 use serde::Serialize;
-use utoipa::ToSchema;
 
 use crate::json::reply;
 use crate::problem::Problem;
 use crate::services::Services;
 
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 struct Health {
     status: &'static str,
 }
 
 /// Whether the process runs.
-#[utoipa::path(get, path = "/healthz", security(()), responses((status = 200, description = "It does.", body = Health)))]
+#[cfg_attr(test, utoipa::path(get, path = "/healthz", security(()), responses((status = 200, description = "It does.", body = Health))))]
 pub(super) async fn health() -> Response {
     reply(StatusCode::OK, &Health { status: "ok" })
 }
 
 /// Whether the node has joined its realms, and its disk takes writes.
-#[utoipa::path(get, path = "/readyz", security(()), responses((status = 200, description = "It is ready.", body = Health)))]
+#[cfg_attr(test, utoipa::path(get, path = "/readyz", security(()), responses((status = 200, description = "It is ready.", body = Health))))]
 pub(super) async fn readiness(State(services): State<Arc<Services>>) -> Result<Response, Problem> {
     // Anyone may ask, so the answer names no realm and no file.
     match services.why_not_ready() {
@@ -36,13 +36,14 @@ pub(super) async fn readiness(State(services): State<Arc<Services>>) -> Result<R
     }
 }
 
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 struct Members {
     members: Vec<MemberJson>,
 }
 
-#[derive(Serialize, ToSchema)]
-#[schema(as = Member)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema), schema(as = Member))]
 struct MemberJson {
     id: String,
     name: String,
@@ -53,7 +54,7 @@ struct MemberJson {
 }
 
 /// The nodes of the realm, this one included.
-#[utoipa::path(get, path = "/api/v1/members", responses((status = 200, description = "By name.", body = Members)))]
+#[cfg_attr(test, utoipa::path(get, path = "/api/v1/members", responses((status = 200, description = "By name.", body = Members))))]
 pub(super) async fn members(caller: Caller) -> Response {
     let member = |Member { id, name, address, state, metadata, .. }| MemberJson {
         id: id.to_string(),

@@ -1,17 +1,29 @@
-//! `GET /openapi.json`, generated from the handlers and their types.
+//! `GET /openapi.json`.
+//!
+//! The document is generated from the handlers, their types and their doc comments, and is checked in.
+//! Only the test below generates it, so that building the server needs no OpenAPI library. That is why
+//! the `utoipa` attributes in this crate are under `cfg_attr(test, ..)`.
 
-use axum::http::StatusCode;
-use axum::response::Response;
-use utoipa::OpenApi;
-use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
-use utoipa::openapi::{Content, Ref, ResponseBuilder};
+use axum::http::header;
+use axum::response::{IntoResponse, Response};
 
-use super::{calls, node, publish, queues, replay, stream, subscriptions};
-use crate::json::reply;
-use crate::problem::ProblemJson;
+const DOCUMENT: &str = include_str!("../../openapi.json");
 
-#[derive(OpenApi)]
-#[openapi(
+pub(super) async fn document() -> Response {
+    ([(header::CONTENT_TYPE, "application/json")], DOCUMENT).into_response()
+}
+
+#[cfg(test)]
+mod tests {
+    use utoipa::OpenApi;
+    use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
+    use utoipa::openapi::{Content, Ref, ResponseBuilder};
+
+    use crate::problem::ProblemJson;
+    use crate::routes::{calls, node, publish, queues, replay, stream, subscriptions};
+
+    #[derive(OpenApi)]
+    #[openapi(
     info(title = "mesh", description = "The HTTP interface of a mesh node."),
     paths(
         publish::publish,
@@ -32,9 +44,9 @@ use crate::problem::ProblemJson;
         queues::nack,
         queues::extend,
         node::members,
-        super::realms::federation,
-        super::realms::usage,
-        super::trace::trace,
+        crate::routes::realms::federation,
+        crate::routes::realms::usage,
+        crate::routes::trace::trace,
         crate::metrics::metrics,
         node::health,
         node::readiness,
@@ -42,23 +54,35 @@ use crate::problem::ProblemJson;
     components(schemas(ProblemJson)),
     security(("bearer" = []))
 )]
-struct Document;
+    struct Document;
 
-pub(super) async fn document() -> Response {
-    let mut document = Document::openapi();
-    let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
-    document.components.get_or_insert_default().add_security_scheme("bearer", bearer);
-    let problem = Content::new(Some(Ref::from_schema_name("Problem")));
-    let problem = ResponseBuilder::new()
-        .description("A problem.")
-        .content("application/problem+json", problem)
-        .build();
-    for path in document.paths.paths.values_mut() {
-        for operation in
-            [&mut path.get, &mut path.post, &mut path.put, &mut path.delete].into_iter().flatten()
-        {
-            operation.responses.responses.insert("default".into(), problem.clone().into());
+    fn generate() -> String {
+        let mut document = Document::openapi();
+        let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
+        document.components.get_or_insert_default().add_security_scheme("bearer", bearer);
+        let problem = Content::new(Some(Ref::from_schema_name("Problem")));
+        let problem = ResponseBuilder::new()
+            .description("A problem.")
+            .content("application/problem+json", problem)
+            .build();
+        for path in document.paths.paths.values_mut() {
+            for operation in [&mut path.get, &mut path.post, &mut path.put, &mut path.delete]
+                .into_iter()
+                .flatten()
+            {
+                operation.responses.responses.insert("default".into(), problem.clone().into());
+            }
         }
+        serde_json::to_string(&document).unwrap() + "\n"
     }
-    reply(StatusCode::OK, &document)
+
+    #[test]
+    fn the_checked_in_document_describes_the_handlers() {
+        if std::env::var_os("UPDATE_OPENAPI").is_some() {
+            let path = concat!(env!("CARGO_MANIFEST_DIR"), "/openapi.json");
+            return std::fs::write(path, generate()).unwrap();
+        }
+        let advice = "run `UPDATE_OPENAPI=1 cargo test -p mesh-api --lib openapi`";
+        assert!(generate() == super::DOCUMENT, "openapi.json is out of date; {advice}");
+    }
 }

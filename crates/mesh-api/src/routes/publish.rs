@@ -11,30 +11,30 @@ use mesh_proto::convert;
 use mesh_pubsub::Message;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
-use utoipa::ToSchema;
 
 use crate::json::{self, ReceiptJson, reply};
 use crate::problem::Problem;
 
 /// An event to publish. It has exactly one of `payload` and `payload_base64`.
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields, expecting = "an object with `topic` and `payload`")]
-#[schema(examples(json!({ "topic": "home.hall.temperature", "payload": 21.5 })))]
+#[cfg_attr(test, schema(examples(json!({ "topic": "home.hall.temperature", "payload": 21.5 }))))]
 struct NewEvent<'a> {
     #[serde(borrow)]
-    #[schema(min_length = 1, max_length = 255)]
+    #[cfg_attr(test, schema(min_length = 1, max_length = 255))]
     topic: Cow<'a, str>,
     /// Any JSON value.
     #[serde(borrow, default, deserialize_with = "json::even_null")]
-    #[schema(value_type = Option<Value>)]
+    #[cfg_attr(test, schema(value_type = Option<Value>))]
     payload: Option<&'a RawValue>,
     payload_base64: Option<String>,
     headers: Option<BTreeMap<String, String>>,
     /// 0: not stored. 1 (default): on disk before it is acknowledged. 2: also once for its idempotency key.
-    #[schema(maximum = 2)]
+    #[cfg_attr(test, schema(maximum = 2))]
     qos: Option<u32>,
     /// How many nodes, this one included, must have it on disk.
-    #[schema(minimum = 1, maximum = 7)]
+    #[cfg_attr(test, schema(minimum = 1, maximum = 7))]
     replicas: Option<u8>,
     /// A compacted topic keeps only the latest event of each key.
     key: Option<String>,
@@ -43,7 +43,8 @@ struct NewEvent<'a> {
     sign: Option<bool>,
 }
 
-#[derive(ToSchema, Deserialize)]
+#[cfg(test)]
+#[derive(Deserialize, utoipa::ToSchema)]
 #[serde(untagged)]
 #[expect(dead_code, reason = "it describes the body, which is read in two steps for better errors")]
 enum NewEvents<'a> {
@@ -52,7 +53,8 @@ enum NewEvents<'a> {
     Many(Vec<NewEvent<'a>>),
 }
 
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 #[serde(untagged)]
 enum Receipts {
     One(ReceiptJson),
@@ -75,7 +77,7 @@ fn message(caller: &Caller, json: &[u8]) -> Result<Message, RequestError> {
 }
 
 /// Publishes one event, or all of an array. If one is refused, none is published.
-#[utoipa::path(post, path = "/api/v1/events", request_body = NewEvents, responses((status = 201, description = "A receipt for each.", body = Receipts)))]
+#[cfg_attr(test, utoipa::path(post, path = "/api/v1/events", request_body = NewEvents, responses((status = 201, description = "A receipt for each.", body = Receipts))))]
 pub(super) async fn publish(caller: Caller, body: Body) -> Result<Response, Problem> {
     let body = json::read_body(body, caller.max_request_size(), caller.limits()).await?;
     let receipts = if json::trimmed(&body).starts_with(b"[") {

@@ -13,7 +13,6 @@ use mesh_queue::Queue;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
-use utoipa::{IntoParams, ToSchema};
 
 use crate::json::{self, Params, reply};
 use crate::problem::Problem;
@@ -43,17 +42,18 @@ async fn read<T: DeserializeOwned>(client: &QueueCaller, body: Body) -> Result<T
     json::parse(if json::trimmed(&body).is_empty() { b"{}" } else { &body })
 }
 
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 struct Declared<'a> {
     realm: &'a str,
     name: &'a str,
 }
 
 /// Makes a queue at this node, unless a node in reach has it, and sets the options that are given.
-#[utoipa::path(put, path = "/api/v1/queues/{name}", operation_id = "declare_queue", request_body = OptionsJson,
+#[cfg_attr(test, utoipa::path(put, path = "/api/v1/queues/{name}", operation_id = "declare_queue", request_body = OptionsJson,
     params(("name" = String, Path, example = "jobs")),
     responses((status = 201, description = "It is new.", body = Declared),
-        (status = 200, description = "It was there.", body = Declared)))]
+        (status = 200, description = "It was there.", body = Declared))))]
 pub(super) async fn declare(
     client: QueueCaller,
     name: Name,
@@ -67,17 +67,17 @@ pub(super) async fn declare(
     Ok(reply(if new { StatusCode::CREATED } else { StatusCode::OK }, &declared))
 }
 
-#[derive(Deserialize, IntoParams)]
+#[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
+#[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Query))]
 pub(super) struct ListParams {
     /// Default `**`.
     pattern: Option<String>,
 }
 
 /// The queues that the caller may use, other realms' included.
-#[utoipa::path(get, path = "/api/v1/queues", operation_id = "queues", params(ListParams),
-    responses((status = 200, description = "By realm and name.", body = ListJson)))]
+#[cfg_attr(test, utoipa::path(get, path = "/api/v1/queues", operation_id = "queues", params(ListParams),
+    responses((status = 200, description = "By realm and name.", body = ListJson))))]
 pub(super) async fn list(
     client: QueueCaller,
     Params(params): Params<ListParams>,
@@ -86,9 +86,9 @@ pub(super) async fn list(
 }
 
 /// A queue's settings, and how much it holds.
-#[utoipa::path(get, path = "/api/v1/queues/{name}", operation_id = "queue_status",
+#[cfg_attr(test, utoipa::path(get, path = "/api/v1/queues/{name}", operation_id = "queue_status",
     params(("name" = String, Path, example = "jobs")),
-    responses((status = 200, description = "Over its nodes in reach.", body = StatusJson)))]
+    responses((status = 200, description = "Over its nodes in reach.", body = StatusJson))))]
 pub(super) async fn status(client: QueueCaller, name: Name) -> Result<Response, Problem> {
     Ok(reply(
         StatusCode::OK,
@@ -96,18 +96,18 @@ pub(super) async fn status(client: QueueCaller, name: Name) -> Result<Response, 
     ))
 }
 
-#[derive(Deserialize, IntoParams)]
+#[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
+#[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Query))]
 pub(super) struct DeleteParams {
     /// For another realm's queue, only the messages in this node's outbox are deleted.
     realm: Option<String>,
 }
 
 /// Deletes a queue with its messages, and those for it in this node's outbox.
-#[utoipa::path(delete, path = "/api/v1/queues/{name}", operation_id = "delete_queue",
+#[cfg_attr(test, utoipa::path(delete, path = "/api/v1/queues/{name}", operation_id = "delete_queue",
     params(("name" = String, Path, example = "jobs"), DeleteParams),
-    responses((status = 204, description = "It is gone.")))]
+    responses((status = 204, description = "It is gone."))))]
 pub(super) async fn delete(
     client: QueueCaller,
     name: Name,
@@ -118,29 +118,31 @@ pub(super) async fn delete(
 }
 
 /// It has exactly one of `payload` and `payload_base64`.
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields, expecting = "an object with `payload`")]
-#[schema(examples(json!({ "payload": { "image": "cat.png" } })))]
+#[cfg_attr(test, schema(examples(json!({ "payload": { "image": "cat.png" } }))))]
 struct NewJob<'a> {
     /// Any JSON value.
     #[serde(borrow, default, deserialize_with = "json::even_null")]
-    #[schema(value_type = Option<Value>)]
+    #[cfg_attr(test, schema(value_type = Option<Value>))]
     payload: Option<&'a RawValue>,
     payload_base64: Option<String>,
     /// Default: the caller's own.
     realm: Option<String>,
 }
 
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 struct Sent {
     /// `enqueued`, or `stored` in this node's outbox to be forwarded.
     state: &'static str,
 }
 
 /// Sends a message. A full queue answers `queue_full` (429), and takes nothing.
-#[utoipa::path(post, path = "/api/v1/queues/{name}/messages", operation_id = "send", request_body = NewJob,
+#[cfg_attr(test, utoipa::path(post, path = "/api/v1/queues/{name}/messages", operation_id = "send", request_body = NewJob,
     params(("name" = String, Path, example = "jobs")),
-    responses((status = 201, description = "It is on disk.", body = Sent)))]
+    responses((status = 201, description = "It is on disk.", body = Sent))))]
 pub(super) async fn send(client: QueueCaller, name: Name, body: Body) -> Result<Response, Problem> {
     let body =
         json::read_body(body, client.caller().max_request_size(), client.caller().limits()).await?;
@@ -151,26 +153,28 @@ pub(super) async fn send(client: QueueCaller, name: Name, body: Body) -> Result<
     Ok(reply(StatusCode::CREATED, &Sent { state: sent.as_str() }))
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields, expecting = "an object with `max` and `wait_ms`")]
 struct Receive {
     /// Default 1.
-    #[schema(minimum = 1, maximum = 1000)]
+    #[cfg_attr(test, schema(minimum = 1, maximum = 1000))]
     max: Option<u32>,
     /// How long to wait for the first message. Default 0.
-    #[schema(maximum = 60_000)]
+    #[cfg_attr(test, schema(maximum = 60_000))]
     wait_ms: Option<u64>,
 }
 
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 struct Received<'a> {
     messages: Vec<JobJson<'a>>,
 }
 
 /// Takes the oldest ready messages, and hides them for the queue's visibility timeout.
-#[utoipa::path(post, path = "/api/v1/queues/{name}/receive", request_body = Receive,
+#[cfg_attr(test, utoipa::path(post, path = "/api/v1/queues/{name}/receive", request_body = Receive,
     params(("name" = String, Path, example = "jobs")),
-    responses((status = 200, description = "None if the wait ran out.", body = Received)))]
+    responses((status = 200, description = "None if the wait ran out.", body = Received))))]
 pub(super) async fn receive(
     client: QueueCaller,
     name: Name,
@@ -195,39 +199,41 @@ fn settled(receipts: &[String], counted: usize) -> Response {
         .into_response()
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields, expecting = "an object with `receipts`")]
 struct Ack {
-    #[schema(max_items = 1000)]
+    #[cfg_attr(test, schema(max_items = 1000))]
     receipts: Vec<String>,
 }
 
 /// Finishes messages.
-#[utoipa::path(post, path = "/api/v1/queues/{name}/ack", request_body = Ack,
+#[cfg_attr(test, utoipa::path(post, path = "/api/v1/queues/{name}/ack", request_body = Ack,
     params(("name" = String, Path, example = "jobs")),
     responses((status = 204, description = "It is on disk.",
-        headers(("mesh-stale-receipts" = u32, description = "The receipts that no longer counted.")))))]
+        headers(("mesh-stale-receipts" = u32, description = "The receipts that no longer counted."))))))]
 pub(super) async fn ack(client: QueueCaller, name: Name, body: Body) -> Result<Response, Problem> {
     let Ack { receipts } = read(&client, body).await?;
     let counted = open(&client, name, None)?.ack(&receipts).await;
     Ok(settled(&receipts, counted.map_err(problem)?))
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields, expecting = "an object with `receipts`")]
 struct Nack {
-    #[schema(max_items = 1000)]
+    #[cfg_attr(test, schema(max_items = 1000))]
     receipts: Vec<String>,
     /// How long until they can be received again. Default 0.
-    #[schema(maximum = 43_200_000)]
+    #[cfg_attr(test, schema(maximum = 43_200_000))]
     delay_ms: Option<u64>,
 }
 
 /// Returns messages to the queue.
-#[utoipa::path(post, path = "/api/v1/queues/{name}/nack", request_body = Nack,
+#[cfg_attr(test, utoipa::path(post, path = "/api/v1/queues/{name}/nack", request_body = Nack,
     params(("name" = String, Path, example = "jobs")),
     responses((status = 204, description = "It is on disk.",
-        headers(("mesh-stale-receipts" = u32, description = "The receipts that no longer counted.")))))]
+        headers(("mesh-stale-receipts" = u32, description = "The receipts that no longer counted."))))))]
 pub(super) async fn nack(client: QueueCaller, name: Name, body: Body) -> Result<Response, Problem> {
     let Nack { receipts, delay_ms } = read(&client, body).await?;
     let counted = open(&client, name, None)?
@@ -236,21 +242,22 @@ pub(super) async fn nack(client: QueueCaller, name: Name, body: Body) -> Result<
     Ok(settled(&receipts, counted.map_err(problem)?))
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields, expecting = "an object with `receipts`")]
 struct Extend {
-    #[schema(max_items = 1000)]
+    #[cfg_attr(test, schema(max_items = 1000))]
     receipts: Vec<String>,
     /// Counted from now.
-    #[schema(minimum = 1, maximum = 43_200_000)]
+    #[cfg_attr(test, schema(minimum = 1, maximum = 43_200_000))]
     visibility_timeout_ms: u64,
 }
 
 /// Keeps messages hidden for longer.
-#[utoipa::path(post, path = "/api/v1/queues/{name}/extend", request_body = Extend,
+#[cfg_attr(test, utoipa::path(post, path = "/api/v1/queues/{name}/extend", request_body = Extend,
     params(("name" = String, Path, example = "jobs")),
     responses((status = 204, description = "It is on disk.",
-        headers(("mesh-stale-receipts" = u32, description = "The receipts that no longer counted.")))))]
+        headers(("mesh-stale-receipts" = u32, description = "The receipts that no longer counted."))))))]
 pub(super) async fn extend(
     client: QueueCaller,
     name: Name,

@@ -4,31 +4,33 @@ use axum::http::StatusCode;
 use axum::response::Response;
 use mesh_ingress::Caller;
 use serde::Serialize;
-use utoipa::ToSchema;
 
 use crate::json::reply;
 use crate::problem::Problem;
 
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 struct OtherRealms {
     /// Each is `{realm, topics, partnership}`. `partnership` is null unless it is another organisation's.
-    #[schema(value_type = Vec<Object>)]
+    #[cfg_attr(test, schema(value_type = Vec<Object>))]
     realms: Vec<mesh_pubsub::OtherRealm>,
 }
 
 /// The other realms that can be reached from this one, and their public topics.
-#[utoipa::path(get, path = "/api/v1/federation", responses((status = 200, description = "By name.", body = OtherRealms)))]
+#[cfg_attr(test, utoipa::path(get, path = "/api/v1/federation", responses((status = 200, description = "By name.", body = OtherRealms))))]
 pub(super) async fn federation(caller: Caller) -> Result<Response, Problem> {
     Ok(reply(StatusCode::OK, &OtherRealms { realms: caller.pubsub().other_realms().await? }))
 }
 
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 struct Usage {
     tenants: Vec<TenantUsage>,
 }
 
 /// Counts since the node's data folder was made.
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 struct TenantUsage {
     tenant: String,
     messages: u64,
@@ -43,7 +45,7 @@ struct TenantUsage {
 }
 
 /// What tenants have sent through this node. It needs an admin token; a tenant's shows that tenant alone.
-#[utoipa::path(get, path = "/api/v1/usage", responses((status = 200, description = "By tenant.", body = Usage)))]
+#[cfg_attr(test, utoipa::path(get, path = "/api/v1/usage", responses((status = 200, description = "By tenant.", body = Usage))))]
 pub(super) async fn usage(caller: Caller) -> Result<Response, Problem> {
     if !caller.principal().is_admin() {
         return Err(Problem::new("forbidden", "usage is shown only to a token with --admin"));

@@ -6,14 +6,13 @@ use axum::response::Response;
 use mesh_ingress::Caller;
 use mesh_pubsub::{History, Start};
 use serde::{Deserialize, Serialize};
-use utoipa::{IntoParams, ToSchema};
 
 use crate::json::{self, EventJson, GapJson, Params};
 use crate::problem::Problem;
 
-#[derive(Deserialize, IntoParams)]
+#[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
+#[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Query))]
 pub(super) struct PageParams {
     /// Default: the caller's own.
     realm: Option<String>,
@@ -27,7 +26,7 @@ pub(super) struct PageParams {
     #[serde(default, deserialize_with = "json::unless_empty")]
     time: Option<String>,
     /// Default 100.
-    #[param(minimum = 1, maximum = 4096)]
+    #[cfg_attr(test, param(minimum = 1, maximum = 4096))]
     #[serde(default, deserialize_with = "json::unless_empty")]
     limit: Option<usize>,
     /// The `next` of the page before.
@@ -35,7 +34,8 @@ pub(super) struct PageParams {
     cursor: Option<String>,
 }
 
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 struct Page<'a> {
     events: Vec<EventJson<'a>>,
     gaps: Vec<GapJson>,
@@ -46,9 +46,9 @@ struct Page<'a> {
 }
 
 /// Reads stored events, from whichever nodes hold them.
-#[utoipa::path(get, path = "/api/v1/topics/{topic}/events", operation_id = "replay",
+#[cfg_attr(test, utoipa::path(get, path = "/api/v1/topics/{topic}/events", operation_id = "replay",
     params(("topic" = String, Path, description = "A topic or a pattern.", example = "home.**"), PageParams),
-    responses((status = 200, description = "A page, in the order of time.", body = Page)))]
+    responses((status = 200, description = "A page, in the order of time.", body = Page))))]
 pub(super) async fn page(
     caller: Caller,
     topic: Result<Path<String>, PathRejection>,

@@ -13,7 +13,6 @@ use futures_util::{FutureExt, StreamExt, stream};
 use mesh_ingress::{Backlog, Caller, Pacer, Tickets};
 use mesh_pubsub::{Event, Gap, SessionStream};
 use serde::{Deserialize, Serialize};
-use utoipa::{IntoParams, ToSchema};
 
 use super::subscriptions::NewSubscription;
 use crate::auth::Authenticator;
@@ -27,7 +26,8 @@ const CHUNK: usize = 64 << 10;
 /// the client goes away before it reads them.
 const GROUP_CHUNK: usize = 8 << 10;
 
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 struct Ticket {
     ticket: String,
     /// How long it stays good with no stream open.
@@ -35,7 +35,7 @@ struct Ticket {
 }
 
 /// Issues a ticket, which opens this node's event stream as the caller, and nothing else.
-#[utoipa::path(post, path = "/api/v1/tickets", responses((status = 201, description = "Pass it as `?ticket=`.", body = Ticket)))]
+#[cfg_attr(test, utoipa::path(post, path = "/api/v1/tickets", responses((status = 201, description = "Pass it as `?ticket=`.", body = Ticket))))]
 pub(super) async fn ticket(
     caller: Caller,
     State(tickets): State<Arc<Tickets>>,
@@ -45,9 +45,9 @@ pub(super) async fn ticket(
     Ok(([(header::CACHE_CONTROL, "no-store")], reply(StatusCode::CREATED, &answer)).into_response())
 }
 
-#[derive(Deserialize, IntoParams)]
+#[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
+#[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Query))]
 pub(super) struct StreamParams {
     /// In place of the `Authorization` header.
     ticket: Option<String>,
@@ -70,9 +70,9 @@ pub(super) struct StreamParams {
 /// The events of all the caller's subscriptions, as server-sent events.
 ///
 /// The data of an unnamed message is an `Event`, and that of one named `gap` is a `Gap`.
-#[utoipa::path(get, path = "/api/v1/events/stream",
+#[cfg_attr(test, utoipa::path(get, path = "/api/v1/events/stream",
     params(StreamParams, ("Last-Event-ID" = Option<String>, Header, description = "Resume after this id.")),
-    responses((status = 200, description = "It ends when the credential does.", content_type = "text/event-stream", body = String)))]
+    responses((status = 200, description = "It ends when the credential does.", content_type = "text/event-stream", body = String))))]
 pub(super) async fn stream(
     State(authenticator): State<Arc<Authenticator>>,
     State(tickets): State<Arc<Tickets>>,

@@ -8,17 +8,17 @@ use axum::response::Response;
 use mesh_ingress::Caller;
 use mesh_pubsub::{SessionSubscription, Subscribe};
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
 
 use crate::json::{self, reply};
 use crate::problem::Problem;
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields, expecting = "an object with `topic`")]
-#[schema(examples(json!({ "topic": "home.*.temperature" })))]
+#[cfg_attr(test, schema(examples(json!({ "topic": "home.*.temperature" }))))]
 pub(super) struct NewSubscription {
     /// A pattern: `*` is one segment, and a final `**` any number.
-    #[schema(min_length = 1, max_length = 255)]
+    #[cfg_attr(test, schema(min_length = 1, max_length = 255))]
     pub(super) topic: String,
     /// Default: the caller's own.
     pub(super) realm: Option<String>,
@@ -40,7 +40,8 @@ impl NewSubscription {
     }
 }
 
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 struct Subscription {
     id: String,
     topic: String,
@@ -57,7 +58,8 @@ impl Subscription {
     }
 }
 
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 struct Subscribed {
     #[serde(flatten)]
     subscription: Subscription,
@@ -67,13 +69,14 @@ struct Subscribed {
     unconfirmed: Vec<String>,
 }
 
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 struct Subscriptions {
     subscriptions: Vec<Subscription>,
 }
 
 /// Adds a subscription. Its events come on the caller's event stream at this node.
-#[utoipa::path(post, path = "/api/v1/subscriptions", operation_id = "subscribe", request_body = NewSubscription, responses((status = 201, description = "It is in force.", body = Subscribed)))]
+#[cfg_attr(test, utoipa::path(post, path = "/api/v1/subscriptions", operation_id = "subscribe", request_body = NewSubscription, responses((status = 201, description = "It is in force.", body = Subscribed))))]
 pub(super) async fn create(caller: Caller, body: Body) -> Result<Response, Problem> {
     let body = json::read_body(body, 1 << 20, caller.limits()).await?;
     let request = json::parse::<NewSubscription>(&body)?.prepare(&caller)?;
@@ -87,7 +90,7 @@ pub(super) async fn create(caller: Caller, body: Body) -> Result<Response, Probl
 }
 
 /// The caller's own subscriptions at this node.
-#[utoipa::path(get, path = "/api/v1/subscriptions", operation_id = "subscriptions", responses((status = 200, description = "Oldest first.", body = Subscriptions)))]
+#[cfg_attr(test, utoipa::path(get, path = "/api/v1/subscriptions", operation_id = "subscriptions", responses((status = 200, description = "Oldest first.", body = Subscriptions))))]
 pub(super) async fn list(caller: Caller) -> Response {
     let subscriptions =
         caller.pubsub().session().subscriptions().into_iter().map(Subscription::new).collect();
@@ -95,7 +98,7 @@ pub(super) async fn list(caller: Caller) -> Response {
 }
 
 /// Ends one of the caller's subscriptions.
-#[utoipa::path(delete, path = "/api/v1/subscriptions/{id}", operation_id = "unsubscribe", params(("id" = String, Path)), responses((status = 204, description = "It has ended.")))]
+#[cfg_attr(test, utoipa::path(delete, path = "/api/v1/subscriptions/{id}", operation_id = "unsubscribe", params(("id" = String, Path)), responses((status = 204, description = "It has ended."))))]
 pub(super) async fn remove(
     caller: Caller,
     id: Result<Path<String>, PathRejection>,

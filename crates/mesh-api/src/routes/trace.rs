@@ -5,17 +5,16 @@ use axum::response::Response;
 use mesh_ingress::Caller;
 use mesh_pubsub::overview::Finding;
 use serde::{Deserialize, Serialize};
-use utoipa::{IntoParams, ToSchema};
 
 use crate::json::{Params, reply};
 use crate::problem::Problem;
 
-#[derive(Deserialize, IntoParams)]
+#[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
+#[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Query))]
 pub(super) struct TraceParams {
     /// The topic.
-    #[param(example = "home.hall.temperature")]
+    #[cfg_attr(test, param(example = "home.hall.temperature"))]
     topic: String,
     /// Who would publish it, for the rules. Default: the caller.
     client: Option<String>,
@@ -23,14 +22,15 @@ pub(super) struct TraceParams {
     tenant: Option<String>,
 }
 
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 struct Trace {
     findings: Vec<FindingJson>,
 }
 
 /// One thing that would happen to an event.
-#[derive(Serialize, ToSchema)]
-#[schema(as = Finding)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema), schema(as = Finding))]
 struct FindingJson {
     /// The name of the node at which it would.
     node: String,
@@ -43,7 +43,7 @@ struct FindingJson {
 }
 
 /// Says where an event would go and why, and publishes nothing. It is for the admins of a whole realm.
-#[utoipa::path(get, path = "/api/v1/trace", params(TraceParams), responses((status = 200, description = "This node's findings first.", body = Trace)))]
+#[cfg_attr(test, utoipa::path(get, path = "/api/v1/trace", params(TraceParams), responses((status = 200, description = "This node's findings first.", body = Trace))))]
 pub(super) async fn trace(
     caller: Caller,
     Params(TraceParams { topic, client, tenant }): Params<TraceParams>,
