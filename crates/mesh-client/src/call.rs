@@ -100,7 +100,7 @@ impl Call {
         let deadline = Instant::now() + self.timeout;
         let attempt = |connection: Arc<Connection>| {
             let left = deadline.saturating_duration_since(Instant::now()).as_millis().max(1);
-            let fits = connection.check_size(self.request.payload.len());
+            let fits = connection.limits.check_size(self.request.payload.len());
             let sending = send(
                 connection,
                 proto::CallRequest { timeout_ms: Some(left as u32), ..self.request.clone() },

@@ -129,7 +129,9 @@ impl Client {
         self.publisher.settled().await;
         let messages = &messages;
         let publish = |connection: Arc<Connection>| async move {
-            messages.iter().try_for_each(|message| connection.check_size(message.payload.len()))?;
+            messages
+                .iter()
+                .try_for_each(|message| connection.limits.check_size(message.payload.len()))?;
             let messages =
                 messages.iter().map(|message| convert::message(message, None, false)).collect();
             let answer = connection.grpc().publish(proto::PublishRequest { messages }).await;

@@ -122,6 +122,12 @@ pub(crate) struct Connection {
     pub(crate) node: NodeId,
     pub(crate) realm: Realm,
     pub(crate) ready: bool,
+    pub(crate) limits: NodeLimits,
+}
+
+/// The limits that a node has on what is sent to it.
+#[derive(Clone, Copy)]
+pub(crate) struct NodeLimits {
     pub(crate) max_message_size: usize,
     pub(crate) max_batch: usize,
 }
@@ -197,8 +203,10 @@ impl Connection {
                 node: about.node_id.parse().map_err(Error::protocol)?,
                 realm: about.realm.parse().map_err(Error::protocol)?,
                 ready: about.ready,
-                max_message_size: about.max_message_size.try_into().unwrap_or(usize::MAX),
-                max_batch: about.max_batch.max(1) as usize,
+                limits: NodeLimits {
+                    max_message_size: about.max_message_size.try_into().unwrap_or(usize::MAX),
+                    max_batch: about.max_batch.max(1) as usize,
+                },
             })
         };
         let opened = tokio::time::timeout(options.connect_timeout, Box::pin(open)).await;
@@ -253,10 +261,12 @@ impl Connection {
         self.failure.happened.cancelled().await;
         self.failure.cause.get().cloned().unwrap_or_else(Error::ended)
     }
+}
 
+impl NodeLimits {
     /// Fails if a payload is over the node's limit. The client checks first, because a message far
     /// over the limit would end the whole stream that carries it.
-    pub(crate) fn check_size(&self, size: usize) -> Result<(), Error> {
+    pub(crate) fn check_size(self, size: usize) -> Result<(), Error> {
         let limit = self.max_message_size;
         if size <= limit {
             return Ok(());

@@ -251,12 +251,12 @@ async fn relay(
     loop {
         let kind = match answer.next().await {
             Reply::Part(payload) | Reply::Last(payload)
-                if payload.len() > connection.max_message_size =>
+                if payload.len() > connection.limits.max_message_size =>
             {
                 let detail = format!(
                     "a reply of {} bytes is over the limit of {}",
                     payload.len(),
-                    connection.max_message_size
+                    connection.limits.max_message_size
                 );
                 reply::Kind::Fault((&Fault::new("too_large", detail)).into())
             }

@@ -150,7 +150,7 @@ impl Queue {
     /// Sends up to 1,000 messages in order. The queue takes all or none.
     pub async fn send_all(&self, payloads: Vec<Bytes>) -> Result<Sent, Error> {
         self.connector.current().map_or(Ok(()), |connection| {
-            connection.check_size(payloads.iter().map(Bytes::len).sum())
+            connection.limits.check_size(payloads.iter().map(Bytes::len).sum())
         })?;
         let request = proto::SendRequest { queue: Some(self.address()), payloads };
         let answer = ask_while(

@@ -208,6 +208,8 @@ mod tests {
     use mesh_event::internal::Stamp;
 
     use mesh_wire::NodeId;
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
 
     use super::*;
 
@@ -263,6 +265,32 @@ mod tests {
             let (read, others) = delivery.read(Vec::new()).unwrap();
             assert!(read.into_iter().map(whole).eq(events().into_iter().map(whole)));
             assert_eq!(others, rest);
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            rng_seed: RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..ProptestConfig::default()
+        })]
+
+        #[test]
+        fn events_in_any_order_are_written_as_prost_would_and_read_back(
+            picks in prop::collection::vec(0..256_usize, 0..30),
+        ) {
+            let all = events();
+            let sent = || picks.iter().map(|pick| all[*pick].clone());
+            let (mut ours, mut writer) = (DeliveryWriter::new(true), EventWriter::new(true));
+            sent().for_each(|event| ours.push(event));
+            let delivery = ours.finish(&Default::default());
+            let events = sent().map(|event| writer.write(event)).collect();
+            let theirs = v1::SubscribeResponse { events, ..Default::default() };
+            prop_assert_eq!(&delivery.0, &theirs.encode_to_vec());
+
+            let whole = |event| EventWriter::new(false).write(event);
+            let (read, _) = delivery.read(Vec::new()).unwrap();
+            prop_assert!(read.into_iter().map(whole).eq(sent().map(whole)));
         }
     }
 

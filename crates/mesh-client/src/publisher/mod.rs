@@ -158,8 +158,8 @@ async fn send_stream(
     answered: &mut bool,
 ) -> Error {
     let (number, source, limits) =
-        (shared.queue.lock().stream(), shared.clone(), connection.clone());
-    let batches = stream::poll_fn(move |cx| source.queue.lock().poll_batch(cx, number, &limits));
+        (shared.queue.lock().stream(), shared.clone(), connection.limits);
+    let batches = stream::poll_fn(move |cx| source.queue.lock().poll_batch(cx, number, limits));
     let mut grpc = connection.grpc();
     let mut answers = match pin!(grpc.publish_stream(batches)).await {
         Ok(answers) => answers.into_inner(),

@@ -12,7 +12,7 @@ use mesh_proto::v1::outcome::Result as Outcome;
 use mesh_wire::{NameError, Topic};
 use tokio::sync::oneshot;
 
-use crate::connection::Connection;
+use crate::connection::NodeLimits;
 use crate::connector::Counters;
 use crate::{Error, Message, Receipt};
 
@@ -163,7 +163,7 @@ impl PublishQueue {
         &mut self,
         cx: &mut Context<'_>,
         stream: u32,
-        limits: &Connection,
+        limits: NodeLimits,
     ) -> Poll<Option<proto::PublishStreamRequest>> {
         let waiting = self.entries.len() - self.sent;
         if stream != self.stream || (self.closed && waiting == 0) {
@@ -300,5 +300,108 @@ impl PublishQueue {
         (self.sent, self.stream) = (0, self.stream.wrapping_add(1));
         self.batches.clear();
         self.wake();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+    use crate::Qos;
+
+    #[derive(Debug, Clone)]
+    enum Step {
+        Publish { stored: bool },
+        Send,
+        Answer,
+        Break,
+    }
+
+    fn step() -> impl Strategy<Value = Step> {
+        prop_oneof![
+            4 => any::<bool>().prop_map(|stored| Step::Publish { stored }),
+            2 => Just(Step::Send),
+            1 => Just(Step::Answer),
+            1 => Just(Step::Break),
+        ]
+    }
+
+    /// Takes the next batch, if there is one.
+    fn send(queue: &mut PublishQueue) -> Option<Vec<proto::Message>> {
+        let limits = NodeLimits { max_message_size: 100, max_batch: 3 };
+        match queue.poll_batch(&mut Context::from_waker(Waker::noop()), queue.stream(), limits) {
+            Poll::Ready(batch) => batch.map(|batch| batch.messages),
+            Poll::Pending => None,
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            rng_seed: RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..ProptestConfig::default()
+        })]
+
+        /// Each event's payload is its number.
+        #[test]
+        fn stored_events_are_answered_once_in_order_and_others_are_never_sent_twice(
+            steps in prop::collection::vec(step(), 0..80),
+        ) {
+            let mut queue = PublishQueue::new(7, Arc::default());
+            // For each event, whether it is stored and how often it was sent.
+            let mut events: Vec<(bool, u32)> = Vec::new();
+            let (mut in_flight, mut answered) = (VecDeque::new(), Vec::new());
+            let drain = [Step::Send, Step::Answer].into_iter().cycle().take(160);
+            for step in steps.into_iter().chain(drain) {
+                match step {
+                    Step::Publish { stored } => {
+                        let qos = if stored { Qos::AtLeastOnce } else { Qos::AtMostOnce };
+                        let message = Message::new("t", vec![events.len() as u8]).unwrap();
+                        queue.push(message.qos(qos), None);
+                        events.push((stored, 0));
+                    }
+                    Step::Send => {
+                        let batch = send(&mut queue);
+                        for message in batch.iter().flatten() {
+                            let number = usize::from(message.payload[0]);
+                            let sequence = events[..number].iter().filter(|it| it.0).count();
+                            let (stored, sent) = &mut events[number];
+                            let stamp = message.stamp.map(|stamp| (stamp.sequence, stamp.retry));
+                            prop_assert_eq!(stamp, stored.then_some((sequence as u64, *sent > 0)));
+                            *sent += 1;
+                        }
+                        in_flight.extend(batch);
+                    }
+                    Step::Answer => {
+                        let Some(batch) = in_flight.pop_front() else { continue };
+                        queue.settle(Default::default()).unwrap();
+                        let stored = batch.iter().filter(|message| message.stamp.is_some());
+                        answered.extend(stored.map(|message| usize::from(message.payload[0])));
+                    }
+                    Step::Break => {
+                        queue.interrupt(&Error::ended(), true);
+                        in_flight.clear();
+                    }
+                }
+            }
+            prop_assert!(answered.into_iter().eq((0..events.len()).filter(|it| events[*it].0)));
+            prop_assert!(events.iter().all(|(stored, sent)| *stored || *sent == 1));
+            prop_assert_eq!((queue.is_empty(), queue.bytes, queue.stored), (true, 0, 0));
+        }
+    }
+
+    #[test]
+    fn an_oversized_event_fails_alone_and_is_never_sent() {
+        let mut queue = PublishQueue::new(7, Arc::default());
+        for size in [101, 100] {
+            queue.push(Message::new("t", vec![0; size]).unwrap(), None);
+        }
+        let batch = send(&mut queue).unwrap();
+        assert_eq!((batch.len(), &*batch[0].topic, batch[0].payload.len()), (1, "t", 100));
+        queue.settle(Default::default()).unwrap();
+        assert_eq!(queue.unreported.unwrap().code(), "too_large");
+        assert_eq!(queue.counters.published.load(Relaxed), 1);
     }
 }
