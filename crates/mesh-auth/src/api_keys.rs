@@ -105,7 +105,6 @@ impl ApiKeys {
     }
 
     /// Whether a credential is meant as an API key, and not as a JWT.
-    #[doc(hidden)]
     pub fn is_key(credential: &str) -> bool {
         credential.starts_with(PREFIX)
     }
@@ -199,7 +198,6 @@ impl ApiKeys {
 
     /// Whether `client` came from a key that is no longer listed as it was then. A client that
     /// came from no key is never revoked.
-    #[doc(hidden)]
     pub fn is_revoked(&self, client: &Principal) -> bool {
         let same = |key: &ApiKey| {
             key.realm == client.realm

@@ -42,7 +42,6 @@ pub use grant::{Action, Grant};
 pub use guard::{AuthGuard, GuardName, Verdict};
 pub use issuer::{Issuer, IssuerError};
 pub use principal::{Denied, Principal};
-#[doc(hidden)]
 pub use quota::{Meter, MeterSnapshot};
 pub use quota::{QuotaExceeded, Quotas, Usage};
 pub use rules::{Explanation, Resource, Rules, Subject};

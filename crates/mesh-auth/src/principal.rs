@@ -65,7 +65,6 @@ impl Principal {
     }
 
     /// The public id of the API key that it came from, if it came from one.
-    #[doc(hidden)]
     pub fn key_id(&self) -> Option<&str> {
         self.key.as_deref()
     }
@@ -127,7 +126,6 @@ impl Principal {
 
     /// Equal for clients with the same grants for `action`, in any order. Rules can still tell
     /// them apart.
-    #[doc(hidden)]
     pub fn fingerprint(&self, action: Action) -> [u8; 16] {
         let mut patterns: Vec<_> =
             self.rights.patterns(action).iter().map(Pattern::as_str).collect();

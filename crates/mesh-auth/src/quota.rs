@@ -36,7 +36,6 @@ pub struct QuotaExceeded {
 
 impl QuotaExceeded {
     /// The tenant has `limit` nodes already.
-    #[doc(hidden)]
     pub fn nodes(tenant: TenantId, limit: u64) -> Self {
         Self { tenant, quota: "max_nodes", limit, remedy: "stop one of its nodes" }
     }

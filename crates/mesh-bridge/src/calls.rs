@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_util::future::join_all;
-use mesh_event::internal::Shipment;
+use mesh_event::encoding::QueueBatch;
 use mesh_event::{Fault, Request};
 use mesh_gateway::{Crossing, Decision, Denial, Name, Operation};
 use mesh_pubsub::{CrossingError, CrossingFault, Error, Provider};
@@ -110,9 +110,9 @@ async fn take(lane: Arc<Lane>, mut provider: Provider, operation: Operation) -> 
     loop {
         let mut request = provider.recv().await?;
         // If the lane stops while it waits for room, the caller may ask again.
-        request.delivered = false;
+        request.set_delivered(false);
         let (permit, own) = (room.clone().acquire_owned().await.ok()?, lane.clone());
-        request.delivered = true;
+        request.set_delivered(true);
         tasks.spawn(stop.lock().clone().run_until_cancelled_owned(async move {
             match Box::pin(pass(&own, &mut request, operation)).await {
                 Ok(Some(last)) => request.reply(last),
@@ -148,8 +148,8 @@ async fn pass(
         lane.near.wire(crossing.original(), is_send).ok_or_else(|| refuse(Denial::BadName))?;
     let headers = lane.route.transform_request(request.headers().clone()).map_err(refuse)?;
     // Jobs go into the realm that the policy protects, so they are counted, and not changed.
-    let shipment = if is_send { Shipment::decode(request.payload().clone()) } else { None };
-    let messages = shipment.map_or(1, |shipment| shipment.parcels.len().max(1));
+    let shipment = if is_send { QueueBatch::decode(request.payload().clone()) } else { None };
+    let messages = shipment.map_or(1, |shipment| shipment.entries.len().max(1));
     if let Err(wait) = lane.acquire_many(
         crossing.original(),
         messages,

@@ -11,11 +11,11 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use foldhash::HashMap;
-use mesh_event::internal::to_time;
 use mesh_gateway::{Content, Crossing, Decision, Denial, Feed, Keys, Name, Operation};
 use mesh_log::{Record, Source};
 use mesh_pubsub::overview::Party;
 use mesh_pubsub::port::{Port, restamp};
+use mesh_rt::from_micros;
 use mesh_telemetry::{Step, span};
 use mesh_wire::{TenantId, Topic};
 use parking_lot::RwLock;
@@ -236,7 +236,7 @@ impl Lane {
         let _span = span(Step::Cross, &content.headers, name.realm(), name.topic());
         let crossed = self
             .route
-            .transform(&way.crossing, content, to_time(timestamp), keys)
+            .transform(&way.crossing, content, from_micros(timestamp), keys)
             .map_err(Denial::code);
         let welcome = crossed
             .and_then(|content| self.unwelcome(&way.wire, &content).map_or(Ok(content), Err));

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use mesh_event::Event;
-use mesh_event::internal::{Item, Subject};
+use mesh_event::delivery::{EventSubject, Item};
 use mesh_gateway::Content;
 use mesh_pubsub::Start;
 use mesh_pubsub::port::Tap;
@@ -146,7 +146,7 @@ fn size(held: &[Held]) -> usize {
 async fn admit(lane: &Lane, items: Vec<Item>) -> Vec<Held> {
     let (keys, buffered) = (lane.keys(), lane.route.buffering().is_some());
     let (mut passing, mut last) =
-        (Vec::with_capacity(items.len()), None::<(Arc<Subject>, Arc<Way>)>);
+        (Vec::with_capacity(items.len()), None::<(Arc<EventSubject>, Arc<Way>)>);
     for item in items {
         let event: Event = match item {
             Ok(event) => event,

@@ -179,12 +179,7 @@ pub(crate) fn by_rules(action: Action, topic: &mesh_wire::Topic) -> String {
 }
 
 fn end<'a>(claims: &'a Claims, token: &'a Option<ChannelToken>) -> ChannelEnd<'a> {
-    ChannelEnd {
-        node: claims.id(),
-        capabilities: claims.capabilities(),
-        subnet: claims.subnet(),
-        token: token.as_ref(),
-    }
+    ChannelEnd::new(claims.id(), claims.capabilities(), claims.subnet(), token.as_ref())
 }
 
 impl Drop for Pass {

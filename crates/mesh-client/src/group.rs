@@ -11,7 +11,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use futures_util::stream;
-use mesh_event::internal::Item;
+use mesh_event::delivery::Item;
 use mesh_proto::Delivery;
 use mesh_proto::v1::join_request::Kind;
 use mesh_proto::v1::{GroupReport, JoinRequest, SubscribeRequest};

@@ -11,7 +11,7 @@ use foldhash::HashMap;
 use futures_core::Stream;
 use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
-use mesh_event::internal::{Answer, Reply};
+use mesh_event::call::{Reply, ReplyReceiver};
 use mesh_proto::convert;
 use mesh_proto::v1 as proto;
 use mesh_proto::v1::{reply, serve_request, serve_response};
@@ -116,7 +116,7 @@ impl Stream for Provider {
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Request>> {
         while let Some(mut request) = ready!(self.calls.poll_recv(cx)) {
             if !request.is_cancelled() {
-                request.delivered = true;
+                request.set_delivered(true);
                 return Poll::Ready(Some(request));
             }
         }
@@ -243,7 +243,7 @@ impl Registration {
 /// Sends the program's replies to one call to the node. Returns the call's id.
 async fn relay(
     call_id: u64,
-    mut answer: Answer,
+    mut answer: ReplyReceiver,
     credit: Arc<Semaphore>,
     connection: Arc<Connection>,
     outgoing: mpsc::Sender<serve_request::Kind>,

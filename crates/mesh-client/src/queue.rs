@@ -188,11 +188,8 @@ impl Queue {
         Ok(answer
             .messages
             .into_iter()
-            .map(|proto::Job { receipt, payload, deliveries, lease_ms }| Job {
-                receipt,
-                payload,
-                deliveries,
-                lease: lease_ms.map(Duration::from_millis),
+            .map(|proto::Job { receipt, payload, deliveries, lease_ms }| {
+                Job::new(receipt, payload, deliveries, lease_ms.map(Duration::from_millis))
             })
             .collect())
     }

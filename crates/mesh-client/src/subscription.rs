@@ -12,7 +12,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use futures_core::Stream;
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt};
-use mesh_event::internal::{Doubles, Item};
+use mesh_event::delivery::{Deduplicator, Item};
 use mesh_proto::Delivery;
 use mesh_proto::v1 as proto;
 use parking_lot::Mutex;
@@ -103,7 +103,7 @@ impl IntoFuture for Subscribe {
             let attempt = |connection| open(connection, request.clone());
             let Opened { source, confirmation, cursor } =
                 connector.retry(connector.deadline(), Error::is_connection_error, attempt).await?;
-            let (events, gap, doubles, recent, error) = Default::default();
+            let (events, gap, deduplicator, recent, error) = Default::default();
             Ok(Subscription {
                 connector,
                 request,
@@ -114,7 +114,7 @@ impl IntoFuture for Subscribe {
                 events,
                 gap,
                 shown: None,
-                doubles,
+                deduplicator,
                 recent,
                 had_stored: false,
                 had_unstored: false,
@@ -206,7 +206,7 @@ pub struct Subscription {
     gap: Option<Gap>,
     /// The item that was peeked at, and has not been yielded yet.
     shown: Option<Item>,
-    doubles: Doubles,
+    deduplicator: Deduplicator,
     recent: RecentEvents,
     had_stored: bool,
     /// Whether any event has come that a new connection could not bring again.
@@ -336,7 +336,7 @@ impl Subscription {
                     None => self.had_unstored = true,
                 }
                 let repeats = !self.request.group.is_empty() && self.recent.is_duplicate(&event)
-                    || event.stamp().is_some_and(|stamp| self.doubles.repeats(&stamp));
+                    || event.stamp().is_some_and(|stamp| self.deduplicator.is_duplicate(&stamp));
                 if !repeats {
                     return Poll::Ready(Some(Ok(event)));
                 }

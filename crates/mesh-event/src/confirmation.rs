@@ -1,22 +1,31 @@
+//! How far the news of a subscription or a provider has spread.
+
 use mesh_wire::NodeId;
 
-/// Whether the other nodes had a subscription or a provider by the time that the call returned.
+/// Says whether the other nodes knew of a new subscription or provider when the call that made it
+/// returned.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Confirmation {
-    #[doc(hidden)]
+    /// See [`is_complete`](Self::is_complete).
     pub complete: bool,
-    #[doc(hidden)]
+    /// The nodes that did not confirm in time.
     pub missing: Vec<NodeId>,
 }
 
 impl Confirmation {
+    /// Creates a confirmation from its fields.
+    pub fn new(complete: bool, missing: Vec<NodeId>) -> Self {
+        Self { complete, missing }
+    }
+
     /// Whether every live node that could send to it confirmed. Whatever such a node sends
     /// afterwards arrives.
     pub fn is_complete(&self) -> bool {
         self.complete
     }
 
-    /// The nodes that did not confirm in time. They are still told, until they do or die.
+    /// The nodes that did not confirm in time. This node keeps telling them until they confirm or die.
     pub fn missing(&self) -> &[NodeId] {
         &self.missing
     }

@@ -9,20 +9,27 @@ use mesh_wire::{Headers, NodeId, Realm, Topic};
 
 use crate::Gap;
 use crate::cursor::LogKey;
-use crate::doubles::Stamp;
+use crate::dedup::Stamp;
 
-/// Names one event in its realm.
+/// Identifies one event in its realm.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
 pub struct EventId {
-    #[doc(hidden)]
+    /// The node that the event was published through.
     pub origin: NodeId,
-    #[doc(hidden)]
+    /// Tells apart the origin's series of sequence numbers, such as those of two logs.
     pub epoch: u64,
-    #[doc(hidden)]
+    /// The event's number in that series.
     pub sequence: u64,
 }
 
 impl EventId {
+    /// Creates an id from its fields.
+    #[inline]
+    pub fn new(origin: NodeId, epoch: u64, sequence: u64) -> Self {
+        Self { origin, epoch, sequence }
+    }
+
     /// The node that it was published through.
     pub fn origin(&self) -> NodeId {
         self.origin
@@ -35,20 +42,25 @@ impl fmt::Display for EventId {
     }
 }
 
-/// What the events of one topic and origin have in common.
+/// What the events of one topic and origin have in common. They share one allocation of it.
 #[derive(Debug)]
-#[allow(missing_docs, reason = "they are the event's getters")]
-pub struct Subject {
+#[non_exhaustive]
+pub struct EventSubject {
+    /// The realm that the topic belongs to.
     pub realm: Realm,
+    /// The topic within that realm.
     pub topic: Topic,
+    /// The node that the events were published through.
     pub origin: NodeId,
+    /// The [`epoch`](EventId::epoch) of the events' ids.
     pub epoch: u64,
-    /// The topic as it is on the wire, which spells out another realm.
+    /// The topic as it is spelled on the wire, which includes the realm if that is another one.
     pub wire: Topic,
 }
 
-impl Subject {
-    /// That of an event that a node of `realm` has under the name `wire`.
+impl EventSubject {
+    /// Creates the subject of the events that a node of `realm` knows under the topic `wire`. If `wire`
+    /// names another realm, the subject has that realm and the topic within it.
     pub fn new(realm: &Realm, wire: Topic, origin: NodeId, epoch: u64) -> Self {
         let scoped = mesh_wire::scoped::Scoped::of(wire.as_str());
         let foreign = scoped.realm().and_then(|realm| Some((realm, Topic::new(scoped.name).ok()?)));
@@ -57,16 +69,17 @@ impl Subject {
     }
 }
 
-/// What only some stored events have.
+/// The parts that only some stored events have. They are behind a pointer to keep [`Event`] small.
 #[derive(Debug)]
-pub struct Extra {
+struct Metadata {
     key: Option<Bytes>,
     stamp: Option<Stamp>,
-    /// The event that `stamp` is of. Those after it that share this count on from there.
+    /// The sequence of the event that `stamp` belongs to. A later event that shares this value gets its
+    /// own stamp by adding its distance from that event.
     sequence: u64,
 }
 
-impl Extra {
+impl Metadata {
     #[inline]
     fn stamp_at(&self, sequence: u64) -> Option<Stamp> {
         let (mut stamp, ahead) = (self.stamp?, sequence.wrapping_sub(self.sequence));
@@ -76,83 +89,115 @@ impl Extra {
     }
 }
 
-/// Makes each event's [`Extra`]. Events that an SDK sent together share one, and so one allocation.
+/// Lets consecutive events from one SDK share the allocation that holds their [`Stamp`]s. Pass the same
+/// cache to [`Event::with_stored_parts`] for all the events of a batch.
 #[derive(Debug, Default)]
-pub struct Extras(Option<Arc<Extra>>);
+pub struct MetadataCache(Option<Arc<Metadata>>);
 
-impl Extras {
-    /// That of the event with `sequence`. Nothing, if it has neither key nor stamp.
+impl MetadataCache {
+    /// Returns the metadata of the event with `sequence`, or `None` if it has neither key nor stamp.
     #[inline]
-    pub fn of(
+    fn of(
         &mut self,
         sequence: u64,
         key: Option<Bytes>,
         stamp: Option<Stamp>,
-    ) -> Option<Arc<Extra>> {
+    ) -> Option<Arc<Metadata>> {
         if key.is_some() {
-            return Some(Arc::new(Extra { key, stamp, sequence }));
+            return Some(Arc::new(Metadata { key, stamp, sequence }));
         }
         let stamp = Some(stamp?);
         self.0.take_if(|last| last.stamp_at(sequence) != stamp);
-        Some(self.0.get_or_insert_with(|| Arc::new(Extra { key, stamp, sequence })).clone())
+        Some(self.0.get_or_insert_with(|| Arc::new(Metadata { key, stamp, sequence })).clone())
     }
 }
 
 /// A published event. Clones share its payload.
+///
+/// Read it with the methods. The fields are public so that a node or an SDK can take an event apart
+/// without copying.
+///
+/// ```
+/// fn describe(event: &mesh_event::Event) -> String {
+///     let region = event.headers().get("region").unwrap_or("anywhere");
+///     format!("{} bytes on {} from {region}", event.payload().len(), event.topic())
+/// }
+/// ```
 #[derive(Clone)]
 pub struct Event {
-    #[doc(hidden)]
-    pub subject: Arc<Subject>,
-    #[doc(hidden)]
+    /// Its realm, topic and origin.
+    pub subject: Arc<EventSubject>,
+    /// The [`sequence`](EventId::sequence) of its id.
     pub sequence: u64,
-    #[doc(hidden)]
+    /// When it was published, in microseconds since 1970.
     pub timestamp: u64,
-    #[doc(hidden)]
+    /// Its position in its topic at its origin, if it is stored.
     pub offset: Option<u64>,
-    /// The subscription that a stored event was queued for, where several share a queue.
-    #[doc(hidden)]
-    pub lane: u64,
-    #[doc(hidden)]
-    pub extra: Option<Arc<Extra>>,
-    #[doc(hidden)]
+    /// The subscription that a node queued this stored event for, where several share one queue.
+    /// The number has no meaning outside that node, and is 0 if it was not set.
+    pub subscription_id: u64,
+    metadata: Option<Arc<Metadata>>,
+    /// Its headers.
     pub headers: Headers,
-    #[doc(hidden)]
+    /// Its payload.
     pub payload: Bytes,
 }
 
 impl Event {
-    /// An event that is not stored.
-    #[doc(hidden)]
+    /// Creates an event that is not stored. `timestamp` is in microseconds since 1970.
     #[inline]
     pub fn new(
-        subject: Arc<Subject>,
+        subject: Arc<EventSubject>,
         sequence: u64,
         timestamp: u64,
         headers: Headers,
         payload: Bytes,
     ) -> Self {
-        Self { subject, sequence, timestamp, offset: None, lane: 0, extra: None, headers, payload }
+        Self {
+            subject,
+            sequence,
+            timestamp,
+            offset: None,
+            subscription_id: 0,
+            metadata: None,
+            headers,
+            payload,
+        }
     }
 
-    #[doc(hidden)]
+    /// Sets the parts that only a stored event has: its offset, its compaction key and its stamp.
+    #[inline]
+    pub fn with_stored_parts(
+        mut self,
+        offset: Option<u64>,
+        key: Option<Bytes>,
+        stamp: Option<Stamp>,
+        cache: &mut MetadataCache,
+    ) -> Self {
+        self.offset = offset;
+        self.metadata = cache.of(self.sequence, key, stamp);
+        self
+    }
+
+    /// The stamp that the publisher's SDK put on the event, if it did.
     #[inline]
     pub fn stamp(&self) -> Option<Stamp> {
-        self.extra.as_ref()?.stamp_at(self.sequence)
+        self.metadata.as_ref()?.stamp_at(self.sequence)
     }
 
-    #[doc(hidden)]
+    /// The key of the log that the event is in, if it is stored.
     #[inline]
     pub fn log(&self) -> LogKey {
         LogKey::new(&self.subject.origin, self.subject.epoch)
     }
 
-    #[doc(hidden)]
+    /// The topic as it is spelled on the wire, which includes the realm if that is another one.
     #[inline]
     pub fn wire(&self) -> &Topic {
         &self.subject.wire
     }
 
-    /// Its name, the same at every node.
+    /// The event's id, which is the same at every node.
     pub fn id(&self) -> EventId {
         EventId { origin: self.subject.origin, epoch: self.subject.epoch, sequence: self.sequence }
     }
@@ -162,7 +207,7 @@ impl Event {
         &self.subject.realm
     }
 
-    /// What it is about.
+    /// The event's topic, within its [realm](Self::realm).
     pub fn topic(&self) -> &Topic {
         &self.subject.topic
     }
@@ -172,19 +217,19 @@ impl Event {
         self.subject.origin
     }
 
-    /// Its place in its topic at its origin, from 0. Only stored events have one.
+    /// The event's position in its topic at its origin, counted from 0. Only stored events have one.
     pub fn offset(&self) -> Option<u64> {
         self.offset
     }
 
     /// When it was published, by its origin's hybrid logical clock.
     pub fn timestamp(&self) -> SystemTime {
-        crate::time::to_time(self.timestamp)
+        mesh_rt::from_micros(self.timestamp)
     }
 
     /// The key by which it is compacted, if it has one.
     pub fn key(&self) -> Option<&Bytes> {
-        self.extra.as_ref()?.key.as_ref()
+        self.metadata.as_ref()?.key.as_ref()
     }
 
     /// Its headers.
@@ -197,8 +242,7 @@ impl Event {
         &self.payload
     }
 
-    /// The memory that it is charged in a queue.
-    #[doc(hidden)]
+    /// The bytes of memory that the event counts for in a bounded queue.
     #[inline]
     pub fn weight(&self) -> usize {
         size_of::<Self>()
@@ -228,16 +272,16 @@ mod tests {
 
     #[test]
     fn each_event_gets_its_own_stamp_back_and_a_run_of_them_shares_one_allocation() {
-        let (mut extras, mut made) = (Extras::default(), Vec::new());
+        let (mut cache, mut made) = (MetadataCache::default(), Vec::new());
         let numbers =
             [(5, 70, 0), (6, 71, 1), (7, 72, 2), (8, 73, 1), (9, 80, 2), (2, 0, u32::MAX)];
         for (at, sequence, in_flight) in numbers {
             let stamp = Stamp { producer: 1, connection: 2, sequence, in_flight, retry: false };
-            let extra = extras.of(at, None, Some(stamp)).unwrap();
-            assert_eq!(extra.stamp_at(at), Some(stamp));
-            assert!(extras.of(at, None, None).is_none());
-            assert!(extras.of(at, Some("k".into()), Some(stamp)).unwrap().key.is_some());
-            made.push(extra);
+            let metadata = cache.of(at, None, Some(stamp)).unwrap();
+            assert_eq!(metadata.stamp_at(at), Some(stamp));
+            assert!(cache.of(at, None, None).is_none());
+            assert!(cache.of(at, Some("k".into()), Some(stamp)).unwrap().key.is_some());
+            made.push(metadata);
         }
         made.dedup_by(|a, b| Arc::ptr_eq(a, b));
         assert_eq!(made.len(), 4);

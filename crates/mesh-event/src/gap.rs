@@ -1,4 +1,4 @@
-//! What stands in a stream where events are missing.
+//! The marker that takes the place of missing events in a stream.
 
 use std::fmt;
 
@@ -39,9 +39,9 @@ impl GapCause {
         }
     }
 
-    /// The cause of that name. One from a later release reads as [`Unavailable`](Self::Unavailable).
-    #[doc(hidden)]
-    pub fn named(name: &str) -> Self {
+    /// The reverse of [`as_str`](Self::as_str). An unknown name, which may come from a later release,
+    /// gives [`Unavailable`](Self::Unavailable).
+    pub fn from_name(name: &str) -> Self {
         let others = [
             Self::SlowSubscriber,
             Self::Link,
@@ -54,25 +54,39 @@ impl GapCause {
     }
 }
 
-/// Stands in a subscription's stream where events are missing. The stream goes on after it.
+/// Takes the place of missing events in a subscription's stream. The stream continues after it.
+///
+/// ```
+/// use mesh_event::{Gap, GapCause};
+///
+/// let mut gap = Gap::from_parts(GapCause::SlowSubscriber, None, Some(3));
+/// gap.absorb(&Gap::from_parts(GapCause::Link, None, Some(10)));
+/// assert_eq!(gap.to_string(), "missed up to 13 events: a link stalled or broke");
+/// ```
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Gap {
-    #[doc(hidden)]
+    /// Why the events are missing.
     pub cause: GapCause,
-    #[doc(hidden)]
+    /// The node that they came from, if it was one known node.
     pub origin: Option<NodeId>,
-    #[doc(hidden)]
+    /// How many are missing at most, if that is known.
     pub missed: Option<u64>,
 }
 
 impl Gap {
-    /// One of unknown size and origin.
-    #[doc(hidden)]
+    /// Creates a gap of unknown size and origin.
     pub fn new(cause: GapCause) -> Self {
         Self { cause, origin: None, missed: None }
     }
 
-    /// Why they are missing.
+    /// Creates a gap from its fields.
+    #[inline]
+    pub fn from_parts(cause: GapCause, origin: Option<NodeId>, missed: Option<u64>) -> Self {
+        Self { cause, origin, missed }
+    }
+
+    /// Why the events are missing.
     pub fn cause(&self) -> GapCause {
         self.cause
     }
@@ -82,16 +96,15 @@ impl Gap {
         self.origin
     }
 
-    /// How many at most, if that is known. It is exact for [`GapCause::SlowSubscriber`]; other
-    /// causes count events whichever subscriptions they were for.
+    /// How many events are missing at most, if that is known. The count is exact for
+    /// [`GapCause::SlowSubscriber`]. For other causes it may include other subscriptions' events.
     pub fn missed(&self) -> Option<u64> {
         self.missed
     }
 
-    /// Makes this gap stand for `next` as well.
-    #[doc(hidden)]
+    /// Merges `next` into this gap. The counts add up, and the origin is kept only if both have the same.
     pub fn absorb(&mut self, next: &Gap) {
-        // The count is exact only while every part of it is.
+        // `SlowSubscriber` promises an exact count, so any other cause replaces it.
         if next.cause != GapCause::SlowSubscriber {
             self.cause = next.cause;
         }

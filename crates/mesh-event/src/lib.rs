@@ -3,6 +3,9 @@
 //! An embedded node and the SDK use these same types, so code written for one reads like code for
 //! the other. Both re-export them. The crate does no I/O, and knows nothing of how an event travels.
 //!
+//! The types at the top level are for programs. The modules [`delivery`], [`call`] and [`encoding`]
+//! are for code that carries events: a node, a gateway or an SDK.
+//!
 //! ```
 //! use mesh_event::{Message, Qos};
 //!
@@ -12,17 +15,16 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod batch;
 mod confirmation;
 mod cursor;
-mod doubles;
+mod dedup;
 mod event;
 mod gap;
 mod message;
 mod other_realm;
 mod queue;
 mod request;
-mod shipment;
-mod time;
 
 pub use confirmation::Confirmation;
 pub use cursor::{Cursor, CursorError, Page, Start};
@@ -33,14 +35,44 @@ pub use other_realm::{OtherRealm, Partnership};
 pub use queue::{Job, QueueInfo, QueueOptions, QueueStatus, Sent};
 pub use request::{Cancelled, Fault, Request};
 
-/// For the crates of this project, as are the hidden fields and methods of the types above. None
-/// of that is a stable interface.
+/// What a node or an SDK needs to build events, to track a reader's position, and to drop duplicates.
+pub mod delivery {
+    pub use crate::cursor::LogKey;
+    pub use crate::dedup::{Deduplicator, MAX_IN_FLIGHT, Stamp};
+    pub use crate::event::{EventSubject, Item, MetadataCache};
+}
+
+/// The caller's side of a [`Request`], for the code that hands requests to a provider.
+pub mod call {
+    pub use crate::request::{Reply, ReplyReceiver};
+}
+
+/// The encodings that nodes, gateways and SDKs share: checksummed text for cursors and receipts, and
+/// the bodies of calls to a queue.
+///
+/// ```
+/// use mesh_event::encoding::{pack, seal, unpack, unseal};
+///
+/// assert_eq!(unseal(3, &seal(3, &(17_u64, true))), Ok((17_u64, true)));
+/// let payloads = vec![bytes::Bytes::from("a"), "bc".into()];
+/// assert_eq!(unpack(1, pack(1, &9_u32, payloads.iter())), Some((9_u32, payloads)));
+/// ```
+pub mod encoding {
+    pub use crate::batch::{BatchEntry, QueueBatch, pack, unpack};
+    pub use crate::cursor::{seal, unseal};
+}
+
+// Goes as soon as no crate imports from it.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::cursor::{LogKey, seal, unseal};
-    pub use crate::doubles::{Doubles, MAX_IN_FLIGHT, Stamp};
-    pub use crate::event::{Extra, Extras, Item, Subject};
-    pub use crate::request::{Answer, Reply};
-    pub use crate::shipment::{Parcel, Shipment, pack, unpack};
-    pub use crate::time::{to_micros, to_time};
+    pub use mesh_rt::{from_micros as to_time, to_micros};
+
+    pub use crate::call::{Reply, ReplyReceiver as Answer};
+    pub use crate::delivery::{
+        Deduplicator as Doubles, EventSubject as Subject, MetadataCache as Extras,
+    };
+    pub use crate::delivery::{Item, LogKey, MAX_IN_FLIGHT, Stamp};
+    pub use crate::encoding::{
+        BatchEntry as Parcel, QueueBatch as Shipment, pack, seal, unpack, unseal,
+    };
 }

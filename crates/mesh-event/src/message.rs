@@ -6,56 +6,67 @@ use bytes::Bytes;
 use mesh_wire::{Headers, HeadersError, NameError, Topic};
 
 use crate::EventId;
-use crate::doubles::Stamp;
+use crate::dedup::Stamp;
 
-/// What a publish promises.
+/// The delivery guarantee of a publish.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum Qos {
-    /// QoS 0: the event is not stored, and reaches the subscribers that are there.
+    /// QoS 0: the event is not stored, and reaches only the subscribers that exist at the time.
     AtMostOnce,
     /// QoS 1: it is on disk before it is acknowledged or forwarded, and can be read again.
     AtLeastOnce,
-    /// QoS 2: also, a repeat of its idempotency key at the same node stores nothing.
+    /// QoS 2: like QoS 1, and a repeat of the idempotency key at the same node stores nothing.
     ExactlyOnce,
 }
 
 impl Qos {
-    /// The level of that number: 0, 1 or 2.
+    /// Converts the number 0, 1 or 2 to its QoS.
     pub fn from_level(level: u32) -> Option<Self> {
         [Self::AtMostOnce, Self::AtLeastOnce, Self::ExactlyOnce].get(level as usize).copied()
     }
 }
 
-/// An event to publish, with more than a topic and a payload.
+/// An event to publish, with its headers and options.
+///
+/// Set the options with the methods. The fields are public so that a node or an SDK can take a message
+/// apart without copying.
+///
+/// ```
+/// use mesh_event::{Message, Qos};
+///
+/// let payment = Message::new("payments.made", "{}")?.idempotency_key("order-17");
+/// assert_eq!(payment.effective_qos(), Qos::ExactlyOnce);
+/// # Ok::<(), mesh_wire::NameError>(())
+/// ```
 #[derive(Debug, Clone)]
 pub struct Message {
-    #[doc(hidden)]
+    /// The topic that it goes to.
     pub topic: Topic,
-    #[doc(hidden)]
+    /// Its headers.
     pub headers: Headers,
-    #[doc(hidden)]
+    /// Its payload.
     pub payload: Bytes,
     qos: Option<Qos>,
-    #[doc(hidden)]
+    /// How many nodes must sync it, if [`replicas()`](Self::replicas()) was called.
     pub replicas: Option<u8>,
-    #[doc(hidden)]
+    /// Its compaction key. See [`key()`](Self::key()).
     pub key: Option<Bytes>,
-    #[doc(hidden)]
+    /// Its idempotency key. See [`idempotency_key()`](Self::idempotency_key()).
     pub idempotency_key: Option<Bytes>,
-    #[doc(hidden)]
+    /// The stamp by which subscribers recognise a retry. The SDK sets it, and programs leave it alone.
     pub stamp: Option<Stamp>,
-    #[doc(hidden)]
+    /// Whether the node is to sign it. See [`signed`](Self::signed).
     pub sign: bool,
 }
 
 impl Message {
-    /// Fails if `topic` is not a valid [`Topic`].
+    /// Creates a message. Fails if `topic` is not a valid [`Topic`].
     pub fn new(topic: impl AsRef<str>, payload: impl Into<Bytes>) -> Result<Self, NameError> {
         Ok(Self::to(Topic::new(topic.as_ref())?, payload))
     }
 
-    /// The same, with a topic that is checked already.
+    /// Like [`new`](Self::new), for a topic that is already validated.
     #[inline]
     pub fn to(topic: Topic, payload: impl Into<Bytes>) -> Self {
         let (qos, replicas, key, idempotency_key, stamp) = (None, None, None, None, None);
@@ -75,7 +86,7 @@ impl Message {
         self
     }
 
-    /// What is promised. Default: the least that the message's other options need.
+    /// Sets the delivery guarantee. The default is the lowest that the message's other options need.
     pub fn qos(mut self, qos: Qos) -> Self {
         self.qos = Some(qos);
         self
@@ -87,8 +98,8 @@ impl Message {
         self
     }
 
-    /// Where a topic is compacted, only the latest event of each key is kept, and one with an empty
-    /// payload deletes its key.
+    /// Sets the compaction key. A compacted topic keeps only the latest event of each key, and an event
+    /// with an empty payload deletes its key.
     pub fn key(mut self, key: impl Into<Bytes>) -> Self {
         self.key = Some(key.into());
         self
@@ -101,21 +112,20 @@ impl Message {
         self
     }
 
-    /// Has the node that it is published through sign its topic, headers and payload. The signature
+    /// Asks the node that publishes the message to sign its topic, headers and payload. The signature
     /// is one more header, of about 1 KB, which other realms can check too.
     pub fn signed(mut self) -> Self {
         self.sign = true;
         self
     }
 
-    /// Whether it is to be stored.
-    #[doc(hidden)]
+    /// Whether the event will be stored, which is so at QoS 1 and 2.
     #[inline]
     pub fn is_stored(&self) -> bool {
         self.effective_qos() > Qos::AtMostOnce
     }
 
-    #[doc(hidden)]
+    /// The QoS that was set or, if none was, the lowest that the other options need.
     #[inline]
     pub fn effective_qos(&self) -> Qos {
         self.qos.unwrap_or(match self {
@@ -133,36 +143,50 @@ impl Message {
 
 /// What became of a published event.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Receipt {
-    #[doc(hidden)]
+    /// The event's id.
     pub id: EventId,
-    #[doc(hidden)]
+    /// The event's timestamp, in microseconds since 1970.
     pub timestamp: u64,
-    #[doc(hidden)]
+    /// The event's position in its topic at this node, if it is stored.
     pub offset: Option<u64>,
-    #[doc(hidden)]
+    /// See [`is_synced`](Self::is_synced).
     pub synced: bool,
-    #[doc(hidden)]
+    /// See [`is_duplicate`](Self::is_duplicate).
     pub duplicate: bool,
 }
 
 impl Receipt {
-    /// The event's name.
+    /// Creates a receipt from its fields.
+    #[inline]
+    pub fn new(
+        id: EventId,
+        timestamp: u64,
+        offset: Option<u64>,
+        synced: bool,
+        duplicate: bool,
+    ) -> Self {
+        Self { id, timestamp, offset, synced, duplicate }
+    }
+
+    /// The event's id.
     pub fn id(&self) -> EventId {
         self.id
     }
 
-    /// The time that it was stamped with.
+    /// The event's timestamp.
     pub fn timestamp(&self) -> SystemTime {
-        crate::time::to_time(self.timestamp)
+        mesh_rt::from_micros(self.timestamp)
     }
 
-    /// Its place in its topic at this node. Only stored events have one.
+    /// The event's position in its topic at this node. Only stored events have one.
     pub fn offset(&self) -> Option<u64> {
         self.offset
     }
 
-    /// Whether it is on disk: not at QoS 0, nor yet where the log syncs at intervals.
+    /// Whether the event is on disk. It is not at QoS 0, and may not be yet if the log syncs at
+    /// intervals.
     pub fn is_synced(&self) -> bool {
         self.synced
     }

@@ -3,7 +3,7 @@
 use mesh_wire::{Pattern, Realm, codec};
 use serde::{Deserialize, Serialize};
 
-/// A realm that gateways bring something of into this one, or that is a partner.
+/// A realm that gateways make something available from, or that is a federation partner.
 #[derive(Debug, Clone, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct OtherRealm {
@@ -11,29 +11,29 @@ pub struct OtherRealm {
     pub realm: Realm,
     /// The topics, procedures and queues that are public to this realm.
     pub topics: Vec<Pattern>,
-    /// If it belongs to another organisation.
+    /// How it is reached, if it belongs to another organisation.
     pub partnership: Option<Partnership>,
 }
 
 impl OtherRealm {
-    #[doc(hidden)]
+    /// Describes a realm with no public topics and no partnership.
     pub fn new(realm: Realm) -> Self {
         Self { realm, topics: Vec::new(), partnership: None }
     }
 }
 
-/// How another organisation's realm is reached. The figures are up to 30 s old, and those from
-/// `round_trip_micros` on are of the link to `via`.
+/// How another organisation's realm is reached. The figures are up to 30 s old. The fields from
+/// `round_trip_micros` on describe the link to `via`, and that partner.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Partnership {
     /// The partner that it is reached through, which may be the realm itself.
     pub via: Realm,
-    /// The federation links on the way.
+    /// How many federation links are on the way.
     pub hops: u32,
     /// Why it cannot be reached now.
     pub problem: Option<String>,
-    /// A moving average.
+    /// The round-trip time in microseconds, as a moving average.
     pub round_trip_micros: Option<u64>,
     /// How often the partner has been asked for its announcement.
     pub probes: u64,
@@ -41,26 +41,26 @@ pub struct Partnership {
     pub failures: u64,
     /// How many gateways it announces.
     pub gateways: u32,
-    /// Where it says that it is.
+    /// The region that the partner announces.
     pub region: Option<String>,
-    /// Its level, such as `edge` or `cloud`.
+    /// The tier that it announces, such as `edge` or `cloud`.
     pub tier: Option<String>,
     /// Its latitude and longitude.
     pub coordinates: Option<[f64; 2]>,
-    /// In bytes a second, by its own word.
+    /// The bandwidth that it announces, in bytes a second.
     pub bandwidth: Option<u64>,
-    /// How much it would like to be the way to other realms.
+    /// Its weight in the choice of a route to other realms. A higher weight is preferred.
     pub weight: u32,
-    /// What it says that it can do.
+    /// The capabilities that it announces.
     pub capabilities: Vec<String>,
 }
 
-/// Starts a gateway's note on a partnership. The note has its fields in order and without names, so it
-/// can only gain fields at its end.
+/// The first bytes of the note in which a gateway describes a partnership. The note holds its fields in
+/// order and without names, so it can gain fields only at its end.
 const MARK: &[u8] = b"\xffpartner1";
 
-#[doc(hidden)]
 impl Partnership {
+    /// Describes a partnership of one hop through `via`, of which nothing else is known yet.
     pub fn new(via: Realm) -> Self {
         let (problem, round_trip_micros, region, tier, coordinates, bandwidth, capabilities) =
             Default::default();
@@ -81,8 +81,11 @@ impl Partnership {
         }
     }
 
-    /// A note on the way to `realm`, cut to `limit` bytes if that can be done. `interruptions` counts how
-    /// often that way has changed, or has come back after a failure.
+    /// Encodes the note in which a gateway tells members how it reaches `realm`. `interruptions` counts
+    /// how often that route has changed, or has come back after a failure.
+    ///
+    /// To fit `limit` bytes, capabilities are dropped and then the problem is shortened. If that is not
+    /// enough, the note is longer.
     pub fn encode(mut self, realm: &Realm, interruptions: u64, limit: usize) -> Vec<u8> {
         loop {
             let note = [MARK, &codec::encode(&(realm, &self, interruptions))].concat();
@@ -96,11 +99,13 @@ impl Partnership {
         }
     }
 
+    /// Reads a note that [`encode`](Self::encode) wrote. Returns `None` for other bytes.
     pub fn decode(note: &[u8]) -> Option<(Realm, Self)> {
         codec::decode(note.strip_prefix(MARK)?).ok()
     }
 
-    /// The realm of a note, and its count of interruptions. Gateways of protocol 1.0 give no count.
+    /// Reads the realm and the count of interruptions from a note. Returns `None` for other bytes, and
+    /// for a note from a gateway of protocol 1.0, which has no count.
     pub fn decode_interruptions(note: &[u8]) -> Option<(Realm, u64)> {
         let (realm, _, count): (_, Self, _) = codec::decode(note.strip_prefix(MARK)?).ok()?;
         Some((realm, count))

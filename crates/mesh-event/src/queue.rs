@@ -1,4 +1,4 @@
-//! What a work queue is given, and what it gives.
+//! The messages, settings and status of work queues.
 
 use std::time::Duration;
 
@@ -8,23 +8,29 @@ use serde::{Deserialize, Serialize};
 
 /// A message that a consumer has received, and holds until its visibility timeout.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Job {
-    #[doc(hidden)]
+    /// The token that names this delivery.
     pub receipt: String,
-    #[doc(hidden)]
+    /// The payload that was sent.
     pub payload: Bytes,
-    #[doc(hidden)]
+    /// How often the message has been received, this time included.
     pub deliveries: u32,
-    #[doc(hidden)]
+    /// For how long the message is hidden from other consumers. See [`lease()`](Self::lease()).
     pub lease: Option<Duration>,
 }
 
 impl Job {
-    /// Acknowledges, returns or extends this delivery, at any node of the realm.
+    /// Creates a job from its fields.
+    #[inline]
+    pub fn new(receipt: String, payload: Bytes, deliveries: u32, lease: Option<Duration>) -> Self {
+        Self { receipt, payload, deliveries, lease }
+    }
+    /// The token with which to acknowledge, return or extend this delivery, at any node of the realm.
     pub fn receipt(&self) -> &str {
         &self.receipt
     }
-    /// What was sent.
+    /// The payload that was sent.
     pub fn payload(&self) -> &Bytes {
         &self.payload
     }
@@ -39,14 +45,14 @@ impl Job {
     }
 }
 
-/// Its receipt, so that jobs can be passed where receipts are wanted.
+/// Gives the job's receipt, so that a job can be passed where a receipt is wanted.
 impl AsRef<str> for Job {
     fn as_ref(&self) -> &str {
         &self.receipt
     }
 }
 
-/// How far a send had come when it returned. Either way it is on a disk.
+/// Where a message was when its send returned. In both cases it is on a disk.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Sent {
@@ -83,7 +89,7 @@ pub struct QueueOptions {
 }
 
 impl QueueOptions {
-    /// Sets nothing.
+    /// Creates options with nothing set.
     pub fn new() -> Self {
         Self::default()
     }
@@ -114,7 +120,7 @@ impl QueueOptions {
     }
 }
 
-/// What a queue holds, at all of its nodes that are in reach.
+/// The settings and totals of a queue, over all of its nodes that can be reached.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct QueueStatus {
@@ -124,7 +130,7 @@ pub struct QueueStatus {
     pub ready: u64,
     /// The messages that consumers hold.
     pub in_flight: u64,
-    /// The bytes of the payloads of both.
+    /// The payload bytes of the ready and in-flight messages.
     pub bytes: u64,
 }
 
@@ -140,12 +146,12 @@ pub struct QueueInfo {
     pub nodes: Vec<NodeId>,
     /// The messages for it that are still in the outbox of the node that was asked.
     pub outbox: u64,
-    /// Why the queue refuses those, if it does.
+    /// Why the queue refuses the messages in that outbox, if it does.
     pub refusal: Option<String>,
 }
 
 impl QueueInfo {
-    #[doc(hidden)]
+    /// Describes a queue with no nodes and an empty outbox. Fill in the other fields afterwards.
     pub fn new(realm: Realm, name: Topic) -> Self {
         Self { realm, name, nodes: Vec::new(), outbox: 0, refusal: None }
     }

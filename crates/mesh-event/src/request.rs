@@ -43,10 +43,10 @@ impl Fault {
 #[non_exhaustive]
 pub struct Cancelled;
 
-/// One thing that a provider says. All but `Part` end the call.
+/// One message from a provider to its caller. Every kind but `Part` ends the call.
 #[derive(Debug)]
 pub enum Reply {
-    /// A reply that more may follow.
+    /// A reply that further replies may follow.
     Part(Bytes),
     /// The only or last reply.
     Last(Bytes),
@@ -54,13 +54,24 @@ pub enum Reply {
     End,
     /// The provider's error.
     Fault(Fault),
-    /// The request was taken, and dropped with no answer.
+    /// A provider took the request, and dropped it without an answer.
     Lost,
     /// No provider has seen the request, so another may be asked.
     Undelivered,
 }
 
 /// One call to answer. If it is dropped with no answer, the caller is told that its provider was lost.
+///
+/// ```
+/// use mesh_event::{Fault, Request};
+///
+/// fn echo(request: Request) {
+///     match request.payload().clone() {
+///         payload if payload.is_empty() => request.fail(Fault::new("empty", "send something")),
+///         payload => request.reply(payload),
+///     }
+/// }
+/// ```
 pub struct Request {
     procedure: Topic,
     headers: Headers,
@@ -70,20 +81,20 @@ pub struct Request {
     parts: mpsc::Sender<Bytes>,
     /// Present until the call is ended.
     last: Option<oneshot::Sender<Reply>>,
-    /// Whether a provider has had it in hand.
-    #[doc(hidden)]
-    pub delivered: bool,
+    /// Whether a provider has seen the request.
+    delivered: bool,
 }
 
 impl Request {
-    #[doc(hidden)]
+    /// Creates a request, and the receiver of its replies. Nodes and SDKs call this, and so can a test
+    /// of a provider. `streamed` says whether the caller accepts many replies.
     pub fn new(
         procedure: Topic,
         headers: Headers,
         payload: Bytes,
         deadline: Instant,
         streamed: bool,
-    ) -> (Self, Answer) {
+    ) -> (Self, ReplyReceiver) {
         let ((parts, streamed_parts), (last, ending)) = (mpsc::channel(0), oneshot::channel());
         let request = Self {
             procedure,
@@ -95,7 +106,14 @@ impl Request {
             last: Some(last),
             delivered: false,
         };
-        (request, Answer { parts: streamed_parts, last: ending })
+        (request, ReplyReceiver { parts: streamed_parts, last: ending })
+    }
+
+    /// Records whether a provider has seen the request, which at first none has. A request that is
+    /// dropped unanswered ends with [`Reply::Lost`] if one has, and [`Reply::Undelivered`] otherwise.
+    #[inline]
+    pub fn set_delivered(&mut self, delivered: bool) {
+        self.delivered = delivered;
     }
 
     /// The name that was called.
@@ -118,7 +136,7 @@ impl Request {
         self.deadline
     }
 
-    /// Whether the caller takes many replies. Otherwise it takes the first, and cancels the rest.
+    /// Whether the caller accepts many replies. Otherwise it takes the first, and cancels the call.
     pub fn is_streamed(&self) -> bool {
         self.streamed
     }
@@ -149,7 +167,7 @@ impl Request {
         self.parts.is_closed()
     }
 
-    /// Waits until the caller no longer does.
+    /// Waits until the caller no longer waits for a reply.
     pub async fn cancelled(&mut self) {
         if let Some(last) = &mut self.last {
             last.cancellation().await;
@@ -174,15 +192,15 @@ impl fmt::Debug for Request {
     }
 }
 
-/// The other end of a [`Request`]. Dropping it cancels the call.
+/// The caller's end of a [`Request`], which yields the provider's replies. Dropping it cancels the call.
 #[derive(Debug)]
-pub struct Answer {
+pub struct ReplyReceiver {
     parts: mpsc::Receiver<Bytes>,
     last: oneshot::Receiver<Reply>,
 }
 
-impl Answer {
-    /// The parts end when the request is dropped, so they all come before the last word.
+impl ReplyReceiver {
+    /// Polls for the next reply. Every [`Reply::Part`] comes before the reply that ends the call.
     pub fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Reply> {
         match std::task::ready!(self.parts.poll_next_unpin(cx)) {
             Some(part) => Poll::Ready(Reply::Part(part)),
@@ -190,8 +208,48 @@ impl Answer {
         }
     }
 
-    /// Safe to cancel.
+    /// Waits for the next reply. No reply is lost if the future is dropped.
     pub async fn next(&mut self) -> Reply {
         poll_fn(|cx| self.poll_next(cx)).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn call() -> (Request, ReplyReceiver) {
+        Request::new("p".parse().unwrap(), Headers::new(), Bytes::new(), Instant::now(), true)
+    }
+
+    #[test]
+    fn a_part_arrives_before_the_end_of_the_call() {
+        let (mut request, mut replies) = call();
+        assert_eq!(request.send("a").now_or_never(), Some(Ok(())));
+        assert_eq!(request.send("b").now_or_never(), None, "the caller is behind");
+        request.finish();
+        assert!(matches!(replies.next().now_or_never(), Some(Reply::Part(part)) if part == "a"));
+        assert!(matches!(replies.next().now_or_never(), Some(Reply::End)));
+    }
+
+    #[test]
+    fn a_dropped_request_is_lost_only_if_a_provider_has_seen_it() {
+        let ending = |delivered| {
+            let (mut request, mut replies) = call();
+            request.set_delivered(delivered);
+            drop(request);
+            replies.next().now_or_never()
+        };
+        assert!(matches!(ending(true), Some(Reply::Lost)));
+        assert!(matches!(ending(false), Some(Reply::Undelivered)));
+    }
+
+    #[test]
+    fn dropping_the_receiver_cancels_the_call() {
+        let (mut request, replies) = call();
+        assert!(!request.is_cancelled() && request.cancelled().now_or_never().is_none());
+        drop(replies);
+        assert!(request.is_cancelled() && request.cancelled().now_or_never().is_some());
+        assert_eq!(request.send("a").now_or_never(), Some(Err(Cancelled)));
     }
 }

@@ -7,7 +7,7 @@ use std::time::SystemTime;
 use bytes::Bytes;
 use mesh_identity::Verifier;
 use mesh_signature::{self as signature, Attestation};
-use mesh_wire::{Headers, Notary};
+use mesh_wire::{Headers, Signer};
 
 use crate::via::Via;
 use crate::{Crossing, Denial, Name, Route};
@@ -40,15 +40,15 @@ impl Content {
 #[derive(Clone)]
 pub struct Keys {
     verifier: Verifier,
-    near: Arc<dyn Notary>,
-    far: Arc<dyn Notary>,
+    near: Arc<dyn Signer>,
+    far: Arc<dyn Signer>,
 }
 
 impl Keys {
     /// `near` is the gateway in the realm that events come from. It vouches for translations, so
     /// that the publisher's roots suffice to check them. `far` is the gateway in the realm that they
     /// go to. It signs what was changed, and so reveals nothing of the other side.
-    pub fn new(verifier: Verifier, near: Arc<dyn Notary>, far: Arc<dyn Notary>) -> Self {
+    pub fn new(verifier: Verifier, near: Arc<dyn Signer>, far: Arc<dyn Signer>) -> Self {
         Self { verifier, near, far }
     }
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use mesh_auth::Action;
-use mesh_event::internal::LogKey;
+use mesh_event::delivery::LogKey;
 use mesh_identity::Claims;
 use mesh_link::Channel;
 use mesh_wire::{NodeId, codec};

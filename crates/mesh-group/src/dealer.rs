@@ -9,7 +9,7 @@ use foldhash::HashMap;
 use futures_util::future::{join, join_all};
 use futures_util::stream::{BoxStream, FuturesUnordered};
 use futures_util::{FutureExt, StreamExt};
-use mesh_event::internal::LogKey;
+use mesh_event::delivery::LogKey;
 use mesh_wire::NodeId;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout_at};
@@ -341,7 +341,7 @@ impl Dealer {
         let missed = items.extract_if(..in_doubt.min(dealt - count), is_unstored).count() as u64;
         if missed > 0 {
             let origin = Some(self.groups.id);
-            let gap = Gap { cause: GapCause::Link, origin, missed: Some(missed) };
+            let gap = Gap::from_parts(GapCause::Link, origin, Some(missed));
             items.push(Dealt { item: Err(gap), span: None });
         }
         self.pending_bytes += items.iter().map(Dealt::weight).sum::<usize>();

@@ -283,7 +283,7 @@ impl Tap {
                     return Poll::Ready(Some(Dealt { item, span: None }));
                 };
                 // An event of another lane was queued for the listener that was replaced above.
-                if event.lane != self.listening.listener().id {
+                if event.subscription_id != self.listening.listener().id {
                     continue;
                 }
                 // Taking an event also settles those since the last one that the group wanted.
@@ -305,7 +305,7 @@ fn start_of(groups: &Groups, reading: &ListenerKind, known: &Progress, since: u6
     if !matches!(reading, ListenerKind::OwnEvents) {
         return cursor;
     }
-    let mut own = Cursor { origin: Some(groups.id), ..Cursor::after(cursor.since) };
+    let mut own = Cursor::after(cursor.since).with_origin(Some(groups.id));
     if let Some(log) = groups.store.own_log().filter(|log| known.has_place_in(*log)) {
         own.raise(log, cursor.position(log).min(groups.store.own_tail()));
         // The place replaces the time. A time of 0 would hide what retention has taken.

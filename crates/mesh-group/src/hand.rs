@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mesh_event::internal::Item;
+use mesh_event::delivery::Item;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::timeout;

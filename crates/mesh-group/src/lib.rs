@@ -29,7 +29,7 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use futures_util::future::{join, join_all};
-use mesh_event::internal::LogKey;
+use mesh_event::delivery::LogKey;
 use mesh_identity::Claims;
 use mesh_wire::{NodeId, Pattern, Topic};
 use parking_lot::Mutex;

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use mesh_event::internal::LogKey;
+use mesh_event::delivery::LogKey;
 use serde::{Deserialize, Serialize};
 
 use mesh_event::Cursor;
@@ -56,7 +56,7 @@ impl Progress {
     pub(crate) fn offer_start(&mut self, mut offered: Cursor) -> bool {
         offered.positions = offered.positions.into_iter().take(MAX_LOGS).collect();
         match &mut self.start {
-            None => self.start = Some(Cursor { origin: None, ..offered }),
+            None => self.start = Some(offered.with_origin(None)),
             Some(start) if offered.logs() == 0 && offered.since < start.since => {
                 start.since = offered.since;
                 start.set_moment(offered.is_moment());
@@ -224,7 +224,7 @@ mod tests {
 
     #[test]
     fn a_later_member_does_not_move_the_start_forward() {
-        let placed = |since, at| Cursor { since, origin: None, positions: [(log(1), at)].into() };
+        let placed = |since, at| Cursor::after(since).with_positions([(log(1), at)].into());
         let mut progress = Progress::default();
         assert!(progress.offer_start(Cursor::after(50)) && progress.offer_start(placed(50, 3)));
         assert!(!progress.offer_start(Cursor::after(60)) && !progress.offer_start(placed(10, 9)));

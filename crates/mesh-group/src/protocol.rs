@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
-use mesh_event::internal::{Extras, Item, LogKey, Stamp, Subject};
+use mesh_event::delivery::{EventSubject, Item, LogKey, MetadataCache, Stamp};
 use mesh_link::Channel;
 use mesh_wire::{Headers, NodeId, Realm, Topic, codec};
 use serde::{Deserialize, Serialize};
@@ -173,17 +173,17 @@ fn decode(mut body: Bytes, realm: &Realm, origin: NodeId) -> Option<Vec<Item>> {
             headers,
             size,
         } => {
-            let subject = Arc::new(Subject::new(
+            let subject = Arc::new(EventSubject::new(
                 realm,
                 topic,
                 derived.filter(NodeId::is_derived).unwrap_or(origin),
                 epoch,
             ));
             let event = Event::new(subject, sequence, timestamp, headers, take(&mut body, size)?);
-            Some(Ok(Event { offset, extra: Extras::default().of(sequence, key, stamp), ..event }))
+            Some(Ok(event.with_stored_parts(offset, key, stamp, &mut MetadataCache::default())))
         }
         Head::Gap { cause, missed } => {
-            Some(Err(Gap { cause: GapCause::named(&cause), origin: Some(origin), missed }))
+            Some(Err(Gap::from_parts(GapCause::from_name(&cause), Some(origin), missed)))
         }
     };
     heads.into_iter().map(item).collect()
@@ -348,11 +348,9 @@ mod tests {
     #[test]
     fn items_keep_their_bytes_and_a_short_frame_is_refused() {
         let (realm, origin): (Realm, _) = ("r".parse().unwrap(), NodeId::from_bytes([7; 32]));
-        let subject = Subject::new(&realm, "t".parse().unwrap(), origin, 2);
-        let event = Event {
-            offset: Some(5),
-            ..Event::new(Arc::new(subject), 3, 4, Headers::new(), "x".into())
-        };
+        let subject = EventSubject::new(&realm, "t".parse().unwrap(), origin, 2);
+        let mut event = Event::new(Arc::new(subject), 3, 4, Headers::new(), "x".into());
+        event.offset = Some(5);
         let bytes = encode([Ok(event), Err(Gap::new(GapCause::Link))].iter());
         let heads =
             [&[2, 0, 1, b't', 0, 2, 3, 4, 1, 5, 0, 0, 0, 1, 1, 4][..], b"link", &[0]].concat();

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use futures_util::future::join;
 use mesh_auth::Action;
-use mesh_event::internal::Item;
+use mesh_event::delivery::Item;
 use tokio::time::timeout;
 
 use crate::Groups;

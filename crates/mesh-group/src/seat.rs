@@ -6,7 +6,7 @@ use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use foldhash::HashMap;
-use mesh_event::internal::Item;
+use mesh_event::delivery::Item;
 use parking_lot::Mutex;
 use tokio::sync::RwLock;
 use tokio::time::timeout;

@@ -231,7 +231,7 @@ fn read(path: &Path) -> io::Result<Vec<(GroupKey, Snapshot)>> {
 
 #[cfg(test)]
 mod tests {
-    use mesh_event::internal::LogKey;
+    use mesh_event::delivery::LogKey;
     use mesh_wire::NodeId;
 
     use super::*;

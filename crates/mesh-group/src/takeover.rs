@@ -10,7 +10,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 use futures_util::future::join;
 use futures_util::{StreamExt, stream};
-use mesh_event::internal::LogKey;
+use mesh_event::delivery::LogKey;
 use mesh_wire::NodeId;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until};
@@ -173,7 +173,7 @@ impl Takeover {
             }
             let dealer = self.dealer(origin);
             dealer.learn_progress().await;
-            let gap = Gap { cause: GapCause::Unavailable, origin: Some(origin), missed: None };
+            let gap = Gap::from_parts(GapCause::Unavailable, Some(origin), None);
             let supply = stream::iter([Dealt { item: Err(gap), span: None }]).boxed();
             if self.lacks(&end) && dealer.run(supply, stop).await {
                 self.reported.insert(end.log(), end.last);

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use mesh_wire::{NodeId, Notary, codec};
+use mesh_wire::{NodeId, Signer, codec};
 use parking_lot::Mutex;
 use rustls::SignatureScheme;
-use rustls::sign::{CertifiedKey, Signer};
+use rustls::sign::CertifiedKey;
 use rustls_pki_types::{CertificateDer, SignatureVerificationAlgorithm};
 use serde::{Deserialize, Serialize};
 use webpki::EndEntityCert;
@@ -37,7 +37,7 @@ struct Credential {
 
 pub(crate) struct CertificateNotary {
     id: NodeId,
-    signer: Box<dyn Signer>,
+    signer: Box<dyn rustls::sign::Signer>,
     credential: Bytes,
     gate: Arc<Gate>,
     cache: Mutex<Cache>,
@@ -88,7 +88,7 @@ pub(crate) fn chain_of(credential: &[u8]) -> Option<Vec<CertificateDer<'static>>
     Some(chain.into_iter().map(|der| Vec::from(der).into()).collect())
 }
 
-impl Notary for CertificateNotary {
+impl Signer for CertificateNotary {
     fn credential(&self) -> Bytes {
         self.credential.clone()
     }

@@ -15,11 +15,11 @@
 //! use std::time::Instant;
 //!
 //! use mesh_kad::{Config, Event, Kad, Key};
-//! use mesh_wire::{InsecureNotary, NodeId};
+//! use mesh_wire::{InsecureSigner, NodeId};
 //!
 //! let now = Instant::now();
 //! let (a, b) = (NodeId::from_bytes([1; 32]), NodeId::from_bytes([2; 32]));
-//! let start = |id, seed| Kad::new(Config::default(), id, 1, Arc::new(InsecureNotary(id)), seed, now);
+//! let start = |id, seed| Kad::new(Config::default(), id, 1, Arc::new(InsecureSigner(id)), seed, now);
 //! let (mut at_a, mut at_b) = (start(a, 7)?, start(b, 8)?);
 //!
 //! let key = Key::new("printers", b"second floor");

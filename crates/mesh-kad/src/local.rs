@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use mesh_wire::{NodeId, Notary};
+use mesh_wire::{NodeId, Signer};
 
 use crate::lookup::Lookup;
 use crate::message::{Ids, MAX_MESSAGE, MAX_PAGE, Page, Reply, Request};
@@ -25,7 +25,7 @@ pub(crate) struct Local {
     pub(crate) now: Instant,
     /// The version that this node signed last.
     pub(crate) version: Version,
-    pub(crate) notary: Arc<dyn Notary>,
+    pub(crate) notary: Arc<dyn Signer>,
     pub(crate) random: Random,
     pub(crate) table: Table,
     /// The records that this node holds for the realm.

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use mesh_wire::{NodeId, Notary, codec};
+use mesh_wire::{NodeId, Signer, codec};
 use serde::{Deserialize, Serialize};
 
 use crate::Key;
@@ -68,7 +68,7 @@ impl Record {
 
     /// `None` if the notary's credential makes it too long for others to accept.
     pub(crate) fn sign(
-        notary: &dyn Notary,
+        notary: &dyn Signer,
         key: Key,
         provider: NodeId,
         version: Version,
@@ -84,7 +84,7 @@ impl Record {
     }
 
     /// `None` unless `encoded` is well formed, within bounds and signed by its provider.
-    pub(crate) fn verify(notary: &dyn Notary, encoded: Bytes) -> Option<Self> {
+    pub(crate) fn verify(notary: &dyn Signer, encoded: Bytes) -> Option<Self> {
         if encoded.len() > Self::MAX_ENCODED {
             return None;
         }

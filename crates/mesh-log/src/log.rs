@@ -75,7 +75,6 @@ pub struct Stats {
     /// The group commits since the log was opened.
     pub commits: u64,
     /// How long each took to write and sync.
-    #[doc(hidden)]
     pub sync_time: mesh_telemetry::Timings,
     /// The length of [`Log::damage`].
     pub damage: usize,

@@ -20,7 +20,6 @@ pub struct Query {
     /// The last sequence wanted.
     pub until: u64,
     /// Only records with at least this many [`replicas`](Record::replicas).
-    #[doc(hidden)]
     pub min_replicas: u8,
     /// The size of the page.
     pub limits: Limits,
@@ -44,7 +43,6 @@ impl Query {
     }
 
     /// Sets the fewest replicas.
-    #[doc(hidden)]
     pub fn min_replicas(self, min_replicas: u8) -> Self {
         Self { min_replicas, ..self }
     }

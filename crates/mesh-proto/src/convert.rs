@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use mesh_event::internal::{Extras, Stamp, Subject};
+use mesh_event::delivery::{EventSubject, MetadataCache, Stamp};
 use mesh_event::{Confirmation, Event, EventId, Fault, Gap, GapCause, Message, Qos, Receipt};
 use mesh_wire::{Headers, HeadersError, NameError, NodeId, Topic};
 use prost::Message as _;
@@ -81,7 +81,7 @@ pub fn message(message: &Message, previous: Option<&Topic>, no_receipt: bool) ->
 #[derive(Debug)]
 pub struct EventWriter {
     compact: bool,
-    previous: Option<Arc<Subject>>,
+    previous: Option<Arc<EventSubject>>,
 }
 
 impl EventWriter {
@@ -93,7 +93,7 @@ impl EventWriter {
     /// Whether the next event can leave out its realm, topic and origin, because it shares
     /// `subject` with the previous event of a compact response.
     #[inline]
-    pub(crate) fn repeats(&self, subject: &Arc<Subject>) -> bool {
+    pub(crate) fn repeats(&self, subject: &Arc<EventSubject>) -> bool {
         self.previous.as_ref().is_some_and(|previous| Arc::ptr_eq(previous, subject))
     }
 
@@ -131,7 +131,7 @@ impl EventWriter {
 
 /// Parses the realm, topic and origin of `event`. Those that it leaves out are taken from
 /// `previous`.
-fn subject(event: &v1::Event, previous: Option<&Subject>) -> Result<Subject, NameError> {
+fn subject(event: &v1::Event, previous: Option<&EventSubject>) -> Result<EventSubject, NameError> {
     let kept = |field: &str| previous.filter(|_| field.is_empty());
     let (origin, epoch) = match kept(&event.origin) {
         Some(previous) => (previous.origin, previous.epoch),
@@ -139,13 +139,13 @@ fn subject(event: &v1::Event, previous: Option<&Subject>) -> Result<Subject, Nam
     };
     let realm = kept(&event.realm).map_or_else(|| event.realm.parse(), |p| Ok(p.realm.clone()))?;
     let topic = kept(&event.topic).map_or_else(|| event.topic.parse(), |p| Ok(p.topic.clone()))?;
-    Ok(Subject::new(&realm, topic, origin, epoch))
+    Ok(EventSubject::new(&realm, topic, origin, epoch))
 }
 
 /// Converts one event. `previous` is the subject of the event before it in the same response.
 pub(crate) fn event(
     event: v1::Event,
-    previous: Option<&Arc<Subject>>,
+    previous: Option<&Arc<EventSubject>>,
 ) -> Result<Event, DecodeError> {
     let same = event.topic.is_empty() && event.origin.is_empty() && event.realm.is_empty();
     let subject = match previous {
@@ -154,8 +154,8 @@ pub(crate) fn event(
     };
     let headers = headers(&event.headers).map_err(DecodeError::new)?;
     let read = Event::new(subject, event.sequence, event.timestamp_micros, headers, event.payload);
-    let extra = Extras::default().of(event.sequence, event.key, event.stamp.map(Into::into));
-    Ok(Event { offset: event.offset, extra, ..read })
+    let stamp = event.stamp.map(Into::into);
+    Ok(read.with_stored_parts(event.offset, event.key, stamp, &mut MetadataCache::default()))
 }
 
 /// Converts the events of one response, whether or not they are compact.
@@ -178,7 +178,7 @@ impl ReceiptCodec {
     /// Converts the next receipt to its message, in compact form if `compact` is set.
     #[inline]
     pub fn write(&mut self, receipt: &Receipt, compact: bool) -> v1::Receipt {
-        let EventId { origin, epoch, sequence } = receipt.id;
+        let EventId { origin, epoch, sequence, .. } = receipt.id;
         let known = compact && self.previous.replace((origin, epoch)) == Some((origin, epoch));
         v1::Receipt {
             id: if compact { String::new() } else { receipt.id.to_string() },
@@ -203,13 +203,8 @@ impl ReceiptCodec {
         let &v1::Receipt {
             sequence, timestamp_micros: timestamp, offset, synced, duplicate, ..
         } = receipt;
-        Ok(Receipt {
-            id: EventId { origin, epoch, sequence },
-            timestamp,
-            offset,
-            synced,
-            duplicate,
-        })
+        let id = EventId::new(origin, epoch, sequence);
+        Ok(Receipt::new(id, timestamp, offset, synced, duplicate))
     }
 }
 
@@ -226,7 +221,7 @@ impl From<&Gap> for v1::Gap {
 
 impl From<v1::Gap> for Gap {
     fn from(gap: v1::Gap) -> Self {
-        let mut read = Self::new(GapCause::named(&gap.cause));
+        let mut read = Self::new(GapCause::from_name(&gap.cause));
         (read.origin, read.missed) = (gap.origin.parse().ok(), gap.missed);
         read
     }
@@ -241,7 +236,7 @@ impl From<&Confirmation> for v1::Confirmation {
 
 impl From<v1::Confirmation> for Confirmation {
     fn from(v1::Confirmation { complete, missing }: v1::Confirmation) -> Self {
-        Self { complete, missing: missing.iter().filter_map(|id| id.parse().ok()).collect() }
+        Self::new(complete, missing.iter().filter_map(|id| id.parse().ok()).collect())
     }
 }
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use bytes::{Buf, BufMut, Bytes};
 use mesh_event::Event;
-use mesh_event::internal::{Extras, Subject};
+use mesh_event::delivery::{EventSubject, MetadataCache};
 use mesh_wire::Headers;
 use prost::Message as _;
 use prost::encoding::{self, DecodeContext, WireType, decode_key, decode_varint};
@@ -150,7 +150,7 @@ fn delimited<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
 #[derive(Default)]
 struct Previous<'a> {
     headers: (Headers, &'a [u8]),
-    extras: Extras,
+    extras: MetadataCache,
 }
 
 /// Decodes the event in `body`, a slice of `whole`, if it has the plain shape that
@@ -159,7 +159,7 @@ struct Previous<'a> {
 fn decode_plain<'a>(
     mut body: &'a [u8],
     whole: &Bytes,
-    subject: &Arc<Subject>,
+    subject: &Arc<EventSubject>,
     cache: &mut Previous<'a>,
 ) -> Option<Event> {
     let takes = |body: &mut &[u8], field: u32, kind: WireType| {
@@ -196,16 +196,12 @@ fn decode_plain<'a>(
         None => None,
     };
     let event = Event::new(subject.clone(), sequence, timestamp, headers, payload);
-    body.is_empty().then(|| Event {
-        offset,
-        extra: cache.extras.of(sequence, None, stamp),
-        ..event
-    })
+    body.is_empty().then(|| event.with_stored_parts(offset, None, stamp, &mut cache.extras))
 }
 
 #[cfg(test)]
 mod tests {
-    use mesh_event::internal::Stamp;
+    use mesh_event::delivery::Stamp;
 
     use mesh_wire::NodeId;
     use proptest::prelude::*;
@@ -217,7 +213,7 @@ mod tests {
     fn events() -> Vec<Event> {
         let subject = |topic: &str| {
             let (realm, origin) = ("r".parse().unwrap(), NodeId::from_bytes([7; 32]));
-            Arc::new(Subject::new(&realm, topic.parse().unwrap(), origin, 9))
+            Arc::new(EventSubject::new(&realm, topic.parse().unwrap(), origin, 9))
         };
         let subjects = [subject("a"), subject("b")];
         let event = |n: u64| {
@@ -231,21 +227,13 @@ mod tests {
             let (sequence, timestamp) = (u64::from(has(2)) * n, u64::from(has(3)) << 60);
             let stamp =
                 Stamp { producer: !n, connection: 1, sequence: n, in_flight: 0, retry: true };
-            Event {
-                offset: has(4).then_some(n / 64),
-                extra: Extras::default().of(
-                    sequence,
-                    has(5).then(|| "key".into()),
-                    has(6).then_some(stamp),
-                ),
-                ..Event::new(
-                    subjects[n as usize / 7 % 2].clone(),
-                    sequence,
-                    timestamp,
-                    headers,
-                    payload,
-                )
-            }
+            let subject = subjects[n as usize / 7 % 2].clone();
+            Event::new(subject, sequence, timestamp, headers, payload).with_stored_parts(
+                has(4).then_some(n / 64),
+                has(5).then(|| "key".into()),
+                has(6).then_some(stamp),
+                &mut MetadataCache::default(),
+            )
         };
         (0..256).map(event).collect()
     }

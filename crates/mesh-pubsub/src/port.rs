@@ -26,7 +26,7 @@ use std::task::{Context, Poll};
 use bytes::Bytes;
 use futures_util::future::join_all;
 use mesh_auth::Action;
-use mesh_event::internal::Item;
+use mesh_event::delivery::Item;
 use mesh_log::Source;
 use mesh_realm::access::Party;
 pub use mesh_realm::clock::ClockOffset;

@@ -7,7 +7,7 @@ use std::task::{Context, Poll, ready};
 
 use futures_core::Stream;
 use mesh_auth::Action;
-use mesh_event::internal::Doubles;
+use mesh_event::delivery::Deduplicator;
 use mesh_event::{Confirmation, Cursor, Event, Gap, Start};
 use mesh_group::{Membership, RemoteMember, Seat};
 use mesh_realm::{Advert, AdvertGuard, Error};
@@ -113,7 +113,7 @@ impl Subscribe {
             pattern: given,
             confirmation,
             cursor,
-            doubles: Doubles::default(),
+            deduplicator: Deduplicator::default(),
             realm: self.realm,
         })
     }
@@ -143,7 +143,7 @@ pub struct Subscription {
     pattern: Pattern,
     confirmation: Confirmation,
     cursor: Cursor,
-    doubles: Doubles,
+    deduplicator: Deduplicator,
     realm: PubSub,
 }
 
@@ -181,7 +181,7 @@ impl Stream for Subscription {
 
     #[inline]
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        let Self { source, cursor, doubles, realm, .. } = self.get_mut();
+        let Self { source, cursor, deduplicator, realm, .. } = self.get_mut();
         loop {
             let item = match source {
                 Source::Own { reader, .. } => ready!(reader.poll_next(cx)),
@@ -195,7 +195,7 @@ impl Stream for Subscription {
                 }
                 Source::Group { .. } => realm.actor().allows(Action::Subscribe, event.wire()),
             };
-            if shown && event.stamp().is_none_or(|stamp| !doubles.repeats(&stamp)) {
+            if shown && event.stamp().is_none_or(|stamp| !deduplicator.is_duplicate(&stamp)) {
                 return Poll::Ready(item);
             }
         }

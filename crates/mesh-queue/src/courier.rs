@@ -13,7 +13,7 @@ use bytes::Bytes;
 use futures_util::future::OptionFuture;
 use mesh_auth::Action;
 use mesh_event::Sent;
-use mesh_event::internal::{Parcel, Shipment};
+use mesh_event::encoding::{BatchEntry, QueueBatch};
 use mesh_pubsub::port::allowance;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout};
@@ -182,7 +182,7 @@ impl Courier {
         let mut payloads =
             storage.payloads(&front.iter().map(|(id, _)| *id).collect::<Vec<_>>()).await?;
         let parcel = |&(sequence, more): &(u64, bool)| {
-            Some(Parcel { sequence, more, payload: payloads.remove(&sequence)? })
+            Some(BatchEntry { sequence, more, payload: payloads.remove(&sequence)? })
         };
         let parcels: Vec<_> = front.iter().filter_map(parcel).collect();
         let Some(ids) =
@@ -213,10 +213,11 @@ impl Courier {
     }
 
     /// The sequence through which the pinned node has the parcels, or `None` if another answered.
-    async fn ship(&mut self, route: Route, parcels: Vec<Parcel>) -> Result<Option<u64>, Error> {
+    async fn ship(&mut self, route: Route, parcels: Vec<BatchEntry>) -> Result<Option<u64>, Error> {
         let (realm, Address { realm: other, name }) = (&self.shared.realm, &self.to);
         let last = parcels.last().map_or(0, |parcel| parcel.sequence);
-        let body = Shipment { sender: Some(route.sender), host: route.host, parcels }.encode();
+        let body =
+            QueueBatch { sender: Some(route.sender), host: route.host, entries: parcels }.encode();
         // Time enough for a link of 16 KiB a second.
         let patience = Duration::from_secs(5 + (body.len() as u64 >> 14));
         let mut call = realm.call_queue(name, Action::Publish, body).timeout(patience);

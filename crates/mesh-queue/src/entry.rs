@@ -88,7 +88,7 @@ pub(crate) struct Arrival {
     /// Its sender and sequence. In a queue they are kept in case a crash keeps the message and loses
     /// the mark after it. In the outbox they are what it is sent under.
     pub(crate) from: Option<(Secret, u64)>,
-    /// See [`Parcel::more`](mesh_event::internal::Parcel::more).
+    /// See [`BatchEntry::more`](mesh_event::encoding::BatchEntry::more).
     pub(crate) more: bool,
 }
 

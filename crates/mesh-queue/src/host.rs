@@ -8,7 +8,7 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use mesh_auth::Action;
 use mesh_event::Request;
-use mesh_event::internal::Shipment;
+use mesh_event::encoding::QueueBatch;
 use mesh_pubsub::QueueOffer;
 use mesh_pubsub::port::allowance;
 use mesh_wire::Topic;
@@ -157,8 +157,8 @@ impl Host {
             "the queue's node does not know this operation, or it needs other rights; upgrade that node",
         );
         if was_checked(Action::Publish) {
-            let Shipment { sender, host, parcels } = Shipment::decode(body)
-                .filter(|shipment| shipment.parcels.len() <= MAX_BATCH)
+            let QueueBatch { sender, host, entries: parcels } = QueueBatch::decode(body)
+                .filter(|shipment| shipment.entries.len() <= MAX_BATCH)
                 .ok_or(unknown)?;
             let mut landing = Landing { host: host_tag(&shared.realm.id(), name), through: 0 };
             if host.is_none_or(|host| host == landing.host) {

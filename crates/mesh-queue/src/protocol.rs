@@ -1,10 +1,10 @@
-//! The bodies of calls to a queue, and of its replies. A send is a [`Shipment`](mesh_event::internal::Shipment).
+//! The bodies of calls to a queue, and of its replies. A send is a [`QueueBatch`](mesh_event::encoding::QueueBatch).
 
 use std::time::Duration;
 
 use bytes::Bytes;
 use mesh_auth::Action;
-use mesh_event::internal::{pack, seal, unpack, unseal};
+use mesh_event::encoding::{pack, seal, unpack, unseal};
 use mesh_event::{Fault, QueueOptions, QueueStatus};
 use mesh_wire::{NodeId, Topic};
 use serde::de::DeserializeOwned;

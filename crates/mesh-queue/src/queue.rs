@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::join_all;
 use mesh_auth::Action;
-use mesh_event::internal::{Parcel, Shipment};
+use mesh_event::encoding::{BatchEntry, QueueBatch};
 use mesh_event::{Job, QueueOptions, QueueStatus, Sent};
 use mesh_pubsub::port::allowance;
 use mesh_swim::State;
@@ -145,7 +145,7 @@ impl Queue {
         let parcels = |payloads: Vec<_>| {
             payloads
                 .into_iter()
-                .map(|payload| Parcel { sequence: 0, more: true, payload })
+                .map(|payload| BatchEntry { sequence: 0, more: true, payload })
                 .collect()
         };
         let Some(storage) = &shared.storage else {
@@ -156,7 +156,7 @@ impl Queue {
             let call = realm.call_queue(
                 name,
                 Action::Publish,
-                Shipment { parcels: parcels(payloads), ..Shipment::default() }.encode(),
+                QueueBatch { entries: parcels(payloads), ..QueueBatch::default() }.encode(),
             );
             let reply = other.iter().fold(call, |call, other| call.realm(other.as_str())).await;
             return read_reply::<Landing>(reply.map_err(|error| Error::of_call(error, name))?)
@@ -252,11 +252,8 @@ impl Queue {
         let (Deliveries { taken, lease: hidden_for }, payloads) =
             Deliveries::read(answer.map_err(|error| Error::of_call(error, self.name()))?)?;
         unclaimed.0 = None;
-        let job = |((lease, deliveries), payload)| Job {
-            receipt: protocol::receipt(node, lease),
-            payload,
-            deliveries,
-            lease: hidden_for,
+        let job = |((lease, deliveries), payload)| {
+            Job::new(protocol::receipt(node, lease), payload, deliveries, hidden_for)
         };
         Ok(taken.into_iter().zip(payloads).map(job).collect())
     }

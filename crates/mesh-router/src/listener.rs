@@ -5,7 +5,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use mesh_auth::Action;
 use mesh_event::Cursor;
-use mesh_event::internal::LogKey;
+use mesh_event::delivery::LogKey;
 use mesh_identity::Claims;
 use mesh_realm::access::{Access, Actor};
 use mesh_wire::{NodeId, Pattern, TenantId, Topic};

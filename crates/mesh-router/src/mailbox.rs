@@ -14,7 +14,7 @@ use tokio::sync::{Notify, Semaphore, SemaphorePermit};
 use tokio::time::{Instant, timeout_at};
 
 use crate::config::Config;
-use mesh_event::internal::Item;
+use mesh_event::delivery::Item;
 use mesh_event::{Event, Gap, GapCause};
 
 /// An idle half keeps room for this many items, and gives the rest back.
@@ -112,8 +112,7 @@ impl Mailbox {
                 tracing::warn!("a subscriber has stalled; it misses events until it catches up");
             }
             self.dropped.fetch_add(count as u64, Relaxed);
-            let gap =
-                Gap { cause: GapCause::SlowSubscriber, origin: None, missed: Some(count as u64) };
+            let gap = Gap::from_parts(GapCause::SlowSubscriber, None, Some(count as u64));
             self.add_gap(half, gap);
             return Ok(());
         }

@@ -12,7 +12,7 @@ use mesh_wire::{Headers, Topic};
 use crate::router::Router;
 use crate::table::Route;
 use mesh_auth::Action;
-use mesh_event::internal::Subject;
+use mesh_event::delivery::EventSubject;
 use mesh_event::{Event, EventId, Receipt};
 use mesh_realm::Error;
 use mesh_realm::access::Actor;
@@ -143,14 +143,8 @@ impl Router {
         if payload.len() > SMALL || event.sequence.is_multiple_of(8) {
             tokio::task::coop::consume_budget().await;
         }
-        let id = EventId { origin: self.context.id(), epoch: self.epoch, sequence: event.sequence };
-        Ok(Receipt {
-            id,
-            timestamp: event.timestamp,
-            offset: None,
-            synced: false,
-            duplicate: false,
-        })
+        let id = EventId::new(self.context.id(), self.epoch, event.sequence);
+        Ok(Receipt::new(id, event.timestamp, None, false, false))
     }
 
     /// Makes sure that the subscribers of `topic` are known, and that the node is not closed.
@@ -180,7 +174,7 @@ impl Router {
             }
             // A sweep may have dropped the watch since. One that comes after this check also drops the route.
             if context.is_watching(&topic) {
-                let subject = Subject::new(context.realm(), topic, context.id(), self.epoch);
+                let subject = EventSubject::new(context.realm(), topic, context.id(), self.epoch);
                 return Ok(table.resolve(subject, context.links(), context.access()));
             }
         }

@@ -14,7 +14,7 @@ use parking_lot::RwLock;
 
 use crate::mailbox::Mailbox;
 use crate::table::RoutingTable;
-use mesh_event::internal::Subject;
+use mesh_event::delivery::EventSubject;
 use mesh_event::{Event, Gap, GapCause};
 use mesh_realm::access::Access;
 use mesh_realm::clock::Clock;
@@ -61,7 +61,7 @@ struct Tray {
 struct Cache {
     version: u64,
     /// Each topic's subject, and where its trays are listed in `targets`.
-    topics: HashMap<Topic, (Arc<Subject>, Range<usize>)>,
+    topics: HashMap<Topic, (Arc<EventSubject>, Range<usize>)>,
     targets: Vec<usize>,
     trays: Vec<Tray>,
     tray_of: HashMap<usize, usize>,
@@ -87,7 +87,7 @@ impl EventReceiver for Receiver {
                 if missed.is_none() {
                     return;
                 }
-                let gap = Gap { cause: GapCause::Link, origin: Some(self.origin), missed };
+                let gap = Gap::from_parts(GapCause::Link, Some(self.origin), missed);
                 let Local { access, table, .. } = &*self.local;
                 table.read().report_to(&gap, |listener| listener.could_hear(access, &self.claims));
             }
@@ -144,7 +144,7 @@ impl Receiver {
     }
 
     #[cold]
-    fn look_up(&mut self, topic: &Topic) -> (Arc<Subject>, Range<usize>) {
+    fn look_up(&mut self, topic: &Topic) -> (Arc<EventSubject>, Range<usize>) {
         let Cache { topics, targets, trays, tray_of, .. } = &mut self.cache;
         let start = targets.len();
         let allowed = self.local.access.peer_may(&self.claims, mesh_auth::Action::Publish, topic);
@@ -164,7 +164,7 @@ impl Receiver {
                 trays.len() - 1
             }));
         }
-        let subject = Subject::new(&self.local.realm, topic.clone(), self.origin, self.epoch);
+        let subject = EventSubject::new(&self.local.realm, topic.clone(), self.origin, self.epoch);
         let entry = (Arc::new(subject), start..targets.len());
         topics.insert(topic.clone(), entry.clone());
         entry

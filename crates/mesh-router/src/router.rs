@@ -183,7 +183,7 @@ impl ProtocolHandler for Handler {
 
     fn adverts_missed(&self, origin: Option<NodeId>) {
         let (gap, access) =
-            (Gap { cause: GapCause::Partition, origin, missed: None }, &self.0.local.access);
+            (Gap::from_parts(GapCause::Partition, origin, None), &self.0.local.access);
         let claims = origin.and_then(|id| access.claims_of(&id));
         self.0.table().report_to(&gap, |listener| {
             claims.as_ref().is_none_or(|claims| listener.could_hear(access, claims))
@@ -192,7 +192,7 @@ impl ProtocolHandler for Handler {
 
     fn route_interrupted(&self, gateway: NodeId, realm: &Realm) {
         let Some(names) = all_names_of(realm) else { return };
-        let gap = Gap { cause: GapCause::Partition, origin: Some(gateway), missed: None };
+        let gap = Gap::from_parts(GapCause::Partition, Some(gateway), None);
         let is_concerned = |listener: &&Arc<Listener>| {
             let takes_gap = match &listener.kind {
                 ListenerKind::Subscriber(actor) => actor.reads_realm(realm),

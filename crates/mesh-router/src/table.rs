@@ -6,7 +6,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use mesh_auth::Action;
 use mesh_event::Gap;
-use mesh_event::internal::Subject;
+use mesh_event::delivery::EventSubject;
 use mesh_link::{Links, Peer};
 use mesh_realm::access::{Access, TopicGuard};
 use mesh_wire::{NodeId, Pattern, PatternTrie, Topic};
@@ -20,7 +20,7 @@ const MAX_ROUTES: usize = 65_536;
 
 /// Where the events that this node publishes on one topic go.
 pub(crate) struct Route {
-    pub(crate) subject: Arc<Subject>,
+    pub(crate) subject: Arc<EventSubject>,
     pub(crate) guard: TopicGuard,
     pub(crate) peers: Vec<Peer>,
     pub(crate) mailboxes: Vec<Arc<Mailbox>>,
@@ -48,7 +48,7 @@ impl RoutingTable {
 
     pub(crate) fn resolve(
         &mut self,
-        subject: Subject,
+        subject: EventSubject,
         links: &Links,
         access: &Access,
     ) -> Arc<Route> {

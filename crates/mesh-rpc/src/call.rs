@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_core::Stream;
 use mesh_auth::Action;
-use mesh_event::internal::Reply;
+use mesh_event::call::Reply;
 use mesh_telemetry::{Step, span};
 use mesh_wire::{Headers, NameError, NodeId, Topic, codec};
 use tokio::sync::mpsc;

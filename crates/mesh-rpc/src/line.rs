@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use bytes::Bytes;
-use mesh_event::internal::{Answer, Reply};
+use mesh_event::call::{Reply, ReplyReceiver};
 use mesh_wire::codec;
 use tokio::sync::mpsc;
 
@@ -15,7 +15,7 @@ use mesh_realm::Exchange;
 pub(crate) const MAX_NOTE: usize = 8 << 10;
 
 pub(crate) enum Line {
-    Local(Answer),
+    Local(ReplyReceiver),
     Remote(Box<Exchange>),
 }
 

@@ -1,7 +1,7 @@
 //! The frames of a call's channel.
 
 use bytes::Bytes;
-use mesh_event::internal::Reply;
+use mesh_event::call::Reply;
 use mesh_wire::{Headers, Topic, codec};
 use serde::{Deserialize, Serialize};
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_core::Stream;
 use mesh_auth::Action;
-use mesh_event::internal::{Answer, Reply};
+use mesh_event::call::{Reply, ReplyReceiver};
 use mesh_link::Channel;
 use mesh_telemetry::{Step, span};
 use mesh_wire::{Pattern, codec};
@@ -147,7 +147,7 @@ impl Stream for Provider {
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Request>> {
         while let Some((mut request, _room)) = ready!(self.queue.poll_recv(cx)) {
             if !request.is_cancelled() {
-                request.delivered = true;
+                request.set_delivered(true);
                 return Poll::Ready(Some(request));
             }
         }
@@ -187,7 +187,7 @@ impl Rpc {
         payload: Bytes,
         deadline: Instant,
         room: OwnedSemaphorePermit,
-    ) -> Answer {
+    ) -> ReplyReceiver {
         let registry = &mut *self.registry.lock();
         let desk = registry.desk_for(&offer).and_then(|id| registry.desks.get_mut(&id));
         let (request, answer) = Request::new(

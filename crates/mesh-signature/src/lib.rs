@@ -29,7 +29,7 @@ use std::time::SystemTime;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64;
 use mesh_identity::{Claims, Verifier, VerifyError};
-use mesh_wire::{Headers, HeadersError, Notary, Realm, Topic};
+use mesh_wire::{Headers, HeadersError, Realm, Signer, Topic};
 
 pub use name::Name;
 
@@ -87,7 +87,7 @@ impl Signed {
 /// Returns `headers` with a signature over them, the name and the payload. An earlier signature and
 /// its attestations are removed.
 pub fn sign(
-    notary: &dyn Notary,
+    notary: &dyn Signer,
     realm: &Realm,
     topic: &Topic,
     headers: &Headers,
@@ -171,7 +171,7 @@ pub struct Attestation(String);
 impl Attestation {
     /// Signs that `from` becomes `to`. [`verify`] accepts it only from a node with the role
     /// `gateway`.
-    pub fn new(gateway: &dyn Notary, from: &Name, to: &Name) -> Self {
+    pub fn new(gateway: &dyn Signer, from: &Name, to: &Name) -> Self {
         let signature = sign_to_text(gateway, TRANSLATION, renaming(from, to).as_bytes());
         Self(format!("{} {} {signature}", from.realm(), from.topic()))
     }
@@ -206,7 +206,7 @@ fn digest(realm: &Realm, topic: &Topic, headers: &Headers, payload: &[u8]) -> bl
 }
 
 /// Signs `message`, and returns `1 CHAIN SIGNATURE`.
-fn sign_to_text(notary: &dyn Notary, purpose: &str, message: &[u8]) -> String {
+fn sign_to_text(notary: &dyn Signer, purpose: &str, message: &[u8]) -> String {
     format!(
         "1 {} {}",
         BASE64.encode(notary.credential()),

@@ -29,7 +29,7 @@ pub(crate) struct Absence {
 
 impl Absence {
     pub(crate) fn gap(&self) -> Gap {
-        Gap { cause: GapCause::Unavailable, origin: Some(self.origin), missed: None }
+        Gap::from_parts(GapCause::Unavailable, Some(self.origin), None)
     }
 }
 

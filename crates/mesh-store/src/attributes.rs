@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use mesh_event::internal::{Extras, Stamp, Subject};
+use mesh_event::delivery::{EventSubject, MetadataCache, Stamp};
 use mesh_log::Record;
 use mesh_wire::codec;
 
@@ -22,24 +22,19 @@ pub(crate) fn of_stamp(stamp: &Stamp) -> Bytes {
 #[inline]
 pub(crate) fn event_of(
     record: Record,
-    subject: Arc<Subject>,
+    subject: Arc<EventSubject>,
     lane: u64,
-    extras: &mut Extras,
+    extras: &mut MetadataCache,
 ) -> Event {
     let stamp = match record.attributes.as_deref() {
         Some([STAMPED, stamp @ ..]) => codec::decode(stamp).ok(),
         _ => None,
     };
-    Event {
-        subject,
-        sequence: record.sequence,
-        timestamp: record.timestamp,
-        offset: Some(record.offset),
-        lane,
-        extra: extras.of(record.sequence, record.key.as_deref().map(Bytes::copy_from_slice), stamp),
-        headers: record.headers,
-        payload: record.payload,
-    }
+    let key = record.key.as_deref().map(Bytes::copy_from_slice);
+    let mut event =
+        Event::new(subject, record.sequence, record.timestamp, record.headers, record.payload);
+    event.subscription_id = lane;
+    event.with_stored_parts(Some(record.offset), key, stamp, extras)
 }
 
 /// The record that a stored event was, under `source`. `None` for an event that is not stored.

@@ -17,7 +17,7 @@ use crate::protocol::{Batch, Failure, Hole, Kind, Loss, Pull, Want, condense};
 use crate::serve::LocalPull;
 use crate::store::Store;
 use crate::tracks::Mode;
-use mesh_event::internal::{Extras, Item, Subject};
+use mesh_event::delivery::{EventSubject, Item, MetadataCache};
 use mesh_event::{Gap, GapCause};
 use mesh_router::Listener;
 
@@ -284,8 +284,7 @@ impl CatchUp {
     }
 
     async fn report_unavailable(&self, missed: Option<u64>) {
-        let gap =
-            Gap { cause: GapCause::Unavailable, origin: Some(self.feed.source.origin), missed };
+        let gap = Gap::from_parts(GapCause::Unavailable, Some(self.feed.source.origin), missed);
         self.listeners[0].mailbox.push_stored(vec![Err(gap)]).await;
     }
 
@@ -354,9 +353,9 @@ impl Store {
         records.iter().filter_map(traced).map(|span| *span).collect()
     }
 
-    pub(crate) fn subject_of(&self, record: &Record) -> Arc<Subject> {
+    pub(crate) fn subject_of(&self, record: &Record) -> Arc<EventSubject> {
         let Source { origin, epoch } = record.source;
-        Arc::new(Subject::new(self.context.realm(), record.topic.clone(), origin, epoch))
+        Arc::new(EventSubject::new(self.context.realm(), record.topic.clone(), origin, epoch))
     }
 
     /// A batch's events, each gap before the first that follows its start. An event is there once
@@ -375,11 +374,11 @@ impl Store {
                 Loss::Damage => GapCause::Damage,
                 Loss::Elsewhere => GapCause::Unavailable,
             };
-            Err(Gap { cause, origin: Some(source.origin), missed: hole.size() })
+            Err(Gap::from_parts(cause, Some(source.origin), hole.size()))
         };
         let (mut holes, mut items) =
             (batch.holes.into_iter().peekable(), Vec::with_capacity(batch.records.len()));
-        let (extras, mut last) = (&mut Extras::default(), None::<Arc<Subject>>);
+        let (extras, mut last) = (&mut MetadataCache::default(), None::<Arc<EventSubject>>);
         for record in batch.records {
             while let Some(hole) = holes.next_if(|hole| hole.first <= record.sequence) {
                 items.push(gap(hole));

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 use mesh_event::Cursor;
-use mesh_event::internal::LogKey;
+use mesh_event::delivery::LogKey;
 use mesh_log::Source;
 use mesh_realm::clock::ClockOffset;
 use mesh_wire::Pattern;
@@ -32,7 +32,7 @@ pub trait Exports: Send + Sync + 'static {
 pub fn cursor_at(positions: impl IntoIterator<Item = (Source, u64)>) -> Cursor {
     let positions =
         positions.into_iter().map(|(source, at)| (LogKey::new(&source.origin, source.epoch), at));
-    Cursor { positions: positions.collect(), ..Cursor::default() }
+    Cursor::default().with_positions(positions.collect())
 }
 
 impl Store {

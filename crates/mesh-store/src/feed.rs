@@ -25,7 +25,7 @@ use crate::storage::store_copies;
 use crate::store::Store;
 use crate::tracks::{Mode, Tracks};
 use mesh_event::Event;
-use mesh_event::internal::Subject;
+use mesh_event::delivery::EventSubject;
 use mesh_router::Mailbox;
 use mesh_router::detach_if_sparse;
 use mesh_router::{Listener, RoutingTable};
@@ -62,7 +62,7 @@ pub(crate) struct Resume {
 }
 
 /// A topic's subject, and its listeners with the timestamp after which each takes events.
-type Route = (Arc<Subject>, Vec<(Arc<Listener>, u64)>);
+type Route = (Arc<EventSubject>, Vec<(Arc<Listener>, u64)>);
 
 #[derive(Default)]
 pub(crate) struct State {
@@ -372,7 +372,7 @@ impl Follower {
         let mut trays: HashMap<usize, (Arc<Mailbox>, Vec<Event>)> = HashMap::default();
         let bytes = batch.records.iter().map(|record| record.payload.len()).sum();
         self.store.clock.observe(batch.records.last().map_or(0, |record| record.timestamp));
-        let extras = &mut mesh_event::internal::Extras::default();
+        let extras = &mut mesh_event::delivery::MetadataCache::default();
         for record in &batch.records {
             if !state.routes.contains_key(&record.topic) {
                 let timed = |listener: Arc<Listener>| {

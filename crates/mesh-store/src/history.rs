@@ -141,8 +141,7 @@ impl History {
             keep_earliest(&mut batches, self.limit);
         }
 
-        let unavailable =
-            |origin| Gap { cause: GapCause::Unavailable, origin: Some(origin), missed: None };
+        let unavailable = |origin| Gap::from_parts(GapCause::Unavailable, Some(origin), None);
         let mut page = Page::default();
         (page.gaps, page.cursor) = (away.into_iter().map(unavailable).collect(), cursor.clone());
         let mut events = Vec::new();

@@ -78,7 +78,7 @@ pub mod model {
     pub use crate::tracks::{Mode, Track, Tracks};
 }
 
-use mesh_event::internal::LogKey;
+use mesh_event::delivery::LogKey;
 use mesh_log::Source;
 use storage::Storage;
 

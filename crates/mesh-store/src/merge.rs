@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use futures_util::{StreamExt, stream};
-use mesh_event::internal::Item;
+use mesh_event::delivery::Item;
 use mesh_log::Source;
 use mesh_wire::NodeId;
 use tokio::time::{sleep, timeout};
@@ -231,7 +231,7 @@ impl Store {
         &self,
         listener: &Listener,
         survey: &Survey,
-        reached: &mut HashMap<mesh_event::internal::LogKey, u64>,
+        reached: &mut HashMap<mesh_event::delivery::LogKey, u64>,
     ) -> usize {
         let input = |(source, holders): (&Source, &Vec<_>)| {
             let start = listener.start.position(key_of(*source));

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use mesh_event::internal::{Item, LogKey};
+use mesh_event::delivery::{Item, LogKey};
 use mesh_log::Source;
 use mesh_wire::{NodeId, Pattern, TenantId};
 use tokio::sync::watch;

@@ -15,7 +15,7 @@ use crate::{attributes, blocking};
 use futures_util::FutureExt;
 use futures_util::future::Either;
 use mesh_auth::Action;
-use mesh_event::internal::Stamp;
+use mesh_event::delivery::Stamp;
 use mesh_event::{EventId, Message, Qos, Receipt};
 use mesh_realm::Error;
 use mesh_realm::access::Actor;
@@ -307,14 +307,10 @@ impl Store {
             }
             self.replicated(stored.sequence, replicas).await?;
         }
-        Ok(Receipt {
-            id: EventId { origin: self.id, epoch, sequence: stored.sequence },
-            timestamp: stored.timestamp,
-            offset: Some(stored.offset),
-            // Only what the origin has synced is copied.
-            synced: stored.synced || replicas > 1,
-            duplicate: stored.duplicate,
-        })
+        let id = EventId::new(self.id, epoch, stored.sequence);
+        // Only what the origin has synced is copied.
+        let synced = stored.synced || replicas > 1;
+        Ok(Receipt::new(id, stored.timestamp, Some(stored.offset), synced, stored.duplicate))
     }
 }
 

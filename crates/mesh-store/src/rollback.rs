@@ -188,7 +188,7 @@ pub(crate) fn report_passed_over(store: &Store, PassedOver { source, last, befor
     else {
         return;
     };
-    let gap = Gap { cause: GapCause::Unavailable, origin: Some(source.origin), missed: None };
+    let gap = Gap::from_parts(GapCause::Unavailable, Some(source.origin), None);
     let (state, table) = (feed.state.lock(), store.router.table());
     for listener in
         table.all_listeners().filter(|it| it.reads(source.origin) && it.start.since < before)

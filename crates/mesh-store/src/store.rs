@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::time::Duration;
 
 use bytes::Bytes;
-use mesh_event::internal::LogKey;
+use mesh_event::delivery::LogKey;
 use mesh_link::Channel;
 use mesh_realm::access::Access;
 use mesh_realm::clock::Clock;

@@ -2,19 +2,19 @@
 //!
 //! A [`Swim`] is fed messages and the time, and is polled for messages to send, [`Event`]s and its
 //! next deadline. It must not know of sockets, clocks, routes or certificates: it addresses nodes
-//! by id, and signs through a [`Notary`](mesh_wire::Notary). One seed and one sequence of inputs
+//! by id, and signs through a [`Signer`](mesh_wire::Signer). One seed and one sequence of inputs
 //! give one run.
 //!
 //! ```
 //! use std::{sync::Arc, time::Instant};
 //!
 //! use mesh_swim::{Config, Event, Local, Swim};
-//! use mesh_wire::{InsecureNotary, NodeId, NodeName, Realm};
+//! use mesh_wire::{InsecureSigner, NodeId, NodeName, Realm};
 //!
 //! let now = Instant::now();
 //! let start = |name, seed| -> Result<Swim, Box<dyn std::error::Error>> {
 //!     let (realm, name) = (Realm::new("com.acme")?, NodeName::new(name)?);
-//!     let notary = Arc::new(InsecureNotary(NodeId::new(&realm, &name)));
+//!     let notary = Arc::new(InsecureSigner(NodeId::new(&realm, &name)));
 //!     Ok(Swim::new(Config::lan(), Local::new(realm, name, 1), notary, seed, now)?)
 //! };
 //! let (mut a, mut b) = (start("a", 1)?, start("b", 2)?);

@@ -161,7 +161,7 @@ impl Message {
 
 #[cfg(test)]
 mod tests {
-    use mesh_wire::InsecureNotary;
+    use mesh_wire::InsecureSigner;
 
     use super::*;
 
@@ -216,11 +216,11 @@ mod tests {
 
     #[test]
     fn what_is_signed_and_digested_is_fixed() {
-        use mesh_wire::Notary;
+        use mesh_wire::Signer;
         use xxhash_rust::xxh3::xxh3_64;
 
         let id = NodeId::from_bytes([0xaa; 32]);
-        let notary = InsecureNotary(id);
+        let notary = InsecureSigner(id);
         let version = Version { boot: 2, incarnation: 3, run: 7 };
         let claim = Claim::sign(&notary, id, version, false, &profile());
 

@@ -1,7 +1,7 @@
 //! What a member signs: a small claim, which names a larger profile by its hash.
 
 use bytes::Bytes;
-use mesh_wire::{NodeId, NodeName, Notary, codec};
+use mesh_wire::{NodeId, NodeName, Signer, codec};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -56,7 +56,7 @@ pub(crate) struct Claim {
 
 impl Claim {
     pub(crate) fn sign(
-        notary: &dyn Notary,
+        notary: &dyn Signer,
         id: NodeId,
         version: Version,
         left: bool,
@@ -66,7 +66,7 @@ impl Claim {
         Self { signature: notary.sign(PURPOSE, &unsigned.signed_part()), ..unsigned }
     }
 
-    pub(crate) fn verify(&self, notary: &dyn Notary, credential: &[u8]) -> bool {
+    pub(crate) fn verify(&self, notary: &dyn Signer, credential: &[u8]) -> bool {
         self.signature.len() <= MAX_SIGNATURE
             && notary.verify(self.id, credential, PURPOSE, &self.signed_part(), &self.signature)
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use mesh_wire::{NodeId, Notary, Realm, WireError, codec};
+use mesh_wire::{NodeId, Realm, Signer, WireError, codec};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
@@ -30,7 +30,7 @@ pub struct Swim {
     pub(crate) config: Config,
     pub(crate) realm: Realm,
     pub(crate) id: NodeId,
-    pub(crate) notary: Arc<dyn Notary>,
+    pub(crate) notary: Arc<dyn Signer>,
     pub(crate) rng: Xoshiro256PlusPlus,
     /// The latest time that any input gave.
     pub(crate) now: Instant,
@@ -67,7 +67,7 @@ impl Swim {
     pub fn new(
         config: Config,
         local: Local,
-        notary: Arc<dyn Notary>,
+        notary: Arc<dyn Signer>,
         seed: u64,
         now: Instant,
     ) -> Result<Self, ConfigError> {

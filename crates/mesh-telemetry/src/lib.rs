@@ -1,8 +1,9 @@
 //! Timings and spans, as the crates of a node record them.
 //!
-//! A program that embeds a node needs this crate only to export spans: they go to `tracing` under
-//! the target [`SPANS`], each with a [`TraceParent`] in its field `traceparent`. The crate does no
-//! I/O, and knows nothing of Prometheus or OpenTelemetry.
+//! A [`Histogram`] counts durations, and [`Timings`] is a snapshot of one. [`span()`] opens a span for
+//! an event or a call that asks to be traced. Spans go to `tracing` under the target [`SPANS`], each
+//! with a [`TraceParent`] in its field `traceparent`, so a program that embeds a node can export
+//! them. The crate does no I/O, and knows nothing of Prometheus or OpenTelemetry.
 //!
 //! ```
 //! use mesh_telemetry::TraceParent;
@@ -15,9 +16,5 @@
 mod span;
 mod timings;
 
-pub use span::{SPANS, TraceParent};
-#[doc(hidden)]
-pub use {
-    span::{Step, span},
-    timings::{Histogram, Timings},
-};
+pub use span::{SPANS, Step, TraceParent, span};
+pub use timings::{Histogram, Timings};

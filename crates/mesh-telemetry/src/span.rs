@@ -6,7 +6,7 @@ use tracing::Span;
 /// The `tracing` target of every span. Their level is `DEBUG`.
 pub const SPANS: &str = "mesh::spans";
 
-/// A `traceparent` header, as W3C Trace Context has it.
+/// A `traceparent` header, as defined by W3C Trace Context.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct TraceParent {
     trace_id: u128,
@@ -18,7 +18,7 @@ impl TraceParent {
     /// The header's name.
     pub const HEADER: &str = "traceparent";
 
-    /// `None` unless `text` is well formed.
+    /// Parses the header's value. Returns `None` unless it is well formed.
     pub fn parse(text: &str) -> Option<Self> {
         let mut parts = text.split('-');
         let mut hex = |digits: usize| {
@@ -28,21 +28,21 @@ impl TraceParent {
             u128::from_str_radix(part?, 16).ok()
         };
         let (version, trace_id, span_id, flags) = (hex(2)?, hex(32)?, hex(16)? as u64, hex(2)?);
-        // Only a later version may have more parts.
-        let whole = version != 0xff && (version != 0 || parts.next().is_none());
-        (whole && trace_id != 0 && span_id != 0).then_some(Self {
+        // Version 0 has exactly four parts, and later versions may have more.
+        let valid = version != 0xff && (version != 0 || parts.next().is_none());
+        (valid && trace_id != 0 && span_id != 0).then_some(Self {
             trace_id,
             span_id,
             sampled: flags & 1 == 1,
         })
     }
 
-    /// The trace.
+    /// The id of the trace.
     pub fn trace_id(&self) -> u128 {
         self.trace_id
     }
 
-    /// The sender's span.
+    /// The id of the sender's span.
     pub fn span_id(&self) -> u64 {
         self.span_id
     }
@@ -53,22 +53,24 @@ impl TraceParent {
     }
 }
 
-/// What a node does with an event or a call.
+/// The step in the handling of an event or a call that a span covers. It gives the span its name.
 #[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
 pub enum Step {
-    /// Takes it from its publisher.
+    /// The node takes an event from its publisher.
     Publish,
-    /// Gets it from another node.
+    /// The node receives an event from another node.
     Receive,
-    /// Moves it out of a realm.
+    /// A gateway moves an event or a call out of a realm.
     Cross,
-    /// Makes the call.
+    /// The node makes a call.
     Call,
-    /// Takes the call from another node.
+    /// The node takes a call from another node.
     Serve,
 }
 
-/// A span if `headers` have a sampled `traceparent` and somebody listens. It lasts until it is dropped.
+/// Opens a span, which lasts until it is dropped. Returns `None` unless `headers` have a sampled
+/// `traceparent` and a `tracing` subscriber wants the span.
 #[inline]
 pub fn span(step: Step, headers: &Headers, realm: &Realm, topic: &Topic) -> Option<Box<Span>> {
     if headers.is_empty() { None } else { traced(step, headers, realm, topic) }
@@ -77,7 +79,8 @@ pub fn span(step: Step, headers: &Headers, realm: &Realm, topic: &Topic) -> Opti
 fn traced(step: Step, headers: &Headers, realm: &Realm, topic: &Topic) -> Option<Box<Span>> {
     let header = headers.get(TraceParent::HEADER)?;
     TraceParent::parse(header).filter(TraceParent::is_sampled)?;
-    // What a later version adds is the sender's own text, and is kept out of logs.
+    // The first 55 bytes were validated. Anything after them is free text from the sender, and is kept
+    // out of logs.
     let (traceparent, realm, topic) = (header.get(..55)?, realm.as_str(), topic.as_str());
     macro_rules! named {
         ($name:literal) => {

@@ -1,4 +1,4 @@
-//! How long something takes, in fixed buckets.
+//! Histograms of durations, with fixed buckets.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -9,7 +9,17 @@ const BOUNDS: [u64; 13] = [
     30_000_000,
 ];
 
-/// Takes timings from any thread, with no lock.
+/// Counts durations in buckets from 100 µs to 30 s. Any thread can add to it without a lock.
+///
+/// ```
+/// use std::time::Duration;
+///
+/// let latency = mesh_telemetry::Histogram::default();
+/// latency.observe(Duration::from_micros(80));
+/// latency.observe(Duration::from_millis(3));
+/// assert_eq!(latency.read().count(), 2);
+/// assert_eq!(latency.read().at_most().next(), Some((Duration::from_micros(100), 1)));
+/// ```
 #[derive(Debug, Default)]
 pub struct Histogram {
     counts: [AtomicU64; BOUNDS.len() + 1],
@@ -17,21 +27,21 @@ pub struct Histogram {
 }
 
 impl Histogram {
-    /// Counts one.
+    /// Counts one duration.
     pub fn observe(&self, time: Duration) {
         let micros = time.as_micros().try_into().unwrap_or(u64::MAX);
         self.counts[BOUNDS.partition_point(|bound| *bound < micros)].fetch_add(1, Relaxed);
         self.micros.fetch_add(micros, Relaxed);
     }
 
-    /// All so far.
+    /// Takes a snapshot of everything counted so far.
     pub fn read(&self) -> Timings {
         let counts = self.counts.each_ref().map(|count| count.load(Relaxed));
         Timings { counts, micros: self.micros.load(Relaxed) }
     }
 }
 
-/// What a [`Histogram`] held at one moment.
+/// A snapshot of a [`Histogram`].
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Timings {
     counts: [u64; BOUNDS.len() + 1],
@@ -39,17 +49,19 @@ pub struct Timings {
 }
 
 impl Timings {
-    /// How many there were.
+    /// How many durations were counted.
     pub fn count(&self) -> u64 {
         self.counts.iter().sum()
     }
 
-    /// Their sum.
+    /// The sum of the durations, each rounded down to a microsecond.
     pub fn total(&self) -> Duration {
         Duration::from_micros(self.micros)
     }
 
-    /// Rising limits, and how many took no longer than each.
+    /// Yields each bucket's upper bound, in rising order, with the number of durations that were no
+    /// longer than it. Durations above the last bound appear only in [`count`](Self::count) and
+    /// [`total`](Self::total).
     pub fn at_most(&self) -> impl Iterator<Item = (Duration, u64)> {
         BOUNDS.into_iter().zip(self.counts).scan(0, |sum, (bound, count)| {
             *sum += count;
@@ -60,7 +72,26 @@ impl Timings {
 
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
     use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+        #[test]
+        fn buckets_agree_with_counting_a_list(drawn in prop::collection::vec((0..1_u64 << 26, 0..26), 0..50)) {
+            let times: Vec<_> = drawn.iter().map(|(micros, shift)| Duration::from_micros(micros >> shift)).collect();
+            let histogram = Histogram::default();
+            times.iter().for_each(|time| histogram.observe(*time));
+            let timings = histogram.read();
+            prop_assert_eq!((timings.count(), timings.total()), (times.len() as u64, times.iter().sum::<Duration>()));
+            for (bound, count) in timings.at_most() {
+                prop_assert_eq!(count, times.iter().filter(|time| **time <= bound).count() as u64);
+            }
+        }
+    }
 
     #[test]
     fn a_limit_is_in_its_own_bucket_and_buckets_add_up() {

@@ -2,8 +2,16 @@
 //!
 //! Fields follow each other in order, with variable-length little-endian integers, and an enum
 //! starts with the index of its variant. So a later version may append variants to a message
-//! enum, and fields to the end of a message: an older reader fails on the first, and drops that
-//! one message, and ignores the second.
+//! enum, and fields to the end of a message. An older reader fails to decode a message with a new
+//! variant, and ignores new fields.
+//!
+//! ```
+//! use mesh_wire::codec;
+//!
+//! let newer = codec::encode(&("ping", 7_u32, true));
+//! assert_eq!(codec::decode::<(String, u32)>(&newer)?, ("ping".into(), 7));
+//! # Ok::<(), mesh_wire::WireError>(())
+//! ```
 
 use bytes::Bytes;
 use serde::Serialize;
@@ -11,7 +19,7 @@ use serde::de::DeserializeOwned;
 
 use crate::WireError;
 
-/// What decoding one message may claim in memory, however large the lengths inside it.
+/// The most memory that decoding one message may allocate, whatever lengths the message claims.
 const DECODE_LIMIT: usize = 4 << 20;
 
 /// Encodes a control message.

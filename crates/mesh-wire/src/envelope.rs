@@ -18,7 +18,7 @@ impl Protocol {
     pub const DIRECTORY: Self = Self(3);
     /// An encrypted packet of a QUIC link between source and destination.
     pub const RELAY: Self = Self(4);
-    /// Who holds which stored events.
+    /// Messages about which node holds which stored events.
     pub const STORE: Self = Self(5);
 }
 
@@ -28,9 +28,10 @@ const HAS_VIA: u8 = 1;
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Envelope {
-    /// Who sent it. Only the first hop can check this, so what matters in a payload is signed.
+    /// The node that sent it. Only the first hop can verify this, so protocols sign what matters in a
+    /// payload.
     pub source: NodeId,
-    /// Who it is for.
+    /// The node that it is for.
     pub destination: NodeId,
     /// A node to reach first, set where routing by distance met a dead end.
     pub via: Option<NodeId>,
@@ -38,7 +39,7 @@ pub struct Envelope {
     pub hops: u8,
     /// The most links that it may cross.
     pub hop_limit: u8,
-    /// What the payload is.
+    /// The protocol that the payload belongs to.
     pub protocol: Protocol,
     /// The message.
     pub payload: Bytes,

@@ -10,7 +10,7 @@ use crate::frame::{self, FrameType};
 use crate::{Headers, Topic, WireError, varint};
 
 const HAS_HEADERS: u8 = 1;
-/// A block of fields from a later minor version follows the headers; this one skips it.
+/// Marks a block of fields from a later minor version, after the headers. This version skips the block.
 const HAS_EXTENSION: u8 = 2;
 
 /// How an event names its topic.
@@ -18,17 +18,31 @@ const HAS_EXTENSION: u8 = 2;
 pub enum TopicRef {
     /// By the number that an earlier [`ALIAS`](FrameType::ALIAS) frame on the stream gave it.
     Alias(NonZeroU16),
-    /// In full.
+    /// By its full name.
     Inline(Topic),
 }
 
 /// One event on a link.
+///
+/// ```
+/// use bytes::BytesMut;
+/// use mesh_wire::{EventFrame, Headers, TopicRef, frame};
+///
+/// let (mut out, topic) = (BytesMut::new(), TopicRef::Inline("orders.new".parse()?));
+/// EventFrame::encode_head(&mut out, &topic, 7, 1_000_000, &Headers::new(), 2);
+/// out.extend_from_slice(b"{}");
+///
+/// let header = frame::peek(&out, 1024)?.ok_or("the frame is incomplete")?;
+/// let event = EventFrame::decode(out.freeze().slice(header.body_start..))?;
+/// assert_eq!((event.topic, event.sequence, &event.payload[..]), (topic, 7, &b"{}"[..]));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct EventFrame {
-    /// What it is about.
+    /// The event's topic.
     pub topic: TopicRef,
-    /// Its number at its origin.
+    /// The sequence number that its origin gave it.
     pub sequence: u64,
     /// When it was published, in microseconds since 1970.
     pub timestamp: u64,
@@ -39,10 +53,10 @@ pub struct EventFrame {
 }
 
 impl EventFrame {
-    /// The most that a frame's body holds beside the payload.
+    /// The most bytes that a frame's body holds in addition to the payload.
     pub const MAX_OVERHEAD: usize = Headers::MAX_BYTES + 4096;
 
-    /// Appends all of a frame but its payload, which the caller copies or chains behind it.
+    /// Appends a frame up to its payload. The caller must send `payload_len` bytes of payload next.
     #[inline]
     pub fn encode_head(
         out: &mut BytesMut,
@@ -61,7 +75,7 @@ impl EventFrame {
         let fixed = 1 + varint::len(alias) + varint::len(sequence) + 8;
         let body_len = fixed + optional(inline.len()) + optional(headers.len()) + payload_len;
 
-        // Built on the stack, so that the common event costs one append.
+        // The head is built on the stack, so an event with an alias and no headers costs one append.
         let mut head = [0; 10 + 3 * varint::MAX_LEN];
         head[0] = FrameType::EVENT.0;
         let mut at = varint::write(&mut head, 1, body_len as u64);
@@ -112,7 +126,8 @@ fn take_alias(input: &mut &[u8]) -> Result<Option<NonZeroU16>, WireError> {
     alias.map(NonZeroU16::new).map_err(|_| WireError::Invalid("topic alias"))
 }
 
-/// Appends an [`ALIAS`](FrameType::ALIAS) frame. It replaces an earlier meaning of `alias`.
+/// Appends an [`ALIAS`](FrameType::ALIAS) frame, which makes `alias` stand for `topic` on this stream.
+/// The frame replaces any earlier meaning of `alias`.
 pub fn encode_alias(out: &mut BytesMut, alias: NonZeroU16, topic: &Topic) {
     let (alias, topic) = (u64::from(alias.get()), topic.as_str().as_bytes());
     frame::put_header(out, FrameType::ALIAS, varint::len(alias) + topic.len());

@@ -1,7 +1,7 @@
 //! Frames: a type byte, a LEB128 length and a body.
 //!
-//! Every stream of a link is a run of frames. A reader skips the types that it does not know, so
-//! a minor version can add some.
+//! Every stream of a link is a sequence of frames. A reader skips the types that it does not know, so a
+//! minor version can add new ones.
 
 use std::fmt;
 
@@ -35,9 +35,10 @@ impl fmt::Display for Version {
 pub struct FrameType(pub u8);
 
 impl FrameType {
-    /// A [`Version`], then what the sender says of itself. First on a link, in every version.
+    /// A [`Version`], then the sender's description of itself. It is the first frame on a link in every
+    /// version.
     pub const HELLO: Self = Self(1);
-    /// The sender takes the link.
+    /// The sender accepts the link.
     pub const ACCEPT: Self = Self(2);
     /// A heartbeat.
     pub const PING: Self = Self(3);
@@ -45,7 +46,7 @@ impl FrameType {
     pub const PONG: Self = Self(4);
     /// An [`Envelope`](crate::Envelope).
     pub const ENVELOPE: Self = Self(5);
-    /// The sender wants the link closed, once both sides have sent what they had begun to.
+    /// The sender wants to close the link once both sides have finished what they were sending.
     pub const GOODBYE: Self = Self(6);
     /// How far the sender has delivered the other side's events.
     pub const DRAINED: Self = Self(7);
@@ -82,7 +83,7 @@ pub struct Header {
 
 /// Reads the header at the front of `input`, or `None` if more bytes are needed for it.
 ///
-/// A body over `max_body` is an error here, before anything is set aside for it.
+/// A body over `max_body` is an error already here, so the caller never allocates memory for it.
 #[inline]
 pub fn peek(input: &[u8], max_body: usize) -> Result<Option<Header>, WireError> {
     let Some((&kind, mut rest)) = input.split_first() else { return Ok(None) };

@@ -7,7 +7,7 @@ use bytes::BytesMut;
 
 use crate::{NameError, WireError, varint};
 
-/// Headers that break a rule.
+/// Why headers were refused.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum HeadersError {
@@ -25,6 +25,12 @@ pub enum HeadersError {
 /// Named text values that travel with an event. Names are case-sensitive and unique.
 ///
 /// They are kept in their wire form, so cloning and sending cost no encoding.
+///
+/// ```
+/// let headers = mesh_wire::Headers::new().with("region", "eu")?.with("region", "us")?;
+/// assert_eq!(headers.iter().collect::<Vec<_>>(), [("region", "us")]);
+/// # Ok::<(), mesh_wire::HeadersError>(())
+/// ```
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Headers(Option<Arc<[u8]>>);
 
@@ -36,7 +42,7 @@ impl Headers {
     /// The longest name, in bytes.
     pub const MAX_NAME_LEN: usize = 127;
 
-    /// No headers.
+    /// Creates an empty set of headers.
     pub const fn new() -> Self {
         Self(None)
     }
@@ -60,7 +66,7 @@ impl Headers {
         Ok(())
     }
 
-    /// [`insert`](Self::insert), for chaining.
+    /// Like [`insert`](Self::insert), but returns the headers so that calls can be chained.
     pub fn with(mut self, name: &str, value: &str) -> Result<Self, HeadersError> {
         self.insert(name, value).map(|()| self)
     }
@@ -76,28 +82,26 @@ impl Headers {
         std::iter::from_fn(move || take_pair(&mut rest).ok())
     }
 
-    /// Whether there are none.
+    /// Whether there are no headers.
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.0.is_none()
     }
 
-    /// The bytes that they take on the wire.
+    /// How many bytes the headers take on the wire.
     #[inline]
     pub fn encoded_len(&self) -> usize {
         self.encoded().len()
     }
 
-    /// Their wire form: each name and value after its length as a varint.
+    /// The wire form of the headers: each name and each value follows its length as a varint.
     #[inline]
-    #[doc(hidden)]
     pub fn encoded(&self) -> &[u8] {
         self.0.as_deref().unwrap_or_default()
     }
 
     /// Reads and checks the [wire form](Self::encoded).
     #[inline]
-    #[doc(hidden)]
     pub fn decode(encoded: &[u8]) -> Result<Self, WireError> {
         if encoded.is_empty() { Ok(Self(None)) } else { Self::decode_some(encoded) }
     }
@@ -135,7 +139,7 @@ fn check_name(name: &str) -> Result<(), HeadersError> {
         .map_err(|reason| HeadersError::Name(NameError::new("header name", name, reason)))
 }
 
-/// As their wire form, for control messages.
+/// Headers are serialised as their wire form, so that control messages can carry them.
 impl serde::Serialize for Headers {
     fn serialize<S: serde::Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
         to.serialize_bytes(self.encoded())

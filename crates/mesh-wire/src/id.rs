@@ -10,9 +10,18 @@ use crate::{NameError, NodeName, Realm};
 
 const DERIVED: &[u8; 8] = b"\0gateway";
 
-/// A node's place in its realm: the BLAKE3 hash of `REALM/NAME`, so it outlives a change of key.
+/// A node's id. It is the BLAKE3 hash of `REALM/NAME`, so it stays the same when the node's key changes.
 ///
-/// Written as 64 hex digits. Ids order as big-endian numbers.
+/// It is written as 64 hex digits. Ids are ordered as big-endian numbers.
+///
+/// ```
+/// use mesh_wire::NodeId;
+///
+/// let id = NodeId::new(&"com.acme".parse()?, &"edge-1".parse()?);
+/// assert_eq!(id.to_string().parse::<NodeId>()?, id);
+/// assert_eq!(id.distance(&id).shared_bits(), 256);
+/// # Ok::<(), mesh_wire::NameError>(())
+/// ```
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct NodeId([u8; 32]);
 
@@ -24,21 +33,21 @@ impl NodeId {
         Self(hasher.finalize().into())
     }
 
-    /// Any point of the id space.
+    /// Creates an id from raw bytes, which may be any point of the id space.
     #[inline]
     pub const fn from_bytes(bytes: [u8; 32]) -> Self {
         Self(bytes)
     }
 
-    /// The name that a gateway gives an origin of another realm: the start of `hash`, and a mark.
-    #[doc(hidden)]
+    /// Creates the id that a gateway gives to an origin of another realm: the first 24 bytes of `hash`,
+    /// followed by a fixed marker.
     pub fn derived(mut hash: [u8; 32]) -> Self {
         hash[24..].copy_from_slice(DERIVED);
         Self(hash)
     }
 
-    /// Whether it is [`derived`](Self::derived), and so no member's.
-    #[doc(hidden)]
+    /// Whether the id has the marker of [`derived`](Self::derived), and so belongs to no member of the
+    /// realm.
     #[inline]
     pub fn is_derived(&self) -> bool {
         self.0.ends_with(DERIVED)

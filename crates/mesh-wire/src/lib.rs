@@ -16,7 +16,6 @@
 //! # Ok::<(), mesh_wire::NameError>(())
 //! ```
 
-#[doc(hidden)]
 pub mod codec;
 mod envelope;
 mod error;
@@ -25,22 +24,29 @@ pub mod frame;
 mod headers;
 mod id;
 mod name;
-mod notary;
 mod pattern;
-#[doc(hidden)]
 pub mod scoped;
+mod signer;
 mod trie;
 mod varint;
 
 pub use envelope::{Envelope, Protocol};
 pub use error::WireError;
-#[doc(hidden)]
 pub use event::{EventFrame, TopicRef, decode_alias, encode_alias};
 pub use headers::{Headers, HeadersError};
 pub use id::{Distance, NodeId};
 pub use name::{NameError, NodeName, Realm, TenantId, Topic};
-#[cfg(feature = "insecure-notary")]
-pub use notary::InsecureNotary;
-pub use notary::Notary;
 pub use pattern::Pattern;
+#[cfg(feature = "insecure-signer")]
+pub use signer::InsecureSigner;
+pub use signer::Signer;
 pub use trie::PatternTrie;
+
+/// A deprecated name for [`InsecureSigner`].
+#[cfg(feature = "insecure-signer")]
+#[deprecated(note = "use `InsecureSigner`")]
+pub use signer::InsecureSigner as InsecureNotary;
+
+/// A deprecated name for [`Signer`].
+#[deprecated(note = "use `Signer`")]
+pub use signer::Signer as Notary;

@@ -107,7 +107,8 @@ pub(crate) use name_type;
 name_type! {
     /// A trust domain, named in reverse-DNS form: `com.acme.plant`.
     ///
-    /// Dot-separated labels of `a-z 0-9 - _`. Realms that share a prefix are still strangers.
+    /// It consists of dot-separated labels of `a-z 0-9 - _`. A shared prefix implies no trust between
+    /// realms.
     Realm, "realm", 253, check_realm
 }
 
@@ -187,7 +188,7 @@ pub(crate) fn check_segment(segment: &str) -> Result<(), String> {
     }
     let forbidden =
         |c: char| matches!(c, '{' | '}') || c.is_whitespace() || c.is_control() || is_invisible(c);
-    // Nearly every segment is plain ASCII, and each one that is read from a log comes by here.
+    // A fast path for plain ASCII, since every topic that is read from a log is checked here.
     if segment.bytes().all(|byte| byte.is_ascii_graphic() && !matches!(byte, b'{' | b'}')) {
         return Ok(());
     }

@@ -13,6 +13,14 @@ name_type! {
     /// A set of topics: `*` stands for one segment, and a final `**` for zero or more.
     ///
     /// `home.*.temperature` matches `home.kitchen.temperature`; `home.**` matches that and `home`.
+    ///
+    /// ```
+    /// let pattern = mesh_wire::Pattern::new("home.*.temperature")?;
+    /// assert!(pattern.matches(&"home.kitchen.temperature".parse()?));
+    /// assert!(pattern.overlaps(&"home.hall.**".parse()?));
+    /// assert_eq!(pattern.literal_prefix(), "home");
+    /// # Ok::<(), mesh_wire::NameError>(())
+    /// ```
     Pattern, "pattern", 255, check_pattern
 }
 
@@ -39,7 +47,7 @@ impl Pattern {
         self.as_str().split('.')
     }
 
-    /// Whether `topic` is in the set.
+    /// Whether the pattern matches `topic`.
     pub fn matches(&self, topic: &Topic) -> bool {
         is_reserved(self.as_str()) == is_reserved(topic.as_str())
             && intersect(self.segments(), topic.segments())

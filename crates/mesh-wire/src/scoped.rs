@@ -6,7 +6,17 @@
 //! | `$queue.NAME` | the queue `NAME` |
 //! | `$queue.$realm.com/acme.NAME` | that realm's queue |
 //!
-//! A wildcard never stands for such a first segment, so `**` is a realm's own topics.
+//! A wildcard never matches `$realm` or `$queue` as a first segment, so `**` matches only a realm's
+//! own topics.
+//!
+//! ```
+//! use mesh_wire::scoped::{self, Scoped};
+//!
+//! let wire = scoped::topic(true, Some(&"com.acme".parse()?), &"jobs".parse()?)?;
+//! assert_eq!(wire.as_str(), "$queue.$realm.com/acme.jobs");
+//! assert_eq!(Scoped::of(wire.as_str()).name, "jobs");
+//! # Ok::<(), mesh_wire::NameError>(())
+//! ```
 
 use crate::{NameError, Pattern, Realm, Topic};
 
@@ -19,7 +29,7 @@ pub fn is_reserved(name: &str) -> bool {
     name.starts_with('$') && matches!(name.split('.').next(), Some(REALM | QUEUE))
 }
 
-/// Refuses a name that a user gave, if it is reserved.
+/// Passes on a name that a user gave, or refuses it if it [is reserved](is_reserved).
 pub fn plain<T: AsRef<str>>(name: T) -> Result<T, NameError> {
     match is_reserved(name.as_ref()) {
         true => Err(NameError::new(
@@ -31,7 +41,7 @@ pub fn plain<T: AsRef<str>>(name: T) -> Result<T, NameError> {
     }
 }
 
-/// A topic or a pattern as it is on the wire, taken apart.
+/// The parts of a topic or a pattern as it is spelled on the wire.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Scoped<'a> {
     /// Whether it names a queue.
@@ -43,7 +53,7 @@ pub struct Scoped<'a> {
 }
 
 impl<'a> Scoped<'a> {
-    /// Takes a wire name apart.
+    /// Splits a wire name into its parts.
     #[inline]
     pub fn of(wire: &'a str) -> Self {
         let queued = wire.strip_prefix("$queue.");
@@ -61,7 +71,7 @@ impl<'a> Scoped<'a> {
         self.realm.is_some()
     }
 
-    /// That realm, if it is one and valid.
+    /// The other realm. `None` for a local name, a wildcard or an invalid realm.
     pub fn realm(&self) -> Option<Realm> {
         Realm::new(&self.realm?.replace('/', ".")).ok()
     }
@@ -72,18 +82,20 @@ fn spell(queue: bool, realm: Option<&str>, name: &str) -> String {
     [if queue { "$queue." } else { "" }, realm.as_deref().unwrap_or(""), name].concat()
 }
 
-/// The wire name of a topic, procedure or `queue` of another `realm`. It must fit a topic's length.
+/// Builds the wire name of `name`, as a queue if `queue` is set, and in another `realm` if one is
+/// given. Fails if `name` is reserved, or the result is too long for a topic.
 pub fn topic(queue: bool, realm: Option<&Realm>, name: &Topic) -> Result<Topic, NameError> {
     Topic::new(&spell(queue, realm.map(Realm::as_str), plain(name)?.as_str()))
 }
 
-/// The same for a pattern. Where `realms` has a wildcard, the result covers every other realm.
+/// Like [`topic`], for a pattern. If `realms` has any wildcard, the result covers every other realm.
 pub fn pattern(queue: bool, realms: Option<&str>, name: &Pattern) -> Result<Pattern, NameError> {
     let realms = realms.map(|realms| if realms.contains('*') { "*" } else { realms });
     Pattern::new(&spell(queue, realms, plain(name)?.as_str()))
 }
 
-/// The part of a wire pattern whose names start with the segments of `prefix`.
+/// Narrows a wire pattern to the names that start with the segments of `prefix`. Returns `None` if it
+/// matches no such name, or the result is too long for a pattern.
 pub fn confine(wire: &Pattern, prefix: &str) -> Option<Pattern> {
     let scoped = Scoped::of(wire.as_str());
     let (mut rest, mut name) = (scoped.name.split('.').peekable(), prefix.to_owned());

@@ -29,7 +29,8 @@ struct Branch<V> {
     rest: BTreeSet<V>,
 }
 
-/// Other nodes choose the patterns, so the memory of each segment counts, and most have one successor.
+/// The children of a branch by literal segment. Most branches have one child, and other nodes choose
+/// the patterns, so that case is stored without a hash table to save memory.
 #[derive(Debug, Clone)]
 enum Literals<V> {
     None,
@@ -71,7 +72,8 @@ impl<V> Literals<V> {
         self.get_mut(segment).expect("it was there, or has just been added")
     }
 
-    /// `segment` is there. A table that kept its greatest size would let churn fill the memory.
+    /// Removes `segment`, which must be present. The table shrinks too, since otherwise adding and
+    /// removing patterns could fill the memory with empty tables.
     fn remove(&mut self, segment: &str) {
         let Self::Many(all) = self else { return *self = Self::None };
         all.remove(segment);

@@ -2,7 +2,7 @@
 #![no_main]
 
 use bytes::{Bytes, BytesMut};
-use mesh_event::internal::Shipment;
+use mesh_event::encoding::QueueBatch;
 use mesh_log::Record;
 use mesh_wire::frame::{self, FrameType};
 use mesh_wire::{Envelope, EventFrame, Headers, decode_alias, encode_alias};
@@ -24,7 +24,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
             FrameType::EVENT => event(body),
             FrameType::ALIAS => alias(body),
             FrameType(0..128) => record(body),
-            FrameType(_) => shipment(body),
+            FrameType(_) => queue_batch(body),
         };
     }
 });
@@ -86,10 +86,10 @@ fn record(body: Bytes) -> Option<()> {
     Some(())
 }
 
-fn shipment(body: Bytes) -> Option<()> {
-    let shipment = Shipment::decode(body.clone())?;
-    let payloads: Vec<u8> = shipment.parcels.iter().flat_map(|it| it.payload.to_vec()).collect();
+fn queue_batch(body: Bytes) -> Option<()> {
+    let queue_batch = QueueBatch::decode(body.clone())?;
+    let payloads: Vec<u8> = queue_batch.entries.iter().flat_map(|it| it.payload.to_vec()).collect();
     assert!(body.ends_with(&payloads));
-    assert_eq!(Shipment::decode(shipment.encode()), Some(shipment));
+    assert_eq!(QueueBatch::decode(queue_batch.encode()), Some(queue_batch));
     Some(())
 }

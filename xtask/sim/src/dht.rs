@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use mesh_kad::{Config, Event, Kad, Key, QueryId};
-use mesh_wire::{InsecureNotary, NodeId};
+use mesh_wire::{InsecureSigner, NodeId};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
@@ -117,7 +117,7 @@ impl Realm {
         let ids: Vec<_> = (0..nodes).map(|_| node_id(&mut self.world.rng)).collect();
         self.queries(&ids, JOIN_INTERVAL, |world, &id| {
             let seed = ids[..world.ids().len()].choose(&mut world.rng).copied();
-            let notary = Arc::new(InsecureNotary(id));
+            let notary = Arc::new(InsecureSigner(id));
             let kad = Kad::new(Config::default(), id, 1, notary, world.rng.random(), world.now());
             let node = world.start(id, kad.expect("the defaults are valid"));
             (node, world.with(node, |kad, now| kad.bootstrap(now, seed.as_slice())))

@@ -7,7 +7,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use mesh_gateway::federation::{Announcement, Router};
 use mesh_gateway::{Content, Decision, Keys, Name, PolicyFile, PseudonymKey, Route};
 use mesh_identity::Verifier;
-use mesh_wire::{Headers, InsecureNotary, Realm};
+use mesh_wire::{Headers, InsecureSigner, Realm};
 use rand::seq::{IteratorRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
 use serde_json::json;
@@ -82,7 +82,7 @@ impl Federation {
                 move |other: &usize| links.contains_key(&(*other.min(&own), *other.max(&own)))
             })
         };
-        let notary = Arc::new(InsecureNotary(node_id(&mut rng)));
+        let notary = Arc::new(InsecureSigner(node_id(&mut rng)));
         Self {
             all: (0..count).map(|own| Organisation::new(own, partners(own))).collect(),
             keys: Keys::new(Verifier::new(), notary.clone(), notary),

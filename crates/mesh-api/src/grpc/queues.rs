@@ -90,7 +90,7 @@ impl QueuesService {
         let (jobs, reservation) = self.0.receive(&self.open(queue)?, max, wait_ms).await?;
         let messages = jobs
             .into_iter()
-            .map(|Job { receipt, payload, deliveries, lease }| proto::Job {
+            .map(|Job { receipt, payload, deliveries, lease, .. }| proto::Job {
                 receipt,
                 payload,
                 deliveries,

@@ -142,8 +142,8 @@ async fn relay_call(
     };
     // If this task is dropped before the call is queued for the client, the call can still go to
     // another provider.
-    request.delivered = false;
-    request.delivered = out.send(Outgoing::Call(call)).await.is_ok();
+    request.set_delivered(false);
+    request.set_delivered(out.send(Outgoing::Call(call)).await.is_ok());
     loop {
         let (kind, _permit) = tokio::select! {
             reply = replies.recv() => reply.unwrap_or((reply::Kind::Abandoned(true), None)),
@@ -187,5 +187,5 @@ async fn stalled(room: &Semaphore) {
 
 /// Drops a call as one that has not run, so that it goes to another provider.
 fn decline(mut request: Request) {
-    request.delivered = false;
+    request.set_delivered(false);
 }

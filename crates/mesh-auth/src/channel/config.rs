@@ -68,13 +68,30 @@ pub struct ChannelConfig {
 }
 
 /// A node at one end of a channel, as its certificate and its verified token describe it.
-#[doc(hidden)]
 #[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
 pub struct ChannelEnd<'a> {
+    /// The node's id.
     pub node: NodeId,
+    /// The capabilities in its certificate.
     pub capabilities: &'a [String],
+    /// The subnet in its certificate. `None` is the root subnet.
     pub subnet: Option<&'a str>,
+    /// The channel token that it presented, if any.
     pub token: Option<&'a ChannelToken>,
+}
+
+impl<'a> ChannelEnd<'a> {
+    /// Creates an end from its fields.
+    #[inline]
+    pub fn new(
+        node: NodeId,
+        capabilities: &'a [String],
+        subnet: Option<&'a str>,
+        token: Option<&'a ChannelToken>,
+    ) -> Self {
+        Self { node, capabilities, subnet, token }
+    }
 }
 
 impl ChannelConfig {
@@ -115,13 +132,13 @@ impl ChannelConfig {
         )
     }
 
-    #[doc(hidden)]
+    /// Checks that `publisher` has the capabilities and the token that the channel requires.
     pub fn may_publish(&self, publisher: ChannelEnd<'_>, now: SystemTime) -> Result<(), Denied> {
         self.admits(publisher, Action::Publish, &self.publish_caps, now)
     }
 
-    /// `home` is the publisher's subnet.
-    #[doc(hidden)]
+    /// Checks that the channel is visible in `subscriber`'s subnet, and that it has the capabilities and
+    /// the token that the channel requires. `home` is the publisher's subnet.
     pub fn may_subscribe(
         &self,
         subscriber: ChannelEnd<'_>,

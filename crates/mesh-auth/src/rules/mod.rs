@@ -41,7 +41,6 @@ fn present<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Acl>, D::Error> 
 
 impl Rules {
     /// Whether there is no ACL, so that only tenants' prefixes limit anyone.
-    #[doc(hidden)]
     pub fn is_open(&self) -> bool {
         self.acl.is_none()
     }
@@ -63,7 +62,6 @@ impl Rules {
     }
 
     /// The one tenant, listed or not, that could use `name`.
-    #[doc(hidden)]
     pub fn owner_of(&self, name: &Topic) -> Option<TenantId> {
         self.tenants.owner(name.as_str())?.parse().ok()
     }
@@ -92,7 +90,6 @@ impl Rules {
     /// Decides whether `node`, or any client that could be attached to it, may do `action` on
     /// `name`. Such a client has any id, any tenant if the node has none, and any realm if the
     /// node has the role `gateway`.
-    #[doc(hidden)]
     pub fn may_carry(
         &self,
         node: &Subject,

@@ -40,7 +40,6 @@ impl Rules {
 
     /// `None` if every name of `pattern` is surely allowed. Otherwise a value that two subjects
     /// share only if they are allowed the same part of it.
-    #[doc(hidden)]
     pub fn fingerprint(
         &self,
         subject: &Subject,

@@ -40,7 +40,7 @@ fn visibility_follows_the_tree_of_subnets() {
         let rules = rules(&format!("channels: [{{ name: a, {settings} }}]"));
         let config = rules.channels().get(&name("a")).unwrap();
         let seen = subnets.map(|subnet| {
-            let end = ChannelEnd { node: id("r", "n"), capabilities: &[], subnet, token: None };
+            let end = ChannelEnd::new(id("r", "n"), &[], subnet, None);
             config.may_subscribe(end, subnets[home], at(NOW)).map_or(".", |()| "x")
         });
         assert_eq!(seen.concat(), expected, "{settings}");

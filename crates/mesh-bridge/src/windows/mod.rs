@@ -11,11 +11,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use mesh_event::internal::to_time;
 use mesh_gateway::{Content, Keys, Name, Operation};
 use mesh_log::{Record, Source, SteadyClock, now};
 use mesh_pubsub::Start;
 use mesh_pubsub::port::{Loss, Pull, Tap, Want};
+use mesh_rt::from_micros;
 use mesh_swim::State;
 use mesh_wire::{NodeId, Pattern, Topic};
 use parking_lot::Mutex;
@@ -92,7 +92,7 @@ impl Windows {
         let (name, why) = match &*verdict {
             Verdict::Feeds(name, feeds) => {
                 state.1 = true;
-                let admitted = route.admit(name, content, to_time(timestamp), keys);
+                let admitted = route.admit(name, content, from_micros(timestamp), keys);
                 (
                     name,
                     admitted

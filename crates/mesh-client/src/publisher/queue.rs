@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, Waker};
 
-use mesh_event::internal::{MAX_IN_FLIGHT, Stamp};
+use mesh_event::delivery::{MAX_IN_FLIGHT, Stamp};
 use mesh_proto::convert::{self, ReceiptCodec};
 use mesh_proto::v1 as proto;
 use mesh_proto::v1::outcome::Result as Outcome;

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use mesh_swim::{Event, Local, Member, State, Swim};
-use mesh_wire::{NodeId, NodeName, Notary, Protocol, Realm, WireError, codec};
+use mesh_wire::{NodeId, NodeName, Protocol, Realm, Signer, WireError, codec};
 
 use self::joining::Joining;
 use self::overlay::Overlay;
@@ -49,7 +49,7 @@ impl Control {
         realm: &Realm,
         name: &NodeName,
         config: &Config,
-        notary: Arc<dyn Notary>,
+        notary: Arc<dyn Signer>,
         seed: u64,
         now: Instant,
     ) -> Result<Self, Error> {

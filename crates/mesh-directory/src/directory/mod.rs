@@ -21,7 +21,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use mesh_kad::Kad;
 use mesh_swim::{State, Swim};
-use mesh_wire::{NodeId, Notary, Protocol, WireError, codec};
+use mesh_wire::{NodeId, Protocol, Signer, WireError, codec};
 
 use self::burials::Burials;
 use self::message::{Have, Message, PURPOSE, Update, Version};
@@ -54,7 +54,7 @@ fn send_by(out: &mut Outputs, to: NodeId, payload: Bytes, path: u8) {
 
 pub(crate) struct Directory {
     me: NodeId,
-    notary: Arc<dyn Notary>,
+    notary: Arc<dyn Signer>,
     own: Own,
     others: Others,
     burials: Burials,
@@ -79,7 +79,7 @@ impl Directory {
         me: NodeId,
         boot: u64,
         config: &Config,
-        notary: Arc<dyn Notary>,
+        notary: Arc<dyn Signer>,
         seed: u64,
         now: Instant,
     ) -> Result<Self, Error> {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use mesh_wire::{NodeId, Notary, codec};
+use mesh_wire::{NodeId, Signer, codec};
 
 use super::message::{Have, Message, PAGE, PURPOSE, Part, Update, Version};
 use super::retry::{Detours, Retries};
@@ -25,7 +25,7 @@ struct Held {
 }
 
 pub(super) struct Own {
-    notary: Arc<dyn Notary>,
+    notary: Arc<dyn Signer>,
     head: Version,
     adverts: BTreeMap<Advert, Held>,
     /// In their patterns.
@@ -48,7 +48,7 @@ pub(super) struct Own {
 }
 
 impl Own {
-    pub(super) fn new(boot: u64, notary: Arc<dyn Notary>) -> Self {
+    pub(super) fn new(boot: u64, notary: Arc<dyn Signer>) -> Self {
         Self {
             notary,
             head: Version { boot, count: 0 },

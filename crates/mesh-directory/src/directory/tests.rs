@@ -3,7 +3,7 @@
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use mesh_wire::{InsecureNotary, NodeName, Realm};
+use mesh_wire::{InsecureSigner, NodeName, Realm};
 
 use super::message::{PAGE, Part};
 use super::*;
@@ -23,7 +23,7 @@ fn hex(bytes: &[u8]) -> String {
 
 fn signed(signer: NodeId, boot: u64, count: u64, part: Part) -> Bytes {
     let update = codec::encode(&Update { head: Version { boot, count }, part });
-    let signature = InsecureNotary(signer).sign(PURPOSE, &update);
+    let signature = InsecureSigner(signer).sign(PURPOSE, &update);
     codec::encode(&Message::Update { update, signature })
 }
 
@@ -71,7 +71,7 @@ impl Net {
                 ..Config::default()
             };
             change(&mut config);
-            let notary = Arc::new(InsecureNotary(id(node)));
+            let notary = Arc::new(InsecureSigner(id(node)));
             Control::new(&realm, &name, &config, notary, node as u64, now).unwrap()
         };
         let (tables, copies) = (vec![BTreeSet::new(); nodes], Box::new(|_, _, _: &_| 1));
@@ -509,7 +509,7 @@ fn a_page_of_the_largest_adverts_stays_under_192_kib() {
 #[test]
 fn no_node_makes_or_is_credited_with_more_adverts_than_the_limit() {
     let adverts: Vec<_> = (0..=MAX_ADVERTS).map(advert).collect();
-    let mut own = Own::new(1, Arc::new(InsecureNotary(id(0))));
+    let mut own = Own::new(1, Arc::new(InsecureSigner(id(0))));
     let refused = adverts.iter().filter(|each| own.add((*each).clone()).is_err());
     assert_eq!(refused.count(), 1);
     assert!(!own.add(advert(0)).unwrap(), "one more holder needs no room");
@@ -529,7 +529,7 @@ fn no_node_makes_or_is_credited_with_more_adverts_than_the_limit() {
 #[test]
 fn deep_patterns_meet_the_limit_on_segments_at_both_ends_and_leave_room_when_they_go() {
     let deep = |n| Advert::subscription(format!("{n}{}", ".a".repeat(63)).parse().unwrap());
-    let (most, mut own) = (MAX_SEGMENTS / 64, Own::new(1, Arc::new(InsecureNotary(id(0)))));
+    let (most, mut own) = (MAX_SEGMENTS / 64, Own::new(1, Arc::new(InsecureSigner(id(0)))));
     assert_eq!((0..most + 5).filter(|n| own.add(deep(*n)).is_ok()).count(), most);
     assert!(own.remove(&deep(0)) && own.add(deep(most)).unwrap());
 

@@ -193,7 +193,7 @@ impl Waiting {
             let confirmed = informed && own.lacking(count).next().is_none();
             let complete = confirmed && subscriber.met;
             if complete || subscriber.deadline <= now {
-                let confirmation = Confirmation { complete, missing: own.lacking(count).collect() };
+                let confirmation = Confirmation::new(complete, own.lacking(count).collect());
                 out.push_back(Output::Confirmed { token, confirmation });
                 released.push((count, token));
             } else if !confirmed && !timed {

@@ -11,7 +11,7 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use mesh_tls::CertificateFiles;
-use mesh_wire::{NodeId, Notary, Realm};
+use mesh_wire::{NodeId, Realm, Signer};
 use parking_lot::{Mutex, RwLock};
 use rustls::sign::CertifiedKey;
 use rustls_pki_types::CertificateDer;
@@ -179,7 +179,7 @@ impl Identity {
         }
     }
 
-    /// The claims behind a [`Notary::credential`], if its chain is admitted now. The answer is
+    /// The claims behind a [`Signer::credential`], if its chain is admitted now. The answer is
     /// remembered as the notary's are. It does not show that anyone holds the key.
     pub fn claims_of(&self, credential: &[u8]) -> Option<Claims> {
         self.state()
@@ -192,7 +192,7 @@ impl Identity {
     ///
     /// It reads the system clock, and remembers up to 32,768 credentials until they expire or the
     /// generation changes. What it signed is believed only while the certificate of that time is.
-    pub fn notary(&self) -> Arc<dyn Notary> {
+    pub fn notary(&self) -> Arc<dyn Signer> {
         Arc::new(Following(self.clone()))
     }
 
@@ -239,7 +239,7 @@ fn absolute(path: &Path) -> Result<PathBuf> {
 /// The notary of whichever state is current.
 struct Following(Identity);
 
-impl Notary for Following {
+impl Signer for Following {
     fn credential(&self) -> Bytes {
         self.0.state().notary.credential()
     }

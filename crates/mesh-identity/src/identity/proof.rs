@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use mesh_wire::{Notary, codec};
+use mesh_wire::{Signer, codec};
 use rustls_pki_types::CertificateDer;
 
 use super::Identity;

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use mesh_wire::{NodeId, Notary, WireError};
+use mesh_wire::{NodeId, Signer, WireError};
 
 use self::queries::{Job, Queries};
 use self::upkeep::Upkeep;
@@ -47,7 +47,7 @@ impl Kad {
         config: Config,
         me: NodeId,
         boot: u64,
-        notary: Arc<dyn Notary>,
+        notary: Arc<dyn Signer>,
         seed: u64,
         now: Instant,
     ) -> Result<Self, ConfigError> {

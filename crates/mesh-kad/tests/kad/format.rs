@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use mesh_kad::{Config, Kad, Key};
-use mesh_wire::{NodeId, Notary, WireError};
+use mesh_wire::{NodeId, Signer, WireError};
 use proptest::prelude::*;
 use proptest::sample::Index;
 use proptest::test_runner::RngSeed;
@@ -19,7 +19,7 @@ const KEY: [u8; 32] = [0x11; 32];
 
 struct Stamp;
 
-impl Notary for Stamp {
+impl Signer for Stamp {
     fn credential(&self) -> Bytes {
         "cert".into()
     }

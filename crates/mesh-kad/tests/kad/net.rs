@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use mesh_kad::{Config, Event, Kad, Key, QueryId, Record};
-use mesh_wire::{InsecureNotary, NodeId};
+use mesh_wire::{InsecureSigner, NodeId};
 
 pub(crate) const SECOND: Duration = Duration::from_secs(1);
 
@@ -25,7 +25,7 @@ pub(crate) fn config(change: impl FnOnce(&mut Config)) -> Config {
 }
 
 pub(crate) fn kad(config: Config, n: usize, boot: u64, now: Instant) -> Kad {
-    Kad::new(config, id(n), boot, Arc::new(InsecureNotary(id(n))), 1, now).unwrap()
+    Kad::new(config, id(n), boot, Arc::new(InsecureSigner(id(n))), 1, now).unwrap()
 }
 
 #[derive(Clone)]

@@ -6,7 +6,8 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use mesh_event::internal::{Doubles, LogKey, seal, unseal};
+use mesh_event::delivery::{Deduplicator, LogKey};
+use mesh_event::encoding::{seal, unseal};
 use mesh_wire::{Pattern, PatternTrie};
 use serde::{Deserialize, Serialize};
 
@@ -149,12 +150,12 @@ pub(super) struct Tracker {
     watermark: u64,
     /// Counts the lanes that were ever added.
     additions: u64,
-    doubles: Doubles,
+    deduplicator: Deduplicator,
 }
 
 impl Default for Tracker {
     fn default() -> Self {
-        let (lanes, patterns, undo, doubles) = Default::default();
+        let (lanes, patterns, undo, deduplicator) = Default::default();
         let (stream, watermark) = (rand::random(), u64::MAX);
         Self {
             stream,
@@ -168,7 +169,7 @@ impl Default for Tracker {
             earliest: 0,
             watermark,
             additions: 0,
-            doubles,
+            deduplicator,
         }
     }
 }
@@ -216,7 +217,7 @@ impl Tracker {
             return true;
         }
         let mut had = self.ended.iter().any(|(last, lane)| {
-            event.lane <= *last
+            event.subscription_id <= *last
                 && lane.listener.patterns[0].matches(event.wire())
                 && lane.has_had(event)
         });
@@ -224,13 +225,13 @@ impl Tracker {
             self.patterns.for_each_match(event.wire(), |id| had |= self.lanes[id].has_had(event));
         }
         // One that was queued for a listener that has since gone or been replaced.
-        let Some(lane) = self.lanes.get_mut(&event.lane) else { return false };
+        let Some(lane) = self.lanes.get_mut(&event.subscription_id) else { return false };
         let position = lane.cursor.positions.insert(event.log(), event.sequence);
         self.listed += usize::from(position.is_none());
         if self.is_too_long() {
             let undo = Undo {
                 count: self.count,
-                lane: event.lane,
+                lane: event.subscription_id,
                 log: event.log(),
                 position: position.unwrap_or(0),
             };
@@ -245,7 +246,7 @@ impl Tracker {
     }
 
     pub(super) fn is_first_copy(&mut self, event: &Event) -> bool {
-        event.stamp().is_none_or(|stamp| !self.doubles.repeats(&stamp))
+        event.stamp().is_none_or(|stamp| !self.deduplicator.is_duplicate(&stamp))
     }
 
     pub(super) fn bookmark(&self) -> String {
@@ -309,7 +310,7 @@ impl Tracker {
 
 #[cfg(test)]
 mod tests {
-    use mesh_event::internal::Subject;
+    use mesh_event::delivery::EventSubject;
     use mesh_wire::{Headers, NodeId};
 
     use super::*;
@@ -332,12 +333,10 @@ mod tests {
 
     fn event(lane: u64, origin: u32, sequence: u64) -> Event {
         let origin = NodeId::from_bytes(*blake3::hash(&origin.to_le_bytes()).as_bytes());
-        let subject = Subject::new(&"r".parse().unwrap(), "a.b".parse().unwrap(), origin, 1);
-        Event {
-            offset: Some(0),
-            lane,
-            ..Event::new(Arc::new(subject), sequence, 10, Headers::new(), "".into())
-        }
+        let subject = EventSubject::new(&"r".parse().unwrap(), "a.b".parse().unwrap(), origin, 1);
+        let mut event = Event::new(Arc::new(subject), sequence, 10, Headers::new(), "".into());
+        (event.offset, event.subscription_id) = (Some(0), lane);
+        event
     }
 
     #[test]

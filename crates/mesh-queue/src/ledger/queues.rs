@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use mesh_event::internal::Parcel;
+use mesh_event::encoding::BatchEntry;
 use mesh_event::{QueueOptions, QueueStatus};
 use mesh_pubsub::port::Allowance;
 use mesh_wire::Topic;
@@ -95,7 +95,7 @@ impl Ledger {
         Ok(status)
     }
 
-    fn check_room(&self, name: &Topic, group: &[Parcel]) -> Result<(), Error> {
+    fn check_room(&self, name: &Topic, group: &[BatchEntry]) -> Result<(), Error> {
         let Queue { settings: Settings { max_messages, max_bytes, .. }, line, .. } =
             self.queue(name)?;
         let (count, bytes) = (
@@ -131,7 +131,7 @@ impl Ledger {
         now: u64,
         name: &Topic,
         sender: Option<Secret>,
-        parcels: &[Parcel],
+        parcels: &[BatchEntry],
         allowance: Option<&Allowance>,
     ) -> Result<u64, Error> {
         self.queue(name)?;
@@ -149,7 +149,7 @@ impl Ledger {
                 Err(_) if through.is_some() => break,
                 room => room?,
             }
-            for Parcel { sequence, payload, .. } in group {
+            for BatchEntry { sequence, payload, .. } in group {
                 let from = sender.map(|sender| (sender, *sequence));
                 self.add(
                     now,

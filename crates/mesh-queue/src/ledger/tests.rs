@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use mesh_event::QueueOptions;
-use mesh_event::internal::Parcel;
+use mesh_event::encoding::BatchEntry;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
@@ -14,9 +14,9 @@ fn name(text: &str) -> Topic {
     text.parse().unwrap()
 }
 
-fn parcels(sequences: std::ops::Range<u64>) -> Vec<Parcel> {
+fn parcels(sequences: std::ops::Range<u64>) -> Vec<BatchEntry> {
     sequences
-        .map(|sequence| Parcel { sequence, more: false, payload: sequence.to_string().into() })
+        .map(|sequence| BatchEntry { sequence, more: false, payload: sequence.to_string().into() })
         .collect()
 }
 

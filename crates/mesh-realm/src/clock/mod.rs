@@ -10,7 +10,7 @@ mod steady;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Instant, SystemTime};
 
-use mesh_event::internal::to_micros;
+use mesh_rt::to_micros;
 
 pub use self::skew::ClockOffset;
 pub use self::skew::{Skews, TOLERANCE};

@@ -109,7 +109,7 @@ fn a_record_of_another_realm_or_under_anothers_key_is_rejected() {
     let stranger = Local::new(Realm::new("org.other").unwrap(), NodeName::new("n1").unwrap(), 1);
     let stranger_id = NodeId::new(&"org.other".parse().unwrap(), &"n1".parse().unwrap());
     let mut net = Net::new(1, 0, Config::lan());
-    let notary = std::sync::Arc::new(mesh_wire::InsecureNotary(stranger_id));
+    let notary = std::sync::Arc::new(mesh_wire::InsecureSigner(stranger_id));
     for swim in [
         Swim::new(Config::lan(), stranger, notary, 0, net.now),
         Swim::new(Config::lan(), local(1, 1), TestNotary::new(2), 0, net.now),

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use mesh_swim::{Config, Event, Local, State, Swim};
-use mesh_wire::{InsecureNotary, NodeId, NodeName, Notary, Realm};
+use mesh_wire::{InsecureSigner, NodeId, NodeName, Realm, Signer};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
@@ -32,18 +32,18 @@ pub(crate) fn local(n: usize, boot: u64) -> Local {
 
 /// Counts checks, and can renew its credential.
 pub(crate) struct TestNotary {
-    inner: InsecureNotary,
+    inner: InsecureSigner,
     pub checks: AtomicUsize,
     pub renewals: AtomicUsize,
 }
 
 impl TestNotary {
     pub(crate) fn new(n: usize) -> Arc<Self> {
-        Arc::new(Self { inner: InsecureNotary(id(n)), checks: 0.into(), renewals: 0.into() })
+        Arc::new(Self { inner: InsecureSigner(id(n)), checks: 0.into(), renewals: 0.into() })
     }
 }
 
-impl Notary for TestNotary {
+impl Signer for TestNotary {
     fn credential(&self) -> Bytes {
         let renewals = vec![0; self.renewals.load(Ordering::Relaxed)];
         [&self.inner.credential()[..], &renewals].concat().into()

@@ -10,7 +10,7 @@ use foldhash::HashMap;
 use mesh_directory::{Config, DirectoryMode};
 use mesh_directory::{Control, Output};
 use mesh_swim::State;
-use mesh_wire::{Envelope, InsecureNotary, NodeId, NodeName};
+use mesh_wire::{Envelope, InsecureSigner, NodeId, NodeName};
 use rand::{RngExt, SeedableRng};
 
 use self::links::{LinkStep, Links};
@@ -179,7 +179,7 @@ impl Realm {
         (host.boot, host.run) = (host.boot + 1, host.run + 1);
         (config.boot, config.directory) = (Some(host.boot), self.mode);
         config.advertise = Some(address(host));
-        let notary = Arc::new(InsecureNotary(host.id));
+        let notary = Arc::new(InsecureSigner(host.id));
         let control = Control::new(&self.name, &host.name, &config, notary, self.rng.random(), now);
         host.process = Some(Box::new(Process {
             control: control.expect("the settings are the defaults"),

@@ -1,4 +1,5 @@
-//! Signatures, as the protocol state machines see them.
+//! The interface through which protocol state machines sign and verify, without knowing of
+//! certificates.
 
 use bytes::Bytes;
 
@@ -8,8 +9,8 @@ use crate::NodeId;
 ///
 /// A `purpose` names the kind of record, so that a signature made for one kind is worthless for
 /// another.
-pub trait Notary: Send + Sync + 'static {
-    /// What others need to check this node's signatures, such as its certificate chain.
+pub trait Signer: Send + Sync + 'static {
+    /// Returns what other nodes need to check this node's signatures, such as its certificate chain.
     fn credential(&self) -> Bytes;
 
     /// Signs `message` as this node.
@@ -26,16 +27,16 @@ pub trait Notary: Send + Sync + 'static {
     ) -> bool;
 }
 
-/// A [`Notary`] without secrets, for simulations and tests. **Anyone can forge its signatures.**
+/// A [`Signer`] without secrets, for simulations and tests. **Anyone can forge its signatures.**
 ///
-/// It does notice a changed message, purpose or signer. Its signatures and credentials are as
-/// long as real ones, so that byte counts mean something.
-#[cfg(feature = "insecure-notary")]
+/// It detects a changed message, purpose or signer. Its signatures and credentials are about as long as
+/// real ones, so that a simulation counts realistic bytes.
+#[cfg(feature = "insecure-signer")]
 #[derive(Debug, Clone, Copy)]
-pub struct InsecureNotary(pub NodeId);
+pub struct InsecureSigner(pub NodeId);
 
-#[cfg(feature = "insecure-notary")]
-impl InsecureNotary {
+#[cfg(feature = "insecure-signer")]
+impl InsecureSigner {
     fn digest(signer: NodeId, purpose: &str, message: &[u8]) -> [u8; 72] {
         let mut hasher = blake3::Hasher::new_keyed(signer.as_bytes());
         hasher.update(purpose.as_bytes()).update(&[0]).update(message);
@@ -45,8 +46,8 @@ impl InsecureNotary {
     }
 }
 
-#[cfg(feature = "insecure-notary")]
-impl Notary for InsecureNotary {
+#[cfg(feature = "insecure-signer")]
+impl Signer for InsecureSigner {
     fn credential(&self) -> Bytes {
         self.0.as_bytes().repeat(16).into()
     }
