@@ -160,7 +160,7 @@ fn bare_file(dir: &str, count: u64, in_flight: usize) -> Result<f64> {
     Ok(count as f64 / began.elapsed().as_secs_f64())
 }
 
-/// Takes processor time too, which other work on the machine disturbs less.
+/// Measures processor time too, which other work on the machine disturbs less than elapsed time.
 struct Timer(Instant, Duration);
 
 impl Timer {

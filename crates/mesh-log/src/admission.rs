@@ -1,26 +1,26 @@
-//! Shares out the tables of topics and sources, so that no owner can lock another out.
+//! Divides the tables of topics and sources between owners, so that no owner can lock another out.
 //!
-//! A table that is at its limit may grow to twice that. An owner gets a place in that reserve while
-//! it holds fewer than are still free. An owner that has filled the table alone therefore gets none,
-//! and each other owner leaves at least as many as it takes.
+//! A table that reaches its limit has a reserve of the same size. An owner gets a place in the reserve
+//! while it holds fewer places than are still free. So an owner that has filled the table alone gets
+//! none, and any other owner leaves at least as many places as it takes.
 
 use foldhash::{HashMap, HashSet};
 use mesh_wire::Topic;
 
 use crate::error::{Error, Result, at_most};
 use crate::state::{MAX_SOURCES, State};
-use crate::tenants::{Holdings, Snapshot};
+use crate::tenants::{Holdings, TenantSnapshot};
 use crate::{Config, Source, Tenants};
 
 pub(crate) struct Admission {
     tenants: Tenants,
     max_topics: usize,
-    /// Kept only while the table of topics is at its limit.
+    /// The number of topics of each owner. It is kept only while the table of topics is at its limit.
     counts: Option<Counts>,
 }
 
 struct Counts {
-    tenants: Snapshot,
+    tenants: TenantSnapshot,
     topics: Holdings,
     total: usize,
 }
@@ -49,7 +49,7 @@ impl Admission {
             return Ok(());
         }
         let tenants = self.tenants.snapshot();
-        if !tenants.shares(state) {
+        if !state.is_shared(&tenants) {
             let (_, topic) = &new[limit.saturating_sub(stored)];
             return Err(Error::TooManyTopics { topic: topic.clone(), limit });
         }
@@ -63,8 +63,9 @@ impl Admission {
             let more = added.entry(owner).or_default();
             let held = (before + *more) as usize;
             owners += usize::from(held == 0);
-            // Refusing a copy would hold up all that follows it in its source, whoever owns that. So
-            // it is taken, and retention then removes topics of whoever has the most.
+            // Refusing a copy would hold up all later records of its source, including other owners'.
+            // So the copy is accepted, and retention later removes topics of the owner that has the
+            // most.
             let is_evictable = *source != state.own && owners > 1;
             if total >= limit && !has_reserve(if is_evictable { 0 } else { held }, total, limit) {
                 return Err(Error::TooManyTopics { topic: topic.clone(), limit });
@@ -80,7 +81,7 @@ impl Admission {
 }
 
 impl Counts {
-    fn new(tenants: Snapshot, state: &State, staged: &HashSet<(Source, Topic)>) -> Self {
+    fn new(tenants: TenantSnapshot, state: &State, staged: &HashSet<(Source, Topic)>) -> Self {
         let stored = state
             .sources
             .iter()

@@ -1,26 +1,30 @@
 //! The state files: [`State`] as of one position in the log, kept twice.
 //!
-//! They spare start-up from reading the log, and remember what retention has taken from it. Both
-//! are written before anything is removed, so either one is enough.
+//! They spare start-up from reading the whole log, and record what retention has removed. Both are
+//! written before anything is removed, so either one is enough.
 
 use bytes::BufMut;
 
 use crate::codec::{Put, Reader};
 use crate::damage::{Finding, Findings};
 use crate::error::{Error, Result};
-use crate::format::{Identity, Name, Ranges, envelope, open_envelope, put_ranges, take_ranges};
+use crate::format::{
+    Identity, Ranges, SegmentName, envelope, open_envelope, put_ranges, take_ranges,
+};
+use crate::idempotency::Appended;
 use crate::runs::Runs;
-use crate::state::{Floor, SourceState, Stamp, State, TopicState};
+use crate::state::{Floor, SourceState, State, TopicState};
 use crate::storage::{File, Folder};
 use crate::{Config, DamageKind, Mark};
 
 pub(crate) const FILES: [&str; 2] = ["state.a", "state.b"];
 const MAGIC: &[u8; 8] = b"MESHLSTA";
-/// A kind is stored as its place here.
+/// A kind of damage is stored as its index in this list.
 const KINDS: [DamageKind; 4] =
     [DamageKind::Segment, DamageKind::Missing, DamageKind::Metadata, DamageKind::Index];
 
-/// Bits of an entry of damage. A reported loss is stored as a missing segment with the second.
+/// The flags of an entry of damage. A reported loss is stored as a missing segment with the flag
+/// `REPORTED`.
 const CLEARED: u8 = 1;
 const REPORTED: u8 = 2;
 
@@ -31,31 +35,31 @@ const FINGERPRINTS: u8 = 3;
 
 /// A segment that existed at a checkpoint.
 #[derive(Debug, Clone)]
-pub(crate) struct Listed {
-    pub(crate) name: Name,
-    /// How much of it was synced.
+pub(crate) struct ListedSegment {
+    pub(crate) name: SegmentName,
+    /// How many of its bytes were synced.
     pub(crate) len: u64,
     pub(crate) ranges: Ranges,
 }
 
 pub(crate) struct Checkpoint {
     pub(crate) identity: Identity,
-    /// Counts checkpoints, so the greater is the later.
+    /// The checkpoint's number. A later checkpoint has a greater one.
     pub(crate) number: u64,
-    /// The state holds all up to the listed length of the last.
-    pub(crate) segments: Vec<Listed>,
+    /// The segments. `state` reflects the log up to the listed length of the last one.
+    pub(crate) segments: Vec<ListedSegment>,
     pub(crate) state: State,
 }
 
 pub(crate) fn encode(
     identity: &Identity,
     number: u64,
-    listed: &[Listed],
+    listed: &[ListedSegment],
     state: &State,
 ) -> Vec<u8> {
     let mut out = Vec::with_capacity(state.topic_count * 48);
     identity.put(&mut out);
-    put_all(&mut out, [number, state.backfilled, state.doubt, state.fresh_offset]);
+    put_all(&mut out, [number, state.backfilled, state.uncertain_through, state.fresh_offset]);
     out.put_list(listed.iter(), |out, segment| {
         segment.name.put(out);
         out.put_varint(segment.len);
@@ -72,9 +76,9 @@ pub(crate) fn encode(
             out.put_u8(replicas);
         });
     });
-    out.put_list(state.repeats.order.iter(), |out, (hash, stamp)| {
+    out.put_list(state.idempotency.order.iter(), |out, (hash, appended)| {
         out.put_slice(hash);
-        put_all(out, [stamp.sequence, stamp.offset, stamp.timestamp]);
+        put_all(out, [appended.sequence, appended.offset, appended.timestamp]);
     });
     out.put_varint(state.findings.last_id);
     out.put_list(state.findings.list.iter(), |out, finding| {
@@ -101,9 +105,10 @@ pub(crate) fn encode(
             });
         });
     }
-    let stamps = state.repeats.order.iter();
-    let fingerprints: Vec<_> =
-        stamps.filter_map(|(_, stamp)| Some((stamp.sequence, stamp.fingerprint?))).collect();
+    let appends = state.idempotency.order.iter();
+    let fingerprints: Vec<_> = appends
+        .filter_map(|(_, appended)| Some((appended.sequence, appended.fingerprint?)))
+        .collect();
     if !fingerprints.is_empty() {
         put_section(&mut out, FINGERPRINTS, |out| {
             out.put_list(fingerprints.into_iter(), |out, (sequence, fingerprint)| {
@@ -130,7 +135,7 @@ fn take_section(tag: u8, reader: &mut Reader<'_>, state: &mut State) -> Option<(
             state.sources.get_mut(&source).map(|known| known.evicted = evicted)
         })?,
         FINGERPRINTS => reader.list(|reader| {
-            state.repeats.set_fingerprint(reader.varint()?, reader.array()?);
+            state.idempotency.set_fingerprint(reader.varint()?, reader.array()?);
             Some(())
         })?,
         _ => {}
@@ -154,7 +159,8 @@ pub(crate) fn write(folder: &Folder, body: &[u8]) -> Result<()> {
     let bytes = envelope(MAGIC, body);
     for name in FILES {
         match folder.write(name, &bytes) {
-            // Retention needs a checkpoint before it can free space. The other copy stands in.
+            // Retention needs a checkpoint before it can free space, so make room by removing this
+            // file. The other file covers for it meanwhile.
             Err(Error::DiskFull { .. }) => {
                 folder.remove(name)?;
                 folder.write(name, &bytes)?;
@@ -165,19 +171,23 @@ pub(crate) fn write(folder: &Folder, body: &[u8]) -> Result<()> {
     Ok(())
 }
 
-/// `None` if the file is damaged.
+/// Reads one state file. Returns `None` if it is damaged.
 pub(crate) fn read(file: &File, config: &Config) -> Result<Option<Checkpoint>> {
     Ok(open_envelope(file, MAGIC)?.and_then(|body| decode(&mut Reader(&body), config)))
 }
 
 fn decode(reader: &mut Reader<'_>, config: &Config) -> Option<Checkpoint> {
     let identity = Identity::take(reader)?;
-    let [number, backfilled, doubt, fresh_offset] = take_all(reader)?;
-    let mut state =
-        State { backfilled, doubt, fresh_offset, ..State::new(identity.source, config) };
+    let [number, backfilled, uncertain_through, fresh_offset] = take_all(reader)?;
+    let mut state = State {
+        backfilled,
+        uncertain_through,
+        fresh_offset,
+        ..State::new(identity.source, config)
+    };
     let segments = reader.list(|reader| {
-        Some(Listed {
-            name: Name::take(reader)?,
+        Some(ListedSegment {
+            name: SegmentName::take(reader)?,
             len: reader.varint()?,
             ranges: take_ranges(reader)?,
         })
@@ -186,7 +196,7 @@ fn decode(reader: &mut Reader<'_>, config: &Config) -> Option<Checkpoint> {
     state.topic_count = state.sources.values().map(|known| known.topics.len()).sum();
     reader.list::<_, ()>(|reader| {
         let (hash, [sequence, offset, timestamp]) = (reader.array()?, take_all(reader)?);
-        state.repeats.insert(hash, Stamp { sequence, offset, timestamp, fingerprint: None });
+        state.idempotency.insert(hash, Appended { sequence, offset, timestamp, fingerprint: None });
         Some(())
     })?;
     state.findings = Findings { last_id: reader.varint()?, list: reader.list(take_finding)? };

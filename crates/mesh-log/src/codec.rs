@@ -1,4 +1,4 @@
-//! The primitives of every stored structure.
+//! The integers, byte strings and lists from which every stored structure is built.
 
 use bytes::BufMut;
 use mesh_wire::{NodeId, Topic};
@@ -70,7 +70,8 @@ impl<'a> Reader<'a> {
         Some(Source { origin: NodeId::from_bytes(self.array()?), epoch: self.u64()? })
     }
 
-    /// A count and that many items. Memory follows the items found, not the count claimed.
+    /// Reads a count and that many items. Memory is allocated only for items that are there, whatever
+    /// the count claims.
     pub(crate) fn list<T, C: FromIterator<T>>(
         &mut self,
         mut item: impl FnMut(&mut Self) -> Option<T>,

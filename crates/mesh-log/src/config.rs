@@ -23,9 +23,10 @@ pub struct Config {
     /// can have seen them: reads, followers and the tail show a record once it is synced. Copies
     /// and marks are always synced before they are acknowledged.
     pub sync_interval: Option<Duration>,
-    /// The most bytes of segments and indexes. Past it, whatever the rules say, the oldest records
-    /// go of the [tenant](Self::tenants) that holds the most, and within that of the origin that
-    /// holds the most. It is checked whenever a segment fills. Default: 4 GiB.
+    /// The most bytes of segments and indexes. Above it the log removes records whatever the rules say.
+    /// It removes the oldest records of the [tenant](Self::tenants) that holds the most and, within
+    /// that tenant, of the origin that holds the most. The limit is checked whenever a segment fills.
+    /// Default: 4 GiB.
     pub max_bytes: u64,
     /// The tenants that share `max_bytes` and `max_topics`. The topics of no tenant count as one
     /// more. With none, a log of copies is still shared between its origins, and a log that has
@@ -41,11 +42,11 @@ pub struct Config {
     /// [removes](crate::Log::remove) it. It is for callers whose other logs may hold older values of
     /// the key; see [`Log::expired_tombstones`](crate::Log::expired_tombstones). Default: `false`.
     pub hold_tombstones: bool,
-    /// The clock that background retention goes by, as a [`SteadyClock`](crate::SteadyClock).
+    /// The clock that background retention uses, through a [`SteadyClock`](crate::SteadyClock).
     /// Default: `None`, which is the system's.
     ///
-    /// If one is set, the idempotency window must have passed by it too, so that a short jump of the
-    /// clock while the log is open cannot end the window early.
+    /// If a clock is set, an idempotency window ends only once it has passed by this clock too. A short
+    /// jump of the system clock while the log is open then cannot end the window early.
     pub clock: Option<Clock>,
     /// The size at which a segment is full, from 1 KiB to 1 GiB; an eighth of `max_bytes` if that
     /// is less. Start-up reads the newest segment. Default: 64 MiB.
@@ -59,9 +60,9 @@ pub struct Config {
     /// The most topics, counting a topic once for each source that has it. Near the limit, topics
     /// that retention has emptied are forgotten. Default: 500,000.
     ///
-    /// A log that several tenants or origins share can go up to twice as far, so that none can lock
-    /// another out. It then refuses the new topics of the tenants that have the most, and removes
-    /// the copied topics of whoever has the most.
+    /// A log that several tenants or origins share can hold up to twice as many, so that none can lock
+    /// another out. Above the limit it refuses the new topics of the tenants that have the most, and
+    /// removes the copied topics of the owner that has the most.
     pub max_topics: usize,
     /// For how long an idempotency hash is remembered, by the appends' clock. Default: 10 minutes.
     pub idempotency_window: Duration,
@@ -124,6 +125,19 @@ impl Config {
 }
 
 /// Retention for the topics that match a pattern.
+///
+/// ```
+/// use std::time::Duration;
+///
+/// use mesh_log::{Config, Rule};
+///
+/// let day = Duration::from_secs(86_400);
+/// let mut config = Config::default();
+/// config.rules.push(Rule::new("metrics.**".parse()?).max_age(day).max_bytes(1 << 30));
+/// config.rules.push(Rule::new("prices.*".parse()?).compact(day));
+/// assert!(config.rules[1].compacts(&"prices.tea".parse()?));
+/// # Ok::<(), mesh_wire::NameError>(())
+/// ```
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Rule {
     pub(crate) pattern: Pattern,

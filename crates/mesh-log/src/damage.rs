@@ -1,16 +1,12 @@
 //! The list of what was found damaged, and of what may be lost with it.
 
 use std::fmt;
-use std::sync::Arc;
 
 use mesh_wire::Topic;
 
 use crate::Source;
 use crate::filter::Filter;
-use crate::format::{Name, Ranges, widen};
-use crate::scan::Spot;
-use crate::segment::Segment;
-use crate::state::State;
+use crate::format::{Ranges, widen};
 
 /// Further damage is added to the last of this many entries.
 const MAX_ENTRIES: usize = 1024;
@@ -21,23 +17,22 @@ const MAX_TOPICS: usize = 16;
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Damage {
-    /// Names it for [`Log::clear_damage`](crate::Log::clear_damage). An entry that grows gets a new
-    /// id, so that what was added is not cleared unseen.
+    /// The id to pass to [`Log::clear_damage`](crate::Log::clear_damage). An entry that grows gets a
+    /// new id, so that the added damage cannot be cleared by someone who has not seen it.
     pub id: u64,
-    /// What was hit.
+    /// What kind of file or record is damaged.
     pub kind: DamageKind,
     /// The file's name within the log's folder, or the source of a [reported](DamageKind::Reported) loss.
     pub file: String,
     /// Where the bad bytes start.
     pub position: u64,
-    /// How many there are, as far as is known.
+    /// How many bad bytes there are, as far as is known.
     pub len: u64,
-    /// Every record lost is within these, but not every record within them need be lost. Empty if
-    /// none was.
+    /// Ranges that contain every lost record, and perhaps intact ones too. Empty if no record was lost.
     pub losses: Vec<Loss>,
 }
 
-/// What a [`Damage`] hit.
+/// What a [`Damage`] affects.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum DamageKind {
@@ -58,11 +53,11 @@ pub enum DamageKind {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Loss {
-    /// Whose.
+    /// The source that the sequences belong to.
     pub source: Source,
-    /// The first.
+    /// The first sequence that may be missing.
     pub first: u64,
-    /// The last.
+    /// The last sequence that may be missing.
     pub last: u64,
 }
 
@@ -83,6 +78,7 @@ impl fmt::Display for Damage {
     }
 }
 
+/// The log's own record of one [`Damage`].
 #[derive(Debug, Clone)]
 pub(crate) struct Finding {
     pub(crate) id: u64,
@@ -93,7 +89,7 @@ pub(crate) struct Finding {
     pub(crate) losses: Ranges,
     /// The topics of the lost records; empty if they could be any.
     pub(crate) topics: Vec<Topic>,
-    /// It stays on the list while its file exists, so that it is not found anew.
+    /// A cleared finding stays on the list while its file exists, so that it is not reported again.
     pub(crate) cleared: bool,
 }
 
@@ -152,10 +148,12 @@ impl Findings {
         self.list.iter().filter(|finding| !finding.cleared)
     }
 
-    /// Returns whether it was news.
+    /// Adds a finding, and returns whether the list did not cover it yet.
     pub(crate) fn add(&mut self, mut new: Finding) -> bool {
         let known = |old: &Finding| {
-            // One record found by a read, inside an entry that has only grown over its position.
+            // A read reports single records, with their topics. An entry may have grown over such a
+            // record's position without listing its topic or sequence, and the record is then still
+            // new.
             let unlisted = !new.topics.is_empty()
                 && (new.topics.iter().any(|t| !old.topics.is_empty() && !old.topics.contains(t))
                     || new.losses.iter().any(|(source, (first, last))| {
@@ -182,32 +180,4 @@ impl Findings {
         }
         true
     }
-}
-
-/// Works out what may have been in a spot of the segment `name`, whose records cannot be read.
-pub(crate) fn losses(spot: &Spot, name: Name, segments: &[Arc<Segment>], state: &State) -> Ranges {
-    let mut ranges = spot.bounds.clone().unwrap_or_else(|| {
-        let known = state.sources.iter().map(|(source, known)| {
-            let marked = known.mark.as_ref().map_or(0, |mark| mark.through);
-            (*source, (1, known.sequence.max(marked)))
-        });
-        known.collect()
-    });
-    // Where each source's records were stored in order, the lost lie between their neighbours.
-    if state.backfilled < name.first {
-        for (source, (first, last)) in &mut ranges {
-            let (mut before, mut after) = *spot.neighbours.get(source).unwrap_or(&(0, u64::MAX));
-            for segment in segments {
-                match segment.span(source) {
-                    Some(span) if segment.name.last < name.first => before = before.max(span.last),
-                    Some(span) if segment.name.first > name.last => after = after.min(span.first),
-                    _ => {}
-                }
-            }
-            *first = before.saturating_add(1).max(*first);
-            *last = after.saturating_sub(1).min(*last);
-        }
-    }
-    ranges.retain(|_, (first, last)| first <= last);
-    ranges
 }

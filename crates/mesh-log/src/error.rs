@@ -1,4 +1,4 @@
-//! What can go wrong.
+//! The log's errors.
 
 use std::io;
 use std::path::PathBuf;
@@ -27,17 +27,17 @@ pub enum Error {
         action: &'static str,
         /// On which file or folder.
         path: PathBuf,
-        /// The system's answer.
+        /// The operating system's error.
         cause: Arc<io::Error>,
     },
     /// The folder is open elsewhere.
     #[error("the log in {0:?} is in use; stop the node that has it open")]
     Locked(PathBuf),
-    /// A later version wrote the folder. Nothing in it was changed.
+    /// A later version wrote the folder. The folder was left unchanged.
     #[error("{path:?} has log format {found}, and this version reads up to {supported}; upgrade")]
     #[non_exhaustive]
     NewerFormat {
-        /// The file that says so.
+        /// The file that has the newer format.
         path: PathBuf,
         /// Its format.
         found: u32,
@@ -52,7 +52,7 @@ pub enum Error {
         path: PathBuf,
         /// Its owner.
         found: NodeId,
-        /// Who tried to open it.
+        /// The node that tried to open it.
         expected: NodeId,
     },
     /// The folder does not hold one recognisable log. Nothing in it was changed.
@@ -73,7 +73,7 @@ pub enum Error {
     TooLarge {
         /// What was measured.
         what: &'static str,
-        /// The measure.
+        /// Its size.
         size: usize,
         /// The most allowed.
         limit: usize,

@@ -9,9 +9,9 @@ const FEW: usize = 8;
 
 pub(crate) struct Filter {
     pub(crate) patterns: Arc<[Pattern]>,
-    /// It matches every topic.
+    /// Whether the filter matches every topic.
     pub(crate) all: bool,
-    /// It is a short list of plain topics.
+    /// Whether the patterns are a short list of topics with no wildcards.
     pub(crate) literal: bool,
     trie: Option<PatternTrie<()>>,
 }

@@ -8,14 +8,15 @@ use tokio::sync::Notify;
 
 use crate::Record;
 
-/// What a [`Follower`] gets.
+/// One item of a [`Follower`]'s stream.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Followed {
     /// The records of one commit, own and copied, in the order in which they were stored.
     Records(Vec<Record>),
-    /// The follower fell [too far](crate::Config::follow_bytes) behind, and commits were left out
-    /// here. They can be read from the log. All that was synced after this was received follows.
+    /// The follower fell [too far](crate::Config::follow_bytes) behind, and commits were left out here.
+    /// They can be read from the log. Every commit that is synced after this item was received appears
+    /// later in the stream.
     Lagged,
 }
 

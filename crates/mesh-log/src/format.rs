@@ -44,8 +44,8 @@ pub(crate) fn take_ranges(reader: &mut Reader<'_>) -> Option<Ranges> {
     reader.list(|reader| Some((reader.source()?, (reader.varint()?, reader.varint()?))))
 }
 
-/// Wraps the start of a file. This layout is the same in every version, so that a newer file can
-/// be told from a damaged one.
+/// Wraps `body` in the magic, version, length and checksum that start a file. This layout is the same
+/// in every version, so that a newer file can be told from a damaged one.
 pub(crate) fn envelope(magic: &[u8; 8], body: &[u8]) -> Vec<u8> {
     let mut out = Vec::with_capacity(body.len() + 24);
     out.put_slice(magic);
@@ -79,16 +79,16 @@ pub(crate) fn open_envelope(file: &File, magic: &[u8; 8]) -> Result<Option<Bytes
     Ok(Some(bytes.slice(16..end)))
 }
 
-/// Names a segment. The writer numbers segments from 1; retention rewrites a run of them into one
-/// that covers `first..=last`, with a higher generation.
+/// The name of a segment. The writer numbers segments from 1. Retention rewrites consecutive segments
+/// into one that covers their numbers `first..=last`, and has a higher generation.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Name {
+pub(crate) struct SegmentName {
     pub(crate) first: u64,
     pub(crate) last: u64,
     pub(crate) generation: u64,
 }
 
-impl Name {
+impl SegmentName {
     pub(crate) fn new(number: u64) -> Self {
         Self { first: number, last: number, generation: 0 }
     }
@@ -125,16 +125,16 @@ impl Name {
     }
 }
 
-/// What makes a folder this log. Every segment and both state files carry it.
+/// What identifies a log. Every segment and both state files carry it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Identity {
     pub(crate) source: Source,
-    /// Seeds the checksums. Publishers never see it, so no payload can pass for a frame.
+    /// The seed of the checksums. Publishers never see it, so no payload can be mistaken for a frame.
     pub(crate) secret: u64,
 }
 
 impl Identity {
-    pub(crate) fn salt(&self, name: Name) -> u64 {
+    pub(crate) fn salt(&self, name: SegmentName) -> u64 {
         let mut bytes = Vec::new();
         name.put(&mut bytes);
         xxh3_64_with_seed(&bytes, self.secret)
@@ -150,14 +150,15 @@ impl Identity {
     }
 }
 
-/// Numbers that only rise. They are repeated often, so that damage does not set them back.
+/// Numbers that only rise. Every header and `Synced` frame repeats them, so that damage does not set
+/// them back.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Counters {
-    /// The last of the log's own source.
+    /// The last sequence of the log's own source.
     pub(crate) sequence: u64,
-    /// The last of the log's own source.
+    /// The greatest timestamp of the log's own source.
     pub(crate) timestamp: u64,
-    /// The last segment that was given a record out of its source's order.
+    /// The number of the last segment in which a record was stored after a later record of its source.
     pub(crate) backfilled: u64,
 }
 
@@ -175,7 +176,7 @@ impl Counters {
 
 pub(crate) struct Header {
     pub(crate) identity: Identity,
-    pub(crate) name: Name,
+    pub(crate) name: SegmentName,
     pub(crate) counters: Counters,
 }
 
@@ -191,7 +192,7 @@ impl Header {
     pub(crate) fn read(file: &File) -> Result<Option<Self>> {
         Ok(open_envelope(file, SEGMENT_MAGIC)?.and_then(|body| {
             let reader = &mut Reader(&body);
-            let (identity, name) = (Identity::take(reader)?, Name::take(reader)?);
+            let (identity, name) = (Identity::take(reader)?, SegmentName::take(reader)?);
             Some(Self { identity, name, counters: Counters::take(reader)? })
         }))
     }
@@ -200,7 +201,7 @@ impl Header {
 /// Written after each sync, as proof that everything before it reached the disk.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Synced {
-    /// The segment ends here.
+    /// Whether this frame ends the segment.
     pub(crate) sealed: bool,
     /// Where the frames that `ranges` describes start.
     pub(crate) start: u64,
@@ -214,11 +215,11 @@ pub(crate) enum Frame {
     Synced(Synced),
     /// The next own record begins a run, at this sequence.
     Run(u64),
-    /// A later version's, which this one may skip.
+    /// A frame from a later version, which this version may skip.
     Unknown,
 }
 
-/// Builds the frames that go at `start` of one segment.
+/// A buffer of encoded frames, which belong at the position `start` of one segment.
 pub(crate) struct Frames {
     pub(crate) bytes: Vec<u8>,
     pub(crate) start: u64,
@@ -257,7 +258,8 @@ impl Frames {
         });
     }
 
-    /// Moves a checked frame here from elsewhere, with any fields that this version does not know.
+    /// Adds a verified frame from another segment. Its body is kept as it is, including fields that
+    /// this version does not know.
     pub(crate) fn moved(&mut self, frame: &[u8]) {
         self.frame(frame[4], |out| out.put_slice(&frame[FRAME_HEAD..]));
     }
@@ -283,8 +285,8 @@ fn head_hash(head: &[u8], salt: u64, position: u64) -> u64 {
     xxh3_64_with_seed(&input, salt)
 }
 
-/// The whole length of the frame that `bytes` start with, if its head holds. The head has a check
-/// of its own so that a search after damage need not hash a body at every position.
+/// Returns the whole length of the frame at the start of `bytes`, if its head is valid. The head has
+/// its own checksum, so that a search after damage need not hash a body at every position.
 #[inline]
 pub(crate) fn frame_len(bytes: &[u8], salt: u64, position: u64) -> Option<usize> {
     let head = bytes.get(..FRAME_HEAD)?;
@@ -298,7 +300,8 @@ pub(crate) fn frame_len(bytes: &[u8], salt: u64, position: u64) -> Option<usize>
 pub(crate) struct Decoder {
     own: Source,
     salt: u64,
-    /// Topics by hash. Checking and allocating a name costs more than all else in a small record.
+    /// A cache of topics by hash. Validating and allocating a name costs more than decoding the rest of
+    /// a small record.
     recent: [Option<Topic>; RECENT_TOPICS],
 }
 
@@ -315,7 +318,8 @@ impl Decoder {
         }
     }
 
-    /// `frame` is one whole frame, inside `buffer`, that was read at `position`.
+    /// Verifies and decodes one whole `frame`, which is a slice of `buffer` and was read at `position`.
+    /// Returns `None` if it is damaged.
     #[inline]
     pub(crate) fn decode(&mut self, frame: &[u8], buffer: &Bytes, position: u64) -> Option<Frame> {
         let (head, body) = frame.split_at_checked(FRAME_HEAD)?;

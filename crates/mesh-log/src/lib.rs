@@ -35,9 +35,12 @@ mod error;
 mod filter;
 mod follow;
 mod format;
+mod idempotency;
 mod index;
 mod log;
+mod loss;
 mod offline;
+mod open;
 mod pending;
 mod query;
 mod queue;
@@ -53,23 +56,24 @@ mod shared;
 mod sim;
 mod stage;
 mod state;
+mod stats;
 mod storage;
 mod tail;
 mod tenants;
 mod writer;
 
-use mesh_rt::micros;
-
 pub use config::{Config, Rule};
 pub use damage::{Damage, DamageKind, Loss};
 pub use error::Error;
 pub use follow::{Followed, Follower};
-pub use log::{Log, SourceInfo, Stats};
+pub use log::Log;
 pub use mesh_rt::{Clock, SteadyClock};
-pub use offline::{Progress, SegmentInfo, Summary, inspect, verify};
+pub use offline::{SegmentInfo, Summary, inspect, verify};
 pub use pending::Pending;
 pub use query::{Gap, GapCause, Limits, Page, Query, Start};
 pub use record::{Mark, NewRecord, Receipt, Record, Source};
+pub use recover::Progress;
+pub use stats::{SourceInfo, Stats};
 pub use tenants::Tenants;
 
 /// The system clock in the log's unit: microseconds since 1970.

@@ -15,71 +15,43 @@ use crate::error::{Error, Result, at_most};
 use crate::follow::Feed;
 use crate::format::Counters;
 use crate::queue::Request;
-use crate::segment::Segment;
+use crate::retention::Retention;
 use crate::shared::Shared;
 use crate::state::State;
+use crate::stats::{SourceInfo, Stats, describe_sources};
 use crate::storage::Folder;
 use crate::{
     Config, Damage, DamageKind, Follower, Limits, Mark, NewRecord, Page, Pending, Query, Receipt,
-    Record, Source, Start, recover, retention,
+    Record, Source, Start, open, read,
 };
 
-/// What a request costs in the queue, beside its records.
+/// The bytes that a request counts for in the write queue, in addition to its records.
 const REQUEST_WEIGHT: usize = 256;
 
 /// An open log. Clones share it, and dropping the last one [closes](Self::close) it.
 ///
 /// Methods that say that they block do file I/O. The others only touch memory.
+///
+/// ```
+/// use mesh_log::{Config, Log, NewRecord};
+/// use mesh_wire::NodeId;
+///
+/// let (dir, node) = (tempfile::tempdir()?, NodeId::from_bytes([7; 32]));
+/// let log = Log::open(dir.path(), node, Config::default())?;
+/// log.append(NewRecord::new("orders.new".parse()?, "{}", mesh_log::now()))?.wait()?;
+/// log.close()?;
+///
+/// let reopened = Log::open(dir.path(), node, Config::default())?;
+/// assert_eq!(reopened.tail(reopened.source()), 1);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone)]
 pub struct Log(Arc<Handle>);
 
 struct Handle {
     shared: Arc<Shared>,
+    retention: Arc<Retention>,
     writer: Mutex<Option<JoinHandle<Result<()>>>>,
-}
-
-/// What a log has of one source.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct SourceInfo {
-    /// Which.
-    pub source: Source,
-    /// No earlier record is held. One more than `last_sequence` if none is.
-    pub first_sequence: u64,
-    /// The greatest that was ever stored, even if it has been removed since; 0 if none was.
-    pub last_sequence: u64,
-    /// The greatest timestamp that was ever stored.
-    pub last_timestamp: u64,
-    /// How many records the segments have, with those that retention has hidden but not yet dropped.
-    pub records: u64,
-    /// The greatest sequence that was removed because the log had no room; 0 if none was.
-    pub evicted: u64,
-}
-
-/// Figures for metrics.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct Stats {
-    /// The records in the segments, with those that retention has hidden but not yet dropped.
-    pub records: u64,
-    /// The size of all segments and indexes.
-    pub bytes: u64,
-    /// The number of segments.
-    pub segments: usize,
-    /// The number of sources, the log's own included.
-    pub sources: usize,
-    /// What counts against [`Config::max_topics`].
-    pub topics: usize,
-    /// What counts against [`Config::queue_bytes`].
-    pub queued_bytes: usize,
-    /// The group commits since the log was opened.
-    pub commits: u64,
-    /// How long each took to write and sync.
-    pub sync_time: mesh_telemetry::Timings,
-    /// The length of [`Log::damage`].
-    pub damage: usize,
-    /// Why the last indexing, checkpoint or background retention failed. It will be tried again.
-    pub upkeep_error: Option<Error>,
 }
 
 impl Log {
@@ -90,19 +62,21 @@ impl Log {
 
     /// Opens `origin`'s log in `dir`, or starts one there with a new epoch. Blocks.
     ///
-    /// A torn tail is cut. Any other damage is left in place and listed in [`damage`](Self::damage).
+    /// A torn tail, which is a write that a crash interrupted, is cut off. Any other damage is left in
+    /// place and listed in [`damage`](Self::damage).
     pub fn open(dir: impl AsRef<Path>, origin: NodeId, config: Config) -> Result<Self, Error> {
         config.validate()?;
         Self::open_in(Folder::exclusive(dir.as_ref())?, origin, config)
     }
 
     pub(crate) fn open_in(folder: Folder, origin: NodeId, config: Config) -> Result<Self> {
-        let (shared, writer) = recover::open(folder, origin, config)?;
+        let (shared, writer) = open::open(folder, origin, config)?;
+        let retention = writer.retention();
         let writer = thread::Builder::new()
             .name("mesh-log".into())
             .spawn(move || writer.run())
             .map_err(|cause| Error::io("start a thread for", shared.folder.path.clone(), cause))?;
-        Ok(Self(Arc::new(Handle { shared, writer: Mutex::new(Some(writer)) })))
+        Ok(Self(Arc::new(Handle { shared, retention, writer: Mutex::new(Some(writer)) })))
     }
 
     /// Finishes the queued writes, syncs, and releases the folder, for all clones. Blocks.
@@ -117,9 +91,9 @@ impl Log {
 
     /// Queues one record. Records are numbered in the order of the calls.
     ///
-    /// Fails at once if the record is invalid, or with [`Error::QueueFull`]; later, through the
-    /// [`Pending`], if there are too many topics, an idempotency hash is in use for other contents, or the
-    /// disk fails. A failure uses up no numbers.
+    /// Fails at once if the record is invalid, or with [`Error::QueueFull`]. Fails later, through the
+    /// [`Pending`], if there are too many topics, an idempotency hash is in use for other contents, or
+    /// the disk fails. A failure uses up no sequence or offset.
     pub fn append(&self, record: NewRecord) -> Result<Pending<Receipt>, Error> {
         let record = record.unnumbered(self.source());
         record.validate()?;
@@ -137,11 +111,13 @@ impl Log {
         self.0.shared.queue.push(Request::Batch(records, reply), weight).map(|()| pending)
     }
 
-    /// Queues records that have their numbers, of any sources and in any order, and then a mark.
-    /// Resolves, always after a sync, to the number of records that were stored.
+    /// Queues copies, which are records that already have their numbers, followed by an optional mark.
+    /// The records may be of any sources and in any order. Resolves, always after a sync, to the number
+    /// of records that were stored.
     ///
-    /// A record is dropped if it is held already, or if retention has passed it in its topic. One
-    /// that is known to be damaged is not held, so this refills it, for the log's own source too.
+    /// A record is skipped if the log already holds it, or if retention has removed it or a later
+    /// record of its topic. A record that is known to be damaged does not count as held, so a copy
+    /// repairs it, even for the log's own source.
     ///
     /// A failed call does not stop those queued after it. So wait for one to resolve before
     /// queueing a mark that vouches for its records.
@@ -156,7 +132,7 @@ impl Log {
         if records.iter().any(|r| r.source == self.source() && r.offset >= r.sequence) {
             return Err(Error::InvalidRecord("this log gave no offset as great as its sequence"));
         }
-        // A tag cut from a network buffer would keep all of that alive.
+        // Copy the tag, since a slice of a network buffer would keep the whole buffer alive.
         let mark = mark.map(|mark| Mark::new(mark.source, mark.tag.to_vec(), mark.through));
         self.0.shared.queue.push(Request::Copies(records, mark, reply), weight).map(|()| pending)
     }
@@ -176,15 +152,16 @@ impl Log {
         Ok(())
     }
 
-    /// How many of the log's own sequences after `after` and up to `through` it has given out. That
-    /// is less than their difference where a [run](Self::start_run) began. The last 4,096 runs count.
+    /// Counts the log's own sequences in `after + 1..=through` that it has given out. That is fewer
+    /// than `through - after` if a [run](Self::start_run) skipped some. Only the last 4,096 runs are
+    /// remembered.
     pub fn count(&self, after: u64, through: u64) -> u64 {
         self.state(|state| state.runs.count(through).saturating_sub(state.runs.count(after)))
     }
 
-    /// Checks a sequence of the log's own source that a copy elsewhere has. If this folder neither gave
-    /// it out nor was told of its loss, the folder went back in time, and this returns the first of the
-    /// missing sequences that lead up to it.
+    /// Checks a sequence of the log's own source that was found in a copy on another node. If this
+    /// folder neither gave it out nor was told of its loss, the folder has been restored from an older
+    /// state. The result is then the first of the missing sequences that lead up to `sequence`.
     pub fn missing_from(&self, sequence: u64) -> Option<u64> {
         self.state(|state| state.runs.unknown_from(state.tail(&state.own), sequence))
     }
@@ -213,10 +190,10 @@ impl Log {
         shared.checkpoint()
     }
 
-    /// Lets appends be stamped from `time` on, although earlier ones were stamped later. It is for a
-    /// clock that was found to have been ahead, and holds until the log is closed.
+    /// Lets later appends have timestamps from `time` on, even though earlier appends have later ones.
+    /// Use it after finding that the clock was ahead. It lasts until the log is closed.
     ///
-    /// Seeking by time stays right for all records whose timestamps are right.
+    /// Seeking by time still finds every record whose timestamp is correct.
     pub fn rewind_clock(&self, time: u64) {
         self.0.shared.rewind.store(time.max(1), SeqCst);
     }
@@ -233,7 +210,7 @@ impl Log {
 
     /// Reads one page. Blocks, and holds no lock while it reads.
     pub fn read(&self, query: &Query) -> Result<Page, Error> {
-        self.0.shared.read(query)
+        read::page(&self.0.shared, query)
     }
 
     /// Reads one page of one topic, from an offset or a time. Blocks.
@@ -246,16 +223,17 @@ impl Log {
         start: Start,
         limits: Limits,
     ) -> Result<Page, Error> {
-        self.0.shared.read_topic(topic, source, start, limits)
+        read::topic_page(&self.0.shared, topic, source, start, limits)
     }
 
-    /// The [`Query::after`] that yields the records of `source` stamped `time` or later, and the
-    /// gaps among them. Blocks.
+    /// Returns the value of [`Query::after`] that yields the records of `source` with a timestamp of
+    /// `time` or later, and the gaps among them. Blocks.
     pub fn sequence_at(&self, source: Source, time: u64) -> Result<u64, Error> {
-        self.0.shared.sequence_at(source, time)
+        read::sequence_at(&self.0.shared, source, time)
     }
 
-    /// The log's own source, and every one that it has had records or a mark of, in order.
+    /// Describes the log's own source, and every source of which it has ever stored a record or a mark,
+    /// in the order of [`Source`].
     pub fn sources(&self) -> Vec<SourceInfo> {
         let view = self.0.shared.view.read();
         describe_sources(&view.state, &view.segments)
@@ -287,8 +265,8 @@ impl Log {
 
     /// Starts handing each commit's records to the caller. The previous follower's stream ends.
     ///
-    /// Every record past a [`tail`](Self::tail) that is read after this call is in the stream, or
-    /// behind a [`Lagged`](crate::Followed::Lagged) in it.
+    /// If the caller reads a [`tail`](Self::tail) after this call, every later record either appears in
+    /// the stream or is covered by a [`Lagged`](crate::Followed::Lagged) item.
     pub fn follow(&self) -> Follower {
         let feed = Arc::new(Feed::default());
         let old = std::mem::replace(&mut *self.0.shared.feed.lock(), Arc::downgrade(&feed));
@@ -304,13 +282,14 @@ impl Log {
     /// Applies all retention and compaction as of `now`, in microseconds since 1970, and gives back
     /// all the space that it can. Blocks; appends and reads go on meanwhile.
     pub fn retain(&self, now: u64) -> Result<(), Error> {
-        retention::retain(&self.0.shared, now)
+        self.0.retention.retain(&self.0.shared, now)
     }
 
-    /// The bytes of the records that can be read, for each of [`Config::tenants`] that has some, by its
-    /// prefix. Blocks; the first call reads every index, and later ones only those that have changed.
+    /// Returns the bytes of readable records of each of [`Config::tenants`] that has any, by the
+    /// tenant's prefix. Blocks. The first call reads every index, and later calls read only those that
+    /// have changed.
     pub fn tenant_bytes(&self) -> Result<BTreeMap<Topic, u64>, Error> {
-        retention::tenant_bytes(&self.0.shared)
+        self.0.retention.tenant_bytes(&self.0.shared)
     }
 
     /// The tombstones that the last compaction would have dropped but for
@@ -318,32 +297,34 @@ impl Log {
     ///
     /// At most 65,536 are listed, with 8 MiB of topics and keys. Others follow once some are removed.
     pub fn expired_tombstones(&self) -> Vec<Record> {
-        self.0.shared.expired.lock().clone()
+        self.0.retention.expired_tombstones()
     }
 
     /// Removes the records with these sources and sequences from the disk. As with compaction, readers
     /// see no gap. Blocks, and rewrites each segment that has one.
     ///
-    /// Returns whether they are all gone. A segment with [damage](Self::damage) keeps its records.
+    /// Returns whether they are all gone. A segment with uncleared [damage](Self::damage) is not
+    /// rewritten, so its records may stay.
     pub fn remove(&self, records: impl IntoIterator<Item = (Source, u64)>) -> Result<bool, Error> {
-        retention::remove(&self.0.shared, &records.into_iter().collect())
+        self.0.retention.remove(&self.0.shared, &records.into_iter().collect())
     }
 
-    /// Why the log cannot take writes, if it cannot. It tries the disk again with each append, and
-    /// four times a second.
+    /// Fails with the reason if the log cannot take writes. A log that has failed tries the disk again
+    /// with each append, and four times a second.
     pub fn health(&self) -> Result<(), Error> {
         self.0.shared.check_open()?;
         self.0.shared.failure.lock().clone().map_or(Ok(()), Err)
     }
 
-    /// The damage that start-up, reads and retention have found and nobody has cleared. The list
-    /// survives restarts. It has at most 1,024 entries, the last of which takes in any more.
+    /// Lists the damage that start-up, reads and retention have found, and that nobody has cleared. The
+    /// list survives restarts. It has at most 1,024 entries, and further damage is merged into the
+    /// last.
     pub fn damage(&self) -> Vec<Damage> {
         self.state(|state| state.findings.open().map(Finding::report).collect())
     }
 
-    /// Takes an entry off the list, once its losses are refilled or given up, so that readers see
-    /// no gap for it. Returns whether it was there. Blocks.
+    /// Takes an entry off the list of damage, so that readers no longer see a gap for it. Call it once
+    /// the lost records are refilled or given up. Returns whether the entry was listed. Blocks.
     pub fn clear_damage(&self, id: u64) -> Result<bool, Error> {
         let shared = &self.0.shared;
         shared.check_open()?;
@@ -387,30 +368,13 @@ impl Log {
     }
 }
 
-/// Checks a batch, and returns what it counts for in the queue.
+/// Validates a batch, and returns the bytes that it counts for in the write queue.
 fn weigh(records: &[Record]) -> Result<usize> {
     at_most("the number of records in the batch", records.len(), Log::MAX_BATCH_RECORDS)?;
     records.iter().try_for_each(Record::validate)?;
     let weight = records.iter().map(Record::weight).fold(0, usize::saturating_add);
     at_most("the batch's size in bytes", weight, Log::MAX_BATCH_BYTES)?;
     Ok(weight + REQUEST_WEIGHT)
-}
-
-pub(crate) fn describe_sources(state: &State, segments: &[Arc<Segment>]) -> Vec<SourceInfo> {
-    let mut firsts = BTreeMap::new();
-    for (source, span) in segments.iter().flat_map(|segment| segment.spans()) {
-        let (first, records) = firsts.entry(source).or_insert((span.first, 0));
-        (*first, *records) = (span.first.min(*first), *records + span.records);
-    }
-    let described = state.sources.iter().map(|(&source, known)| SourceInfo {
-        source,
-        first_sequence: firsts.get(&source).map_or(known.sequence.saturating_add(1), |held| held.0),
-        records: firsts.get(&source).map_or(0, |held| held.1),
-        last_sequence: known.sequence,
-        last_timestamp: known.timestamp,
-        evicted: known.evicted,
-    });
-    described.collect()
 }
 
 impl Handle {

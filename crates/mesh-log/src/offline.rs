@@ -1,12 +1,12 @@
-//! Looks at a stopped node's folder, and changes nothing in it.
+//! Inspects the log of a stopped node, without changing it.
 
 use std::path::Path;
 
 use crate::damage::Finding;
 use crate::error::{Error, Result};
-use crate::recover::{Mode, survey};
+use crate::recover::{Mode, Progress, survey};
 use crate::storage::Folder;
-use crate::{Config, Damage, Source, SourceInfo, format, log};
+use crate::{Config, Damage, Source, SourceInfo, format, stats};
 
 /// What a folder holds.
 #[derive(Debug, Clone)]
@@ -16,9 +16,9 @@ pub struct Summary {
     pub format: u32,
     /// The log's own origin and epoch.
     pub source: Source,
-    /// Oldest first.
+    /// The segments, oldest first.
     pub segments: Vec<SegmentInfo>,
-    /// As [`Log::sources`](crate::Log::sources) gives them.
+    /// The sources, as [`Log::sources`](crate::Log::sources) describes them.
     pub sources: Vec<SourceInfo>,
     /// The number of topics, counting a topic once for each source that has it.
     pub topics: usize,
@@ -26,7 +26,8 @@ pub struct Summary {
     pub records: u64,
     /// The size of all segments and indexes.
     pub bytes: u64,
-    /// The length of an unacknowledged, torn tail that the next start will cut. It is no damage.
+    /// The length of an unacknowledged, torn tail that the next start will cut off. It does not count
+    /// as damage.
     pub torn_bytes: u64,
     /// The damage that the log has listed, and all that was found in the files read.
     pub damage: Vec<Damage>,
@@ -44,16 +45,6 @@ pub struct SegmentInfo {
     pub index_bytes: u64,
     /// How many records it holds.
     pub records: u64,
-}
-
-/// How far [`verify`] has come, in bytes of segments.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Progress {
-    /// Read so far.
-    pub done: u64,
-    /// To be read in all.
-    pub total: u64,
 }
 
 /// Summarises the log in `dir`, reading no more than a start would.
@@ -86,7 +77,7 @@ pub(crate) fn summarise(folder: &Folder, mode: Mode<'_>) -> Result<Summary> {
     Ok(Summary {
         format: format::VERSION,
         source: survey.identity.source,
-        sources: log::describe_sources(&survey.state, &survey.segments),
+        sources: stats::describe_sources(&survey.state, &survey.segments),
         topics: survey.state.topic_count,
         records: segments.iter().map(|segment| segment.records).sum(),
         bytes: segments.iter().map(|segment| segment.bytes + segment.index_bytes).sum(),

@@ -18,8 +18,9 @@ struct Slot<T> {
 
 /// A queued write. Await it, under any runtime, or [`wait`](Self::wait) for it.
 ///
-/// The write has its place in the order already, and goes ahead even if this is dropped. If the
-/// disk fails it, it is undone; only a crash before the undoing is synced can bring it back.
+/// The write already has its place in the log's order, and goes ahead even if this handle is dropped.
+/// If the disk fails, the write is undone. It can then reappear only after a crash that came before the
+/// undo was synced.
 #[derive(Debug)]
 #[must_use = "a write is not acknowledged until this resolves"]
 pub struct Pending<T>(Arc<Slot<T>>);
@@ -54,7 +55,7 @@ impl<T> Future for Pending<T> {
     }
 }
 
-/// The writer's end. Dropped unanswered, it answers [`Error::Closed`].
+/// The writer's end of a [`Pending`]. If it is dropped without an answer, it answers [`Error::Closed`].
 pub(crate) struct Reply<T>(Option<Arc<Slot<T>>>);
 
 impl<T> Reply<T> {

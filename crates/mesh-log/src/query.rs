@@ -1,4 +1,4 @@
-//! What a reader asks for, and what it gets.
+//! The requests and results of reads.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use crate::{Record, Source};
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Query {
-    /// Whose records.
+    /// The source whose records are read.
     pub source: Source,
     /// A record's topic must match at least one of these.
     pub patterns: Arc<[Pattern]>,
@@ -19,14 +19,14 @@ pub struct Query {
     pub after: u64,
     /// The last sequence wanted.
     pub until: u64,
-    /// Only records with at least this many [`replicas`](Record::replicas).
+    /// Leaves out the records that have fewer [`replicas`](Record::replicas) than this.
     pub min_replicas: u8,
     /// The size of the page.
     pub limits: Limits,
 }
 
 impl Query {
-    /// Asks for all that matches, from the start, in pages of the default size.
+    /// Asks for every matching record from the start, in pages of the default size.
     pub fn new(source: Source, patterns: impl Into<Arc<[Pattern]>>) -> Self {
         let (patterns, limits) = (patterns.into(), Limits::default());
         Self { source, patterns, after: 0, until: u64::MAX, min_replicas: 0, limits }
@@ -42,7 +42,7 @@ impl Query {
         Self { until, ..self }
     }
 
-    /// Sets the fewest replicas.
+    /// Sets [the field](field@Self::min_replicas) of that name.
     pub fn min_replicas(self, min_replicas: u8) -> Self {
         Self { min_replicas, ..self }
     }
@@ -93,14 +93,15 @@ pub struct Page {
     /// The search is complete up to this sequence, which is the next page's `after`. It is never
     /// below this page's `after`, and otherwise never above `until` or the source's tail.
     pub through: u64,
-    /// What the page lacks between `after` and `through`, ordered by first sequence.
+    /// The ranges between `after` and `through` in which records are missing, ordered by first
+    /// sequence.
     pub gaps: Vec<Gap>,
 }
 
 /// A range of sequences in which records that a reader asked for are gone.
 ///
-/// The range is a bound: other records inside it may still be there, and are returned. Compaction
-/// makes no gap, nor does the retention of other topics, nor do copies that the log never had.
+/// The range is only a bound: other records inside it may still exist, and are returned. There is no
+/// gap for compacted records, for retention in other topics, or for copies that the log never received.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Gap {

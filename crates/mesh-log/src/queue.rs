@@ -13,7 +13,7 @@ use crate::{Mark, Receipt, Record};
 pub(crate) enum Request {
     Append(Record, Reply<Receipt>),
     Batch(Vec<Record>, Reply<Vec<Receipt>>),
-    /// With nothing in it, this is a plain sync.
+    /// Stores copies and a mark. With neither, it only forces a sync.
     Copies(Vec<Record>, Option<Mark>, Reply<usize>),
     /// Seals the newest segment, so that retention can reach its records.
     Roll(Reply<()>),
@@ -34,7 +34,7 @@ impl Request {
 struct Contents {
     requests: VecDeque<Request>,
     bytes: usize,
-    nudged: bool,
+    woken: bool,
     closed: bool,
 }
 
@@ -50,8 +50,9 @@ impl Queue {
         Self { contents: Mutex::default(), limit, work: Condvar::new(), room: Notify::new() }
     }
 
-    /// A queue that is not full takes a request of any weight, so that a large one cannot starve.
-    /// The log's own requests, one at a time, weigh nothing and are always taken.
+    /// Queues a request of `weight` bytes, unless the queue is full or closed. A queue that is not full
+    /// takes a request of any weight, so that a large one cannot starve. The log's internal requests
+    /// have no weight and are taken even when it is full, since they come one at a time.
     pub(crate) fn push(&self, request: Request, weight: usize) -> Result<()> {
         let mut contents = self.contents.lock();
         if contents.closed {
@@ -77,11 +78,11 @@ impl Queue {
         }
     }
 
-    /// Waits for requests, a nudge or the deadline, and swaps what is queued into the empty `into`.
-    /// Returns whether more can come.
+    /// Waits for a request, a wake-up or the deadline, and moves everything that is queued to `into`,
+    /// which must be empty. Returns `false` once the queue is closed.
     pub(crate) fn take(&self, into: &mut VecDeque<Request>, deadline: Option<Instant>) -> bool {
         let mut contents = self.contents.lock();
-        if contents.requests.is_empty() && !contents.closed && !contents.nudged {
+        if contents.requests.is_empty() && !contents.closed && !contents.woken {
             match deadline {
                 Some(deadline) => _ = self.work.wait_until(&mut contents, deadline),
                 None => self.work.wait(&mut contents),
@@ -89,15 +90,15 @@ impl Queue {
         }
         into.shrink_to(1024);
         std::mem::swap(into, &mut contents.requests);
-        contents.nudged = false;
+        contents.woken = false;
         if std::mem::take(&mut contents.bytes) >= self.limit {
             self.room.notify_waiters();
         }
         !contents.closed
     }
 
-    pub(crate) fn nudge(&self) {
-        self.contents.lock().nudged = true;
+    pub(crate) fn wake(&self) {
+        self.contents.lock().woken = true;
         self.work.notify_one();
     }
 

@@ -19,101 +19,107 @@ use crate::{Gap, GapCause, Limits, Page, Query, Record, Source, Start};
 const LARGEST_ROUND: usize = 4096;
 
 /// One source's part of the log at one moment.
-struct Snapshot<'a> {
+struct SourceSnapshot<'a> {
     shared: &'a Shared,
     source: Source,
     tail: u64,
-    /// By first sequence.
+    /// The segments that hold records of the source, ordered by their first sequence.
     segments: Vec<(Span, Arc<Segment>)>,
 }
 
-/// An entry, and its segment's place in the snapshot.
+/// The index of a segment in the snapshot, and an entry of that segment.
 type Hit = (usize, Entry);
 
-impl Shared {
-    /// Runs `read` again whenever retention takes a file from under it.
-    fn snapshot<T>(&self, source: Source, read: impl Fn(&Snapshot<'_>) -> Result<T>) -> Result<T> {
-        loop {
-            self.check_open()?;
-            let view = self.view.read();
-            let (tail, all) = (view.state.tail(&source), view.segments.clone());
-            drop(view);
-            let spans = all.iter().filter_map(|s| Some((s.span(&source)?, s.clone())));
-            let mut segments: Vec<_> = spans.collect();
-            segments.sort_by_key(|(span, _)| span.first);
-            let answer = read(&Snapshot { shared: self, source, tail, segments });
-            let mut retired = all.iter().filter(|segment| segment.is_retired()).peekable();
-            if answer.is_ok() && retired.peek().is_none() {
-                return answer;
-            }
-            // A removed file that this read left in the cache would keep its space.
-            let stale = retired.flat_map(|segment| [segment.name.data(), segment.name.index()]);
-            let stale = stale.inspect(|file| self.folder.forget(file)).count();
-            if answer.is_ok() || stale == 0 {
-                return answer;
-            }
+/// Calls `read` with a snapshot of `source`. If that fails because retention removed a segment
+/// meanwhile, it tries again with a new snapshot.
+fn with_snapshot<T>(
+    shared: &Shared,
+    source: Source,
+    read: impl Fn(&SourceSnapshot<'_>) -> Result<T>,
+) -> Result<T> {
+    loop {
+        shared.check_open()?;
+        let view = shared.view.read();
+        let (tail, all) = (view.state.tail(&source), view.segments.clone());
+        drop(view);
+        let spans = all.iter().filter_map(|s| Some((s.span(&source)?, s.clone())));
+        let mut segments: Vec<_> = spans.collect();
+        segments.sort_by_key(|(span, _)| span.first);
+        let answer = read(&SourceSnapshot { shared, source, tail, segments });
+        let mut retired = all.iter().filter(|segment| segment.is_retired()).peekable();
+        if answer.is_ok() && retired.peek().is_none() {
+            return answer;
         }
-    }
-
-    pub(crate) fn read(&self, query: &Query) -> Result<Page> {
-        let filter = Filter::new(query.patterns.clone());
-        self.snapshot(query.source, |snapshot| snapshot.page(query, &filter))
-    }
-
-    pub(crate) fn read_topic(
-        &self,
-        topic: &Topic,
-        source: Source,
-        start: Start,
-        limits: Limits,
-    ) -> Result<Page> {
-        let filter = Filter::only(topic);
-        self.snapshot(source, |snapshot| {
-            let known = self.view.read().state.topic(&source, topic).copied();
-            let known = known.unwrap_or_default();
-            let (floor, within) = (known.floor, (known.first.saturating_sub(1), known.last));
-            let (mut after, past_floor) = match start {
-                Start::Offset(0) => (0, false),
-                Start::Offset(offset) => {
-                    (snapshot.seek(&filter, within, offset, |e| e.offset)?, floor.offset < offset)
-                }
-                Start::Time(time) => (snapshot.seek_time(time)?, floor.timestamp < time),
-            };
-            if past_floor {
-                after = after.max(floor.sequence);
-            }
-            let query = Query::new(source, filter.patterns.clone()).after(after).limits(limits);
-            snapshot.page(&query, &filter)
-        })
-    }
-
-    pub(crate) fn sequence_at(&self, source: Source, time: u64) -> Result<u64> {
-        self.snapshot(source, |snapshot| snapshot.seek_time(time))
-    }
-
-    /// Which of the ascending `sequences` are stored and not known to be damaged.
-    pub(crate) fn held(&self, source: Source, sequences: &[u64]) -> Result<HashSet<u64>> {
-        let filter = Filter::everything();
-        self.snapshot(source, |snapshot| {
-            let (mut held, mut rest) = (HashSet::default(), sequences);
-            while let (Some(first), Some(&last)) = (rest.first(), rest.last()) {
-                let limit = rest.len().min(LARGEST_ROUND);
-                let (hits, through) = snapshot.search(&filter, first - 1, last, limit)?;
-                for (place, entry) in hits {
-                    let wanted = rest.binary_search(&entry.sequence).is_ok();
-                    if wanted && snapshot.is_intact(place, entry)? {
-                        held.insert(entry.sequence);
-                    }
-                }
-                rest = &rest[rest.partition_point(|&sequence| sequence <= through)..];
-            }
-            Ok(held)
-        })
+        // This read may have left a removed file open in the cache, which would keep its disk space
+        // in use.
+        let stale = retired.flat_map(|segment| [segment.name.data(), segment.name.index()]);
+        let stale = stale.inspect(|file| shared.folder.forget(file)).count();
+        if answer.is_ok() || stale == 0 {
+            return answer;
+        }
     }
 }
 
-impl Snapshot<'_> {
-    /// The first matches after `after`, in order, and the sequence up to which they are all.
+pub(crate) fn page(shared: &Shared, query: &Query) -> Result<Page> {
+    let filter = Filter::new(query.patterns.clone());
+    with_snapshot(shared, query.source, |snapshot| snapshot.page(query, &filter))
+}
+
+pub(crate) fn topic_page(
+    shared: &Shared,
+    topic: &Topic,
+    source: Source,
+    start: Start,
+    limits: Limits,
+) -> Result<Page> {
+    let filter = Filter::only(topic);
+    with_snapshot(shared, source, |snapshot| {
+        let known = shared.view.read().state.topic(&source, topic).copied();
+        let known = known.unwrap_or_default();
+        let (floor, within) = (known.floor, (known.first.saturating_sub(1), known.last));
+        let (mut after, past_floor) = match start {
+            Start::Offset(0) => (0, false),
+            Start::Offset(offset) => {
+                (snapshot.seek(&filter, within, offset, |e| e.offset)?, floor.offset < offset)
+            }
+            Start::Time(time) => (snapshot.seek_time(time)?, floor.timestamp < time),
+        };
+        if past_floor {
+            after = after.max(floor.sequence);
+        }
+        let query = Query::new(source, filter.patterns.clone()).after(after).limits(limits);
+        snapshot.page(&query, &filter)
+    })
+}
+
+pub(crate) fn sequence_at(shared: &Shared, source: Source, time: u64) -> Result<u64> {
+    with_snapshot(shared, source, |snapshot| snapshot.seek_time(time))
+}
+
+/// Returns those of `sequences`, which must be ascending, that are stored and not known to be
+/// damaged.
+pub(crate) fn held(shared: &Shared, source: Source, sequences: &[u64]) -> Result<HashSet<u64>> {
+    let filter = Filter::everything();
+    with_snapshot(shared, source, |snapshot| {
+        let (mut held, mut rest) = (HashSet::default(), sequences);
+        while let (Some(first), Some(&last)) = (rest.first(), rest.last()) {
+            let limit = rest.len().min(LARGEST_ROUND);
+            let (hits, through) = snapshot.search(&filter, first - 1, last, limit)?;
+            for (place, entry) in hits {
+                let wanted = rest.binary_search(&entry.sequence).is_ok();
+                if wanted && snapshot.is_intact(place, entry)? {
+                    held.insert(entry.sequence);
+                }
+            }
+            rest = &rest[rest.partition_point(|&sequence| sequence <= through)..];
+        }
+        Ok(held)
+    })
+}
+
+impl SourceSnapshot<'_> {
+    /// Returns the first matches after `after`, in order, and the sequence up to which the search is
+    /// complete.
     fn search(
         &self,
         filter: &Filter,
@@ -130,7 +136,7 @@ impl Snapshot<'_> {
                 continue;
             }
             let search = Search { source: self.source, filter, after, until, limit };
-            let found = self.shared.ask(
+            let found = self.shared.query_index(
                 segment,
                 |index| index.search(&search),
                 |index| index.search(&search, &self.shared.matches),
@@ -151,7 +157,7 @@ impl Snapshot<'_> {
         let mut records: Vec<Record> = Vec::new();
         let (mut room, mut round, mut full) = (query.limits.bytes, 0, false);
         while from < until.min(last) && !full {
-            // Rounds grow, in case most of what they find is filtered out.
+            // Each round searches more entries than the last, in case most of them are filtered out.
             let wanted = query.limits.records - records.len();
             round = wanted.max(round * 2).min(LARGEST_ROUND);
             let (mut hits, mut through) = self.search(filter, from, until.min(last), round)?;
@@ -185,7 +191,8 @@ impl Snapshot<'_> {
         }
         let mut through = until.max(query.after);
         if full && from < last {
-            // A cursor must not come to rest among the sequences that a run has skipped.
+            // The page must not end on a sequence that a run has skipped, since the reader keeps it as
+            // its cursor.
             let state = &self.shared.view.read().state;
             through = if self.source == state.own { state.runs.last_used(from) } else { from };
             through = through.max(records.last().map_or(query.after, |record| record.sequence));
@@ -193,7 +200,7 @@ impl Snapshot<'_> {
         Ok(Page { gaps: self.gaps(query, filter, through), records, through })
     }
 
-    /// Bounds on the matching sequences: none is at or below the first, or above the second.
+    /// Returns `(low, high)` such that every matching record has `low < sequence <= high`.
     fn extent(&self, filter: &Filter) -> (u64, u64) {
         let view = self.shared.view.read();
         let known = view.state.sources.get(&self.source).filter(|_| filter.literal);
@@ -226,7 +233,8 @@ impl Snapshot<'_> {
         Ok(())
     }
 
-    /// Drops the records from `start` on that retention has removed, but not yet from the disk.
+    /// Drops the records in `records[start..]` that retention has hidden, but that are still on the
+    /// disk.
     fn drop_removed(&self, records: &mut Vec<Record>, start: usize) {
         let view = self.shared.view.read();
         let Some(known) = view.state.sources.get(&self.source) else { return };
@@ -235,7 +243,8 @@ impl Snapshot<'_> {
         }
     }
 
-    /// This comes after the records are read, so it covers all that went while they were.
+    /// Lists the gaps of a page. Call it after reading the records, so that it covers any that were
+    /// removed during the read.
     fn gaps(&self, query: &Query, filter: &Filter, through: u64) -> Vec<Gap> {
         let view = self.shared.view.read();
         let known = view.state.sources.get(&self.source).filter(|_| through > query.after);
@@ -260,7 +269,8 @@ impl Snapshot<'_> {
         if self.source != view.state.own {
             return gaps;
         }
-        // A reader counts a gap's sequences, so it is spared those that runs have skipped.
+        // A reader counts the sequences in a gap as missed events, so leave out those that runs have
+        // skipped.
         let split = |gap: Gap| {
             let parts = view.state.runs.used(gap.first, gap.last).into_iter();
             parts.map(move |(first, last)| Gap::new(gap.cause, first, last))
@@ -270,8 +280,8 @@ impl Snapshot<'_> {
         gaps
     }
 
-    /// The cursor before the first match whose `key` is at least `target`, by bisecting sequences.
-    /// Matches lie within `low < sequence <= high`, and their keys rise.
+    /// Finds, by bisection, the cursor just before the first match whose `key` is at least `target`.
+    /// Matches must lie within `low < sequence <= high`, and their keys must rise.
     fn seek(
         &self,
         filter: &Filter,
@@ -302,7 +312,8 @@ impl Snapshot<'_> {
         if known.timestamp < time {
             return Ok(known.sequence);
         }
-        // Step over what retention removed from before that time, which is no gap to this reader.
+        // Skip the removed records that were older than `time`. The reader did not ask for them, so it
+        // must see no gap.
         let early = |(_, topic): &(&u64, &Topic)| {
             known.topics.get(*topic).is_some_and(|topic| topic.floor.timestamp < time)
         };
@@ -310,7 +321,7 @@ impl Snapshot<'_> {
         Ok(floor.map_or(after, |(sequence, _)| *sequence))
     }
 
-    /// Reads the record only if it lies in known damage.
+    /// Whether a record is undamaged. The record is read only if it lies within known damage.
     fn is_intact(&self, place: usize, entry: Entry) -> Result<bool> {
         let segment = &self.segments[place].1;
         let suspect = self.shared.view.read().state.findings.list.iter().any(|finding| {

@@ -17,17 +17,19 @@ const IDEMPOTENCY: u8 = 4;
 const FINGERPRINT: u8 = 5;
 const SKIPPED: u8 = 6;
 
-/// Numbers stop here, so that counting on from any of them cannot overflow.
+/// The greatest sequence, offset or timestamp. Counting on from any valid number therefore cannot
+/// overflow.
 const MAX_NUMBER: u64 = i64::MAX as u64;
-/// What a record is taken to cost in a queue, beside its contents.
+/// The bytes that a record counts for in a queue, in addition to its contents.
 const OVERHEAD: usize = 256;
 
-/// One writer's log. A node that loses its folder comes back as a new source.
+/// Identifies the log of one writer. A node that loses its folder comes back as a new source.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Source {
     /// The node that writes it.
     pub origin: NodeId,
-    /// Made with the folder, from the clock and random bits, so a later folder's is greater.
+    /// A number that is made from the clock and random bits when the folder is created, so a later
+    /// folder has a greater one.
     pub epoch: u64,
 }
 
@@ -41,9 +43,9 @@ impl fmt::Display for Source {
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct NewRecord {
-    /// What it is about.
+    /// The event's topic.
     pub topic: Topic,
-    /// Up to [`Record::MAX_PAYLOAD`] bytes.
+    /// The payload, of up to [`Record::MAX_PAYLOAD`] bytes.
     pub payload: Bytes,
     /// The caller's clock, in microseconds since 1970. The record is stamped with this, or with
     /// one more than the previous record's timestamp if that is greater.
@@ -56,8 +58,9 @@ pub struct NewRecord {
     pub replicas: u8,
     /// See [`Record::attributes`].
     pub attributes: Option<Bytes>,
-    /// A repeat of this hash within the [window](crate::Config::idempotency_window), on any topic,
-    /// stores nothing and gets the first receipt.
+    /// An idempotency hash. Another append with this hash within the
+    /// [window](crate::Config::idempotency_window), on any topic, stores nothing and gets this one's
+    /// receipt.
     pub idempotency: Option<[u8; 16]>,
     /// The caller's hash of the contents. If a repeat of an idempotency hash and its first record both
     /// have one and the two differ, the repeat fails with [`Error::IdempotencyConflict`].
@@ -80,7 +83,8 @@ impl NewRecord {
         }
     }
 
-    /// The record, with the clock as its timestamp and placeholders for its other numbers.
+    /// Converts it to a record whose timestamp is the caller's clock, and whose sequence and offset are
+    /// placeholders.
     pub(crate) fn unnumbered(self, source: Source) -> Record {
         let Self {
             topic,
@@ -111,31 +115,31 @@ impl NewRecord {
 pub struct Record {
     /// The log that numbered it.
     pub source: Source,
-    /// Its place in that log, from 1.
+    /// Its position in that log, counted from 1.
     pub sequence: u64,
     /// How many sequences right before it were left unused because it began a [run](crate::Log::start_run).
     pub skipped: u64,
-    /// What it is about.
+    /// The event's topic.
     pub topic: Topic,
-    /// Its place within the topic and source, from 0. An offset is never used twice: where damage
-    /// or a forgotten topic leaves the next one in doubt, the log skips ahead.
+    /// Its position within its topic and source, counted from 0. An offset is never used twice: if
+    /// damage or a forgotten topic makes the next one uncertain, the log skips ahead.
     pub offset: u64,
     /// Microseconds since 1970. Within a source it rises with the sequence, except where
     /// the clock was [set back](crate::Log::rewind_clock).
     pub timestamp: u64,
     /// The publisher's headers.
     pub headers: Headers,
-    /// What compaction goes by; up to [`Record::MAX_KEY`] bytes.
+    /// The compaction key, of up to [`Record::MAX_KEY`] bytes.
     pub key: Option<Bytes>,
     /// How many nodes should hold it. The log only stores this and filters by it.
     pub replicas: u8,
-    /// Up to [`Record::MAX_ATTRIBUTES`] bytes that the log does not look into.
+    /// Up to [`Record::MAX_ATTRIBUTES`] bytes of the caller's own, which the log does not interpret.
     pub attributes: Option<Bytes>,
     /// See [`NewRecord::idempotency`].
     pub idempotency: Option<[u8; 16]>,
     /// See [`NewRecord::fingerprint`].
     pub fingerprint: Option<[u8; 8]>,
-    /// Up to [`Record::MAX_PAYLOAD`] bytes.
+    /// The payload, of up to [`Record::MAX_PAYLOAD`] bytes.
     pub payload: Bytes,
 }
 
@@ -221,7 +225,7 @@ impl Record {
         Ok(())
     }
 
-    /// What it counts for against a queue's bound.
+    /// The bytes that the record counts for in a bounded queue.
     pub(crate) fn weight(&self) -> usize {
         OVERHEAD
             + self.topic.as_str().len()
@@ -231,7 +235,7 @@ impl Record {
             + self.payload.len()
     }
 
-    /// Everything but the source.
+    /// Encodes every field but the source.
     pub(crate) fn put_body(&self, out: &mut impl BufMut) {
         out.put_varint(self.sequence);
         out.put_varint(self.offset);
@@ -259,7 +263,8 @@ impl Record {
         out.put_slice(&self.payload);
     }
 
-    /// `body` lies inside `buffer`. `topic` checks a name, or finds it among those seen before.
+    /// Decodes what [`put_body`](Self::put_body) wrote. `body` must be a slice of `buffer`, whose
+    /// memory the record shares. `topic` validates a name, or finds it in a cache.
     pub(crate) fn take_body(
         source: Source,
         mut body: Reader<'_>,
@@ -288,7 +293,7 @@ impl Record {
                 IDEMPOTENCY => record.idempotency = Some(value.try_into().ok()?),
                 FINGERPRINT => record.fingerprint = Some(value.try_into().ok()?),
                 SKIPPED => record.skipped = u64::from_le_bytes(value.try_into().ok()?),
-                // A later version's field.
+                // Skip a field from a later version.
                 _ => {}
             }
         }
@@ -305,29 +310,32 @@ fn len_of(field: &Option<Bytes>) -> usize {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Receipt {
-    /// The record's place in the log.
+    /// The record's position in the log.
     pub sequence: u64,
-    /// Its place in its topic.
+    /// Its position in its topic.
     pub offset: u64,
     /// Its timestamp.
     pub timestamp: u64,
-    /// Whether it is on the disk. Always, unless [`Config::sync_interval`](crate::Config) is set.
+    /// Whether the record is on the disk. It always is, unless [`Config::sync_interval`](crate::Config)
+    /// is set.
     pub synced: bool,
     /// Whether its idempotency hash was known, so that these are an earlier record's numbers.
     pub duplicate: bool,
 }
 
-/// A durable note: "all that I was meant to get from `source` up to `through` is here".
+/// A durable note that the log has all the copies that it should have from `source`, up to the sequence
+/// `through`.
 ///
 /// A log keeps the last one stored for each source, so a mark may move back as well as forward.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Mark {
-    /// Whose records it is about.
+    /// The source that the mark is about.
     pub source: Source,
-    /// What "meant to get" stood for, in up to [`Mark::MAX_TAG`] bytes of the caller's choosing.
+    /// Says which of the source's records the log should have, in up to [`Mark::MAX_TAG`] bytes of the
+    /// caller's choosing.
     pub tag: Bytes,
-    /// A sequence of `source`.
+    /// The sequence of `source` up to which the copies are complete.
     pub through: u64,
 }
 
@@ -335,7 +343,7 @@ impl Mark {
     /// The longest tag.
     pub const MAX_TAG: usize = 256;
 
-    /// A mark.
+    /// Creates a mark from its fields.
     pub fn new(source: Source, tag: impl Into<Bytes>, through: u64) -> Self {
         Self { source, tag: tag.into(), through }
     }

@@ -1,4 +1,4 @@
-//! Works out what a folder holds.
+//! Recovery: reads a folder's files to find the state of its log.
 //!
 //! The state files give the state up to some position, and the segments from there on give the
 //! rest. Older segments are not read, unless their index is unusable.
@@ -7,57 +7,67 @@ use std::sync::Arc;
 
 use mesh_wire::NodeId;
 
-use crate::checkpoint::{self, Checkpoint, Listed};
+use crate::checkpoint::{self, Checkpoint, ListedSegment};
 use crate::config::SEGMENT_RECORDS;
-use crate::damage::{Finding, losses};
+use crate::damage::Finding;
 use crate::error::{Error, Result};
-use crate::format::{Counters, HEADER_LEN, Header, Identity, Name, Ranges, widen};
-use crate::index::{DiskIndex, Fault, MemoryIndex};
-use crate::scan::{Known, Spot, scan};
+use crate::format::{Counters, HEADER_LEN, Header, Identity, SegmentName};
+use crate::index::{DiskIndex, IndexError};
+use crate::loss::losses;
+use crate::scan::{BadRange, KnownSynced, scan};
 use crate::segment::{Index, Segment};
-use crate::shared::{Saved, Shared, View};
 use crate::state::State;
-use crate::storage::{Access, Folder, TEMPORARY};
-use crate::tail::Tail;
-use crate::writer::Writer;
-use crate::{Config, DamageKind, Progress, Source};
+use crate::storage::{Access, Folder};
+use crate::{Config, DamageKind};
 
-/// More sequences than one segment can have given out.
+/// How far the sequences jump when the end of the log is lost. It is more than one segment can have
+/// used.
 const SKIP: u64 = 4 * SEGMENT_RECORDS as u64;
 
+/// How far [`verify`](crate::verify) has come, in bytes of segments.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Progress {
+    /// The bytes read so far.
+    pub done: u64,
+    /// The bytes to read in all.
+    pub total: u64,
+}
+
 pub(crate) enum Mode<'a> {
-    /// Stores the indexes that it has to rebuild.
+    /// For opening the log. Indexes that had to be rebuilt are written to the folder.
     Open,
-    /// Changes nothing.
+    /// Reads as much as opening does, and changes nothing.
     Inspect,
-    /// Changes nothing, and reads everything.
+    /// Reads every byte, reports its progress, and changes nothing.
     Verify(&'a mut dyn FnMut(Progress)),
 }
 
-/// The newest segment, where it can be written on.
-struct Resume {
-    synced: (u64, u64),
-    end: u64,
-    sealed: bool,
+/// Where writing can continue in the newest segment.
+pub(crate) struct Resume {
+    pub(crate) synced: (u64, u64),
+    pub(crate) end: u64,
+    pub(crate) sealed: bool,
 }
 
+/// What recovery found in a folder.
 pub(crate) struct Survey {
     pub(crate) identity: Identity,
     pub(crate) state: State,
     pub(crate) segments: Vec<Arc<Segment>>,
     /// The length of the torn tail.
     pub(crate) torn: u64,
-    /// The checkpoint's number and segments.
-    number: u64,
-    listed: Vec<Listed>,
-    /// The state files need writing.
-    stale: bool,
-    resume: Option<Resume>,
+    /// The number of the latest checkpoint. `listed` has its segments.
+    pub(crate) number: u64,
+    listed: Vec<ListedSegment>,
+    /// Whether the state files are out of date, and need writing.
+    pub(crate) stale: bool,
+    pub(crate) resume: Option<Resume>,
     /// Damage whose losses can be worked out once every segment is known.
-    spots: Vec<(Name, DamageKind, Spot)>,
+    bad_ranges: Vec<(SegmentName, DamageKind, BadRange)>,
 }
 
-/// Looks at a folder. `None` if no log was ever made there.
+/// Reads a folder's state and segments. Returns `None` if it has never held a log.
 pub(crate) fn survey(
     folder: &Folder,
     origin: Option<NodeId>,
@@ -90,24 +100,26 @@ pub(crate) fn survey(
         }
     }
     survey.find_missing(&names);
-    survey.account();
+    survey.list_losses();
     Ok(Some(survey))
 }
 
 /// The segments, oldest first, without those that a rewrite has replaced.
-fn live_segments(files: &[String]) -> Vec<Name> {
-    let mut names: Vec<_> = files.iter().filter_map(|file| Name::parse(file, ".seg")).collect();
+pub(crate) fn live_segments(files: &[String]) -> Vec<SegmentName> {
+    let mut names: Vec<_> =
+        files.iter().filter_map(|file| SegmentName::parse(file, ".seg")).collect();
     names.sort_by_key(|name| (name.first, std::cmp::Reverse((name.last, name.generation))));
     names.dedup_by(|next, kept| kept.covers(*next) && kept.generation > next.generation);
     names
 }
 
 impl Survey {
-    /// Reads the state files and every header, before anything is changed.
+    /// Reads the state files and every header, and checks that they belong to one log. This happens
+    /// before anything is changed.
     fn identify(
         folder: &Folder,
         files: &[String],
-        names: &[Name],
+        names: &[SegmentName],
         config: &Config,
     ) -> Result<Option<Self>> {
         let (mut identity, mut findings) = (None, Vec::new());
@@ -129,7 +141,8 @@ impl Survey {
             }
         }
         for name in names {
-            // Only for its version: rebuilding an earlier segment's index is a change.
+            // The index is opened only to check its format version, so that a newer one is refused
+            // before any index is rebuilt.
             match folder.open(&name.index(), Access::Read) {
                 Err(error) if error.is_not_found() => {}
                 file => _ = DiskIndex::open(&file?, 0)?,
@@ -157,7 +170,7 @@ impl Survey {
         Ok(Some(survey))
     }
 
-    fn empty(identity: Identity, config: &Config) -> Self {
+    pub(crate) fn empty(identity: Identity, config: &Config) -> Self {
         Self {
             identity,
             state: State::new(identity.source, config),
@@ -167,7 +180,7 @@ impl Survey {
             listed: Vec::new(),
             stale: true,
             resume: None,
-            spots: Vec::new(),
+            bad_ranges: Vec::new(),
         }
     }
 
@@ -175,13 +188,19 @@ impl Survey {
         self.stale |= self.state.findings.add(finding);
     }
 
-    /// The segment and the position in it up to which the checkpoint's state holds.
+    /// The segment number and the position in it up to which the checkpoint is complete.
     fn covered(&self) -> (u64, u64) {
         self.listed.last().map_or((0, 0), |listed| (listed.name.last, listed.len))
     }
 
-    /// Adds one segment, and returns its length.
-    fn load(&mut self, folder: &Folder, name: Name, newest: bool, mode: &Mode<'_>) -> Result<u64> {
+    /// Loads one segment, replays what the checkpoint lacks of it, and returns its length.
+    fn load(
+        &mut self,
+        folder: &Folder,
+        name: SegmentName,
+        newest: bool,
+        mode: &Mode<'_>,
+    ) -> Result<u64> {
         let file = folder.open(&name.data(), Access::Read)?;
         let (len, salt, covered) = (file.len()?, self.identity.salt(name), self.covered());
         let verify = matches!(mode, Mode::Verify(_));
@@ -196,10 +215,12 @@ impl Survey {
             return Ok(len);
         }
 
-        // With its header gone, a file of noise would look like one long torn tail.
+        // A file with a damaged header counts as sealed. Otherwise a file of noise would look like one
+        // long torn tail.
         let header = Header::read(&file)?;
-        let known = Known { len: known_len, sealed: !newest || header.is_none() };
-        // A rewritten segment's counters are from the time of the rewrite, ahead of the replay.
+        let known = KnownSynced { len: known_len, sealed: !newest || header.is_none() };
+        // A rewritten segment's header has the counters from the time of the rewrite, which may be
+        // ahead of the replay.
         if let Some(header) = header.filter(|_| name.last >= covered.0) {
             self.state.raise(header.counters);
         }
@@ -210,18 +231,18 @@ impl Survey {
         })?;
         let intact_end = scan.synced.1 == len && len >= known_len;
         if newest && intact_end {
-            scan.spots.retain(|spot| spot.start < len);
+            scan.bad_ranges.retain(|bad_range| bad_range.start < len);
         }
-        let damaged_end = scan.spots.last().is_some_and(|spot| spot.end >= len);
+        let damaged_end = scan.bad_ranges.last().is_some_and(|bad_range| bad_range.end >= len);
         if newest && damaged_end && (len < known_len || known.sealed && len > known_len) {
             self.skip_sequences();
         }
-        for mut spot in scan.spots {
-            if spot.bounds.is_none() && name.last < covered.0 {
+        for mut bad_range in scan.bad_ranges {
+            if bad_range.bounds.is_none() && name.last < covered.0 {
                 let listed = self.listed.iter().find(|listed| listed.name == name);
-                spot.bounds = listed.map(|listed| listed.ranges.clone());
+                bad_range.bounds = listed.map(|listed| listed.ranges.clone());
             }
-            self.spots.push((name, DamageKind::Segment, spot));
+            self.bad_ranges.push((name, DamageKind::Segment, bad_range));
         }
 
         let resumable = newest && !damaged_end;
@@ -233,7 +254,7 @@ impl Survey {
             (Some(stored), _) => Index::Disk(stored),
             (None, Mode::Open) => Index::Memory(scan.index),
             (None, _) if newest => Index::Memory(scan.index),
-            // Only its totals are wanted.
+            // Only the index's totals are needed, so its entries are not kept in memory.
             (None, _) => Index::Disk(Arc::new(DiskIndex::build(&scan.index, salt, len).0)),
         };
         let segment = Segment::new(&self.identity, name, scan.end, index);
@@ -248,7 +269,7 @@ impl Survey {
     fn open_index(
         &mut self,
         folder: &Folder,
-        name: Name,
+        name: SegmentName,
         verify: bool,
     ) -> Result<Option<DiskIndex>> {
         let file = match folder.open(&name.index(), Access::Read) {
@@ -258,10 +279,10 @@ impl Survey {
         let index = DiskIndex::open(&file, self.identity.salt(name))?;
         if verify {
             let checked = index.as_ref().map(|index| index.reader(file.clone()).check());
-            match checked.unwrap_or(Err(Fault::Damaged(0))) {
+            match checked.unwrap_or(Err(IndexError::Damaged(0))) {
                 Ok(()) => {}
-                Err(Fault::Failed(error)) => return Err(error),
-                Err(Fault::Damaged(at)) => {
+                Err(IndexError::Failed(error)) => return Err(error),
+                Err(IndexError::Damaged(at)) => {
                     let end = file.len()?.min(at + 1024);
                     self.add(Finding::new(DamageKind::Index, name.index(), at, end));
                 }
@@ -270,33 +291,36 @@ impl Survey {
         Ok(index)
     }
 
-    /// The end of the log is gone, and with it the knowledge of how far its sequences went.
+    /// Skips far ahead in the log's own sequences. It is used when the end of the log is lost, since it
+    /// is then unknown which sequences were given out.
     fn skip_sequences(&mut self) {
         let counters = self.state.counters();
         self.state.raise(Counters { sequence: counters.sequence.saturating_add(SKIP), ..counters });
-        self.state.doubt = self.state.counters().sequence;
+        self.state.uncertain_through = self.state.counters().sequence;
     }
 
-    fn find_missing(&mut self, names: &[Name]) {
+    fn find_missing(&mut self, names: &[SegmentName]) {
         let covered = self.covered().0;
         for listed in self.listed.clone() {
-            // A rewrite after the checkpoint covers the numbers of what it replaced.
+            // A segment that was rewritten after the checkpoint is not missing: the new segment's name
+            // covers its numbers.
             let at = names.partition_point(|name| name.last < listed.name.last);
             if names.get(at).is_none_or(|name| !name.covers(listed.name)) {
                 let bounds = (listed.name.last < covered).then_some(listed.ranges);
-                let spot = Spot { bounds, ..Spot::new(0, listed.len) };
-                self.spots.push((listed.name, DamageKind::Missing, spot));
+                let bad_range = BadRange { bounds, ..BadRange::new(0, listed.len) };
+                self.bad_ranges.push((listed.name, DamageKind::Missing, bad_range));
                 if listed.name.last == covered && at == names.len() {
                     self.skip_sequences();
                 }
             }
         }
-        // Nothing after the checkpoint can have been removed on purpose.
+        // Retention writes a checkpoint before it removes a segment. So a segment that is missing after
+        // the checkpoint is damage.
         let (mut expected, mut thinned) = (covered + 1, None);
         for name in names.iter().filter(|name| name.first > covered) {
             if name.first > expected && !self.listed.is_empty() {
-                let hole = Name { last: name.first - 1, ..Name::new(expected) };
-                self.spots.push((hole, DamageKind::Missing, Spot::new(0, 0)));
+                let hole = SegmentName { last: name.first - 1, ..SegmentName::new(expected) };
+                self.bad_ranges.push((hole, DamageKind::Missing, BadRange::new(0, 0)));
             } else if name.generation > 0 || name.first > expected {
                 thinned = Some(if name.generation > 0 { name.last } else { name.first - 1 });
             }
@@ -307,9 +331,10 @@ impl Survey {
         }
     }
 
-    /// With no checkpoint, anything may have been removed from the segments up to `thinned`.
+    /// Assumes that retention has removed any record of the segments up to number `thinned`, because no
+    /// checkpoint says which.
     fn assume_retention(&mut self, thinned: u64) {
-        self.state.doubt = self.state.counters().sequence;
+        self.state.uncertain_through = self.state.counters().sequence;
         for (source, known) in &mut self.state.sources {
             let whole = self.segments.iter().filter(|segment| segment.name.first > thinned);
             let first =
@@ -318,115 +343,25 @@ impl Survey {
         }
     }
 
-    fn account(&mut self) {
+    fn list_losses(&mut self) {
         let covered = self.covered();
-        for (name, kind, spot) in std::mem::take(&mut self.spots) {
-            let losses = losses(&spot, name, &self.segments, &self.state);
-            let unseen = (name.last, spot.end) > covered
-                || (name.last == covered.0 && spot.bounds.is_none() && name.last < self.newest());
+        for (name, kind, bad_range) in std::mem::take(&mut self.bad_ranges) {
+            let losses = losses(&bad_range, name, &self.segments, &self.state);
+            let unseen = (name.last, bad_range.end) > covered
+                || (name.last == covered.0
+                    && bad_range.bounds.is_none()
+                    && name.last < self.newest());
             if let Some(&(_, last)) = losses.get(&self.state.own).filter(|_| unseen) {
-                self.state.doubt = self.state.doubt.max(last);
+                self.state.uncertain_through = self.state.uncertain_through.max(last);
             }
-            self.add(Finding { losses, ..Finding::new(kind, name.data(), spot.start, spot.end) });
+            self.add(Finding {
+                losses,
+                ..Finding::new(kind, name.data(), bad_range.start, bad_range.end)
+            });
         }
     }
 
-    fn newest(&self) -> u64 {
+    pub(crate) fn newest(&self) -> u64 {
         self.segments.last().map_or(0, |segment| segment.name.last).max(self.covered().0)
     }
-}
-
-/// Opens or creates the log in `folder`, and leaves all that it holds synced.
-pub(crate) fn open(
-    folder: Folder,
-    origin: NodeId,
-    config: Config,
-) -> Result<(Arc<Shared>, Writer)> {
-    let mut survey = match survey(&folder, Some(origin), &config, Mode::Open)? {
-        Some(survey) => survey,
-        None => Survey::empty(new_identity(&folder, origin)?, &config),
-    };
-    // A process that was killed may have left a rename that is not yet durable.
-    folder.sync()?;
-    remove_leftovers(&folder)?;
-
-    let (identity, counters) = (survey.identity, survey.state.counters());
-    let mut confirmed = Ok(());
-    let (segment, tail, sealed) = match survey.resume.take().zip(survey.segments.last().cloned()) {
-        Some((resume, segment)) => {
-            if survey.torn > 0 {
-                tracing::info!(file = segment.name.data(), bytes = survey.torn, "cut a torn tail");
-            }
-            let mut tail = Tail::open(&folder, &identity, segment.name, resume.synced, resume.end)?;
-            let unconfirmed = tail.has_commit();
-            tail.sync()?;
-            if unconfirmed {
-                confirmed = tail.confirm(counters, ranges_from(&segment, resume.synced.1), false);
-            }
-            (segment, tail, resume.sealed)
-        }
-        None => {
-            let name = Name::new(survey.newest() + 1);
-            let tail = Tail::create(&folder, &Header { identity, name, counters })?;
-            let index = Index::Memory(MemoryIndex::default());
-            let segment = Segment::new(&identity, name, HEADER_LEN, index);
-            survey.segments.push(segment.clone());
-            survey.stale = true;
-            (segment, tail, false)
-        }
-    };
-
-    let view = View {
-        state: survey.state,
-        segments: survey.segments.into(),
-        revision: survey.stale.into(),
-    };
-    let saved = Saved { number: survey.number, revision: 0 };
-    let shared = Arc::new(Shared::new(config, identity, folder, view, saved));
-    // A full disk must not keep the log from being read.
-    crate::retention::note(&shared, shared.tidy());
-    let mut writer = Writer::new(shared.clone(), segment, tail, sealed);
-    if let Err(error) = confirmed {
-        writer.fail(&error);
-    }
-    Ok((shared, writer))
-}
-
-fn new_identity(folder: &Folder, origin: NodeId) -> Result<Identity> {
-    let random = || {
-        getrandom::u64().map_err(|cause| {
-            let cause = std::io::Error::other(cause.to_string());
-            Error::io("get random bytes for", folder.path.clone(), cause)
-        })
-    };
-    // The random bits keep epochs apart where a clock starts from the same time at every boot.
-    let epoch = crate::now() << 10 | random()? >> 54;
-    Ok(Identity { source: Source { origin, epoch }, secret: random()? })
-}
-
-/// Removes unfinished files, segments that a rewrite replaced, and indexes of no segment.
-fn remove_leftovers(folder: &Folder) -> Result<()> {
-    let files = folder.list()?;
-    let live = live_segments(&files);
-    let name = |file: &str| Name::parse(file, ".seg").or_else(|| Name::parse(file, ".idx"));
-    let is_leftover = |file: &&String| match file.strip_suffix(TEMPORARY) {
-        Some(file) => name(file).is_some() || checkpoint::FILES.contains(&file),
-        None => name(file).is_some_and(|name| !live.contains(&name)),
-    };
-    let leftovers: Vec<_> = files.iter().filter(is_leftover).collect();
-    leftovers.iter().try_for_each(|file| folder.remove(file))?;
-    if leftovers.is_empty() { Ok(()) } else { folder.sync() }
-}
-
-/// The sequences that the newest segment holds from `position` on.
-fn ranges_from(segment: &Segment, position: u64) -> Ranges {
-    let mut ranges = Ranges::new();
-    if let Index::Memory(index) = &*segment.index.read() {
-        for part in index.parts() {
-            for entry in part.entries.iter().filter(|entry| entry.start() >= position) {
-                widen(&mut ranges, part.source, entry.sequence, entry.sequence);
-            }
-        }
-    }
-    ranges
 }

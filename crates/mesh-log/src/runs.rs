@@ -15,7 +15,7 @@ const MAX_JUMPS: usize = 4096;
 #[derive(Debug, Clone, Copy)]
 struct Jump {
     after: u64,
-    /// Those up to here were reported lost. It is `after` if none was.
+    /// The skipped sequences up to this one were reported lost. It equals `after` if none was.
     lost_through: u64,
     next: u64,
 }
@@ -29,11 +29,11 @@ impl Jump {
 
 #[derive(Debug, Default)]
 pub(crate) struct Runs {
-    /// Oldest first.
+    /// The jumps, oldest first.
     jumps: VecDeque<Jump>,
-    /// The sequences that forgotten jumps skipped.
+    /// How many sequences were skipped by the jumps that have been forgotten.
     forgotten: u64,
-    /// The least sequence of the next append. It is not stored.
+    /// The lowest sequence that the next append may get. It is not stored on disk.
     pub(crate) next: u64,
 }
 
@@ -60,7 +60,8 @@ impl Runs {
         self.jumps.back().is_some_and(|jump| jump.next == sequence)
     }
 
-    /// Notes that another history of this log went as far as `last`.
+    /// Records that the log had given out sequences up to `last` before its folder was restored to an
+    /// older state.
     pub(crate) fn lose_through(&mut self, tail: u64, last: u64) {
         if last > tail {
             self.jump(tail, last.saturating_add(1));
@@ -70,7 +71,8 @@ impl Runs {
         }
     }
 
-    /// If the log knows nothing of `sequence`, the first of the unknown sequences that lead to it.
+    /// If the log neither gave out `sequence` nor knows it to be lost, returns the first of the unknown
+    /// sequences that lead up to it.
     pub(crate) fn unknown_from(&self, tail: u64, sequence: u64) -> Option<u64> {
         if sequence > tail {
             return Some(tail + 1);
@@ -79,7 +81,7 @@ impl Runs {
         self.jumps.iter().find(inside).map(|jump| jump.lost_through + 1)
     }
 
-    /// `sequence`, or the last one that was used before it if it was skipped.
+    /// Returns `sequence` or, if a run skipped it, the last sequence before it that was used.
     pub(crate) fn last_used(&self, sequence: u64) -> u64 {
         self.unknown_from(u64::MAX, sequence).map_or(sequence, |first| first - 1)
     }
@@ -90,7 +92,7 @@ impl Runs {
         sequence.saturating_sub(skipped.fold(self.forgotten, u64::saturating_add))
     }
 
-    /// The parts of `first..=last` that are left without the sequences that were never used.
+    /// Splits `first..=last` into the ranges that remain without the sequences that were never used.
     pub(crate) fn used(&self, mut first: u64, last: u64) -> Vec<(u64, u64)> {
         let mut parts = Vec::new();
         for jump in &self.jumps {

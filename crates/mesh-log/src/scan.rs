@@ -1,8 +1,8 @@
 //! Reads a segment from end to end, and tells a torn tail from damage.
 //!
-//! A `Synced` frame is written only after a sync has returned. So bad bytes with such a frame
-//! somewhere after them were once on the disk, and are damage. Bad bytes with none may never have
-//! been, whatever follows them, and start the torn tail.
+//! A `Synced` frame is written only after a sync has returned. So bad bytes with such a frame somewhere
+//! after them were once on the disk, and are damage. Bad bytes with no such frame after them may never
+//! have reached the disk. They start the torn tail, even if valid frames follow.
 
 use bytes::Bytes;
 
@@ -13,56 +13,56 @@ use crate::index::{Entry, MemoryIndex};
 use crate::storage::File;
 
 const CHUNK: usize = 1 << 20;
-/// Further damage in one segment is reported as part of the last of this many spots.
-const MAX_SPOTS: usize = 64;
+/// The most bad ranges that are listed for one segment. Further damage is merged into the last.
+const MAX_BAD_RANGES: usize = 64;
 
-/// A run of bytes that hold no valid frame.
-pub(crate) struct Spot {
+/// A range of bytes that holds no valid frame.
+pub(crate) struct BadRange {
     pub(crate) start: u64,
     pub(crate) end: u64,
-    /// All that the commit around it held, if its `Synced` frame survived.
+    /// The sequences of the commit that the range lies in, if that commit's `Synced` frame survived.
     pub(crate) bounds: Option<Ranges>,
-    /// For each source, the greatest sequence before the spot and the least after it.
+    /// For each source, the greatest sequence before the range and the least after it.
     pub(crate) neighbours: Ranges,
 }
 
-impl Spot {
+impl BadRange {
     pub(crate) fn new(start: u64, end: u64) -> Self {
         Self { start, end, bounds: None, neighbours: Ranges::new() }
     }
 }
 
-/// How much of a segment is known, from elsewhere, to have been synced.
+/// How much of a segment is known to have been synced, from a checkpoint, an index or a later segment.
 #[derive(Clone, Copy)]
-pub(crate) struct Known {
+pub(crate) struct KnownSynced {
     pub(crate) len: u64,
-    /// All of it, since a later segment exists.
+    /// Whether the whole file was synced, as it must have been if a later segment exists.
     pub(crate) sealed: bool,
 }
 
 #[derive(Default)]
 pub(crate) struct Scan {
     pub(crate) index: MemoryIndex,
-    pub(crate) spots: Vec<Spot>,
+    pub(crate) bad_ranges: Vec<BadRange>,
     /// Where the torn tail starts, or the file ends.
     pub(crate) end: u64,
     /// The start and end of the last `Synced` frame.
     pub(crate) synced: (u64, u64),
-    /// The last frame says that the segment ends.
+    /// Whether the last frame seals the segment.
     pub(crate) sealed: bool,
-    /// The spots from here on have no `Synced` frame after them yet.
+    /// The index of the first bad range that no `Synced` frame follows yet.
     unbounded: usize,
 }
 
-/// Calls `visit` with each frame that stands, and its position.
+/// Scans a segment, and calls `visit` with each valid frame before the torn tail, and its position.
 pub(crate) fn scan(
     file: &File,
     own: Source,
     salt: u64,
-    known: Known,
+    known: KnownSynced,
     mut visit: impl FnMut(&Frame, u64),
 ) -> Result<Scan> {
-    // Positions are 32 bits, and no segment is written that far.
+    // Positions in an index have 32 bits, and no segment is written beyond that.
     let len = file.len()?.min(u32::MAX.into());
     let decoder = Decoder::new(own, salt);
     let mut window = Window { file, len, salt, decoder, start: 0, bytes: Bytes::new() };
@@ -89,19 +89,19 @@ pub(crate) fn scan(
     scan.end = at.min(len);
     let cut_short = len < known.len || (known.sealed && !scan.sealed);
     if cut_short {
-        match scan.spots.last_mut().filter(|spot| spot.end == len) {
-            Some(spot) => spot.end = len.max(known.len),
+        match scan.bad_ranges.last_mut().filter(|bad_range| bad_range.end == len) {
+            Some(bad_range) => bad_range.end = len.max(known.len),
             None => scan.damaged(len, len.max(known.len)),
         }
     }
     scan.index.settle();
-    for spot in &mut scan.spots {
+    for bad_range in &mut scan.bad_ranges {
         for part in scan.index.parts() {
-            let before = part.entries.iter().rfind(|entry| entry.start() < spot.start);
-            let after = part.entries.iter().find(|entry| entry.start() >= spot.end);
+            let before = part.entries.iter().rfind(|entry| entry.start() < bad_range.start);
+            let after = part.entries.iter().find(|entry| entry.start() >= bad_range.end);
             let sequence = |entry: &Entry| entry.sequence;
             let around = (before.map_or(0, sequence), after.map_or(u64::MAX, sequence));
-            spot.neighbours.insert(part.source, around);
+            bad_range.neighbours.insert(part.source, around);
         }
     }
     Ok(scan)
@@ -115,10 +115,11 @@ impl Scan {
                 self.index.push(record.source, &record.topic, Entry::new(&record, start, end));
             }
             Frame::Synced(synced) => {
-                for spot in &mut self.spots[self.unbounded..] {
-                    spot.bounds = (synced.start <= spot.start).then(|| synced.ranges.clone());
+                for bad_range in &mut self.bad_ranges[self.unbounded..] {
+                    bad_range.bounds =
+                        (synced.start <= bad_range.start).then(|| synced.ranges.clone());
                 }
-                self.unbounded = self.spots.len();
+                self.unbounded = self.bad_ranges.len();
                 (self.synced, self.sealed) = ((start, end), synced.sealed);
             }
             Frame::Mark(_) | Frame::Run(_) | Frame::Unknown => {}
@@ -126,9 +127,10 @@ impl Scan {
     }
 
     fn damaged(&mut self, start: u64, end: u64) {
-        let merged = (self.spots.len() == MAX_SPOTS).then(|| self.spots.pop()).flatten();
-        self.unbounded = self.unbounded.min(self.spots.len());
-        self.spots.push(Spot::new(merged.map_or(start, |spot| spot.start), end));
+        let merged =
+            (self.bad_ranges.len() == MAX_BAD_RANGES).then(|| self.bad_ranges.pop()).flatten();
+        self.unbounded = self.unbounded.min(self.bad_ranges.len());
+        self.bad_ranges.push(BadRange::new(merged.map_or(start, |bad_range| bad_range.start), end));
     }
 }
 
@@ -142,7 +144,8 @@ struct Window<'a> {
 }
 
 impl Window<'_> {
-    /// The frame at `at`, or `None` for a run of bad bytes, and where it ends.
+    /// Returns the frame at `at`, or `None` for a range of bad bytes, and the position at which it
+    /// ends.
     fn next(&mut self, at: u64) -> Result<(Option<Frame>, u64)> {
         if let Some((frame, end)) = self.frame(at)? {
             return Ok((Some(frame), end));
@@ -172,7 +175,8 @@ impl Window<'_> {
         Ok(frame.map(|frame| (frame, at + len as u64)))
     }
 
-    /// Where `len` bytes from `at` are in the window, unless the file ends first.
+    /// Loads `len` bytes from `at` into the window, and returns where they start in it. Returns `None`
+    /// if the file ends first.
     fn load(&mut self, at: u64, len: usize) -> Result<Option<usize>> {
         let end = at + len as u64;
         if end > self.len {

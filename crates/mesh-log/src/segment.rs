@@ -7,7 +7,7 @@ use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 
 use crate::error::Result;
-use crate::format::{Decoder, Frame, Identity, Name, Ranges};
+use crate::format::{Decoder, Frame, Identity, Ranges, SegmentName};
 use crate::index::{DiskIndex, Entry, MemoryIndex, Span};
 use crate::storage::Folder;
 use crate::{Record, Source};
@@ -22,20 +22,20 @@ pub(crate) enum Index {
 }
 
 pub(crate) struct Segment {
-    pub(crate) name: Name,
+    pub(crate) name: SegmentName,
     pub(crate) salt: u64,
     own: Source,
     pub(crate) index: RwLock<Index>,
     /// Held while the index is written or rebuilt.
     pub(crate) indexing: Mutex<()>,
-    /// How much is synced.
+    /// How many bytes of the file are synced.
     len: AtomicU64,
-    /// Retention took it out of the log, so its files may be gone.
+    /// Set once retention has taken the segment out of the log, so that its files may be gone.
     retired: AtomicBool,
 }
 
 impl Segment {
-    pub(crate) fn new(identity: &Identity, name: Name, len: u64, index: Index) -> Arc<Self> {
+    pub(crate) fn new(identity: &Identity, name: SegmentName, len: u64, index: Index) -> Arc<Self> {
         Arc::new(Self {
             name,
             salt: identity.salt(name),
@@ -111,12 +111,13 @@ impl Segment {
             _ => return Ok(()),
         };
         folder.write(&self.name.index(), &bytes)?;
-        // Freed after the lock is released.
+        // The in-memory index is freed only after the lock is released, since freeing it takes time.
         let _memory = std::mem::replace(&mut *self.index.write(), Index::Disk(Arc::new(index)));
         Ok(())
     }
 
-    /// Reads records, and visits each with its frame. `None` stands for a damaged one.
+    /// Reads the records of `entries`, and calls `visit` with each record and its frame, or with `None`
+    /// if it is damaged.
     pub(crate) fn fetch(
         &self,
         folder: &Folder,

@@ -1,6 +1,7 @@
 //! Records that have their numbers but are not yet synced.
 //!
-//! They lie over [`State`] and do not change it, so a failed commit is undone by dropping them.
+//! Staged records are kept apart from [`State`] and do not change it, so a failed commit is undone by
+//! dropping them.
 
 use foldhash::{HashMap, HashSet};
 use mesh_wire::Topic;
@@ -8,30 +9,31 @@ use mesh_wire::Topic;
 use crate::admission::{Admission, check_sources};
 use crate::error::{Error, Result};
 use crate::format::{Counters, Frames, Ranges, widen};
+use crate::idempotency::Appended;
 use crate::index::Entry;
-use crate::state::{Stamp, State, TopicState};
+use crate::state::{State, TopicState};
 use crate::{Mark, Receipt, Record, Source};
 
 #[derive(Default)]
 pub(crate) struct Stage {
     pub(crate) records: Vec<Record>,
-    /// One for each record.
+    /// The index entry of each of `records`.
     pub(crate) entries: Vec<Entry>,
     pub(crate) marks: Vec<Mark>,
     pub(crate) ranges: Ranges,
-    /// The sequences of the own records that begin a run.
+    /// The sequences of the log's own staged records that begin a run.
     pub(crate) runs: Vec<u64>,
-    /// A record came out of its source's order.
+    /// Whether a staged record arrived after a later record of its source.
     backfilled: bool,
     timestamp: u64,
-    /// Once the clock has been set back: the timestamp that the next append follows.
+    /// The timestamp that the next append must exceed, if the clock has been set back.
     pub(crate) rewound: Option<u64>,
-    doubt: u64,
+    uncertain_through: u64,
     own_topics: HashMap<Topic, TopicState>,
     new_topics: HashSet<(Source, Topic)>,
     new_sources: HashSet<Source>,
-    repeats: HashMap<[u8; 16], Stamp>,
-    /// The sequences of `records[..listed]`, filled in only when a copy comes out of order.
+    idempotency: HashMap<[u8; 16], Appended>,
+    /// The sequences of `records[..listed]`. The set is filled only when a copy arrives out of order.
     sequences: HashSet<(Source, u64)>,
     listed: usize,
 }
@@ -41,7 +43,7 @@ impl Stage {
         state.tail(source).max(self.ranges.get(source).map_or(0, |range| range.1))
     }
 
-    /// The log's counters once this is stored in the segment numbered `segment`.
+    /// The counters that the log will have once the stage is stored in the segment numbered `segment`.
     pub(crate) fn counters(&self, state: &State, segment: u64) -> Counters {
         let stored = state.counters();
         Counters {
@@ -51,7 +53,8 @@ impl Stage {
         }
     }
 
-    /// Makes room in the tables for a whole request, or for none of it.
+    /// Reserves room in the tables of topics and sources for all of a request, or fails and reserves
+    /// none.
     pub(crate) fn admit(
         &mut self,
         state: &State,
@@ -78,19 +81,19 @@ impl Stage {
         Ok(())
     }
 
-    /// The timestamp that the next append must follow.
+    /// The timestamp that the next append must exceed.
     fn previous_time(&self, state: &State) -> u64 {
         self.rewound.unwrap_or_else(|| state.counters().timestamp.max(self.timestamp))
     }
 
-    /// The append that an idempotency hash was last stored with.
-    fn first_with(&self, state: &State, hash: &[u8; 16]) -> Option<Stamp> {
-        self.repeats.get(hash).copied().or_else(|| state.repeats.get(hash))
+    /// Finds the latest append, staged or stored, that has the idempotency hash `hash`.
+    fn first_with(&self, state: &State, hash: &[u8; 16]) -> Option<Appended> {
+        self.idempotency.get(hash).copied().or_else(|| state.idempotency.get(hash))
     }
 
-    /// Refuses own records of which one repeats an idempotency hash with other contents. It follows
-    /// [`append`](Self::append) through them, since the earlier record can be among them too.
-    pub(crate) fn check_repeats(&self, state: &State, records: &[Record]) -> Result<()> {
+    /// Fails if one of `records` reuses an idempotency hash with different contents. It simulates
+    /// [`append`](Self::append) over the records, since the earlier use can be among them too.
+    pub(crate) fn check_idempotency(&self, state: &State, records: &[Record]) -> Result<()> {
         if records.iter().all(|record| record.fingerprint.is_none()) {
             return Ok(());
         }
@@ -99,7 +102,7 @@ impl Stage {
             let timestamp = record.timestamp.max(previous.saturating_add(1));
             let find = |hash| earlier.get(&hash).copied().or_else(|| self.first_with(state, &hash));
             let first = record.idempotency.and_then(find);
-            match first.filter(|first| state.repeats.is_recent(first, timestamp)) {
+            match first.filter(|first| state.idempotency.is_recent(first, timestamp)) {
                 Some(first) => {
                     if first.fingerprint.zip(record.fingerprint).is_some_and(|(a, b)| a != b) {
                         return Err(Error::IdempotencyConflict { topic: record.topic.clone() });
@@ -107,15 +110,16 @@ impl Stage {
                 }
                 None => {
                     previous = timestamp;
-                    let stamp = Stamp { timestamp, ..Stamp::of(record) };
-                    earlier.extend(record.idempotency.map(|hash| (hash, stamp)));
+                    let appended = Appended { timestamp, ..Appended::of(record) };
+                    earlier.extend(record.idempotency.map(|hash| (hash, appended)));
                 }
             }
         }
         Ok(())
     }
 
-    /// Numbers and adds one of the log's own records, whose timestamp is the caller's clock.
+    /// Numbers and stages one of the log's own records. On entry its timestamp is the caller's clock. A
+    /// duplicate is not staged, and gets the receipt of the earlier record.
     pub(crate) fn append(
         &mut self,
         state: &State,
@@ -126,7 +130,7 @@ impl Stage {
         record.timestamp = record.timestamp.max(self.previous_time(state).saturating_add(1));
         if let Some(hash) = &record.idempotency
             && let Some(first) = self.first_with(state, hash)
-            && state.repeats.is_recent(&first, record.timestamp)
+            && state.idempotency.is_recent(&first, record.timestamp)
         {
             return first.receipt(true);
         }
@@ -139,21 +143,22 @@ impl Stage {
         }
         self.rewound = self.rewound.and(Some(record.timestamp));
         record.offset = self.next_offset(state, &record.topic);
-        let stamp = Stamp::of(&record);
+        let appended = Appended::of(&record);
         self.push(state, frames, record);
-        stamp.receipt(false)
+        appended.receipt(false)
     }
 
     fn next_offset(&self, state: &State, topic: &Topic) -> u64 {
         let known = [state.topic(&state.own, topic), self.own_topics.get(topic)];
         let latest = known.into_iter().flatten().max_by_key(|topic| topic.last);
         let (next, last) = latest.map_or((state.fresh_offset, 0), |t| (t.next_offset, t.last));
-        // An offset is always below its record's sequence, so none up to `doubt` can have used this.
-        let doubt = state.doubt.max(self.doubt);
-        if last < doubt { next.max(doubt) } else { next }
+        // Unknown records up to the sequence `uncertain_through` may have used offsets of this topic. An offset is
+        // always below its record's sequence, so none of them can have used `uncertain_through` itself.
+        let uncertain_through = state.uncertain_through.max(self.uncertain_through);
+        if last < uncertain_through { next.max(uncertain_through) } else { next }
     }
 
-    /// Whether a copy is staged already, or is one that retention has removed.
+    /// Whether a copy must be skipped, because it is already staged or retention has removed it.
     pub(crate) fn refuses(&mut self, state: &State, record: &Record) -> bool {
         if record.sequence > self.tail(state, &record.source) {
             return false;
@@ -163,7 +168,8 @@ impl Stage {
         self.listed = self.records.len();
         let floor = match state.topic(&record.source, &record.topic) {
             Some(topic) => topic.floor.sequence,
-            // It could bring a forgotten topic back with a next offset that was used.
+            // Storing the copy could bring a forgotten topic back, with a next offset that was already
+            // used.
             None if record.source == state.own => {
                 state.sources.get(&state.own).map_or(0, |own| own.forgotten)
             }
@@ -186,17 +192,18 @@ impl Stage {
             self.timestamp = self.timestamp.max(record.timestamp);
             self.own_topics.entry(record.topic.clone()).or_default().add(&record);
             if record.sequence - 1 > tail && !self.runs.contains(&record.sequence) {
-                self.doubt = record.sequence - 1;
+                self.uncertain_through = record.sequence - 1;
             }
             if let Some(hash) = record.idempotency.filter(|_| record.sequence > tail) {
-                self.repeats.insert(hash, Stamp::of(&record));
+                self.idempotency.insert(hash, Appended::of(&record));
             }
         }
         self.records.push(record);
         self.entries.push(entry);
     }
 
-    /// Drops all but the first `count` records, which were acknowledged ahead of their sync.
+    /// Drops all but the first `count` records. Those were acknowledged before their sync, and so must
+    /// stay.
     pub(crate) fn undo(&mut self, state: &State, count: usize) {
         let old = std::mem::replace(self, Self { rewound: self.rewound, ..Self::default() });
         for (record, entry) in old.records.into_iter().zip(old.entries).take(count) {
@@ -210,7 +217,7 @@ impl Stage {
         }
     }
 
-    /// Empties it, with room for a commit like this one.
+    /// Takes the contents, and leaves an empty stage with capacity for a commit of the same size.
     pub(crate) fn take(&mut self) -> Self {
         let count = self.records.len().min(1024);
         let mut next = Self { rewound: self.rewound, ..Self::default() };

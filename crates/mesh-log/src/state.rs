@@ -1,6 +1,7 @@
-//! What a log knows beside its records. It always describes synced records only.
+//! The log's metadata: its sources, topics, floors and idempotency hashes. It describes only synced
+//! records.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 
 use foldhash::HashMap;
 use mesh_wire::Topic;
@@ -8,40 +9,44 @@ use mesh_wire::Topic;
 use crate::damage::Findings;
 use crate::filter::Filter;
 use crate::format::{Counters, Frame};
+use crate::idempotency::{Appended, IdempotencyWindow};
 use crate::index::Entry;
 use crate::runs::Runs;
-use crate::{Config, Mark, Receipt, Record, Source};
+use crate::tenants::TenantSnapshot;
+use crate::{Config, Mark, Record, Source};
 
 pub(crate) const MAX_SOURCES: usize = 1 << 16;
 
 pub(crate) struct State {
     pub(crate) own: Source,
     pub(crate) sources: BTreeMap<Source, SourceState>,
-    /// Over all sources.
+    /// The number of topics, summed over all sources.
     pub(crate) topic_count: usize,
     /// See [`Counters::backfilled`].
     pub(crate) backfilled: u64,
-    /// Own records up to this sequence may have used offsets that are not known here.
-    pub(crate) doubt: u64,
-    /// The first offset of a new own topic, which may be one that was forgotten.
+    /// Own records up to this sequence may be missing here, so the offsets that they used are unknown.
+    pub(crate) uncertain_through: u64,
+    /// The first offset of a new own topic. It is above every offset of a forgotten topic, in case the
+    /// new topic is one of those.
     pub(crate) fresh_offset: u64,
     pub(crate) runs: Runs,
-    pub(crate) repeats: Repeats,
+    pub(crate) idempotency: IdempotencyWindow,
     pub(crate) findings: Findings,
 }
 
 #[derive(Default)]
 pub(crate) struct SourceState {
-    /// The greatest that was ever stored.
+    /// The greatest sequence that was ever stored.
     pub(crate) sequence: u64,
     pub(crate) timestamp: u64,
-    /// Retention has removed records of unknown topics up to this sequence.
+    /// Up to this sequence, retention may have removed records of topics that are no longer listed.
     pub(crate) forgotten: u64,
     /// The greatest sequence that was removed because the log had no room.
     pub(crate) evicted: u64,
     pub(crate) mark: Option<Mark>,
     pub(crate) topics: HashMap<Topic, TopicState>,
-    /// Topics by their floor's sequence, so that a reader need only look at those ahead of it.
+    /// The topics by the sequence of their floor, so that a reader need only look at the floors ahead
+    /// of its cursor.
     pub(crate) floors: BTreeMap<u64, Topic>,
 }
 
@@ -54,14 +59,14 @@ pub(crate) struct TopicState {
     pub(crate) floor: Floor,
 }
 
-/// The last record of a topic that retention removed. All before it are gone too, for readers at
-/// once, and from the disk when their segment is next rewritten.
+/// The last record of a topic that retention has removed. The records before it are removed too. They
+/// are hidden from readers at once, and leave the disk when their segment is dropped or rewritten.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Floor {
     pub(crate) sequence: u64,
     pub(crate) offset: u64,
     pub(crate) timestamp: u64,
-    /// The most that any removed record asked for.
+    /// The highest `replicas` of any removed record.
     pub(crate) replicas: u8,
 }
 
@@ -84,10 +89,10 @@ impl State {
             sources: BTreeMap::from([(own, SourceState::default())]),
             topic_count: 0,
             backfilled: 0,
-            doubt: 0,
+            uncertain_through: 0,
             fresh_offset: 0,
             runs: Runs::default(),
-            repeats: Repeats::new(config),
+            idempotency: IdempotencyWindow::new(config),
             findings: Findings::default(),
         }
     }
@@ -98,6 +103,12 @@ impl State {
 
     pub(crate) fn topic(&self, source: &Source, topic: &Topic) -> Option<&TopicState> {
         self.sources.get(source)?.topics.get(topic)
+    }
+
+    /// Whether the log's limits are divided between owners. They are not if the log has no tenants and
+    /// has appends of its own, since it then belongs to one user.
+    pub(crate) fn is_shared(&self, tenants: &TenantSnapshot) -> bool {
+        !tenants.is_empty() || self.tail(&self.own) == 0
     }
 
     pub(crate) fn counters(&self) -> Counters {
@@ -129,7 +140,7 @@ impl State {
         }
     }
 
-    /// Call before the run's first record is added.
+    /// Records that a run begins at the sequence `first`. Call it before adding the run's first record.
     pub(crate) fn begin_run(&mut self, first: u64) {
         let tail = self.tail(&self.own);
         if first > tail {
@@ -142,11 +153,11 @@ impl State {
         let known = self.sources.entry(record.source).or_default();
         if record.source == self.own {
             if sequence - 1 > known.sequence && !self.runs.begins_at(sequence) {
-                self.doubt = self.doubt.max(sequence - 1);
+                self.uncertain_through = self.uncertain_through.max(sequence - 1);
             }
-            let newest = self.repeats.order.back().map_or(0, |(_, stamp)| stamp.sequence);
+            let newest = self.idempotency.order.back().map_or(0, |(_, appended)| appended.sequence);
             if let Some(hash) = record.idempotency.filter(|_| sequence > newest) {
-                self.repeats.insert(hash, Stamp::of(record));
+                self.idempotency.insert(hash, Appended::of(record));
             }
         }
         known.sequence = known.sequence.max(sequence);
@@ -228,7 +239,8 @@ impl SourceState {
         self.floors.last_key_value().map_or(0, |(sequence, _)| *sequence)
     }
 
-    /// The part of `first..=last` in which retention removed records that match.
+    /// Returns the smallest range within `first..=last` that covers the matching records that retention
+    /// has removed.
     pub(crate) fn removed(
         &self,
         filter: &Filter,
@@ -236,7 +248,7 @@ impl SourceState {
         (first, last): (u64, u64),
     ) -> Option<(u64, u64)> {
         let mut hull = (self.forgotten >= first).then_some((first, self.forgotten.min(last)));
-        // Returns whether the hull can grow no further.
+        // Widens the range by one topic, and returns whether it now covers all of `first..=last`.
         let mut add = |topic: Option<&TopicState>| {
             if let Some(topic) = topic.filter(|topic| topic.floor.replicas >= min_replicas) {
                 let (from, to) = (topic.first.max(first), topic.floor.sequence.min(last));
@@ -253,83 +265,5 @@ impl SourceState {
             ahead.any(|(_, topic)| filter.matches(topic) && add(self.topics.get(topic)));
         }
         hull
-    }
-}
-
-/// The numbers that an append was given.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Stamp {
-    pub(crate) sequence: u64,
-    pub(crate) offset: u64,
-    pub(crate) timestamp: u64,
-    pub(crate) fingerprint: Option<[u8; 8]>,
-}
-
-impl Stamp {
-    pub(crate) fn of(record: &Record) -> Self {
-        let Record { sequence, offset, timestamp, fingerprint, .. } = *record;
-        Self { sequence, offset, timestamp, fingerprint }
-    }
-
-    pub(crate) fn receipt(self, duplicate: bool) -> Receipt {
-        let Self { sequence, offset, timestamp, .. } = self;
-        Receipt { sequence, offset, timestamp, synced: false, duplicate }
-    }
-}
-
-/// The idempotency hashes within the window.
-pub(crate) struct Repeats {
-    /// Oldest first.
-    pub(crate) order: VecDeque<([u8; 16], Stamp)>,
-    latest: HashMap<[u8; 16], Stamp>,
-    /// No window ends by a later time than this, whatever an append's timestamp says. It believes the
-    /// clock at start-up, since a window that outlasted a long stop would drop new events as duplicates.
-    pub(crate) latest_time: u64,
-    /// No hash is forgotten by a later time than this, which doubts the clock at start-up too.
-    pub(crate) sure_time: u64,
-    window: u64,
-    count: usize,
-}
-
-impl Repeats {
-    fn new(config: &Config) -> Self {
-        let (window, count) = (crate::micros(config.idempotency_window), config.idempotency_count);
-        // The writer raises them once it runs.
-        let [latest_time, sure_time] = [if config.clock.is_some() { 0 } else { u64::MAX }; 2];
-        let (order, latest) = Default::default();
-        Self { order, latest, latest_time, sure_time, window, count }
-    }
-
-    pub(crate) fn get(&self, hash: &[u8; 16]) -> Option<Stamp> {
-        self.latest.get(hash).copied()
-    }
-
-    pub(crate) fn is_recent(&self, stamp: &Stamp, now: u64) -> bool {
-        now.min(self.latest_time).saturating_sub(stamp.timestamp) <= self.window
-    }
-
-    /// Gives the remembered append with this sequence its fingerprint.
-    pub(crate) fn set_fingerprint(&mut self, sequence: u64, fingerprint: [u8; 8]) {
-        if let Ok(at) = self.order.binary_search_by_key(&sequence, |(_, stamp)| stamp.sequence) {
-            let (hash, stamp) = &mut self.order[at];
-            stamp.fingerprint = Some(fingerprint);
-            if let Some(latest) = self.latest.get_mut(hash).filter(|it| it.sequence == sequence) {
-                *latest = *stamp;
-            }
-        }
-    }
-
-    pub(crate) fn insert(&mut self, hash: [u8; 16], stamp: Stamp) {
-        self.order.push_back((hash, stamp));
-        self.latest.insert(hash, stamp);
-        let now = stamp.timestamp.min(self.sure_time);
-        while let Some(&(hash, old)) = self.order.front()
-            && (self.order.len() > self.count || !self.is_recent(&old, now))
-        {
-            self.order.pop_front();
-            if self.get(&hash).is_some_and(|latest| latest.sequence == old.sequence) {
-                self.latest.remove(&hash);
-            }
-        }
     }
 }

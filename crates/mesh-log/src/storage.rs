@@ -1,4 +1,5 @@
-//! All file access. Tests put a disk that fails behind the same traits.
+//! All of the log's file access. It goes through two traits, so that tests can substitute a disk that
+//! fails.
 
 use std::collections::VecDeque;
 use std::fs::{self, OpenOptions, TryLockError};
@@ -47,7 +48,7 @@ pub(crate) trait StorageFile: Send + Sync {
 pub(crate) struct Folder {
     pub(crate) path: PathBuf,
     storage: Arc<dyn Storage>,
-    /// The most recently used is last.
+    /// The cache of files that are open for reading. The most recently used is last.
     open: Mutex<VecDeque<(String, Arc<File>)>>,
 }
 
@@ -56,7 +57,7 @@ impl Folder {
         Self { path, storage, open: Mutex::default() }
     }
 
-    /// Creates the folder if need be, and locks everyone else out.
+    /// Creates the folder if necessary, and takes its lock exclusively.
     pub(crate) fn exclusive(path: &Path) -> Result<Self> {
         let failed = |action| move |cause| Error::io(action, path.into(), cause);
         let path = std::path::absolute(path).map_err(failed("find"))?;
@@ -65,7 +66,7 @@ impl Folder {
         Self::locked(path, lock.try_lock(), Some(lock))
     }
 
-    /// Locks writers out, and changes nothing.
+    /// Takes the folder's lock shared, which keeps writers out. It creates nothing.
     pub(crate) fn read_only(path: &Path) -> Result<Self> {
         match fs::File::open(path.join(LOCK)) {
             Ok(lock) => Self::locked(path.into(), lock.try_lock_shared(), Some(lock)),
@@ -138,7 +139,7 @@ impl Folder {
             self.forget(name);
             self.sync()?;
         } else {
-            // Should this fail too, the next start removes it.
+            // If this fails too, the next start removes the file.
             _ = self.remove(&temporary);
         }
         filled
@@ -182,7 +183,8 @@ impl Folder {
 
 impl Drop for Folder {
     fn drop(&mut self) {
-        // Closing is not enough while a child process, between fork and exec, shares the lock.
+        // Closing the file would not release the lock while a child process shares it, between fork and
+        // exec.
         self.storage.unlock();
     }
 }
@@ -201,7 +203,7 @@ impl File {
         self.named("measure", self.inner.len())
     }
 
-    /// Bytes past the end read as zeros, which no checksum accepts.
+    /// Reads `len` bytes. Bytes past the end of the file read as zeros, which no checksum accepts.
     pub(crate) fn read(&self, at: u64, len: usize) -> Result<Vec<u8>> {
         let (mut buffer, mut filled) = (vec![0; len], 0);
         while filled < len {

@@ -1,30 +1,32 @@
 //! The end of the newest segment: the one place where a file grows.
 
 use crate::error::Result;
-use crate::format::{Counters, Frames, HEADER_LEN, Header, Identity, Name, Ranges, Synced};
+use crate::format::{Counters, Frames, HEADER_LEN, Header, Identity, Ranges, SegmentName, Synced};
 use crate::storage::{Access, File, Folder};
 
-/// What must fit on the disk before a log that failed calls itself healthy.
+/// How many bytes must fit on the disk before a log that has failed counts as healthy again.
 const PROBE: usize = 64 << 10;
 const IDLE_BUFFER: usize = 1 << 20;
-/// A sync that grows the file must also commit the file system's journal. So a busy log writes zeros
-/// ahead of commits up to this size, where that costs less than it saves.
+/// A sync that grows the file must also commit the file system's journal. To avoid that, the log writes
+/// zeros ahead of its commits. That pays only for commits up to this size.
 const SMALL_COMMIT: usize = 128 << 10;
-/// It writes as many as the file has bytes: none below this range, and no more than its end.
+/// The log writes as many zeros as the file has bytes, up to the end of this range. It writes none for
+/// a file that is shorter than the start of the range.
 const ZEROS: std::ops::RangeInclusive<u64> = 32 << 10..=1 << 20;
 
 pub(crate) struct Tail {
     file: File,
-    /// Everything after the last sync. A failed sync may drop any of it from the system's cache,
-    /// and then report success the next time, so it is kept until it is known to be on the disk.
+    /// The frames since the last sync. A failed sync may drop any of them from the system's cache, and
+    /// the next sync may then report success. So they are kept until they are known to be on the disk.
     pub(crate) frames: Frames,
     /// How much of `frames` has been written.
     written: usize,
     /// Where the frames that the next `Synced` frame describes start.
     commit_start: u64,
-    /// A write or a sync failed, so the file past the last sync holds who knows what.
+    /// Set after a write or a sync has failed, since the file's contents past the last sync are then
+    /// unknown.
     broken: bool,
-    /// How far zeros may have been written. To recovery, they are a torn tail.
+    /// The position up to which zeros may have been written. Recovery treats them as a torn tail.
     zeroed: u64,
 }
 
@@ -38,14 +40,14 @@ impl Tail {
     pub(crate) fn open(
         folder: &Folder,
         identity: &Identity,
-        name: Name,
+        name: SegmentName,
         synced: (u64, u64),
         end: u64,
     ) -> Result<Self> {
         let file = folder.open(&name.data(), Access::Write)?;
         let bytes = file.read(synced.0, (end - synced.0) as usize)?;
         let frames = Frames { bytes, start: synced.0, salt: identity.salt(name) };
-        // What the last process left unsynced is trusted no more than after a failure.
+        // Bytes that the previous process left unsynced are written again, as after a failure.
         let broken = file.len()? != frames.start;
         Ok(Self { file, frames, written: 0, commit_start: synced.1, broken, zeroed: 0 })
     }
@@ -60,13 +62,13 @@ impl Tail {
         self.frames.end() > self.commit_start
     }
 
-    /// Gives up the frames from `end` on, which were not acknowledged.
+    /// Discards the frames from the position `end` on. They must not have been acknowledged.
     pub(crate) fn undo(&mut self, end: u64) {
         self.frames.bytes.truncate(end.saturating_sub(self.frames.start) as usize);
         self.broken = true;
     }
 
-    /// After a failure, cuts off what was given up and writes the rest anew.
+    /// After a failure, cuts the discarded frames off the file, and writes and syncs the others again.
     pub(crate) fn repair(&mut self) -> Result<()> {
         if self.broken {
             self.file.set_len(self.frames.end())?;
@@ -88,16 +90,16 @@ impl Tail {
         Ok(())
     }
 
-    /// Call before the sync of a commit.
+    /// Writes the commit and, if it is small, zeros after it. Call it before the commit's sync.
     pub(crate) fn zero_ahead(&mut self) -> Result<()> {
-        // First, so that the zeros cannot take the last room on the disk from it.
+        // The commit goes first, so that the zeros cannot take the last room on the disk from it.
         self.write()?;
         let end = self.frames.end();
         let is_small = self.frames.bytes.len() <= SMALL_COMMIT;
         if is_small && end >= self.zeroed.max(*ZEROS.start()) {
             let count = end.min(*ZEROS.end());
             self.zeroed = end + count;
-            // If they do not fit, the sync begins with a repair, which gives their room back.
+            // If the zeros do not fit, the sync begins with a repair, which frees their space again.
             self.broken = self.file.write_at(&vec![0; count as usize], end).is_err();
         }
         Ok(())
@@ -120,7 +122,8 @@ impl Tail {
         Ok(())
     }
 
-    /// Writes a `Synced` frame, straight after a sync. It reaches the disk with the next one.
+    /// Writes a `Synced` frame. Call it straight after a sync. The frame reaches the disk with the next
+    /// sync.
     pub(crate) fn confirm(
         &mut self,
         counters: Counters,
@@ -133,7 +136,8 @@ impl Tail {
         self.write()
     }
 
-    /// Tries whether the disk takes writes again. To recovery, the zeros are a torn tail.
+    /// Tests whether the disk takes writes again, by writing zeros and cutting them off. After a crash
+    /// in between, recovery treats them as a torn tail.
     pub(crate) fn probe(&mut self) -> Result<()> {
         self.repair()?;
         self.broken = true;

@@ -1,4 +1,4 @@
-//! Whose a record is, when a full log decides who gives way.
+//! Which tenant and origin own a record. A full log uses this to decide whose records to remove.
 
 use std::sync::{Arc, PoisonError, RwLock};
 
@@ -7,7 +7,6 @@ use mesh_wire::scoped::Scoped;
 use mesh_wire::{NodeId, Topic};
 
 use crate::Source;
-use crate::state::State;
 
 type Prefixes = Arc<HashSet<Topic>>;
 
@@ -28,7 +27,7 @@ impl Default for Tenants {
 }
 
 impl Tenants {
-    /// The tenants of all of `others`, as they are at any time.
+    /// Creates a set that includes the tenants of all of `others`, and follows their later changes.
     pub fn union(others: impl IntoIterator<Item = Tenants>) -> Self {
         Self { own: Arc::default(), others: others.into_iter().collect() }
     }
@@ -52,28 +51,23 @@ impl Tenants {
         self.snapshot().prefix_of(topic).cloned()
     }
 
-    pub(crate) fn snapshot(&self) -> Snapshot {
+    pub(crate) fn snapshot(&self) -> TenantSnapshot {
         let own = self.own.read().unwrap_or_else(PoisonError::into_inner).clone();
         let others = self.others.iter().flat_map(|other| other.snapshot().0);
-        Snapshot(others.chain([own]).filter(|prefixes| !prefixes.is_empty()).collect())
+        TenantSnapshot(others.chain([own]).filter(|prefixes| !prefixes.is_empty()).collect())
     }
 }
 
 /// The prefixes at one moment.
 #[derive(Clone, Default)]
-pub(crate) struct Snapshot(Vec<Prefixes>);
+pub(crate) struct TenantSnapshot(Vec<Prefixes>);
 
-impl Snapshot {
+impl TenantSnapshot {
     pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
-    /// Whether the log is shared out. One that has appends of its own and no tenants is all its user's.
-    pub(crate) fn shares(&self, state: &State) -> bool {
-        !self.is_empty() || state.tail(&state.own) == 0
-    }
-
-    /// Whether nothing was changed between the two.
+    /// Whether no prefix was set or added between the two snapshots.
     pub(crate) fn is_same(&self, other: &Self) -> bool {
         self.0.iter().map(Arc::as_ptr).eq(other.0.iter().map(Arc::as_ptr))
     }
@@ -102,12 +96,13 @@ pub(crate) struct Owner {
 /// How much each owner holds, in bytes or in topics.
 pub(crate) type Holdings = HashMap<Owner, u64>;
 
-/// The owners that give way next, largest first: the largest origins of the largest tenants.
+/// Returns the owners that lose records next, largest first: the largest origins of the largest
+/// tenants.
 ///
-/// Those within an eighth of the largest count too. Owners of about one size then give way together,
-/// which lets whole segments go instead of being rewritten.
+/// Any within an eighth of the largest are included. Owners of about the same size then lose records
+/// together, which lets whole segments be dropped instead of rewritten.
 pub(crate) fn largest(holdings: &Holdings) -> Vec<Owner> {
-    // Each tenant's total, and its largest origin's.
+    // For each tenant, its total and the holding of its largest origin.
     let mut tenants: HashMap<&Option<Topic>, (u64, u64)> = HashMap::default();
     for (owner, &held) in holdings {
         let (total, most) = tenants.entry(&owner.tenant).or_default();

@@ -1,4 +1,5 @@
-//! The writer thread: takes all that is queued, writes once, syncs once, then acknowledges.
+//! The writer thread. It takes everything that is queued, writes once, syncs once, and then
+//! acknowledges.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -9,25 +10,27 @@ use std::time::{Duration, Instant};
 use crate::admission::Admission;
 use crate::config::SEGMENT_RECORDS;
 use crate::error::{Error, Result};
-use crate::format::{HEADER_LEN, Header, Name, Ranges};
+use crate::format::{HEADER_LEN, Header, Ranges, SegmentName};
 use crate::index::MemoryIndex;
 use crate::pending::Reply;
 use crate::queue::Request;
+use crate::retention::Retention;
 use crate::segment::{Index, Segment};
 use crate::shared::Shared;
 use crate::stage::Stage;
 use crate::tail::Tail;
-use crate::{Mark, Receipt, Record, Source, retention};
+use crate::{Mark, Receipt, Record, Source, read};
 
-/// How often a log that failed tries the disk by itself.
+/// How often a log that has failed tests whether the disk works again.
 const PROBE_INTERVAL: Duration = Duration::from_millis(250);
-/// How soon to look again when upkeep is wanted while the last is still running.
+/// How soon the writer checks again when upkeep is wanted but the previous upkeep is still running.
 const UPKEEP_RETRY: Duration = Duration::from_millis(20);
-/// Syncing at intervals, the most bytes that are acknowledged ahead of their sync.
+/// With a `sync_interval`, the most bytes that may be acknowledged before they are synced.
 const MAX_UNSYNCED: usize = 8 << 20;
 
-/// A refusal waits for the commit too, since it may rest on an earlier append that the commit fails.
-enum Answer {
+/// A reply that is held until its commit ends. A refusal is held too, since its reason may be an
+/// earlier append in the same commit, and that commit may still fail.
+enum HeldReply {
     One(Reply<Receipt>, Result<Receipt>),
     Many(Reply<Vec<Receipt>>, Result<Vec<Receipt>>),
     Copied(Reply<usize>, usize),
@@ -35,13 +38,14 @@ enum Answer {
 
 pub(crate) struct Writer {
     shared: Arc<Shared>,
+    retention: Arc<Retention>,
     segment: Arc<Segment>,
     tail: Tail,
     stage: Stage,
     admission: Admission,
     /// How many synced records the segment has.
     records: usize,
-    /// The segment has been ended, and nothing can be written until the next one exists.
+    /// Set when the segment has been sealed. Nothing can be written until the next segment exists.
     sealed: bool,
     sync_at: Option<Instant>,
     probe_at: Option<Instant>,
@@ -61,6 +65,7 @@ impl Writer {
             records: segment.records() as usize,
             admission: Admission::new(&shared.config),
             shared,
+            retention: Arc::new(Retention::new()),
             segment,
             tail,
             stage: Stage::default(),
@@ -71,10 +76,15 @@ impl Writer {
         }
     }
 
+    pub(crate) fn retention(&self) -> Arc<Retention> {
+        self.retention.clone()
+    }
+
     pub(crate) fn run(mut self) -> Result<()> {
         let mut requests = VecDeque::new();
         loop {
-            let retry = self.shared.untidy.load(SeqCst).then(|| Instant::now() + UPKEEP_RETRY);
+            let retry =
+                self.shared.upkeep_wanted.load(SeqCst).then(|| Instant::now() + UPKEEP_RETRY);
             let deadlines = [self.sync_at, self.probe_at, self.retain_at, retry];
             let open = self.shared.queue.take(&mut requests, deadlines.into_iter().flatten().min());
             while !requests.is_empty() {
@@ -83,11 +93,12 @@ impl Writer {
             if !open {
                 return self.finish();
             }
-            self.keep_time();
+            self.run_timers();
         }
     }
 
-    /// Serves requests from the front, until the segment is full.
+    /// Commits requests from the front of `requests`, until the segment is full or a request asks for a
+    /// new one.
     fn commit(&mut self, requests: &mut VecDeque<Request>) {
         let roll = requests.pop_front_if(|request| matches!(request, Request::Roll(_)));
         let ready = self.prepare(roll.is_some());
@@ -104,8 +115,8 @@ impl Writer {
         }
         if self.shared.config.clock.is_some() {
             let times = (self.shared.run_clock.now(), self.shared.clock.now());
-            let repeats = &mut self.shared.view.write().state.repeats;
-            (repeats.latest_time, repeats.sure_time) = times;
+            let idempotency = &mut self.shared.view.write().state.idempotency;
+            (idempotency.expiry_time, idempotency.forget_time) = times;
         }
         let (end, count) = (self.tail.frames.end(), self.stage.records.len());
         let mut must_sync = self.shared.config.sync_interval.is_none() || self.probe_at.is_some();
@@ -122,7 +133,8 @@ impl Writer {
         if let Err(error) = &outcome {
             self.tail.undo(end);
             self.stage.undo(&self.shared.view.read().state, count);
-            // At once, so that a crash does not bring back what is about to be reported as failed.
+            // Repair at once, so that a crash cannot bring back records that are about to be reported
+            // as failed.
             _ = self.tail.repair();
             self.fail(error);
         } else if self.sync_at.is_none() && self.tail.has_commit() {
@@ -131,41 +143,42 @@ impl Writer {
 
         let synced = self.shared.view.read().state.tail(&self.shared.identity.source);
         let settle = |receipt: Receipt| Receipt { synced: receipt.sequence <= synced, ..receipt };
-        // Last first: a caller that waits on the oldest then wakes once, to find them all done.
+        // Reply to the newest request first. A caller that waits on its oldest request then wakes only
+        // once, and finds the others done.
         for answer in answers.into_iter().rev() {
             let outcome = outcome.clone();
             match answer {
-                Answer::One(reply, receipt) => reply.send(outcome.and(receipt).map(settle)),
-                Answer::Many(reply, receipts) => {
+                HeldReply::One(reply, receipt) => reply.send(outcome.and(receipt).map(settle)),
+                HeldReply::Many(reply, receipts) => {
                     reply.send(
                         outcome.and(receipts).map(|all| all.into_iter().map(settle).collect()),
                     );
                 }
-                Answer::Copied(reply, count) => reply.send(outcome.map(|()| count)),
+                HeldReply::Copied(reply, count) => reply.send(outcome.map(|()| count)),
             }
         }
     }
 
-    fn accept(&mut self, request: Request) -> Option<Answer> {
+    fn accept(&mut self, request: Request) -> Option<HeldReply> {
         match request {
             Request::Append(record, reply) => {
                 let state = &self.shared.view.read().state;
                 let records = std::slice::from_ref(&record);
-                let receipt = (self.stage.check_repeats(state, records))
+                let receipt = (self.stage.check_idempotency(state, records))
                     .and_then(|()| self.stage.admit(state, records, None, &mut self.admission))
                     .map(|()| self.stage.append(state, &mut self.tail.frames, record));
-                return Some(Answer::One(reply, receipt));
+                return Some(HeldReply::One(reply, receipt));
             }
             Request::Batch(records, reply) => {
                 let state = &self.shared.view.read().state;
-                let admitted = (self.stage.check_repeats(state, &records))
+                let admitted = (self.stage.check_idempotency(state, &records))
                     .and_then(|()| self.stage.admit(state, &records, None, &mut self.admission));
                 let append = |record| self.stage.append(state, &mut self.tail.frames, record);
                 let receipts = admitted.map(|()| records.into_iter().map(append).collect());
-                return Some(Answer::Many(reply, receipts));
+                return Some(HeldReply::Many(reply, receipts));
             }
             Request::Copies(records, mark, reply) => match self.accept_copies(records, mark) {
-                Ok(count) => return Some(Answer::Copied(reply, count)),
+                Ok(count) => return Some(HeldReply::Copied(reply, count)),
                 Err(error) => reply.send(Err(error)),
             },
             Request::Roll(_) => {}
@@ -182,7 +195,7 @@ impl Writer {
         drop(view);
         for (source, mut sequences) in old {
             sequences.sort_unstable();
-            let held = self.shared.held(source, &sequences)?;
+            let held = read::held(&self.shared, source, &sequences)?;
             records.retain(|record| record.source != source || !held.contains(&record.sequence));
         }
 
@@ -194,7 +207,8 @@ impl Writer {
                 self.stage.push(state, &mut self.tail.frames, record);
             }
         }
-        // After its records, so that a torn tail cannot keep the mark and lose them.
+        // The mark goes after its records, so that a torn tail cannot keep the mark and lose the
+        // records.
         if let Some(mark) = mark {
             self.tail.frames.mark(&mark);
             self.stage.marks.push(mark);
@@ -202,7 +216,7 @@ impl Writer {
         Ok(self.stage.records.len() - before)
     }
 
-    /// Syncs what is staged, and shows it to readers.
+    /// Syncs the staged records, and makes them visible to readers.
     fn sync(&mut self) -> Result<()> {
         self.sync_at = None;
         if !self.tail.has_commit() {
@@ -214,7 +228,8 @@ impl Writer {
         self.shared.sync_time.observe(start.elapsed());
         let counters = self.stage.counters(&self.shared.view.read().state, self.segment.name.first);
         let stage = self.stage.take();
-        // The records are safe even if this fails.
+        // The records are on the disk by now, so they are safe even if the `Synced` frame cannot be
+        // written.
         match self.tail.confirm(counters, stage.ranges, false) {
             Ok(()) => self.recover(),
             Err(error) => self.fail(&error),
@@ -235,7 +250,7 @@ impl Writer {
         stage.marks.into_iter().for_each(|mark| view.state.set_mark(mark));
         view.state.raise(counters);
         if view.state.topic_count > topics.max(self.shared.config.max_topics) {
-            self.shared.untidy.store(true, SeqCst);
+            self.shared.upkeep_wanted.store(true, SeqCst);
         }
         self.segment.set_len(self.tail.durable());
         drop(view);
@@ -255,14 +270,14 @@ impl Writer {
             || self.records + self.stage.records.len() >= SEGMENT_RECORDS
     }
 
-    /// Leaves the tail sound, in a segment that has room.
+    /// Repairs the tail after a failure, and starts a new segment if `roll` is set or this one is full.
     fn prepare(&mut self, roll: bool) -> Result<()> {
         self.tail.repair()?;
         if !(roll || self.sealed || self.is_full()) {
             return Ok(());
         }
         self.sync()?;
-        // If upkeep is a whole segment behind, wait for it: indexes must not pile up in memory.
+        // If upkeep is a whole segment behind, catch up here, so that indexes do not pile up in memory.
         self.shared.store_indexes()?;
         let counters = self.shared.view.read().state.counters();
         if !self.sealed {
@@ -274,7 +289,7 @@ impl Writer {
         self.tail.sync()?;
         self.segment.set_len(self.tail.durable());
 
-        let (identity, name) = (self.shared.identity, Name::new(self.segment.name.last + 1));
+        let (identity, name) = (self.shared.identity, SegmentName::new(self.segment.name.last + 1));
         self.tail = Tail::create(&self.shared.folder, &Header { identity, name, counters })?;
         let index = Index::Memory(MemoryIndex::default());
         self.segment = Segment::new(&identity, name, HEADER_LEN, index);
@@ -283,7 +298,7 @@ impl Writer {
         view.segments = view.segments.iter().chain([&self.segment]).cloned().collect();
         view.revision += 1;
         drop(view);
-        self.shared.untidy.store(true, SeqCst);
+        self.shared.upkeep_wanted.store(true, SeqCst);
         self.start_upkeep(false);
         Ok(())
     }
@@ -303,7 +318,7 @@ impl Writer {
         }
     }
 
-    fn keep_time(&mut self) {
+    fn run_timers(&mut self) {
         let now = Instant::now();
         let due = |deadline: Option<Instant>| deadline.is_some_and(|deadline| deadline <= now);
         if due(self.sync_at)
@@ -324,27 +339,28 @@ impl Writer {
             let busy = self.upkeep.as_ref().is_some_and(|thread| !thread.is_finished());
             self.retain_at = every.map(|every| now + if busy { UPKEEP_RETRY } else { every });
         }
-        if rules || self.shared.untidy.load(SeqCst) {
+        if rules || self.shared.upkeep_wanted.load(SeqCst) {
             self.start_upkeep(rules);
         }
     }
 
-    /// Upkeep has a thread only while it has work, and none in a log without background retention.
+    /// Starts upkeep on a thread that ends with the work, unless one is running. A log without
+    /// background retention does its upkeep on the writer's thread instead.
     fn start_upkeep(&mut self, rules: bool) {
         if self.upkeep.as_ref().is_some_and(|thread| !thread.is_finished()) {
             return;
         }
-        self.shared.untidy.store(false, SeqCst);
+        self.shared.upkeep_wanted.store(false, SeqCst);
         if self.shared.config.retention_interval.is_none() {
-            return retention::note(&self.shared, self.shared.tidy());
+            return self.shared.record_upkeep(self.shared.save_metadata());
         }
-        let shared = self.shared.clone();
+        let (shared, retention) = (self.shared.clone(), self.retention.clone());
         let thread = thread::Builder::new().name("mesh-log-upkeep".into());
-        match thread.spawn(move || retention::background(&shared, rules)) {
+        match thread.spawn(move || retention.background(&shared, rules)) {
             Ok(thread) => self.upkeep = Some(thread),
             Err(cause) => {
                 let error = Error::io("start a thread for", self.shared.folder.path.clone(), cause);
-                retention::note(&self.shared, Err(error));
+                self.shared.record_upkeep(Err(error));
             }
         }
     }
@@ -354,23 +370,25 @@ impl Writer {
         if let Some(thread) = self.upkeep.take() {
             _ = thread.join();
         }
-        // The checkpoint vouches for the whole file, so nothing in it can pass for a torn tail.
+        // This checkpoint records the file's full length, so that later damage cannot be mistaken for a
+        // torn tail.
         let mut view = self.shared.view.write();
         self.segment.set_len(self.tail.durable());
         view.revision += 1;
         drop(view);
-        retention::note(&self.shared, self.shared.tidy());
+        self.shared.record_upkeep(self.shared.save_metadata());
         synced
     }
 }
 
 impl Drop for Writer {
-    /// Also runs on a panic, so that nobody waits for a writer that is gone.
+    /// Releases the folder and wakes all waiters. This also runs after a panic, so that nobody waits
+    /// for a writer that is gone.
     fn drop(&mut self) {
         let shared = &self.shared;
         shared.queue.close();
         shared.queue.take(&mut VecDeque::new(), None);
-        let _quiet = (shared.keeper.lock(), shared.saved.lock());
+        let _quiet = (self.retention.pause(), shared.last_checkpoint.lock());
         shared.closed.store(true, SeqCst);
         shared.folder.release();
         if let Some(feed) = shared.feed.lock().upgrade() {

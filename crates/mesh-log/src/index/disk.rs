@@ -8,8 +8,9 @@ use bytes::BufMut;
 use mesh_wire::{Pattern, Topic};
 use parking_lot::Mutex;
 
+use super::entry::{Entry, Found, IndexError, Part, Search, Span};
+use super::memory::MemoryIndex;
 use super::pages::{Pages, put_pages, stored_len};
-use super::{Entry, Fault, Found, MemoryIndex, Part, Search, Span};
 use crate::codec::{Put, Reader};
 use crate::error::Result;
 use crate::filter::{Filter, is_literal};
@@ -19,12 +20,12 @@ use crate::{Record, Source};
 
 const MAGIC: &[u8; 8] = b"MESHLIDX";
 const ENTRY: u64 = 38;
-/// Up to this many topics are looked up one by one. For more, the answer is worth caching.
+/// Up to this many candidate topics are looked up on every search. With more, the result is cached.
 const FEW_TOPICS: u64 = 32;
 const CACHED_MATCHES: usize = 16;
-const MALFORMED: Fault = Fault::Damaged(0);
+const MALFORMED: IndexError = IndexError::Damaged(0);
 
-/// Where the four tables of one source are in the stream.
+/// Where one source's four tables start in the index file's paged stream.
 #[derive(Debug, Clone, Copy)]
 struct Tables {
     span: Span,
@@ -45,7 +46,7 @@ pub(crate) struct DiskIndex {
 }
 
 impl DiskIndex {
-    /// The index and the bytes of its file.
+    /// Encodes an in-memory index, and returns the new index with the bytes of its file.
     pub(crate) fn build(memory: &MemoryIndex, salt: u64, segment_len: u64) -> (Self, Vec<u8>) {
         let (mut head, mut stream, mut tables) = (Vec::new(), Vec::new(), BTreeMap::new());
         head.put_u64_le(salt);
@@ -69,7 +70,7 @@ impl DiskIndex {
         (Self { segment_len, salt, base, stream_len, tables }, bytes)
     }
 
-    /// Reads the head of the file. `None` if it is damaged, or another segment's.
+    /// Reads the head of an index file. Returns `None` if it is damaged, or belongs to another segment.
     pub(crate) fn open(file: &File, salt: u64) -> Result<Option<Self>> {
         let Some(head) = open_envelope(file, MAGIC)? else { return Ok(None) };
         let parse = |reader: &mut Reader<'_>| {
@@ -171,8 +172,9 @@ fn words(bytes: &[u8]) -> impl Iterator<Item = u32> {
     bytes.as_chunks().0.iter().map(|word| u32::from_le_bytes(*word))
 }
 
-/// The rows that recent wildcard searches matched, so that a replay works them out once a segment
-/// and not once a page. At most [`CACHED_MATCHES`] lists, of 4 bytes a record.
+/// A cache of the rows that recent wildcard searches matched, so that a replay finds them once for each
+/// segment and not once for each page. It holds at most [`CACHED_MATCHES`] lists, of 4 bytes for each
+/// record.
 #[derive(Default)]
 pub(crate) struct MatchCache(Mutex<VecDeque<(MatchKey, Arc<[u32]>)>>);
 
@@ -185,7 +187,7 @@ pub(crate) struct DiskReader<'a> {
 }
 
 impl DiskReader<'_> {
-    pub(crate) fn parts(&mut self) -> Result<Vec<Part>, Fault> {
+    pub(crate) fn parts(&mut self) -> Result<Vec<Part>, IndexError> {
         let mut parts = Vec::new();
         for (&source, tables) in &self.index.tables {
             let entries = self.entries(tables, 0..tables.span.records)?;
@@ -199,12 +201,16 @@ impl DiskReader<'_> {
         Ok(parts)
     }
 
-    /// Reads every page.
-    pub(crate) fn check(&mut self) -> Result<(), Fault> {
+    /// Verifies the checksum of every page.
+    pub(crate) fn check(&mut self) -> Result<(), IndexError> {
         self.pages.read(0, self.index.stream_len).map(drop)
     }
 
-    pub(crate) fn topic_at(&mut self, source: &Source, at: u64) -> Result<Option<Topic>, Fault> {
+    pub(crate) fn topic_at(
+        &mut self,
+        source: &Source,
+        at: u64,
+    ) -> Result<Option<Topic>, IndexError> {
         let Some(tables) = self.index.tables.get(source) else { return Ok(None) };
         let rows = self.row_after(tables, at - 1)?..self.row_after(tables, at)?;
         let entry = self.entries(tables, rows)?.pop();
@@ -215,7 +221,7 @@ impl DiskReader<'_> {
         &mut self,
         search: &Search<'_>,
         cache: &MatchCache,
-    ) -> Result<Found, Fault> {
+    ) -> Result<Found, IndexError> {
         let Some(tables) = self.index.tables.get(&search.source) else {
             return Ok(search.found(Vec::new()));
         };
@@ -235,14 +241,15 @@ impl DiskReader<'_> {
         Ok(search.found(entries))
     }
 
-    /// The first `limit` of `rows` whose topic matches, by whichever way reads least.
+    /// Returns the first `limit` of `rows` whose topic matches. It scans the rows or looks up the
+    /// topics, whichever reads less.
     fn matching_rows(
         &mut self,
         tables: &Tables,
         rows: Range<u64>,
         search: &Search<'_>,
         cache: &MatchCache,
-    ) -> Result<Vec<u32>, Fault> {
+    ) -> Result<Vec<u32>, IndexError> {
         let Search { filter, limit, .. } = *search;
         let within = |all: &[u32]| {
             let from = all.partition_point(|&row| u64::from(row) < rows.start);
@@ -297,8 +304,13 @@ impl DiskReader<'_> {
         Ok(answer)
     }
 
-    /// Disjoint runs of topics that start as one of the patterns does.
-    fn candidates(&mut self, tables: &Tables, filter: &Filter) -> Result<Vec<Range<u64>>, Fault> {
+    /// Returns disjoint ranges of the sorted topics, which cover those that start with a pattern's
+    /// literal prefix.
+    fn candidates(
+        &mut self,
+        tables: &Tables,
+        filter: &Filter,
+    ) -> Result<Vec<Range<u64>>, IndexError> {
         let mut runs = Vec::new();
         for pattern in filter.patterns.iter() {
             let prefix = pattern.literal_prefix().as_bytes();
@@ -307,7 +319,8 @@ impl DiskReader<'_> {
             let end = if is_literal(pattern) {
                 count.min(start + 1)
             } else {
-                // Every match is the prefix, or goes on with a dot, which sorts just before '/'.
+                // Every match is the prefix itself or continues with a dot, which sorts just before
+                // '/'.
                 let past = if prefix.is_empty() { vec![0xff] } else { [prefix, b"/"].concat() };
                 self.bisect(start..count, |this, id| Ok(this.name(tables, id)? < &past[..]))?
             };
@@ -322,12 +335,12 @@ impl DiskReader<'_> {
         Ok(runs)
     }
 
-    /// The first place in `range` that is not `before`.
+    /// Returns the first position in `range` for which `before` is false.
     fn bisect(
         &mut self,
         mut range: Range<u64>,
-        mut before: impl FnMut(&mut Self, u64) -> Result<bool, Fault>,
-    ) -> Result<u64, Fault> {
+        mut before: impl FnMut(&mut Self, u64) -> Result<bool, IndexError>,
+    ) -> Result<u64, IndexError> {
         while range.start < range.end {
             let middle = range.start.midpoint(range.end);
             if before(self, middle)? { range.start = middle + 1 } else { range.end = middle }
@@ -335,19 +348,20 @@ impl DiskReader<'_> {
         Ok(range.start)
     }
 
-    fn row_after(&mut self, tables: &Tables, sequence: u64) -> Result<u64, Fault> {
-        // Sequences are distinct, which leaves nothing to search where they are dense.
+    fn row_after(&mut self, tables: &Tables, sequence: u64) -> Result<u64, IndexError> {
+        // Sequences are distinct, which bounds the row. If none is missing, the bounds meet and nothing
+        // is read.
         let Span { first, last, records } = tables.span;
         let low = records.saturating_sub(last.saturating_sub(sequence));
         let high = records.min(sequence.saturating_add(1).saturating_sub(first));
         self.bisect(low..high, |this, row| Ok(this.entry(tables, row)?.sequence <= sequence))
     }
 
-    fn entry(&mut self, tables: &Tables, row: u64) -> Result<Entry, Fault> {
+    fn entry(&mut self, tables: &Tables, row: u64) -> Result<Entry, IndexError> {
         take_entry(self.pages.read(tables.entries + row * ENTRY, ENTRY)?).ok_or(MALFORMED)
     }
 
-    fn entries(&mut self, tables: &Tables, rows: Range<u64>) -> Result<Vec<Entry>, Fault> {
+    fn entries(&mut self, tables: &Tables, rows: Range<u64>) -> Result<Vec<Entry>, IndexError> {
         let len = rows.end.saturating_sub(rows.start) * ENTRY;
         let bytes = self.pages.read(tables.entries + rows.start * ENTRY, len)?;
         bytes.chunks(ENTRY as usize).map(take_entry).collect::<Option<_>>().ok_or(MALFORMED)
@@ -357,12 +371,12 @@ impl DiskReader<'_> {
         &mut self,
         tables: &Tables,
         range: Range<u64>,
-    ) -> Result<impl Iterator<Item = u32>, Fault> {
+    ) -> Result<impl Iterator<Item = u32>, IndexError> {
         let len = range.end.checked_sub(range.start).ok_or(MALFORMED)?;
         self.pages.read(tables.postings + range.start * 4, len * 4).map(words)
     }
 
-    fn name(&mut self, tables: &Tables, id: u64) -> Result<&[u8], Fault> {
+    fn name(&mut self, tables: &Tables, id: u64) -> Result<&[u8], IndexError> {
         let mut row = Reader(self.pages.read(tables.topics + id * 8, 12)?);
         let (Some(start), _, Some(end)) = (row.u32(), row.u32(), row.u32()) else {
             return Err(MALFORMED);
@@ -371,21 +385,21 @@ impl DiskReader<'_> {
         self.pages.read(tables.names + u64::from(start), len.into())
     }
 
-    fn topic(&mut self, tables: &Tables, id: u64) -> Result<Topic, Fault> {
+    fn topic(&mut self, tables: &Tables, id: u64) -> Result<Topic, IndexError> {
         let name = str::from_utf8(self.name(tables, id)?).map_err(|_| MALFORMED)?;
         Topic::new(name).map_err(|_| MALFORMED)
     }
 
-    /// Visits topics, each with the place of its postings.
+    /// Calls `visit` with each topic in `ids`, and the range of its postings.
     fn each_topic(
         &mut self,
         tables: &Tables,
         ids: Range<u64>,
         mut visit: impl FnMut(Topic, Range<u64>),
-    ) -> Result<(), Fault> {
+    ) -> Result<(), IndexError> {
         let rows = self.pages.read(tables.topics + ids.start * 8, (ids.end - ids.start + 1) * 8)?;
         let rows: Vec<u64> = words(rows).map(u64::from).collect();
-        // One read brings all the names into the pages' memory.
+        // Read all the names at once, so that the loop finds them in the page cache.
         self.pages.read(tables.names + rows[0], rows[rows.len() - 2].saturating_sub(rows[0]))?;
         for (id, row) in ids.zip(rows.windows(4).step_by(2)) {
             visit(self.topic(tables, id)?, row[1]..row[3]);

@@ -1,24 +1,25 @@
-//! The index of a segment that is being written, or was just read through.
+//! The index of a segment that is being written, or that has just been scanned.
 
 use std::collections::BTreeMap;
 
 use foldhash::HashMap;
 use mesh_wire::Topic;
 
-use super::{Entry, Found, Part, Search, Span};
+use super::entry::{Entry, Found, Part, Search, Span};
 use crate::Source;
 
-/// One search looks at no more entries than this, since the writer waits for its lock.
+/// One search looks at about this many entries at most, since the writer waits for the index's lock
+/// meanwhile.
 const STRIDE: usize = 4096;
 
 #[derive(Default)]
 pub(crate) struct MemoryIndex {
-    parts: BTreeMap<Source, Growing>,
+    parts: BTreeMap<Source, MemoryPart>,
     /// Sources that were given entries out of order since the last [`settle`](Self::settle).
     unsettled: Vec<Source>,
 }
 
-struct Growing {
+struct MemoryPart {
     part: Part,
     ids: HashMap<Topic, u32>,
     /// The sequences of each topic.
@@ -27,7 +28,7 @@ struct Growing {
     unsettled: Vec<u32>,
 }
 
-impl Growing {
+impl MemoryPart {
     fn find(&self, sequence: u64) -> Option<&Entry> {
         let entries = &self.part.entries;
         entries.binary_search_by_key(&sequence, |entry| entry.sequence).ok().map(|at| &entries[at])
@@ -43,7 +44,7 @@ impl Growing {
 impl MemoryIndex {
     /// Adds an entry. [`settle`](Self::settle) must come before the next search.
     pub(crate) fn push(&mut self, source: Source, topic: &Topic, mut entry: Entry) {
-        let growing = self.parts.entry(source).or_insert_with(|| Growing {
+        let growing = self.parts.entry(source).or_insert_with(|| MemoryPart {
             part: Part { source, topics: Vec::new(), entries: Vec::new() },
             ids: HashMap::default(),
             postings: Vec::new(),
@@ -72,8 +73,8 @@ impl MemoryIndex {
         self.unsettled.dedup();
         for source in self.unsettled.drain(..) {
             let Some(growing) = self.parts.get_mut(&source) else { continue };
-            // The stable sort merges sorted runs in linear time. Of two entries for one sequence,
-            // the later is the refill of the earlier.
+            // The stable sort merges sorted runs in linear time. If two entries have the same sequence,
+            // the later one is a copy that repairs the earlier, so it is the one to keep.
             growing.part.entries.sort_by_key(|entry| entry.sequence);
             growing.part.entries.dedup_by(|later, earlier| {
                 let same = later.sequence == earlier.sequence;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::Fault;
+use super::entry::IndexError;
 use crate::storage::File;
 
 const PAGE: usize = 1024;
@@ -29,7 +29,8 @@ pub(super) fn put_pages(out: &mut Vec<u8>, stream: &[u8], salt: u64) {
     }
 }
 
-/// Reads a stream, and remembers its last four reads. Beyond that the system's cache serves.
+/// Reads a paged stream, and caches its last four reads. For anything more it relies on the system's
+/// cache.
 pub(super) struct Pages {
     file: Arc<File>,
     base: u64,
@@ -43,8 +44,9 @@ impl Pages {
         Self { file, base, len, salt, recent: Default::default() }
     }
 
-    pub(super) fn read(&mut self, at: u64, len: u64) -> Result<&[u8], Fault> {
-        let end = at.checked_add(len).filter(|&end| end <= self.len).ok_or(Fault::Damaged(0))?;
+    pub(super) fn read(&mut self, at: u64, len: u64) -> Result<&[u8], IndexError> {
+        let end =
+            at.checked_add(len).filter(|&end| end <= self.len).ok_or(IndexError::Damaged(0))?;
         let holds =
             |(start, bytes): &(u64, Vec<u8>)| *start <= at && end <= *start + bytes.len() as u64;
         let slot = match self.recent.iter().position(holds) {
@@ -59,13 +61,13 @@ impl Pages {
         Ok(&bytes[(at - start) as usize..(end - start) as usize])
     }
 
-    fn load(&self, first: u64, end: u64) -> Result<(u64, Vec<u8>), Fault> {
+    fn load(&self, first: u64, end: u64) -> Result<(u64, Vec<u8>), IndexError> {
         let count = (end - first) as usize;
         let mut bytes = self.file.read(self.base + first * PAGE as u64, count * PAGE)?;
         for (index, page) in (first..end).enumerate() {
             let (content, check) = bytes[index * PAGE..][..PAGE].split_at(CONTENT);
             if check != checksum(content, self.salt, page) {
-                return Err(Fault::Damaged(self.base + page * PAGE as u64));
+                return Err(IndexError::Damaged(self.base + page * PAGE as u64));
             }
             bytes.copy_within(index * PAGE..index * PAGE + CONTENT, index * CONTENT);
         }

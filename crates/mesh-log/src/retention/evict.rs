@@ -1,20 +1,22 @@
-//! Makes room in a log that has too many bytes or topics. Whoever holds the most gives way first.
+//! Makes room in a log that has too many bytes or topics. The owner that holds the most loses records
+//! first.
 
 use foldhash::HashMap;
 use mesh_wire::Topic;
 
-use super::compact::Superseded;
-use super::rewrite::Damaged;
+use super::inventory::STRIDE;
+use super::pass::{Cause, DamageState, Pass};
+use super::superseded::Superseded;
 use super::tally::{Census, Tally};
-use super::{Cause, Pass, STRIDE};
 use crate::Source;
 use crate::error::Result;
 use crate::segment::Segment;
 use crate::state::{Floor, State};
-use crate::tenants::{Holdings, Owner, Snapshot, largest};
+use crate::tenants::{Holdings, Owner, TenantSnapshot, largest};
 
-/// What a rewrite frees is only estimated, so it can take several rounds to get under the limit.
-/// Under a flood they would never end, and the next full segment starts them again anyway.
+/// The most rounds of eviction in one pass. What a rewrite frees is only estimated, so it can take
+/// several to get under the limit. Under heavy writing they might never end, and the next full segment
+/// starts another pass anyway.
 const MAX_ROUNDS: usize = 8;
 
 impl Pass<'_> {
@@ -24,6 +26,23 @@ impl Pass<'_> {
         self.is_full = false;
         limited?;
         self.limit_topics()
+    }
+
+    /// Removes every hidden record from the disk, and then forgets the empty topics. A topic cannot be
+    /// forgotten sooner, since its floor is what hides its records.
+    pub(super) fn forget_topics(&mut self) -> Result<()> {
+        self.history.usage.clear();
+        self.measure_all()?;
+        self.thorough = true;
+        self.reclaim(&Superseded::default())?;
+        self.measure_all()?;
+        if self.history.usage.values().all(|usage| usage.dead_bytes == 0) {
+            let mut view = self.shared.view.write();
+            if view.state.forget_empty_topics() > 0 {
+                view.revision += 1;
+            }
+        }
+        Ok(())
     }
 
     fn excess(&self) -> u64 {
@@ -52,15 +71,17 @@ impl Pass<'_> {
         self.collect_garbage()
     }
 
-    /// `None` if the log has one owner. With no tenants and one origin, that takes no reading.
+    /// Counts each owner's bytes, or returns `None` if the log has only one owner. With no tenants and
+    /// one origin, no index is read.
     fn census_if_shared(&self) -> Result<Option<Census>> {
         let spans: Vec<_> = self.shared.segments().iter().flat_map(|it| it.spans()).collect();
         let one_origin = spans.iter().all(|(source, _)| source.origin == spans[0].0.origin);
         let tenants = self.shared.config.tenants.snapshot();
-        if (one_origin && tenants.is_empty()) || !tenants.shares(&self.shared.view.read().state) {
+        if (one_origin && tenants.is_empty()) || !self.shared.view.read().state.is_shared(&tenants)
+        {
             return Ok(None);
         }
-        let census = self.shared.tallies.lock().census(self.shared)?;
+        let census = self.tallies.lock().census(self.shared)?;
         Ok((census.holdings().len() > 1).then_some(census))
     }
 
@@ -70,15 +91,16 @@ impl Pass<'_> {
             if excess == 0 {
                 break;
             }
-            self.raise_floors(&segment, &mut self.sheets(&segment)?, Cause::Room, |_, _| true);
+            self.raise_floors(&segment, &mut self.inventories(&segment)?, Cause::Room, |_, _| true);
             excess = excess.saturating_sub(segment.bytes());
             self.swap(&[segment], None);
         }
         Ok(())
     }
 
-    /// Hides the oldest records of the largest owners, until enough can be freed. If the largest has no
-    /// more in sealed segments, it stops so that the newest is sealed, provided that it `can_seal`.
+    /// Hides the oldest records of the largest owners, until enough space can be freed. If the largest
+    /// owner has no more records in sealed segments and `can_seal` is set, it returns early so that the
+    /// caller seals the newest.
     fn hide_largest(&mut self, census: &mut Census, can_seal: bool) -> Result<()> {
         let (excess, mut holdings) = (self.excess(), census.holdings());
         loop {
@@ -95,8 +117,9 @@ impl Pass<'_> {
                 holdings.remove(top);
                 continue;
             };
-            // A floor hides all before it, so an owner can give way only in its oldest segment. It gives
-            // at most a quarter of what it holds before the owners are compared again.
+            // A floor hides every earlier record of its topic, so an owner can lose records only in its
+            // oldest segment. It loses at most a quarter of what it holds before the owners are
+            // compared again.
             let here = owners.iter().filter(|owner| oldest_segment(census, owner) == Some(at));
             let shares = here.map(|owner| (owner.clone(), holdings[owner].div_ceil(4))).collect();
             let (segment, tally) = &mut census.segments[at];
@@ -111,35 +134,36 @@ impl Pass<'_> {
         }
     }
 
-    /// Hides so many bytes of each owner's oldest records in `segment`, and counts what is left.
+    /// Hides each owner's oldest records in `segment`, up to its bytes in `shares`. Returns the
+    /// segment's new tally.
     fn hide(
         &mut self,
         segment: &Segment,
         mut shares: Holdings,
-        tenants: &Snapshot,
+        tenants: &TenantSnapshot,
     ) -> Result<Tally> {
-        let mut sheets = self.sheets(segment)?;
+        let mut inventories = self.inventories(segment)?;
         let mut owners: HashMap<Source, Vec<Owner>> = HashMap::default();
-        for part in sheets.iter().map(|sheet| &sheet.part) {
+        for part in inventories.iter().map(|inventory| &inventory.part) {
             let of_topics = part.topics.iter().map(|topic| tenants.owner(&part.source, topic));
             owners.insert(part.source, of_topics.collect());
         }
-        self.raise_floors(segment, &mut sheets, Cause::Room, |sheet, entry| {
-            let owner = &owners[&sheet.part.source][entry.topic as usize];
+        self.raise_floors(segment, &mut inventories, Cause::Room, |inventory, entry| {
+            let owner = &owners[&inventory.part.source][entry.topic as usize];
             let share = shares.get_mut(owner).filter(|share| **share > 0);
             share.map(|share| *share = share.saturating_sub(entry.len.into())).is_some()
         });
-        self.remember(segment, &sheets);
-        Ok(Tally::of(&sheets, tenants))
+        self.remember(segment, &inventories);
+        Ok(Tally::of(&inventories, tenants))
     }
 
-    /// About how many bytes [`free`](Self::free) would get out of a sealed segment.
+    /// Estimates how many bytes [`free`](Self::free) would free in a sealed segment.
     fn freeable(&self, segment: &Segment, tally: &Tally) -> u64 {
         let (live, dead) = (tally.live.values().sum::<u64>(), tally.dead);
         if live == 0 {
             segment.bytes()
         } else if self.is_worth_rewriting(live, dead)
-            && self.damage_in(segment) != Some(Damaged::Open)
+            && self.damage_in(segment) != Some(DamageState::Open)
         {
             (u128::from(segment.bytes()) * u128::from(dead) / u128::from(live + dead)) as u64
         } else {
@@ -149,17 +173,18 @@ impl Pass<'_> {
 
     fn free(&mut self, census: &Census) -> Result<()> {
         for (segment, tally) in census.segments.iter().rev().skip(1) {
-            let measured = self.keeper.usage.get(&segment.name).map_or(0, |it| it.dead_bytes);
+            let measured = self.history.usage.get(&segment.name).map_or(0, |it| it.dead_bytes);
             if tally.live.is_empty() {
                 self.swap(std::slice::from_ref(segment), None);
             } else if tally.dead > measured {
-                self.remember(segment, &self.sheets(segment)?);
+                self.remember(segment, &self.inventories(segment)?);
             }
         }
         self.reclaim(&Superseded::default())
     }
 
-    /// Removes copied topics while there are too many. The log's own are refused instead.
+    /// Removes copied topics while the log has too many topics. The log's own topics are never removed,
+    /// since new ones are refused instead.
     fn limit_topics(&mut self) -> Result<()> {
         let (view, config) = (self.shared.view.read(), &self.shared.config);
         let state = &view.state;
@@ -167,7 +192,7 @@ impl Pass<'_> {
         let tenants = config.tenants.snapshot();
         if state.topic_count <= config.max_topics
             || state.topic_count == own
-            || !tenants.shares(state)
+            || !state.is_shared(&tenants)
         {
             return Ok(());
         }
@@ -176,8 +201,8 @@ impl Pass<'_> {
             return Ok(());
         }
         drop(view);
-        // A topic can be forgotten only once its records are off the disk, which takes sealed segments.
-        // Each seal starts another pass, so one that removes nothing must not seal.
+        // A topic can be forgotten only once its records are off the disk, which needs their segments
+        // sealed. Each seal starts another pass, so a pass that removes nothing must not seal.
         if !surplus.is_empty() {
             self.seal()?;
         }
@@ -194,19 +219,24 @@ impl Pass<'_> {
     }
 }
 
-/// The place of the first sealed segment in which `owner` has records.
+/// The index of the first sealed segment in which `owner` has records.
 fn oldest_segment(census: &Census, owner: &Owner) -> Option<usize> {
     let (_newest, sealed) = census.segments.split_last()?;
     sealed.iter().position(|(_, tally)| tally.live.contains_key(owner))
 }
 
-/// The topics to remove so that nine tenths of `limit` are left, each with the floor that empties it.
-/// They are those that the largest owners wrote to longest ago.
-fn surplus_topics(state: &State, tenants: &Snapshot, limit: usize) -> Vec<(Source, Topic, Floor)> {
+/// Chooses the topics to remove so that nine tenths of `limit` are left, each with the floor that
+/// empties it. They are the largest owners' least recently written topics.
+fn surplus_topics(
+    state: &State,
+    tenants: &TenantSnapshot,
+    limit: usize,
+) -> Vec<(Source, Topic, Floor)> {
     let mut topics: HashMap<Owner, Vec<(Source, &Topic, Floor)>> = HashMap::default();
     for (source, known) in &state.sources {
         for (name, topic) in known.topics.iter().filter(|(_, topic)| !topic.is_empty()) {
-            // The last record's time and replicas are not at hand. These make every reader see the gap.
+            // The last record's timestamp and replicas are not known here. These upper bounds make
+            // every reader see the gap.
             let (sequence, offset) = (topic.last, topic.next_offset.saturating_sub(1));
             let floor = Floor { sequence, offset, timestamp: known.timestamp, replicas: u8::MAX };
             topics.entry(tenants.owner(source, name)).or_default().push((*source, name, floor));

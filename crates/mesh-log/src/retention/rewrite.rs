@@ -1,57 +1,45 @@
-//! Gives space back: drops empty segments, and copies what is left of thin ones into a new file.
+//! Frees disk space: drops segments with no live records, and copies the live records of sparse ones
+//! into a new file.
 
 use std::sync::Arc;
 
-use super::compact::Superseded;
-use super::{Amount, Pass, live_entries};
+use super::inventory::{Amount, live_entries};
+use super::pass::{DamageState, Pass};
+use super::superseded::Superseded;
 use crate::config::SEGMENT_RECORDS;
 use crate::error::Result;
-use crate::format::{Frames, Header, Name, Synced};
+use crate::format::{Frames, Header, SegmentName, Synced};
 use crate::index::{Entry, MemoryIndex};
 use crate::segment::{Index, Segment};
 use crate::storage::File;
 
-/// This many small segments in a row are merged even if they hold nothing dead.
-const CROWD: usize = 8;
+/// This many small segments in a row are merged even if they have no dead records.
+const MERGE_COUNT: usize = 8;
 const CHUNK: usize = 1 << 20;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Damaged {
-    /// The bytes are kept for whoever looks into it.
-    Open,
-    /// A rewrite rids the folder of them.
-    Cleared,
-}
 
 /// Neighbouring segments that fit into one.
 #[derive(Default)]
 struct Group {
     segments: Vec<Arc<Segment>>,
     live: Amount,
-    /// One of them is worth rewriting for its own sake.
+    /// Whether one of the segments is worth rewriting by itself.
     needed: bool,
 }
 
 impl Pass<'_> {
-    /// Whether a quarter of the bytes of a segment's records are dead. In a full log a sixteenth is
-    /// enough, since room that is not won by rewriting costs live records.
+    /// Whether enough of a segment's bytes are dead to rewrite it: a quarter, or a sixteenth if the log
+    /// is full. In a full log, any room that rewriting does not free is taken from live records.
     pub(super) fn is_worth_rewriting(&self, live: u64, dead: u64) -> bool {
         dead * if self.is_full { 15 } else { 3 } >= live
     }
 
-    pub(super) fn damage_in(&self, segment: &Segment) -> Option<Damaged> {
-        let (view, file) = (self.shared.view.read(), segment.name.data());
-        let found = view.state.findings.list.iter().filter(|finding| finding.file == file);
-        let cleared = found.map(|finding| finding.cleared).min()?;
-        Some(if cleared { Damaged::Cleared } else { Damaged::Open })
-    }
-
+    /// Drops or rewrites the sealed segments that are worth it, leaving out hidden and `superseded` records.
     pub(super) fn reclaim(&mut self, superseded: &Superseded) -> Result<()> {
         let limit = self.shared.config.segment_limit();
         let mut groups = vec![Group::default()];
         for segment in self.shared.sealed() {
             let whole = Amount { records: segment.records(), bytes: segment.len() };
-            let usage = self.keeper.usage.get(&segment.name);
+            let usage = self.history.usage.get(&segment.name);
             let (live, dead) = usage.map_or((whole, 0), |usage| (usage.live, usage.dead_bytes));
             let gone = superseded.amount(segment.name);
             let live = Amount {
@@ -63,9 +51,11 @@ impl Pass<'_> {
                 self.swap(&[segment], None);
                 continue;
             }
-            let needed = damage == Some(Damaged::Cleared)
+            let needed = damage == Some(DamageState::Cleared)
                 || (dead > 0 && (self.thorough || self.is_worth_rewriting(live.bytes, dead)));
-            if damage == Some(Damaged::Open) || !(needed || live.bytes < limit / CROWD as u64) {
+            if damage == Some(DamageState::Open)
+                || !(needed || live.bytes < limit / MERGE_COUNT as u64)
+            {
                 groups.push(Group::default());
                 continue;
             }
@@ -84,7 +74,9 @@ impl Pass<'_> {
             }
         }
         self.collect_garbage()?;
-        for group in groups.iter().filter(|group| group.needed || group.segments.len() >= CROWD) {
+        for group in
+            groups.iter().filter(|group| group.needed || group.segments.len() >= MERGE_COUNT)
+        {
             self.rewrite(&group.segments, superseded)?;
             self.collect_garbage()?;
         }
@@ -93,26 +85,30 @@ impl Pass<'_> {
 
     pub(super) fn rewrite(&mut self, old: &[Arc<Segment>], superseded: &Superseded) -> Result<()> {
         let (Some(first), Some(last)) = (old.first(), old.last()) else { return Ok(()) };
-        // The rename alone replaces the old files, so their marks and floors must be saved first.
+        // The rename of the new file is enough to replace the old ones, so their marks and floors must
+        // be in a checkpoint first.
         self.shared.checkpoint()?;
         let newest = old.iter().map(|segment| segment.name.generation).max().unwrap_or(0);
-        let name = Name { first: first.name.first, last: last.name.last, generation: newest + 1 };
+        let name =
+            SegmentName { first: first.name.first, last: last.name.last, generation: newest + 1 };
         let copy = |file: &File| self.copy(old, superseded, name, file);
         let written = self.shared.folder.replace(&name.data(), copy);
-        // If only the sync of the folder failed, the file is there, and must not outlive the old.
-        let written = written.inspect_err(|_| self.keeper.garbage.push(name))?;
+        // If only the sync of the folder failed, the new file exists. It must be deleted no later than
+        // the old files, or a restart would bring its records back.
+        let written = written.inspect_err(|_| self.history.garbage.push(name))?;
         let Some((index, len)) = written else { return Ok(()) };
         let new = Segment::new(&self.shared.identity, name, len, Index::Memory(index));
         self.swap(old, Some(new.clone()));
         new.store_index(&self.shared.folder)
     }
 
-    /// Fills the new file. `None` if new damage turned up, which must be seen before it is dropped.
+    /// Copies the live records of `old` into `file`, and returns the new index and length. Returns
+    /// `None` if it finds new damage, since a rewrite must not drop damage that nobody has cleared.
     fn copy(
         &self,
         old: &[Arc<Segment>],
         superseded: &Superseded,
-        name: Name,
+        name: SegmentName,
         file: &File,
     ) -> Result<Option<(MemoryIndex, u64)>> {
         let (identity, counters) = (self.shared.identity, self.shared.view.read().state.counters());
@@ -121,11 +117,11 @@ impl Pass<'_> {
         let start = frames.end();
         let mut index = MemoryIndex::default();
         for segment in old {
-            let sheets = self.sheets(segment)?;
-            let mut kept = live_entries(&sheets);
+            let inventories = self.inventories(segment)?;
+            let mut kept = live_entries(&inventories);
             kept.retain(|(_, entry)| !superseded.contains(segment.name, entry));
             let entries: Vec<_> = kept.iter().map(|(_, entry)| *entry).collect();
-            let mut sources = kept.iter().map(|(at, _)| sheets[*at].part.source);
+            let mut sources = kept.iter().map(|(at, _)| inventories[*at].part.source);
             segment.fetch(&self.shared.folder, &entries, |entry, read| {
                 let source = sources.next().unwrap_or(identity.source);
                 let Some((record, frame)) = read else {
@@ -141,7 +137,7 @@ impl Pass<'_> {
                 }
                 Ok(())
             })?;
-            if self.damage_in(segment) == Some(Damaged::Open) {
+            if self.damage_in(segment) == Some(DamageState::Open) {
                 return Ok(None);
             }
         }

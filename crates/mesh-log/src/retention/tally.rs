@@ -4,44 +4,45 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::Sheet;
+use super::inventory::Inventory;
 use crate::error::Result;
-use crate::format::Name;
+use crate::format::SegmentName;
 use crate::segment::Segment;
 use crate::shared::Shared;
-use crate::tenants::{Holdings, Snapshot};
+use crate::tenants::{Holdings, TenantSnapshot};
 
 /// The bytes of one segment's records.
 #[derive(Default)]
 pub(super) struct Tally {
-    /// Of the records that can be read. No owner is listed with 0.
+    /// The bytes of readable records, for each owner that has any.
     pub(super) live: Holdings,
-    /// Of the records that retention has hidden.
+    /// The bytes of the records that retention has hidden.
     pub(super) dead: u64,
 }
 
 impl Tally {
-    pub(super) fn of(sheets: &[Sheet], tenants: &Snapshot) -> Self {
+    pub(super) fn of(inventories: &[Inventory], tenants: &TenantSnapshot) -> Self {
         let mut tally = Self::default();
-        for sheet in sheets {
-            let mut by_topic = vec![0; sheet.part.topics.len()];
-            for entry in &sheet.part.entries {
-                match sheet.is_live(entry) {
+        for inventory in inventories {
+            let mut by_topic = vec![0; inventory.part.topics.len()];
+            for entry in &inventory.part.entries {
+                match inventory.is_live(entry) {
                     true => by_topic[entry.topic as usize] += u64::from(entry.len),
                     false => tally.dead += u64::from(entry.len),
                 }
             }
-            for (topic, bytes) in sheet.part.topics.iter().zip(by_topic).filter(|it| it.1 > 0) {
-                *tally.live.entry(tenants.owner(&sheet.part.source, topic)).or_default() += bytes;
+            for (topic, bytes) in inventory.part.topics.iter().zip(by_topic).filter(|it| it.1 > 0) {
+                *tally.live.entry(tenants.owner(&inventory.part.source, topic)).or_default() +=
+                    bytes;
             }
         }
         tally
     }
 }
 
-/// Every segment with its tally, oldest first, and the tenants that they were counted by.
+/// Every segment with its tally, oldest first, and the tenants by which they were counted.
 pub(super) struct Census {
-    pub(super) tenants: Snapshot,
+    pub(super) tenants: TenantSnapshot,
     pub(super) segments: Vec<(Arc<Segment>, Arc<Tally>)>,
 }
 
@@ -55,17 +56,17 @@ impl Census {
     }
 }
 
-/// The tallies that are known, so that a segment's index is read only when something has changed.
+/// A cache of tallies, so that a segment's index is read only when something has changed.
 #[derive(Default)]
-pub(crate) struct Tallies {
-    tenants: Snapshot,
-    /// Each with the length that its segment had.
-    known: HashMap<Name, (u64, Arc<Tally>)>,
+pub(super) struct Tallies {
+    tenants: TenantSnapshot,
+    /// Each tally, with the length that its segment had when it was counted.
+    known: HashMap<SegmentName, (u64, Arc<Tally>)>,
 }
 
 impl Tallies {
-    /// Call after records of the segment were hidden.
-    pub(super) fn forget(&mut self, name: Name) {
+    /// Drops a segment's tally. Call it after hiding records of that segment.
+    pub(super) fn forget(&mut self, name: SegmentName) {
         self.known.remove(&name);
     }
 
@@ -77,9 +78,10 @@ impl Tallies {
             let known = self.known.get(&segment.name).filter(|(counted, _)| *counted == len);
             let tally = match known {
                 Some((_, tally)) => tally.clone(),
-                None => match Sheet::read(shared, segment, &[]) {
-                    Ok(sheets) => Arc::new(Tally::of(&sheets, &self.tenants)),
-                    // Its records may be in a rewritten segment now.
+                None => match Inventory::read(shared, segment, &[]) {
+                    Ok(inventories) => Arc::new(Tally::of(&inventories, &self.tenants)),
+                    // Retention removed the segment meanwhile, and its records may be in a rewritten
+                    // one. Start again.
                     Err(_) if segment.is_retired() => return self.census(shared),
                     Err(error) => return Err(error),
                 },
@@ -91,8 +93,9 @@ impl Tallies {
         Ok(Census { tenants: self.tenants.clone(), segments })
     }
 
-    /// Forgets the tallies of the segments that may hold a topic whose tenant has changed. A new
-    /// tenant's topics are usually only in the newest.
+    /// Takes a new snapshot of the tenants, and drops the tallies of the segments that may hold a topic
+    /// whose tenant has changed. That is usually few, since a new tenant's topics are only in the
+    /// newest segment.
     fn follow_tenants(&mut self, shared: &Shared) {
         let new = shared.config.tenants.snapshot();
         let old = std::mem::replace(&mut self.tenants, new.clone());

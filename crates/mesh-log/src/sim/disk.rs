@@ -10,7 +10,8 @@ use parking_lot::{Mutex, MutexGuard};
 use super::Rng;
 use crate::storage::{Access, Folder, Storage, StorageFile};
 
-/// Far smaller than a real one, so that even a short commit can tear in the middle.
+/// The size of a sector. It is far smaller than a real one, so that even a short commit can tear in the
+/// middle.
 const SECTOR: usize = 64;
 
 #[derive(Clone)]
@@ -49,8 +50,8 @@ fn relink(names: &mut BTreeMap<String, usize>, (from, to): Relink) {
 }
 
 impl Contents {
-    /// Each unsynced sector, truncation and change of name happened or did not, in any mix. Space
-    /// that a file gained without its data holds zeros or noise.
+    /// Returns what a power cut might leave. Each unsynced sector, truncation and change of name is
+    /// kept or lost at random. Space that a file gained without its data holds zeros or noise.
     pub(super) fn after_power_cut(&self, rng: &mut Rng) -> Contents {
         let percent = [0, 30, 70, 95][rng.below(4)];
         let mut names = self.durable.clone();
@@ -85,7 +86,7 @@ impl Contents {
         self.cached.values().map(|id| self.inodes[id].cached.len()).sum()
     }
 
-    /// Without the files that no name can bring back.
+    /// Returns the contents without the files that no name refers to, even after a power cut.
     fn reachable(&self) -> Contents {
         let linked = self.unsynced.iter().filter_map(|(_, to)| to.as_ref().map(|(_, id)| id));
         let ids = self.durable.values().chain(linked);
@@ -108,13 +109,13 @@ pub(super) struct Machine {
     pub(super) contents: Contents,
     /// Counts creations, writes, truncations, syncs, renames and removals.
     pub(super) steps: usize,
-    /// If set, gets the contents before each step.
+    /// If set, a copy of the contents is added before each step.
     pub(super) history: Option<Vec<Contents>>,
-    /// These steps fail.
+    /// The steps that fail.
     pub(super) failing: Range<usize>,
     pub(super) failing_syncs: bool,
     pub(super) capacity: Option<usize>,
-    /// Syncs do nothing for files whose name ends so, or with "/" for the folder.
+    /// Syncs do nothing for the files whose names end with this. "/" stands for the folder itself.
     pub(super) skipped_sync: Option<&'static str>,
     pub(super) bytes_read: BTreeMap<String, usize>,
 }

@@ -33,7 +33,7 @@ fn pattern(text: &str) -> Pattern {
     Pattern::new(text).unwrap()
 }
 
-/// With no background thread, the steps on the disk follow from the calls alone.
+/// Settings with no background thread, so that the steps on the disk depend only on the test's calls.
 fn manual() -> Config {
     Config { retention_interval: None, ..Config::default() }
 }

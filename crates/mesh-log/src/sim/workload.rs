@@ -1,4 +1,4 @@
-//! A seeded workload that notes what it was promised, and the check of those promises.
+//! A seeded workload that records what the log acknowledged, and a check that the log kept it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -39,15 +39,15 @@ struct Fate {
     /// An own record has its numbers only if it was acknowledged.
     record: Record,
     acknowledged: usize,
-    /// When the retention that removed it began.
+    /// The step at which the retention that removed it began.
     removable: usize,
 }
 
 #[derive(Default)]
 pub(super) struct Promises {
-    /// By the id in each record's attributes.
+    /// The fate of each record, indexed by the id in its attributes.
     fates: Vec<Fate>,
-    /// Each acknowledged mark, and when.
+    /// Each acknowledged mark, with the step at which it was acknowledged.
     marks: Vec<(u64, usize)>,
     pub(super) failures: usize,
 }
@@ -66,7 +66,7 @@ struct Run<'a> {
     late: Vec<usize>,
 }
 
-/// Appends, copies, backfills, marks, retention and restarts, going on whatever fails.
+/// Runs appends, copies, backfills, marks, retention and restarts, and continues after any failure.
 pub(super) fn run(disk: &Disk, seed: u64, rounds: usize) -> Promises {
     let promises = Promises::default();
     let mut run =
@@ -163,7 +163,7 @@ impl Run<'_> {
         let (before, began) = (held(), self.steps());
         let failed = log.retain(self.clock).is_err();
         self.promises.failures += usize::from(failed);
-        // A compaction that failed at its last sync may yet be what a restart finds.
+        // A compaction that failed at its last sync may still be what a restart finds.
         let fates = &self.promises.fates;
         let compactable = |id: &usize| {
             let old = &fates[*id].record;

@@ -1,4 +1,4 @@
-//! What ends with time, under a clock that jumps, and what is kept past its time.
+//! Expiry under a clock that jumps, and tombstones that are held after they expire.
 
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
@@ -82,7 +82,7 @@ fn a_short_jump_ends_no_age_and_no_tombstone_and_a_lasting_one_does() {
         c.rules = vec![
             Rule::new(pattern("aged")).max_age(hour),
             Rule::new(pattern("table")).compact(hour),
-            // This one makes passes thorough, and shows that one has run.
+            // This rule makes passes thorough, and shows that one has run.
             Rule::new(pattern("marker")).compact(Duration::ZERO),
         ];
         (c.clock, c.retention_interval) = (Some(clock), Some(Duration::from_millis(5)));
@@ -113,7 +113,8 @@ fn an_append_with_a_wrong_time_does_not_end_the_idempotency_window() {
     assert!(store(&log, once(1, None, time.wall())).duplicate);
     drop(log);
 
-    // A clock that is ahead at start-up makes the log forget nothing for when it is right again.
+    // A clock that is ahead at start-up must not make the log forget what it needs once the clock is
+    // right again.
     let log = open(&dir, &config);
     store(&log, once(2, None, time.wall()));
     time.ahead.store(0, SeqCst);
@@ -159,7 +160,7 @@ fn a_hash_with_another_fingerprint_is_refused_and_its_batch_with_it() {
         assert!(
             conflicts(&[(3, Some(1)), (1, Some(2))]) && conflicts(&[(3, Some(1)), (3, Some(2))])
         );
-        // Where either has no fingerprint, a repeat is taken for a true one.
+        // If either record has no fingerprint, the second counts as a true duplicate.
         assert!(!conflicts(&[(1, Some(1)), (1, None), (2, Some(9))]));
         assert_eq!(log.tail(log.source()), 2);
         assert_eq!(store(&log, once(1, Some(1), 0)).sequence, first.sequence);

@@ -93,12 +93,12 @@ fn contents(dir: impl AsRef<Path>) -> BTreeMap<String, Vec<u8>> {
     files.map(|f| (f.file_name().into_string().unwrap(), fs::read(f.path()).unwrap())).collect()
 }
 
-/// The files whose names end so, in order.
+/// The files whose names end with `end`, in order.
 fn files(dir: &TempDir, end: &str) -> Vec<PathBuf> {
     contents(dir).keys().filter(|name| name.ends_with(end)).map(|n| dir.path().join(n)).collect()
 }
 
-/// Of an open log's folder, this is what killing the process would leave.
+/// Copies a folder. For an open log, the copy is what killing the process would leave.
 fn duplicate(dir: impl AsRef<Path>) -> TempDir {
     let copy = tempdir().unwrap();
     contents(dir)

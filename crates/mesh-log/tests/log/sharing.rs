@@ -50,7 +50,7 @@ fn busy_origins_give_way_before_a_quiet_one() {
         assert_eq!(held(&log, quiet), ((1..=80).collect(), vec![]));
         for (source, _) in busy {
             let (kept, gaps) = held(&log, source);
-            // Both keep a like share, although one writes twice as fast.
+            // Both keep a similar share, although one writes twice as fast.
             assert!((100..220).contains(&kept.len()), "{}", kept.len());
             assert_eq!(kept, (kept[0]..=log.tail(source)).collect::<Vec<_>>());
             assert_eq!(gaps, [Gap::new(GapCause::Retention, 1, kept[0] - 1)]);
