@@ -5,11 +5,12 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::{Duration, SystemTime};
 
+use mesh_rt::{from_seconds, to_seconds};
 use mesh_wire::{Pattern, Realm, TenantId};
 use serde::{Deserialize, Serialize};
 
 use crate::grant::Rights;
-use crate::token::{LAST_SECOND, in_force, lifetime, time};
+use crate::jwt::{LAST_SECOND, in_force, lifetime};
 use crate::{Action, Grant, Principal, TokenError};
 
 const PREFIX: &str = "mesh_key_";
@@ -32,7 +33,7 @@ impl ApiKeysError {
     }
 }
 
-/// What is kept of one key. The secret is not.
+/// The stored record of one API key. It has the hash of the secret, and not the secret itself.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ApiKey {
@@ -79,12 +80,12 @@ impl ApiKey {
 
     /// When it was issued.
     pub fn created(&self) -> SystemTime {
-        time(self.created)
+        from_seconds(self.created)
     }
 
-    /// When it ends, if it does.
+    /// When it expires, if it does.
     pub fn expires(&self) -> Option<SystemTime> {
-        self.expires.map(time)
+        self.expires.map(from_seconds)
     }
 
     fn end(&self) -> u64 {
@@ -93,6 +94,20 @@ impl ApiKey {
 }
 
 /// A list of at most 100,000 API keys. Its text is JSON lines: a version, then one key a line.
+///
+/// ```
+/// use std::time::SystemTime;
+///
+/// use mesh_auth::{ApiKeys, Grant};
+///
+/// let (mut keys, now) = (ApiKeys::new(), SystemTime::now());
+/// # let random_bytes = [7; 32];
+/// let secret = keys.issue("com.example".parse()?, Grant::new("ci")?, now, None, random_bytes)?;
+/// assert_eq!(keys.verify(&secret, now)?.client(), "ci");
+/// keys.revoke("ci");
+/// assert!(keys.verify(&secret, now).is_err());
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct ApiKeys {
     keys: BTreeMap<String, ApiKey>,
@@ -138,12 +153,14 @@ impl ApiKeys {
             return Err(TokenError::TooManyKeys.to_string());
         }
         match self.keys.insert(key.id.clone(), key) {
-            Some(twin) => Err(format!("key {} is listed twice; remove one line", twin.id)),
+            Some(duplicate) => {
+                Err(format!("key {} is listed twice; remove one line", duplicate.id))
+            }
             None => Ok(()),
         }
     }
 
-    /// The list as text.
+    /// Writes the list as the text that [`parse`](Self::parse) reads.
     pub fn render(&self) -> String {
         self.to_string()
     }
@@ -162,7 +179,7 @@ impl ApiKeys {
             return Err(TokenError::TooManyKeys);
         }
         let expires = ttl.map(|ttl| lifetime(now, ttl)).transpose()?.map(|(_, end)| end);
-        let created = now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs();
+        let created = to_seconds(now);
         let secret = format!("{PREFIX}{}", blake3::Hash::from(random).to_hex());
         let blake3 = blake3::hash(secret.as_bytes());
         let key = ApiKey { id: id(&blake3), blake3, realm, grant: grant.0, created, expires };
@@ -185,7 +202,8 @@ impl ApiKeys {
         self.keys.values()
     }
 
-    /// The client that `secret` stands for at `now`. A key with no expiry ends in the year 9999.
+    /// Verifies `secret` as of `now`, and returns its client. A key with no expiry counts as expiring
+    /// in the year 9999.
     pub fn verify(&self, secret: &str, now: SystemTime) -> Result<Principal, TokenError> {
         let hash = blake3::hash(secret.as_bytes());
         // The look-up's time depends on the public id alone, and hashes compare in constant time.
@@ -196,13 +214,13 @@ impl ApiKeys {
         Ok(Principal { key: Some(key.id.as_str().into()), ..client })
     }
 
-    /// Whether `client` came from a key that is no longer listed as it was then. A client that
-    /// came from no key is never revoked.
+    /// Whether `client` authenticated with a key that has since been removed or changed. A client that
+    /// used no key is never revoked.
     pub fn is_revoked(&self, client: &Principal) -> bool {
         let same = |key: &ApiKey| {
             key.realm == client.realm
                 && key.grant == *client.rights
-                && time(key.end()) == client.expires
+                && from_seconds(key.end()) == client.expires
         };
         client.key_id().is_some_and(|id| !self.keys.get(id).is_some_and(same))
     }

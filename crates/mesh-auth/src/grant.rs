@@ -41,12 +41,12 @@ impl fmt::Display for Action {
     }
 }
 
-/// A client and its rights. It grants only what it names.
+/// A client's id and its rights. Nothing is allowed unless the grant names it.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[must_use]
 pub struct Grant(pub(crate) Rights);
 
-/// The claims of a token that are the grant.
+/// The claims of a token that hold its [`Grant`].
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Rights {
@@ -76,12 +76,13 @@ impl Rights {
     }
 
     pub(crate) fn checked(self) -> Result<Self, TokenError> {
-        if crate::rules::is_word(&self.sub) { Ok(self) } else { Err(TokenError::ClientId) }
+        if crate::word::is_word(&self.sub) { Ok(self) } else { Err(TokenError::ClientId) }
     }
 }
 
 impl Grant {
-    /// No rights, for the client with this id: 1 to 128 printable ASCII characters, with no spaces.
+    /// Creates a grant with no rights for the client with this id, which must be 1 to 128 printable
+    /// ASCII characters with no spaces.
     pub fn new(client: &str) -> Result<Self, TokenError> {
         Rights { sub: client.into(), ..Rights::default() }.checked().map(Self)
     }

@@ -10,7 +10,7 @@ use mesh_wire::Realm;
 use serde::Deserialize;
 
 use crate::grant::Rights;
-use crate::token::{Jwt, SKEW, in_force};
+use crate::jwt::{Jwt, SKEW, in_force};
 use crate::{Action, Grant, Principal, TokenError};
 
 const MAX_KEYS: usize = 64;
@@ -160,12 +160,12 @@ impl fmt::Debug for Issuer {
 
 #[derive(Deserialize)]
 #[serde(untagged)]
-enum Texts {
+enum OneOrMany {
     One(String),
     Many(Vec<String>),
 }
 
-impl Texts {
+impl OneOrMany {
     fn all(&self) -> &[String] {
         match self {
             Self::One(text) => std::slice::from_ref(text),
@@ -176,12 +176,12 @@ impl Texts {
 
 #[derive(Deserialize)]
 struct Claims {
-    aud: Texts,
+    aud: OneOrMany,
     // JWT allows fractions of a second.
     #[serde(default)]
     nbf: f64,
     exp: f64,
-    scope: Option<Texts>,
+    scope: Option<OneOrMany>,
     #[serde(flatten)]
     rights: Rights,
 }
@@ -194,18 +194,19 @@ pub(crate) fn verify(
     now: SystemTime,
 ) -> Result<Principal, TokenError> {
     let Claims { aud, nbf, exp, scope, rights } = jwt.claims().map_err(|_| TokenError::Claims)?;
-    let mut meant = issuers
+    let mut matching = issuers
         .iter()
         .filter(|(_, issuer)| issuer.iss == iss && aud.all().contains(&issuer.audience));
-    let (realm, issuer) = meant.next().ok_or(TokenError::Audience)?;
-    if meant.any(|(other, _)| other != realm) {
+    let (realm, issuer) = matching.next().ok_or(TokenError::Audience)?;
+    if matching.any(|(other, _)| other != realm) {
         return Err(TokenError::Audience);
     }
     issuer.check_signature(jwt)?;
-    // Outside issuers start a token at their own present, which a slow clock has not reached.
+    // An outside issuer's token starts at the issuer's current time, which a node with a slow clock has
+    // not reached yet.
     let expires = in_force((nbf as u64).saturating_sub(SKEW.as_secs()), exp as u64, now)?;
     let mut grant = Grant(rights.checked()?);
-    for word in scope.iter().flat_map(Texts::all).flat_map(|scope| scope.split(' ')) {
+    for word in scope.iter().flat_map(OneOrMany::all).flat_map(|scope| scope.split(' ')) {
         if word == "admin" {
             grant = grant.admin();
         } else if let Some((verb, pattern)) = word.split_once(':')

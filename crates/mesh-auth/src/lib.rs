@@ -25,13 +25,16 @@ mod channel;
 mod grant;
 mod guard;
 mod issuer;
+mod jwt;
 mod list;
+mod name_set;
 mod principal;
 mod quota;
 mod rules;
-mod shape;
 mod size;
 mod token;
+mod token_error;
+mod word;
 
 pub use api_keys::{ApiKey, ApiKeys, ApiKeysError};
 pub use channel::{
@@ -42,7 +45,7 @@ pub use grant::{Action, Grant};
 pub use guard::{AuthGuard, GuardName, Verdict};
 pub use issuer::{Issuer, IssuerError};
 pub use principal::{Denied, Principal};
-pub use quota::{Meter, MeterSnapshot};
-pub use quota::{QuotaExceeded, Quotas, Usage};
+pub use quota::{Meter, MeterSnapshot, QuotaExceeded, Quotas, Usage};
 pub use rules::{Explanation, Resource, Rules, Subject};
-pub use token::{TokenError, TokenIssuer, TokenVerifier};
+pub use token::{TokenIssuer, TokenVerifier};
+pub use token_error::TokenError;

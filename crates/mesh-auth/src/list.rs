@@ -1,4 +1,4 @@
-//! Lists in a rules file.
+//! Deserialisers for the lists and optional keys of a rules file.
 
 use std::fmt;
 use std::marker::PhantomData;
@@ -67,7 +67,8 @@ pub(crate) fn words<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
     from.deserialize_any(Words(PhantomData))
 }
 
-/// Reads a key that may be left out but not left blank, because leaving it out allows more.
+/// Reads a key that may be left out, but not left blank. Leaving it out allows more, so a blank that
+/// was a mistake must not mean the same.
 pub(crate) fn given<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
     from: D,
 ) -> Result<Option<T>, D::Error> {

@@ -1,17 +1,17 @@
 //! Patterns as lists of segments, for comparing them as sets.
 
-/// A set of names.
+/// The set of names that a pattern matches.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Shape<'a> {
-    /// Literal text, or `None` for any one segment.
+pub(crate) struct NameSet<'a> {
+    /// Each segment's literal text, or `None` for the wildcard `*`.
     parts: Vec<Option<&'a str>>,
     /// Whether `**` follows the parts.
     open: bool,
 }
 
-impl<'a> Shape<'a> {
+impl<'a> NameSet<'a> {
     pub(crate) fn new(mut parts: Vec<Option<&'a str>>, open: bool) -> Self {
-        // A name has at least one segment, so `**` and `*.**` are one set.
+        // A name has at least one segment, so `**` and `*.**` are the same set.
         if parts.is_empty() {
             parts.push(None);
         }
@@ -26,12 +26,12 @@ impl<'a> Shape<'a> {
         )
     }
 
-    /// `prefix` and every name below it.
+    /// The set of `prefix` and every name below it.
     pub(crate) fn under(prefix: &'a str) -> Self {
         Self::new(prefix.split('.').map(Some).collect(), true)
     }
 
-    /// Whether every name of `other` is one of its own.
+    /// Whether every name in `other` is in this set too.
     pub(crate) fn includes(&self, other: &Self) -> bool {
         let lengths = match self.open {
             true => self.parts.len() <= other.parts.len(),
@@ -40,8 +40,8 @@ impl<'a> Shape<'a> {
         lengths && self.parts.iter().zip(&other.parts).all(|(a, b)| a.is_none() || a == b)
     }
 
-    /// The names that are in both, if there are any.
-    pub(crate) fn meet(&self, other: &Self) -> Option<Self> {
+    /// The names that are in both sets, or `None` if there are none.
+    pub(crate) fn intersection(&self, other: &Self) -> Option<Self> {
         let (short, long) =
             if self.parts.len() <= other.parts.len() { (self, other) } else { (other, self) };
         let clash =
@@ -63,7 +63,8 @@ impl<'a> Shape<'a> {
     }
 }
 
-/// What follows `prefix` in `name`, if that starts with it in whole segments.
+/// Returns the rest of `name` after `prefix` and its dot, or `None` unless `name` starts with the whole
+/// segments of `prefix`.
 pub(crate) fn after<'a>(name: &'a str, prefix: &str) -> Option<&'a str> {
     let rest = name.strip_prefix(prefix)?;
     if rest.is_empty() { Some(rest) } else { rest.strip_prefix('.') }

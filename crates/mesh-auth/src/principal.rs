@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use mesh_wire::{Pattern, Realm, TenantId, Topic};
 
 use crate::grant::Rights;
-use crate::shape::Shape;
+use crate::name_set::NameSet;
 use crate::{Action, Grant};
 
 /// Why a node or a client may not do something.
@@ -22,7 +22,8 @@ pub enum Denied {
     #[error("{name} is outside tenant {tenant}, whose names start with \"{prefix}.\"")]
     #[non_exhaustive]
     OutsideTenant { tenant: TenantId, prefix: String, name: String },
-    /// The tenant is not listed, and its id is taken as a prefix.
+    /// The tenant is not listed, and its id cannot be its prefix because that overlaps a listed
+    /// tenant's.
     #[error(
         "tenant {tenant} cannot have its id as its prefix; give it a topic_prefix in the rules"
     )]
@@ -48,18 +49,18 @@ impl Denied {
     }
 }
 
-/// A client that has proved who it is. Clones share it.
+/// An authenticated client and its rights. Clones are cheap.
 #[derive(Debug, Clone)]
 pub struct Principal {
     pub(crate) realm: Realm,
     pub(crate) expires: SystemTime,
     pub(crate) rights: Arc<Rights>,
-    /// The id of the API key that proved it.
+    /// The id of the API key that it authenticated with, if it used one.
     pub(crate) key: Option<Arc<str>>,
 }
 
 impl Principal {
-    /// A client that the caller has proved by other means, such as a certificate.
+    /// Creates a client that the caller has authenticated by other means, such as a certificate.
     pub fn new(realm: Realm, grant: Grant, expires: SystemTime) -> Self {
         Self { realm, expires, rights: Arc::new(grant.0), key: None }
     }
@@ -69,7 +70,7 @@ impl Principal {
         self.key.as_deref()
     }
 
-    /// The client's id. Two tenants may each have a client of one id.
+    /// The client's id. Clients of different tenants may have the same id.
     pub fn client(&self) -> &str {
         &self.rights.sub
     }
@@ -84,7 +85,7 @@ impl Principal {
         self.rights.tenant.as_ref()
     }
 
-    /// When its token ends.
+    /// When its credential expires.
     pub fn expires(&self) -> SystemTime {
         self.expires
     }
@@ -104,11 +105,11 @@ impl Principal {
         self.granted(action, pattern.as_str(), |granted| granted.overlaps(pattern))
     }
 
-    /// Whether the token grants `action` on every name of `pattern`. It says no where only several
-    /// grants together cover the pattern.
+    /// Whether the token grants `action` on every name of `pattern`. The result is `false` if the
+    /// pattern is covered only by several grants together.
     pub fn grants_all(&self, action: Action, pattern: &Pattern) -> bool {
-        let wanted = Shape::of(pattern.as_str());
-        let includes = |granted: &Pattern| Shape::of(granted.as_str()).includes(&wanted);
+        let wanted = NameSet::of(pattern.as_str());
+        let includes = |granted: &Pattern| NameSet::of(granted.as_str()).includes(&wanted);
         self.is_admin() || self.rights.patterns(action).iter().any(includes)
     }
 
@@ -124,8 +125,8 @@ impl Principal {
         }
     }
 
-    /// Equal for clients with the same grants for `action`, in any order. Rules can still tell
-    /// them apart.
+    /// A hash that is equal for clients with the same grants for `action`, in any order. The realm's
+    /// rules may still treat such clients differently.
     pub fn fingerprint(&self, action: Action) -> [u8; 16] {
         let mut patterns: Vec<_> =
             self.rights.patterns(action).iter().map(Pattern::as_str).collect();

@@ -13,13 +13,14 @@ use serde::{Deserialize, Serialize};
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Quotas {
-    /// Nodes in the realm.
+    /// The most nodes that the tenant may have in the realm.
     pub max_nodes: Option<u64>,
-    /// Distinct topics published through one node.
+    /// The most distinct topics that it may publish through one node.
     pub max_topics: Option<u64>,
-    /// Messages and calls a second through one node, with a burst of as many.
+    /// The most messages and calls a second through one node, with a burst of as many.
     pub max_messages_per_sec: Option<u64>,
-    /// Bytes under its prefix on one node: stored events, their replicas, queues and the outbox.
+    /// The most bytes under its prefix on one node, counting stored events, their replicas, queues and
+    /// the outbox.
     #[serde(deserialize_with = "crate::size::optional", skip_serializing_if = "Option::is_none")]
     pub max_bytes: Option<u64>,
 }
@@ -35,12 +36,12 @@ pub struct QuotaExceeded {
 }
 
 impl QuotaExceeded {
-    /// The tenant has `limit` nodes already.
+    /// Creates the error for a tenant that already has `limit` nodes.
     pub fn nodes(tenant: TenantId, limit: u64) -> Self {
         Self { tenant, quota: "max_nodes", limit, remedy: "stop one of its nodes" }
     }
 
-    /// The tenant would hold more than `limit` bytes.
+    /// Creates the error for a tenant that would hold more than `limit` bytes.
     pub fn bytes(tenant: TenantId, limit: u64) -> Self {
         let remedy = "finish queued messages, delete keys, wait for retention";
         Self { tenant, quota: "max_bytes", limit, remedy }
@@ -93,7 +94,19 @@ pub struct MeterSnapshot {
     topics: Vec<Topic>,
 }
 
-/// Holds one tenant to its quotas on one node, and counts its use.
+/// Enforces one tenant's quotas on one node, and counts what the tenant uses.
+///
+/// ```
+/// use std::time::Instant;
+///
+/// let (meter, mut quotas) = (mesh_auth::Meter::default(), mesh_auth::Quotas::default());
+/// quotas.max_messages_per_sec = Some(1);
+/// let (tenant, topic, now) = ("acme".parse()?, "acme.orders".parse()?, Instant::now());
+/// assert!(meter.admit(&tenant, &quotas, now, Some(&topic), 100).is_ok());
+/// assert!(meter.admit(&tenant, &quotas, now, Some(&topic), 100).is_err());
+/// assert_eq!((meter.usage().messages, meter.usage().refused), (1, 1));
+/// # Ok::<(), mesh_wire::NameError>(())
+/// ```
 #[derive(Debug, Default)]
 pub struct Meter(Mutex<State>);
 
@@ -120,7 +133,8 @@ impl Meter {
         }
     }
 
-    /// Admits all of `messages` or none. More than a second's worth never passes.
+    /// Admits all of `messages`, which are topics and sizes, or none. More than one second's quota is
+    /// never admitted.
     pub fn admit_all(
         &self,
         tenant: &TenantId,
@@ -142,7 +156,7 @@ impl Meter {
         self.0.lock().usage
     }
 
-    /// The counts and the topics, to be stored.
+    /// Takes a snapshot of the counts and the topics, for the caller to store.
     pub fn snapshot(&self) -> MeterSnapshot {
         let state = self.0.lock();
         let mut snapshot =
@@ -152,7 +166,7 @@ impl Meter {
         snapshot
     }
 
-    /// A meter that carries on from `snapshot`.
+    /// Creates a meter that continues from `snapshot`.
     pub fn restore(snapshot: MeterSnapshot) -> Self {
         let topics: HashSet<_, _> = snapshot.topics.into_iter().collect();
         let usage = Usage { topics: topics.len() as u64, ..snapshot.usage };

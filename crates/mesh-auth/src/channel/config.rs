@@ -7,7 +7,7 @@ use mesh_wire::NodeId;
 use serde::Deserialize;
 
 use super::{ChannelName, ChannelToken};
-use crate::rules::is_word;
+use crate::word::is_word;
 use crate::{Action, Denied};
 
 /// The subnets from which a channel can be subscribed to. The publisher's own is always one.
@@ -15,18 +15,18 @@ use crate::{Action, Denied};
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Visibility {
-    /// No other.
+    /// Only the publisher's own subnet.
     SubnetLocal,
-    /// Its parent too, but neither siblings nor the parent's parent.
+    /// Also the parent of the publisher's subnet, but neither its siblings nor the parent's parent.
     ParentVisible,
-    /// Exactly those in [`export_to`](ChannelConfig::export_to) too.
+    /// Also exactly the subnets in [`export_to`](ChannelConfig::export_to).
     Exported,
     /// The whole realm.
     #[default]
     Global,
 }
 
-/// Settings that make no sense.
+/// Why a channel's settings were refused.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("channel {name}: {problem}")]
 pub struct ChannelConfigError {
@@ -56,7 +56,8 @@ pub struct ChannelConfig {
     /// Whether both ends need a [`ChannelToken`].
     #[serde(default)]
     pub require_token: bool,
-    /// On a busy link, the higher goes first. The default, 0, is that of topics.
+    /// The channel's priority. On a busy link, a higher one is sent first. The default, 0, is that of
+    /// topics.
     #[serde(default)]
     pub priority: u8,
     /// Whether a publish waits, by default, until each subscriber has the message.

@@ -63,12 +63,14 @@ impl ChannelName {
             .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
     }
 
-    /// The 64-bit xxh3 hash of the text. Two names can be made to share one.
+    /// The 64-bit xxh3 hash of the text. It is not cryptographic, so someone can craft two names with
+    /// the same hash.
     pub fn xxh3(&self) -> u64 {
         xxhash_rust::xxh3::xxh3_64(self.text.as_bytes())
     }
 
-    /// The topic that it is authorised as: `.` for each `/`, and `_` for an empty segment.
+    /// The topic under which the rules authorise the channel. It has `.` for each `/`, and `_` for an
+    /// empty segment.
     pub fn topic(&self) -> &Topic {
         &self.topic
     }

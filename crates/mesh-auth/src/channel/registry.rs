@@ -12,7 +12,7 @@ const MAX_CHANNELS: usize = 65_536;
 pub struct ChannelRegistry(BTreeMap<ChannelName, ChannelConfig>);
 
 impl ChannelRegistry {
-    /// Adds a channel that is valid and not yet listed.
+    /// Adds a channel. Fails if it is invalid or already listed, or if the registry is full.
     pub fn register(&mut self, config: ChannelConfig) -> Result<(), ChannelConfigError> {
         config.validate()?;
         let problem = if self.0.contains_key(&config.name) {
@@ -31,7 +31,7 @@ impl ChannelRegistry {
         self.0.get(name)
     }
 
-    /// All channels, by name.
+    /// All channels, in the order of their names.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = &ChannelConfig> {
         self.0.values()
     }

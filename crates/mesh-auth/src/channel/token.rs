@@ -6,10 +6,10 @@ use mesh_wire::{NodeId, NodeName, Realm};
 use serde::{Deserialize, Serialize};
 
 use super::ChannelName;
-use crate::token::{CHANNEL_TYPE, Jwt, in_force, lifetime};
+use crate::jwt::{CHANNEL_TYPE, Jwt, in_force, lifetime};
 use crate::{Action, TokenError, TokenIssuer, TokenVerifier};
 
-/// A node, a channel, and what the one may do with the other.
+/// What one node may do with one channel.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[must_use]
 pub struct ChannelGrant {
@@ -19,7 +19,7 @@ pub struct ChannelGrant {
 }
 
 impl ChannelGrant {
-    /// One that allows nothing yet.
+    /// Creates a grant that allows nothing yet.
     pub fn new(node: NodeName, channel: ChannelName) -> Self {
         Self { sub: node, channel, scope: Vec::new() }
     }
@@ -55,7 +55,7 @@ pub struct ChannelToken {
 }
 
 impl ChannelToken {
-    /// When it ends.
+    /// When the token expires.
     pub fn expires(&self) -> SystemTime {
         self.expires
     }
@@ -76,7 +76,7 @@ impl ChannelToken {
 }
 
 impl TokenIssuer {
-    /// A channel token that lasts as one from [`issue`](Self::issue) does.
+    /// Issues a channel token. `now` and `ttl` work as in [`issue`](Self::issue).
     pub fn issue_channel(
         &self,
         grant: &ChannelGrant,

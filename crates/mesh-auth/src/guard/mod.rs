@@ -14,9 +14,11 @@ use self::table::{FIRST_WORDS, HEAD, Table};
 
 const MAX_GRANTS: usize = 1 << 18;
 const MAX_NAME_WORDS: usize = 512;
-/// Each table is twice the one before. Old ones are kept, since a reader may still be in one.
+/// The number of table sizes. Each table is twice as large as the one before. Old tables are kept,
+/// since a reader may still be using one.
 const LEVELS: usize = 10;
-/// In the low byte of the version, in place of a level.
+/// Values for the low byte of the version that name no level: there are no grants, or a rebuild is
+/// under way.
 const EMPTY: u64 = 0xfe;
 const REBUILDING: u64 = 0xff;
 
@@ -32,13 +34,13 @@ pub enum Verdict {
     NeedsFullCheck,
 }
 
-/// A name made ready for an [`AuthGuard`]. Make it once, and keep it.
+/// A name that is hashed and packed for an [`AuthGuard`]. Create it once, and reuse it for every check.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct GuardName {
     hash: u64,
-    /// What an entry with a grant has for its length.
+    /// The state word of a granted entry for this name: its length, shifted left, with the low bit set.
     state: u64,
-    /// The first bytes, filled up with zeros, and any others.
+    /// The first words of the name, padded with zeros. `rest` has any further words.
     first: [u64; FIRST_WORDS],
     rest: Box<[u64]>,
 }
@@ -57,7 +59,7 @@ impl GuardName {
         }
     }
 
-    /// The words of its entry.
+    /// How many words its entry takes in a table.
     #[inline]
     fn size(&self) -> usize {
         HEAD + self.rest.len()
@@ -66,21 +68,32 @@ impl GuardName {
 
 /// Remembers which subjects were found to be allowed which names.
 ///
-/// A bloom filter, 4 KiB at first, stands before an exact table, and both grow before they fill.
-/// [`check`](Self::check) takes no lock and writes nothing. A hash only finds a grant: the subject
-/// and the whole name are compared before it counts.
+/// A check first asks a bloom filter, of 4 KiB at first, and then an exact table. Both grow before they
+/// fill. [`check`](Self::check) takes no lock and writes nothing. A hash is used only to find a grant:
+/// the subject and the whole name are compared before it counts.
+///
+/// ```
+/// use mesh_auth::{AuthGuard, GuardName, Verdict};
+///
+/// let (guard, name) = (AuthGuard::default(), GuardName::new("sensors/lidar"));
+/// assert!(guard.authorize(7, &name));
+/// assert_eq!(guard.check(7, &name), Verdict::Allowed);
+/// guard.revoke(7, &name);
+/// assert_eq!(guard.check(7, &name), Verdict::Denied);
+/// ```
 pub struct AuthGuard {
-    /// A count of rebuilds, and in the low byte the level in use.
+    /// The low byte is the level of the table in use. The other bits count changes of table, so that a
+    /// reader can tell that one happened during its check.
     version: AtomicU64,
     seed: u64,
     levels: [OnceLock<Table>; LEVELS],
-    book: Mutex<Book>,
+    writer: Mutex<WriterState>,
 }
 
-/// What only writers need to know of the table in use.
+/// The bookkeeping for the table in use, which only writers need.
 #[derive(Default)]
-struct Book {
-    /// The key and the place of each entry, revoked ones too.
+struct WriterState {
+    /// The key and the position of each entry, including revoked ones.
     entries: Vec<(u64, usize)>,
     end: usize,
     grants: usize,
@@ -93,13 +106,13 @@ impl Default for AuthGuard {
             version: AtomicU64::new(EMPTY),
             seed: foldhash::quality::RandomState::default().hash_one(0),
             levels: Default::default(),
-            book: Mutex::default(),
+            writer: Mutex::default(),
         }
     }
 }
 
 impl AuthGuard {
-    /// Looks the pair up.
+    /// Checks whether `subject` holds a grant for `name`.
     #[inline]
     pub fn check(&self, subject: u64, name: &GuardName) -> Verdict {
         let version = self.version.load(Acquire);
@@ -107,7 +120,8 @@ impl AuthGuard {
             return if version & 0xff == EMPTY { Verdict::Denied } else { Verdict::NeedsFullCheck };
         };
         let verdict = table.check(self.key(subject, name), subject, name);
-        // Pairs with the fence in `rebuild`: whoever saw any of its writes sees its version.
+        // This pairs with the fence in `rebuild`: a reader that saw any write of a rebuild also sees
+        // the new version.
         fence(Acquire);
         if self.version.load(Relaxed) == version { verdict } else { Verdict::NeedsFullCheck }
     }
@@ -116,16 +130,16 @@ impl AuthGuard {
     /// 32 MiB of them, if the name is over 4 KiB, or if dozens of names were made to share its hash.
     pub fn authorize(&self, subject: u64, name: &GuardName) -> bool {
         let (key, size) = (self.key(subject, name), name.size());
-        let mut book = self.book.lock();
+        let mut writer = self.writer.lock();
         let table = self.table(self.version.load(Relaxed));
         let known =
             table.and_then(|table| Some((table, table.find(key, subject, name, usize::MAX)?)));
         if known.is_some_and(|(table, at)| table.is_granted(at)) {
             return true;
         }
-        if book.grants == MAX_GRANTS
+        if writer.grants == MAX_GRANTS
             || FIRST_WORDS + name.rest.len() > MAX_NAME_WORDS
-            || book.grant_words + size > Table::words(LEVELS - 1) / 2
+            || writer.grant_words + size > Table::words(LEVELS - 1) / 2
         {
             return false;
         }
@@ -133,43 +147,43 @@ impl AuthGuard {
             table.set_granted(at, true);
         } else {
             let table = match table {
-                Some(table) if table.has_room(book.entries.len() + 1, book.end + size) => table,
-                _ => self.rebuild(&mut book),
+                Some(table) if table.has_room(writer.entries.len() + 1, writer.end + size) => table,
+                _ => self.rebuild(&mut writer),
             };
             if table.is_crowded(key) {
                 return false;
             }
             let head = [subject, name.state].into_iter().chain(name.first);
-            book.add(table, key, head.chain(name.rest.iter().copied()));
+            writer.add(table, key, head.chain(name.rest.iter().copied()));
         }
-        book.grants += 1;
-        book.grant_words += size;
+        writer.grants += 1;
+        writer.grant_words += size;
         true
     }
 
-    /// Takes a grant back, if there is one.
+    /// Revokes a grant, if there is one.
     pub fn revoke(&self, subject: u64, name: &GuardName) {
-        let mut book = self.book.lock();
+        let mut writer = self.writer.lock();
         if let Some(table) = self.table(self.version.load(Relaxed))
             && let Some(at) = table.find(self.key(subject, name), subject, name, usize::MAX)
             && table.is_granted(at)
         {
             table.set_granted(at, false);
-            book.grants -= 1;
-            book.grant_words -= name.size();
+            writer.grants -= 1;
+            writer.grant_words -= name.size();
         }
     }
 
-    /// Takes every grant back.
+    /// Revokes every grant.
     pub fn clear(&self) {
-        let mut book = self.book.lock();
-        *book = Book::default();
+        let mut writer = self.writer.lock();
+        *writer = WriterState::default();
         self.advance(EMPTY);
     }
 
     /// The number of grants.
     pub fn len(&self) -> usize {
-        self.book.lock().grants
+        self.writer.lock().grants
     }
 
     /// Whether there are no grants.
@@ -193,32 +207,34 @@ impl AuthGuard {
         self.version.store((self.version.load(Relaxed) | 0xff) + 1 + level, Release);
     }
 
-    /// Moves the grants to the smallest table that they half fill, and forgets revoked ones.
-    fn rebuild(&self, book: &mut Book) -> &Table {
+    /// Moves the grants to the smallest table that they fill at most half of, and drops the revoked
+    /// entries.
+    fn rebuild(&self, writer: &mut WriterState) -> &Table {
         let mut kept = Vec::new();
         if let Some(old) = self.table(self.version.load(Relaxed)) {
-            let granted = book.entries.iter().filter(|&&(_, at)| old.is_granted(at));
+            let granted = writer.entries.iter().filter(|&&(_, at)| old.is_granted(at));
             kept.extend(granted.map(|&(key, at)| (key, old.entry(at))));
         }
         let fits = |&level: &usize| {
-            book.grants * 2 <= Table::entries(level) && book.grant_words * 2 <= Table::words(level)
+            writer.grants * 2 <= Table::entries(level)
+                && writer.grant_words * 2 <= Table::words(level)
         };
         let level = (0..LEVELS).find(fits).unwrap_or(LEVELS - 1);
         let table = self.levels[level].get_or_init(|| Table::new(level));
         self.advance(REBUILDING);
         fence(Release);
         table.wipe();
-        book.entries.clear();
-        book.end = 0;
+        writer.entries.clear();
+        writer.end = 0;
         for (key, words) in kept {
-            book.add(table, key, words.into_iter());
+            writer.add(table, key, words.into_iter());
         }
         self.advance(level as u64);
         table
     }
 }
 
-impl Book {
+impl WriterState {
     fn add(&mut self, table: &Table, key: u64, words: impl Iterator<Item = u64>) {
         self.entries.push((key, self.end));
         self.end = table.insert(key, self.end, words);

@@ -1,22 +1,25 @@
-//! One size of the guard's tables. All of it is atomic, so a reader that meets a rebuild reads
-//! nonsense at worst, which the guard then discards. There is one writer at a time.
+//! One of the guard's hash tables. Every word is atomic, so a reader that overlaps with a rebuild at
+//! worst gets a wrong answer, which the guard then discards. There is one writer at a time.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use super::{GuardName, Verdict};
 
-/// So much of a name is compared without a loop.
+/// How many words of a name are compared without a loop.
 pub(super) const FIRST_WORDS: usize = 4;
-/// The words that every entry has: the subject, the name's length above a "granted" bit, and those.
+/// How many words every entry has: the subject, the state (the name's length and a "granted" bit), and
+/// the first words of the name.
 pub(super) const HEAD: usize = 2 + FIRST_WORDS;
-/// The index is at most a quarter full, so only names made to collide come near this.
+/// The most slots that a search tries. The index is at most a quarter full, so only names that were
+/// crafted to collide come near this.
 const MAX_PROBES: usize = 64;
-/// A slot has the entry's place in its low bits, and a tag from the key above them.
-const PLACE: u32 = (1 << 23) - 1;
+/// The mask of a slot's low bits, which hold the entry's position. The bits above hold a tag from the
+/// key.
+const POSITION_MASK: u32 = (1 << 23) - 1;
 
 pub(super) struct Table {
-    /// 16 bits an entry. A key sets three bits of one word.
+    /// The bloom filter, with 16 bits for each entry. A key sets three bits of one word.
     bloom: Box<[AtomicU64]>,
     index: Box<[AtomicU32]>,
     arena: Box<[AtomicU64]>,
@@ -27,10 +30,10 @@ fn bits(key: u64) -> u64 {
     1 << (key >> 46 & 63) | 1 << (key >> 52 & 63) | 1 << (key >> 58)
 }
 
-/// Never 0, which is an empty slot.
+/// Returns the tag of a key. It is never 0, which marks an empty slot.
 #[inline]
 fn tag(key: u64) -> u32 {
-    ((key >> 14) as u32 | 1 << 31) & !PLACE
+    ((key >> 14) as u32 | 1 << 31) & !POSITION_MASK
 }
 
 impl Table {
@@ -73,9 +76,12 @@ impl Table {
         if self.block(key).load(Acquire) & bits(key) != bits(key) {
             return Verdict::Denied;
         }
-        // Nearly every grant is in its first slot. The search is kept apart, since it needs registers.
+        // Nearly every grant is in its first slot. The full search is a separate function, so that this
+        // path needs few registers.
         let slot = self.slot(key, 0).load(Acquire);
-        if slot != 0 && self.state_of((slot & PLACE) as usize, subject, name) == Some(name.state) {
+        if slot != 0
+            && self.state_of((slot & POSITION_MASK) as usize, subject, name) == Some(name.state)
+        {
             return Verdict::Allowed;
         }
         self.search(key, subject, name)
@@ -90,7 +96,8 @@ impl Table {
         }
     }
 
-    /// The second word of the entry at `at`, if the others are those of this subject and name.
+    /// Returns the state word of the entry at `at`, if the entry has this subject and the words of this
+    /// name.
     #[inline]
     fn state_of(&self, at: usize, subject: u64, name: &GuardName) -> Option<u64> {
         let ([owner, state, first @ ..], rest) =
@@ -103,7 +110,7 @@ impl Table {
         matches.then(|| state.load(Acquire))
     }
 
-    /// The place of the entry for exactly this subject and name.
+    /// Finds the position of the entry for exactly this subject and name.
     pub(super) fn find(
         &self,
         key: u64,
@@ -112,10 +119,11 @@ impl Table {
         probes: usize,
     ) -> Option<usize> {
         let slots = (0..probes).map(|probe| self.slot(key, probe).load(Acquire));
-        let tagged = slots.take_while(|slot| *slot != 0).filter(|slot| slot & !PLACE == tag(key));
+        let tagged =
+            slots.take_while(|slot| *slot != 0).filter(|slot| slot & !POSITION_MASK == tag(key));
         let is_it =
             |at: &usize| self.state_of(*at, subject, name).is_some_and(|it| it | 1 == name.state);
-        tagged.map(|slot| (slot & PLACE) as usize).find(is_it)
+        tagged.map(|slot| (slot & POSITION_MASK) as usize).find(is_it)
     }
 
     pub(super) fn is_granted(&self, at: usize) -> bool {

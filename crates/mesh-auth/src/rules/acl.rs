@@ -2,11 +2,11 @@
 
 use foldhash::HashMap;
 
-use super::rule::{Bound, CLIENT, Rule, TENANT};
-use super::subject::{Resource, Who};
+use super::rule::{BoundRule, CLIENT, Rule, TENANT};
+use super::subject::{ResolvedSubject, Resource};
 use crate::Action;
 use crate::list::Checked;
-use crate::shape::after;
+use crate::name_set::after;
 
 const MAX_RULES: usize = 10_000;
 
@@ -83,7 +83,7 @@ impl Acl {
 
     fn each_match(
         &self,
-        who: Who<'_>,
+        who: ResolvedSubject<'_>,
         action: Action,
         resource: Resource,
         name: &str,
@@ -96,32 +96,32 @@ impl Acl {
         });
     }
 
-    fn bind<'a>(&'a self, at: usize, who: Who<'a>) -> Option<Bound<'a>> {
+    fn bind<'a>(&'a self, at: usize, who: ResolvedSubject<'a>) -> Option<BoundRule<'a>> {
         let rule = &self.rules[at];
-        Some(Bound { number: at + 1, rule, names: rule.pattern.bind(who.prefix, who.client)? })
+        Some(BoundRule { number: at + 1, rule, names: rule.pattern.bind(who.prefix, who.client)? })
     }
 
-    /// The rules that apply to this case, in the order of the file.
+    /// The rules that match this subject, action, resource and name, in the order of the file.
     pub(super) fn matching<'a>(
         &'a self,
-        who: Who<'a>,
+        who: ResolvedSubject<'a>,
         action: Action,
         resource: Resource,
         name: &str,
-    ) -> Vec<Bound<'a>> {
+    ) -> Vec<BoundRule<'a>> {
         let mut found = Vec::new();
         self.each_match(who, action, resource, name, |at| found.extend(self.bind(at, who)));
         found.sort_unstable_by_key(|bound| bound.number);
         found
     }
 
-    /// The rules that apply to some name.
+    /// The rules that apply to this subject, action and resource, whatever the name.
     pub(super) fn applying<'a>(
         &'a self,
-        who: Who<'a>,
+        who: ResolvedSubject<'a>,
         action: Action,
         resource: Resource,
-    ) -> impl Iterator<Item = Bound<'a>> {
+    ) -> impl Iterator<Item = BoundRule<'a>> {
         let applies = move |&at: &usize| {
             self.rules[at].is_for(action, resource) && self.rules[at].selects(who)
         };
@@ -130,7 +130,7 @@ impl Acl {
 
     pub(super) fn allows(
         &self,
-        who: Who<'_>,
+        who: ResolvedSubject<'_>,
         action: Action,
         resource: Resource,
         name: &str,
@@ -143,16 +143,18 @@ impl Acl {
         allowed && (!denied || winning_deny(&self.matching(who, action, resource, name)).is_none())
     }
 
-    /// Whether it allows `who` with any client id or none and, if `any_realm`, in any realm.
+    /// Whether the ACL allows `who` under some client id or none and, if `any_realm` is set, in some
+    /// realm.
     pub(super) fn allows_anyone(
         &self,
-        who: Who<'_>,
+        who: ResolvedSubject<'_>,
         any_realm: bool,
         action: Action,
         resource: Resource,
         name: &str,
     ) -> bool {
-        // An id or a realm that no matching allow picks out does no better than having none.
+        // Only the ids and realms that a matching allow rule names need to be tried. Any other is
+        // allowed no more than a subject without one.
         let (mut clients, mut realms) = (vec![None], vec![who.realm]);
         let (mut any_allow, mut by_segment) = (false, false);
         self.root.search(name, who.prefix, &|_| true, &mut |at| {
@@ -168,7 +170,7 @@ impl Acl {
             }
         });
         if by_segment {
-            clients.extend(name.split('.').filter(|id| super::is_word(id)).map(Some));
+            clients.extend(name.split('.').filter(|id| crate::word::is_word(id)).map(Some));
         }
         clients.sort_unstable();
         clients.dedup();
@@ -177,13 +179,13 @@ impl Acl {
         any_allow
             && realms.iter().any(|&realm| {
                 clients.iter().any(|&client| {
-                    self.allows(Who { realm, client, ..who }, action, resource, name)
+                    self.allows(ResolvedSubject { realm, client, ..who }, action, resource, name)
                 })
             })
     }
 }
 
-/// The first deny among `rules` that none of them overrides.
-pub(super) fn winning_deny<'a, 'b>(rules: &'b [Bound<'a>]) -> Option<&'b Bound<'a>> {
+/// The first deny rule among `rules` that no allow rule among them overrides.
+pub(super) fn winning_deny<'a, 'b>(rules: &'b [BoundRule<'a>]) -> Option<&'b BoundRule<'a>> {
     rules.iter().find(|deny| !deny.rule.allow && !rules.iter().any(|allow| allow.overrides(deny)))
 }

@@ -1,4 +1,4 @@
-//! Saying why, for the author of the rules.
+//! Explanations of decisions, and warnings, for the author of the rules.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -9,9 +9,10 @@ use super::acl::winning_deny;
 use super::rule::CLIENT;
 use super::{Resource, Rules, Subject};
 use crate::Action;
-use crate::shape::{Shape, after};
+use crate::name_set::{NameSet, after};
 
-/// Which rule decides a case. Its text says why, and quotes rules, so it is not for clients.
+/// Says which rule decides a request. Its text gives the reason and quotes rules, so do not show it to
+/// clients.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Explanation {
     allowed: bool,
@@ -20,12 +21,12 @@ pub struct Explanation {
 }
 
 impl Explanation {
-    /// Whether the case is allowed.
+    /// Whether the request is allowed.
     pub fn is_allowed(&self) -> bool {
         self.allowed
     }
 
-    /// The place in `acl` of the rule that decides, from 1. None if no rule does.
+    /// The position in `acl` of the deciding rule, counted from 1. `None` if no rule decides.
     pub fn rule(&self) -> Option<usize> {
         self.rule
     }
@@ -46,14 +47,14 @@ impl Rules {
         resource: Resource,
         name: &Topic,
     ) -> Explanation {
-        let said = |allowed, rule, reason| Explanation { allowed, rule, reason };
+        let explanation = |allowed, rule, reason| Explanation { allowed, rule, reason };
         let name = name.as_str();
         let who = match self.confine(subject, name, |prefix| after(name, prefix).is_some()) {
             Ok(who) => who,
-            Err(denied) => return said(false, None, denied.to_string()),
+            Err(denied) => return explanation(false, None, denied.to_string()),
         };
         let Some(acl) = &self.acl else {
-            return said(
+            return explanation(
                 true,
                 None,
                 "there is no acl, so all is allowed within realm and tenant".into(),
@@ -66,7 +67,7 @@ impl Rules {
             .filter(|bound| !bound.rule.allow)
             .find_map(|deny| Some((rules.iter().find(|allow| allow.overrides(deny))?, deny)));
         match (winning_deny(&rules), allow, exception) {
-            (Some(deny), Some(allow), _) => said(
+            (Some(deny), Some(allow), _) => explanation(
                 false,
                 Some(deny.number),
                 format!(
@@ -74,23 +75,25 @@ impl Rules {
                 ),
             ),
             (Some(deny), None, _) => {
-                said(false, Some(deny.number), format!("{deny} matches, and no allow does"))
+                explanation(false, Some(deny.number), format!("{deny} matches, and no allow does"))
             }
-            (None, _, Some((allow, deny))) => said(
+            (None, _, Some((allow, deny))) => explanation(
                 true,
                 Some(allow.number),
                 format!("{allow} matches, and is strictly narrower than {deny}"),
             ),
             (None, Some(allow), None) => {
-                said(true, Some(allow.number), format!("{allow} matches, and no deny does"))
+                explanation(true, Some(allow.number), format!("{allow} matches, and no deny does"))
             }
-            (None, None, None) => {
-                said(false, None, "no rule matches, and with an acl the default is deny".into())
-            }
+            (None, None, None) => explanation(
+                false,
+                None,
+                "no rule matches, and with an acl the default is deny".into(),
+            ),
         }
     }
 
-    /// What is valid but probably not meant, a line each.
+    /// Lists what is valid in the rules but probably a mistake, with one line for each.
     pub fn warnings(&self) -> Vec<String> {
         let Some(acl) = &self.acl else { return Vec::new() };
         let mut warnings = Vec::new();
@@ -115,9 +118,9 @@ impl Rules {
                 .collect();
             let [_, tenant, role, client] = rule.selectors();
             let is_denied = |&(action, resource): &_| {
-                denies
-                    .get(&key(at))
-                    .is_some_and(|twins| twins.iter().any(|deny| deny.is_for(action, resource)))
+                denies.get(&key(at)).is_some_and(|duplicates| {
+                    duplicates.iter().any(|deny| deny.is_for(action, resource))
+                })
             };
             if cases.is_empty() {
                 warn("never applies: its resource has none of its actions");
@@ -132,7 +135,7 @@ impl Rules {
                 && rule
                     .pattern
                     .bind(Some(prefix), None)
-                    .is_some_and(|names| names.meet(&Shape::under(prefix)).is_none())
+                    .is_some_and(|names| names.intersection(&NameSet::under(prefix)).is_none())
             {
                 warn(&format!("never applies: its tenant's names start with {prefix}"));
             }
@@ -141,7 +144,7 @@ impl Rules {
     }
 }
 
-/// What can be done with each resource.
+/// The actions that make sense for each resource.
 const CASES: [(Action, Resource); 9] = [
     (Action::Publish, Resource::Topic),
     (Action::Subscribe, Resource::Topic),

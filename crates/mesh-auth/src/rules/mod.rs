@@ -12,18 +12,28 @@ use serde::{Deserialize, Deserializer};
 
 use self::acl::Acl;
 pub use self::explain::Explanation;
-pub(crate) use self::rule::is_word;
-use self::subject::Who;
+use self::subject::ResolvedSubject;
 pub use self::subject::{Resource, Subject};
 use self::tenants::Tenants;
 use crate::list::checked;
-use crate::shape::after;
+use crate::name_set::after;
 use crate::{Action, ChannelRegistry, Denied, Quotas};
 
 /// The contents of a rules file, read with serde. The default has no ACL and no quotas.
 ///
-/// A tenant is confined to its prefix. Within that, and given an ACL, a case is allowed if some
-/// allow matches it, and for every deny that matches, so does an allow that is strictly narrower.
+/// A tenant is confined to its prefix. If there is an ACL, an action also needs a matching allow rule.
+/// A matching deny rule wins, unless a strictly narrower allow rule matches too.
+///
+/// ```
+/// use mesh_auth::{Action, Resource, Rules, Subject};
+///
+/// let acl = r#"{"acl": [{"pattern": "orders.*", "action": "publish", "allow": true}]}"#;
+/// let rules: Rules = serde_json::from_str(acl)?;
+/// let (node, topic) = (Subject::new("com.example".parse()?), "orders.new".parse()?);
+/// assert!(rules.authorize(&node, Action::Publish, Resource::Topic, &topic).is_ok());
+/// assert!(rules.authorize(&node, Action::Subscribe, Resource::Topic, &topic).is_err());
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug, Clone, Default, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Rules {
@@ -45,8 +55,8 @@ impl Rules {
         self.acl.is_none()
     }
 
-    /// What the tenant's names start with. An unlisted tenant has its id, or no names at all if
-    /// a listed tenant's prefix starts with that id.
+    /// The prefix of the tenant's names. An unlisted tenant's prefix is its id. If a listed tenant's
+    /// prefix starts with that id, the result is `None`, and the unlisted tenant may use no names.
     pub fn prefix_of<'a>(&'a self, tenant: &'a TenantId) -> Option<&'a str> {
         self.tenants.own_prefix(tenant.as_str())
     }
@@ -61,7 +71,7 @@ impl Rules {
         self.tenants.quotas(tenant)
     }
 
-    /// The one tenant, listed or not, that could use `name`.
+    /// The only tenant, listed or not, that could use `name`.
     pub fn owner_of(&self, name: &Topic) -> Option<TenantId> {
         self.tenants.owner(name.as_str())?.parse().ok()
     }
@@ -102,8 +112,13 @@ impl Rules {
         let Some(acl) = &self.acl else { return Ok(()) };
         let gateway = who.roles.iter().any(|role| role == "gateway");
         let anyone = |who| acl.allows_anyone(who, gateway, action, resource, name);
-        let owner =
-            |id| anyone(Who { tenant: Some(id), prefix: Some(self.tenants.prefix(id)), ..who });
+        let owner = |id| {
+            anyone(ResolvedSubject {
+                tenant: Some(id),
+                prefix: Some(self.tenants.prefix(id)),
+                ..who
+            })
+        };
         let allowed = acl.allows(who, action, resource, name)
             || anyone(who)
             || (who.tenant.is_none() && self.tenants.owner(name).is_some_and(owner));
@@ -116,7 +131,7 @@ impl Rules {
         subject: &'a Subject,
         name: &str,
         inside: impl Fn(&str) -> bool,
-    ) -> Result<Who<'a>, Denied> {
+    ) -> Result<ResolvedSubject<'a>, Denied> {
         let prefix = |tenant: &'a TenantId| match self.tenants.own_prefix(tenant.as_str()) {
             Some(prefix) if inside(prefix) => Ok(prefix),
             Some(prefix) => Err(Denied::OutsideTenant {
@@ -126,7 +141,7 @@ impl Rules {
             }),
             None => Err(Denied::NoPrefix { tenant: tenant.clone() }),
         };
-        Ok(Who {
+        Ok(ResolvedSubject {
             realm: subject.realm.as_str(),
             tenant: subject.tenant.as_ref().map(TenantId::as_str),
             prefix: subject.tenant.as_ref().map(prefix).transpose()?,

@@ -5,20 +5,21 @@ use std::collections::BTreeSet;
 use mesh_wire::Pattern;
 
 use super::{Resource, Rules, Subject};
-use crate::shape::Shape;
+use crate::name_set::NameSet;
 use crate::{Action, Denied};
 
-/// What a subject may use of a pattern: the names in `allows`, less those in a deny and in none of
-/// its exceptions. Every set is cut down to the pattern.
+/// The part of a pattern that a subject may use: the names in `allows`, except those that are in a deny
+/// and in none of that deny's exceptions. Every set is a subset of the pattern.
 #[derive(Default)]
-struct Part<'a> {
-    allows: BTreeSet<Shape<'a>>,
-    denies: BTreeSet<(Shape<'a>, BTreeSet<Shape<'a>>)>,
+struct AllowedPart<'a> {
+    allows: BTreeSet<NameSet<'a>>,
+    denies: BTreeSet<(NameSet<'a>, BTreeSet<NameSet<'a>>)>,
 }
 
 impl Rules {
-    /// Refuses a pattern that is outside the tenant, under no allow, or under a deny that wins.
-    /// Each name must still pass [`authorize`](Self::authorize).
+    /// Checks that `subject` may be able to use some name of `pattern`. It fails if the pattern is
+    /// outside the tenant, matches no allow rule, or is covered by a deny rule that wins. Each name
+    /// must still pass [`authorize`](Self::authorize).
     pub fn reaches(
         &self,
         subject: &Subject,
@@ -26,10 +27,11 @@ impl Rules {
         resource: Resource,
         pattern: &Pattern,
     ) -> Result<(), Denied> {
-        let Part { allows, denies } = self.part(subject, action, resource, pattern)?;
-        let is_cancelled = |allow: &Shape<'_>| {
-            denies.iter().any(|(deny, but)| {
-                deny.includes(allow) && but.iter().all(|but| but.meet(allow).is_none())
+        let AllowedPart { allows, denies } = self.part(subject, action, resource, pattern)?;
+        let is_cancelled = |allow: &NameSet<'_>| {
+            denies.iter().any(|(deny, exceptions)| {
+                deny.includes(allow)
+                    && exceptions.iter().all(|exception| exception.intersection(allow).is_none())
             })
         };
         match allows.iter().all(is_cancelled) {
@@ -38,8 +40,8 @@ impl Rules {
         }
     }
 
-    /// `None` if every name of `pattern` is surely allowed. Otherwise a value that two subjects
-    /// share only if they are allowed the same part of it.
+    /// Returns `None` if every name of `pattern` is certainly allowed. Otherwise it returns a hash that
+    /// is equal for two subjects only if they are allowed the same part of the pattern.
     pub fn fingerprint(
         &self,
         subject: &Subject,
@@ -47,10 +49,10 @@ impl Rules {
         resource: Resource,
         pattern: &Pattern,
     ) -> Option<[u8; 16]> {
-        let Part { mut allows, mut denies } =
+        let AllowedPart { mut allows, mut denies } =
             self.part(subject, action, resource, pattern).unwrap_or_default();
-        denies.retain(|(deny, but)| !but.contains(deny));
-        let whole = Shape::of(pattern.as_str());
+        denies.retain(|(deny, exceptions)| !exceptions.contains(deny));
+        let whole = NameSet::of(pattern.as_str());
         if allows.contains(&whole) {
             if denies.is_empty() {
                 return None;
@@ -59,9 +61,9 @@ impl Rules {
         }
         let mut hasher = blake3::Hasher::new();
         allows.iter().for_each(|allow| allow.hash_into(&mut hasher));
-        for (deny, but) in &denies {
+        for (deny, exceptions) in &denies {
             deny.hash_into(hasher.update(b"\0"));
-            but.iter().for_each(|allow| allow.hash_into(&mut hasher));
+            exceptions.iter().for_each(|allow| allow.hash_into(&mut hasher));
         }
         let mut fingerprint = [0; 16];
         hasher.finalize_xof().fill(&mut fingerprint);
@@ -74,25 +76,27 @@ impl Rules {
         action: Action,
         resource: Resource,
         pattern: &'a Pattern,
-    ) -> Result<Part<'a>, Denied> {
-        let whole = Shape::of(pattern.as_str());
+    ) -> Result<AllowedPart<'a>, Denied> {
+        let whole = NameSet::of(pattern.as_str());
         let who = self.confine(subject, pattern.as_str(), |prefix| {
-            whole.meet(&Shape::under(prefix)).is_some()
+            whole.intersection(&NameSet::under(prefix)).is_some()
         })?;
-        let wanted =
-            who.prefix.and_then(|prefix| whole.meet(&Shape::under(prefix))).unwrap_or(whole);
+        let wanted = who
+            .prefix
+            .and_then(|prefix| whole.intersection(&NameSet::under(prefix)))
+            .unwrap_or(whole);
         let Some(acl) = &self.acl else {
-            return Ok(Part { allows: [wanted].into(), ..Part::default() });
+            return Ok(AllowedPart { allows: [wanted].into(), ..AllowedPart::default() });
         };
         let (allows, denies): (Vec<_>, Vec<_>) = acl
             .applying(who, action, resource)
-            .filter_map(|bound| Some((bound.names.meet(&wanted)?, bound)))
+            .filter_map(|bound| Some((bound.names.intersection(&wanted)?, bound)))
             .partition(|(_, bound)| bound.rule.allow);
         let denies = denies.into_iter().map(|(names, deny)| {
             let narrower = allows.iter().filter(|(_, allow)| allow.overrides(&deny));
             (names, narrower.map(|(names, _)| names.clone()).collect())
         });
-        Ok(Part {
+        Ok(AllowedPart {
             denies: denies.collect(),
             allows: allows.into_iter().map(|(names, _)| names).collect(),
         })

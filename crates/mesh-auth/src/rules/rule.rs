@@ -5,10 +5,11 @@ use std::fmt;
 use mesh_wire::{Pattern, Realm, TenantId};
 use serde::Deserialize;
 
-use super::subject::{Resource, Who};
+use super::subject::{ResolvedSubject, Resource};
 use crate::Action;
 use crate::list::{given, words};
-use crate::shape::Shape;
+use crate::name_set::NameSet;
+use crate::word::Word;
 
 pub(super) const TENANT: &str = "{tenant}";
 pub(super) const CLIENT: &str = "{client}";
@@ -30,24 +31,6 @@ pub(super) struct Rule {
     pub(super) role: Option<Word>,
     #[serde(default, deserialize_with = "given")]
     pub(super) client: Option<Word>,
-}
-
-/// A role, a capability or a client's id.
-#[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
-#[serde(try_from = "String")]
-pub(crate) struct Word(pub(crate) String);
-
-pub(crate) fn is_word(text: &str) -> bool {
-    (1..=128).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic())
-}
-
-impl TryFrom<String> for Word {
-    type Error = &'static str;
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        is_word(&text)
-            .then_some(Self(text))
-            .ok_or("it must be 1 to 128 printable ASCII characters, with no spaces")
-    }
 }
 
 /// A pattern that may have `{tenant}` and `{client}` as segments.
@@ -75,24 +58,26 @@ impl Template {
         self.0.split('.')
     }
 
-    /// The names that it stands for, unless it has a placeholder with no value.
+    /// Fills in the placeholders, and returns the names that the pattern then matches. Returns `None`
+    /// if a placeholder has no value.
     pub(super) fn bind<'a>(
         &'a self,
         prefix: Option<&'a str>,
         client: Option<&'a str>,
-    ) -> Option<Shape<'a>> {
+    ) -> Option<NameSet<'a>> {
         let mut parts = Vec::new();
         for segment in self.segments() {
             match segment {
                 "**" => {}
                 "*" => parts.push(None),
                 TENANT => parts.extend(prefix?.split('.').map(Some)),
-                // Were an id with a dot several segments, client `a.b` would reach into `a`'s names.
+                // An id with a dot gets no names. If it counted as several segments, client `a.b` could
+                // use names of client `a`.
                 CLIENT => parts.push(Some(client.filter(|id| !id.contains(['.', '*']))?)),
                 text => parts.push(Some(text)),
             }
         }
-        Some(Shape::new(parts, self.0.ends_with("**")))
+        Some(NameSet::new(parts, self.0.ends_with("**")))
     }
 }
 
@@ -114,7 +99,7 @@ impl Rule {
             && (self.resource.is_empty() || self.resource.iter().any(covers))
     }
 
-    pub(super) fn selects(&self, who: Who<'_>) -> bool {
+    pub(super) fn selects(&self, who: ResolvedSubject<'_>) -> bool {
         let [realm, tenant, role, client] = self.selectors();
         realm.is_none_or(|realm| realm == who.realm)
             && (tenant.is_none() || tenant == who.tenant)
@@ -134,16 +119,16 @@ impl fmt::Display for Rule {
     }
 }
 
-/// A rule as it applies to one subject.
-pub(super) struct Bound<'a> {
-    /// Its place in the file, from 1.
+/// A rule with its placeholders filled in for one subject.
+pub(super) struct BoundRule<'a> {
+    /// The rule's position in the file, counted from 1.
     pub(super) number: usize,
     pub(super) rule: &'a Rule,
-    pub(super) names: Shape<'a>,
+    pub(super) names: NameSet<'a>,
 }
 
-impl Bound<'_> {
-    /// Whether it is an allow that is strictly narrower than `deny`.
+impl BoundRule<'_> {
+    /// Whether this is an allow rule that is strictly narrower than `deny`.
     pub(super) fn overrides(&self, deny: &Self) -> bool {
         let (own, other) = (self.rule.selectors(), deny.rule.selectors());
         self.rule.allow
@@ -153,7 +138,7 @@ impl Bound<'_> {
     }
 }
 
-impl fmt::Display for Bound<'_> {
+impl fmt::Display for BoundRule<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "rule {} ({})", self.number, self.rule)
     }

@@ -57,15 +57,15 @@ impl Subject {
         Self { roles: roles.into(), ..self }
     }
 
-    /// Makes it the client with this id.
+    /// Turns the node into its client with this id.
     pub fn client(self, client: &str) -> Self {
         Self { client: Some(client.into()), ..self }
     }
 }
 
-/// A subject, borrowed, with its tenant's prefix looked up.
+/// A borrowed [`Subject`], together with its tenant's prefix.
 #[derive(Clone, Copy)]
-pub(super) struct Who<'a> {
+pub(super) struct ResolvedSubject<'a> {
     pub(super) realm: &'a str,
     pub(super) tenant: Option<&'a str>,
     pub(super) prefix: Option<&'a str>,

@@ -69,7 +69,8 @@ impl Tenants {
         self.by_id.get(id).and_then(|tenant| tenant.quotas).unwrap_or_default()
     }
 
-    /// The tenant's prefix, unless it is unlisted and its id would reach a listed tenant's names.
+    /// The tenant's prefix. `None` if the tenant is unlisted and its id overlaps a listed tenant's
+    /// prefix.
     pub(super) fn own_prefix<'a>(&'a self, id: &'a str) -> Option<&'a str> {
         match self.by_id.get(id) {
             Some(tenant) => Some(tenant.prefix()),
@@ -77,7 +78,7 @@ impl Tenants {
         }
     }
 
-    /// The one tenant, listed or not, that may use `name`.
+    /// The only tenant, listed or not, that may use `name`.
     pub(super) fn owner<'a>(&'a self, name: &'a str) -> Option<&'a str> {
         self.above(name).map(TenantId::as_str).or_else(|| {
             name.split('.')

@@ -24,7 +24,8 @@ struct Rule {
     selectors: Attributes,
 }
 
-/// Tenant `t` has the prefix `b.a`; `a`, `c` and `z` are unlisted, and so is `b`, which is shut out.
+/// Tenant `t` has the prefix `b.a`. Tenants `a`, `b`, `c` and `z` are unlisted, and `b` has no names,
+/// since its id overlaps that prefix.
 fn prefix(tenant: Text) -> Text {
     if tenant == "t" { "b.a" } else { tenant }
 }

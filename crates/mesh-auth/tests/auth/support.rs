@@ -54,7 +54,7 @@ pub(crate) fn node() -> Subject {
     Subject::new("com.acme".parse().unwrap())
 }
 
-/// Every name of one to `depth` of these segments.
+/// Every name that consists of one to `depth` of these segments.
 pub(crate) fn names(segments: &[&str], depth: usize) -> Vec<String> {
     let mut all: Vec<String> = segments.iter().map(|&segment| segment.into()).collect();
     if depth > 1 {

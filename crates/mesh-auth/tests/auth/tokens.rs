@@ -13,7 +13,7 @@ const CLAIMS: &str = concat!(
     r#""admin":true,"publish":["t.p"],"subscribe":["t.*"],"call":["t.c"],"register":["t.**"]}"#
 );
 
-/// Any header and claims, under the realm's real key.
+/// Signs any header and claims with the realm's real key.
 fn signed(keys: &Keys, header: &str, claims: &str) -> String {
     let message = format!("{}.{}", BASE64.encode(header), BASE64.encode(claims));
     let key = EncodingKey::from_ec_der(keys.ca.token_signing_key());
