@@ -59,7 +59,7 @@ fn settings(node: &Node, seeds: &[String]) -> String {
     let realm = format!(
         "identity: ids/{}, seeds: {seeds:?}, confirm_timeout: 30s, \
          storage: {{patience: 1s, segment_bytes: 4096, retention_interval: 1s}}, \
-         topics: [{{pattern: state, compact: true}}]",
+         topics: [{{pattern: 'state.**', compact: true}}]",
         node.name
     );
     match node.name {

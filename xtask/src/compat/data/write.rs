@@ -164,10 +164,12 @@ fn compacted_keys(n1: &Mesh) -> Result<()> {
     n1.run("pub state latest --key kept")?;
     fs::write(n1.path("empty"), "")?;
     n1.run("pub state --file empty --key deleted")?;
-    for _ in 0..3 {
-        n1.run(&format!("pub filler {large}"))?;
-    }
-    until(|| n1.prints("replay state", "state latest\nstate"))
+    until(|| {
+        // This fills the segment, and adds to the keyed bytes that set off a compaction.
+        n1.run(&format!("pub state.filler {large} --key filler"))?;
+        ensure!(n1.run("replay state")? == "state latest\nstate", "`state` is not compacted");
+        Ok(())
+    })
 }
 
 /// Leaves `jobs` with message 2 in flight and 3 ready, and `jobs.dead` with message 1.
