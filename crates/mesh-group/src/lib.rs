@@ -44,7 +44,7 @@ use self::dealers::Dealers;
 pub(crate) use self::protocol::DEAL;
 pub use self::remote::RemoteMember;
 use self::seat::Group;
-pub use self::seat::Seat;
+pub use self::seat::MemberReader;
 use self::store::{ProgressStore, SharedProgress};
 use self::takeover::Takeover;
 use mesh_event::{Confirmation, Cursor, Start};
@@ -352,6 +352,66 @@ impl Member {
     }
 }
 
+impl Groups {
+    /// The first step of joining the group `name`, which does all the waiting.
+    pub async fn prepare_join(
+        self: &Arc<Self>,
+        handle: &Handle,
+        pattern: &Pattern,
+        name: &str,
+        start: Start,
+    ) -> PreparedJoin {
+        let key = key_of(handle.actor(), pattern, name);
+        let progress = self.progress.of(&key);
+        let recall = async {
+            if progress.read().start().is_none() && !self.access.is_federation_link() {
+                let asked = Box::pin(backup::ask_backups(self, &key, &progress, &[]));
+                let _ = timeout(self.context.confirm_timeout() / 4, asked).await;
+            }
+        };
+        let now =
+            join(self.store.cursor_if_now(&start, std::slice::from_ref(pattern)), recall).await.0;
+        let (groups, actor) = (self.clone(), handle.actor().clone());
+        PreparedJoin { groups, actor, pattern: pattern.clone(), name: name.into(), start, now }
+    }
+}
+
+/// The result of [`Groups::prepare_join`].
+pub struct PreparedJoin {
+    groups: Arc<Groups>,
+    actor: Arc<Actor>,
+    pattern: Pattern,
+    name: String,
+    start: Start,
+    now: Option<Cursor>,
+}
+
+impl PreparedJoin {
+    /// Joins the group without waiting. The future waits for the other nodes to have the member.
+    pub fn join(
+        self,
+    ) -> Result<(Membership, impl Future<Output = Result<Confirmation, Error>> + use<>), Error>
+    {
+        let Self { groups, actor, pattern, name, start, now } = self;
+        if !(1..=128).contains(&name.len()) || name.contains(char::is_control) {
+            return Err(Error::Invalid(
+                "a group's name must have 1 to 128 bytes, and no control characters",
+            ));
+        } else if matches!(&start, Start::Cursor(cursor) if *cursor != Cursor::after(cursor.since))
+        {
+            // A cursor that holds only a time is how SDKs give a time, and rejoin after a failover.
+            return Err(Error::Invalid("a group keeps its own place, so it takes no cursor"));
+        }
+        let from_now = now.is_some();
+        let start = now.unwrap_or_else(|| start.into_cursor(0));
+        let since = start.since;
+        let place = Place::take(&groups, key_of(&actor, &pattern, &name), start)?;
+        let confirmed = place.advertised.confirmed_since(from_now.then_some(since))?;
+        let member = Member { actor, name, place: Mutex::new(place) };
+        Ok((Membership { member: Arc::new(member), since }, confirmed))
+    }
+}
+
 /// Keeps one member in a group.
 pub struct Membership {
     member: Arc<Member>,
@@ -365,60 +425,18 @@ impl Membership {
         Cursor::after(self.since)
     }
 
-    /// Finds the present moment, if `start` is now. Meanwhile it asks the backups of a group that is new to
-    /// this node where the group began, since only the first member's start counts.
-    pub async fn prepare(
-        groups: &Arc<Groups>,
-        realm: &Handle,
-        pattern: &Pattern,
-        name: &str,
-        start: &Start,
-    ) -> Option<Cursor> {
-        let key = key_of(realm.actor(), pattern, name);
-        let progress = groups.progress.of(&key);
-        let recall = async {
-            if progress.read().start().is_none() && !groups.access.is_federation_link() {
-                let asked = Box::pin(backup::ask_backups(groups, &key, &progress, &[]));
-                let _ = timeout(groups.context.confirm_timeout() / 4, asked).await;
-            }
-        };
-        join(groups.store.cursor_if_now(start, std::slice::from_ref(pattern)), recall).await.0
-    }
-
-    /// `now` is from [`prepare`](Self::prepare). The future waits for the other nodes to have the member.
-    pub fn join(
-        groups: &Arc<Groups>,
-        realm: &Handle,
-        pattern: &Pattern,
-        name: &str,
-        (start, now): (Start, Option<Cursor>),
-    ) -> Result<(Self, impl Future<Output = Result<Confirmation, Error>> + use<>), Error> {
-        if !(1..=128).contains(&name.len()) || name.contains(char::is_control) {
-            return Err(Error::Invalid(
-                "a group's name must have 1 to 128 bytes, and no control characters",
-            ));
-        } else if matches!(&start, Start::Cursor(cursor) if *cursor != Cursor::after(cursor.since))
-        {
-            // A cursor that holds only a time is how SDKs give a time, and rejoin after a failover.
-            return Err(Error::Invalid("a group keeps its own place, so it takes no cursor"));
-        }
-        let from_now = now.is_some();
-        let start = now.unwrap_or_else(|| start.into_cursor(0));
-        let since = start.since;
-        let place = Place::take(groups, key_of(realm.actor(), pattern, name), start)?;
-        let confirmed = place.advertised.confirmed_since(from_now.then_some(since))?;
-        let member =
-            Member { actor: realm.actor().clone(), name: name.into(), place: Mutex::new(place) };
-        Ok((Self { member: Arc::new(member), since }, confirmed))
-    }
-
     fn progress(&self) -> (GroupKey, Arc<SharedProgress>) {
         let place = self.member.place.lock();
         (place.key.clone(), place.group.progress.clone())
     }
 
-    pub fn seat(&self) -> Seat {
+    /// Creates a reader of the member's events.
+    pub fn reader(&self) -> MemberReader {
         let place = self.member.place.lock();
-        Seat::new(place.group.clone(), Arc::downgrade(&self.member), place.groups.access.clone())
+        MemberReader::new(
+            place.group.clone(),
+            Arc::downgrade(&self.member),
+            place.groups.access.clone(),
+        )
     }
 }

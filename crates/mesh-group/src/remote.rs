@@ -14,7 +14,7 @@ use tokio::time::timeout;
 use crate::Groups;
 use crate::hand::{Hand, Loan};
 use crate::protocol::MAX_ITEMS;
-use crate::{Membership, Seat, backup};
+use crate::{MemberReader, Membership, backup};
 use mesh_event::{Confirmation, Cursor, Event, EventId, Gap};
 use mesh_realm::{Error, Handle};
 
@@ -39,7 +39,7 @@ struct Batch {
 /// [confirmed](Self::confirm). It has one batch out at a time. What is not confirmed within 10 s, or
 /// by the time that this is dropped, is dealt again if it is stored, and is a `link` gap if not.
 pub struct RemoteMember {
-    seat: Seat,
+    seat: MemberReader,
     membership: Membership,
     batch: Option<Batch>,
     /// Events that were confirmed after their dealer had taken them back, and so will come again.
@@ -59,11 +59,10 @@ impl RemoteMember {
         name: &str,
         start: mesh_event::Start,
     ) -> Result<Self, Error> {
-        let now = Membership::prepare(groups, &handle, pattern, name, &start).await;
         let (membership, confirmed) =
-            Membership::join(groups, &handle, pattern, name, (start, now))?;
+            groups.prepare_join(&handle, pattern, name, start).await.join()?;
         Ok(Self {
-            seat: membership.seat(),
+            seat: membership.reader(),
             membership,
             batch: None,
             late: BTreeSet::new(),

@@ -94,7 +94,7 @@ impl Drop for InPlay<'_> {
 }
 
 /// One reader of a group.
-pub struct Seat {
+pub struct MemberReader {
     group: Arc<Group>,
     id: u64,
     hand: Option<Arc<Hand>>,
@@ -106,7 +106,7 @@ pub struct Seat {
     pub(crate) taken: u64,
 }
 
-impl Seat {
+impl MemberReader {
     pub(crate) fn new(group: Arc<Group>, member: Weak<Member>, access: Arc<Access>) -> Self {
         Self { id: group.new_seat(), group, hand: None, member, access, checked: None, taken: 0 }
     }
@@ -142,7 +142,7 @@ impl Seat {
             && let Some(group) = self.member.upgrade().map(|member| member.review(self.taken))
             && !Arc::ptr_eq(&group, &self.group)
         {
-            self.stand_up();
+            self.release();
             (self.id, self.group) = (group.new_seat(), group);
             return Poll::Ready(Some(Err(Gap::new(GapCause::Resume))));
         }
@@ -166,7 +166,7 @@ impl Seat {
     }
 
     /// Gives back what it holds, and gets nothing more until it asks again.
-    pub fn stand_up(&mut self) {
+    pub fn release(&mut self) {
         let given = {
             let mut state = self.group.state.lock();
             state.waiting.retain(|(id, _)| *id != self.id);
@@ -176,8 +176,8 @@ impl Seat {
     }
 }
 
-impl Drop for Seat {
+impl Drop for MemberReader {
     fn drop(&mut self) {
-        self.stand_up();
+        self.release();
     }
 }

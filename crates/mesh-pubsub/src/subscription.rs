@@ -9,7 +9,7 @@ use futures_core::Stream;
 use mesh_auth::Action;
 use mesh_event::delivery::Deduplicator;
 use mesh_event::{Confirmation, Cursor, Event, Gap, Start};
-use mesh_group::{Membership, RemoteMember, Seat};
+use mesh_group::{MemberReader, Membership, RemoteMember};
 use mesh_realm::{Advert, AdvertGuard, Error};
 use mesh_router::{Listener, ListenerGuard, ListenerKind, MailboxReceiver};
 use mesh_wire::{NameError, Pattern};
@@ -88,11 +88,14 @@ impl Subscribe {
         let (handle, store, groups) =
             (self.realm.handle(), self.realm.store(), self.realm.groups());
         let (source, cursor, confirmation) = if let Some(name) = &self.group {
-            let now = Membership::prepare(groups, handle, &pattern, name, &self.start).await;
             let (membership, confirmed) =
-                Membership::join(groups, handle, &pattern, name, (self.start, now))?;
+                groups.prepare_join(handle, &pattern, name, self.start).await.join()?;
             let cursor = membership.cursor();
-            (Source::Group { seat: membership.seat(), _held: membership }, cursor, confirmed.await?)
+            (
+                Source::Group { reader: membership.reader(), _held: membership },
+                cursor,
+                confirmed.await?,
+            )
         } else {
             let (reader, patterns) = (self.realm.router().open_mailbox(), vec![pattern.clone()]);
             let now = store.cursor_if_now(&self.start, &patterns).await;
@@ -149,7 +152,7 @@ pub struct Subscription {
 
 enum Source {
     Own { reader: MailboxReceiver, _held: (ListenerGuard, AdvertGuard) },
-    Group { seat: Seat, _held: Membership },
+    Group { reader: MemberReader, _held: Membership },
 }
 
 impl Subscription {
@@ -185,7 +188,7 @@ impl Stream for Subscription {
         loop {
             let item = match source {
                 Source::Own { reader, .. } => ready!(reader.poll_next(cx)),
-                Source::Group { seat, .. } => ready!(seat.poll_next(cx)),
+                Source::Group { reader, .. } => ready!(reader.poll_next(cx)),
             };
             let Some(Ok(event)) = &item else { return Poll::Ready(item) };
             let shown = match source {

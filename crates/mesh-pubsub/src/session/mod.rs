@@ -14,7 +14,7 @@ use mesh_wire::Pattern;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use self::stream::Seats;
+use self::stream::GroupReaders;
 pub use self::stream::SessionStream;
 use self::tracker::{Bookmark, Resumption, Tracker};
 use crate::{PubSub, Subscribe};
@@ -58,15 +58,15 @@ struct Tap {
     mailbox: Arc<Mailbox>,
     listening: HashMap<String, ListenerGuard>,
     tracker: Arc<Mutex<Tracker>>,
-    seats: Arc<Mutex<Seats>>,
+    group_readers: Arc<Mutex<GroupReaders>>,
     /// Where the stream was to resume, for subscriptions that are yet to be made.
     unused: Resumption,
 }
 
 impl Tap {
     fn new(reader: &MailboxReceiver) -> Self {
-        let (listening, tracker, seats, unused) = Default::default();
-        Self { mailbox: reader.mailbox().clone(), listening, tracker, seats, unused }
+        let (listening, tracker, group_readers, unused) = Default::default();
+        Self { mailbox: reader.mailbox().clone(), listening, tracker, group_readers, unused }
     }
 
     /// A listener that this replaces goes only afterwards, so that no event passes between them.
@@ -88,7 +88,7 @@ impl Tap {
         if let Some(listening) = self.listening.remove(id) {
             self.tracker.lock().remove(listening.listener());
         }
-        self.seats.lock().remove(id);
+        self.group_readers.lock().remove(id);
     }
 }
 
@@ -230,18 +230,15 @@ impl Session {
             realm: request.realms,
             group: request.group,
         };
-        let now = match &about.group {
+        let (joining, now) = match &about.group {
             Some(group) => {
-                Membership::prepare(
-                    request.realm.groups(),
-                    request.realm.handle(),
-                    &wire,
-                    group,
-                    &request.start,
-                )
-                .await
+                let (groups, handle) = (request.realm.groups(), request.realm.handle());
+                (Some(groups.prepare_join(handle, &wire, group, request.start.clone()).await), None)
             }
-            None => shared.store.cursor_if_now(&request.start, std::slice::from_ref(&wire)).await,
+            None => (
+                None,
+                shared.store.cursor_if_now(&request.start, std::slice::from_ref(&wire)).await,
+            ),
         };
         let confirmed = {
             let mut sessions = shared.table.lock();
@@ -250,18 +247,12 @@ impl Session {
             if state.entries.len() >= limit {
                 return Err(Error::too_many("subscriptions of one client", limit));
             }
-            let (kind, confirmed) = if let Some(group) = &about.group {
-                let (membership, confirmed) = Membership::join(
-                    request.realm.groups(),
-                    request.realm.handle(),
-                    &wire,
-                    group,
-                    (request.start, now),
-                )?;
+            let (kind, confirmed) = if let Some(joining) = joining {
+                let (membership, confirmed) = joining.join()?;
                 state
                     .taps
                     .iter()
-                    .for_each(|tap| tap.seats.lock().add(&about.id, membership.seat()));
+                    .for_each(|tap| tap.group_readers.lock().add(&about.id, membership.reader()));
                 (Kind::Group(membership), confirmed.left_future())
             } else {
                 let advertised = shared.context.advertise(Advert::subscription(wire.clone()))?;
@@ -336,7 +327,7 @@ impl Session {
                 let tap = Tap::new(&reader);
                 for Entry { about, kind, .. } in &state.entries {
                     if let Kind::Group(membership) = kind {
-                        tap.seats.lock().add(&about.id, membership.seat());
+                        tap.group_readers.lock().add(&about.id, membership.reader());
                     }
                 }
                 state.taps.push(tap);
@@ -366,7 +357,7 @@ impl Session {
             None => _ = restart(shared, tap, entries, None),
         }
 
-        let (tracker, seats) = (tap.tracker.clone(), tap.seats.clone());
+        let (tracker, group_readers) = (tap.tracker.clone(), tap.group_readers.clone());
         if sessions.journals.len() < 2 * shared.max_clients {
             let journal = Journal {
                 owner: owner.to_owned(),
@@ -375,7 +366,7 @@ impl Session {
             };
             sessions.journals.insert(tracker.lock().stream, journal);
         }
-        Ok(SessionStream::new(self.clone(), reader, tracker, seats, gap.map(Gap::new)))
+        Ok(SessionStream::new(self.clone(), reader, tracker, group_readers, gap.map(Gap::new)))
     }
 
     /// Parks the tap of a stream that has ended, if it was the last.

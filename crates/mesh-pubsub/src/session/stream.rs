@@ -15,20 +15,20 @@ use tokio_util::task::AbortOnDropHandle;
 use super::tracker::Tracker;
 use super::{Session, Sessions};
 use mesh_event::{Event, Gap};
-use mesh_group::Seat;
+use mesh_group::MemberReader;
 use mesh_router::MailboxReceiver;
 
-/// A stream's seats in groups, by the id of their subscription.
+/// A stream's readers of groups, by the id of their subscription.
 #[derive(Default)]
-pub(super) struct Seats {
-    list: Vec<(String, Seat)>,
-    /// The stream, to tell it of a new seat.
+pub(super) struct GroupReaders {
+    list: Vec<(String, MemberReader)>,
+    /// The stream, to tell it of a new reader.
     waker: Option<Waker>,
 }
 
-impl Seats {
-    pub(super) fn add(&mut self, id: &str, seat: Seat) {
-        self.list.push((id.into(), seat));
+impl GroupReaders {
+    pub(super) fn add(&mut self, id: &str, reader: MemberReader) {
+        self.list.push((id.into(), reader));
         self.waker.take().into_iter().for_each(Waker::wake);
     }
 
@@ -36,7 +36,7 @@ impl Seats {
         self.list.retain(|(other, _)| other != id);
     }
 
-    /// The seats take turns.
+    /// The readers take turns.
     fn next(&mut self, cx: &mut Context<'_>) -> Option<Item> {
         for at in 0..self.list.len() {
             if let Poll::Ready(Some(item)) = self.list[at].1.poll_next(cx) {
@@ -58,7 +58,7 @@ pub struct SessionStream {
     /// Taken only on drop.
     reader: Option<MailboxReceiver>,
     tracker: Arc<Mutex<Tracker>>,
-    seats: Arc<Mutex<Seats>>,
+    group_readers: Arc<Mutex<GroupReaders>>,
     first: Option<Gap>,
     /// Alternates, so that neither groups nor the mailbox starve the other.
     groups_first: bool,
@@ -71,14 +71,14 @@ impl SessionStream {
         session: Session,
         reader: MailboxReceiver,
         tracker: Arc<Mutex<Tracker>>,
-        seats: Arc<Mutex<Seats>>,
+        group_readers: Arc<Mutex<GroupReaders>>,
         first: Option<Gap>,
     ) -> Self {
         Self {
             session,
             reader: Some(reader),
             tracker,
-            seats,
+            group_readers,
             first,
             groups_first: false,
             watermarks: None,
@@ -96,12 +96,12 @@ impl SessionStream {
 
     /// Whether any of its subscriptions is in a group.
     pub fn has_groups(&self) -> bool {
-        !self.seats.lock().list.is_empty()
+        !self.group_readers.lock().list.is_empty()
     }
 
     fn next_of_groups(&mut self, cx: &mut Context<'_>) -> Option<Item> {
         loop {
-            match self.seats.lock().next(cx)? {
+            match self.group_readers.lock().next(cx)? {
                 Ok(event) if !self.tracker.lock().is_first_copy(&event) => {}
                 item => return Some(item),
             }
@@ -184,7 +184,7 @@ impl Stream for SessionStream {
 
 impl Drop for SessionStream {
     fn drop(&mut self) {
-        self.seats.lock().list.iter_mut().for_each(|(_, seat)| seat.stand_up());
+        self.group_readers.lock().list.iter_mut().for_each(|(_, reader)| reader.release());
         self.reader.take().into_iter().for_each(|reader| self.session.stream_ended(reader));
     }
 }
