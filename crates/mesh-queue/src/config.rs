@@ -1,27 +1,40 @@
-//! Settings.
+//! The limits and timeouts of a node's queues.
 
 use std::time::Duration;
 
 use crate::Error;
 
 /// The limits of one node's queues in one realm. A message counts for its payload and 512 bytes.
+///
+/// ```
+/// let mut config = mesh_queue::Config::default();
+/// config.max_bytes = 64 << 20;
+/// assert!(config.validate().is_ok());
+/// config.max_queues = 0;
+/// assert!(config.validate().is_err());
+/// ```
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Config {
-    /// The most queues that it holds, and apart from them the most that its outbox sends to. Default 1,000.
-    /// One tenant may have a quarter of each, unless the node is its own.
+    /// The most queues that the node holds. The same number limits, separately, how many queues its
+    /// outbox sends to. Default 1,000.
+    ///
+    /// One tenant may have a quarter of each, unless the node belongs to that tenant.
     pub max_queues: usize,
-    /// The most bytes in the queues that it holds. Default 1 GiB. So that one tenant cannot block
-    /// another, several together can go up to twice as far. The same holds for `outbox_bytes`.
+    /// The most bytes in the queues that the node holds. Default 1 GiB.
+    ///
+    /// Several tenants together can go up to twice this, so that one cannot block another. The same
+    /// is true of `outbox_bytes`.
     pub max_bytes: u64,
-    /// The most bytes in its outbox. Sends to a queue are refused once that has a quarter of them. Default 1 GiB.
+    /// The most bytes in the node's outbox. Sends to one queue are refused once they take a quarter
+    /// of this. Default 1 GiB.
     pub outbox_bytes: u64,
     /// How long a send waits for its queue to answer, before it returns as stored. Default 2 s.
     pub forward_wait: Duration,
-    /// How long the outbox waits for a node that may have taken its last batch, before it sends that
-    /// to another node with the same queue. Default 5 minutes.
+    /// How long the outbox waits for a node that may have taken its last batch, before it sends the
+    /// batch to another node that holds the same queue. Default 5 minutes.
     pub failover: Duration,
-    /// The wall clock, which says how much of a time-out passed while the node was stopped. Default:
+    /// The wall clock, which says how much of a timeout passed while the node was stopped. Default:
     /// the system's.
     pub clock: mesh_log::Clock,
 }

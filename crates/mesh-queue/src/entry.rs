@@ -1,4 +1,5 @@
-//! What the log holds. Each record is the latest word on one key, and an empty one deletes the key.
+//! The records in the queues' log. Each record holds the latest value of one key, and an empty
+//! record deletes its key. The order of fields and variants here is the stored format.
 
 use std::time::Duration;
 
@@ -14,25 +15,26 @@ use crate::Error;
 const FORMAT: u8 = 1;
 pub(crate) const MAX_VISIBILITY: Duration = Duration::from_secs(12 * 3600);
 
-/// Drawn at random.
+/// A random value that cannot be guessed, such as a lease's token or a sender's id.
 pub(crate) type Secret = [u8; 16];
 
 /// A queue as a sender names it.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct Address {
-    /// Absent for the node's own realm.
+    /// The queue's realm, or `None` if that is the node's own.
     pub(crate) realm: Option<Realm>,
     pub(crate) name: Topic,
 }
 
+/// Where a message is: in a queue that this node holds, or in the outbox on its way to a queue.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Place {
+pub(crate) enum Location {
     Queue(Topic),
     Outbox(Address),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Settings {
+pub(crate) struct QueueSettings {
     pub(crate) visibility: Duration,
     pub(crate) max_deliveries: u32,
     pub(crate) max_messages: u64,
@@ -40,7 +42,7 @@ pub(crate) struct Settings {
     pub(crate) advertise: bool,
 }
 
-impl Settings {
+impl QueueSettings {
     pub(crate) const DEFAULT: Self = Self {
         visibility: Duration::from_secs(30),
         max_deliveries: 5,
@@ -48,9 +50,10 @@ impl Settings {
         max_bytes: 256 << 20,
         advertise: true,
     };
-    /// Of a queue that the node makes itself, for messages that have nowhere else to go.
+    /// The settings of a queue that the node makes by itself, such as a dead-letter queue.
     pub(crate) const IMPLIED: Self = Self { max_deliveries: 0, advertise: false, ..Self::DEFAULT };
 
+    /// These settings, with those that `options` sets replaced. It fails if one is out of range.
     pub(crate) fn with(self, options: &QueueOptions) -> Result<Self, Error> {
         let settings = Self {
             visibility: options.visibility_timeout.unwrap_or(self.visibility),
@@ -81,34 +84,46 @@ pub(crate) fn check_visibility(time: Duration) -> Result<(), Error> {
     valid.then_some(()).ok_or(Error::Invalid("a visibility timeout must be from 1 ms to 12 hours"))
 }
 
-/// Where a message was first put. Its payload is the record's, after one byte.
+/// Where a message was first put. The message's payload is that of the record, after one byte.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Arrival {
-    pub(crate) place: Place,
-    /// Its sender and sequence. In a queue they are kept in case a crash keeps the message and loses
-    /// the mark after it. In the outbox they are what it is sent under.
+    pub(crate) location: Location,
+    /// The message's sender and sequence. In the outbox, the message is sent under these. In a
+    /// queue they restore the sender's mark, if a crash keeps the message and loses the mark after
+    /// it.
     pub(crate) from: Option<(Secret, u64)>,
     /// See [`BatchEntry::more`](mesh_event::encoding::BatchEntry::more).
     pub(crate) more: bool,
 }
 
-/// What has become of a message. One record both takes it from a queue and puts it in another.
+/// A message's current queue and its deliveries there. Since this names the queue, a single record
+/// moves a message from one queue to another.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Standing {
+pub(crate) struct DeliveryState {
     pub(crate) queue: Topic,
     pub(crate) deliveries: u32,
-    /// What its latest receipt holds, while that counts.
+    /// The token of the message's latest lease, for as long as that is valid.
     pub(crate) token: Option<Secret>,
-    /// In microseconds since 1970.
+    /// When the message becomes ready again, in microseconds since 1970. It is 0 if it is ready.
     pub(crate) hidden_until: u64,
+}
+
+/// Stored with a timeout that was postponed at start-up, as the payload of the delivery state.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Postponement {
+    /// When the timeout ends by the wall clock.
+    pub(crate) due: u64,
+    /// What the wall clock said when the timeout was postponed.
+    pub(crate) since: u64,
 }
 
 /// How the outbox sends to one queue.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Route {
-    /// The sender of the messages that name none, which an earlier release stored.
+pub(crate) struct Destination {
+    /// The sender's id for messages that have none of their own, as an earlier release stored them.
     pub(crate) sender: Secret,
-    /// The node that its batches are for, since only that one knows their repeats.
+    /// The tag of the pinned node. Batches go only to that node, since no other could recognise
+    /// them as duplicates.
     pub(crate) host: Option<[u8; 16]>,
 }
 
@@ -116,34 +131,37 @@ pub(crate) struct Route {
 pub(crate) enum Key {
     Queue(Topic),
     Message(u64),
-    Standing(u64),
+    DeliveryState(u64),
     Mark(Topic, Secret),
-    Route(Address),
+    Destination(Address),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Value {
-    Queue(Settings),
+    Queue(QueueSettings),
     Message(Arrival),
-    Standing(Standing),
-    /// The highest sequence that a queue has had from a sender.
+    DeliveryState(DeliveryState),
+    /// A sender's mark: the highest sequence that a queue has had from that sender. A sequence up
+    /// to the mark is a duplicate.
     Mark(u64),
-    Route(Route),
+    Destination(Destination),
 }
 
-/// One record.
+/// One record of the log, decoded.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Entry {
     pub(crate) key: Key,
     pub(crate) value: Option<Value>,
-    /// A message's. For a standing, what says that its time-out was put off, if it was.
+    /// For a message, its payload. For a delivery state, the encoded postponement of its timeout,
+    /// if it has one.
     pub(crate) payload: Bytes,
 }
 
 impl Entry {
-    /// Deletes a key that no message has. Its timestamp tells the next run how far the time had come.
+    /// An entry that changes nothing, since no message has the id 0. Its record's timestamp tells
+    /// the next run how far the time had come.
     pub(crate) const TICK: Self =
-        Self { key: Key::Standing(0), value: None, payload: Bytes::new() };
+        Self { key: Key::DeliveryState(0), value: None, payload: Bytes::new() };
 
     pub(crate) fn to_record(&self, topic: &Topic, clock: u64) -> NewRecord {
         // The byte in front keeps an empty message from being a deletion.
@@ -155,7 +173,8 @@ impl Entry {
         record
     }
 
-    /// The log's checksums have passed, so a record that cannot be read is from a later release.
+    /// Decodes a record. The log has verified its checksum, so a record that cannot be decoded must
+    /// be from a later release.
     pub(crate) fn of(record: &Record) -> Result<Self, Error> {
         let Some([FORMAT, key @ ..]) = record.key.as_deref() else {
             return Err(Error::NewerFormat);
@@ -176,10 +195,12 @@ mod tests {
     fn records_keep_their_bytes() {
         let q: Topic = "q".parse().unwrap();
         let address = Address { realm: Some("r".parse().unwrap()), name: q.clone() };
-        let settings = Settings { max_messages: 7, max_bytes: 8, ..Settings::DEFAULT };
-        let arrival = Arrival { place: Place::Outbox(address.clone()), from: None, more: true };
-        let standing = Standing { queue: q.clone(), deliveries: 2, token: None, hidden_until: 3 };
-        let route = Route { sender: [6; 16], host: None };
+        let settings = QueueSettings { max_messages: 7, max_bytes: 8, ..QueueSettings::DEFAULT };
+        let arrival =
+            Arrival { location: Location::Outbox(address.clone()), from: None, more: true };
+        let delivery =
+            DeliveryState { queue: q.clone(), deliveries: 2, token: None, hidden_until: 3 };
+        let destination = Destination { sender: [6; 16], host: None };
         let cases: [(_, _, &[u8], &[u8]); 5] = [
             (
                 Key::Queue(q.clone()),
@@ -193,7 +214,12 @@ mod tests {
                 &[1, 1, 9],
                 &[1, 1, 1, 1, b'r', 1, b'q', 0, 1],
             ),
-            (Key::Standing(9), Value::Standing(standing), &[1, 2, 9], &[2, 1, b'q', 2, 0, 3]),
+            (
+                Key::DeliveryState(9),
+                Value::DeliveryState(delivery),
+                &[1, 2, 9],
+                &[2, 1, b'q', 2, 0, 3],
+            ),
             (
                 Key::Mark(q.clone(), [6; 16]),
                 Value::Mark(4),
@@ -201,8 +227,8 @@ mod tests {
                 &[3, 4],
             ),
             (
-                Key::Route(address),
-                Value::Route(route),
+                Key::Destination(address),
+                Value::Destination(destination),
                 &[1, 4, 1, 1, b'r', 1, b'q'],
                 &[&[4][..], &[6; 16], &[0]].concat(),
             ),

@@ -1,3 +1,5 @@
+//! Why an operation on a queue failed, and how that is told to a caller.
+
 use mesh_event::Fault;
 use mesh_pubsub::{CrossingFault, Error as RealmError};
 use mesh_wire::{NameError, Topic};
@@ -23,7 +25,7 @@ pub enum Error {
     /// A node has as many queues as it may.
     #[error("{0}")]
     Limit(String),
-    /// What was asked for makes no sense.
+    /// An argument or a setting is not valid. The text says which.
     #[error("{0}")]
     Invalid(&'static str),
     /// The node has no folder to keep a queue in.
@@ -70,16 +72,18 @@ impl Error {
             Self::Invalid(_) | Self::NoStorage => "invalid_request",
             Self::Realm(RealmError::Closed) => "unavailable",
             Self::Unavailable(_) => "queue_unavailable",
-            _ if self.leaves_doubt() => "queue_unavailable",
+            _ if self.is_ambiguous() => "queue_unavailable",
             Self::NewerFormat => "storage_failed",
             Self::Realm(error) => error.code(),
         }
     }
 
-    /// What a host answers with. A caller, who may be in another realm, is not told of its files.
+    /// The fault with which a queue's node answers a call. The caller may be in another realm, so
+    /// the fault names no file.
     pub(crate) fn into_fault(self) -> Fault {
         match self {
-            // An outbox tries again only if it is told that the queue is full.
+            // A quota is reported as a full queue, since that is the only refusal after which an
+            // outbox tries again.
             Self::Realm(RealmError::Quota(quota)) => Fault::new("queue_full", quota),
             Self::Realm(_) | Self::NewerFormat => Fault::new(
                 "storage_failed",
@@ -89,7 +93,7 @@ impl Error {
         }
     }
 
-    /// The error of a call to the queue `name`.
+    /// Converts the error of a call to the queue `name`.
     pub(crate) fn of_call(error: RealmError, name: &Topic) -> Self {
         let RealmError::Provider(fault) = &error else { return error.into() };
         match fault.code() {
@@ -101,8 +105,8 @@ impl Error {
         }
     }
 
-    /// Whether the queue may have done what was asked all the same.
-    pub(crate) fn leaves_doubt(&self) -> bool {
+    /// Whether the queue may have carried out the operation in spite of the error.
+    pub(crate) fn is_ambiguous(&self) -> bool {
         match self {
             Self::Realm(RealmError::Provider(fault)) => fault.code() == "storage_failed",
             Self::Realm(error) => matches!(
@@ -113,15 +117,18 @@ impl Error {
         }
     }
 
-    /// A copy of it, if it is a queue's or a gateway's answer rather than the lack of one. A queue
-    /// that has been `reached` before and has no route now only has its gateways down.
+    /// Returns a copy of the error if it is a refusal by a queue or a gateway, and `None` if it
+    /// only means that nobody answered.
+    ///
+    /// If the queue has been `reached` before, a missing route is no refusal: its gateways are
+    /// down.
     pub(crate) fn as_refusal(&self, reached: bool) -> Option<Self> {
         Some(match self {
             Self::Full(why) => Self::Full(why.clone()),
             Self::TooLarge(why) => Self::TooLarge(why.clone()),
             Self::Realm(RealmError::Denied(why)) => Self::Realm(why.clone().into()),
             Self::Realm(RealmError::Name(why)) => why.clone().into(),
-            Self::Realm(RealmError::Provider(why)) if !self.leaves_doubt() => {
+            Self::Realm(RealmError::Provider(why)) if !self.is_ambiguous() => {
                 Self::Realm(why.clone().into())
             }
             Self::Realm(RealmError::Crossing(why)) => match why.fault() {

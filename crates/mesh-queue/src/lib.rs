@@ -1,8 +1,8 @@
 //! Durable work queues in one realm.
 //!
 //! A queue is kept in the log of the node that declared it, and used from any node through calls.
-//! A send to another node's queue is stored in the sender's outbox first, and enqueued once. The
-//! crate knows nothing of links, of files of settings, or of how clients connect.
+//! A send to another node's queue is stored in the sender's outbox first, and enqueued once.
+//! The crate knows nothing of links, of files of settings, or of how clients connect.
 //!
 //! ```
 //! use std::time::Duration;
@@ -30,19 +30,21 @@
 //! ```
 
 mod config;
-mod courier;
 mod entry;
 mod error;
+mod handle;
 mod host;
-mod ledger;
+mod outbox;
 mod protocol;
 mod queue;
 mod queues;
-mod store;
+mod spawner;
+mod state;
+mod storage;
 
 pub use config::Config;
 pub use error::Error;
 pub use mesh_event::{Job, QueueInfo, QueueOptions, QueueStatus, Sent};
 pub use queue::Queue;
 pub use queues::Queues;
-pub use store::Storage;
+pub use storage::Storage;

@@ -1,8 +1,8 @@
-//! Forwards the outbox: one task for each queue that has messages in it.
+//! The outbox: stores sends, and forwards them with one task for each queue.
 //!
-//! A queue's node knows a repeat by the highest sequence that it has had from the sender. Another
-//! node with the same queue does not, so the outbox pins one node, and a batch whose answer was lost
-//! goes to no other while that may come back.
+//! A queue's node recognises a duplicate by the highest sequence that it has had from the sender.
+//! Another node with the same queue could not. So the outbox pins one node, and a batch whose reply
+//! was lost goes to no other node while the pinned one may still come back.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -10,66 +10,92 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use foldhash::HashMap;
 use futures_util::future::OptionFuture;
 use mesh_auth::Action;
 use mesh_event::Sent;
 use mesh_event::encoding::{BatchEntry, QueueBatch};
+use mesh_pubsub::PubSub;
 use mesh_pubsub::port::allowance;
+use mesh_rt::Backoff;
+use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::entry::{Address, Route};
-use crate::protocol::{FRAMING, Landing, MAX_BATCH, host_tag, read_reply};
-use crate::queues::Shared;
+use crate::entry::{Address, Destination};
+use crate::protocol::{FRAMING, MAX_BATCH, SendReply, host_tag, read_reply};
+use crate::spawner::Spawner;
 use crate::{Error, Storage};
 
-const MIN_PAUSE: Duration = Duration::from_millis(20);
-const MAX_PAUSE: Duration = Duration::from_secs(1);
-/// Answers in a row from other nodes than the pinned one, before that is taken to be out of reach.
-const STRANGERS: u32 = 12;
+/// The pauses between attempts to forward.
+const RETRY: Backoff = Backoff::new(Duration::from_millis(20), Duration::from_secs(1));
+/// After this many replies in a row from other nodes, the pinned node is taken to be out of reach.
+const MAX_OTHER_REPLIES: u32 = 12;
 
-/// What senders know of a running courier.
+/// What a running forwarder shares with the senders to its queue.
 #[derive(Default)]
-pub(crate) struct Desk {
-    /// The sends whose senders wait, by their first id, each with its last.
+struct ForwarderStatus {
+    /// The sends whose senders still wait for an outcome, by the id of their first message. Each
+    /// has the id of its last.
     waiting: BTreeMap<u64, (u64, oneshot::Sender<Result<Sent, Error>>)>,
-    /// Nobody waits for a queue that is out of reach.
-    away: bool,
+    /// Whether the queue is out of reach, in which case senders do not wait for it.
+    unreachable: bool,
     /// Why the queue refuses what is in the outbox, and so would refuse more.
-    pub(crate) refusal: Option<Error>,
+    refusal: Option<Error>,
 }
 
-impl Shared {
-    /// Stores a send, and waits a while for its queue's answer unless that is known to be `away`.
-    pub(crate) async fn post(
+/// Stores sends for queues at other nodes, and runs the forwarders that deliver them.
+pub(crate) struct Outbox {
+    realm: PubSub,
+    storage: Arc<Storage>,
+    spawner: Spawner,
+    /// One entry for each forwarder that is running.
+    forwarders: Mutex<HashMap<Address, ForwarderStatus>>,
+}
+
+impl Outbox {
+    pub(crate) fn new(realm: PubSub, storage: Arc<Storage>, spawner: Spawner) -> Self {
+        Self { realm, storage, spawner, forwarders: Mutex::default() }
+    }
+
+    /// Why the queue `to` refuses the messages that wait for it, if it does.
+    pub(crate) fn refusal(&self, to: &Address) -> Option<String> {
+        Some(self.forwarders.lock().get(to)?.refusal.as_ref()?.to_string())
+    }
+
+    /// Stores a send, and then waits a while for the queue to take it. It does not wait if the
+    /// queue is known to be `unreachable`.
+    pub(crate) async fn send(
         self: &Arc<Self>,
-        storage: &Arc<Storage>,
         to: &Address,
         payloads: Vec<Bytes>,
-        away: bool,
+        unreachable: bool,
         tenant: Option<&str>,
     ) -> Result<Sent, Error> {
+        let storage = &self.storage;
         let allowance = allowance(&self.realm, &to.name).await;
         let (answered, mut answer) = oneshot::channel();
         let (first, commit) = {
-            let mut desks = self.desks.lock();
-            let earlier = storage.read(|ledger| ledger.backlog(to));
-            if let Some(desk) = desks.get_mut(to) {
-                desk.refusal.take_if(|_| earlier.is_none());
-                desk.refusal
+            let mut forwarders = self.forwarders.lock();
+            let earlier = storage.read(|state| state.backlog(to));
+            if let Some(status) = forwarders.get_mut(to) {
+                status.refusal.take_if(|_| earlier.is_none());
+                status
+                    .refusal
                     .as_ref()
                     .and_then(|refusal| refusal.as_refusal(false))
                     .map_or(Ok(()), Err)?;
             }
-            let (ids, commit) = storage.begin(|ledger, now| {
-                ledger.check_lane_share(to, tenant)?;
-                ledger.check_quota(allowance.as_ref(), payloads.iter(), None)?;
-                ledger.post(now, to, payloads)
+            let (ids, commit) = storage.begin(|state, now| {
+                state.check_outbox_share(to, tenant)?;
+                state.check_quota(allowance.as_ref(), payloads.iter(), None)?;
+                state.add_to_outbox(now, to, payloads)
             })?;
-            let desk =
-                desks.entry(to.clone()).or_insert_with(|| self.dispatch(storage, to, earlier));
-            desk.waiting.extend(
-                Some((*ids.start(), (*ids.end(), answered))).filter(|_| !away && !desk.away),
+            let status =
+                forwarders.entry(to.clone()).or_insert_with(|| self.start_forwarder(to, earlier));
+            status.waiting.extend(
+                Some((*ids.start(), (*ids.end(), answered)))
+                    .filter(|_| !unreachable && !status.unreachable),
             );
             (*ids.start(), commit)
         };
@@ -77,129 +103,147 @@ impl Shared {
         if let Ok(answer) = timeout(storage.config.forward_wait, &mut answer).await {
             return answer.unwrap_or(Ok(Sent::Stored));
         }
-        // If the courier has taken the send off the list, it is about to say what became of it.
-        if let Some(desk) = self.desks.lock().get_mut(to) {
-            desk.away |= desk.waiting.remove(&first).is_some();
+        // If the forwarder has already taken the send off the list, it is about to report the
+        // outcome.
+        if let Some(status) = self.forwarders.lock().get_mut(to) {
+            status.unreachable |= status.waiting.remove(&first).is_some();
         }
-        self.closing
+        self.spawner
+            .closing
             .run_until_cancelled(answer)
             .await
             .and_then(Result::ok)
             .unwrap_or(Ok(Sent::Stored))
     }
 
-    /// Has all that the outbox holds forwarded.
-    pub(crate) fn dispatch_all(self: &Arc<Self>, storage: &Arc<Storage>) {
-        let mut desks = self.desks.lock();
-        let backlogs: Vec<_> = storage.read(|ledger| {
-            ledger.backlogs().map(|(to, _)| (to.clone(), ledger.backlog(to))).collect()
+    /// Starts a forwarder for each queue that has messages in the outbox and no forwarder.
+    pub(crate) fn forward_all(self: &Arc<Self>) {
+        let mut forwarders = self.forwarders.lock();
+        let backlogs: Vec<_> = self.storage.read(|state| {
+            state.backlogs().map(|(to, _)| (to.clone(), state.backlog(to))).collect()
         });
         for (to, ids) in backlogs {
-            desks.entry(to.clone()).or_insert_with(|| self.dispatch(storage, &to, ids));
+            forwarders.entry(to.clone()).or_insert_with(|| self.start_forwarder(&to, ids));
         }
     }
 
-    /// An earlier run may have shipped the messages `earlier`.
-    fn dispatch(
+    /// Starts a forwarder. The messages `earlier` were stored before it, and may have been sent.
+    fn start_forwarder(
         self: &Arc<Self>,
-        storage: &Arc<Storage>,
         to: &Address,
         earlier: Option<RangeInclusive<u64>>,
-    ) -> Desk {
-        let (shared, storage, to) = (self.clone(), storage.clone(), to.clone());
-        let doubt = earlier.map_or(0, |ids| *ids.end());
-        self.spawn(
-            Courier { shared, storage, to, doubt, open: true, singles: 0, strangers: None }.run(),
+    ) -> ForwarderStatus {
+        let (outbox, storage, to) = (self.clone(), self.storage.clone(), to.clone());
+        let maybe_delivered = earlier.map_or(0, |ids| *ids.end());
+        self.spawner.spawn(
+            Forwarder {
+                outbox,
+                storage,
+                to,
+                maybe_delivered,
+                connected: true,
+                singles: 0,
+                other_replies: None,
+            }
+            .run(),
         );
-        Desk::default()
+        ForwarderStatus::default()
     }
 }
 
-struct Courier {
-    shared: Arc<Shared>,
+/// The task that delivers the outbox's messages to one queue. It ends when there are no more.
+struct Forwarder {
+    outbox: Arc<Outbox>,
     storage: Arc<Storage>,
     to: Address,
-    /// The pinned node may have the messages up to this id.
-    doubt: u64,
-    /// Whether the last shipment was answered. If not, the next has no parcels.
-    open: bool,
-    /// The sends to ship one at a time, to find the one for which their batch was refused.
+    /// The pinned node may already have the messages up to this id, though it has not said so.
+    maybe_delivered: u64,
+    /// Whether the last batch got through. If not, the next is empty, and only tests the
+    /// connection.
+    connected: bool,
+    /// How many sends are to go one at a time, to find the one for which their batch was refused.
     singles: usize,
-    /// How many answers in a row came from other nodes, and since when.
-    strangers: Option<(u32, Instant)>,
+    /// How many replies in a row came from other nodes than the pinned one, and since when.
+    other_replies: Option<(u32, Instant)>,
 }
 
-impl Courier {
+impl Forwarder {
     async fn run(mut self) {
-        let mut pause = MIN_PAUSE;
+        let mut backoff = RETRY;
         while !self.is_done() {
             match self.step().await {
-                Ok(true) => pause = MIN_PAUSE,
+                Ok(true) => backoff.reset(),
                 Ok(false) => {}
                 Err(error) => {
-                    self.open = matches!(error, Error::Full(_));
-                    // A lost answer may be no more than a link being replaced, so senders wait on.
-                    if !error.leaves_doubt() {
-                        self.turn_away(&error).await;
+                    self.connected = matches!(error, Error::Full(_));
+                    // A reply may be lost only because a link was replaced, so senders go on
+                    // waiting.
+                    if !error.is_ambiguous() {
+                        self.release_senders(&error).await;
                     }
                     if self.is_done() {
                         return;
                     }
-                    sleep(pause.mul_f32(rand::random_range(0.5..1.0))).await;
-                    pause = MAX_PAUSE.min(pause * 2);
+                    sleep(backoff.next_jittered(rand::random())).await;
                 }
             }
         }
     }
 
-    /// Gives up its desk if the outbox has nothing more. A queue that never answered is forgotten.
+    /// Returns whether the outbox has no more messages for the queue, and if so unregisters this
+    /// forwarder. A destination that never replied is then forgotten.
     fn is_done(&self) -> bool {
-        let (mut desks, to) = (self.shared.desks.lock(), &self.to);
-        let (backlog, route) = self.storage.read(|ledger| (ledger.backlog(to), ledger.route(to)));
+        let (mut forwarders, to) = (self.outbox.forwarders.lock(), &self.to);
+        let (backlog, destination) =
+            self.storage.read(|state| (state.backlog(to), state.destination(to)));
         if backlog.is_none() {
-            desks.remove(to);
-            if route.is_some_and(|route| route.host.is_none()) {
-                let _ = self.storage.begin(|ledger, _| Ok(ledger.discard(to)));
+            forwarders.remove(to);
+            if destination.is_some_and(|destination| destination.host.is_none()) {
+                let _ = self.storage.begin(|state, _| Ok(state.discard(to)));
             }
         }
         backlog.is_none()
     }
 
-    /// One shipment. Returns whether messages left the outbox.
+    /// Sends one batch. Returns whether any messages left the outbox.
     async fn step(&mut self) -> Result<bool, Error> {
         let (storage, to) = (self.storage.clone(), self.to.clone());
-        let bytes = self.shared.realm.max_message_size().min(256 << 10) - FRAMING;
+        let bytes = self.outbox.realm.max_message_size().min(256 << 10) - FRAMING;
         let sends = if self.singles > 0 { 1 } else { MAX_BATCH };
-        // Only what is on disk here is shipped, or a sequence could come to mean two messages.
-        let (route, front) = storage
-            .change(|ledger, _| Ok((ledger.next_route(&to), ledger.front(&to, sends, bytes))))
+        // Only messages that are on disk here are sent. Otherwise a crash could give one sequence
+        // to two messages.
+        let (destination, front) = storage
+            .change(|state, _| Ok((state.next_destination(&to), state.front(&to, sends, bytes))))
             .await?;
-        let Some(route) = route else { return Ok(false) };
-        if route.host.is_none() || !self.open {
-            self.open = self.ship(route, Vec::new()).await?.is_some() || route.host.is_none();
+        let Some(destination) = destination else { return Ok(false) };
+        if destination.host.is_none() || !self.connected {
+            self.connected = self.send_batch(destination, Vec::new()).await?.is_some()
+                || destination.host.is_none();
             return Ok(false);
         }
         let mut payloads =
             storage.payloads(&front.iter().map(|(id, _)| *id).collect::<Vec<_>>()).await?;
-        let parcel = |&(sequence, more): &(u64, bool)| {
+        let entry = |&(sequence, more): &(u64, bool)| {
             Some(BatchEntry { sequence, more, payload: payloads.remove(&sequence)? })
         };
-        let parcels: Vec<_> = front.iter().filter_map(parcel).collect();
+        let entries: Vec<_> = front.iter().filter_map(entry).collect();
         let Some(ids) =
-            parcels.first().zip(parcels.last()).map(|(first, last)| first.sequence..=last.sequence)
+            entries.first().zip(entries.last()).map(|(first, last)| first.sequence..=last.sequence)
         else {
             return Ok(false);
         };
 
-        match self.ship(route, parcels).await {
+        match self.send_batch(destination, entries).await {
             Ok(None) => return Ok(false),
             Ok(Some(through)) if through < *ids.start() => return Err(Error::Unavailable(to.name)),
-            Ok(Some(through)) => self.landed(*ids.start()..=through.min(*ids.end()))?,
+            Ok(Some(through)) => self.confirm(*ids.start()..=through.min(*ids.end()))?,
             Err(error) if matches!(error, Error::Full(_)) || error.as_refusal(true).is_none() => {
                 return Err(error);
             }
-            // If the way is open, the refusal was of something in the batch.
-            Err(_) if self.ship(route, Vec::new()).await?.is_none() => return Ok(false),
+            // If an empty batch gets through, the refusal was caused by something in this batch.
+            Err(_) if self.send_batch(destination, Vec::new()).await?.is_none() => {
+                return Ok(false);
+            }
             Err(error) => match front.iter().rev().skip(1).filter(|(_, more)| !more).count() {
                 0 => self.reject(ids, &error).await?,
                 others => {
@@ -212,45 +256,55 @@ impl Courier {
         Ok(true)
     }
 
-    /// The sequence through which the pinned node has the parcels, or `None` if another answered.
-    async fn ship(&mut self, route: Route, parcels: Vec<BatchEntry>) -> Result<Option<u64>, Error> {
-        let (realm, Address { realm: other, name }) = (&self.shared.realm, &self.to);
-        let last = parcels.last().map_or(0, |parcel| parcel.sequence);
-        let body =
-            QueueBatch { sender: Some(route.sender), host: route.host, entries: parcels }.encode();
-        // Time enough for a link of 16 KiB a second.
-        let patience = Duration::from_secs(5 + (body.len() as u64 >> 14));
-        let mut call = realm.call_queue(name, Action::Publish, body).timeout(patience);
+    /// Sends a batch, and returns the sequence through which the pinned node has the messages.
+    ///
+    /// Returns `None` if another node replied. That node is pinned in its place if none was pinned,
+    /// or if the pinned one is out of reach and it is safe or overdue to give it up.
+    async fn send_batch(
+        &mut self,
+        destination: Destination,
+        entries: Vec<BatchEntry>,
+    ) -> Result<Option<u64>, Error> {
+        let (realm, Address { realm: other, name }) = (&self.outbox.realm, &self.to);
+        let last = entries.last().map_or(0, |entry| entry.sequence);
+        let body = QueueBatch { sender: Some(destination.sender), host: destination.host, entries }
+            .encode();
+        // The timeout is long enough for a link of 16 KiB a second.
+        let time_limit = Duration::from_secs(5 + (body.len() as u64 >> 14));
+        let mut call = realm.call_queue(name, Action::Publish, body).timeout(time_limit);
         if let Some(other) = other {
             call = call.realm(other.as_str());
         } else if let Some(node) = realm
             .queue_nodes(name)
             .await?
             .into_iter()
-            .find(|node| Some(host_tag(node, name)) == route.host)
+            .find(|node| Some(host_tag(node, name)) == destination.host)
         {
             call = call.at(node);
         }
-        let answer =
-            call.await.map_err(|error| Error::of_call(error, name)).and_then(read_reply::<Landing>);
-        if answer.as_ref().is_err_and(Error::leaves_doubt) {
-            self.doubt = self.doubt.max(last);
+        let answer = call
+            .await
+            .map_err(|error| Error::of_call(error, name))
+            .and_then(read_reply::<SendReply>);
+        if answer.as_ref().is_err_and(Error::is_ambiguous) {
+            self.maybe_delivered = self.maybe_delivered.max(last);
         }
-        let (Landing { host, through }, _) = answer?;
-        if Some(host) == route.host {
-            self.strangers = None;
+        let (SendReply { host, through }, _) = answer?;
+        if Some(host) == destination.host {
+            self.other_replies = None;
             return Ok(Some(through));
         }
 
-        let (count, since) = self.strangers.get_or_insert((0, Instant::now()));
+        let (count, since) = self.other_replies.get_or_insert((0, Instant::now()));
         *count = count.saturating_add(1);
-        if route.host.is_some() {
+        if destination.host.is_some() {
             let in_doubt = self
                 .storage
-                .read(|ledger| ledger.backlog(&self.to))
-                .is_some_and(|ids| *ids.start() <= self.doubt);
-            if *count < STRANGERS {
-                // Calls take turns among the nodes, so this must not fall into step with another courier.
+                .read(|state| state.backlog(&self.to))
+                .is_some_and(|ids| *ids.start() <= self.maybe_delivered);
+            if *count < MAX_OTHER_REPLIES {
+                // Calls go to the queue's nodes in turn. A random pause keeps this forwarder from
+                // falling into step with another, and so always missing its node.
                 sleep(Duration::from_millis(rand::random_range(0..8))).await;
                 return Ok(None);
             } else if in_doubt && since.elapsed() < self.storage.config.failover {
@@ -258,25 +312,26 @@ impl Courier {
             }
         }
         self.storage
-            .change(|ledger, _| {
-                ledger.pin(&self.to, host);
+            .change(|state, _| {
+                state.pin(&self.to, host);
                 Ok(())
             })
             .await?;
-        (self.doubt, self.strangers) = (0, None);
+        (self.maybe_delivered, self.other_replies) = (0, None);
         Ok(None)
     }
 
-    fn landed(&self, ids: RangeInclusive<u64>) -> Result<(), Error> {
-        let mut desks = self.shared.desks.lock();
-        if let Some(desk) = desks.get_mut(&self.to) {
-            (desk.away, desk.refusal) = (false, None);
-            let done = desk.waiting.extract_if(..=*ids.end(), |_, (last, _)| *last <= *ids.end());
+    /// Removes messages that the queue has taken from the outbox, and tells their senders.
+    fn confirm(&self, ids: RangeInclusive<u64>) -> Result<(), Error> {
+        let mut forwarders = self.outbox.forwarders.lock();
+        if let Some(status) = forwarders.get_mut(&self.to) {
+            (status.unreachable, status.refusal) = (false, None);
+            let done = status.waiting.extract_if(..=*ids.end(), |_, (last, _)| *last <= *ids.end());
             done.for_each(|(_, (_, answer))| drop(answer.send(Ok(Sent::Enqueued))));
         }
         self.storage
-            .begin(|ledger, _| {
-                ledger.unpost(&self.to, ids);
+            .begin(|state, _| {
+                state.remove_from_outbox(&self.to, ids);
                 Ok(())
             })
             .map(drop)
@@ -286,20 +341,22 @@ impl Courier {
     /// cannot have them. The future gives those senders `refusal`, once that is on disk.
     fn refuse<'a>(
         &self,
-        desk: &mut Desk,
+        status: &mut ForwarderStatus,
         ids: RangeInclusive<u64>,
         refusal: &'a Error,
     ) -> impl Future<Output = ()> + use<'a> {
-        let is_open = |first: &u64, (_, answer): &mut (u64, oneshot::Sender<_>)| {
-            *first > self.doubt && !answer.is_closed()
+        let can_take_back = |first: &u64, (_, answer): &mut (u64, oneshot::Sender<_>)| {
+            *first > self.maybe_delivered && !answer.is_closed()
         };
-        let refused: Vec<_> = desk.waiting.extract_if(ids, is_open).collect();
-        let undone = self.storage.begin(|ledger, _| {
-            refused.iter().for_each(|(first, (last, _))| ledger.unpost(&self.to, *first..=*last));
+        let refused: Vec<_> = status.waiting.extract_if(ids, can_take_back).collect();
+        let undone = self.storage.begin(|state, _| {
+            refused
+                .iter()
+                .for_each(|(first, (last, _))| state.remove_from_outbox(&self.to, *first..=*last));
             Ok(())
         });
         async move {
-            // If the disk fails this, they stay stored.
+            // If the disk fails, the sends stay stored.
             if let Ok(((), commit)) = undone
                 && commit.synced().await.is_ok()
             {
@@ -310,18 +367,19 @@ impl Courier {
         }
     }
 
-    /// Gets one send that will never be taken out of the others' way.
+    /// Removes one send that the queue will never take, so that it does not block later ones. Its
+    /// sender gets the refusal if it still waits. Otherwise the send moves to `NAME.refused`.
     async fn reject(&self, ids: RangeInclusive<u64>, refusal: &Error) -> Result<(), Error> {
         let telling = self
-            .shared
-            .desks
+            .outbox
+            .forwarders
             .lock()
             .get_mut(&self.to)
-            .map(|desk| self.refuse(desk, ids.clone(), refusal));
+            .map(|status| self.refuse(status, ids.clone(), refusal));
         OptionFuture::from(telling).await;
         if self
             .storage
-            .read(|ledger| ledger.backlog(&self.to))
+            .read(|state| state.backlog(&self.to))
             .is_some_and(|left| ids.contains(left.start()))
         {
             let name = &self.to.name;
@@ -331,24 +389,25 @@ impl Courier {
             );
         }
         self.storage
-            .change(|ledger, _| {
-                ledger.give_up(&self.to, ids);
+            .change(|state, _| {
+                state.move_to_refused(&self.to, ids);
                 Ok(())
             })
             .await
     }
 
-    /// Lets all who wait go: with a refusal, or else with the news that their sends are stored.
-    async fn turn_away(&self, error: &Error) {
+    /// Releases all waiting senders: with `error` if it is a refusal, and otherwise with the news
+    /// that their sends are stored.
+    async fn release_senders(&self, error: &Error) {
         let reached = self
             .storage
-            .read(|ledger| ledger.route(&self.to))
-            .is_some_and(|route| route.host.is_some());
-        let telling = self.shared.desks.lock().get_mut(&self.to).and_then(|desk| {
-            desk.refusal = error.as_refusal(reached);
-            desk.away = desk.refusal.is_none();
-            let telling = (!desk.away).then(|| self.refuse(desk, 0..=u64::MAX, error));
-            desk.waiting.clear();
+            .read(|state| state.destination(&self.to))
+            .is_some_and(|destination| destination.host.is_some());
+        let telling = self.outbox.forwarders.lock().get_mut(&self.to).and_then(|status| {
+            status.refusal = error.as_refusal(reached);
+            status.unreachable = status.refusal.is_none();
+            let telling = (!status.unreachable).then(|| self.refuse(status, 0..=u64::MAX, error));
+            status.waiting.clear();
             telling
         });
         OptionFuture::from(telling).await;

@@ -12,10 +12,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::Error;
 use crate::entry::Secret;
-use crate::ledger::Lease;
 
-/// The first byte of an operation, of a reply, and of a receipt. That of a shipment is 1.
-const OPERATION: u8 = 2;
+/// The first byte of a command, of a reply, and of a receipt. The first byte of a send is 1.
+const COMMAND: u8 = 2;
 const REPLY: u8 = 3;
 const RECEIPT: u8 = 160;
 
@@ -23,36 +22,49 @@ const RECEIPT: u8 = 160;
 pub(crate) const MAX_BATCH: usize = 1000;
 /// The longest that a receive waits.
 pub(crate) const MAX_WAIT: Duration = Duration::from_secs(60);
-/// The part of a call's body that is kept for what describes it. Each message takes 64 bytes more.
+/// The bytes of a call's body that are reserved for its head. Each message takes 64 bytes on top of
+/// its payload.
 pub(crate) const FRAMING: usize = 192;
 
+/// One delivery of a message: the message's id, and a secret that only this delivery's consumer
+/// has.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Lease {
+    pub(crate) id: u64,
+    pub(crate) token: Secret,
+}
+
+/// Each call to a queue other than a send. The order of the variants is the wire format.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub(crate) enum Operation {
-    /// Answered with whether the queue is new.
+pub(crate) enum Command {
+    /// Creates or changes the queue. The reply says whether it is new.
     Declare(QueueOptions),
     Delete,
-    /// Answered with a [`Holdings`].
+    /// The reply is a [`StatusReply`].
     Status,
-    /// Answered with a [`Deliveries`], and the payloads.
+    /// The reply is a [`ReceiveReply`], followed by the payloads.
     Receive {
         max: u32,
         wait: Duration,
         ticket: Secret,
     },
-    /// The receive with this ticket has no caller any more.
+    /// Says that the caller of the receive with this ticket has gone, so its messages must be
+    /// released.
     Abandon(Secret),
-    /// Answered with how many leases counted.
-    Settle(Verdict, Vec<Lease>),
+    /// The reply says how many of the leases were valid.
+    Settle(Settlement, Vec<Lease>),
 }
 
+/// What a consumer does with the messages that it has leased.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub(crate) enum Verdict {
+pub(crate) enum Settlement {
     Ack,
     Nack(Duration),
     Extend(Duration),
 }
 
-impl Operation {
+impl Command {
+    /// The right that a caller needs for this.
     pub(crate) fn action(&self) -> Action {
         if matches!(self, Self::Declare(_) | Self::Delete) {
             Action::Register
@@ -62,33 +74,34 @@ impl Operation {
     }
 
     pub(crate) fn encode(&self) -> Bytes {
-        pack(OPERATION, self, [].iter())
+        pack(COMMAND, self, [].iter())
     }
 
     pub(crate) fn decode(body: Bytes) -> Option<Self> {
-        Some(unpack(OPERATION, body)?.0)
+        Some(unpack(COMMAND, body)?.0)
     }
 }
 
-/// The answer to a shipment.
+/// The reply to a batch of sends.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
-pub(crate) struct Landing {
-    /// Who answers. If the shipment was for another, nothing was taken.
+pub(crate) struct SendReply {
+    /// The tag of the node that replies. If the batch was meant for another node, nothing was
+    /// taken.
     pub(crate) host: [u8; 16],
-    /// The queue has had its parcels up to this sequence.
+    /// The queue has the sender's messages up to this sequence.
     pub(crate) through: u64,
 }
 
-/// The answer to a receive.
+/// The reply to a receive.
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Deliveries {
+pub(crate) struct ReceiveReply {
     /// Each message's lease, and how often it has been delivered.
     pub(crate) taken: Vec<(Lease, u32)>,
-    /// For how long the messages are hidden. The answer of an older node ends before this field.
+    /// How long the messages are hidden. The reply of an older node ends before this field.
     pub(crate) lease: Option<Duration>,
 }
 
-impl Deliveries {
+impl ReceiveReply {
     pub(crate) fn read(body: Bytes) -> Result<(Self, Vec<Bytes>), Error> {
         read_reply(body.clone()).or_else(|_| {
             read_reply(body).map(|(taken, payloads)| (Self { taken, lease: None }, payloads))
@@ -98,21 +111,22 @@ impl Deliveries {
 
 /// What one node holds of a queue.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
-pub(crate) struct Holdings {
+pub(crate) struct StatusReply {
     pub(crate) ready: u64,
     pub(crate) in_flight: u64,
     pub(crate) bytes: u64,
-    /// Last, as in a `Declare`, so that a reader can pass over options that are newer than it.
+    /// The options come last, as in a `Declare`, so that a reader can skip any that are newer than
+    /// it.
     pub(crate) options: QueueOptions,
 }
 
-impl From<QueueStatus> for Holdings {
+impl From<QueueStatus> for StatusReply {
     fn from(QueueStatus { ready, in_flight, bytes, options, .. }: QueueStatus) -> Self {
         Self { ready, in_flight, bytes, options }
     }
 }
 
-/// Stands for `node` as a holder of `queue`, without telling other realms its id.
+/// A tag that identifies `node` as a holder of `queue`, without revealing its id to other realms.
 pub(crate) fn host_tag(node: &NodeId, queue: &Topic) -> [u8; 16] {
     let input = [node.as_bytes(), queue.as_str().as_bytes()].concat();
     blake3::derive_key("mesh 2026 queue host", &input).as_chunks().0[0]
@@ -132,6 +146,7 @@ pub(crate) fn read_reply<T: DeserializeOwned>(body: Bytes) -> Result<(T, Vec<Byt
     unpack(REPLY, body).ok_or_else(|| Error::Realm(unread().into()))
 }
 
+/// The text that a consumer gets for a lease at `node`.
 pub(crate) fn receipt(node: NodeId, lease: Lease) -> String {
     seal(RECEIPT, &(node, lease))
 }
@@ -149,54 +164,54 @@ mod tests {
     fn operations_keep_their_bytes() {
         let (second, secret) = (Duration::from_secs(1), [7; 16]);
         let cases = [
-            (Operation::Declare(QueueOptions::new().max_deliveries(3)), vec![0, 0, 1, 3, 0, 0, 0]),
-            (Operation::Delete, vec![1]),
-            (Operation::Status, vec![2]),
+            (Command::Declare(QueueOptions::new().max_deliveries(3)), vec![0, 0, 1, 3, 0, 0, 0]),
+            (Command::Delete, vec![1]),
+            (Command::Status, vec![2]),
             (
-                Operation::Receive { max: 9, wait: second, ticket: secret },
+                Command::Receive { max: 9, wait: second, ticket: secret },
                 [&[3, 9, 1, 0][..], &secret].concat(),
             ),
-            (Operation::Abandon(secret), [&[4][..], &secret].concat()),
+            (Command::Abandon(secret), [&[4][..], &secret].concat()),
             (
-                Operation::Settle(Verdict::Extend(second), vec![Lease { id: 8, token: secret }]),
+                Command::Settle(Settlement::Extend(second), vec![Lease { id: 8, token: secret }]),
                 [&[5, 2, 1, 0, 1, 8][..], &secret].concat(),
             ),
         ];
-        for (operation, bytes) in cases {
+        for (command, bytes) in cases {
             assert_eq!(
-                operation.encode(),
+                command.encode(),
                 [&[2, bytes.len() as u8 + 1, 0, 0, 0, 0][..], &bytes].concat()
             );
-            assert_eq!(Operation::decode(operation.encode()), Some(operation));
+            assert_eq!(Command::decode(command.encode()), Some(command));
         }
     }
 
     #[test]
-    fn holdings_keep_their_bytes_and_may_be_followed_by_more() {
+    fn status_replies_keep_their_bytes_and_may_be_followed_by_more() {
         let options = QueueOptions::new().max_deliveries(3);
-        let holdings = Holdings { ready: 7, in_flight: 8, bytes: 9, options };
-        assert_eq!(format!("{:x}", reply(&holdings, &[])), "030a00000000070809000103000000");
-        let (read, _) = read_reply::<Holdings>(reply(&(holdings, Some(1)), &[])).unwrap();
+        let status = StatusReply { ready: 7, in_flight: 8, bytes: 9, options };
+        assert_eq!(format!("{:x}", reply(&status, &[])), "030a00000000070809000103000000");
+        let (read, _) = read_reply::<StatusReply>(reply(&(status, Some(1)), &[])).unwrap();
         assert_eq!((read.bytes, read.options), (9, options));
     }
 
     #[test]
     fn old_and_new_nodes_read_each_others_deliveries() {
         let taken = vec![(Lease { id: 8, token: [7; 16] }, 2)];
-        let new = Deliveries { taken: taken.clone(), lease: Some(Duration::from_secs(3)) };
-        assert_eq!(Deliveries::read(reply(&new, &[])).unwrap().0, new);
+        let new = ReceiveReply { taken: taken.clone(), lease: Some(Duration::from_secs(3)) };
+        assert_eq!(ReceiveReply::read(reply(&new, &[])).unwrap().0, new);
         assert_eq!(read_reply::<Vec<(Lease, u32)>>(reply(&new, &[])).unwrap().0, taken);
-        let (old, _) = Deliveries::read(reply(&taken, &[])).unwrap();
-        assert_eq!(old, Deliveries { taken, lease: None });
+        let (old, _) = ReceiveReply::read(reply(&taken, &[])).unwrap();
+        assert_eq!(old, ReceiveReply { taken, lease: None });
     }
 
     #[test]
-    fn receipts_and_landings_keep_their_bytes() {
+    fn receipts_and_send_replies_keep_their_bytes() {
         let (node, lease) = (NodeId::from_bytes([1; 32]), Lease { id: 8, token: [7; 16] });
-        let landing = Landing { host: host_tag(&node, &"q".parse().unwrap()), through: 9 };
+        let send_reply = SendReply { host: host_tag(&node, &"q".parse().unwrap()), through: 9 };
         assert_eq!(read_receipt(&receipt(node, lease)).unwrap(), (node, lease));
         assert_eq!(
-            format!("{} {:x}", receipt(node, lease), reply(&landing, &[])),
+            format!("{} {:x}", receipt(node, lease), reply(&send_reply, &[])),
             "oAEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBCAcHBwcHBwcHBwcHBwcHBwczM_By 03120000000000b041748cda7097e28d07d728356aa709"
         );
     }

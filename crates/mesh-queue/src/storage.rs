@@ -1,4 +1,4 @@
-//! Keeps the ledger in a log: group commits, reading payloads back, and compaction.
+//! Keeps the queue state in a log: group commits, reading payloads back, and compaction.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use foldhash::HashMap;
-use mesh_log::{Limits, Log, Query, Rule, SteadyClock, Tenants};
-use mesh_pubsub::port::blocking;
+use mesh_log::{Limits, Log, Query, Rule, Tenants};
+use mesh_rt::{SteadyClock, blocking};
 use mesh_wire::{NodeId, Pattern, Topic};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
@@ -16,49 +16,65 @@ use tokio::time::{Instant, sleep};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::entry::{Entry, Key, Value};
-use crate::ledger::{Ledger, Postponed, Recovery};
+use crate::state::{Postponed, QueueState, Recovery};
 use crate::{Config, Error};
 
-/// The log is compacted once it is twice the size of what is live, and this much more.
+/// The log is compacted once it has twice as many bytes as are live, plus this many.
 const SLACK: u64 = 4 << 20;
-/// The bytes of payloads after which a batch for the log takes no more.
+/// A batch for the log is closed once it has this many bytes.
 const BATCH_BYTES: usize = 8 << 20;
-/// While messages are hidden, the log is told the time at least this often, in microseconds.
+/// While messages are hidden, a record is written at least this often, so that the next run knows
+/// about when the node stopped. In microseconds.
 const TICK_INTERVAL: u64 = 60_000_000;
-/// How often the wall clock is looked at while time-outs wait for it to be believed, in microseconds.
+/// How often the wall clock is checked while postponed timeouts wait for it to be believed. In
+/// microseconds.
 const CLOCK_INTERVAL: u64 = 1_000_000;
 
-/// The outcome of one commit, once it has one.
-type Round = watch::Sender<Option<Result<(), mesh_log::Error>>>;
+/// Publishes the outcome of one commit to all who wait for it.
+type CommitSender = watch::Sender<Option<Result<(), mesh_log::Error>>>;
 
-struct State {
-    ledger: Ledger,
-    /// Will commit the ledger's journal.
-    next: Round,
-    /// Set while the ledger is ahead of a log that failed, and has yet to be read anew.
+/// The part of a [`Storage`] that is behind its lock.
+struct Locked {
+    state: QueueState,
+    /// The commit that will write the current journal.
+    next: CommitSender,
+    /// Why the last commit failed. It is set until the state has been read from the log again,
+    /// since until then the state holds changes that the log lacks.
     broken: Option<mesh_log::Error>,
-    /// The time-outs from which the time that the node was stopped has yet to be taken off.
+    /// The timeouts from which the node's downtime has yet to be taken off.
     postponed: Vec<Postponed>,
 }
 
-/// One node's queues and outbox in one realm, as its disk has them.
+/// One node's queues and outbox in one realm, kept in a log on disk.
 ///
-/// Reading them can take a while, so open this before the node joins its realm.
+/// Reading the log can take a while, so open this before the node joins its realm.
+///
+/// ```
+/// use mesh_queue::{Config, Storage};
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let (folder, id) = (tempfile::tempdir()?, mesh_wire::NodeId::from_bytes([1; 32]));
+/// let storage = Storage::open(folder.path().join("queues"), id, Config::default()).await?;
+/// // Pass it to `Queues::start`.
+/// # Ok(()) }
+/// ```
 pub struct Storage {
     log: Log,
     topic: Topic,
     pub(crate) config: Config,
-    state: Mutex<State>,
+    locked: Mutex<Locked>,
     wake: Notify,
-    /// Ticks once a change to a queue's declaration is on disk.
+    /// Signals each time that the creation, change or deletion of a queue has reached the disk.
     pub(crate) redeclared: watch::Sender<()>,
-    /// The time at an instant, so that setting the wall clock moves no timeout. It is the wall clock's
-    /// at start-up, or the log's last timestamp if that is later.
+    /// A time and the instant at which it held. Timeouts count on from it, so that setting the wall
+    /// clock moves none. It is the wall time at start-up, or the log's last timestamp if that is
+    /// later.
     anchor: (u64, Instant),
     wall: SteadyClock,
 }
 
-/// Says when the changes so far are on disk. They are made whether or not it is awaited.
+/// Waits until the changes so far are on disk. They are written whether or not it is awaited.
 pub(crate) struct Commit(watch::Receiver<Option<Result<(), mesh_log::Error>>>);
 
 impl Commit {
@@ -75,7 +91,8 @@ impl Storage {
         config.validate()?;
         let (dir, topic, mut settings) =
             (dir.into(), Topic::new("queues")?, mesh_log::Config::default());
-        // Nothing may go for its age or the log's size, and compaction must not run under a recovery.
+        // No record may be removed for its age or for the log's size. The log must not compact by
+        // itself either, since that could run during a recovery.
         (settings.max_bytes, settings.retention_interval) = (u64::MAX, None);
         (settings.segment_bytes, settings.rules) =
             (16 << 20, vec![Rule::new(Pattern::new("*")?).compact(Duration::ZERO)]);
@@ -83,15 +100,15 @@ impl Storage {
             let log = Log::open(dir, id, settings)?;
             let (stopped, wall) = (log.last_timestamp(), config.clock.read().0);
             let anchor = (wall.max(stopped), Instant::now());
-            let mut ledger = recover(&log, &config, anchor.0)?;
-            let postponed = ledger.resume(stopped, anchor.0, wall);
-            let state = State { ledger, next: Round::default(), broken: None, postponed };
+            let mut state = recover(&log, &config, anchor.0)?;
+            let postponed = state.resume(stopped, anchor.0, wall);
+            let locked = Locked { state, next: CommitSender::default(), broken: None, postponed };
             Ok(Self {
                 wall: SteadyClock::new(config.clock.clone()),
                 log,
                 topic,
                 config,
-                state: Mutex::new(state),
+                locked: Mutex::new(locked),
                 wake: Notify::new(),
                 redeclared: Default::default(),
                 anchor,
@@ -105,41 +122,44 @@ impl Storage {
     }
 
     pub(crate) fn set_tenants(&self, tenants: Tenants) {
-        self.state.lock().ledger.tenants = tenants;
+        self.locked.lock().state.tenants = tenants;
     }
 
     pub(crate) fn is_healthy(&self) -> bool {
-        self.state.lock().broken.is_none()
+        self.locked.lock().broken.is_none()
     }
 
-    /// What it sees may not be on disk yet.
-    pub(crate) fn read<T>(&self, look: impl FnOnce(&Ledger) -> T) -> T {
-        look(&self.state.lock().ledger)
+    /// Reads the state, which may hold changes that are not on disk yet.
+    pub(crate) fn read<T>(&self, look: impl FnOnce(&QueueState) -> T) -> T {
+        look(&self.locked.lock().state)
     }
 
-    /// Changes the ledger at once. Tell nobody of the outcome before the commit.
+    /// Changes the state at once. The outcome must not be revealed until the commit has been
+    /// awaited.
     pub(crate) fn begin<T>(
         &self,
-        change: impl FnOnce(&mut Ledger, u64) -> Result<T, Error>,
+        change: impl FnOnce(&mut QueueState, u64) -> Result<T, Error>,
     ) -> Result<(T, Commit), Error> {
-        let state = &mut *self.state.lock();
-        state.broken.clone().map_or(Ok(()), Err)?;
+        let locked = &mut *self.locked.lock();
+        locked.broken.clone().map_or(Ok(()), Err)?;
         self.wake.notify_one();
-        Ok((change(&mut state.ledger, self.now())?, Commit(state.next.subscribe())))
+        Ok((change(&mut locked.state, self.now())?, Commit(locked.next.subscribe())))
     }
 
+    /// Like [`begin`](Self::begin), but returns only once the change is on disk.
     pub(crate) async fn change<T>(
         &self,
-        change: impl FnOnce(&mut Ledger, u64) -> Result<T, Error>,
+        change: impl FnOnce(&mut QueueState, u64) -> Result<T, Error>,
     ) -> Result<T, Error> {
         let (outcome, commit) = self.begin(change)?;
         commit.synced().await.map(|()| outcome)
     }
 
-    /// The payloads of those of `ids` that are still there. Their commits must have been awaited.
+    /// Reads the payloads of those messages among `ids` that still exist. The caller must have
+    /// awaited the commits that stored them.
     pub(crate) async fn payloads(&self, ids: &[u64]) -> Result<HashMap<u64, Bytes>, Error> {
         let mut sequences: Vec<_> =
-            self.read(|ledger| ids.iter().filter_map(|id| ledger.sequence_of(*id)).collect());
+            self.read(|state| ids.iter().filter_map(|id| state.sequence_of(*id)).collect());
         sequences.retain(|sequence| *sequence > 0);
         sequences.sort_unstable();
         let log = self.log.clone();
@@ -156,12 +176,12 @@ impl Storage {
         })
         .await?;
         for &id in ids.iter().filter(|id| !found.contains_key(id)) {
-            self.begin(|ledger, _| {
-                if ledger.sequence_of(id).is_some_and(|sequence| sequence > 0) {
+            self.begin(|state, _| {
+                if state.sequence_of(id).is_some_and(|sequence| sequence > 0) {
                     tracing::error!(
                         "damage to the disk has lost a queued message; `mesh log verify` says where"
                     );
-                    ledger.remove(id);
+                    state.remove(id);
                 }
                 Ok(())
             })?;
@@ -169,37 +189,36 @@ impl Storage {
         Ok(found)
     }
 
-    /// Commits, brings hidden messages back and compacts, until it is dropped.
+    /// Commits changes, expires timeouts and compacts the log, until the future is dropped.
     pub(crate) async fn run(self: Arc<Self>) {
-        let _stopped = Stopped(&self);
+        let _stopped = FailOnDrop(&self);
         let mut compacting = None::<AbortOnDropHandle<()>>;
         let mut written = self.now();
         loop {
-            let (journal, round, redeclared, last_id) = {
-                let (State { ledger, next, postponed, .. }, now) =
-                    (&mut *self.state.lock(), self.now());
+            let (journal, commit, redeclared, last_id) = {
+                let (Locked { state, next, postponed, .. }, now) =
+                    (&mut *self.locked.lock(), self.now());
                 if !postponed.is_empty() && self.wall.is_settled() {
-                    ledger.count_downtime(std::mem::take(postponed), now, self.wall.now());
+                    state.count_downtime(std::mem::take(postponed), now, self.wall.now());
                 }
-                let tick = ledger
-                    .next_timeout()
-                    .is_some_and(|due| due.min(written + TICK_INTERVAL) <= now);
-                ledger.expire(now);
-                if tick && ledger.journal.is_empty() {
-                    ledger.journal.push(Entry::TICK);
+                let tick =
+                    state.next_timeout().is_some_and(|due| due.min(written + TICK_INTERVAL) <= now);
+                state.expire(now);
+                if tick && state.journal.is_empty() {
+                    state.journal.push(Entry::TICK);
                 }
-                if !ledger.journal.is_empty() {
+                if !state.journal.is_empty() {
                     written = now;
                 }
                 (
-                    std::mem::take(&mut ledger.journal),
+                    std::mem::take(&mut state.journal),
                     std::mem::take(next),
-                    std::mem::take(&mut ledger.redeclared),
-                    ledger.next_id.max(now),
+                    std::mem::take(&mut state.redeclared),
+                    state.next_id.max(now),
                 )
             };
             let outcome = self.append(&journal, last_id).await;
-            round.send_replace(Some(outcome.clone()));
+            commit.send_replace(Some(outcome.clone()));
             if let Err(error) = outcome {
                 self.fail(error);
                 if let Some(task) = compacting.take() {
@@ -211,7 +230,7 @@ impl Storage {
                 self.redeclared.send_replace(());
             }
 
-            let (live, timeout) = self.read(|ledger| (ledger.live_bytes(), ledger.next_timeout()));
+            let (live, timeout) = self.read(|state| (state.live_bytes(), state.next_timeout()));
             compacting.take_if(|task| task.is_finished());
             if !journal.is_empty()
                 && compacting.is_none()
@@ -220,7 +239,7 @@ impl Storage {
                 compacting = Some(AbortOnDropHandle::new(tokio::spawn(compact(self.log.clone()))));
             }
             drop(journal);
-            let review = match self.state.lock().postponed.is_empty() {
+            let review = match self.locked.lock().postponed.is_empty() {
                 true => written + TICK_INTERVAL,
                 false => self.now() + CLOCK_INTERVAL,
             };
@@ -232,8 +251,8 @@ impl Storage {
         }
     }
 
-    /// Records are stamped no earlier than any id or the time, so that the log remembers both after
-    /// compaction.
+    /// Writes `journal` to the log. Each record's timestamp is `last_id`, which is at least the
+    /// time and above every id, so that the log remembers both even after compaction.
     async fn append(&self, mut journal: &[Entry], last_id: u64) -> Result<(), mesh_log::Error> {
         while !journal.is_empty() {
             let mut bytes = 0;
@@ -246,10 +265,10 @@ impl Storage {
             (batch, journal) = journal.split_at(journal.iter().take_while(fits).count());
             let records = batch.iter().map(|entry| entry.to_record(&self.topic, last_id)).collect();
             let receipts = self.log.append_batch(records)?.await?;
-            let ledger = &mut self.state.lock().ledger;
+            let state = &mut self.locked.lock().state;
             for (entry, receipt) in batch.iter().zip(receipts) {
                 if let (Key::Message(id), Some(Value::Message(_))) = (&entry.key, &entry.value) {
-                    ledger.stored_at(*id, receipt.sequence);
+                    state.stored_at(*id, receipt.sequence);
                 }
             }
         }
@@ -257,27 +276,26 @@ impl Storage {
     }
 
     fn fail(&self, error: mesh_log::Error) {
-        let state = &mut *self.state.lock();
-        std::mem::take(&mut state.next).send_replace(Some(Err(error.clone())));
-        state.broken = Some(error);
+        let locked = &mut *self.locked.lock();
+        std::mem::take(&mut locked.next).send_replace(Some(Err(error.clone())));
+        locked.broken = Some(error);
     }
 
-    /// Forgets what a failed commit had changed, by reading the log again once the disk is well.
+    /// Undoes the changes of a failed commit, by reading the log again once the disk works.
     async fn reload(&self) {
         tracing::error!("queues are out of use until the disk takes writes again");
         loop {
             sleep(Duration::from_millis(500)).await;
             let (log, config, now) = (self.log.clone(), self.config.clone(), self.now());
             if log.health().is_ok()
-                && let Ok(mut ledger) = blocking(move || recover(&log, &config, now)).await
+                && let Ok(mut state) = blocking(move || recover(&log, &config, now)).await
             {
-                let state = &mut *self.state.lock();
+                let locked = &mut *self.locked.lock();
                 // The outbox may have told a queue of ids that the log lost.
-                (ledger.next_id, ledger.redeclared) =
-                    (ledger.next_id.max(state.ledger.next_id), true);
-                ledger.tenants = state.ledger.tenants.clone();
-                std::mem::replace(&mut state.ledger, ledger).wake_all();
-                state.broken = None;
+                (state.next_id, state.redeclared) = (state.next_id.max(locked.state.next_id), true);
+                state.tenants = locked.state.tenants.clone();
+                std::mem::replace(&mut locked.state, state).wake_all();
+                locked.broken = None;
                 return;
             }
         }
@@ -291,10 +309,10 @@ impl Storage {
     }
 }
 
-/// Fails all who wait, now and later.
-struct Stopped<'a>(&'a Storage);
+/// Makes every commit fail, now and later, when the task that writes them ends.
+struct FailOnDrop<'a>(&'a Storage);
 
-impl Drop for Stopped<'_> {
+impl Drop for FailOnDrop<'_> {
     fn drop(&mut self) {
         self.0.fail(mesh_log::Error::Closed);
     }
@@ -310,6 +328,7 @@ async fn compact(log: Log) {
     sleep(began.elapsed() * 3).await;
 }
 
+/// Calls `each` with every entry whose sequence is above `after` and at most `until`.
 fn scan(
     log: &Log,
     mut after: u64,
@@ -329,7 +348,7 @@ fn scan(
     Ok(())
 }
 
-fn recover(log: &Log, config: &Config, now: u64) -> Result<Ledger, Error> {
+fn recover(log: &Log, config: &Config, now: u64) -> Result<QueueState, Error> {
     let mut recovery = Recovery::new(config.clone());
     scan(log, 0, log.tail(log.source()), |entry, sequence| recovery.read(entry, sequence))?;
     for damage in log.damage() {

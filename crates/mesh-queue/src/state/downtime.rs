@@ -1,34 +1,25 @@
 //! Keeps hidden messages from coming back early when the clock is wrong at start-up.
 //!
-//! A clock that is ahead looks the same as a long time spent stopped. So time-outs first go on from
-//! where they were when the node stopped. The time in between is taken off once the clock is believed,
-//! in this run or a later one.
+//! A clock that is ahead looks the same as a long time spent stopped. So at start-up each timeout
+//! is postponed: it goes on with the time that it had left when the node stopped. The downtime is
+//! taken off once the clock can be believed, in this run or a later one.
 
-use mesh_log::SteadyClock;
+use mesh_rt::SteadyClock;
 use mesh_wire::codec;
-use serde::{Deserialize, Serialize};
 
-use super::{Ledger, Place, Standing};
+use super::messages::QueueState;
+use crate::entry::{DeliveryState, Location, Postponement};
 
-/// What is stored with a time-out that was put off, as the payload of its message's standing.
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
-pub(super) struct Postponement {
-    /// When the time-out ends by the wall clock.
-    due: u64,
-    /// What the wall clock said when it was put off.
-    since: u64,
-}
-
-/// A time-out that was put off.
+/// A timeout that this run has postponed.
 #[derive(Debug)]
 pub(crate) struct Postponed {
     id: u64,
-    /// When it ends by the wall clock, and when it ends for now.
+    /// When the timeout ends by the wall clock (`due`), and when it ends as postponed (`until`).
     due: u64,
     until: u64,
 }
 
-impl Ledger {
+impl QueueState {
     /// Gives each hidden message the time that it had left at `stopped`, counting from `now`.
     pub(crate) fn resume(&mut self, stopped: u64, now: u64, wall: u64) -> Vec<Postponed> {
         let earlier = std::mem::take(&mut self.postponements);
@@ -38,7 +29,8 @@ impl Ledger {
             let mut left = stored - stopped;
             let Postponement { due, mut since } =
                 earlier.get(&id).copied().unwrap_or(Postponement { due: stored, since: wall });
-            // The clock has not been set back since an earlier start, so that start's time was right.
+            // The clock has not been set back since an earlier start, so the time at that start was
+            // right, and the downtime before it can be taken off.
             if wall >= since.saturating_add(SteadyClock::SETTLE.as_micros() as u64) {
                 (left, since) = (left.min(due.saturating_sub(since)), wall);
             }
@@ -49,7 +41,7 @@ impl Ledger {
         postponed
     }
 
-    /// Brings the `postponed` time-outs forward to what the wall clock says of them.
+    /// Takes the downtime off the `postponed` timeouts, so that they end when the wall clock says.
     pub(crate) fn count_downtime(&mut self, postponed: Vec<Postponed>, now: u64, wall: u64) {
         for Postponed { id, due, until } in postponed {
             let due = now + due.saturating_sub(wall);
@@ -61,9 +53,9 @@ impl Ledger {
 
     fn hide_until(&mut self, id: u64, hidden_until: u64, postponement: Option<Postponement>) {
         let Some(message) = self.messages.get(&id) else { return };
-        let Place::Queue(queue) = message.place.clone() else { return };
+        let Location::Queue(queue) = message.location.clone() else { return };
         let (deliveries, token) = (message.deliveries, message.token);
-        self.restate(id, Standing { queue, deliveries, token, hidden_until });
+        self.set_delivery_state(id, DeliveryState { queue, deliveries, token, hidden_until });
         if let Some((entry, postponement)) = self.journal.last_mut().zip(postponement) {
             entry.payload = codec::encode(&postponement);
         }

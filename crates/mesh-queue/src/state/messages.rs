@@ -1,15 +1,4 @@
-//! All that a node knows of its queues and its outbox, without the payloads. It does no I/O.
-//!
-//! Each change also goes in a journal, for the log. A crash may keep any first part of the journal,
-//! so changes are written in an order in which every such part loses no message.
-
-mod downtime;
-mod outbox;
-mod queues;
-mod recover;
-mod shares;
-#[cfg(test)]
-mod tests;
+//! The messages of a node, and the indexes by which they are found.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -20,93 +9,100 @@ use mesh_log::Tenants;
 use mesh_wire::Topic;
 use tokio::sync::Notify;
 
-pub(crate) use self::downtime::Postponed;
-pub(crate) use self::queues::Lease;
-pub(crate) use self::recover::Recovery;
 use crate::Config;
-use crate::entry::{Address, Arrival, Entry, Key, Place, Route, Secret, Settings, Standing, Value};
+use crate::entry::{
+    Address, Arrival, DeliveryState, Destination, Entry, Key, Location, Postponement,
+    QueueSettings, Secret, Value,
+};
 
-/// What a message counts for beside its payload, and about what any other key takes on disk.
+/// The bytes that a message counts for on top of its payload. Any other key takes about as much on
+/// disk.
 const OVERHEAD: u64 = 512;
 
 #[derive(Debug, Clone, PartialEq)]
-struct Message {
-    place: Place,
-    /// Of its record, once that is synced.
-    sequence: u64,
-    size: u32,
-    more: bool,
-    /// What the outbox sends it under, if not its route's sender.
-    sender: Option<Secret>,
-    deliveries: u32,
-    token: Option<Secret>,
-    /// 0 while it is ready.
-    hidden_until: u64,
+pub(super) struct Message {
+    pub(super) location: Location,
+    /// The sequence of the message's record in the log. It is 0 until the record is synced.
+    pub(super) sequence: u64,
+    pub(super) size: u32,
+    /// Whether the next message belongs to the same send.
+    pub(super) more: bool,
+    /// In the outbox, the sender's id that the message is sent under, if not its destination's.
+    pub(super) sender: Option<Secret>,
+    pub(super) deliveries: u32,
+    pub(super) token: Option<Secret>,
+    /// When the message becomes ready again. It is 0 while the message is ready.
+    pub(super) hidden_until: u64,
 }
 
-/// The messages in one place. Ids rise with the time of arrival.
+/// The ids of the messages in one location. Ids rise with the time of arrival.
 #[derive(Debug, Default, PartialEq)]
-struct Line {
-    ready: BTreeSet<u64>,
-    hidden: BTreeSet<u64>,
-    bytes: u64,
+pub(super) struct MessageList {
+    pub(super) ready: BTreeSet<u64>,
+    pub(super) hidden: BTreeSet<u64>,
+    pub(super) bytes: u64,
 }
 
-impl Line {
-    fn len(&self) -> u64 {
+impl MessageList {
+    pub(super) fn len(&self) -> u64 {
         (self.ready.len() + self.hidden.len()) as u64
     }
 
-    /// What it counts for against the node's limits.
-    fn weight(&self) -> u64 {
+    /// The bytes that these messages count for against the node's limits.
+    pub(super) fn weight(&self) -> u64 {
         self.bytes + OVERHEAD * self.len()
     }
 }
 
 #[derive(Debug)]
-struct Queue {
-    settings: Settings,
-    line: Line,
-    /// Tells receivers of a ready message, or that the queue is gone.
-    news: Arc<Notify>,
+pub(super) struct HeldQueue {
+    pub(super) settings: QueueSettings,
+    pub(super) list: MessageList,
+    /// Wakes waiting receives when a message becomes ready, or when the queue is deleted.
+    pub(super) ready_signal: Arc<Notify>,
 }
 
 /// The part of the outbox that is for one queue.
 #[derive(Debug, PartialEq)]
-struct Lane {
-    route: Route,
-    /// The sender of the messages that this run stores. A queue takes a sequence that it has had from
-    /// a sender for a duplicate, and a log that was restored cannot know which those are.
-    sender: Secret,
-    line: Line,
+pub(super) struct OutboxQueue {
+    pub(super) destination: Destination,
+    /// The sender's id for the messages that this run stores. Each run draws a new one, because a
+    /// queue drops a sequence that it has already had from a sender, and a log that was restored
+    /// from a backup cannot know which sequences were used.
+    pub(super) sender: Secret,
+    pub(super) list: MessageList,
 }
 
+/// The state of one node's queues and outbox. Times are microseconds since 1970.
 #[derive(Debug, Default)]
-pub(crate) struct Ledger {
-    config: Config,
+pub(crate) struct QueueState {
+    pub(super) config: Config,
     pub(crate) tenants: Tenants,
-    queues: BTreeMap<Topic, Queue>,
-    lanes: BTreeMap<Address, Lane>,
-    messages: HashMap<u64, Message>,
-    /// The hidden messages, by when they come back.
-    timers: BTreeSet<(u64, u64)>,
-    /// The time-outs that an earlier run put off, by message. Only start-up uses them.
-    postponements: HashMap<u64, downtime::Postponement>,
-    /// Each sender's highest sequence in a queue, and the id that was next when that was set.
-    marks: HashMap<(Topic, Secret), (u64, u64)>,
-    held_bytes: u64,
-    outbox_bytes: u64,
-    /// Never behind the clock. Nothing relies on that for safety: receipts and senders are random.
+    pub(super) queues: BTreeMap<Topic, HeldQueue>,
+    pub(super) outbox: BTreeMap<Address, OutboxQueue>,
+    pub(super) messages: HashMap<u64, Message>,
+    /// The time at which each hidden message becomes ready, and its id.
+    pub(super) timers: BTreeSet<(u64, u64)>,
+    /// The timeouts that an earlier run postponed, by message id. They are used only at start-up.
+    pub(super) postponements: HashMap<u64, Postponement>,
+    /// For each queue and sender, the sender's mark and its age. The age is the value that
+    /// `next_id` had when the mark was set.
+    pub(super) marks: HashMap<(Topic, Secret), (u64, u64)>,
+    pub(super) held_bytes: u64,
+    pub(super) outbox_bytes: u64,
+    /// The lowest id that the next message can get. An id is also never behind the clock, but
+    /// safety does not depend on that, since leases and senders have random secrets.
     pub(crate) next_id: u64,
+    /// The changes that have yet to be written to the log.
     pub(crate) journal: Vec<Entry>,
-    /// A queue has been made, changed or deleted since this was last cleared.
+    /// Whether a queue has been created, changed or deleted since this flag was cleared.
     pub(crate) redeclared: bool,
 }
 
-impl Ledger {
-    /// About what the log would take after compaction.
+impl QueueState {
+    /// About how many bytes the log would take after compaction.
     pub(crate) fn live_bytes(&self) -> u64 {
-        let keys = self.queues.len() + self.lanes.len() + self.marks.len() + self.messages.len();
+        let keys = self.queues.len() + self.outbox.len() + self.marks.len() + self.messages.len();
         self.held_bytes + self.outbox_bytes + OVERHEAD * keys as u64
     }
 
@@ -115,64 +111,83 @@ impl Ledger {
         self.messages.get(&id).map(|message| message.sequence)
     }
 
+    /// Notes the sequence that the log gave to a message's record.
     pub(crate) fn stored_at(&mut self, id: u64, sequence: u64) {
         self.messages.get_mut(&id).into_iter().for_each(|message| message.sequence = sequence);
     }
 
-    fn write(&mut self, key: Key, value: Option<Value>) {
+    pub(super) fn write(&mut self, key: Key, value: Option<Value>) {
         self.journal.push(Entry { key, value, payload: Bytes::new() });
     }
 
-    /// The messages of `place`, and the total that they count against. It is made if need be, since
-    /// a message is never without one.
-    fn line(&mut self, place: &Place) -> (&mut Line, &mut u64) {
-        match place {
-            Place::Queue(name) if !self.queues.contains_key(name) => {
-                self.set_queue(name, Settings::IMPLIED);
+    pub(super) fn set_queue(&mut self, name: &Topic, settings: QueueSettings) {
+        let new =
+            || HeldQueue { settings, list: MessageList::default(), ready_signal: Arc::default() };
+        self.queues.entry(name.clone()).or_insert_with(new).settings = settings;
+        self.write(Key::Queue(name.clone()), Some(Value::Queue(settings)));
+        self.redeclared = true;
+    }
+
+    pub(super) fn set_destination(&mut self, to: &Address, destination: Destination) {
+        let new =
+            || OutboxQueue { destination, sender: rand::random(), list: MessageList::default() };
+        self.outbox.entry(to.clone()).or_insert_with(new).destination = destination;
+        self.write(Key::Destination(to.clone()), Some(Value::Destination(destination)));
+    }
+
+    /// The messages in `location`, and the total of bytes that they count towards. The queue or the
+    /// destination is created if it is missing, so that no message is ever without one.
+    pub(super) fn list(&mut self, location: &Location) -> (&mut MessageList, &mut u64) {
+        match location {
+            Location::Queue(name) if !self.queues.contains_key(name) => {
+                self.set_queue(name, QueueSettings::IMPLIED);
             }
-            Place::Outbox(to) if !self.lanes.contains_key(to) => {
-                self.set_route(to, Route { sender: rand::random(), host: None });
+            Location::Outbox(to) if !self.outbox.contains_key(to) => {
+                self.set_destination(to, Destination { sender: rand::random(), host: None });
             }
             _ => {}
         }
-        match place {
-            Place::Queue(name) => {
-                (&mut self.queues.get_mut(name).expect("made above").line, &mut self.held_bytes)
+        match location {
+            Location::Queue(name) => {
+                (&mut self.queues.get_mut(name).expect("made above").list, &mut self.held_bytes)
             }
-            Place::Outbox(to) => {
-                (&mut self.lanes.get_mut(to).expect("made above").line, &mut self.outbox_bytes)
+            Location::Outbox(to) => {
+                (&mut self.outbox.get_mut(to).expect("made above").list, &mut self.outbox_bytes)
             }
         }
     }
 
-    fn link(&mut self, id: u64, message: Message) {
-        let (line, total) = self.line(&message.place);
-        line.bytes += u64::from(message.size);
+    /// Adds a message to the indexes. This writes nothing to the journal.
+    pub(super) fn link(&mut self, id: u64, message: Message) {
+        let (list, total) = self.list(&message.location);
+        list.bytes += u64::from(message.size);
         *total += u64::from(message.size) + OVERHEAD;
         if message.hidden_until > 0 {
-            line.hidden.insert(id);
+            list.hidden.insert(id);
             self.timers.insert((message.hidden_until, id));
-        } else if line.ready.insert(id)
-            && line.ready.len() == 1
-            && let Place::Queue(name) = &message.place
+        } else if list.ready.insert(id)
+            && list.ready.len() == 1
+            && let Location::Queue(name) = &message.location
         {
-            self.queues[name].news.notify_waiters();
+            self.queues[name].ready_signal.notify_waiters();
         }
         self.messages.insert(id, message);
     }
 
-    fn unlink(&mut self, id: u64) -> Option<Message> {
+    /// Takes a message out of the indexes. This writes nothing to the journal.
+    pub(super) fn unlink(&mut self, id: u64) -> Option<Message> {
         let message = self.messages.remove(&id)?;
-        let (line, total) = self.line(&message.place);
-        line.bytes -= u64::from(message.size);
+        let (list, total) = self.list(&message.location);
+        list.bytes -= u64::from(message.size);
         *total -= u64::from(message.size) + OVERHEAD;
-        line.ready.remove(&id);
-        line.hidden.remove(&id);
+        list.ready.remove(&id);
+        list.hidden.remove(&id);
         self.timers.remove(&(message.hidden_until, id));
         Some(message)
     }
 
-    fn add(&mut self, now: u64, arrival: Arrival, payload: Bytes) -> u64 {
+    /// Stores a new message, and returns its id.
+    pub(super) fn add(&mut self, now: u64, arrival: Arrival, payload: Bytes) -> u64 {
         let id = self.next_id.max(now);
         self.next_id = id + 1;
         self.link(id, Message::new(&arrival, payload.len(), 0));
@@ -184,53 +199,64 @@ impl Ledger {
         id
     }
 
-    fn restate(&mut self, id: u64, standing: Standing) {
+    pub(super) fn set_delivery_state(&mut self, id: u64, delivery: DeliveryState) {
         if let Some(message) = self.unlink(id) {
-            self.link(id, message.with(&standing));
-            self.write(Key::Standing(id), Some(Value::Standing(standing)));
+            self.link(id, message.with(&delivery));
+            self.write(Key::DeliveryState(id), Some(Value::DeliveryState(delivery)));
         }
     }
 
-    /// Its standing goes second, or a crash could put it back where it first was.
+    /// Deletes a message. Its delivery state is deleted second, since otherwise a crash in between
+    /// would put the message back where it first arrived.
     pub(crate) fn remove(&mut self, id: u64) {
         let Some(message) = self.unlink(id) else { return };
         self.write(Key::Message(id), None);
-        if matches!(message.place, Place::Queue(_)) {
-            self.write(Key::Standing(id), None);
+        if matches!(message.location, Location::Queue(_)) {
+            self.write(Key::DeliveryState(id), None);
         }
     }
 
-    /// Moves a message to the queue `NAME.suffix`, where its deliveries count anew.
-    fn set_aside(&mut self, id: u64, name: &Topic, suffix: &str) {
-        let queue = beside(name, suffix).unwrap_or(name.clone());
-        self.restate(id, Standing { queue, deliveries: 0, token: None, hidden_until: 0 });
+    /// Moves a message to the queue `NAME.suffix`, where its deliveries are counted from 0 again.
+    pub(super) fn move_to_side_queue(&mut self, id: u64, name: &Topic, suffix: &str) {
+        let queue = side_queue(name, suffix).unwrap_or(name.clone());
+        self.set_delivery_state(
+            id,
+            DeliveryState { queue, deliveries: 0, token: None, hidden_until: 0 },
+        );
     }
 }
 
-fn beside(name: &Topic, suffix: &str) -> Option<Topic> {
+/// The name `NAME.suffix`, if that is a valid topic.
+pub(super) fn side_queue(name: &Topic, suffix: &str) -> Option<Topic> {
     Topic::new(&format!("{name}.{suffix}")).ok()
 }
 
-fn weight<'a>(payloads: impl Iterator<Item = &'a Bytes>) -> u64 {
+pub(super) fn weight<'a>(payloads: impl Iterator<Item = &'a Bytes>) -> u64 {
     payloads.map(|payload| payload.len() as u64 + OVERHEAD).sum()
 }
 
 impl Message {
-    fn new(Arrival { place, more, from }: &Arrival, size: usize, sequence: u64) -> Self {
+    pub(super) fn new(
+        Arrival { location, more, from }: &Arrival,
+        size: usize,
+        sequence: u64,
+    ) -> Self {
         Self {
-            place: place.clone(),
+            location: location.clone(),
             sequence,
             size: size as u32,
             more: *more,
-            sender: from.filter(|_| matches!(place, Place::Outbox(_))).map(|(sender, _)| sender),
+            sender: from
+                .filter(|_| matches!(location, Location::Outbox(_)))
+                .map(|(sender, _)| sender),
             deliveries: 0,
             token: None,
             hidden_until: 0,
         }
     }
 
-    fn with(self, standing: &Standing) -> Self {
-        let Standing { queue, deliveries, token, hidden_until } = standing.clone();
-        Self { place: Place::Queue(queue), deliveries, token, hidden_until, ..self }
+    pub(super) fn with(self, delivery: &DeliveryState) -> Self {
+        let DeliveryState { queue, deliveries, token, hidden_until } = delivery.clone();
+        Self { location: Location::Queue(queue), deliveries, token, hidden_until, ..self }
     }
 }

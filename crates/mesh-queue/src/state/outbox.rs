@@ -4,89 +4,98 @@ use std::ops::RangeInclusive;
 
 use bytes::Bytes;
 
-use super::{Lane, Ledger, Line, weight};
+use super::messages::{QueueState, weight};
 use crate::Error;
-use crate::entry::{Address, Arrival, Key, Place, Route, Secret, Value};
+use crate::entry::{Address, Arrival, Destination, Key, Location, Secret};
 use crate::protocol::MAX_BATCH;
 
-impl Ledger {
-    pub(crate) fn route(&self, to: &Address) -> Option<Route> {
-        self.lanes.get(to).map(|lane| lane.route)
+impl QueueState {
+    pub(crate) fn destination(&self, to: &Address) -> Option<Destination> {
+        self.outbox.get(to).map(|pending| pending.destination)
     }
 
-    /// The route, with the sender of the first message that waits for `to`.
-    pub(crate) fn next_route(&self, to: &Address) -> Option<Route> {
-        let route = self.route(to)?;
-        Some(Route { sender: self.first_sender(to).unwrap_or(route.sender), ..route })
+    /// The destination for `to`, with the sender's id under which its first waiting message is
+    /// sent.
+    pub(crate) fn next_destination(&self, to: &Address) -> Option<Destination> {
+        let destination = self.destination(to)?;
+        Some(Destination {
+            sender: self.first_sender(to).unwrap_or(destination.sender),
+            ..destination
+        })
     }
 
     fn first_sender(&self, to: &Address) -> Option<Secret> {
-        self.messages[self.lanes.get(to)?.line.ready.first()?].sender
+        self.messages[self.outbox.get(to)?.list.ready.first()?].sender
     }
 
-    pub(super) fn set_route(&mut self, to: &Address, route: Route) {
-        let new = || Lane { route, sender: rand::random(), line: Line::default() };
-        self.lanes.entry(to.clone()).or_insert_with(new).route = route;
-        self.write(Key::Route(to.clone()), Some(Value::Route(route)));
-    }
-
+    /// Makes the node with the tag `host` the only one that batches for `to` may go to.
     pub(crate) fn pin(&mut self, to: &Address, host: [u8; 16]) {
-        self.route(to)
-            .into_iter()
-            .for_each(|route| self.set_route(to, Route { host: Some(host), ..route }));
+        self.destination(to).into_iter().for_each(|destination| {
+            self.set_destination(to, Destination { host: Some(host), ..destination })
+        });
     }
 
     /// How many messages wait for each queue that has some.
     pub(crate) fn backlogs(&self) -> impl Iterator<Item = (&Address, u64)> {
-        self.lanes.iter().map(|(to, lane)| (to, lane.line.len())).filter(|(_, count)| *count > 0)
+        self.outbox
+            .iter()
+            .map(|(to, pending)| (to, pending.list.len()))
+            .filter(|(_, count)| *count > 0)
     }
 
-    /// The first and the last id that wait for `to`.
+    /// The ids of the first and the last message that wait for `to`.
     pub(crate) fn backlog(&self, to: &Address) -> Option<RangeInclusive<u64>> {
-        let ready = &self.lanes.get(to)?.line.ready;
+        let ready = &self.outbox.get(to)?.list.ready;
         Some(*ready.first()?..=*ready.last()?)
     }
 
-    /// Stores messages that are to be taken together. Returns their ids.
-    pub(crate) fn post(
+    /// Stores the messages of one send, which their queue must take together. Returns their ids.
+    pub(crate) fn add_to_outbox(
         &mut self,
         now: u64,
         to: &Address,
         payloads: Vec<Bytes>,
     ) -> Result<RangeInclusive<u64>, Error> {
         let (most, limit) = (self.config.outbox_bytes, self.config.max_queues);
-        let waiting = self.lanes.get(to).map_or(0, |lane| lane.line.weight());
+        let waiting = self.outbox.get(to).map_or(0, |pending| pending.list.weight());
         if waiting >= most / 4 || !self.has_outbox_room(to, weight(payloads.iter())) {
             return Err(Error::Full(format!(
                 "the outbox has no more room for queue {}; wait until that is in reach, or raise queues.outbox_bytes",
                 to.name
             )));
         }
-        if !self.lanes.contains_key(to) && self.lanes.len() >= limit {
+        if !self.outbox.contains_key(to) && self.outbox.len() >= limit {
             let idle = self
-                .lanes
+                .outbox
                 .iter()
-                .find(|(_, lane)| lane.line.len() == 0)
+                .find(|(_, pending)| pending.list.len() == 0)
                 .map(|(idle, _)| idle.clone());
             self.discard(&idle.ok_or_else(|| Error::Limit(format!("the outbox is at its limit of {limit} queues; delete one, or raise queues.max_queues")))?);
         }
         let (first, count) = (self.next_id.max(now), payloads.len());
-        let place = Place::Outbox(to.clone());
-        self.line(&place);
-        let sender = self.lanes[to].sender;
+        let location = Location::Outbox(to.clone());
+        self.list(&location);
+        let sender = self.outbox[to].sender;
         for (at, payload) in payloads.into_iter().enumerate() {
             let from = Some((sender, first + at as u64));
-            self.add(now, Arrival { place: place.clone(), from, more: at + 1 < count }, payload);
+            self.add(
+                now,
+                Arrival { location: location.clone(), from, more: at + 1 < count },
+                payload,
+            );
         }
         Ok(first..=self.next_id - 1)
     }
 
-    /// The ids of the first sends for `to`, each with whether the next belongs with it: at most `sends`
-    /// of them, and past the first at most `bytes`. They all have one [sender](Self::next_route).
+    /// The ids of the oldest messages for `to`, each with whether the next belongs to the same
+    /// send.
+    ///
+    /// They are whole sends: at most `sends` of them, and at most `bytes` unless the first is
+    /// larger by itself. They all have one [sender](Self::next_destination).
     pub(crate) fn front(&self, to: &Address, sends: usize, bytes: usize) -> Vec<(u64, bool)> {
         let (mut ids, mut whole, mut count, mut total) = (Vec::new(), 0, 0, 0);
         let sender = self.first_sender(to);
-        for &id in self.lanes.get(to).into_iter().flat_map(|lane| &lane.line.ready) {
+        for &id in self.outbox.get(to).into_iter().flat_map(|pending| &pending.list.ready) {
             let message = &self.messages[&id];
             if message.sender != sender {
                 break;
@@ -107,24 +116,28 @@ impl Ledger {
         ids
     }
 
-    fn posted(&self, to: &Address, ids: RangeInclusive<u64>) -> Vec<u64> {
-        self.lanes.get(to).map_or(Vec::new(), |lane| lane.line.ready.range(ids).copied().collect())
+    fn outbox_ids(&self, to: &Address, ids: RangeInclusive<u64>) -> Vec<u64> {
+        self.outbox
+            .get(to)
+            .map_or(Vec::new(), |pending| pending.list.ready.range(ids).copied().collect())
     }
 
-    pub(crate) fn unpost(&mut self, to: &Address, ids: RangeInclusive<u64>) {
-        self.posted(to, ids).into_iter().for_each(|id| self.remove(id));
+    pub(crate) fn remove_from_outbox(&mut self, to: &Address, ids: RangeInclusive<u64>) {
+        self.outbox_ids(to, ids).into_iter().for_each(|id| self.remove(id));
     }
 
     /// Moves messages that their queue will not take to this node's queue `NAME.refused`.
-    pub(crate) fn give_up(&mut self, to: &Address, ids: RangeInclusive<u64>) {
-        self.posted(to, ids).into_iter().for_each(|id| self.set_aside(id, &to.name, "refused"));
+    pub(crate) fn move_to_refused(&mut self, to: &Address, ids: RangeInclusive<u64>) {
+        self.outbox_ids(to, ids)
+            .into_iter()
+            .for_each(|id| self.move_to_side_queue(id, &to.name, "refused"));
     }
 
-    /// Forgets a queue, and the messages for it. Returns whether there were any.
+    /// Forgets a destination, and the messages that wait for it. Returns whether there were any.
     pub(crate) fn discard(&mut self, to: &Address) -> bool {
-        let any = self.backlog(to).map(|ids| self.unpost(to, ids)).is_some();
-        if self.lanes.remove(to).is_some() {
-            self.write(Key::Route(to.clone()), None);
+        let any = self.backlog(to).map(|ids| self.remove_from_outbox(to, ids)).is_some();
+        if self.outbox.remove(to).is_some() {
+            self.write(Key::Destination(to.clone()), None);
         }
         any
     }

@@ -7,27 +7,21 @@ use mesh_event::encoding::BatchEntry;
 use mesh_event::{QueueOptions, QueueStatus};
 use mesh_pubsub::port::Allowance;
 use mesh_wire::Topic;
-use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
-use super::{Ledger, Line, Queue, beside, weight};
+use super::messages::{HeldQueue, Message, MessageList, QueueState, side_queue, weight};
 use crate::Error;
-use crate::entry::{Arrival, Key, Place, Secret, Settings, Standing, Value};
+use crate::entry::{Arrival, DeliveryState, Key, Location, QueueSettings, Secret, Value};
+use crate::protocol::Lease;
 
-/// The senders that are remembered, over all queues. Beyond it the tenth that was silent longest goes.
+/// The most senders' marks that are kept, over all queues. Beyond this, the tenth of them that have
+/// been silent longest are forgotten.
 const MAX_MARKS: usize = 100_000;
-/// So that `$queue.NAME.refused` is still a valid name.
+/// The longest name of a queue. It leaves room for `$queue.NAME.refused` to be a valid topic.
 const MAX_NAME: usize = 240;
 
-/// One delivery of a message.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Lease {
-    pub(crate) id: u64,
-    pub(crate) token: Secret,
-}
-
-impl Ledger {
-    pub(crate) fn declared(&self) -> impl Iterator<Item = (&Topic, &Settings)> {
+impl QueueState {
+    pub(crate) fn declared(&self) -> impl Iterator<Item = (&Topic, &QueueSettings)> {
         self.queues.iter().map(|(name, queue)| (name, &queue.settings))
     }
 
@@ -35,23 +29,17 @@ impl Ledger {
         self.queues.contains_key(name)
     }
 
-    fn queue(&self, name: &Topic) -> Result<&Queue, Error> {
+    fn queue(&self, name: &Topic) -> Result<&HeldQueue, Error> {
         self.queues.get(name).ok_or_else(|| Error::NotFound(name.clone()))
     }
 
-    pub(super) fn set_queue(&mut self, name: &Topic, settings: Settings) {
-        let new = || Queue { settings, line: Line::default(), news: Arc::default() };
-        self.queues.entry(name.clone()).or_insert_with(new).settings = settings;
-        self.write(Key::Queue(name.clone()), Some(Value::Queue(settings)));
-        self.redeclared = true;
-    }
-
-    /// Returns whether the queue is new.
+    /// Creates a queue with its dead-letter queue, or changes its settings. Returns whether it is
+    /// new.
     pub(crate) fn declare(&mut self, name: &Topic, options: &QueueOptions) -> Result<bool, Error> {
         let old = self.queues.get(name).map(|queue| queue.settings);
-        let settings = old.unwrap_or(Settings::DEFAULT).with(options)?;
-        let dead =
-            beside(name, "dead").filter(|dead| settings.max_deliveries > 0 && !self.holds(dead));
+        let settings = old.unwrap_or(QueueSettings::DEFAULT).with(options)?;
+        let dead = side_queue(name, "dead")
+            .filter(|dead| settings.max_deliveries > 0 && !self.holds(dead));
         let (new, limit) = (usize::from(old.is_none()) + dead.iter().len(), self.config.max_queues);
         if new > 0 && name.as_str().len() > MAX_NAME {
             return Err(Error::Invalid("a queue's name can have at most 240 bytes"));
@@ -60,16 +48,17 @@ impl Ledger {
                 "the node is at its limit of {limit} queues; delete one, or raise queues.max_queues"
             )));
         }
-        dead.iter().for_each(|dead| self.set_queue(dead, Settings::IMPLIED));
+        dead.iter().for_each(|dead| self.set_queue(dead, QueueSettings::IMPLIED));
         if old != Some(settings) {
             self.set_queue(name, settings);
         }
         Ok(old.is_none())
     }
 
-    /// Its dead-letter queue goes too, if that is empty and was never changed.
+    /// Deletes a queue. Its dead-letter queue is deleted too, if that is empty and was never
+    /// changed.
     pub(crate) fn delete(&mut self, name: &Topic) -> Result<(), Error> {
-        let Line { ready, hidden, .. } = &self.queue(name)?.line;
+        let MessageList { ready, hidden, .. } = &self.queue(name)?.list;
         for id in ready.iter().chain(hidden).copied().collect::<Vec<_>>() {
             self.remove(id);
         }
@@ -78,32 +67,31 @@ impl Ledger {
         {
             self.write(Key::Mark(name, sender), None);
         }
-        self.queues.remove(name).inspect(|queue| queue.news.notify_waiters());
+        self.queues.remove(name).inspect(|queue| queue.ready_signal.notify_waiters());
         self.write(Key::Queue(name.clone()), None);
         self.redeclared = true;
         let is_unused =
-            |queue: &Queue| queue.settings == Settings::IMPLIED && queue.line.len() == 0;
-        let dead = beside(name, "dead").filter(|dead| self.queue(dead).is_ok_and(is_unused));
+            |queue: &HeldQueue| queue.settings == QueueSettings::IMPLIED && queue.list.len() == 0;
+        let dead = side_queue(name, "dead").filter(|dead| self.queue(dead).is_ok_and(is_unused));
         dead.map_or(Ok(()), |dead| self.delete(&dead))
     }
 
     pub(crate) fn status(&self, name: &Topic) -> Result<QueueStatus, Error> {
-        let (Queue { settings, line, .. }, mut status) =
+        let (HeldQueue { settings, list, .. }, mut status) =
             (self.queue(name)?, QueueStatus::default());
-        (status.options, status.bytes) = (settings.options(), line.bytes);
-        (status.ready, status.in_flight) = (line.ready.len() as u64, line.hidden.len() as u64);
+        (status.options, status.bytes) = (settings.options(), list.bytes);
+        (status.ready, status.in_flight) = (list.ready.len() as u64, list.hidden.len() as u64);
         Ok(status)
     }
 
+    /// Checks that the queue has room for all messages of one send.
     fn check_room(&self, name: &Topic, group: &[BatchEntry]) -> Result<(), Error> {
-        let Queue { settings: Settings { max_messages, max_bytes, .. }, line, .. } =
+        let HeldQueue { settings: QueueSettings { max_messages, max_bytes, .. }, list, .. } =
             self.queue(name)?;
-        let (count, bytes) = (
-            group.len() as u64,
-            group.iter().map(|parcel| parcel.payload.len() as u64).sum::<u64>(),
-        );
+        let (count, bytes) =
+            (group.len() as u64, group.iter().map(|entry| entry.payload.len() as u64).sum::<u64>());
         let (weight, most) =
-            (weight(group.iter().map(|parcel| &parcel.payload)), self.config.max_bytes);
+            (weight(group.iter().map(|entry| &entry.payload)), self.config.max_bytes);
         let full = |limit: String| {
             Err(Error::Full(format!(
                 "queue {name} is full, at {limit}; receive from it, or raise the limit"
@@ -113,9 +101,9 @@ impl Ledger {
             Err(Error::TooLarge(format!(
                 "queue {name} could not hold this even if it were empty; send less at once, or raise its limits"
             )))
-        } else if line.len() + count > *max_messages {
+        } else if list.len() + count > *max_messages {
             full(format!("its max_messages of {max_messages}"))
-        } else if line.bytes + bytes > *max_bytes {
+        } else if list.bytes + bytes > *max_bytes {
             full(format!("its max_bytes of {max_bytes}"))
         } else if !self.has_queue_room(name, weight) {
             full(format!("its node's queues.max_bytes of {most}"))
@@ -124,14 +112,16 @@ impl Ledger {
         }
     }
 
-    /// Takes the first parcels that are new and fit. Returns the sequence through which the queue has
-    /// had them all, and fails only if that would be none.
+    /// Enqueues the sends in a batch that are not duplicates, up to the first that does not fit.
+    ///
+    /// Returns the sequence through which the queue now has the batch. It fails only if the queue
+    /// has none of it.
     pub(crate) fn enqueue(
         &mut self,
         now: u64,
         name: &Topic,
         sender: Option<Secret>,
-        parcels: &[BatchEntry],
+        entries: &[BatchEntry],
         allowance: Option<&Allowance>,
     ) -> Result<u64, Error> {
         self.queue(name)?;
@@ -139,10 +129,10 @@ impl Ledger {
             .and_then(|sender| self.marks.get(&(name.clone(), sender)))
             .map(|(mark, _)| *mark);
         let (known, new) =
-            parcels.split_at(parcels.partition_point(|parcel| Some(parcel.sequence) <= mark));
-        let mut through = known.last().map(|parcel| parcel.sequence);
-        for group in new.chunk_by(|parcel, _| parcel.more) {
-            let payloads = group.iter().map(|parcel| &parcel.payload);
+            entries.split_at(entries.partition_point(|entry| Some(entry.sequence) <= mark));
+        let mut through = known.last().map(|entry| entry.sequence);
+        for group in new.chunk_by(|entry, _| entry.more) {
+            let payloads = group.iter().map(|entry| &entry.payload);
             let room = self.check_room(name, group);
             match room.and_then(|()| self.check_quota(allowance, payloads, sender.and(Some(name))))
             {
@@ -153,7 +143,7 @@ impl Ledger {
                 let from = sender.map(|sender| (sender, *sequence));
                 self.add(
                     now,
-                    Arrival { place: Place::Queue(name.clone()), from, more: false },
+                    Arrival { location: Location::Queue(name.clone()), from, more: false },
                     payload.clone(),
                 );
                 through = Some(*sequence);
@@ -179,17 +169,18 @@ impl Ledger {
         }
     }
 
-    /// Has every receiver look again.
+    /// Wakes every waiting receive, so that it looks at its queue again.
     pub(crate) fn wake_all(&self) {
-        self.queues.values().for_each(|queue| queue.news.notify_waiters());
+        self.queues.values().for_each(|queue| queue.ready_signal.notify_waiters());
     }
 
-    pub(crate) fn news(&self, name: &Topic) -> Result<Arc<Notify>, Error> {
-        Ok(self.queue(name)?.news.clone())
+    /// What is notified when the queue gets a ready message, or is deleted.
+    pub(crate) fn ready_signal(&self, name: &Topic) -> Result<Arc<Notify>, Error> {
+        Ok(self.queue(name)?.ready_signal.clone())
     }
 
-    /// Hides the oldest ready messages: at most `count`, and past the first at most `bytes`. Gives
-    /// each one's lease and deliveries.
+    /// Leases and hides the oldest ready messages: at most `count`, and at most `bytes` unless the
+    /// first is larger by itself. Returns each one's lease, and how often it has been delivered.
     pub(crate) fn take(
         &mut self,
         now: u64,
@@ -198,9 +189,9 @@ impl Ledger {
         bytes: usize,
     ) -> Result<Vec<(Lease, u32)>, Error> {
         self.expire(now);
-        let (Queue { settings, line, .. }, mut taken, mut total) =
+        let (HeldQueue { settings, list, .. }, mut taken, mut total) =
             (self.queue(name)?, Vec::new(), 0);
-        for &id in line.ready.iter().take(count) {
+        for &id in list.ready.iter().take(count) {
             let message = &self.messages[&id];
             total += message.size as usize + 64;
             if total > bytes && !taken.is_empty() {
@@ -210,76 +201,83 @@ impl Ledger {
         }
         let hidden_until = now + settings.visibility.as_micros() as u64;
         for &(Lease { id, token }, deliveries) in &taken {
-            self.restate(
+            self.set_delivery_state(
                 id,
-                Standing { queue: name.clone(), deliveries, token: Some(token), hidden_until },
+                DeliveryState { queue: name.clone(), deliveries, token: Some(token), hidden_until },
             );
         }
         Ok(taken)
     }
 
-    /// The standing of the message, if `lease` is its latest and it is still in `name`.
-    fn leased(&self, name: &Topic, lease: &Lease) -> Option<Standing> {
+    /// The delivery state of a message, if `lease` is its latest lease and it is still in `name`.
+    fn leased(&self, name: &Topic, lease: &Lease) -> Option<DeliveryState> {
         // All bytes are compared, so that the time taken says nothing of the token.
         let is_same =
             |token: Secret| u128::from_le_bytes(token) == u128::from_le_bytes(lease.token);
         let message =
             self.messages.get(&lease.id).filter(|message| message.token.is_some_and(is_same))?;
-        let standing = Standing {
+        let delivery = DeliveryState {
             queue: name.clone(),
             deliveries: message.deliveries,
             token: message.token,
             hidden_until: message.hidden_until,
         };
-        matches!(&message.place, Place::Queue(queue) if queue == name).then_some(standing)
+        matches!(&message.location, Location::Queue(queue) if queue == name).then_some(delivery)
     }
 
-    /// Like the three below, it returns whether the lease counted.
+    /// Removes a message that is done, and says whether the lease was valid.
     pub(crate) fn ack(&mut self, name: &Topic, lease: &Lease) -> bool {
         self.leased(name, lease).map(|_| self.remove(lease.id)).is_some()
     }
 
+    /// Returns a message to its queue after `delay`, and says whether the lease was valid.
     pub(crate) fn nack(&mut self, now: u64, name: &Topic, lease: &Lease, delay: Duration) -> bool {
-        let Some(standing) = self.leased(name, lease) else { return false };
-        if !self.bury_if_spent(lease.id) {
+        let Some(delivery) = self.leased(name, lease) else { return false };
+        if !self.dead_letter_if_exhausted(lease.id) {
             let hidden_until = if delay.is_zero() { 0 } else { now + delay.as_micros() as u64 };
-            self.restate(lease.id, Standing { token: None, hidden_until, ..standing });
+            self.set_delivery_state(
+                lease.id,
+                DeliveryState { token: None, hidden_until, ..delivery },
+            );
         }
         true
     }
 
+    /// Hides a message for `time` from now, and says whether the lease was valid.
     pub(crate) fn extend(&mut self, now: u64, name: &Topic, lease: &Lease, time: Duration) -> bool {
-        let Some(standing) = self.leased(name, lease) else { return false };
-        self.restate(
+        let Some(delivery) = self.leased(name, lease) else { return false };
+        self.set_delivery_state(
             lease.id,
-            Standing { hidden_until: now + time.as_micros() as u64, ..standing },
+            DeliveryState { hidden_until: now + time.as_micros() as u64, ..delivery },
         );
         true
     }
 
-    /// Undoes a delivery that reached no consumer.
+    /// Undoes a delivery that reached no consumer, and says whether the lease was valid.
     pub(crate) fn release(&mut self, name: &Topic, lease: &Lease) -> bool {
-        let Some(standing) = self.leased(name, lease) else { return false };
-        self.restate(
+        let Some(delivery) = self.leased(name, lease) else { return false };
+        self.set_delivery_state(
             lease.id,
-            Standing {
-                deliveries: standing.deliveries.saturating_sub(1),
+            DeliveryState {
+                deliveries: delivery.deliveries.saturating_sub(1),
                 token: None,
                 hidden_until: 0,
-                ..standing
+                ..delivery
             },
         );
         true
     }
 
-    fn bury_if_spent(&mut self, id: u64) -> bool {
+    /// Moves a message to the dead-letter queue if it has had all its deliveries, and says if it did.
+    fn dead_letter_if_exhausted(&mut self, id: u64) -> bool {
         let message = &self.messages[&id];
-        let Place::Queue(name) = message.place.clone() else { return false };
-        let spent = (1..=message.deliveries).contains(&self.queues[&name].settings.max_deliveries);
-        if spent {
-            self.set_aside(id, &name, "dead");
+        let Location::Queue(name) = message.location.clone() else { return false };
+        let exhausted =
+            (1..=message.deliveries).contains(&self.queues[&name].settings.max_deliveries);
+        if exhausted {
+            self.move_to_side_queue(id, &name, "dead");
         }
-        spent
+        exhausted
     }
 
     /// When a hidden message next comes back.
@@ -287,13 +285,14 @@ impl Ledger {
         self.timers.first().map(|(time, _)| *time)
     }
 
-    /// A message that comes back needs no record, and its receipt counts until it is received again.
+    /// Makes ready the messages whose timeout has passed. That needs no record, and a message's
+    /// last lease stays valid until it is received again.
     pub(crate) fn expire(&mut self, now: u64) {
         while let Some(&(_, id)) = self.timers.first().filter(|(time, _)| *time <= now) {
-            if !self.bury_if_spent(id)
+            if !self.dead_letter_if_exhausted(id)
                 && let Some(message) = self.unlink(id)
             {
-                self.link(id, super::Message { hidden_until: 0, ..message });
+                self.link(id, Message { hidden_until: 0, ..message });
             }
         }
     }
