@@ -1,7 +1,9 @@
+//! Why a gateway cannot start, or cannot take a policy.
+
 use std::io;
 use std::path::{Path, PathBuf};
 
-use mesh_gateway::Remark;
+use mesh_gateway::Diagnostic;
 
 /// Why a gateway cannot start, or take a new policy.
 #[derive(Debug, thiserror::Error)]
@@ -14,7 +16,7 @@ pub enum Error {
         /// The file.
         place: String,
         /// The line and the mistake.
-        remark: Remark,
+        remark: Diagnostic,
     },
     /// A file that the policy needs cannot be read.
     #[error(transparent)]
@@ -22,7 +24,7 @@ pub enum Error {
     /// The policy does not suit the node, or a file does not hold what it should.
     #[error("{0}")]
     Invalid(String),
-    /// The disk refused.
+    /// A file or folder cannot be read or written.
     #[error("cannot use {path:?}: {cause}")]
     #[non_exhaustive]
     Io {

@@ -8,7 +8,7 @@ use mesh_gateway::PseudonymKey;
 use crate::Error;
 
 /// Reads a key.
-pub fn read(path: &Path) -> Result<PseudonymKey, Error> {
+pub(crate) fn read(path: &Path) -> Result<PseudonymKey, Error> {
     if !path.try_exists().map_err(Error::io(path))? {
         return Err(Error::Invalid(format!(
             "the pseudonym key {path:?} does not exist; copy another gateway's, or make one with `mesh policy key`"
@@ -20,8 +20,10 @@ pub fn read(path: &Path) -> Result<PseudonymKey, Error> {
     Ok(PseudonymKey::from_bytes(bytes.into()))
 }
 
-/// Writes a new random key that only its owner can read. Replaces nothing.
-pub fn create(path: &Path) -> Result<PseudonymKey, Error> {
+/// Writes a new random key to `path`, for use as a policy's `pseudonym_key_file`. It blocks.
+///
+/// Only the file's owner can read it. If the file exists already, it is left alone, and this fails.
+pub fn create_pseudonym_key(path: &Path) -> Result<PseudonymKey, Error> {
     let write = || {
         let random = ring::rand::generate::<[u8; 32]>(&ring::rand::SystemRandom::new());
         let bytes =
@@ -32,7 +34,7 @@ pub fn create(path: &Path) -> Result<PseudonymKey, Error> {
         writeln!(draft, "{}", blake3::Hash::from_bytes(bytes))?;
         draft.as_file().sync_all()?;
         draft.persist_noclobber(&path)?;
-        crate::audit::sync_dir(folder)?;
+        mesh_rt::sync_folder(folder)?;
         Ok(PseudonymKey::from_bytes(bytes))
     };
     write().map_err(Error::io(path))

@@ -1,7 +1,8 @@
-//! Moves events between realms as a gateway's policy decides, on the record.
+//! Moves events between realms as a gateway's policy decides, and records each crossing.
 //!
-//! `mesh-gateway` says what may cross and in what form. This crate reads the policy's files, does
-//! the moving, and keeps the [`audit`] trail. It makes no decision of its own about what may cross.
+//! `mesh-gateway` says what may cross and in what form. This crate reads the files of a [`Policy`],
+//! runs a [`Gateway`] that does the moving, and keeps the [`audit`] trail. It makes no decision of
+//! its own about what may cross.
 //!
 //! ```
 //! use mesh_bridge::Policy;
@@ -19,27 +20,24 @@
 //! ```
 
 pub mod audit;
-mod calls;
+mod context;
+mod controller;
 mod error;
-mod export;
+mod export_log;
+mod export_server;
 mod federation;
+mod forward;
 mod gateway;
-#[doc(hidden)]
-pub mod key_file;
-mod lane;
-mod live;
-mod outlet;
+mod key_file;
 mod policy;
-mod post;
-mod proxy;
-mod side;
+mod realm;
+mod reload;
 mod status;
-mod trace;
-mod windows;
-
-use mesh_pubsub::port::blocking;
+mod supervisor;
+mod worker;
 
 pub use error::Error;
 pub use gateway::Gateway;
-pub use policy::Policy;
+pub use key_file::create_pseudonym_key;
+pub use policy::{PartnerLink, Policy};
 pub use status::{RouteState, RouteStatus};

@@ -7,7 +7,8 @@ use mesh_identity::{Identity, Verifier};
 
 use crate::{Error, key_file};
 
-/// All that tells a gateway what to do.
+/// All that tells a gateway what to do: a policy file, and the key and root certificates that it
+/// names.
 #[derive(Debug, Clone)]
 pub struct Policy {
     pub(crate) file: PolicyFile,
@@ -18,6 +19,17 @@ pub struct Policy {
     roots: blake3::Hash,
 }
 
+/// How a node joins the private realm that its gateway shares with one partner's. See
+/// [`Policy::links`].
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct PartnerLink {
+    /// The node's identity in that realm.
+    pub identity: Identity,
+    /// Whether to offer compression there.
+    pub compression: bool,
+}
+
 impl Policy {
     /// Reads a policy file, and the key and roots that it names. A gateway that is started with
     /// the result follows changes to those files.
@@ -26,7 +38,8 @@ impl Policy {
         Self::assemble(&mesh_identity::read_text(path)?, Some(path))
     }
 
-    /// The same from YAML text. Paths in it start at the working folder.
+    /// Like [`load`](Self::load), but from YAML text. Paths in it are relative to the working
+    /// folder, and no file is followed.
     pub fn parse(text: &str) -> Result<Self, Error> {
         Self::assemble(text, None)
     }
@@ -77,9 +90,12 @@ impl Policy {
         Ok(())
     }
 
-    /// The node's identity on the link to each partner, in the partners' order, and whether to compress there.
-    #[doc(hidden)]
-    pub fn links(&self, identities: &[Identity]) -> Result<Vec<(Identity, bool)>, Error> {
+    /// The link to each of the policy's partners, in their order, for a node with these
+    /// `identities`.
+    ///
+    /// Start a realm for each, and pass them to
+    /// [`Gateway::start_with_links`](crate::Gateway::start_with_links).
+    pub fn links(&self, identities: &[Identity]) -> Result<Vec<PartnerLink>, Error> {
         self.check(identities)?;
         let (settings, base) = (
             self.file.federation(),
@@ -94,12 +110,12 @@ impl Policy {
         let link = |partner: &mesh_gateway::federation::Partner| {
             let identity = home.federated(partner.realm(), &base.join(partner.roots()))?;
             identity.pin_gateways(partner.pins())?;
-            Ok((identity, partner.compression()))
+            Ok(PartnerLink { identity, compression: partner.compression() })
         };
         settings.partners().iter().map(link).collect()
     }
 
-    /// The files that it was read from.
+    /// The files that the policy was read from.
     pub(crate) fn files(&self) -> Vec<PathBuf> {
         let base = self.path.as_deref().and_then(Path::parent).unwrap_or(Path::new(""));
         let named = self
@@ -111,8 +127,8 @@ impl Policy {
         named.map(|path| base.join(path)).chain(self.path.clone()).collect()
     }
 
-    /// Equal for policies that were read from the same contents.
-    pub(crate) fn stamp(&self) -> (String, Option<PseudonymKey>, blake3::Hash) {
+    /// A value that is equal for policies whose files had the same contents.
+    pub(crate) fn version(&self) -> (String, Option<PseudonymKey>, blake3::Hash) {
         (self.file.digest(), self.key.clone(), self.roots)
     }
 
@@ -122,8 +138,7 @@ impl Policy {
     }
 
     /// The key in `pseudonym_key_file`, if the policy names one.
-    #[doc(hidden)]
-    pub fn key(&self) -> Option<&PseudonymKey> {
+    pub fn pseudonym_key(&self) -> Option<&PseudonymKey> {
         self.key.as_ref()
     }
 }

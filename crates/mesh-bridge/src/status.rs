@@ -1,24 +1,22 @@
 //! How a route is doing.
 
 use std::fmt;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Instant;
 
-use mesh_telemetry::{Histogram, Timings};
+use mesh_telemetry::Timings;
 use mesh_wire::Realm;
 
 /// What a gateway is doing about one route.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum RouteState {
-    /// It is finding out about its realms and the other gateways.
+    /// The gateway is still learning about the route's realms and its other gateways.
     Starting,
-    /// It carries its share, and makes any aggregates.
+    /// The gateway carries its share of the traffic, and makes any aggregates.
     Serving,
-    /// It carries its share, and another gateway makes the aggregates.
+    /// The gateway carries its share of the traffic, and another gateway makes the aggregates.
     Standby,
-    /// It carries nothing, since an earlier gateway has another pseudonym key.
+    /// The gateway carries nothing, because one that began to serve the route earlier has another
+    /// pseudonym key.
     Aside,
 }
 
@@ -37,84 +35,25 @@ impl fmt::Display for RouteState {
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct RouteStatus {
-    /// The realm that it exports from.
+    /// The realm that the route exports from.
     pub from: Realm,
-    /// The realm that it exports to.
+    /// The realm that the route exports to.
     pub to: Realm,
-    /// What the gateway is doing about it.
+    /// What the gateway is doing about the route.
     pub state: RouteState,
-    /// What an operator should look into.
+    /// A problem that an operator should look into.
     pub problem: Option<String>,
-    /// Events, aggregates, calls and replies that crossed.
+    /// How many events, aggregates, calls and replies have crossed.
     pub crossed: u64,
-    /// Those that a policy or the rules refused, and readings of groups that were too small.
+    /// How many a policy or the access rules refused. This includes the readings of groups that
+    /// were too small.
     pub denied: u64,
-    /// How often a rate limit made one wait, or dropped it.
+    /// How often a rate limit delayed or dropped something.
     pub rate_limited: u64,
-    /// Those that were lost for another reason. A gap of unknown size counts as one.
+    /// How many were lost for another reason. A gap of unknown size counts as one.
     pub dropped: u64,
-    /// The events that it has read, and not yet passed on.
+    /// How many events the gateway has read and not yet passed on.
     pub backlog: u64,
-    /// How long the oldest event of each batch stayed.
-    #[doc(hidden)]
+    /// How long the oldest event of each batch spent in the gateway.
     pub delay: Timings,
-}
-
-#[derive(Debug, Default)]
-pub(crate) struct Count(AtomicU64);
-
-impl Count {
-    pub(crate) fn add(&self, count: u64) {
-        self.0.fetch_add(count, Relaxed);
-    }
-
-    pub(crate) fn get(&self) -> u64 {
-        self.0.load(Relaxed)
-    }
-}
-
-#[derive(Debug, Default)]
-pub(crate) struct Counts {
-    pub(crate) crossed: Count,
-    pub(crate) denied: Count,
-    pub(crate) rate_limited: Count,
-    pub(crate) dropped: Count,
-    pub(crate) transit: Arc<Transit>,
-}
-
-/// The events on their way through one route.
-#[derive(Debug, Default)]
-pub(crate) struct Transit {
-    pub(crate) backlog: Count,
-    pub(crate) delay: Histogram,
-}
-
-/// Some events that are in the backlog for as long as this lives.
-#[derive(Debug)]
-pub(crate) struct Stay {
-    transit: Arc<Transit>,
-    count: u64,
-    since: Instant,
-}
-
-impl Stay {
-    pub(crate) fn begin(transit: &Arc<Transit>) -> Self {
-        Self { transit: transit.clone(), count: 0, since: Instant::now() }
-    }
-
-    pub(crate) fn add(&mut self, count: usize) {
-        self.count += count as u64;
-        self.transit.backlog.add(count as u64);
-    }
-
-    /// They have been passed on.
-    pub(crate) fn end(self) {
-        self.transit.delay.observe(self.since.elapsed());
-    }
-}
-
-impl Drop for Stay {
-    fn drop(&mut self) {
-        self.transit.backlog.0.fetch_sub(self.count, Relaxed);
-    }
 }

@@ -1,61 +1,67 @@
-//! Names, and what a route says of one.
+//! What a route decides about a name.
 
 use std::sync::OnceLock;
 
 use mesh_signature::{Attestation, Name};
 use mesh_wire::Pattern;
 
-/// A set of [`Name`]s.
+/// A set of [`Name`]s, given by one pattern for their realms and one for their topics.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
-pub struct Names {
-    /// Their realms: one, unless a policy has a pattern in `transit_realms`.
+pub struct NamePattern {
+    /// Matches the realms. It names just one, unless a policy has a pattern in `transit_realms`.
     pub realms: Pattern,
-    /// Their topics.
+    /// Matches the topics.
     pub topics: Pattern,
 }
 
-impl Names {
-    /// Whether `name` is one of them.
+impl NamePattern {
+    /// Whether `name` is in the set.
     pub fn contains(&self, name: &Name) -> bool {
-        crate::template::holds(&self.realms, name.realm()) && self.topics.matches(name.topic())
+        crate::template::matches_realm(&self.realms, name.realm())
+            && self.topics.matches(name.topic())
     }
 }
 
-/// What becomes of the events of one name. It holds for as long as the route does.
+/// What becomes of the events of one name. A route always decides the same about a name, so the
+/// decision may be cached.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub enum Decision {
-    /// They stay.
+    /// The events do not cross.
     Denied(Denial),
-    /// They cross, unless one is refused for what it holds.
+    /// The events cross, though [`Route::transform`](crate::Route::transform) may still refuse one
+    /// for its contents.
     Crosses(Crossing),
-    /// They count towards these aggregates, and never cross themselves.
+    /// The events count towards these aggregates, and never cross themselves.
     Feeds(Vec<Feed>),
 }
 
-/// The name under which events cross.
+/// The two names of events that cross: the one that they have, and the one that they get.
 #[derive(Debug, Clone)]
 pub struct Crossing {
     pub(crate) original: Name,
     pub(crate) name: Name,
     pub(crate) keeps_offsets: bool,
-    /// The gateway's signed word on the translation, made when a signed event first needs it.
+    /// The gateway's signature on the translation. It is made when a signed event first needs it.
     pub(crate) attestation: OnceLock<Attestation>,
 }
 
 impl Crossing {
     /// The name on the far side.
+    #[inline]
     pub fn name(&self) -> &Name {
         &self.name
     }
 
     /// The name on the near side.
+    #[inline]
     pub fn original(&self) -> &Name {
         &self.original
     }
 
     /// Whether no other topic can cross under this name, so that offsets stay unique.
+    #[inline]
     pub fn keeps_offsets(&self) -> bool {
         self.keeps_offsets
     }
@@ -70,6 +76,7 @@ pub struct Feed {
 
 impl Feed {
     /// The name of the aggregate's results.
+    #[inline]
     pub fn name(&self) -> &Name {
         &self.name
     }
@@ -91,33 +98,33 @@ pub enum Denial {
     /// Only aggregates cross.
     #[error("only aggregates cross")]
     NeedsAggregation,
-    /// A part of its name is to be pseudonymised, and no translation does that.
+    /// A segment of the name must become a pseudonym, and no translation does that.
     #[error("no translation applies that hides what `anonymize_segments` names")]
     Untranslated,
     /// The translation gives no valid topic.
     #[error("its translated topic would be empty, reserved or over 255 bytes")]
     BadName,
-    /// It has been in the far realm.
+    /// The event has been in the far realm already.
     #[error("it has been in that realm already")]
     Loop,
-    /// An earlier gateway let it go no further.
+    /// An earlier gateway marked the event as final, so it may go no further.
     #[error("an earlier gateway marked it as final")]
     Final,
-    /// It has crossed too many gateways.
+    /// The event has crossed too many gateways.
     #[error("it has been in 10 realms already")]
     TooManyHops,
-    /// Its payload must be read, and cannot be.
+    /// The route must read the payload, which is not valid JSON.
     #[error("its payload is not JSON of at most 128 levels")]
     NotJson,
-    /// It lacks what an aggregation needs.
+    /// The reading lacks a value that the aggregation needs.
     #[error(
         "it lacks a number to aggregate, its contributor, or a plain `group_by` value of at most 256 bytes"
     )]
     NoReading,
-    /// It has no signature.
+    /// The policy requires a signature, and the event has none.
     #[error("it is not signed")]
     Unsigned,
-    /// Its signature is wrong, or the signer is not trusted.
+    /// The event's signature is wrong, or the signer is not trusted.
     #[error("its signature cannot be verified")]
     BadSignature,
     /// There is no room for the headers that a gateway adds.
@@ -126,7 +133,7 @@ pub enum Denial {
 }
 
 impl Denial {
-    /// A stable word for it, for programs.
+    /// A stable code for the reason, for use by programs.
     pub fn code(self) -> &'static str {
         match self {
             Self::NotAllowed => "not_allowed",

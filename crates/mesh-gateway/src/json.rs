@@ -10,6 +10,7 @@ use crate::pseudonym::Pseudonym;
 
 const MAX_DEPTH: usize = 128;
 
+/// Replaces the values of some fields, at any depth, with pseudonyms.
 #[derive(Debug)]
 pub(crate) struct Anonymiser {
     fields: HashSet<Box<str>>,
@@ -21,36 +22,37 @@ impl Anonymiser {
         Self { fields: fields.map(Box::from).collect(), key }
     }
 
-    /// `None` unless `payload` is exactly one JSON value.
+    /// Returns the anonymised payload, or `None` unless `payload` is exactly one JSON value.
     pub(crate) fn apply(&self, payload: &Bytes) -> Option<Bytes> {
-        let mut pass = Pass::new(self, str::from_utf8(payload).ok()?);
-        pass.value(0)?;
-        if pass.peek().is_some() {
+        let mut scanner = Scanner::new(self, str::from_utf8(payload).ok()?);
+        scanner.value(0)?;
+        if scanner.peek().is_some() {
             return None;
         }
-        if pass.copied == 0 {
+        if scanner.copied == 0 {
             return Some(payload.clone());
         }
-        pass.out.extend_from_slice(&payload[pass.copied..]);
-        Some(pass.out.into())
+        scanner.out.extend_from_slice(&payload[scanner.copied..]);
+        Some(scanner.out.into())
     }
 
-    /// What a field with this value would become.
+    /// The pseudonym that a field with the value `json` would get.
     pub(crate) fn pseudonym(&self, json: &str) -> Option<Pseudonym> {
-        Pass::new(self, json).digest(0).map(Pseudonym::from)
+        Scanner::new(self, json).digest(0).map(Pseudonym::from)
     }
 }
 
-struct Pass<'a> {
+/// A cursor in one JSON text. Its methods return `None` where the text is not valid JSON.
+struct Scanner<'a> {
     anonymiser: &'a Anonymiser,
     text: &'a str,
     at: usize,
-    /// `out` stands for the text before this.
+    /// The text before this offset has been written to `out`, with its replacements.
     copied: usize,
     out: Vec<u8>,
 }
 
-impl<'a> Pass<'a> {
+impl<'a> Scanner<'a> {
     fn new(anonymiser: &'a Anonymiser, text: &'a str) -> Self {
         Self { anonymiser, text, at: 0, copied: 0, out: Vec::new() }
     }
@@ -59,7 +61,7 @@ impl<'a> Pass<'a> {
         self.text.as_bytes().get(self.at).copied()
     }
 
-    /// The next byte that is not white space.
+    /// Skips white space, and returns the next byte without taking it.
     fn peek(&mut self) -> Option<u8> {
         while matches!(self.byte()?, b' ' | b'\t' | b'\n' | b'\r') {
             self.at += 1;
@@ -105,14 +107,14 @@ impl<'a> Pass<'a> {
 
     fn value(&mut self, depth: usize) -> Option<()> {
         match self.peek()? {
-            b'{' => self.list(b'}', depth, |pass| {
-                if pass.anonymiser.fields.contains(&*pass.key()?) {
-                    pass.replace(depth + 1)
+            b'{' => self.list(b'}', depth, |scanner| {
+                if scanner.anonymiser.fields.contains(&*scanner.key()?) {
+                    scanner.replace(depth + 1)
                 } else {
-                    pass.value(depth + 1)
+                    scanner.value(depth + 1)
                 }
             }),
-            b'[' => self.list(b']', depth, |pass| pass.value(depth + 1)),
+            b'[' => self.list(b']', depth, |scanner| scanner.value(depth + 1)),
             b'"' => self.string().map(drop),
             b't' | b'f' | b'n' => self.word().map(drop),
             _ => self.number().map(drop),
@@ -144,16 +146,16 @@ impl<'a> Pass<'a> {
                 return Some(key.hasher().update(&[1]).update(self.word()?.as_bytes()).finalize());
             }
             b'[' => {
-                self.list(b']', depth, |pass| {
-                    pass.digest(depth + 1).map(|hash| parts.push(hash.into()))
+                self.list(b']', depth, |scanner| {
+                    scanner.digest(depth + 1).map(|hash| parts.push(hash.into()))
                 })?;
                 2
             }
             b'{' => {
                 let mut members = std::collections::BTreeMap::new();
-                // Of a repeated key the last counts, as in most parsers.
-                self.list(b'}', depth, |pass| {
-                    members.insert(pass.key()?, pass.digest(depth + 1)?);
+                // If a key is repeated, its last value counts, as in most parsers.
+                self.list(b'}', depth, |scanner| {
+                    members.insert(scanner.key()?, scanner.digest(depth + 1)?);
                     Some(())
                 })?;
                 parts.extend(members.into_iter().flat_map(|(name, value)| {
@@ -217,7 +219,8 @@ impl<'a> Pass<'a> {
     }
 }
 
-/// One spelling for all spellings of a number, with no rounding: a plain integer where that is short.
+/// Gives all spellings of a number the same form, with no rounding. A short integer is written
+/// plainly, and any other number with an exponent.
 fn canonical(number: &str) -> Cow<'_, str> {
     if !number.contains(['.', 'e', 'E']) && number != "-0" && number.len() <= 64 {
         return number.into();
@@ -228,7 +231,7 @@ fn canonical(number: &str) -> Cow<'_, str> {
     let all = format!("{whole}{fraction}");
     let zeros = all.len() - all.trim_end_matches('0').len();
     let digits = all.trim_matches('0');
-    let power = sum(exponent, zeros as i64 - fraction.len() as i64);
+    let power = shift_exponent(exponent, zeros as i64 - fraction.len() as i64);
     match power.parse() {
         _ if digits.is_empty() => "0".into(),
         Ok(power @ 0..=64) => format!("{sign}{digits}{}", "0".repeat(power)).into(),
@@ -236,12 +239,13 @@ fn canonical(number: &str) -> Cow<'_, str> {
     }
 }
 
-/// JSON sets no limit to the digits of an exponent.
-fn sum(exponent: &str, shift: i64) -> String {
+/// Adds `shift` to a decimal exponent. It works on text, since JSON sets no limit to an exponent's
+/// digits.
+fn shift_exponent(exponent: &str, shift: i64) -> String {
     if let Ok(exponent) = exponent.parse::<i64>() {
         return (i128::from(exponent) + i128::from(shift)).to_string();
     }
-    // It is larger than the shift, so its sign stays.
+    // The exponent is larger than the shift, so its sign does not change.
     let (sign, mut carry) = if exponent.starts_with('-') { ("-", -shift) } else { ("", shift) };
     let mut backwards = String::new();
     for digit in exponent.chars().rev().filter_map(|digit| digit.to_digit(10)) {

@@ -1,9 +1,12 @@
 //! What may cross between realms, and in what form.
 //!
-//! A [`PolicyFile`] yields a [`Route`] for each direction that it allows. A route decides on a name,
-//! transforms an event, and names the event's source so that every gateway with the same policy
-//! and key gives the same result. The crate moves nothing: it knows no socket, log or runtime, and
-//! is told the time.
+//! A [`PolicyFile`] yields a [`Route`] for each direction that it allows. A route decides whether a
+//! name may cross, transforms events, and derives their ids, so that every gateway with the same
+//! policy and key gives the same result. The crate moves nothing: it knows no socket, log or
+//! runtime, and its caller passes in the time.
+//!
+//! A route's *near* side is the realm that events come from, and its *far* side is the realm that
+//! they go to. An event crosses *raw* if it crosses by itself, and not as part of an aggregate.
 //!
 //! ```
 //! use mesh_gateway::{Decision, Name, PolicyFile, PseudonymKey};
@@ -26,12 +29,12 @@
 //! let Decision::Crosses(crossing) = decide("totals.kwh") else { panic!() };
 //! assert_eq!(crossing.name().topic().as_str(), "plant.kwh");
 //! assert!(matches!(decide("line.4.badge"), Decision::Denied(_)));
-//! # Ok::<(), mesh_gateway::Remark>(())
+//! # Ok::<(), mesh_gateway::Diagnostic>(())
 //! ```
 
 mod aggregate;
 mod decision;
-#[doc(hidden)]
+mod diagnostic;
 pub mod federation;
 mod file;
 mod json;
@@ -39,23 +42,23 @@ mod limit;
 mod policy;
 mod pseudonym;
 mod route;
+mod settings;
 pub mod signature;
 mod template;
-mod transform;
+mod values;
 mod via;
-mod warnings;
 
-#[doc(hidden)]
-pub use aggregate::{Aggregate, Aggregator, Closed};
-#[doc(hidden)]
-pub use decision::Names;
-pub use decision::{Crossing, Decision, Denial, Feed};
-#[doc(hidden)]
-pub use file::{AuditFiles, Auditing, Buffering, TrustedSigner};
-pub use file::{Operation, PolicyFile, Remark};
-#[doc(hidden)]
-pub use limit::Limiter;
+pub use aggregate::{Aggregate, Aggregator, ClosedWindows};
+pub use decision::{Crossing, Decision, Denial, Feed, NamePattern};
+pub use diagnostic::Diagnostic;
+pub use file::PolicyFile;
+pub use limit::RateLimiter;
 pub use mesh_signature::Name;
 pub use pseudonym::PseudonymKey;
-pub use route::Route;
-pub use transform::{Content, Keys};
+pub use route::transform::{Content, Keys};
+pub use route::{DerivedIds, Route};
+pub use settings::{AuditDetail, AuditRetention, Buffering, Operation, TrustedSigner};
+
+/// Another name for [`Diagnostic`].
+#[deprecated(note = "use `Diagnostic`")]
+pub type Remark = Diagnostic;

@@ -3,98 +3,121 @@
 use std::time::Duration;
 
 use foldhash::HashMap;
+use mesh_rt::{Rate, TokenBucket};
 use mesh_wire::TenantId;
 
-use crate::file::keys::RateLimit;
+use crate::settings::RateLimit;
 
-/// Tenants beyond this many that are all within their burst share one allowance.
+/// The most tenants with buckets of their own. Further tenants share one pair of buckets.
 const MAX_TENANTS: usize = 65_536;
-/// Time is counted in picoseconds, so that one byte at a high rate still costs something.
-const SECOND: u128 = 1_000_000_000_000;
+/// How often a full table is searched for tenants that have been idle.
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
-/// The times at which the allowances of messages and of bytes are whole again.
+/// The rate of messages and the rate of bytes, where they are limited.
+type Rates = [Option<Rate>; 2];
+
+fn rates(limit: &RateLimit) -> Rates {
+    let rate = |per_second: Option<u64>, burst: Option<u64>| {
+        per_second.map(|rate| Rate::per_second(rate).with_burst(burst.unwrap_or(rate)))
+    };
+    [
+        rate(limit.max_msg_per_sec.map(|it| it.0), limit.burst_size.map(|it| it.0)),
+        rate(limit.max_bytes_per_sec.map(|it| it.0), limit.burst_bytes.map(|it| it.0)),
+    ]
+}
+
+/// One bucket for messages and one for bytes.
 #[derive(Debug, Clone, Copy, Default)]
-struct Debt([u128; 2]);
+struct Buckets([TokenBucket; 2]);
 
-impl Debt {
-    /// The debt after one more message, and how long that message must wait.
-    fn after(mut self, limit: &RateLimit, now: u128, [messages, bytes]: [u64; 2]) -> (Self, u128) {
-        let messages = (
-            limit.max_msg_per_sec.map(|rate| rate.0),
-            limit.burst_size.map(|burst| burst.0),
-            messages,
-        );
-        let bytes = (
-            limit.max_bytes_per_sec.map(|rate| rate.0),
-            limit.burst_bytes.map(|burst| burst.0),
-            bytes,
-        );
-        let mut wait = 0;
-        for (whole_at, (rate, burst, amount)) in self.0.iter_mut().zip([messages, bytes]) {
-            let Some(rate) = rate else { continue };
-            let time_for = |amount: u64| u128::from(amount) * SECOND / u128::from(rate);
-            let (cost, owed) = (time_for(amount), whole_at.saturating_sub(now));
-            // A message larger than the burst passes when the allowance is whole, and is paid off later.
-            wait =
-                wait.max(owed.saturating_sub(time_for(burst.unwrap_or(rate)).saturating_sub(cost)));
-            *whole_at = now + owed + cost;
+impl Buckets {
+    fn wait(&self, amounts: [u64; 2], rates: &Rates, now: Duration) -> Duration {
+        let wait = |at: usize| {
+            rates[at].map_or(Duration::ZERO, |rate| self.0[at].wait(amounts[at], rate, now))
+        };
+        wait(0).max(wait(1))
+    }
+
+    fn charge(&mut self, amounts: [u64; 2], rates: &Rates, now: Duration) {
+        for ((bucket, amount), rate) in self.0.iter_mut().zip(amounts).zip(rates) {
+            if let Some(rate) = *rate {
+                bucket.charge(amount, rate, now);
+            }
         }
-        (self, wait)
+    }
+
+    fn are_full(&self, rates: &Rates, now: Duration) -> bool {
+        (self.0.iter().zip(rates))
+            .all(|(bucket, rate)| rate.is_none_or(|it| bucket.is_full(it, now)))
     }
 }
 
-/// Says whether a message may cross now, and otherwise how long it must wait.
+/// Applies a route's `rate_limit`: says whether a message may cross now, or how long it must wait.
+///
+/// Each `now` is the time since one fixed instant of the caller's choice. A message that is larger
+/// than the burst passes when the whole burst is available, and later messages wait for the excess.
+///
+/// ```
+/// use std::time::Duration;
+/// use mesh_gateway::{PolicyFile, PseudonymKey};
+///
+/// let file = PolicyFile::parse(
+///     "gateway:
+///        realms: [plant, cloud]
+///        policies: [{ from_realm: plant, to_realm: cloud, rate_limit: { max_msg_per_sec: 10 } }]",
+/// )?;
+/// let mut limiter = file.routes(&PseudonymKey::from_bytes([7; 32]))[0].rate_limiter();
+/// assert_eq!(limiter.acquire(Duration::ZERO, None, 10, 500), Ok(()));
+/// assert_eq!(limiter.acquire(Duration::ZERO, None, 1, 50), Err(Duration::from_millis(100)));
+/// # Ok::<(), mesh_gateway::Diagnostic>(())
+/// ```
 #[derive(Debug)]
-pub struct Limiter {
+pub struct RateLimiter {
     limit: RateLimit,
-    route: Debt,
-    tenants: HashMap<TenantId, Debt>,
-    overflow: Debt,
-    swept: u128,
+    route_rates: Rates,
+    tenant_rates: Option<Rates>,
+    route: Buckets,
+    tenants: HashMap<TenantId, Buckets>,
+    /// The buckets of the tenants that find no room in `tenants`.
+    overflow: Buckets,
+    last_sweep: Duration,
 }
 
-impl Limiter {
+impl RateLimiter {
     pub(crate) fn new(limit: RateLimit) -> Self {
         Self {
+            route_rates: rates(&limit),
+            tenant_rates: limit.per_tenant.as_deref().map(rates),
             limit,
-            route: Debt::default(),
+            route: Buckets::default(),
             tenants: HashMap::default(),
-            overflow: Debt::default(),
-            swept: 0,
+            overflow: Buckets::default(),
+            last_sweep: Duration::ZERO,
         }
     }
 
-    /// Whether it lets everything through.
+    /// Whether the limiter lets everything through.
     pub fn is_unlimited(&self) -> bool {
         self.limit == RateLimit::default()
     }
 
-    /// Whether it needs to be told the tenant.
+    /// Whether tenants have limits of their own, so that the caller must pass the tenant.
     pub fn limits_tenants(&self) -> bool {
         self.limit.per_tenant.is_some()
     }
 
-    /// Takes the place of `earlier`. If the rates are the same, what was used up stays so.
-    pub fn succeed(&mut self, earlier: &Self) {
+    /// Takes over what `earlier` has used up, if both have the same limits. Reloading a policy then
+    /// grants no new burst.
+    pub fn inherit(&mut self, earlier: &Self) {
         if self.limit == earlier.limit {
             (self.route, self.tenants, self.overflow) =
                 (earlier.route, earlier.tenants.clone(), earlier.overflow);
         }
     }
 
-    /// Charges one message of `bytes`, or charges nothing and says how long to wait. `now` is the
-    /// time since any fixed instant.
+    /// Charges `messages` that cross together and have `bytes` in all. If they may not cross yet,
+    /// it charges nothing, and returns how long to wait.
     pub fn acquire(
-        &mut self,
-        now: Duration,
-        tenant: Option<&TenantId>,
-        bytes: usize,
-    ) -> Result<(), Duration> {
-        self.acquire_many(now, tenant, 1, bytes)
-    }
-
-    /// The same for several `messages` that cross together, and have `bytes` in all.
-    pub fn acquire_many(
         &mut self,
         now: Duration,
         tenant: Option<&TenantId>,
@@ -117,29 +140,27 @@ impl Limiter {
         amounts: [u64; 2],
         forced: bool,
     ) -> Result<(), Duration> {
-        let now = now.as_nanos() * 1000;
-        let (route, mut wait) = self.route.after(&self.limit, now, amounts);
-        if let (Some(tenant), Some(limit)) = (tenant, &self.limit.per_tenant) {
-            if self.tenants.len() >= MAX_TENANTS && now >= self.swept + SECOND {
-                self.tenants.retain(|_, debt| debt.0.iter().any(|whole_at| *whole_at > now));
-                self.swept = now;
+        let mut wait = self.route.wait(amounts, &self.route_rates, now);
+        if let (Some(tenant), Some(rates)) = (tenant, &self.tenant_rates) {
+            if self.tenants.len() >= MAX_TENANTS && now >= self.last_sweep + SWEEP_INTERVAL {
+                self.tenants.retain(|_, buckets| !buckets.are_full(rates, now));
+                self.last_sweep = now;
             }
             let has_room = self.tenants.len() < MAX_TENANTS || self.tenants.contains_key(tenant);
-            let debt = if has_room {
+            let buckets = if has_room {
                 self.tenants.entry(tenant.clone()).or_default()
             } else {
                 &mut self.overflow
             };
-            let (after, own_wait) = debt.after(limit, now, amounts);
-            wait = wait.max(own_wait);
-            if wait == 0 || forced {
-                *debt = after;
+            wait = wait.max(buckets.wait(amounts, rates, now));
+            if wait.is_zero() || forced {
+                buckets.charge(amounts, rates, now);
             }
         }
-        if wait > 0 && !forced {
-            return Err(Duration::from_nanos(wait.div_ceil(1000).try_into().unwrap_or(u64::MAX)));
+        if !wait.is_zero() && !forced {
+            return Err(wait.min(Duration::from_nanos(u64::MAX)));
         }
-        self.route = route;
+        self.route.charge(amounts, &self.route_rates, now);
         Ok(())
     }
 }

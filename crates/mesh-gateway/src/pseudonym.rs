@@ -1,8 +1,17 @@
-//! Pseudonyms: stable under one key, and not to be guessed without it.
+//! Pseudonyms. One key always gives a text the same pseudonym, which cannot be guessed without the
+//! key.
 
 use std::fmt;
 
 /// The secret from which pseudonyms are made. Gateways that share a route must share it.
+///
+/// ```
+/// use mesh_gateway::PseudonymKey;
+///
+/// let [one, other] = [1, 2].map(|byte| PseudonymKey::from_bytes([byte; 32]));
+/// assert_eq!(one.pseudonym_of("ann"), one.pseudonym_of("ann"));
+/// assert_ne!(one.pseudonym_of("ann"), other.pseudonym_of("ann"));
+/// ```
 #[derive(Clone, PartialEq, Eq)]
 pub struct PseudonymKey([u8; 32]);
 
@@ -12,12 +21,12 @@ impl PseudonymKey {
         Self(bytes)
     }
 
-    /// Tells keys apart, and reveals nothing of them.
+    /// A number that tells keys apart, and reveals nothing of them.
     pub fn fingerprint(&self) -> u64 {
-        number(self.hasher().update(b"key fingerprint").finalize())
+        hash_to_u64(self.hasher().update(b"key fingerprint").finalize())
     }
 
-    /// What stands for `text` in a field, header, topic or event key: 32 hex digits.
+    /// The pseudonym that replaces `text` in a field, header, topic or event key: 32 hex digits.
     pub fn pseudonym_of(&self, text: &str) -> String {
         self.pseudonym(text.as_bytes()).as_str().into()
     }
@@ -26,12 +35,14 @@ impl PseudonymKey {
         blake3::Hasher::new_keyed(&self.0)
     }
 
-    /// Everything else that is hashed under the key starts with another byte.
+    /// Hashes a zero byte and then `text`. All other input that is hashed under the key starts with
+    /// another byte, so the two cannot collide.
     pub(crate) fn hash_text(&self, text: &[u8]) -> blake3::Hash {
         let mut block = [0; 64];
-        // Setting up a hasher costs as much as one block.
-        if let Some(room) = block.get_mut(1..=text.len()) {
-            room.copy_from_slice(text);
+        // Setting up a hasher costs as much as hashing one block, so a short text is hashed in one
+        // call.
+        if let Some(slot) = block.get_mut(1..=text.len()) {
+            slot.copy_from_slice(text);
             return blake3::keyed_hash(&self.0, &block[..=text.len()]);
         }
         self.hasher().update(&[0]).update(text).finalize()
@@ -48,6 +59,7 @@ impl fmt::Debug for PseudonymKey {
     }
 }
 
+/// The first 16 bytes of a hash, as hex digits.
 pub(crate) struct Pseudonym([u8; 32]);
 
 impl From<blake3::Hash> for Pseudonym {
@@ -63,6 +75,6 @@ impl Pseudonym {
     }
 }
 
-pub(crate) fn number(hash: blake3::Hash) -> u64 {
+pub(crate) fn hash_to_u64(hash: blake3::Hash) -> u64 {
     u64::from_le_bytes(hash.as_bytes().as_chunks().0[0])
 }

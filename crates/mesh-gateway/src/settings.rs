@@ -1,7 +1,7 @@
-//! The keys of a policy file.
+//! The settings under `gateway:` in a policy file, as they are written.
 //!
-//! Those that are serialised make up a route's fingerprint, and ids that are stored. So a new key
-//! must be left out of that while it has its default.
+//! The settings that are serialised are hashed into a route's fingerprint, and into ids that are
+//! stored. So a new setting must be skipped in serialisation while it has its default value.
 
 use std::fmt;
 use std::path::{Path, PathBuf};
@@ -10,59 +10,51 @@ use std::time::Duration;
 use mesh_wire::{NodeName, Realm};
 use serde::{Deserialize, Serialize};
 
-use super::values::{At, Count, Realms, Size, Span};
-
-#[derive(Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(super) struct FileKeys {
-    pub(super) gateway: GatewayKeys,
-    #[serde(default)]
-    pub(super) federation: crate::federation::Settings,
-}
+use crate::values::{Count, Located, RealmPattern, Size, TimeSpan};
 
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct GatewayKeys {
-    pub(super) node_id: Option<NodeName>,
-    pub(super) realms: Vec<At<Realm>>,
-    pub(super) pseudonym_key_file: Option<PathBuf>,
+pub(crate) struct GatewaySettings {
+    pub(crate) node_id: Option<NodeName>,
+    pub(crate) realms: Vec<Located<Realm>>,
+    pub(crate) pseudonym_key_file: Option<PathBuf>,
     #[serde(default)]
-    pub(super) trusted_signers: Vec<TrustedSigner>,
+    pub(crate) trusted_signers: Vec<TrustedSigner>,
     #[serde(default)]
-    pub(super) audit: AuditFiles,
-    pub(super) max_export_bytes: Option<At<Size>>,
+    pub(crate) audit: AuditRetention,
+    pub(crate) max_export_bytes: Option<Located<Size>>,
     #[serde(default)]
-    pub(super) policies: Vec<PolicyKeys>,
+    pub(crate) policies: Vec<PolicySettings>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct PolicyKeys {
-    pub(crate) from_realm: At<Realms>,
-    pub(crate) to_realm: At<Realm>,
+pub(crate) struct PolicySettings {
+    pub(crate) from_realm: Located<RealmPattern>,
+    pub(crate) to_realm: Located<Realm>,
     #[serde(default)]
-    pub(crate) allowed_topics: Vec<At<String>>,
+    pub(crate) allowed_topics: Vec<Located<String>>,
     #[serde(default)]
-    pub(crate) denied_topics: Vec<At<String>>,
+    pub(crate) denied_topics: Vec<Located<String>>,
     #[serde(default = "publish_and_subscribe")]
     pub(crate) allowed_operations: Vec<Operation>,
     #[serde(default)]
-    pub(crate) topic_translation: Vec<TranslationKeys>,
+    pub(crate) topic_translation: Vec<TranslationSettings>,
     #[serde(default)]
     pub(crate) transformations: Transformations,
     #[serde(default)]
-    pub(crate) aggregations: Vec<AggregationKeys>,
+    pub(crate) aggregations: Vec<AggregationSettings>,
     #[serde(default)]
     pub(crate) require_aggregation: bool,
     #[serde(default)]
     pub(crate) require_signature: bool,
     pub(crate) verify_signature: Option<bool>,
     #[serde(skip_serializing)]
-    pub(crate) require_encryption: Option<At<bool>>,
+    pub(crate) require_encryption: Option<Located<bool>>,
     #[serde(default)]
     pub(crate) transit: bool,
     #[serde(default)]
-    pub(crate) transit_realms: Vec<At<Realms>>,
+    pub(crate) transit_realms: Vec<Located<RealmPattern>>,
     #[serde(default)]
     pub(crate) re_export: bool,
     #[serde(default, skip_serializing)]
@@ -70,7 +62,7 @@ pub(crate) struct PolicyKeys {
     #[serde(skip_serializing)]
     pub(crate) buffering: Option<Buffering>,
     #[serde(default, skip_serializing)]
-    pub(crate) audit: Auditing,
+    pub(crate) audit: AuditDetail,
 }
 
 fn publish_and_subscribe() -> Vec<Operation> {
@@ -93,7 +85,7 @@ pub enum Operation {
 }
 
 impl Operation {
-    /// Its word in a policy file.
+    /// The operation's name in a policy file.
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Publish => "publish",
@@ -112,38 +104,38 @@ impl fmt::Display for Operation {
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct TranslationKeys {
-    pub(crate) from: At<String>,
-    pub(crate) to: At<String>,
+pub(crate) struct TranslationSettings {
+    pub(crate) from: Located<String>,
+    pub(crate) to: Located<String>,
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Transformations {
-    pub(crate) anonymize_fields: Vec<At<String>>,
-    pub(crate) anonymize_headers: Vec<At<String>>,
-    pub(crate) anonymize_segments: Vec<At<String>>,
+    pub(crate) anonymize_fields: Vec<Located<String>>,
+    pub(crate) anonymize_headers: Vec<Located<String>>,
+    pub(crate) anonymize_segments: Vec<Located<String>>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct AggregationKeys {
-    pub(crate) from: At<String>,
-    pub(crate) to: At<String>,
-    pub(crate) window: At<Span>,
-    pub(crate) lateness: Option<Span>,
+pub(crate) struct AggregationSettings {
+    pub(crate) from: Located<String>,
+    pub(crate) to: Located<String>,
+    pub(crate) window: Located<TimeSpan>,
+    pub(crate) lateness: Option<TimeSpan>,
     #[serde(default)]
-    pub(crate) fields: Vec<At<String>>,
-    #[serde(default = "revealing_no_reading")]
+    pub(crate) fields: Vec<Located<String>>,
+    #[serde(default = "default_functions")]
     pub(crate) functions: Vec<Function>,
     #[serde(default)]
     pub(crate) group_by: Vec<String>,
     pub(crate) min_group_size: Option<Count<10_000>>,
-    pub(crate) contributor: Option<At<String>>,
+    pub(crate) contributor: Option<Located<String>>,
 }
 
-/// A minimum or a maximum is somebody's raw reading, so those must be asked for.
-fn revealing_no_reading() -> Vec<Function> {
+/// A minimum or a maximum is one contributor's raw reading, so neither is a default.
+fn default_functions() -> Vec<Function> {
     vec![Function::Count, Function::Sum, Function::Mean]
 }
 
@@ -167,11 +159,11 @@ pub(crate) struct RateLimit {
     pub(crate) per_tenant: Option<Box<RateLimit>>,
 }
 
-/// How long events are held back, so that they cross together.
+/// A policy's `buffering`: how long events are held back, so that they cross together.
 #[derive(Debug, Clone, Copy, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Buffering {
-    flush_interval: Span,
+    flush_interval: TimeSpan,
     max_events: Option<Count<50_000>>,
     max_bytes: Option<Size>,
 }
@@ -184,7 +176,9 @@ impl Buffering {
         self.flush_interval.0
     }
 
-    /// Whether so much must cross without waiting for the interval.
+    /// Whether a buffer with this many events and bytes must be flushed before the interval is
+    /// over.
+    #[inline]
     pub fn is_full(&self, events: usize, bytes: usize) -> bool {
         events as u64 >= self.max_events.map_or(10_000, |count| count.0)
             || bytes as u64 >= self.max_bytes()
@@ -195,18 +189,19 @@ impl Buffering {
     }
 }
 
-/// What a route puts in the audit trail.
+/// A policy's `audit`: how much detail its route writes to the audit trail.
 #[derive(Debug, Clone, Copy, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
-pub struct Auditing {
-    /// Each event that crosses is recorded. Otherwise only the totals for each topic of a batch are.
+pub struct AuditDetail {
+    /// Whether each event that crosses is recorded. If not, each batch has one total for each
+    /// topic.
     pub log_all: bool,
-    /// Each line has the payload as it crossed.
+    /// Whether each line holds the payload as it crossed.
     pub log_payloads: bool,
 }
 
-impl Default for Auditing {
+impl Default for AuditDetail {
     fn default() -> Self {
         Self { log_all: true, log_payloads: false }
     }
@@ -215,13 +210,13 @@ impl Default for Auditing {
 /// How much of the audit trail is kept.
 #[derive(Debug, Clone, Copy, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct AuditFiles {
+pub struct AuditRetention {
     max_file_size: Option<Size>,
     max_files: Option<Count<1_000_000>>,
 }
 
-impl AuditFiles {
-    /// The size at which the next file is begun. Default: 64 MiB.
+impl AuditRetention {
+    /// The size in bytes at which the next file is begun. Default: 64 MiB.
     pub fn max_file_size(&self) -> u64 {
         self.max_file_size.map_or(64 << 20, |size| size.0)
     }
@@ -246,7 +241,7 @@ impl TrustedSigner {
         &self.realm
     }
 
-    /// Its `ca.pem`, relative to the policy file.
+    /// The path of the realm's `ca.pem`, relative to the policy file.
     pub fn roots(&self) -> &Path {
         &self.roots
     }

@@ -18,7 +18,7 @@ pub(crate) fn covers(outer: &Pattern, inner: &Pattern) -> bool {
 }
 
 /// Whether `realm` is one of `realms`.
-pub(crate) fn holds(realms: &Pattern, realm: &Realm) -> bool {
+pub(crate) fn matches_realm(realms: &Pattern, realm: &Realm) -> bool {
     realms.as_str() == realm.as_str() || covers_text(realms.as_str(), realm.as_str())
 }
 
@@ -33,11 +33,12 @@ fn covers_text(outer: &str, inner: &str) -> bool {
     }
 }
 
-/// The pattern that holds `realm` alone.
-pub(crate) fn only(realm: &Realm) -> Pattern {
+/// The pattern that matches only `realm`.
+pub(crate) fn exact_pattern(realm: &Realm) -> Pattern {
     Pattern::new(realm.as_str()).expect("a realm's name is a valid pattern")
 }
 
+/// The name in a segment of the form `{name}`.
 pub(crate) fn capture(segment: &str) -> Option<&str> {
     segment.strip_prefix('{')?.strip_suffix('}')
 }
@@ -46,7 +47,7 @@ pub(crate) fn capture(segment: &str) -> Option<&str> {
 #[derive(Debug, Clone)]
 pub(crate) struct Template {
     pub(crate) pattern: Pattern,
-    /// Each name, and the place of its segment.
+    /// The name of each capture, and the position of its segment.
     captures: Vec<(String, usize)>,
 }
 
@@ -54,7 +55,7 @@ impl Template {
     pub(crate) fn parse(text: &str) -> Result<Self, String> {
         let mut captures: Vec<(String, usize)> = Vec::new();
         let mut segments: Vec<_> = text.split('.').collect();
-        for (place, segment) in segments.iter_mut().enumerate() {
+        for (position, segment) in segments.iter_mut().enumerate() {
             let Some(name) = capture(segment) else { continue };
             if name == REALM {
                 return Err("{realm} can only be at the start of the name".into());
@@ -67,7 +68,7 @@ impl Template {
             } else if captures.iter().any(|(other, _)| other == name) {
                 return Err(format!("{segment} is captured twice; rename one"));
             }
-            captures.push((name.into(), place));
+            captures.push((name.into(), position));
             *segment = "*";
         }
         let pattern =
@@ -75,26 +76,28 @@ impl Template {
         Ok(Self { pattern, captures })
     }
 
-    pub(crate) fn place_of(&self, name: &str) -> Option<usize> {
-        self.captures.iter().find(|(other, _)| other == name).map(|(_, place)| *place)
+    pub(crate) fn position_of(&self, name: &str) -> Option<usize> {
+        self.captures.iter().find(|(other, _)| other == name).map(|(_, position)| *position)
     }
 
+    /// The position of the `**`, if the pattern has one.
     fn rest(&self) -> Option<usize> {
         self.pattern.segments().position(|segment| segment == "**")
     }
 }
 
+/// One part of a [`Target`]. A part that is `hidden` becomes a pseudonym.
 #[derive(Debug, Clone)]
 enum Piece {
     Literal(String),
     Segment {
-        place: usize,
+        position: usize,
         hidden: bool,
     },
     Realm {
         hidden: bool,
     },
-    /// The segments from this place on.
+    /// The segments from this position on.
     Rest(usize),
 }
 
@@ -103,7 +106,7 @@ enum Piece {
 pub(crate) struct Target(Vec<Piece>);
 
 impl Target {
-    /// The captures for which `hides` holds become pseudonyms.
+    /// Parses the `to` of a translation. The captures for which `hides` is true become pseudonyms.
     pub(crate) fn parse(
         text: &str,
         from: &Template,
@@ -114,10 +117,10 @@ impl Target {
         Pattern::new(&shape.join(".")).and_then(plain).map_err(|error| error.to_string())?;
         let piece = |segment: &str| match (segment, capture(segment)) {
             (_, Some(REALM)) => Ok(Piece::Realm { hidden: hides(REALM) }),
-            (_, Some(name)) => {
-                (from.place_of(name).map(|place| Piece::Segment { place, hidden: hides(name) }))
-                    .ok_or_else(|| format!("{segment:?} is not captured; put it in `from` too"))
-            }
+            (_, Some(name)) => (from
+                .position_of(name)
+                .map(|position| Piece::Segment { position, hidden: hides(name) }))
+            .ok_or_else(|| format!("{segment:?} is not captured; put it in `from` too")),
             ("*", _) => {
                 Err("`to` cannot have a *; name the segment in `from` and `to`, as in {id}".into())
             }
@@ -130,7 +133,7 @@ impl Target {
         text.split('.').map(piece).collect::<Result<_, _>>().map(Self)
     }
 
-    /// `None` if the result is empty, too long or reserved.
+    /// Builds the translated topic. Returns `None` if it would be empty, too long or reserved.
     pub(crate) fn build(&self, realm: &Realm, topic: &Topic, key: &PseudonymKey) -> Option<Topic> {
         let mut built = String::with_capacity(128);
         let mut push = |text: &str, hidden: bool| {
@@ -146,17 +149,19 @@ impl Target {
         for piece in &self.0 {
             match piece {
                 Piece::Literal(text) => push(text, false),
-                Piece::Segment { place, hidden } => push(topic.segments().nth(*place)?, *hidden),
+                Piece::Segment { position, hidden } => {
+                    push(topic.segments().nth(*position)?, *hidden)
+                }
                 Piece::Realm { hidden } => push(realm.as_str(), *hidden),
-                Piece::Rest(place) => {
-                    topic.segments().skip(*place).for_each(|segment| push(segment, false));
+                Piece::Rest(position) => {
+                    topic.segments().skip(*position).for_each(|segment| push(segment, false));
                 }
             }
         }
         Topic::new(&built).and_then(plain).ok()
     }
 
-    /// A pattern for all that can be built from names of `realms`.
+    /// A pattern that matches every topic that can be built from names of `realms`.
     pub(crate) fn pattern(&self, realms: &Pattern, key: &PseudonymKey) -> Option<Pattern> {
         let mut segments = Vec::new();
         for piece in &self.0 {
@@ -179,29 +184,31 @@ impl Target {
     /// Whether different topics of one realm give different results.
     pub(crate) fn is_one_to_one(&self, from: &Template) -> bool {
         let used = |at| {
-            self.0.iter().any(|piece| matches!(piece, Piece::Segment { place, .. } | Piece::Rest(place) if *place == at))
+            self.0.iter().any(|piece| matches!(piece, Piece::Segment { position, .. } | Piece::Rest(position) if *position == at))
         };
         from.pattern
             .segments()
             .enumerate()
-            .all(|(place, segment)| !segment.starts_with('*') || used(place))
+            .all(|(position, segment)| !segment.starts_with('*') || used(position))
     }
 
-    /// Whether the segment at place `at` is carried over as it is.
+    /// Whether the segment at position `at` is carried over as it is.
     pub(crate) fn shows(&self, at: usize) -> bool {
         self.0.iter().any(|piece| match piece {
-            Piece::Segment { place, hidden } => *place == at && !*hidden,
-            Piece::Rest(place) => *place <= at,
+            Piece::Segment { position, hidden } => *position == at && !*hidden,
+            Piece::Rest(position) => *position <= at,
             Piece::Literal(_) | Piece::Realm { .. } => false,
         })
     }
 
+    /// Whether the original topic can be worked out from a result.
     pub(crate) fn is_reversible(&self, from: &Template) -> bool {
         self.is_one_to_one(from)
             && !self.0.iter().any(|piece| matches!(piece, Piece::Segment { hidden: true, .. }))
     }
 
-    /// The only topic that can have given `built`. The caller checks that it does.
+    /// The only topic from which `built` can have come. The caller must check that it really gives
+    /// `built`.
     pub(crate) fn reverse(&self, from: &Template, realm: &Realm, built: &Topic) -> Option<Topic> {
         let mut original: Vec<_> = from.pattern.segments().collect();
         let mut built = built.segments();
@@ -211,12 +218,12 @@ impl Target {
                 Piece::Realm { hidden: false } => {
                     _ = built.nth(realm.as_str().matches('.').count())?;
                 }
-                Piece::Segment { place, hidden: false } => {
-                    *original.get_mut(*place)? = built.next()?;
+                Piece::Segment { position, hidden: false } => {
+                    *original.get_mut(*position)? = built.next()?;
                 }
                 Piece::Segment { hidden: true, .. } => return None,
-                Piece::Rest(place) => {
-                    original.truncate(*place);
+                Piece::Rest(position) => {
+                    original.truncate(*position);
                     original.extend(&mut built);
                 }
             }

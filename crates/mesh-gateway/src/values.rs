@@ -1,4 +1,4 @@
-//! Values as people write them, and the lines that they stand on.
+//! The kinds of value in a policy file: durations, sizes, counts, and values that know their line.
 
 use std::ops::Deref;
 use std::time::Duration;
@@ -6,22 +6,22 @@ use std::time::Duration;
 use mesh_wire::{Pattern, Realm};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::Remark;
+use crate::Diagnostic;
 
-/// A value and its line. Only the value is serialised.
+/// A value, and the line of the file that it is on. Only the value is serialised.
 #[derive(Debug, Clone)]
-pub(crate) struct At<T> {
+pub(crate) struct Located<T> {
     pub(crate) value: T,
     pub(crate) line: u64,
 }
 
-impl<T> At<T> {
-    pub(crate) fn remark(&self, text: impl Into<String>) -> Remark {
-        Remark::new(self.line, text)
+impl<T> Located<T> {
+    pub(crate) fn diagnostic(&self, text: impl Into<String>) -> Diagnostic {
+        Diagnostic::new(self.line, text)
     }
 }
 
-impl<T> Deref for At<T> {
+impl<T> Deref for Located<T> {
     type Target = T;
 
     fn deref(&self) -> &T {
@@ -29,14 +29,14 @@ impl<T> Deref for At<T> {
     }
 }
 
-impl<'de, T: Deserialize<'de>> Deserialize<'de> for At<T> {
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for Located<T> {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
         let spanned = serde_saphyr::Spanned::<T>::deserialize(from)?;
         Ok(Self { value: spanned.value, line: spanned.referenced.line() })
     }
 }
 
-impl<T: Serialize> Serialize for At<T> {
+impl<T: Serialize> Serialize for Located<T> {
     fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
         self.value.serialize(to)
     }
@@ -45,9 +45,9 @@ impl<T: Serialize> Serialize for At<T> {
 /// A realm, or a pattern over realms.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(try_from = "String")]
-pub(crate) struct Realms(pub(crate) Pattern);
+pub(crate) struct RealmPattern(pub(crate) Pattern);
 
-impl TryFrom<String> for Realms {
+impl TryFrom<String> for RealmPattern {
     type Error = mesh_wire::NameError;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
@@ -58,22 +58,21 @@ impl TryFrom<String> for Realms {
     }
 }
 
-/// A time with its unit, from 1 ms to 366 days, or 0.
+/// A duration that is written with its unit. It is 0, or from 1 ms to 366 days.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "String")]
-pub(crate) struct Span(pub(crate) Duration);
+pub(crate) struct TimeSpan(pub(crate) Duration);
 
-impl TryFrom<String> for Span {
+impl TryFrom<String> for TimeSpan {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
         let range = Duration::from_millis(1)..=Duration::from_secs(366 * 86_400);
-        match humantime::parse_duration(&text.replace('_', "")) {
-            Ok(span) if span.is_zero() || range.contains(&span) => Ok(Self(span)),
-            Ok(_) => Err(format!("{text:?} is out of range; give a time from 1ms to 366 days")),
-            Err(_) => Err(format!(
-                "{text:?} is not a time; give a number and a unit, as in 500ms, 2s or 1h"
-            )),
+        let span = mesh_units::parse_duration(&text).map_err(|error| error.to_string())?;
+        if span.is_zero() || range.contains(&span) {
+            Ok(Self(span))
+        } else {
+            Err(format!("{text:?} is out of range; give a time from 1ms to 366 days"))
         }
     }
 }
@@ -87,8 +86,8 @@ impl TryFrom<String> for Size {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        match text.trim().replace('_', "").parse::<bytesize::ByteSize>() {
-            Ok(size) if size.0 > 0 => Ok(Self(size.0)),
+        match mesh_units::parse_size(&text) {
+            Ok(size) if size > 0 => Ok(Self(size)),
             _ => Err(format!("{text:?} is not a size above 0; give bytes, or a unit as in 4 MiB")),
         }
     }

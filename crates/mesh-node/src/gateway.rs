@@ -25,7 +25,7 @@ pub(crate) fn partner_realms(
 ) -> Result<Vec<(Identity, RealmConfig)>, Error> {
     let links =
         policy.links(&realms.iter().map(|(identity, _)| identity.clone()).collect::<Vec<_>>())?;
-    let link = |(identity, compression): (Identity, bool)| {
+    let link = |mesh_bridge::PartnerLink { identity, compression, .. }| {
         let home = identity.claims().home();
         let own = realms.iter().find(|(own, config)| {
             own.claims().realm() == home && config.isolation == Isolation::Federated

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
-use mesh_gateway::federation::{Announcement, Router};
+use mesh_gateway::federation::{Announcement, RoutingTable};
 use mesh_gateway::{Content, Decision, Keys, Name, PolicyFile, PseudonymKey, Route};
 use mesh_identity::Verifier;
 use mesh_wire::{Headers, InsecureSigner, Realm};
@@ -22,7 +22,7 @@ struct Organisation {
     realm: Realm,
     file: PolicyFile,
     routes: Vec<Route>,
-    router: Router,
+    router: RoutingTable,
 }
 
 fn realm(index: usize) -> Realm {
@@ -46,7 +46,7 @@ impl Organisation {
             "federation": { "partners": Vec::from_iter(partners.map(|it| json!({ "realm": it, "roots": "ca.pem" }))) },
         });
         let file = PolicyFile::parse(&file.to_string()).expect("the policy is valid");
-        Self { routes: routes(&file), file, router: Router::new(own.clone()), realm: own }
+        Self { routes: routes(&file), file, router: RoutingTable::new(own.clone()), realm: own }
     }
 }
 
@@ -109,7 +109,7 @@ impl Federation {
         probes.shuffle(&mut self.rng);
         for (from, to) in probes {
             let Organisation { realm: theirs, file, routes, router } = &self.all[to];
-            let public = router.public(&realm(from), routes);
+            let public = router.exports_to(&realm(from), routes);
             self.trace.record(
                 Duration::from_secs(second),
                 to,
@@ -122,18 +122,18 @@ impl Federation {
             let time = time.map(|time| time.mul_f64(self.rng.random_range(0.9..1.3)));
             let Organisation { file, routes, router, .. } = &mut self.all[from];
             let partner = file.federation().partners().iter().find(|it| *it.realm() == said.realm);
-            router.probed(
+            router.record_probe(
                 partner.expect("links are between partners"),
                 time.map(|time| (said, time)),
             );
-            router.choose(routes, file.federation().hop_limit(), |_| None);
+            router.select_paths(routes, file.federation().hop_limit(), |_| None);
         }
     }
 
     /// The ways in use that pass through any realm twice.
     fn looping_ways(&self) -> usize {
         let loops = |own: &Organisation| {
-            let ways = own.router.choices().values().filter(|choice| choice.working);
+            let ways = own.router.best_paths().values().filter(|choice| choice.working);
             ways.filter(|way| {
                 let path = &way.reach.path;
                 path.iter().chain([&own.realm]).collect::<BTreeSet<_>>().len() <= path.len()
@@ -163,7 +163,7 @@ impl Federation {
                             (it.from(), it.to()) == (&self.all[here].realm, &self.all[there].realm)
                         };
                         let route = narrowed[gateway].iter().find(is_it)?;
-                        route.raw_reads().iter().find(|names| names.contains(&name))?;
+                        route.raw_inputs().iter().find(|names| names.contains(&name))?;
                         let Decision::Crosses(crossing) = route.decide(&name) else { return None };
                         route.transform(&crossing, content, UNIX_EPOCH, &self.keys).ok()
                     };

@@ -5,27 +5,30 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use mesh_gateway::AuditFiles;
+use mesh_gateway::AuditRetention;
 use serde_json::json;
 
-use super::read::last_lines;
-use super::{HASH_KEY, Lines, VERSION, file_numbers, file_path, link, parse, sync_dir};
+use super::entry::Entries;
+use super::format::{HASH_KEY, VERSION, chain_hash, file_numbers, file_path, parse};
+use super::read::{last_lines, oldest_claimed};
 
-/// The last line.
+/// The number and hash of the last line of the chain.
 #[derive(Debug, Clone, Copy)]
 struct Tip {
     n: u64,
     hash: blake3::Hash,
 }
 
-/// `Hash::to_hex` goes by characters, and costs a quarter of what the hash did.
+/// Writes a hash in hex. `Hash::to_hex` works one character at a time, and takes a quarter as long
+/// as the hashing.
 fn hex(hash: &blake3::Hash) -> [[u8; 2]; 32] {
     let digit = |nibble: u8| nibble + if nibble < 10 { b'0' } else { b'a' - 10 };
     hash.as_bytes().map(|byte| [digit(byte >> 4), digit(byte & 15)])
 }
 
 impl Tip {
-    fn extend(&mut self, out: &mut Vec<u8>, lines: &Lines) {
+    /// Appends `lines` to `out` as the next lines of the chain, and moves on to the last of them.
+    fn extend(&mut self, out: &mut Vec<u8>, lines: &Entries) {
         let time = humantime::format_rfc3339_micros(SystemTime::now().max(SystemTime::UNIX_EPOCH));
         let (before, after) =
             (format!("{{\"v\":{VERSION},\"n\":"), format!(",\"time\":\"{time}\","));
@@ -42,7 +45,7 @@ impl Tip {
             {
                 out.extend_from_slice(part);
             }
-            self.hash = link(&self.hash, &out[start..]);
+            self.hash = chain_hash(&self.hash, &out[start..]);
             for part in [HASH_KEY, hex(&self.hash).as_flattened(), b"\"}\n"] {
                 out.extend_from_slice(part);
             }
@@ -50,24 +53,27 @@ impl Tip {
     }
 }
 
+/// Appends lines to the trail's files, and rotates the files.
 #[derive(Debug)]
 pub(super) struct Chain {
     dir: PathBuf,
     tip: Tip,
-    /// The newest file, and how much of it is synced. At a length of 0 the next is begun.
+    /// The number of the newest file, and how many of its bytes are synced. If that is 0, the next
+    /// commit begins a new file.
     number: u64,
     len: u64,
-    /// A write failed, and may have left part of itself.
+    /// Whether a write has failed, and may have left part of a line behind.
     torn: bool,
 }
 
 impl Chain {
-    /// Goes on from the last whole line. Also returns what must be said of the state it was in.
-    pub(super) fn open(dir: &Path) -> io::Result<(Self, Lines)> {
+    /// Opens the trail to go on from its last whole line. Also returns the entries that report any
+    /// damage found.
+    pub(super) fn open(dir: &Path) -> io::Result<(Self, Entries)> {
         fs::create_dir_all(dir)?;
         let tip = Tip { n: 0, hash: [0; 32].into() };
         let (mut chain, mut found) =
-            (Self { dir: dir.into(), tip, number: 0, len: 0, torn: false }, Lines::default());
+            (Self { dir: dir.into(), tip, number: 0, len: 0, torn: false }, Entries::default());
         if let Some(&number) = file_numbers(dir)?.last() {
             let mut file = File::open(file_path(dir, number))?;
             let (lines, whole) = last_lines(&mut file, 1)?;
@@ -96,8 +102,8 @@ impl Chain {
     /// Appends and syncs. On an error none of it counts as written.
     pub(super) fn commit<'a>(
         &mut self,
-        batches: impl Iterator<Item = &'a Lines>,
-        limits: AuditFiles,
+        batches: impl Iterator<Item = &'a Entries>,
+        limits: AuditRetention,
     ) -> io::Result<()> {
         let mut file = match self.current()?.filter(|_| self.len < limits.max_file_size()) {
             Some(file) => file,
@@ -114,8 +120,8 @@ impl Chain {
         Ok(())
     }
 
-    /// The newest file, unless somebody else has changed it. It is opened for each commit, since
-    /// writes to a file that has been deleted would go on succeeding.
+    /// Opens the newest file, unless something else has changed or removed it. The file is opened
+    /// anew for each commit, since writes to a deleted file would go on succeeding.
     fn current(&mut self) -> io::Result<Option<File>> {
         let file = match OpenOptions::new().append(true).open(file_path(&self.dir, self.number)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
@@ -129,28 +135,85 @@ impl Chain {
         Ok((self.len > 0 && file.metadata()?.len() == self.len).then_some(file))
     }
 
-    fn begin_file(&mut self, limits: AuditFiles) -> io::Result<File> {
+    fn begin_file(&mut self, limits: AuditRetention) -> io::Result<File> {
         fs::create_dir_all(&self.dir)?;
         let (numbers, number) = (file_numbers(&self.dir)?, self.number + 1);
-        // The last claim is carried on, so that a file deleted by hand is not forgiven.
-        let claimed =
-            super::read::oldest_claimed(&self.dir, self.number).or(numbers.first().copied());
+        // The last file's `oldest` is carried over, so that `verify` still notices a file that was
+        // deleted by hand.
+        let claimed = oldest_claimed(&self.dir, self.number).or(numbers.first().copied());
         let oldest =
             claimed.unwrap_or(number).max((number + 1).saturating_sub(limits.max_files() as u64));
         let opened =
             json!({"kind": "opened", "previous": self.tip.hash.to_string(), "oldest": oldest});
         let (mut tip, mut out) = (self.tip, Vec::new());
-        tip.extend(&mut out, &Lines::of(&opened));
-        // A file never exists without its first line.
+        tip.extend(&mut out, &Entries::of(&opened));
+        // The first line is written to a draft, so that the file never exists without it.
         let mut draft = tempfile::NamedTempFile::new_in(&self.dir)?;
         draft.write_all(&out)?;
         draft.as_file().sync_all()?;
         let file = draft.persist_noclobber(file_path(&self.dir, number))?;
         (self.tip, self.number, self.len) = (tip, number, out.len() as u64);
-        sync_dir(&self.dir)?;
+        mesh_rt::sync_folder(&self.dir)?;
         for old in numbers.into_iter().take_while(|old| *old < oldest) {
             fs::remove_file(file_path(&self.dir, old))?;
         }
         Ok(file)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use mesh_gateway::PolicyFile;
+    use proptest::prelude::*;
+    use proptest::sample::Index;
+    use proptest::test_runner::RngSeed;
+    use serde_json::Value;
+
+    use super::super::read::{Tail, verify};
+    use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::with_cases(24) })]
+
+        /// After each commit the writer may restart, with or without an unfinished line behind it.
+        #[test]
+        fn the_trail_holds_what_was_committed_and_shows_any_changed_byte(
+            commits in prop::collection::vec((prop::collection::vec("[a\"\n é]{0,9}", 1..4), prop::option::of("[{\"v1]{0,5}")), 1..8),
+            (file, byte, flip) in (any::<Index>(), any::<Index>(), 1..=255_u8),
+        ) {
+            let settings = PolicyFile::parse("gateway: {realms: [a], audit: {max_file_size: 600}}");
+            let (limits, dir) = (settings.unwrap().audit_retention(), tempfile::tempdir().unwrap());
+            let (dir, mut committed) = (dir.path(), Vec::new());
+            let mut chain = Chain::open(dir).unwrap().0;
+            for (texts, restart) in commits {
+                let mut entries = Entries::default();
+                texts.iter().for_each(|text| entries.push(&json!({"kind": "test", "text": text})));
+                chain.commit([&entries].into_iter(), limits).unwrap();
+                committed.extend(texts);
+                if let Some(torn) = restart {
+                    let last = OpenOptions::new().append(true).open(file_path(dir, chain.number));
+                    last.unwrap().write_all(torn.as_bytes()).unwrap();
+                    let found;
+                    (chain, found) = Chain::open(dir).unwrap();
+                    prop_assert_eq!(found.0.is_empty(), torn.is_empty());
+                    chain.commit([&found].into_iter(), limits).unwrap();
+                }
+            }
+
+            let lines = Tail::open(dir, 1000).unwrap().0;
+            let lines: Vec<Value> = lines.iter().map(|it| serde_json::from_str(it).unwrap()).collect();
+            prop_assert!(lines.iter().zip(1_u64..).all(|(line, number)| line["n"] == number));
+            let texts: Vec<_> = lines.iter().filter_map(|line| line["text"].as_str()).collect();
+            prop_assert_eq!(texts, committed);
+            let verified = verify(dir, None, |_, _| {}).unwrap();
+            prop_assert_eq!((verified.first, verified.last), (1, lines.len() as u64));
+
+            let path = file_path(dir, *file.get(&file_numbers(dir).unwrap()));
+            let mut bytes = fs::read(&path).unwrap();
+            *byte.get_mut(&mut bytes) ^= flip;
+            fs::write(&path, bytes).unwrap();
+            let damaged = verify(dir, Some(&verified.head), |_, _| {});
+            prop_assert!(damaged.is_err());
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! What the trail says.
+//! The entries of the trail, before they are numbered and chained.
 
 use base64::Engine;
 use mesh_gateway::{Name, Operation, Route};
@@ -7,9 +7,9 @@ use serde::Serialize;
 
 /// Entries on their way to the trail, each a JSON object with a `kind`, on a line of its own.
 #[derive(Debug, Default)]
-pub(crate) struct Lines(pub(super) Vec<u8>);
+pub(crate) struct Entries(pub(super) Vec<u8>);
 
-impl Lines {
+impl Entries {
     pub(crate) fn of(entry: &impl Serialize) -> Self {
         let mut lines = Self::default();
         lines.push(entry);
@@ -22,8 +22,9 @@ impl Lines {
         self.0.push(b'\n');
     }
 
-    /// Adds the line of events whose payloads are not logged, and have these `sizes`. `head` is
-    /// their [`Crossed::head`], and `id` needs no escaping.
+    /// Adds the line for events that have these `sizes`, without their payloads. `head` is their
+    /// [`Crossed::head`], and `id` must need no escaping. This is much faster than serialising a
+    /// [`Crossed`].
     pub(crate) fn push_crossed(&mut self, head: &[u8], id: Option<&str>, sizes: &[usize]) {
         self.0.extend_from_slice(head);
         if let Some(id) = id {
@@ -48,7 +49,7 @@ impl Lines {
     }
 }
 
-/// Something that crossed, or several events of one topic.
+/// The entry for something that crossed, or for several events of one topic.
 #[derive(Serialize)]
 pub(crate) struct Crossed<'a> {
     kind: &'static str,
@@ -59,7 +60,7 @@ pub(crate) struct Crossed<'a> {
     topic: &'a Topic,
     #[serde(skip_serializing_if = "Option::is_none")]
     original_topic: Option<&'a Topic>,
-    /// Its id on the far side.
+    /// The event's id on the far side.
     #[serde(skip_serializing_if = "Option::is_none")]
     id: Option<&'a str>,
     count: u64,
@@ -71,7 +72,8 @@ pub(crate) struct Crossed<'a> {
 }
 
 impl<'a> Crossed<'a> {
-    /// `payload` is as it crossed. An `original` name that a pseudonym may hide is left out.
+    /// `payload` is the one that crossed. If the route anonymises, the `original` name is left out,
+    /// since it may hold what a pseudonym hides.
     pub(crate) fn new(
         kind: &'static str,
         route: &'a Route,
@@ -80,7 +82,7 @@ impl<'a> Crossed<'a> {
         name: &'a Name,
         payload: &'a [u8],
     ) -> Self {
-        let shown = route.auditing().log_payloads.then(|| str::from_utf8(payload));
+        let shown = route.audit_detail().log_payloads.then(|| str::from_utf8(payload));
         Self {
             kind,
             from: route.from(),
@@ -103,24 +105,25 @@ impl<'a> Crossed<'a> {
         Self { id, ..self }
     }
 
-    /// The start of its line, which all events of one name share.
+    /// The start of the entry's line, which is the same for all events of one name.
     pub(crate) fn head(self) -> Vec<u8> {
         let bare =
             Self { id: None, count: 0, bytes: 0, payload: None, payload_base64: None, ..self };
-        let mut line = Lines::of(&bare).0;
+        let mut line = Entries::of(&bare).0;
         line.truncate(line.len() - "\"count\":0,\"bytes\":0}\n".len());
         line
     }
 
-    /// Makes it stand for one more event.
+    /// Counts one more event in the entry.
     pub(crate) fn add(&mut self, payload: &[u8]) {
         (self.count, self.bytes) = (self.count + 1, self.bytes + payload.len());
     }
 }
 
-/// Something that did not cross, or not at once. Equal ones are counted and written together.
+/// The entry for something that was denied, dropped or delayed. Equal records are counted, and
+/// written as one line.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-pub(crate) struct Setback {
+pub(crate) struct DropRecord {
     kind: &'static str,
     from: Realm,
     to: Realm,
@@ -132,7 +135,7 @@ pub(crate) struct Setback {
     pub(super) topic: Option<Topic>,
 }
 
-impl Setback {
+impl DropRecord {
     pub(crate) fn new(
         kind: &'static str,
         reason: &'static str,
@@ -168,11 +171,11 @@ mod tests {
             ["x", "\"y"].map(|it| Name::new(route.from().clone(), it.parse().unwrap()));
         let line = || Crossed::new("crossed", &route, Operation::Publish, &near, &far, &[0; 12]);
         for id in [None, Some("0f-1-2")] {
-            let mut lines = Lines::default();
+            let mut lines = Entries::default();
             lines.push_crossed(&line().head(), id, &[12]);
-            assert_eq!(lines.0, Lines::of(&line().with_id(id)).0);
+            assert_eq!(lines.0, Entries::of(&line().with_id(id)).0);
         }
-        let (mut lines, mut several) = (Lines::default(), line());
+        let (mut lines, mut several) = (Entries::default(), line());
         lines.push_crossed(&line().head(), None, &[12, 0, 300]);
         [0, 300].into_iter().for_each(|size| several.add(&vec![0; size]));
         let mut expected = serde_json::to_value(several).unwrap();

@@ -4,22 +4,23 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
-use super::{VERSION, file_numbers, file_path, link, parse};
+use super::format::{VERSION, chain_hash, file_numbers, file_path, parse};
 use crate::Error;
 
-/// A trail whose chain is whole.
+/// What [`verify`] found in a trail whose chain is intact.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Verified {
-    /// How many files it has.
+    /// How many files the trail has.
     pub files: usize,
-    /// The number of its first line. Earlier ones were rotated away.
+    /// The number of the first line. Earlier ones were rotated away.
     pub first: u64,
-    /// The number of its last line.
+    /// The number of the last line.
     pub last: u64,
-    /// The hash of its last line. Keep it elsewhere, to prove later that nothing up to there changed.
+    /// The hash of the last line. Keep it elsewhere, to prove later that nothing up to there has
+    /// changed.
     pub head: String,
-    /// The bytes of an unfinished last line, for which nothing has crossed.
+    /// The length of an unfinished last line. What that line describes has not crossed.
     pub torn_bytes: usize,
 }
 
@@ -33,8 +34,9 @@ fn numbers_in(dir: &Path) -> Result<Vec<u64>, Error> {
     Ok(numbers)
 }
 
-/// Checks every line of the trail in `dir`, and that one of them has the hash `expected`, if given.
-/// `progress` is told the files done and the files in all.
+/// Checks every line of the trail in `dir`. If `expected` is given, one line must have that hash.
+///
+/// Before each file, `progress` is called with the number of files done and the number in all.
 pub fn verify(
     dir: &Path,
     expected: Option<&str>,
@@ -52,14 +54,14 @@ pub fn verify(
         progress(index, numbers.len());
         let path = file_path(dir, number);
         let mut file = BufReader::new(File::open(&path).map_err(Error::io(&path))?);
-        for place in 1u64.. {
+        for line_number in 1u64.. {
             let broken = |problem: &str| {
-                Error::Invalid(format!("{}, line {place}: {problem}", path.display()))
+                Error::Invalid(format!("{}, line {line_number}: {problem}", path.display()))
             };
             line.clear();
             file.read_until(b'\n', &mut line).map_err(Error::io(&path))?;
             let Some(text) = line.strip_suffix(b"\n") else {
-                if place == 1 || !line.is_empty() && index + 1 < numbers.len() {
+                if line_number == 1 || !line.is_empty() && index + 1 < numbers.len() {
                     return Err(broken("the file has been cut off here"));
                 }
                 verified.torn_bytes = line.len();
@@ -73,7 +75,7 @@ pub fn verify(
                     "this line is from a newer release; check it with that release",
                 ));
             }
-            if place == 1 {
+            if line_number == 1 {
                 let previous = head.previous.and_then(|hex| blake3::Hash::from_hex(hex).ok());
                 let previous =
                     previous.ok_or_else(|| broken("the start of the file has been removed"))?;
@@ -87,7 +89,7 @@ pub fn verify(
                 }
                 oldest = head.oldest.unwrap_or(0);
             }
-            if tip.map(|tip| link(&tip, body)) != Some(hash) {
+            if tip.map(|tip| chain_hash(&tip, body)) != Some(hash) {
                 return Err(broken(
                     "the hash does not match; this line has been changed, or lines before it removed or moved",
                 ));
@@ -109,7 +111,7 @@ pub fn verify(
     Ok(verified)
 }
 
-/// The oldest file that file `number` says is kept.
+/// The oldest file that is kept, according to the first line of the file `number`.
 pub(super) fn oldest_claimed(dir: &Path, number: u64) -> Option<u64> {
     let first = BufReader::new(File::open(file_path(dir, number)).ok()?.take(4096))
         .split(b'\n')
@@ -136,26 +138,26 @@ pub(super) fn last_lines(file: &mut File, count: usize) -> io::Result<(Vec<Vec<u
     }
 }
 
-/// Reads the lines that are added to a trail, across its files.
+/// Follows a trail as lines are added to it, from one file to the next.
 #[derive(Debug)]
-pub struct Follower {
+pub struct Tail {
     dir: PathBuf,
     number: u64,
     position: u64,
 }
 
-impl Follower {
-    /// The last `count` lines of the trail in `dir`, and a follower of those after them.
+impl Tail {
+    /// Returns the last `count` lines of the trail in `dir`, and a tail that reads those after
+    /// them.
     pub fn open(dir: &Path, count: usize) -> Result<(Vec<String>, Self), Error> {
-        let (mut lines, mut follower) =
-            (Vec::new(), Self { dir: dir.into(), number: 0, position: 0 });
+        let (mut lines, mut tail) = (Vec::new(), Self { dir: dir.into(), number: 0, position: 0 });
         for (index, number) in numbers_in(dir)?.into_iter().rev().enumerate() {
             let path = file_path(dir, number);
             let read =
                 File::open(&path).and_then(|mut file| last_lines(&mut file, count - lines.len()));
             let (earlier, end) = read.map_err(Error::io(&path))?;
             if index == 0 {
-                (follower.number, follower.position) = (number, end);
+                (tail.number, tail.position) = (number, end);
             }
             lines
                 .splice(..0, earlier.iter().map(|line| String::from_utf8_lossy(line).into_owned()));
@@ -163,13 +165,14 @@ impl Follower {
                 break;
             }
         }
-        Ok((lines, follower))
+        Ok((lines, tail))
     }
 
-    /// Up to 10,000 more lines. Empty if there are none yet.
+    /// Reads up to 10,000 more lines. The result is empty if there are none yet.
     pub fn read(&mut self) -> Result<Vec<String>, Error> {
         loop {
-            // Listed first: once there is a later file, this one is complete.
+            // The files are listed before this one is read. If there was a later file by then, this
+            // one is complete.
             let next = numbers_in(&self.dir)?.into_iter().find(|number| *number > self.number);
             let path = file_path(&self.dir, self.number);
             let lines = match self.read_file(&path) {

@@ -1,316 +1,267 @@
-//! One route at one gateway: what it tells members and other gateways, and what part it takes.
+//! Controls one route at one gateway.
 //!
-//! The gateways of a route find each other in the realm that it comes from, by a note that each
-//! advertises. All of them work out the same parts from the same notes, so nothing is elected.
+//! A controller agrees on its role with the route's other gateways, starts and stops the worker and
+//! its forwarders, and tells the far realm's members what the route offers. It lasts for as long as
+//! its route's policy does.
 
-use std::collections::BTreeMap;
-use std::path::PathBuf;
+mod adverts;
+mod explain;
+mod roles;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
-use futures_util::future::join_all;
-use mesh_gateway::{Limiter, Operation, Route};
-use mesh_identity::Verifier;
+use mesh_gateway::{Operation, Route};
 use mesh_pubsub::port::{Operations, Posted, RouteAdvert};
-use mesh_wire::{NodeId, Pattern, Realm, codec, scoped};
-use parking_lot::{Mutex, RwLock};
-use serde::{Deserialize, Serialize};
+use mesh_wire::{NodeId, Pattern, Topic, codec};
 use tokio::sync::watch;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
-use xxhash_rust::xxh3::xxh3_64;
 
-use crate::audit::{Lines, Setback, Trail};
-use crate::calls::InFlight;
-use crate::lane::Lane;
-use crate::live::Parked;
-use crate::outlet::Outlet;
-use crate::side::Side;
-use crate::status::{Counts, Stay};
-use crate::{RouteState, RouteStatus, calls, export, live, proxy, windows};
+use self::adverts::AdvertSet;
+use self::roles::{Conflict, GatewayNote};
+use crate::audit::Entries;
+use crate::context::GatewayContext;
+use crate::export_server::ExportServer;
+use crate::forward::calls::{self, InFlight};
+use crate::forward::live::{self, OriginShare, ParkedReader};
+use crate::forward::proxy::PullProxy;
+use crate::forward::{aggregates, stored};
+use crate::realm::JoinedRealm;
+use crate::worker::{Counters, Reporter, RouteLimiter, RouteWorker, route_id};
+use crate::{RouteState, RouteStatus};
 
-/// How long a route waits to hear of its realm, and so of other gateways, before it goes on alone.
-const SETTLE: Duration = Duration::from_secs(10);
+/// How long a route waits to join its near realm, and so to learn of other gateways, before it goes
+/// on alone.
+const JOIN_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// What all routes of a gateway share.
+/// What a controller hands on to the one that replaces it for the same direction.
 #[derive(Debug)]
-pub(crate) struct Hub {
-    pub(crate) dir: PathBuf,
-    pub(crate) trail: Trail,
-    pub(crate) verifier: RwLock<Verifier>,
-    pub(crate) started: Instant,
+struct DirectionState {
+    counters: Arc<Counters>,
+    parked_reader: Arc<ParkedReader>,
+    in_flight: Arc<InFlight>,
+    /// The task that makes the aggregates holds this while it uses the checkpoint.
+    checkpoint_lock: Arc<tokio::sync::Mutex<()>>,
+    /// The note to other gateways, in the near realm.
+    note: AdvertSet,
+    /// The offers to members, in the far realm.
+    offers: AdvertSet,
 }
 
-/// What a direction keeps from one policy to the next.
-#[derive(Debug)]
-pub(crate) struct Standing {
-    pub(crate) counts: Counts,
-    pub(crate) limiter: Mutex<Limiter>,
-    pub(crate) parked: Mutex<Option<Parked>>,
-    pub(crate) in_flight: InFlight,
-    /// Held by the task that has the checkpoint.
-    pub(crate) aggregating: tokio::sync::Mutex<()>,
-    /// The note and the offers. They are replaced, so that there is no moment without any.
-    adverts: Mutex<[Vec<Posted>; 2]>,
-}
-
-/// What one gateway tells the others of a route.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-struct Note {
-    route: u64,
-    /// When it took up the route with this key.
-    since: u64,
-    key: Option<u64>,
-    fingerprint: u64,
-    aggregates: bool,
-    auditing: bool,
-    /// Whether it has joined the far realm.
-    connected: bool,
-}
-
-#[derive(Debug)]
-pub(crate) struct Post {
-    /// The same for one direction at every gateway.
-    pub(crate) id: u64,
-    pub(crate) route: Route,
-    pub(crate) near: Side,
-    pub(crate) far: Side,
-    pub(crate) outlet: Arc<Outlet>,
-    pub(crate) hub: Arc<Hub>,
-    pub(crate) standing: Arc<Standing>,
-    pub(crate) stop: CancellationToken,
-    pub(crate) unlimited: bool,
-    pub(crate) limits_tenants: bool,
-    pub(crate) state: watch::Sender<RouteState>,
-    /// Whether it was stopped only so that the same policy can go on with other ways through partners.
-    rerouted: AtomicBool,
-    since: u64,
-    fingerprint: u64,
-    /// The gateways that share the events that are not stored.
-    sharing: RwLock<Vec<NodeId>>,
-    problems: Mutex<BTreeMap<&'static str, String>>,
-}
-
-fn id_of(from: &Realm, to: &Realm) -> u64 {
-    xxh3_64(format!("{from}/{to}").as_bytes())
-}
-
-impl Post {
-    /// The operation that events cross by.
-    pub(crate) fn operation(&self) -> Operation {
-        if self.route.allows(Operation::Publish) {
-            Operation::Publish
-        } else {
-            Operation::Subscribe
+impl DirectionState {
+    fn new() -> Self {
+        Self {
+            counters: Arc::default(),
+            parked_reader: Arc::default(),
+            in_flight: Arc::default(),
+            checkpoint_lock: Arc::default(),
+            note: AdvertSet::new("find other gateways"),
+            offers: AdvertSet::new("advertise"),
         }
     }
+}
 
-    pub(crate) fn stay(&self) -> Stay {
-        Stay::begin(&self.standing.counts.transit)
-    }
+/// What a controller has while the gateway carries traffic on the route.
+struct Running {
+    worker: Arc<RouteWorker>,
+    proxy: Arc<PullProxy>,
+}
 
-    pub(crate) fn lose(&self, reason: &'static str, count: u64) {
-        self.standing.counts.dropped.add(count);
-        self.hub
-            .trail
-            .tally(Setback::new("dropped", reason, &self.route, self.operation(), None), count);
-    }
+#[derive(Debug)]
+pub(crate) struct RouteController {
+    pub(crate) route: Arc<Route>,
+    pub(crate) stop: CancellationToken,
+    near: JoinedRealm,
+    far: JoinedRealm,
+    gateway: Arc<GatewayContext>,
+    exports: Arc<ExportServer>,
+    direction: Arc<DirectionState>,
+    reporter: Arc<Reporter>,
+    limiter: RouteLimiter,
+    share: Arc<OriginShare>,
+    state: watch::Sender<RouteState>,
+    /// The note to other gateways, as it is when the gateway is healthy.
+    note: GatewayNote,
+    /// Whether the route is stopped only because the paths through partners have changed.
+    rerouted: AtomicBool,
+}
 
-    /// `earlier` is the same direction under the last policy.
+impl RouteController {
+    /// `earlier` is the controller that this one replaces, if the direction had one.
     pub(crate) fn new(
         route: Route,
-        [near, far]: [Side; 2],
-        outlet: Arc<Outlet>,
-        hub: Arc<Hub>,
+        [near, far]: [JoinedRealm; 2],
+        exports: Arc<ExportServer>,
+        gateway: Arc<GatewayContext>,
         stop: CancellationToken,
-        earlier: Option<&Post>,
+        earlier: Option<&Self>,
     ) -> Self {
-        let mut limiter = route.limiter();
-        let (unlimited, limits_tenants) = (limiter.is_unlimited(), limiter.limits_tenants());
-        let standing = match earlier {
-            Some(Post { standing, .. }) => {
-                let mut current = standing.limiter.lock();
-                limiter.succeed(&current);
-                *current = limiter;
-                standing.clone()
-            }
-            None => Arc::new(Standing {
-                counts: Counts::default(),
-                limiter: Mutex::new(limiter),
-                parked: Mutex::default(),
-                in_flight: InFlight::default(),
-                aggregating: Default::default(),
-                adverts: Mutex::default(),
-            }),
-        };
-        let same_key =
-            earlier.filter(|earlier| earlier.route.key_fingerprint() == route.key_fingerprint());
+        let route = Arc::new(route);
+        let direction =
+            earlier.map_or_else(|| Arc::new(DirectionState::new()), |it| it.direction.clone());
+        let (counters, limiter) = (direction.counters.clone(), earlier.map(|it| &it.limiter));
+        let same_key = earlier.filter(|earlier| earlier.note.key == route.key_fingerprint());
         Self {
-            id: id_of(route.from(), route.to()),
-            since: same_key.map_or_else(mesh_log::now, |earlier| earlier.since),
-            fingerprint: route.fingerprint(),
+            note: GatewayNote {
+                route: route_id(route.from(), route.to()),
+                since: same_key.map_or_else(mesh_rt::now_micros, |earlier| earlier.note.since),
+                key: route.key_fingerprint(),
+                fingerprint: route.fingerprint(),
+                aggregates: route.aggregates(),
+                auditing: true,
+                connected: true,
+            },
+            reporter: Arc::new(Reporter::new(
+                route.clone(),
+                &near,
+                &far,
+                gateway.clone(),
+                counters,
+            )),
+            limiter: RouteLimiter::new(
+                route.rate_limiter(),
+                near.clone(),
+                gateway.started,
+                limiter,
+            ),
+            share: Arc::new(OriginShare::new(near.port.realm().id())),
             state: watch::Sender::new(RouteState::Starting),
             rerouted: AtomicBool::new(false),
-            sharing: RwLock::default(),
-            problems: Mutex::default(),
             route,
+            stop,
             near,
             far,
-            outlet,
-            hub,
-            standing,
-            stop,
-            unlimited,
-            limits_tenants,
+            gateway,
+            exports,
+            direction,
         }
     }
 
     pub(crate) fn status(&self) -> RouteStatus {
-        let Counts { crossed, denied, rate_limited, dropped, transit } = &self.standing.counts;
-        let own = self.problems.lock().values().next().cloned();
-        RouteStatus {
-            from: self.route.from().clone(),
-            to: self.route.to().clone(),
-            state: *self.state.borrow(),
-            problem: self.hub.trail.failure().map(|failure| failure.to_string()).or(own),
-            crossed: crossed.get(),
-            denied: denied.get(),
-            rate_limited: rate_limited.get(),
-            dropped: dropped.get(),
-            backlog: transit.backlog.get(),
-            delay: transit.delay.read(),
+        let state = *self.state.borrow();
+        self.reporter.status(state)
+    }
+
+    /// Says whether an event on `topic` would cross, and why.
+    pub(crate) async fn explain(&self, topic: &Topic) -> (bool, String) {
+        let (to, ends) = (self.route.to(), [&self.near, &self.far]);
+        match explain::outcome(&self.route, ends, self.status(), self.can_audit(), topic).await {
+            Ok(how) => (true, format!("it crosses to {to} {how}")),
+            Err(why) => (false, format!("it does not cross to {to}: {why}")),
         }
     }
 
-    /// Sets or clears the problem of one kind. A new one is logged.
-    pub(crate) fn complain(&self, kind: &'static str, problem: Option<String>) {
-        let mut problems = self.problems.lock();
-        let known = problems.remove(kind);
-        if let Some(problem) = problem {
-            if known.as_ref() != Some(&problem) {
-                tracing::warn!(
-                    "route from {} to {}: {problem}",
-                    self.route.from(),
-                    self.route.to()
-                );
-            }
-            problems.insert(kind, problem);
-        }
-    }
-
-    /// Whether this gateway forwards the events of `origin` that are not stored.
-    pub(crate) fn is_mine(&self, origin: &NodeId) -> bool {
-        let lot =
-            |gateway: &&NodeId| xxh3_64([*gateway.as_bytes(), *origin.as_bytes()].as_flattened());
-        self.sharing
-            .read()
-            .iter()
-            .max_by_key(lot)
-            .is_none_or(|chosen| *chosen == self.near.port.realm().id())
-    }
-
-    /// Does the route's work until it is stopped.
+    /// Controls the route until [`stop`](Self::stop) is cancelled, and then waits for its tasks.
     pub(crate) async fn run(self: Arc<Self>) {
-        let mut lane = None;
-        self.stop.run_until_cancelled(Box::pin(self.serve(&mut lane))).await;
-        if let Some(lane) = lane {
-            lane.end().await;
+        let mut running = None;
+        self.stop.run_until_cancelled(Box::pin(self.control(&mut running))).await;
+        if let Some(running) = running {
+            running.worker.shutdown().await;
         }
         if !self.rerouted.load(SeqCst) {
-            self.standing.in_flight.end().await;
+            self.direction.in_flight.cancel().await;
         }
     }
 
-    /// Lets the calls under way go on after this stops, and gives up its offers to the caller. A realm
-    /// that moves to another route is then offered throughout, if they are kept until that is in force.
-    pub(crate) fn hand_over(&self) -> Vec<Posted> {
-        self.rerouted.store(true, SeqCst);
-        std::mem::take(&mut self.standing.adverts.lock()[1])
-    }
-
-    /// Waits until it is no longer [starting](RouteState::Starting), or has stopped.
+    /// Waits until the route is no longer [starting](RouteState::Starting), or has stopped.
     pub(crate) async fn started(&self) {
         let mut state = self.state.subscribe();
         self.stop.run_until_cancelled(state.wait_for(|state| *state != RouteState::Starting)).await;
     }
 
-    /// Leaves the route to the other gateways, and tells members that this one is down.
+    /// Prepares to be stopped for a change of paths. Calls under way will then go on.
+    ///
+    /// Returns the route's offers. The caller keeps them until the new routes have made theirs, so
+    /// that a realm that moves to another route is offered throughout.
+    pub(crate) fn hand_over(&self) -> Vec<Posted> {
+        self.rerouted.store(true, SeqCst);
+        self.direction.offers.take()
+    }
+
+    /// Drops the live events that wait for a next worker, and reports them with `reason`.
+    pub(crate) fn discard_buffered(&self, reason: &'static str) {
+        self.direction.parked_reader.discard(&self.reporter, reason);
+    }
+
+    /// Leaves a stopped route to the other gateways, and tells members that this one is down.
     pub(crate) async fn retire(&self) {
-        live::discard(self, "stopped");
-        self.standing.adverts.lock()[0] = Vec::new();
+        self.discard_buffered("stopped");
+        drop(self.direction.note.take());
         if *self.state.borrow() != RouteState::Aside {
-            // Members that have not heard by then see the node leave.
-            let _ =
-                timeout(Duration::from_secs(2), self.post(1, self.offers(Operations::DOWN), &[]))
-                    .await;
+            // Members that have not heard by then will see the node leave.
+            let _ = timeout(Duration::from_secs(2), self.offer(Operations::DOWN)).await;
         }
     }
 
-    async fn serve(self: &Arc<Self>, lane: &mut Option<Arc<Lane>>) -> Option<()> {
+    fn can_audit(&self) -> bool {
+        self.gateway.trail.failure().is_none()
+    }
+
+    /// Keeps the worker and the adverts in line with this gateway's role and health. Returns once the
+    /// node has shut down. The caller owns `running`, so that it can stop the worker after a cancel.
+    async fn control(&self, running: &mut Option<Running>) -> Option<()> {
         let (near, mut changes) = (&self.near.port, self.near.port.changes());
         let (mut near_up, mut far_up) = (self.near.up.subscribe(), self.far.up.subscribe());
         if self.route.anonymises() || self.route.aggregates() {
-            // Without its realm it can still serve what it has stored.
-            let _ = timeout(SETTLE, near.realm().ready()).await;
+            // The role depends on other gateways. Without them it can still serve what it has stored.
+            let _ = timeout(JOIN_TIMEOUT, near.realm().ready()).await;
         }
-        let (mut told, mut offered, mut owning, mut generation) =
-            (None, None, None::<DropGuard>, 0);
+        let (mut advertised_note, mut offered, mut certificate_generation) = (None, None, 0);
+        let mut aggregating = None::<DropGuard>;
         loop {
-            let note = self.note();
-            if told != Some(note) {
-                let posted = self
-                    .post(
-                        0,
-                        [(Pattern::new("$realm").ok()?, Operations::default())],
-                        &codec::encode(&note),
-                    )
-                    .await;
-                told = posted.then_some(note);
+            let note = GatewayNote {
+                auditing: self.can_audit(),
+                connected: self.far.is_up(),
+                ..self.note
+            };
+            if advertised_note != Some(note) {
+                let advert = vec![(Pattern::new("$realm").ok()?, Operations::default())];
+                let encoded = codec::encode(&note);
+                let done =
+                    self.direction.note.replace(near, advert, &encoded, &self.reporter).await;
+                advertised_note = done.then_some(note);
             }
             let state = match near.routes().await {
-                Ok(adverts) => self.take_part(note, &adverts),
+                Ok(adverts) => self.take_role(note, &adverts),
                 Err(mesh_pubsub::Error::Closed) => return None,
                 Err(_) => *self.state.borrow(),
             };
             if state == RouteState::Aside {
-                if let Some(lane) = lane.take() {
-                    lane.end().await;
+                if let Some(running) = running.take() {
+                    running.worker.shutdown().await;
                 }
-                self.standing.in_flight.end().await;
-                live::discard(self, "stopped");
-                (self.standing.adverts.lock()[1], offered, owning) = (Vec::new(), None, None);
+                self.direction.in_flight.cancel().await;
+                self.discard_buffered("stopped");
+                drop(self.direction.offers.take());
+                (offered, aggregating) = (None, None);
             } else if state != RouteState::Starting {
-                if lane.is_none() {
-                    open(lane.insert(Lane::new(self))).await?;
+                if running.is_none() {
+                    self.start_forwarders(running.insert(self.new_worker())).await?;
                 }
-                let lane = lane.as_ref()?;
+                let Running { worker, proxy } = running.as_ref()?;
                 if state == RouteState::Standby || !self.route.aggregates() {
-                    owning = None;
-                } else if owning.is_none() {
-                    let owned = lane.stop.child_token();
-                    owning = Some(owned.clone().drop_guard());
-                    windows::start(lane, owned).await?;
+                    aggregating = None;
+                } else if aggregating.is_none() {
+                    let (owned, lock) =
+                        (worker.stop.child_token(), self.direction.checkpoint_lock.clone());
+                    aggregating = Some(owned.clone().drop_guard());
+                    aggregates::start(worker, self.exports.log.clone(), lock, owned).await?;
                 }
-                proxy::recover(lane);
-                let operations = self.operations();
+                proxy.recall_readers();
+                let working = self.can_audit() && self.near.is_up();
+                let operations = adverts::available_operations(&self.route, working);
                 if offered != Some(operations) {
-                    offered =
-                        self.post(1, self.offers(operations), &[]).await.then_some(operations);
+                    offered = self.offer(operations).await.then_some(operations);
                 }
-                if std::mem::replace(&mut generation, self.near.identity.generation()) != generation
-                {
-                    lane.forget_verdicts();
+                let generation = self.near.identity.generation();
+                if std::mem::replace(&mut certificate_generation, generation) != generation {
+                    worker.resolver.clear();
                 }
             }
             if *self.state.borrow() != state {
-                let (from, to, problem) =
-                    (self.route.from(), self.route.to(), self.status().problem);
-                let entry = serde_json::json!({"kind": "route", "from": from, "to": to, "state": state.to_string(), "problem": problem});
-                // If this fails, so does every crossing, and that is reported.
-                let _ = self.hub.trail.write(Lines::of(&entry)).await;
-                tracing::info!("route from {from} to {to}: {state}");
-                self.state.send_replace(state);
+                self.set_state(state).await;
             }
             tokio::select! {
                 () = changes.next() => {}
@@ -321,156 +272,84 @@ impl Post {
         }
     }
 
-    fn note(&self) -> Note {
-        Note {
-            route: self.id,
-            since: self.since,
-            key: self.route.key_fingerprint(),
-            fingerprint: self.fingerprint,
-            aggregates: self.route.aggregates(),
-            auditing: self.hub.trail.failure().is_none(),
-            connected: self.far.is_up(),
-        }
+    async fn set_state(&self, state: RouteState) {
+        let (from, to, problem) = (self.route.from(), self.route.to(), self.status().problem);
+        let entry = serde_json::json!({"kind": "route", "from": from, "to": to, "state": state.to_string(), "problem": problem});
+        // If this write fails, so does that of every crossing, and those are reported.
+        let _ = self.gateway.trail.write(Entries::of(&entry)).await;
+        tracing::info!("route from {from} to {to}: {state}");
+        self.state.send_replace(state);
     }
 
-    /// Replaces the note (0) or the offers (1), and waits until the realm has them.
-    async fn post(
-        &self,
-        side: usize,
-        adverts: impl IntoIterator<Item = (Pattern, Operations)>,
-        note: &[u8],
-    ) -> bool {
-        let port = [&self.near.port, &self.far.port][side];
-        let posted: Result<Vec<_>, _> = adverts
-            .into_iter()
-            .map(|(pattern, operations)| port.advertise(pattern, operations, note))
-            .collect();
-        self.complain(
-            ["find other gateways", "advertise"][side],
-            posted.as_ref().err().map(|error| format!("cannot advertise: {error}")),
-        );
-        let Ok(posted) = posted else { return false };
-        join_all(posted.iter().map(Posted::confirmed)).await;
-        self.standing.adverts.lock()[side] = posted;
-        true
+    /// Replaces the offers in the far realm, and returns whether it could.
+    async fn offer(&self, operations: Operations) -> bool {
+        let offers = adverts::offers(&self.route, &self.far, operations);
+        self.direction.offers.replace(&self.far.port, offers, &[], &self.reporter).await
     }
 
-    fn take_part(&self, own: Note, adverts: &[RouteAdvert]) -> RouteState {
-        let realm = self.near.port.realm();
-        let notes = adverts
-            .iter()
-            .filter(|advert| advert.pattern == *"$realm" && advert.node != realm.id());
-        let notes = notes
-            .filter_map(|advert| Some((advert.node, codec::decode::<Note>(&advert.note).ok()?)));
-        let mut all: Vec<_> =
-            notes.filter(|(_, note)| note.route == self.id).chain([(realm.id(), own)]).collect();
-        all.sort_by_key(|(node, note)| (note.since, *node));
-        let name = |node: &NodeId| {
-            self.near
-                .port
-                .claims_of(node)
-                .map_or(node.to_string(), |claims| claims.name().to_string())
+    /// Works out this gateway's role from the near realm's `adverts`, and reports any conflict.
+    fn take_role(&self, own: GatewayNote, adverts: &[RouteAdvert]) -> RouteState {
+        let id = self.near.port.realm().id();
+        let others = (adverts.iter())
+            .filter(|advert| advert.pattern == *"$realm" && advert.node != id)
+            .filter_map(|it| Some((it.node, codec::decode::<GatewayNote>(&it.note).ok()?)))
+            .filter(|(_, note)| note.route == own.route);
+        let role = roles::assign(id, own, others.collect());
+        let name = |node: NodeId| {
+            let claims = self.near.port.claims_of(&node);
+            claims.map_or(node.to_string(), |claims| claims.name().to_string())
         };
+        let problem = role.conflict.map(|conflict| match conflict {
+            Conflict::Key(node) => format!(
+                "standing aside, since gateway {} serves it with another pseudonym key; give both the same `pseudonym_key_file`",
+                name(node)
+            ),
+            Conflict::Policy(node) => format!(
+                "gateway {} has another policy for it, so what crosses depends on the gateway; give both the same",
+                name(node)
+            ),
+        });
+        self.reporter.set_problem("agree", problem);
+        self.share.set_gateways(role.live_gateways);
+        role.state
+    }
 
-        let senior = all.iter().copied().find(|(_, note)| note.key.is_some());
-        all.retain(|(_, note)| {
-            note.key.is_none() || senior.is_some_and(|(_, senior)| senior.key == note.key)
-        });
-        let rival = senior.filter(|_| all.iter().all(|(node, _)| *node != realm.id()));
-        self.complain("agree", match (rival, all.iter().find(|(_, note)| note.fingerprint != own.fingerprint)) {
-            (Some((node, _)), _) => Some(format!(
-                "standing aside, since gateway {} serves it with another pseudonym key; give both the same `pseudonym_key_file`", name(&node)
-            )),
-            (None, Some((node, _))) => Some(format!(
-                "gateway {} has another policy for it, so what crosses depends on the gateway; give both the same", name(node)
-            )),
-            (None, None) => None,
-        });
-        let health = |note: &Note| (note.auditing, note.connected);
-        let best = all.iter().map(|(_, note)| health(note)).max();
-        *self.sharing.write() = all
-            .iter()
-            .filter(|(_, note)| Some(health(note)) == best)
-            .map(|(node, _)| *node)
-            .collect();
-        // An owner that is cut off from the far realm keeps its results, so it stays the owner.
-        let owner =
-            all.iter().filter(|(_, note)| note.aggregates).min_by_key(|(_, note)| !note.auditing);
-        match owner {
-            _ if rival.is_some() => RouteState::Aside,
-            Some((owner, _)) if own.aggregates && *owner != realm.id() => RouteState::Standby,
-            _ => RouteState::Serving,
+    fn new_worker(&self) -> Running {
+        let worker = Arc::new(RouteWorker::new(
+            self.route.clone(),
+            [self.near.clone(), self.far.clone()],
+            self.gateway.clone(),
+            self.reporter.clone(),
+            self.limiter.clone(),
+            self.stop.child_token(),
+        ));
+        Running { proxy: Arc::new(PullProxy::new(worker.clone(), self.exports.clone())), worker }
+    }
+
+    /// Starts the forwarders that the route's operations call for, and returns once they are working.
+    async fn start_forwarders(&self, Running { worker, proxy }: &Running) -> Option<()> {
+        let DirectionState { parked_reader, in_flight, .. } = &*self.direction;
+        self.exports.attach(worker, proxy);
+        if !self.route.raw_inputs().is_empty() && self.route.allows(worker.operation()) {
+            let stored = async {
+                if self.route.allows(Operation::Publish) {
+                    stored::start(worker, &self.exports.log).await
+                } else {
+                    proxy.start().await
+                }
+            };
+            let (stored, live) =
+                tokio::join!(stored, live::start(worker, &self.share, parked_reader));
+            stored.and(live)?;
+        } else {
+            self.discard_buffered("policy_changed");
         }
-    }
-
-    fn operations(&self) -> Operations {
-        let working = self.hub.trail.failure().is_none() && self.near.is_up();
-        let bits = self.route.operations().iter().map(|operation| match operation {
-            Operation::Publish => Operations::EVENTS,
-            _ if !working => Operations::default(),
-            Operation::Subscribe => Operations::EVENTS,
-            Operation::Call => Operations::CALLS,
-            Operation::Enqueue => Operations::ENQUEUE,
-            _ => Operations::default(),
-        });
-        Operations(
-            bits.fold(if working { 0 } else { Operations::DOWN.0 }, |all, operation| {
-                all | operation.0
-            }),
-        )
-    }
-
-    fn offers(&self, operations: Operations) -> Vec<(Pattern, Operations)> {
-        let mut patterns = self.far.patterns(self.route.landings(), false);
+        if self.route.allows(Operation::Call) {
+            calls::start(worker, in_flight).await?;
+        }
         if self.route.allows(Operation::Enqueue) {
-            patterns.extend(self.far.patterns(self.route.landings(), true));
+            worker.spawn_cancellable(calls::mirror_queues(worker.clone(), in_flight.clone()));
         }
-        // This one offers nothing. It lets a member tell a name that is denied from a realm that has no route.
-        let whole = Pattern::new("**")
-            .and_then(|all| scoped::pattern(false, Some(self.route.from().as_str()), &all));
-        let whole = whole
-            .ok()
-            .filter(|_| !self.route.hides_realm())
-            .map(|pattern| (pattern, Operations(operations.0 & Operations::DOWN.0)));
-        patterns.into_iter().map(|pattern| (pattern, operations)).chain(whole).collect()
-    }
-}
-
-/// Sets going all that the route's operations call for, and returns once it is in force.
-async fn open(lane: &Arc<Lane>) -> Option<()> {
-    let allows = |operation| lane.route.allows(operation);
-    lane.outlet.attach(lane);
-    if !lane.route.raw_reads().is_empty() && allows(lane.operation()) {
-        let stored = async {
-            if allows(Operation::Publish) {
-                export::start(lane).await
-            } else {
-                proxy::start(lane).await
-            }
-        };
-        let (stored, live) = tokio::join!(stored, live::start(lane));
-        stored.and(live)?;
-    } else {
-        live::discard(lane, "policy_changed");
-    }
-    if allows(Operation::Call) {
-        calls::start(lane).await?;
-    }
-    if allows(Operation::Enqueue) {
-        lane.spawn(lane.stop.clone().run_until_cancelled_owned(calls::mirror_queues(lane.clone())));
-    }
-    Some(())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_routes_id_stays_the_same_since_it_is_stored() {
-        assert_eq!(
-            id_of(&"a".parse().unwrap(), &"b".parse().unwrap()).to_string(),
-            "5257704712954054148"
-        );
+        Some(())
     }
 }

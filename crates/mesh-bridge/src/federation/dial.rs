@@ -1,4 +1,4 @@
-//! Dialling a partner, at the addresses in the policy and those in DNS.
+//! Dials a partner, at the addresses in the policy and those in DNS.
 //!
 //! DNS only says whom to dial. Whoever answers must still show a certificate under the partner's roots.
 
@@ -7,11 +7,12 @@ use std::time::Duration;
 use futures_util::future::select_ok;
 use mesh_gateway::federation::{Partner, VERSION};
 use mesh_link::DnsResolver;
+use mesh_rt::Backoff;
 use tokio::time::sleep;
 
-use super::{Federation, Link, Plan};
+use super::link::{Link, Plan};
 
-/// The addresses that are tried at once. Records come in their order of preference, the best first.
+/// How many addresses are tried at once. They are tried in their order of preference.
 const AT_ONCE: usize = 2;
 const MAX_PAUSE: Duration = Duration::from_secs(10);
 
@@ -38,62 +39,59 @@ async fn look_up(
     Ok((addresses.map_err(|error| error.to_string())?, value("topics").cloned()))
 }
 
-impl Federation {
-    /// Dials whenever no gateway of the partner is a live member of the link.
-    pub(super) async fn find(&self, link: &Link) -> Option<()> {
-        let mut failures = 0;
-        loop {
-            let (plan, partner) = self.settings_of(link)?;
-            failures = match Self::gateways(link, &link.partner).is_empty() {
-                true => match self.dial(link, &plan, &partner).await {
-                    Ok(()) => 0,
-                    Err(problem) => {
-                        // The partner may have dialled meanwhile.
-                        if Self::gateways(link, &link.partner).is_empty() {
-                            self.report(link, Some(problem)).await;
-                        }
-                        failures + 1
+/// Dials the partner whenever none of its gateways is a live member of the link.
+pub(super) async fn keep_dialling(link: &Link) -> Option<()> {
+    let mut failures = 0;
+    loop {
+        let (plan, partner) = link.settings()?;
+        failures = match link.partner_gateways().is_empty() {
+            true => match dial(link, &plan, &partner).await {
+                Ok(()) => 0,
+                Err(problem) => {
+                    // The partner may have dialled meanwhile.
+                    if link.partner_gateways().is_empty() {
+                        link.set_problem(Some(problem)).await;
                     }
-                },
-                false => 0,
-            };
-            sleep((plan.settings.probe_interval() * (1 << failures.min(8))).min(MAX_PAUSE)).await;
-        }
-    }
-
-    async fn dial(&self, link: &Link, plan: &Plan, partner: &Partner) -> Result<(), String> {
-        let mut addresses: Vec<String> = partner.addresses().map(Into::into).collect();
-        let (mut problem, mut listed) = (
-            "it has no `addresses` or `domain`, and has not dialled this gateway".to_owned(),
-            None,
-        );
-        if let Some(name) = partner.service() {
-            match look_up(plan, partner, &name).await {
-                Ok((found, topics)) => {
-                    problem = format!("{name} has no SRV record");
-                    addresses.extend(found);
-                    listed = topics;
+                    failures + 1
                 }
-                Err(error) => problem = error,
-            }
-        }
-        for some in addresses.chunks(AT_ONCE) {
-            let dial = |address| {
-                Box::pin(async move {
-                    link.side
-                        .port
-                        .dial(address)
-                        .await
-                        .map_err(|error| format!("cannot link to {address}: {error}"))
-                })
-            };
-            match select_ok(some.iter().map(String::as_str).map(dial)).await {
-                Ok(_) => return Ok(()),
-                Err(error) => problem = error,
-            }
-        }
-        Err(listed.map_or(problem.clone(), |topics| {
-            format!("{problem} (DNS lists its topics as {topics:.120?})")
-        }))
+            },
+            false => 0,
+        };
+        sleep(Backoff::new(plan.settings.probe_interval(), MAX_PAUSE).delay(failures)).await;
     }
+}
+
+/// Tries the partner's addresses until one answers, or says what went wrong with the last.
+async fn dial(link: &Link, plan: &Plan, partner: &Partner) -> Result<(), String> {
+    let mut addresses: Vec<String> = partner.addresses().map(Into::into).collect();
+    let (mut problem, mut listed) =
+        ("it has no `addresses` or `domain`, and has not dialled this gateway".to_owned(), None);
+    if let Some(name) = partner.service() {
+        match look_up(plan, partner, &name).await {
+            Ok((found, topics)) => {
+                problem = format!("{name} has no SRV record");
+                addresses.extend(found);
+                listed = topics;
+            }
+            Err(error) => problem = error,
+        }
+    }
+    for some in addresses.chunks(AT_ONCE) {
+        let dial = |address| {
+            Box::pin(async move {
+                link.realm
+                    .port
+                    .dial(address)
+                    .await
+                    .map_err(|error| format!("cannot link to {address}: {error}"))
+            })
+        };
+        match select_ok(some.iter().map(String::as_str).map(dial)).await {
+            Ok(_) => return Ok(()),
+            Err(error) => problem = error,
+        }
+    }
+    Err(listed.map_or(problem.clone(), |topics| {
+        format!("{problem} (DNS lists its topics as {topics:.120?})")
+    }))
 }

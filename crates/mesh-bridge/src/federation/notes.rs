@@ -9,10 +9,11 @@ use mesh_wire::{Pattern, Realm};
 use tokio::time::Instant;
 
 /// How often the figures that members see are brought up to date.
-const FIGURES: Duration = Duration::from_secs(30);
+const REFRESH_INTERVAL: Duration = Duration::from_secs(30);
 
-/// Counts how often the way to one realm has changed, or has come back after a failure. Each time, that
-/// realm's QoS 0 events may have been lost, so members give their subscribers a gap when the count rises.
+/// Counts how often the path to one realm has changed, or has come back after a failure. Each time,
+/// that realm's QoS 0 events may have been lost, so members give their subscribers a gap when the
+/// count rises.
 #[derive(Default)]
 struct Interruptions {
     count: u64,
@@ -21,7 +22,7 @@ struct Interruptions {
 }
 
 impl Interruptions {
-    /// Takes in the path that works now, if one does, and returns the count.
+    /// Records the path that works now, if one does, and returns the count.
     fn observe(&mut self, path: Option<Vec<Realm>>) -> u64 {
         if path.is_some() {
             self.count += u64::from(self.has_worked && path != self.path);
@@ -33,44 +34,54 @@ impl Interruptions {
 }
 
 /// The note that members have now.
-struct Told {
-    way: Partnership,
+struct Advertised {
+    partnership: Partnership,
     interruptions: u64,
     at: Instant,
     _advert: Posted,
 }
 
-impl Told {
-    fn is_current(&self, way: &Partnership, interruptions: u64) -> bool {
-        (&self.way.via, self.way.hops, &self.way.problem) == (&way.via, way.hops, &way.problem)
+impl Advertised {
+    fn is_current(&self, partnership: &Partnership, interruptions: u64) -> bool {
+        (&self.partnership.via, self.partnership.hops, &self.partnership.problem)
+            == (&partnership.via, partnership.hops, &partnership.problem)
             && self.interruptions == interruptions
-            && self.at.elapsed() < FIGURES
+            && self.at.elapsed() < REFRESH_INTERVAL
     }
 }
 
+/// The notes that tell the home realm's members how each other realm is reached.
 #[derive(Default)]
-pub(super) struct Notes(BTreeMap<Realm, (Interruptions, Option<Told>)>);
+pub(super) struct Notes(BTreeMap<Realm, (Interruptions, Option<Advertised>)>);
 
 impl Notes {
-    /// Advertises a note for each of `ways` that has changed, and withdraws those of other realms. `paths`
-    /// holds the realms that can be reached now.
-    pub(super) fn post(
+    /// Advertises a note for each of `partnerships` that has changed, and withdraws the notes about
+    /// other realms. `paths` holds the realms that can be reached now.
+    pub(super) fn advertise(
         &mut self,
         home: &Port,
-        ways: BTreeMap<Realm, Partnership>,
+        partnerships: BTreeMap<Realm, Partnership>,
         mut paths: BTreeMap<Realm, Vec<Realm>>,
     ) -> Option<()> {
-        self.0.retain(|realm, _| ways.contains_key(realm));
-        for (realm, way) in ways {
-            let (counter, told) = self.0.entry(realm.clone()).or_default();
+        self.0.retain(|realm, _| partnerships.contains_key(realm));
+        for (realm, partnership) in partnerships {
+            let (counter, advertised) = self.0.entry(realm.clone()).or_default();
             let interruptions = counter.observe(paths.remove(&realm));
-            if told.as_ref().is_some_and(|told| told.is_current(&way, interruptions)) {
+            if advertised
+                .as_ref()
+                .is_some_and(|advertised| advertised.is_current(&partnership, interruptions))
+            {
                 continue;
             }
-            let note = way.clone().encode(&realm, interruptions, 500);
+            let note = partnership.clone().encode(&realm, interruptions, 500);
             match home.advertise(Pattern::new("$realm").ok()?, Operations::default(), &note) {
                 Ok(_advert) => {
-                    *told = Some(Told { way, interruptions, at: Instant::now(), _advert });
+                    *advertised = Some(Advertised {
+                        partnership,
+                        interruptions,
+                        at: Instant::now(),
+                        _advert,
+                    });
                 }
                 Err(error) => {
                     tracing::debug!("members are not told of the way to {realm}: {error}");
@@ -86,7 +97,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_way_counts_as_interrupted_when_it_changes_or_comes_back_but_not_when_it_first_works() {
+    fn a_path_counts_as_interrupted_when_it_changes_or_comes_back_but_not_when_it_first_works() {
         let mut counter = Interruptions::default();
         let counts = ["", "ab", "ab", "", "", "ab", "ac", "ac"].map(|path| {
             let realms = path.chars().map(|name| Realm::new(&name.to_string()).unwrap());

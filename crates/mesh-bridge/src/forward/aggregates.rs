@@ -1,9 +1,8 @@
-//! Makes a route's aggregates, at the one gateway that owns it.
+//! Makes a route's aggregates, at the one gateway that owns them.
 //!
-//! Stored readings are read in rounds, always from the sources that are furthest behind, so the
-//! time up to which all have been read is known, and few windows are open even after a long outage.
-
-mod checkpoint;
+//! Stored readings are read in rounds, always from the sources that are furthest behind. So the
+//! time up to which all sources have been read is known, and few windows are open even after a long
+//! outage.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -11,124 +10,129 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use mesh_gateway::{Content, Keys, Name, Operation};
-use mesh_log::{Record, Source, SteadyClock, now};
+use mesh_gateway::{Aggregator, Content, Keys, Name, Operation};
+use mesh_log::{Record, Source};
 use mesh_pubsub::Start;
 use mesh_pubsub::port::{Loss, Pull, Tap, Want};
-use mesh_rt::from_micros;
-use mesh_swim::State;
+use mesh_rt::{SteadyClock, blocking, from_micros, now_micros};
+use mesh_swim::State as MemberState;
 use mesh_wire::{NodeId, Pattern, Topic};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
-use self::checkpoint::{Checkpoint, Due};
-use crate::blocking;
-use crate::lane::{Entry, Lane, Verdict};
-use crate::outlet::Provenance;
+use super::checkpoint::{Checkpoint, PendingResult};
+use crate::export_log::{ExportLog, Provenance};
+use crate::worker::{RouteWorker, Transfer, Verdict};
 
-/// The pause between rounds, where no window is due sooner.
+/// The shortest and longest pause between rounds. Within these, a round starts when a window is
+/// due.
 const ROUND: std::ops::RangeInclusive<Duration> =
     Duration::from_millis(100)..=Duration::from_secs(1);
 /// How often open windows are saved when none closes. A crash loses that much of the QoS 0 readings.
 const SAVE_INTERVAL: Duration = Duration::from_secs(5);
 const READS_AT_ONCE: usize = 16;
 
-struct Windows {
-    lane: Arc<Lane>,
-    /// Cancelled when the lane stops, or another gateway becomes the owner.
+/// The checkpoint as it is in memory.
+struct State {
+    checkpoint: Checkpoint,
+    /// Whether it differs from the file.
+    unsaved: bool,
+}
+
+struct AggregateTask {
+    worker: Arc<RouteWorker>,
+    log: Arc<ExportLog>,
+    /// This is cancelled when the worker is stopped, or when another gateway becomes the owner.
     owned: CancellationToken,
     patterns: Vec<Pattern>,
     path: PathBuf,
-    /// No window closes before this says that it is due, so a short jump of the clock closes none.
+    /// No window closes before this clock says that it is due, so a short jump of the system clock
+    /// closes none.
     clock: SteadyClock,
-    /// With whether it differs from the file.
-    state: Mutex<(Checkpoint, bool)>,
+    state: Mutex<State>,
 }
 
-/// Returns once readings are being taken.
-pub(crate) async fn start(lane: &Arc<Lane>, owned: CancellationToken) -> Option<()> {
-    let patterns = lane.near.patterns(lane.route.feed_reads(), false);
-    let tap = lane
-        .persist("read events", || lane.near.port.tap(patterns.clone(), false, Start::Now))
+/// Starts aggregating until `owned` is cancelled, and returns once readings are being taken.
+///
+/// The task holds `checkpoint_lock`, so that it cannot read the checkpoint before an earlier task
+/// has finished writing it.
+pub(crate) async fn start(
+    worker: &Arc<RouteWorker>,
+    log: Arc<ExportLog>,
+    checkpoint_lock: Arc<tokio::sync::Mutex<()>>,
+    owned: CancellationToken,
+) -> Option<()> {
+    let patterns = worker.near.patterns(worker.route.aggregate_inputs(), false);
+    let tap = worker
+        .retry("read events", || worker.near.port.tap(patterns.clone(), false, Start::Now))
         .await?;
-    let path = lane.hub.dir.join("gateway/windows").join(format!("{:016x}.json", lane.id));
-    let (own, began) = (lane.clone(), now());
-    lane.spawn(async move {
-        let _alone = own.standing.aggregating.lock().await;
-        let read = own.persist("aggregate", || {
+    let path = worker.gateway.dir.join("gateway/windows").join(format!("{:016x}.json", worker.id));
+    let (own, began) = (worker.clone(), now_micros());
+    worker.spawn(async move {
+        let _exclusive = checkpoint_lock.lock().await;
+        let read = own.retry("aggregate", || {
             let path = path.clone();
             blocking(move || Checkpoint::read(&path))
         });
         let mut checkpoint: Checkpoint = owned.run_until_cancelled(read).await??;
         let with_history = checkpoint.positions.is_empty();
         checkpoint.windows.adopt(&own.route, began, with_history);
-        checkpoint.start_run(now());
+        checkpoint.start_run(now_micros());
         let clock = SteadyClock::new(own.near.port.clock());
         clock.witness(checkpoint.time);
-        let state = Mutex::new((checkpoint, true));
-        let windows = Windows { lane: own.clone(), owned, patterns, path, clock, state };
-        tokio::join!(
-            windows.owned.run_until_cancelled(windows.listen(tap)),
-            Box::pin(windows.run())
-        );
-        windows.save().await
+        let state = Mutex::new(State { checkpoint, unsaved: true });
+        let task = AggregateTask { worker: own.clone(), log, owned, patterns, path, clock, state };
+        tokio::join!(task.owned.run_until_cancelled(task.listen(tap)), Box::pin(task.run()));
+        task.save().await
     });
     Some(())
 }
 
-impl Windows {
+impl AggregateTask {
+    /// Adds one reading to its windows. A denial is reported.
     fn count(
         &self,
-        state: &mut (Checkpoint, bool),
+        state: &mut State,
         wire: &Topic,
         content: &Content,
         timestamp: u64,
         stored: bool,
         keys: &Keys,
     ) -> Option<()> {
-        let (lane, route) = (&*self.lane, &self.lane.route);
-        let verdict = lane.verdict(wire)?;
+        let (worker, route) = (&*self.worker, &self.worker.route);
+        let verdict = worker.resolver.verdict(wire)?;
         let (name, why) = match &*verdict {
             Verdict::Feeds(name, feeds) => {
-                state.1 = true;
-                let admitted = route.admit(name, content, from_micros(timestamp), keys);
-                (
-                    name,
-                    admitted
-                        .and_then(|()| {
-                            state.0.windows.add_reading(
-                                route,
-                                feeds,
-                                name,
-                                timestamp,
-                                &content.payload,
-                                stored,
-                            )
-                        })
-                        .err()?,
-                )
+                state.unsaved = true;
+                let add = if stored { Aggregator::add } else { Aggregator::add_live };
+                let windows = &mut state.checkpoint.windows;
+                let added = (route.admit(name, content, from_micros(timestamp), keys))
+                    .and_then(|()| add(windows, route, feeds, name, timestamp, &content.payload));
+                (name, added.err()?)
             }
-            // What is also read to cross raw has its denial counted there.
+            // If the name is also among the raw inputs, the forwarder of raw events reports the
+            // denial.
             Verdict::Denied(name, why)
-                if !route.raw_reads().iter().any(|names| names.contains(name)) =>
+                if !route.raw_inputs().iter().any(|names| names.contains(name)) =>
             {
                 (name, *why)
             }
             _ => return None,
         };
-        lane.deny(Operation::Publish, why.code(), name, 1);
+        worker.reporter.denied(Operation::Publish, why.code(), name, 1);
         None
     }
 
-    /// A timestamp from another node shows how far the time has come, whatever the clock here says.
+    /// Tells the clock of a timestamp. One from another node shows how far time has come, whatever
+    /// the clock here says.
     fn witness(&self, origin: NodeId, timestamp: u64) {
-        if origin != self.lane.near.port.realm().id() {
+        if origin != self.worker.near.port.realm().id() {
             self.clock.witness(timestamp);
         }
     }
 
-    /// Takes the readings that are not stored.
+    /// Counts the live readings, which no log stores.
     async fn listen(&self, mut tap: Tap) -> Option<()> {
         loop {
             let items = Some(tap.recv_many(256).await).filter(|items| !items.is_empty())?;
@@ -136,11 +140,16 @@ impl Windows {
                 self.witness(event.origin(), event.timestamp);
             }
             {
-                let (keys, state) = (self.lane.keys(), &mut *self.state.lock());
+                let (keys, state) = (self.worker.keys(), &mut *self.state.lock());
                 for item in items {
                     match item {
-                        Err(gap) => self.lane.lose(gap.cause().as_str(), gap.missed().unwrap_or(1)),
-                        Ok(_) if state.0.windows.is_full() => self.lane.lose("windows_full", 1),
+                        Err(gap) => self
+                            .worker
+                            .reporter
+                            .dropped(gap.cause().as_str(), gap.missed().unwrap_or(1)),
+                        Ok(_) if state.checkpoint.windows.is_full() => {
+                            self.worker.reporter.dropped("windows_full", 1)
+                        }
                         Ok(event) => {
                             let content = Content::new(
                                 event.headers().clone(),
@@ -175,7 +184,7 @@ impl Windows {
             let due = self
                 .state
                 .lock()
-                .0
+                .checkpoint
                 .windows
                 .next_close()
                 .map_or(u64::MAX, |closes| closes.saturating_sub(self.clock.now()));
@@ -188,9 +197,10 @@ impl Windows {
         }
     }
 
-    /// Reads every source up to the time at which this began.
+    /// Reads every source up to the time at which the round began, and closes the windows that this
+    /// completes.
     async fn round(&self) -> Option<()> {
-        let port = &self.lane.near.port;
+        let port = &self.worker.near.port;
         let (began, timer) = (port.clock().read().0, Instant::now());
         let found: BTreeMap<_, _> = self
             .owned
@@ -198,24 +208,25 @@ impl Windows {
             .await?
             .into_iter()
             .collect();
-        let mut positions = self.state.lock().0.positions.clone();
+        let mut positions = self.state.lock().checkpoint.positions.clone();
         found.keys().for_each(|source| _ = positions.entry(*source).or_default());
-        // An origin that did not answer in time may have more than its copies say.
+        // A source whose origin did not answer in time may have more events than its copies show.
         let may_have_more =
             |(source, at): &(&Source, &u64)| found.get(source).is_none_or(|through| through > at);
         let mut behind: Vec<(u64, Source)> =
             positions.iter().filter(may_have_more).map(|(source, _)| (0, *source)).collect();
         let mut unreached = false;
         while !behind.is_empty() {
-            let at_once = if self.state.lock().0.windows.is_crowded() { 1 } else { READS_AT_ONCE };
+            let at_once =
+                if self.state.lock().checkpoint.windows.is_half_full() { 1 } else { READS_AT_ONCE };
             let reads = behind
                 .drain(..at_once.min(behind.len()))
                 .map(|(_, source)| self.read(source, began));
             for outcome in self.owned.run_until_cancelled(join_all(reads)).await? {
                 match outcome {
-                    Read::Behind(time, source) => behind.push((time, source)),
-                    Read::Unreached => unreached = true,
-                    Read::Done => {}
+                    Progress::Behind(time, source) => behind.push((time, source)),
+                    Progress::Unreached => unreached = true,
+                    Progress::Done => {}
                 }
             }
             behind.sort_unstable();
@@ -227,32 +238,38 @@ impl Windows {
         let realm = port.realm();
         let in_touch = || {
             realm.members().iter().any(|member| {
-                member.id != realm.id() && matches!(member.state, State::Alive | State::Left)
+                member.id != realm.id()
+                    && matches!(member.state, MemberState::Alive | MemberState::Left)
             })
         };
         let surely_began = self.clock.now().saturating_sub(timer.elapsed().as_micros() as u64);
         self.close(if unreached && !in_touch() { 0 } else { began.min(surely_began) }).await
     }
 
-    /// Counts one batch.
-    async fn read(&self, source: Source, until_time: u64) -> Read {
-        let (lane, after) =
-            (&*self.lane, self.state.lock().0.positions.get(&source).copied().unwrap_or(0));
+    /// Reads and counts one batch of `source`.
+    async fn read(&self, source: Source, until_time: u64) -> Progress {
+        let (worker, after) = (
+            &*self.worker,
+            self.state.lock().checkpoint.positions.get(&source).copied().unwrap_or(0),
+        );
         let wants =
             self.patterns.iter().map(|pattern| Want { pattern: pattern.clone(), after, since: 0 });
-        let Some(mut batch) = lane.near.port.read(Pull::of(source, wants.collect())).await else {
-            return Read::Unreached;
+        let Some(mut batch) = worker.near.port.read(Pull::of(source, wants.collect())).await else {
+            return Progress::Unreached;
         };
-        // What only the origin has is waited for, and comes as partial results if it is late.
+        // Readings that only their origin holds are waited for. If they come after their window has
+        // closed, they give partial results.
         let elsewhere =
             batch.holes.iter().find(|hole| hole.loss == Loss::Elsewhere).map(|hole| hole.first);
         let through = elsewhere.map_or(batch.through, |first| first.saturating_sub(1)).max(after);
         batch.records.retain(|record| (after + 1..=through).contains(&record.sequence));
         for hole in batch.holes.iter().filter(|hole| after > 0 && hole.first <= through) {
-            lane.lose("unavailable", hole.last.saturating_sub(hole.first).saturating_add(1));
+            worker
+                .reporter
+                .dropped("unavailable", hole.last.saturating_sub(hole.first).saturating_add(1));
         }
         let (keys, state, time) = (
-            lane.keys(),
+            worker.keys(),
             &mut *self.state.lock(),
             batch.records.last().map_or(0, |record| record.timestamp),
         );
@@ -267,36 +284,37 @@ impl Windows {
                 &keys,
             );
         }
-        state.0.positions.insert(source, through);
+        state.checkpoint.positions.insert(source, through);
         match elsewhere {
-            Some(_) => Read::Unreached,
-            None if batch.end || time >= until_time || through == after => Read::Done,
-            None => Read::Behind(time, source),
+            Some(_) => Progress::Unreached,
+            None if batch.end || time >= until_time || through == after => Progress::Done,
+            None => Progress::Behind(time, source),
         }
     }
 
+    /// Closes the windows that are due by `read_through`, and saves and exports their results.
     async fn close(&self, read_through: u64) -> Option<()> {
-        let lane = &*self.lane;
+        let worker = &*self.worker;
         {
-            let (state, changed) = &mut *self.state.lock();
-            let closed = state.windows.close(&lane.route, read_through);
+            let State { checkpoint: state, unsaved } = &mut *self.state.lock();
+            let closed = state.windows.close(&worker.route, read_through);
             if closed.aggregates.is_empty() && closed.withheld.is_empty() && closed.discarded == 0 {
                 return Some(());
             }
-            *changed = true;
+            *unsaved = true;
             closed.withheld.iter().for_each(|(name, count)| {
-                lane.deny(Operation::Publish, "group_too_small", name, *count);
+                worker.reporter.denied(Operation::Publish, "group_too_small", name, *count);
             });
             if closed.discarded > 0 {
-                lane.lose("policy_changed", closed.discarded);
+                worker.reporter.dropped("policy_changed", closed.discarded);
             }
             for aggregate in closed.aggregates {
-                state.last = (state.last.0 + 1, lane.far.port.now().max(state.last.1 + 1));
+                state.last = (state.last.0 + 1, worker.far.port.now().max(state.last.1 + 1));
                 let (topic, payload) = (
                     aggregate.name.topic().clone(),
                     String::from_utf8_lossy(&aggregate.payload).into(),
                 );
-                state.due.push(Due {
+                state.due.push(PendingResult {
                     sequence: state.last.0,
                     timestamp: state.last.1,
                     topic,
@@ -309,25 +327,26 @@ impl Windows {
     }
 
     async fn save(&self) -> Option<()> {
-        if !std::mem::take(&mut self.state.lock().1) {
+        if !std::mem::take(&mut self.state.lock().unsaved) {
             return Some(());
         }
-        self.state.lock().0.time = self.clock.now();
+        self.state.lock().checkpoint.time = self.clock.now();
         let write = || {
-            let (path, encoded) = (self.path.clone(), self.state.lock().0.encode());
+            let (path, encoded) = (self.path.clone(), self.state.lock().checkpoint.encode());
             blocking(move || Checkpoint::write(&path, &encoded?))
         };
-        self.lane.persist("save open windows", write).await
+        self.worker.retry("save open windows", write).await
     }
 
+    /// Audits, stores and announces the pending results that the export log lacks.
     async fn export(&self) -> Option<()> {
-        let (lane, keys) = (&*self.lane, self.lane.keys());
+        let (worker, keys) = (&*self.worker, self.worker.keys());
         let (due, epoch) = {
-            let (state, _) = &*self.state.lock();
+            let state = &self.state.lock().checkpoint;
             (state.due.clone(), state.epoch)
         };
-        let source = Source { origin: lane.aggregate_origin(), epoch };
-        let done = lane.aggregated_through(epoch);
+        let origin = worker.route.ids().aggregate_origin(worker.far.port.realm().id());
+        let (source, done) = (Source { origin, epoch }, self.exported_through(epoch));
         let results: Vec<_> = due
             .into_iter()
             .filter(|due| due.sequence > done)
@@ -336,35 +355,55 @@ impl Windows {
         let mut rest = &results[..];
         while !rest.is_empty() {
             let now;
-            let count = lane.pace(Operation::Publish, rest.iter().take(4096).map(entry)).await?;
+            let count =
+                worker.pace(Operation::Publish, rest.iter().take(4096).map(transfer)).await?;
             (now, rest) = rest.split_at(count);
-            lane.persist("export", || {
-                lane.audit("aggregated", Operation::Publish, Some(source), now.iter().map(entry))
-            })
-            .await?;
+            worker
+                .retry("export", || {
+                    worker.reporter.crossed(
+                        "aggregated",
+                        Operation::Publish,
+                        Some(source),
+                        now.iter().map(transfer),
+                    )
+                })
+                .await?;
             let (topics, records): (Vec<_>, Vec<_>) =
                 now.iter().map(|(_, record)| (record.topic.clone(), record.clone())).unzip();
             let through = records.last()?.sequence;
-            lane.store(source, Provenance::Aggregated(lane.id), &records, through, 0).await?;
-            lane.announce(source, through, &topics).await?;
+            self.log
+                .store(worker, (source, Provenance::Aggregated(worker.id)), &records, through, 0)
+                .await?;
+            worker.announce(source, through, &topics).await?;
         }
-        self.state.lock().0.due.clear();
+        self.state.lock().checkpoint.due.clear();
         Some(())
     }
 
-    fn record(&self, due: Due, source: Source, keys: &Keys) -> Option<(Name, Record)> {
-        let (lane, name) = (&*self.lane, Name::new(self.lane.route.to().clone(), due.topic));
+    /// The sequence of the last result of `epoch` in the export log. Results may be under more than
+    /// one origin, since the origin changes with the pseudonym key.
+    fn exported_through(&self, epoch: u64) -> u64 {
+        let own = self.log.sources().filter(|(source, provenance, _)| {
+            source.epoch == epoch
+                && matches!(provenance, Provenance::Aggregated(id) if *id == self.worker.id)
+        });
+        own.map(|(_, _, through)| through).max().unwrap_or(0)
+    }
+
+    /// The name and the record of a result, if it may cross. A denial is reported.
+    fn record(&self, due: PendingResult, source: Source, keys: &Keys) -> Option<(Name, Record)> {
+        let (worker, name) = (&*self.worker, Name::new(self.worker.route.to().clone(), due.topic));
         let make = || {
-            let wire = lane
+            let wire = worker
                 .far
-                .wire(&name, false)
-                .filter(|wire| lane.offers(wire, Provenance::Aggregated(lane.id)))
+                .to_wire(&name, false)
+                .filter(|wire| Provenance::Aggregated(worker.id).is_readable(worker, wire))
                 .ok_or("not_allowed")?;
-            let content = lane
+            let content = worker
                 .route
                 .wrap_aggregate(&name, due.payload.into(), keys)
                 .map_err(|why| why.code())?;
-            lane.unwelcome(&wire, &content).map_or(Ok(()), Err)?;
+            worker.far_refusal(&wire, &content).map_or(Ok(()), Err)?;
             let mut record = Record::new(
                 source,
                 due.sequence,
@@ -377,19 +416,23 @@ impl Windows {
             Ok(record)
         };
         let record = make()
-            .inspect_err(|reason: &&'static str| lane.deny(Operation::Publish, reason, &name, 1))
+            .inspect_err(|reason: &&'static str| {
+                worker.reporter.denied(Operation::Publish, reason, &name, 1)
+            })
             .ok()?;
         Some((name, record))
     }
 }
 
-fn entry((name, record): &(Name, Record)) -> Entry<'_> {
-    Entry::of_record(name, name, record)
+fn transfer((name, record): &(Name, Record)) -> Transfer<'_> {
+    Transfer::of_record(name, name, record)
 }
 
-enum Read {
-    /// It has more, from this time on.
+/// Where a source stands after one batch.
+enum Progress {
+    /// The source has more readings, from this time on.
     Behind(u64, Source),
     Done,
+    /// No node with the next readings has answered.
     Unreached,
 }

@@ -1,4 +1,5 @@
-//! Calls and sends to queues, which travel against a route's direction.
+//! Forwards calls and sends to queues. Both travel against a route's direction: from the far realm
+//! to the near one.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -17,13 +18,14 @@ use tokio::time::sleep;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
-use crate::lane::{Entry, Lane};
+use crate::worker::{RouteWorker, Transfer};
 
-/// The calls under way on one route, and apart from them the sends to queues. Others wait.
+/// The most calls that are under way on one route. Sends to queues have a separate limit of the
+/// same size. Further requests wait.
 const MAX_CALLS: usize = 1024;
 
-/// The calls and sends that are crossing a route. They outlast a restart of the route that changes only
-/// which realms it takes from a partner.
+/// The calls and sends that are crossing a route. They outlive a restart of the route that changes
+/// only which realms it takes from a partner.
 #[derive(Debug)]
 pub(crate) struct InFlight {
     calls: Arc<Semaphore>,
@@ -34,52 +36,63 @@ pub(crate) struct InFlight {
 
 impl Default for InFlight {
     fn default() -> Self {
-        let room = || Arc::new(Semaphore::new(MAX_CALLS));
-        Self { calls: room(), sends: room(), tasks: TaskTracker::new(), stop: Mutex::default() }
+        let permits = || Arc::new(Semaphore::new(MAX_CALLS));
+        Self {
+            calls: permits(),
+            sends: permits(),
+            tasks: TaskTracker::new(),
+            stop: Mutex::default(),
+        }
     }
 }
 
 impl InFlight {
-    /// Ends those that are under way, and waits until they have.
-    pub(crate) async fn end(&self) {
+    /// Cancels the requests that are under way, and waits for their tasks to end.
+    pub(crate) async fn cancel(&self) {
         std::mem::take(&mut *self.stop.lock()).cancel();
         self.tasks.close();
         self.tasks.wait().await;
     }
 }
 
-pub(crate) async fn start(lane: &Arc<Lane>) -> Option<()> {
-    let patterns = lane.far.patterns(lane.route.landings(), false);
+/// Provides the route's outputs as procedures in the far realm.
+pub(crate) async fn start(worker: &Arc<RouteWorker>, in_flight: &Arc<InFlight>) -> Option<()> {
+    let patterns = worker.far.patterns(worker.route.outputs(), false);
     for provider in
-        join_all(patterns.iter().map(|pattern| lane.target.serve(pattern.clone()))).await
+        join_all(patterns.iter().map(|pattern| worker.target.serve(pattern.clone()))).await
     {
         match provider {
-            Ok(provider) => lane.spawn(lane.stop.clone().run_until_cancelled_owned(take(
-                lane.clone(),
+            Ok(provider) => worker.spawn_cancellable(accept(
+                worker.clone(),
+                in_flight.clone(),
                 provider,
                 Operation::Call,
-            ))),
+            )),
             Err(error) => {
-                lane.complain("take calls", Some(format!("cannot take some calls: {error}")));
+                worker
+                    .reporter
+                    .set_problem("take calls", Some(format!("cannot take some calls: {error}")));
             }
         }
     }
     Some(())
 }
 
-/// Stands in the far realm for each queue that the policy lets it send to, so that it can be listed there.
-pub(crate) async fn mirror_queues(lane: Arc<Lane>) {
-    let mut changes = lane.near.port.changes();
+/// Provides, in the far realm, each near queue that the policy lets it send to. Each is provided by
+/// name, so that members can list it.
+pub(crate) async fn mirror_queues(worker: Arc<RouteWorker>, in_flight: Arc<InFlight>) {
+    let mut changes = worker.near.port.changes();
     let mut mirrored = BTreeMap::<Topic, DropGuard>::new();
     loop {
         let far_name = |(wire, _): (Topic, _)| {
-            let Decision::Crosses(crossing) = lane.route.decide(&lane.near.name(&wire)?) else {
+            let Decision::Crosses(crossing) = worker.route.decide(&worker.near.name_of(&wire)?)
+            else {
                 return None;
             };
-            lane.route.resolve(Operation::Enqueue, crossing.name()).ok()?;
-            lane.far.wire(crossing.name(), true)
+            worker.route.resolve(Operation::Enqueue, crossing.name()).ok()?;
+            worker.far.to_wire(crossing.name(), true)
         };
-        if let Ok(queues) = lane.near.port.queues().await {
+        if let Ok(queues) = worker.near.port.queues().await {
             let wanted: BTreeSet<_> = queues.into_iter().filter_map(far_name).collect();
             mirrored.retain(|wire, _| wanted.contains(wire));
             for wire in wanted {
@@ -87,12 +100,15 @@ pub(crate) async fn mirror_queues(lane: Arc<Lane>) {
                 else {
                     continue;
                 };
-                let (stop, own) = (lane.stop.child_token(), lane.clone());
+                let (stop, own, in_flight) =
+                    (worker.stop.child_token(), worker.clone(), in_flight.clone());
                 mirrored.insert(wire, stop.clone().drop_guard());
-                lane.spawn(stop.run_until_cancelled_owned(async move {
+                worker.spawn(stop.run_until_cancelled_owned(async move {
                     match own.target.serve(pattern).await {
-                        Ok(provider) => _ = take(own, provider, Operation::Enqueue).await,
-                        Err(error) => own.complain(
+                        Ok(provider) => {
+                            _ = accept(own, in_flight, provider, Operation::Enqueue).await
+                        }
+                        Err(error) => own.reporter.set_problem(
                             "offer queues",
                             Some(format!("cannot offer a queue: {error}")),
                         ),
@@ -104,17 +120,23 @@ pub(crate) async fn mirror_queues(lane: Arc<Lane>) {
     }
 }
 
-async fn take(lane: Arc<Lane>, mut provider: Provider, operation: Operation) -> Option<()> {
-    let InFlight { calls, sends, tasks, stop } = &lane.standing.in_flight;
-    let room = if operation == Operation::Enqueue { sends } else { calls };
+/// Takes requests from `provider`, and forwards each in a task of `in_flight`.
+async fn accept(
+    worker: Arc<RouteWorker>,
+    in_flight: Arc<InFlight>,
+    mut provider: Provider,
+    operation: Operation,
+) -> Option<()> {
+    let InFlight { calls, sends, tasks, stop } = &*in_flight;
+    let permits = if operation == Operation::Enqueue { sends } else { calls };
     loop {
         let mut request = provider.recv().await?;
-        // If the lane stops while it waits for room, the caller may ask again.
+        // If the worker is stopped while this waits for a permit, the caller may safely try again.
         request.set_delivered(false);
-        let (permit, own) = (room.clone().acquire_owned().await.ok()?, lane.clone());
+        let (permit, own) = (permits.clone().acquire_owned().await.ok()?, worker.clone());
         request.set_delivered(true);
         tasks.spawn(stop.lock().clone().run_until_cancelled_owned(async move {
-            match Box::pin(pass(&own, &mut request, operation)).await {
+            match Box::pin(forward(&own, &mut request, operation)).await {
                 Ok(Some(last)) => request.reply(last),
                 Ok(None) => request.finish(),
                 Err(fault) => request.fail(fault),
@@ -128,34 +150,35 @@ fn refusal(fault: CrossingFault, detail: impl Into<String>) -> Fault {
     Error::from(CrossingError::new(fault, detail)).into_fault()
 }
 
-/// Makes the call on the near side. Returns its last reply.
-async fn pass(
-    lane: &Lane,
+/// Makes the call in the near realm. Returns its last reply, unless the replies were streamed or
+/// the caller has gone.
+async fn forward(
+    worker: &RouteWorker,
     request: &mut Request,
     operation: Operation,
 ) -> Result<Option<Bytes>, Fault> {
     let is_send = operation == Operation::Enqueue;
-    let far = lane
+    let far = worker
         .far
-        .name(request.procedure())
+        .name_of(request.procedure())
         .ok_or_else(|| refusal(CrossingFault::Denied, "that is not a name"))?;
-    let refuse = |why: Denial| deny(lane, operation, &far, why);
+    let refuse = |why: Denial| deny(worker, operation, &far, why);
     if is_send && request.headers().get("mesh-action") != Some("publish") {
         return Err(refuse(Denial::Operation));
     }
-    let crossing = lane.route.resolve(operation, &far).map_err(refuse)?;
+    let crossing = worker.route.resolve(operation, &far).map_err(refuse)?;
     let wire =
-        lane.near.wire(crossing.original(), is_send).ok_or_else(|| refuse(Denial::BadName))?;
-    let headers = lane.route.transform_request(request.headers().clone()).map_err(refuse)?;
-    // Jobs go into the realm that the policy protects, so they are counted, and not changed.
-    let shipment = if is_send { QueueBatch::decode(request.payload().clone()) } else { None };
-    let messages = shipment.map_or(1, |shipment| shipment.entries.len().max(1));
-    if let Err(wait) = lane.acquire_many(
+        worker.near.to_wire(crossing.original(), is_send).ok_or_else(|| refuse(Denial::BadName))?;
+    let headers = worker.route.transform_request(request.headers().clone()).map_err(refuse)?;
+    // Jobs travel into the realm that the policy protects, so they are counted but not anonymised.
+    let batch = if is_send { QueueBatch::decode(request.payload().clone()) } else { None };
+    let messages = batch.map_or(1, |batch| batch.entries.len().max(1));
+    if let Err(wait) = worker.limiter.acquire(
         crossing.original(),
         messages,
         headers.encoded_len() + request.payload().len(),
     ) {
-        lane.limited(operation, "refused", crossing.original());
+        worker.reporter.rate_limited(operation, "refused", crossing.original());
         return Err(refusal(
             CrossingFault::RateLimited,
             format!(
@@ -164,35 +187,35 @@ async fn pass(
             ),
         ));
     }
-    record(lane, "requested", operation, &crossing, request.payload()).await?;
+    audit(worker, "requested", operation, &crossing, request.payload()).await?;
 
-    // It gives up a little before the caller, so that the caller learns why.
+    // The gateway gives up a little before the caller does, so that the caller learns why.
     let left = request.deadline().saturating_duration_since(Instant::now());
     let timeout =
         (left - (left / 10).min(Duration::from_millis(250))).max(Duration::from_millis(1));
-    let call = lane
+    let call = worker
         .near
         .port
-        .from_realm(lane.route.to())
+        .from_realm(worker.route.to())
         .call(wire, request.payload().clone())
         .headers(headers)
         .timeout(timeout);
     if is_send || !request.is_streamed() {
         let reply = tokio::select! { reply = call.into_future() => reply, () = request.cancelled() => return Ok(None) };
-        let reply = or_fault(lane, operation, &crossing, reply).await?;
-        // A queue's answer is the mesh's own, and holds nothing of the realm's.
+        let reply = reply_or_fault(worker, operation, &crossing, reply).await?;
+        // A queue's answer is made by the mesh, and holds none of the realm's data.
         return if is_send {
             Ok(Some(reply))
         } else {
-            reply_to(lane, &crossing, &reply, true).await.map(Some)
+            forward_reply(worker, &crossing, &reply, true).await.map(Some)
         };
     }
     let (mut replies, mut first) = (call.stream(), true);
     while let Some(reply) =
         tokio::select! { reply = replies.recv() => reply, () = request.cancelled() => None }
     {
-        let reply = or_fault(lane, operation, &crossing, reply).await?;
-        let reply = reply_to(lane, &crossing, &reply, std::mem::take(&mut first)).await?;
+        let reply = reply_or_fault(worker, operation, &crossing, reply).await?;
+        let reply = forward_reply(worker, &crossing, &reply, std::mem::take(&mut first)).await?;
         if request.send(reply).await.is_err() {
             break;
         }
@@ -200,9 +223,9 @@ async fn pass(
     Ok(None)
 }
 
-/// The caller is not told which line of the policy it was.
-fn deny(lane: &Lane, operation: Operation, name: &Name, why: Denial) -> Fault {
-    lane.deny(operation, why.code(), name, 1);
+/// Reports a denial, and returns the caller's error. That does not reveal the line of the policy.
+fn deny(worker: &RouteWorker, operation: Operation, name: &Name, why: Denial) -> Fault {
+    worker.reporter.denied(operation, why.code(), name, 1);
     refusal(
         CrossingFault::Denied,
         format!(
@@ -213,25 +236,26 @@ fn deny(lane: &Lane, operation: Operation, name: &Name, why: Denial) -> Fault {
     )
 }
 
-/// A failure crosses as a reply does: only once it is on the record.
-async fn or_fault(
-    lane: &Lane,
+/// Turns a failed call into the caller's fault. Like a reply, a fault crosses only once it is in
+/// the audit trail.
+async fn reply_or_fault(
+    worker: &RouteWorker,
     operation: Operation,
     crossing: &Crossing,
     reply: Result<Bytes, Error>,
 ) -> Result<Bytes, Fault> {
     let fault = match reply {
         Ok(reply) => return Ok(reply),
-        Err(error) => hide(lane, error.into_fault()),
+        Err(error) => redact(worker, error.into_fault()),
     };
     let text = format!("{}: {}", fault.code(), fault.message());
-    record(lane, "failed", operation, crossing, text.as_bytes()).await?;
+    audit(worker, "failed", operation, crossing, text.as_bytes()).await?;
     Err(fault)
 }
 
-/// An error's text is free prose, which cannot be anonymised.
-fn hide(lane: &Lane, fault: Fault) -> Fault {
-    if lane.route.anonymises() {
+/// Withholds a fault's message on a route that anonymises, since free text cannot be anonymised.
+fn redact(worker: &RouteWorker, fault: Fault) -> Fault {
+    if worker.route.anonymises() {
         Fault::new(
             fault.code(),
             "the call failed in the other realm; the gateway withholds the details",
@@ -241,51 +265,49 @@ fn hide(lane: &Lane, fault: Fault) -> Fault {
     }
 }
 
-/// The `first` reply is part of the message that the call was charged as.
-async fn reply_to(
-    lane: &Lane,
+/// Transforms, charges and audits one reply. The `first` reply is charged only for its bytes, since
+/// the call was charged as a message.
+async fn forward_reply(
+    worker: &RouteWorker,
     crossing: &Crossing,
     reply: &Bytes,
     first: bool,
 ) -> Result<Bytes, Fault> {
-    let reply = lane
+    let reply = worker
         .route
         .transform_reply(reply)
-        .map_err(|why| deny(lane, Operation::Call, crossing.name(), why))?;
+        .map_err(|why| deny(worker, Operation::Call, crossing.name(), why))?;
     if first {
-        let tenant = lane.tenant(crossing.original());
-        lane.standing.limiter.lock().charge_bytes(
-            lane.hub.started.elapsed(),
-            tenant.as_ref(),
-            reply.len(),
-        );
+        worker.limiter.charge_bytes(crossing.original(), reply.len());
     } else {
         let mut is_counted = false;
-        while let Err(wait) = lane.acquire(crossing.original(), reply.len()) {
+        while let Err(wait) = worker.limiter.acquire_one(crossing.original(), reply.len()) {
             if !std::mem::replace(&mut is_counted, true) {
-                lane.limited(Operation::Call, "delayed", crossing.original());
+                worker.reporter.rate_limited(Operation::Call, "delayed", crossing.original());
             }
             sleep(wait).await;
         }
     }
-    record(lane, "replied", Operation::Call, crossing, &reply).await.map(|()| reply)
+    audit(worker, "replied", Operation::Call, crossing, &reply).await.map(|()| reply)
 }
 
-async fn record(
-    lane: &Lane,
+async fn audit(
+    worker: &RouteWorker,
     kind: &'static str,
     operation: Operation,
     crossing: &Crossing,
     payload: &[u8],
 ) -> Result<(), Fault> {
-    lane.audit(kind, operation, None, [Entry::new(crossing, payload)].into_iter()).await.map_err(
-        |_| match kind {
+    worker
+        .reporter
+        .crossed(kind, operation, None, [Transfer::new(crossing, payload)].into_iter())
+        .await
+        .map_err(|_| match kind {
             "requested" => refusal(
                 CrossingFault::NoGateway,
                 "the gateway cannot write its audit trail; try again later",
             ),
             // The call has run, so this must not look like an error that is safe to retry.
             _ => Error::Closed.into_fault(),
-        },
-    )
+        })
 }

@@ -1,42 +1,45 @@
 //! An aggregating route's state on disk.
 
 use std::fs;
-use std::io::{self, Write};
+use std::io;
 use std::path::Path;
 
 use mesh_gateway::Aggregator;
 use mesh_log::Source;
+use mesh_rt::{Durability, replace_file};
 use mesh_wire::Topic;
 use serde::{Deserialize, Serialize};
 
 const FORMAT: u32 = 1;
 
-/// A result that has its number, and may not be in the export log yet.
+/// A result that has been given its sequence, and may not be in the export log yet.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(super) struct Due {
+pub(super) struct PendingResult {
     pub(super) sequence: u64,
     pub(super) timestamp: u64,
     pub(super) topic: Topic,
     pub(super) payload: String,
 }
 
-/// Written before its results are exported, so a restart neither repeats nor loses one.
+/// A route's open windows, and how far it has read. A checkpoint is written before its results are
+/// exported, so a restart neither repeats nor loses a result.
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Checkpoint {
     format: u32,
-    /// Of the source that results appear under.
+    /// The epoch of the source that the results appear under.
     pub(super) epoch: u64,
     /// The sequence and timestamp of the last result.
     pub(super) last: (u64, u64),
-    /// How far each source is counted in `windows`.
+    /// For each source, the sequence through which its readings are counted in `windows`.
     #[serde(with = "pairs")]
     pub(super) positions: std::collections::BTreeMap<Source, u64>,
     pub(super) windows: Aggregator,
-    pub(super) due: Vec<Due>,
-    /// A time that had passed when it was written; 0 if that is not known.
+    /// The results that are still to be exported.
+    pub(super) due: Vec<PendingResult>,
+    /// A time that had surely passed when the checkpoint was written, or 0 if none is known.
     #[serde(default, skip_serializing_if = "is_zero")]
     pub(super) time: u64,
-    /// There was no file, so nothing was ever exported under `epoch`.
+    /// Whether there was no file, in which case nothing has been exported under `epoch`.
     #[serde(skip)]
     is_new: bool,
 }
@@ -45,7 +48,7 @@ fn is_zero(time: &u64) -> bool {
     *time == 0
 }
 
-/// JSON has only strings for keys.
+/// Writes a map as a list of pairs, since a key in JSON must be a string.
 mod pairs {
     use std::collections::BTreeMap;
 
@@ -66,7 +69,7 @@ mod pairs {
 }
 
 impl Checkpoint {
-    /// A fresh one if there is no file. Blocks.
+    /// Reads the checkpoint, or makes an empty one if there is no file. It blocks.
     pub(super) fn read(path: &Path) -> Result<Self, String> {
         #[derive(Deserialize)]
         struct Head {
@@ -76,7 +79,7 @@ impl Checkpoint {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 return Ok(Self {
                     format: FORMAT,
-                    epoch: mesh_log::now(),
+                    epoch: mesh_rt::now_micros(),
                     last: (0, 0),
                     positions: Default::default(),
                     windows: Aggregator::default(),
@@ -100,8 +103,9 @@ impl Checkpoint {
         }
     }
 
-    /// Numbers further results from the time `now`. The file may be from a backup, and readers would
-    /// pass over results with the sequences that were used after that.
+    /// Makes the sequences of further results start from the time `now`. The file may have been
+    /// restored from a backup, and readers would skip a result whose sequence was already used
+    /// after that backup.
     pub(super) fn start_run(&mut self, now: u64) {
         if !self.is_new {
             self.last.0 = self.last.0.max(now);
@@ -112,15 +116,10 @@ impl Checkpoint {
         Ok(serde_json::to_vec(self)?)
     }
 
-    /// Blocks.
+    /// Replaces the file with an encoded checkpoint. It blocks.
     pub(super) fn write(path: &Path, encoded: &[u8]) -> io::Result<()> {
-        let (folder, draft) = (path.parent().unwrap_or(path), path.with_extension("new"));
-        fs::create_dir_all(folder)?;
-        let mut file = fs::File::create(&draft)?;
-        file.write_all(encoded)?;
-        file.sync_all()?;
-        fs::rename(draft, path)?;
-        crate::audit::sync_dir(folder)
+        fs::create_dir_all(path.parent().unwrap_or(path))?;
+        replace_file(path, encoded, Durability::Immediate)
     }
 }
 

@@ -1,7 +1,9 @@
-//! Stored events of a route without `publish`: nothing is kept, and each pull is passed on.
+//! Serves stored events on a route that allows `subscribe` but not `publish`. The gateway keeps no
+//! copy: it passes each pull on to the near realm.
 
+use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -10,191 +12,201 @@ use futures_util::stream::{self, BoxStream};
 use mesh_gateway::Operation;
 use mesh_log::{Record, Source};
 use mesh_pubsub::Start;
-use mesh_pubsub::port::{Batch, Pull, Tap, Want, cursor_at, record_of};
+use mesh_pubsub::port::{Batch, Exports, Pull, Tap, Want, cursor_at, record_of};
 use mesh_wire::{Pattern, Topic};
 use parking_lot::Mutex;
-use tokio::sync::watch;
-use tokio::time::sleep;
+use tokio::sync::{oneshot, watch};
+use tokio::time::{sleep, timeout};
 
-use crate::lane::{Lane, Passage, Verdict};
+use crate::worker::{OutboundRecord, RouteWorker, Verdict};
 
-/// The derived sources that have something to offer, each with its original and its last sequence.
-///
-/// A source is listed only once an event of it is seen to pass. Otherwise two routes in opposite
-/// directions would go on deriving empty sources from each other's.
-#[derive(Debug, Default)]
-pub(crate) struct Offered(Mutex<HashMap<Source, (Source, watch::Sender<u64>)>>);
-
-impl Offered {
-    /// The source that `derived` is made from.
-    pub(crate) fn original(&self, derived: &Source) -> Option<Source> {
-        self.0.lock().get(derived).map(|(original, _)| *original)
-    }
+/// Passes the far realm's pulls on to the near realm's logs.
+pub(crate) struct PullProxy {
+    pub(crate) worker: Arc<RouteWorker>,
+    /// What answers the far realm's pulls. Setting it on the port again makes readers ask again.
+    server: Arc<dyn Exports>,
+    /// The derived sources that are offered, each with its original and its last sequence.
+    ///
+    /// A source is offered only once one of its events is seen to pass. Otherwise two routes in
+    /// opposite directions would go on deriving empty sources from each other's.
+    offered: Mutex<HashMap<Source, (Source, watch::Sender<u64>)>>,
+    /// Whether a pull was refused or ended because the audit trail could not be written.
+    refused_pulls: AtomicBool,
 }
 
-impl Lane {
-    /// The far name of `record`, if it has one and has not been there. Nothing goes on the record.
-    fn would_offer(&self, record: &Record) -> Option<Topic> {
-        let Verdict::Crosses(way) = &*self.verdict(&record.topic)? else { return None };
-        self.route.may_enter(&record.headers).then(|| way.wire.clone())
+impl PullProxy {
+    /// Creates a proxy that offers nothing until it is started.
+    pub(crate) fn new(worker: Arc<RouteWorker>, server: Arc<dyn Exports>) -> Self {
+        Self { worker, server, offered: Mutex::default(), refused_pulls: AtomicBool::new(false) }
     }
 
+    /// Follows the near realm's logs, and waits a while to learn which of them have events to offer.
+    pub(crate) async fn start(self: &Arc<Self>) -> Option<()> {
+        let worker = &self.worker;
+        let patterns = worker.near.patterns(worker.route.raw_inputs(), false);
+        let known = worker.near.port.sources(&patterns, 0).await;
+        let start = Start::Cursor(cursor_at(known.iter().copied()));
+        let open = || worker.near.port.tap(patterns.clone(), true, start.clone());
+        let tap = worker.retry("read stored events", open).await?;
+        worker.spawn_cancellable(self.clone().follow(tap));
+        let (proxy, (done, probed)) = (self.clone(), oneshot::channel::<()>());
+        worker.spawn_cancellable(async move {
+            let probe = |(original, through)| proxy.probe(original, through);
+            stream::iter(known).for_each_concurrent(64, probe).await;
+            drop(done);
+        });
+        // Probing goes on after this time, and readers are told of what it finds.
+        let _ = timeout(Duration::from_secs(5), probed).await;
+        Some(())
+    }
+
+    /// The near source that `derived` is made from, if it is offered.
+    pub(crate) fn original_of(&self, derived: &Source) -> Option<Source> {
+        self.offered.lock().get(derived).map(|(original, _)| *original)
+    }
+
+    /// The offered sources and their last sequences, if the route can produce any of `patterns`.
+    pub(crate) fn sources(&self, patterns: &[Pattern]) -> Vec<(Source, u64)> {
+        let all: Vec<_> = (self.offered.lock().iter())
+            .map(|(source, (_, through))| (*source, *through.borrow()))
+            .collect();
+        let overlaps = || {
+            let outputs = self.worker.far.patterns(self.worker.route.outputs(), false);
+            outputs.iter().any(|output| patterns.iter().any(|pattern| pattern.overlaps(output)))
+        };
+        if !all.is_empty() && overlaps() { all } else { Vec::new() }
+    }
+
+    /// The batches for `pull`, or `None` if its source is not offered or nothing can be audited.
+    pub(crate) fn open(self: Arc<Self>, pull: &Pull) -> Option<BoxStream<'static, Batch>> {
+        let (original, through) = (self.offered.lock().get(&pull.source))
+            .map(|(original, through)| (*original, through.subscribe()))?;
+        if self.worker.gateway.trail.failure().is_some() {
+            self.refused_pulls.store(true, Relaxed);
+            return None;
+        }
+        let stop = self.worker.stop.clone().cancelled_owned();
+        let pull = ProxiedPull {
+            position: pull.wants.iter().map(|want| want.after).min()?,
+            proxy: self,
+            original,
+            pull: pull.clone(),
+            through,
+            held: None,
+            at_end: false,
+        };
+        let batches =
+            stream::unfold(pull, |mut pull| async move { Some((pull.next().await?, pull)) });
+        Some(batches.take_until(stop).boxed())
+    }
+
+    /// Tells readers whose pulls were refused to ask again, if the audit trail can be written again.
+    pub(crate) fn recall_readers(&self) {
+        let can_audit = self.worker.gateway.trail.failure().is_none();
+        if can_audit && self.refused_pulls.swap(false, Relaxed) {
+            self.notify_readers();
+        }
+    }
+
+    fn notify_readers(&self) {
+        self.worker.far.port.export(Some(self.server.clone()));
+    }
+
+    /// The far topic of `record`, if its name and its path let it cross. No denial is reported.
+    fn far_topic(&self, record: &Record) -> Option<Topic> {
+        let verdict = self.worker.resolver.verdict(&record.topic)?;
+        let Verdict::Crosses(resolved) = &*verdict else { return None };
+        self.worker.route.accepts_path(&record.headers).then(|| resolved.wire.clone())
+    }
+
+    /// Offers the events of `original` up to `through`, and returns the derived source.
     fn offer(&self, original: Source, through: u64) -> Source {
-        let source = self.derive(original);
-        let mut offered = self.offered.0.lock();
-        offered
-            .entry(source)
-            .or_insert_with(|| (original, watch::Sender::new(0)))
-            .1
-            .send_modify(|known| *known = through.max(*known));
+        let source = self.worker.derive_source(original);
+        let mut offered = self.offered.lock();
+        let (_, last) = offered.entry(source).or_insert_with(|| (original, watch::Sender::new(0)));
+        last.send_modify(|last| *last = through.max(*last));
         source
     }
 
-    fn wants(&self, after: u64, since: u64) -> Vec<Want> {
-        self.near
-            .patterns(self.route.raw_reads(), false)
-            .into_iter()
-            .map(|pattern| Want { pattern, after, since })
-            .collect()
+    /// A pull of all that the route reads from `original`, after a sequence and a time.
+    fn near_pull(&self, original: Source, after: u64, since: u64) -> Pull {
+        let patterns = self.worker.near.patterns(self.worker.route.raw_inputs(), false);
+        let wants = patterns.into_iter().map(|pattern| Want { pattern, after, since });
+        Pull::of(original, wants.collect())
     }
-}
 
-pub(crate) async fn start(lane: &Arc<Lane>) -> Option<()> {
-    let patterns = lane.near.patterns(lane.route.raw_reads(), false);
-    let known = lane.near.port.sources(&patterns, 0).await;
-    let start = Start::Cursor(cursor_at(known.iter().copied()));
-    let tap = lane
-        .persist("read stored events", || lane.near.port.tap(patterns.clone(), true, start.clone()))
-        .await?;
-    lane.spawn(lane.stop.clone().run_until_cancelled_owned(follow(lane.clone(), tap)));
-    let (probing, (done, probed)) = (lane.clone(), tokio::sync::oneshot::channel::<()>());
-    lane.spawn(lane.stop.clone().run_until_cancelled_owned(async move {
-        let probe = |(original, through)| probe(&probing, original, through);
-        stream::iter(known).for_each_concurrent(64, probe).await;
-        drop(done);
-    }));
-    // What is found later is announced.
-    let _ = tokio::time::timeout(Duration::from_secs(5), probed).await;
-    Some(())
-}
-
-/// Offers a source that was there before the tap, if any of its events pass.
-async fn probe(lane: &Lane, original: Source, through: u64) {
-    let (mut position, mut limit) = (0, 16);
-    while position < through {
-        let mut pull = Pull::of(original, lane.wants(position, 0));
-        pull.limit = std::mem::replace(&mut limit, 4096);
-        let Some(batch) = lane.near.port.read(pull).await else {
-            sleep(Duration::from_secs(5)).await;
-            continue;
-        };
-        if batch.records.iter().any(|record| lane.would_offer(record).is_some()) {
-            lane.offer(original, through);
-            return lane.far.port.export(Some(lane.outlet.clone()));
-        }
-        position = if batch.end { through } else { batch.through };
-    }
-}
-
-async fn follow(lane: Arc<Lane>, mut tap: Tap) -> Option<()> {
-    loop {
-        let mut news = HashMap::<Source, (u64, Vec<Topic>)>::default();
-        for event in
-            Some(tap.recv_many(4096).await).filter(|items| !items.is_empty())?.into_iter().flatten()
-        {
-            let original = Source { origin: event.origin(), epoch: event.id().epoch };
-            let Some(wire) =
-                record_of(&event, original).and_then(|record| lane.would_offer(&record))
-            else {
+    /// Offers a source that was there before the tap was opened, if any of its events may cross.
+    async fn probe(&self, original: Source, through: u64) {
+        let (mut position, mut limit) = (0, 16);
+        while position < through {
+            let mut pull = self.near_pull(original, position, 0);
+            pull.limit = std::mem::replace(&mut limit, 4096);
+            let Some(batch) = self.worker.near.port.read(pull).await else {
+                sleep(Duration::from_secs(5)).await;
                 continue;
             };
-            let (through, topics) = news.entry(original).or_default();
-            *through = event.id().sequence;
-            topics.push(wire);
+            if batch.records.iter().any(|record| self.far_topic(record).is_some()) {
+                self.offer(original, through);
+                return self.notify_readers();
+            }
+            position = if batch.end { through } else { batch.through };
         }
-        for (original, (through, topics)) in news {
-            lane.announce(lane.offer(original, through), through, &topics).await?;
+    }
+
+    /// Tells the far realm's subscribers of each new event that may cross.
+    async fn follow(self: Arc<Self>, mut tap: Tap) -> Option<()> {
+        loop {
+            let mut grown = HashMap::<Source, (u64, Vec<Topic>)>::default();
+            let items = Some(tap.recv_many(4096).await).filter(|items| !items.is_empty())?;
+            for event in items.into_iter().flatten() {
+                let original = Source { origin: event.origin(), epoch: event.id().epoch };
+                let record = record_of(&event, original);
+                let Some(wire) = record.and_then(|record| self.far_topic(&record)) else {
+                    continue;
+                };
+                let (through, topics) = grown.entry(original).or_default();
+                *through = event.id().sequence;
+                topics.push(wire);
+            }
+            for (original, (through, topics)) in grown {
+                self.worker.announce(self.offer(original, through), through, &topics).await?;
+            }
         }
     }
 }
 
-pub(crate) fn holdings(lane: &Lane, patterns: &[Pattern]) -> Vec<(Source, u64)> {
-    let all: Vec<_> = lane
-        .offered
-        .0
-        .lock()
-        .iter()
-        .map(|(source, (_, through))| (*source, *through.borrow()))
-        .collect();
-    let lands = || {
-        lane.far
-            .patterns(lane.route.landings(), false)
-            .iter()
-            .any(|landing| patterns.iter().any(|pattern| pattern.overlaps(landing)))
-    };
-    if !all.is_empty() && lands() { all } else { Vec::new() }
-}
-
-/// Calls back the readers that were turned away, once the audit trail can be written again.
-pub(crate) fn recover(lane: &Lane) {
-    if lane.hub.trail.failure().is_none() && lane.turned_away.swap(false, Ordering::Relaxed) {
-        lane.far.port.export(Some(lane.outlet.clone()));
+impl fmt::Debug for PullProxy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PullProxy").field("offered", &self.offered).finish_non_exhaustive()
     }
 }
 
-pub(crate) fn open(lane: Arc<Lane>, pull: &Pull) -> Option<BoxStream<'static, Batch>> {
-    let (original, through) = lane
-        .offered
-        .0
-        .lock()
-        .get(&pull.source)
-        .map(|(original, through)| (*original, through.subscribe()))?;
-    if lane.hub.trail.failure().is_some() {
-        lane.turned_away.store(true, Ordering::Relaxed);
-        return None;
-    }
-    let (stop, position) =
-        (lane.stop.clone().cancelled_owned(), pull.wants.iter().map(|want| want.after).min()?);
-    let reading = Reading {
-        lane,
-        original,
-        pull: pull.clone(),
-        through,
-        position,
-        held: None,
-        at_end: false,
-    };
-    let batches =
-        stream::unfold(
-            reading,
-            |mut reading| async move { Some((reading.next().await?, reading)) },
-        );
-    Some(batches.take_until(stop).boxed())
-}
-
-/// One pull of the far side.
-struct Reading {
-    lane: Arc<Lane>,
+/// One pull by a reader in the far realm.
+struct ProxiedPull {
+    proxy: Arc<PullProxy>,
     original: Source,
     pull: Pull,
+    /// The last sequence that the original is known to have.
     through: watch::Receiver<u64>,
     /// How far the original has been read.
     position: u64,
-    /// A batch of which the rate limit has held some back.
-    held: Option<(Batch, Vec<Passage>)>,
+    /// The rest of a batch, which the rate limit has held back.
+    held: Option<(Batch, Vec<OutboundRecord>)>,
     at_end: bool,
 }
 
-impl Reading {
+impl ProxiedPull {
     async fn next(&mut self) -> Option<Batch> {
-        let (mut batch, mut passages) = match self.held.take() {
+        let (mut batch, mut outbound) = match self.held.take() {
             Some(held) => held,
             None => self.read().await?,
         };
-        let lane = &*self.lane;
-        let count = lane.pace(Operation::Subscribe, passages.iter().map(Passage::entry)).await?;
-        let rest = passages.split_off(count);
-        if let Some(next) = rest.first().map(|passage| passage.record.sequence) {
+        let worker = &*self.proxy.worker;
+        let count = worker
+            .pace(Operation::Subscribe, outbound.iter().map(OutboundRecord::transfer))
+            .await?;
+        let rest = outbound.split_off(count);
+        if let Some(next) = rest.first().map(|out| out.record.sequence) {
             let holes = batch.holes.extract_if(.., |hole| hole.first < next).collect();
             self.held = Some((
                 std::mem::replace(
@@ -204,49 +216,53 @@ impl Reading {
                 rest,
             ));
         }
-        let entries = passages.iter().map(Passage::entry);
-        if lane
-            .audit("crossed", Operation::Subscribe, Some(self.pull.source), entries)
+        let transfers = outbound.iter().map(OutboundRecord::transfer);
+        if worker
+            .reporter
+            .crossed("crossed", Operation::Subscribe, Some(self.pull.source), transfers)
             .await
             .is_err()
         {
             // The stream ends, so that the reader can ask another gateway.
-            lane.turned_away.store(true, Ordering::Relaxed);
+            self.proxy.refused_pulls.store(true, Relaxed);
             return None;
         }
-        batch.records = passages.into_iter().map(|passage| passage.record).collect();
+        batch.records = outbound.into_iter().map(|out| out.record).collect();
         Some(batch)
     }
 
-    /// The next events that are wanted and pass. There are none only at a hole or at the end.
-    async fn read(&mut self) -> Option<(Batch, Vec<Passage>)> {
-        let (lane, Pull { source, wants, offset, until, limit, .. }) = (&*self.lane, &self.pull);
+    /// Reads the next events that the reader wants and that may cross. The result has none only at
+    /// a hole or at the end of the log.
+    async fn read(&mut self) -> Option<(Batch, Vec<OutboundRecord>)> {
+        let (worker, Pull { source, wants, offset, until, limit, .. }) =
+            (&*self.proxy.worker, &self.pull);
         if self.at_end {
             self.through.wait_for(|through| *through > self.position).await.map(drop).ok()?;
         }
         let since = wants.iter().map(|want| want.since).min()?;
         loop {
-            let mut pull = Pull::of(self.original, lane.wants(self.position, since));
+            let mut pull = self.proxy.near_pull(self.original, self.position, since);
             pull.until = *until;
-            let (mut batch, keys, mut passages) =
-                (lane.near.port.read(pull).await?, lane.keys(), Vec::new());
+            let (mut batch, keys, mut outbound) =
+                (worker.near.port.read(pull).await?, worker.keys(), Vec::new());
             for record in std::mem::take(&mut batch.records) {
-                if passages.len() >= (*limit).max(1) as usize {
+                if outbound.len() >= (*limit).max(1) as usize {
                     (batch.through, batch.end) = (record.sequence - 1, false);
                     batch.holes.retain(|hole| hole.first < record.sequence);
                     break;
                 }
-                let Some(way) = lane.way(&record.topic) else { continue };
+                let Some(resolved) = worker.resolve(&record.topic) else { continue };
                 let wanted = |want: &Want| {
                     record.sequence > want.after
                         && record.timestamp > want.since
-                        && want.pattern.matches(&way.wire)
+                        && want.pattern.matches(&resolved.wire)
                 };
                 if wants.iter().any(wanted)
-                    && offset
-                        .is_none_or(|first| way.offset(record.sequence, record.offset) >= first)
+                    && offset.is_none_or(|first| {
+                        resolved.offset(record.sequence, record.offset) >= first
+                    })
                 {
-                    passages.extend(lane.carry(way, record, *source, &keys));
+                    outbound.extend(worker.transform_record(resolved, record, *source, &keys));
                 }
                 tokio::task::coop::consume_budget().await;
             }
@@ -256,9 +272,9 @@ impl Reading {
                 return None;
             }
             self.position = self.position.max(batch.through);
-            if batch.end || !passages.is_empty() || !batch.holes.is_empty() {
+            if batch.end || !outbound.is_empty() || !batch.holes.is_empty() {
                 self.at_end = batch.end;
-                return Some((batch, passages));
+                return Some((batch, outbound));
             }
         }
     }

@@ -1,4 +1,5 @@
-//! The standing export of stored events: every source is followed into the far realm's export log.
+//! Exports stored events on a route that allows `publish`. Every source of the near realm is copied
+//! into the far realm's export log, whether or not anybody reads it there.
 
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
@@ -14,28 +15,30 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, sleep, timeout_at};
 
-use crate::lane::{Lane, Passage};
-use crate::outlet::Provenance;
-use crate::status::Stay;
+use crate::export_log::{ExportLog, Provenance};
+use crate::worker::{BacklogGuard, OutboundRecord, RouteWorker};
 
-/// The bytes that wait on one route, without and with `buffering`.
-const ROOM: [usize; 2] = [16 << 20, 96 << 20];
-/// Where tenants are limited, a source with more than this waiting reads the rest later by itself.
-const SHARE: usize = 1 << 20;
+/// The most bytes of events that wait on a route without `buffering`.
+const BUDGET: usize = 16 << 20;
+/// The most bytes of events that wait on a route with `buffering`.
+const BUFFERING_BUDGET: usize = 96 << 20;
+/// If tenants have rate limits, no more than these bytes of one source wait. Its task reads the
+/// rest later by itself.
+const SOURCE_BUDGET: usize = 1 << 20;
 /// The most records that are audited and stored with one sync each.
 const MAX_COMMIT: usize = 16_384;
-/// How many seconds a source that reads by itself waits for events that only their origin has.
-const PATIENCE: u32 = 30;
+/// How long a task that is catching up waits for events that only their origin holds.
+const MAX_WAIT_SECONDS: u32 = 30;
 
 #[derive(Default)]
 struct Waiting {
     records: Vec<Record>,
     bytes: usize,
-    room: Option<OwnedSemaphorePermit>,
-    stay: Option<Stay>,
-    /// Up to this sequence, events were passed over after `records`.
-    passed_over: u64,
-    /// Up to this sequence, the origin had lost some.
+    memory: Option<OwnedSemaphorePermit>,
+    backlog: Option<BacklogGuard>,
+    /// The events after `records` and up to this sequence found no room, and must be read again.
+    skipped: u64,
+    /// The origin has lost some events up to this sequence.
     lost: u64,
 }
 
@@ -46,42 +49,44 @@ struct Inbox {
     arrived: Notify,
 }
 
-pub(crate) async fn start(lane: &Arc<Lane>) -> Option<()> {
-    let patterns = lane.near.patterns(lane.route.raw_reads(), false);
-    let positions =
-        lane.outlet.stored().filter_map(|(source, provenance, through)| match provenance {
-            Provenance::Copied(id, original)
-                if (id == lane.id || original == source) && lane.derive(original) == source =>
-            {
-                Some((original, through))
-            }
-            _ => None,
-        });
+/// Starts exporting from where `log` stands, and returns once the near realm is being read.
+pub(crate) async fn start(worker: &Arc<RouteWorker>, log: &Arc<ExportLog>) -> Option<()> {
+    let patterns = worker.near.patterns(worker.route.raw_inputs(), false);
+    let positions = log.sources().filter_map(|(source, provenance, through)| match provenance {
+        Provenance::Copied(id, original)
+            if (id == worker.id || original == source)
+                && worker.derive_source(original) == source =>
+        {
+            Some((original, through))
+        }
+        _ => None,
+    });
     let start = Start::Cursor(cursor_at(positions));
-    let tap = lane
-        .persist("read stored events", || lane.near.port.tap(patterns.clone(), true, start.clone()))
+    let tap = worker
+        .retry("read stored events", || worker.near.port.tap(patterns.clone(), true, start.clone()))
         .await?;
-    lane.spawn(lane.stop.clone().run_until_cancelled_owned(deal(
-        lane.clone(),
-        tap,
-        patterns.into(),
-    )));
+    worker.spawn_cancellable(dispatch(worker.clone(), log.clone(), tap, patterns.into()));
     Some(())
 }
 
 /// Hands each event to the task of its source.
-async fn deal(lane: Arc<Lane>, mut tap: Tap, patterns: Arc<[Pattern]>) -> Option<()> {
-    let capacity = ROOM[usize::from(lane.route.buffering().is_some())];
-    let room = Arc::new(Semaphore::new(capacity));
-    let (mut inboxes, mut holed) =
+async fn dispatch(
+    worker: Arc<RouteWorker>,
+    log: Arc<ExportLog>,
+    mut tap: Tap,
+    patterns: Arc<[Pattern]>,
+) -> Option<()> {
+    let capacity = if worker.route.buffering().is_some() { BUFFERING_BUDGET } else { BUDGET };
+    let budget = Arc::new(Semaphore::new(capacity));
+    let (mut inboxes, mut with_gaps) =
         (HashMap::<Source, Arc<Inbox>>::default(), foldhash::HashSet::<NodeId>::default());
     loop {
         for item in Some(tap.recv_many(4096).await).filter(|items| !items.is_empty())? {
             let event = match item {
                 Ok(event) => event,
                 Err(gap) => {
-                    lane.lose(gap.cause().as_str(), gap.missed().unwrap_or(1));
-                    holed.extend(gap.origin());
+                    worker.reporter.dropped(gap.cause().as_str(), gap.missed().unwrap_or(1));
+                    with_gaps.extend(gap.origin());
                     continue;
                 }
             };
@@ -91,35 +96,43 @@ async fn deal(lane: Arc<Lane>, mut tap: Tap, patterns: Arc<[Pattern]>) -> Option
                 Entry::Occupied(known) => known.into_mut(),
                 Entry::Vacant(place) => {
                     let inbox = place.insert(Arc::default());
-                    let (source, patterns) = (lane.derive(original), patterns.clone());
-                    lane.spawn(
-                        Exporter { lane: lane.clone(), original, source, patterns, position: 0 }
-                            .run(inbox.clone()),
+                    let (source, patterns) = (worker.derive_source(original), patterns.clone());
+                    worker.spawn(
+                        Exporter {
+                            worker: worker.clone(),
+                            log: log.clone(),
+                            original,
+                            source,
+                            patterns,
+                            position: 0,
+                        }
+                        .run(inbox.clone()),
                     );
                     inbox
                 }
             };
             let weight = (event.weight() + 128).min(capacity) as u32;
-            // One tenant's backlog must not hold up the tap, which all share.
-            let permit = match room.clone().try_acquire_many_owned(weight) {
-                Err(_) if !lane.limits_tenants => {
-                    Some(room.clone().acquire_many_owned(weight).await.ok()?)
+            // One tenant's backlog must not hold up the tap, which all tenants share.
+            let permit = match budget.clone().try_acquire_many_owned(weight) {
+                Err(_) if !worker.limiter.limits_tenants => {
+                    Some(budget.clone().acquire_many_owned(weight).await.ok()?)
                 }
                 tried => tried.ok(),
             };
             let waiting = &mut *inbox.waiting.lock();
-            if !holed.is_empty() && holed.remove(&original.origin) {
+            if !with_gaps.is_empty() && with_gaps.remove(&original.origin) {
                 waiting.lost = record.sequence - 1;
             }
             match permit.filter(|_| {
-                waiting.passed_over == 0 && (!lane.limits_tenants || waiting.bytes < SHARE)
+                waiting.skipped == 0
+                    && (!worker.limiter.limits_tenants || waiting.bytes < SOURCE_BUDGET)
             }) {
-                None => waiting.passed_over = record.sequence,
+                None => waiting.skipped = record.sequence,
                 Some(permit) => {
                     waiting.bytes += record.payload.len();
                     waiting.records.push(record);
-                    waiting.stay.get_or_insert_with(|| lane.stay()).add(1);
-                    match &mut waiting.room {
+                    waiting.backlog.get_or_insert_with(|| worker.reporter.backlog()).add(1);
+                    match &mut waiting.memory {
                         Some(held) => held.merge(permit),
                         none => *none = Some(permit),
                     }
@@ -130,42 +143,46 @@ async fn deal(lane: Arc<Lane>, mut tap: Tap, patterns: Arc<[Pattern]>) -> Option
     }
 }
 
+/// The task that exports one source.
 struct Exporter {
-    lane: Arc<Lane>,
+    worker: Arc<RouteWorker>,
+    log: Arc<ExportLog>,
+    /// The source in the near realm.
     original: Source,
+    /// The source under which its events appear in the far realm.
     source: Source,
     patterns: Arc<[Pattern]>,
-    /// The last sequence that it has dealt with.
+    /// The last sequence that has been exported or refused.
     position: u64,
 }
 
 impl Exporter {
     async fn run(mut self, inbox: Arc<Inbox>) -> Option<()> {
-        let lane = self.lane.clone();
+        let worker = self.worker.clone();
         loop {
-            lane.unless_stopped(self.gather(&inbox)).await?;
-            let Waiting { records, room, stay, passed_over, lost, .. } =
+            worker.unless_stopped(self.gather(&inbox)).await?;
+            let Waiting { records, memory, backlog, skipped, lost, .. } =
                 std::mem::take(&mut *inbox.waiting.lock());
             let mut records = records.into_iter();
             while records.len() > 0 {
                 self.export(records.by_ref().take(MAX_COMMIT).collect(), lost).await?;
             }
-            drop(room);
-            stay.into_iter().for_each(Stay::end);
-            self.catch_up(passed_over).await?;
+            drop(memory);
+            backlog.into_iter().for_each(BacklogGuard::finish);
+            self.catch_up(skipped).await?;
         }
     }
 
-    /// Waits for events, and then for as long as they are to be buffered.
+    /// Waits for events, and then for as long as the route buffers them.
     async fn gather(&self, inbox: &Inbox) {
         let waiting = || {
             let waiting = inbox.waiting.lock();
-            (waiting.records.len(), waiting.bytes, waiting.passed_over > 0)
+            (waiting.records.len(), waiting.bytes, waiting.skipped > 0)
         };
         while let (0, _, false) = waiting() {
             inbox.arrived.notified().await;
         }
-        let Some(buffering) = self.lane.route.buffering() else { return };
+        let Some(buffering) = self.worker.route.buffering() else { return };
         let deadline = Instant::now() + buffering.flush_interval();
         while let (events, bytes, false) = waiting()
             && !buffering.is_full(events, bytes)
@@ -173,10 +190,10 @@ impl Exporter {
         {}
     }
 
-    /// Reads by itself what was passed over.
+    /// Reads and exports the events up to `until` that the dispatcher skipped.
     async fn catch_up(&mut self, until: u64) -> Option<()> {
-        let (lane, mut waited) = (self.lane.clone(), 0);
-        self.position = self.position.max(lane.outlet.through(self.source));
+        let (worker, mut waited) = (self.worker.clone(), 0);
+        self.position = self.position.max(self.log.through(self.source));
         while self.position < until {
             let wants = self.patterns.iter().map(|pattern| Want {
                 pattern: pattern.clone(),
@@ -185,18 +202,18 @@ impl Exporter {
             });
             let mut pull = Pull::of(self.original, wants.collect());
             pull.until = until;
-            let batch = lane.unless_stopped(lane.near.port.read(pull)).await?.filter(|batch| {
+            let batch = worker.unless_stopped(worker.near.port.read(pull)).await?.filter(|batch| {
                 batch.through > self.position
-                    && (waited >= PATIENCE
+                    && (waited >= MAX_WAIT_SECONDS
                         || batch.holes.iter().all(|hole| hole.loss != Loss::Elsewhere))
             });
             let Some(batch) = batch else {
                 waited += 1;
-                lane.unless_stopped(sleep(Duration::from_secs(1))).await?;
+                worker.unless_stopped(sleep(Duration::from_secs(1))).await?;
                 continue;
             };
             batch.holes.iter().for_each(|hole| {
-                lane.lose("unavailable", hole.size().unwrap_or(1));
+                worker.reporter.dropped("unavailable", hole.size().unwrap_or(1));
             });
             self.export(batch.records, batch.holes.iter().map(|hole| hole.last).max().unwrap_or(0))
                 .await?;
@@ -205,62 +222,75 @@ impl Exporter {
         Some(())
     }
 
+    /// Transforms `records`, and commits them as fast as the rate limit allows.
     async fn export(&mut self, records: Vec<Record>, lost: u64) -> Option<()> {
-        let (lane, source) = (&*self.lane, self.source);
+        let (worker, source) = (&*self.worker, self.source);
         let Some(last) = records.last().map(|record| record.sequence) else { return Some(()) };
-        let (keys, done, mut passages) =
-            (lane.keys(), lane.outlet.through(source), Vec::with_capacity(records.len()));
+        let (keys, done, mut outbound) =
+            (worker.keys(), self.log.through(source), Vec::with_capacity(records.len()));
         for record in records.into_iter().filter(|record| record.sequence > done) {
-            passages.extend(
-                lane.way(&record.topic).and_then(|way| lane.carry(way, record, source, &keys)),
+            outbound.extend(
+                worker
+                    .resolve(&record.topic)
+                    .and_then(|resolved| worker.transform_record(resolved, record, source, &keys)),
             );
             tokio::task::coop::consume_budget().await;
         }
         self.position = last;
-        // A source that keeps its name may come by another route too, which may let these through.
+        // A source that keeps its id may also arrive by another route, which may allow the events
+        // that this one denied. So the log's position stops at the last event that crossed.
         let last = if source == self.original {
-            passages.last().map_or(0, |passage| passage.record.sequence)
+            outbound.last().map_or(0, |out| out.record.sequence)
         } else {
             last
         };
         loop {
-            let count = lane.pace(Operation::Publish, passages.iter().map(Passage::entry)).await?;
-            let through = passages.get(count).map_or(last, |next| next.record.sequence - 1);
-            self.commit(passages.drain(..count).collect(), through, lost.min(through)).await?;
-            if passages.is_empty() {
+            let count = worker
+                .pace(Operation::Publish, outbound.iter().map(OutboundRecord::transfer))
+                .await?;
+            let through = outbound.get(count).map_or(last, |next| next.record.sequence - 1);
+            self.commit(outbound.drain(..count).collect(), through, lost.min(through)).await?;
+            if outbound.is_empty() {
                 return Some(());
             }
         }
     }
 
-    async fn commit(&self, mut passages: Vec<Passage>, through: u64, lost: u64) -> Option<()> {
-        let (lane, source) = (&*self.lane, self.source);
-        let turn = lane.outlet.turn(source).await;
-        let done = lane.outlet.through(source);
+    /// Audits and then stores the events that no other route has stored first, and announces them.
+    async fn commit(
+        &self,
+        mut outbound: Vec<OutboundRecord>,
+        through: u64,
+        lost: u64,
+    ) -> Option<()> {
+        let (worker, source) = (&*self.worker, self.source);
+        let lock = self.log.lock(source).await;
+        let done = self.log.through(source);
         if through <= done {
             return Some(());
         }
-        passages.retain(|passage| passage.record.sequence > done);
+        outbound.retain(|out| out.record.sequence > done);
         let audit = || {
-            lane.audit(
+            worker.reporter.crossed(
                 "crossed",
                 Operation::Publish,
                 Some(source),
-                passages.iter().map(Passage::entry),
+                outbound.iter().map(OutboundRecord::transfer),
             )
         };
-        lane.persist("export", audit).await?;
+        worker.retry("export", audit).await?;
         let (topics, records): (Vec<_>, Vec<_>) =
-            passages.into_iter().map(|passage| (passage.way.wire.clone(), passage.record)).unzip();
-        lane.store(
-            source,
-            Provenance::Copied(lane.id, self.original),
-            &records,
-            through,
-            if lost > done { lost } else { 0 },
-        )
-        .await?;
-        drop(turn);
-        lane.announce(source, through, &topics).await
+            outbound.into_iter().map(|out| (out.resolved.wire.clone(), out.record)).unzip();
+        self.log
+            .store(
+                worker,
+                (source, Provenance::Copied(worker.id, self.original)),
+                &records,
+                through,
+                if lost > done { lost } else { 0 },
+            )
+            .await?;
+        drop(lock);
+        worker.announce(source, through, &topics).await
     }
 }

@@ -1,80 +1,69 @@
-//! What a gateway tells a partner, and whether a partner's word is accepted.
+//! What a gateway announces to a partner, and whether a partner's announcement is accepted.
 
 use mesh_wire::{Pattern, Realm};
 use serde::{Deserialize, Serialize};
 
-use super::Partner;
-use super::settings::is_word;
+use super::settings::{Partner, Profile, is_word};
 
-/// Gateways accept each other only if theirs is equal. Fields can be added without a new one.
+/// The version of the federation protocol. Two gateways accept each other only if their versions
+/// are equal. Adding a field needs no new version.
 pub const VERSION: u32 = 1;
 
 /// The most patterns in one announcement.
 pub(super) const MAX_TOPICS: usize = 2048;
-/// The most bytes of names in one, which keeps its JSON within a message.
+/// The most bytes of names in one announcement. This keeps its JSON within one message.
 const MAX_NAME_BYTES: usize = 256 << 10;
 
-/// What a gateway says of itself.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct Profile {
-    /// Where it is, as a word.
-    pub region: Option<String>,
-    /// Its level, such as `edge` or `cloud`.
-    pub tier: Option<String>,
-    /// Latitude and longitude.
-    pub coordinates: Option<[f64; 2]>,
-    /// In bytes a second.
-    pub bandwidth: Option<u64>,
-    /// How much it would like to be the way to other realms, from 1 to 1,000.
-    pub weight: u32,
-    /// Words that partners may demand.
-    pub capabilities: Vec<String>,
-}
-
-/// The public topics of one realm, and the way by which the announcer has them.
+/// The public topics of one realm, and the path by which they reach the announcer.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
-pub struct Reach {
-    /// Whose names they are. The partner's own, if they are translated for it.
+pub struct Reachability {
+    /// The realm that the topics belong to. It is the partner's own if they are translated for the
+    /// partner.
     pub realm: Realm,
-    /// The realms whose links they pass, ending with the announcer's.
+    /// The realms that the events pass through, ending with the announcer's.
     pub path: Vec<Realm>,
-    /// Of that path, in weighted microseconds.
+    /// The cost of the path, in weighted microseconds.
     pub cost: u64,
     /// The topics, procedures and queues.
     pub topics: Vec<Pattern>,
-    /// Whether the partner may pass them on.
+    /// Whether the partner may pass the topics on.
     pub re_export: bool,
 }
 
-/// All that one side tells the other.
+/// All that a gateway tells a partner in one probe.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Announcement {
-    /// See [`VERSION`].
+    /// The announcer's [`VERSION`].
     pub version: u32,
-    /// The announcer's.
+    /// The announcer's realm.
     pub realm: Realm,
-    /// The names of its live gateways on this link.
+    /// The names of that realm's live gateways on this link.
     pub gateways: Vec<String>,
-    /// What else it says of itself.
+    /// How the announcer describes itself.
     pub profile: Profile,
-    /// What it offers.
-    pub public: Vec<Reach>,
+    /// The topics that the announcer offers, by realm.
+    pub public: Vec<Reachability>,
 }
 
 impl Announcement {
-    /// That of a gateway of `realm`.
-    pub fn new(realm: Realm, gateways: Vec<String>, profile: Profile, public: Vec<Reach>) -> Self {
+    /// Creates the announcement of a gateway of `realm`.
+    pub fn new(
+        realm: Realm,
+        gateways: Vec<String>,
+        profile: Profile,
+        public: Vec<Reachability>,
+    ) -> Self {
         Self { version: VERSION, realm, gateways, profile, public }
     }
 
-    /// Leaves out the largest of the realms that are only passed on, until the rest fits. Otherwise
-    /// one partner could announce so much that all others reject this gateway. Returns how many.
-    pub fn fit(&mut self) -> usize {
-        let size = |Reach { realm, path, topics, .. }: &Reach| {
+    /// Drops the largest of the realms that are only passed on, until the announcement is within
+    /// its limits. Returns how many it dropped.
+    ///
+    /// Without this, one partner could announce so much that all others would reject this gateway.
+    pub fn truncate(&mut self) -> usize {
+        let size = |Reachability { realm, path, topics, .. }: &Reachability| {
             let names = path.iter().chain([realm]).map(Realm::as_str);
             names.chain(topics.iter().map(Pattern::as_str)).map(str::len).sum::<usize>()
         };
@@ -87,8 +76,9 @@ impl Announcement {
         before - self.public.len()
     }
 
-    /// Why `partner`, having announced this, is rejected. The words are for both sides.
-    pub fn objection(&self, partner: &Partner) -> Option<String> {
+    /// Why `partner` is rejected for this announcement, or `None` if it is accepted. The text is
+    /// worded so that both sides can log it.
+    pub fn rejection_reason(&self, partner: &Partner) -> Option<String> {
         let (Profile { region, tier, capabilities, .. }, name) = (&self.profile, partner.realm());
         let lacking =
             partner.required_capabilities().into_iter().find(|word| !capabilities.contains(word));
@@ -128,7 +118,7 @@ mod tests {
         let realm = |name: &str| Realm::new(name).unwrap();
         let partner = serde_json::from_str(r#"{"realm": "hub", "roots": "ca.pem"}"#).unwrap();
         for (count, width) in [(MAX_TOPICS, 1), (MAX_TOPICS - 5, 255)] {
-            let reach = |path: &[&str], count| Reach {
+            let reach = |path: &[&str], count| Reachability {
                 realm: realm(path[0]),
                 path: path.iter().copied().map(realm).collect(),
                 cost: 0,
@@ -137,13 +127,17 @@ mod tests {
             };
             let kept = [reach(&["hub"], 2), reach(&["modest", "hub"], 3)];
             let public = vec![reach(&["greedy", "hub"], count), kept[1].clone(), kept[0].clone()];
-            let mut said = Announcement::new(realm("hub"), Vec::new(), Profile::default(), public);
-            let is_taken = |said: &Announcement| {
-                said.objection(&partner).is_none()
-                    && serde_json::to_vec(said).unwrap().len() < 1 << 20
+            let mut announcement =
+                Announcement::new(realm("hub"), Vec::new(), Profile::default(), public);
+            let is_taken = |announcement: &Announcement| {
+                announcement.rejection_reason(&partner).is_none()
+                    && serde_json::to_vec(announcement).unwrap().len() < 1 << 20
             };
-            assert!(!is_taken(&said));
-            assert_eq!((said.fit(), is_taken(&said), &said.public[..]), (1, true, &kept[..]));
+            assert!(!is_taken(&announcement));
+            assert_eq!(
+                (announcement.truncate(), is_taken(&announcement), &announcement.public[..]),
+                (1, true, &kept[..])
+            );
         }
     }
 }

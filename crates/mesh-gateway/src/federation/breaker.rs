@@ -1,63 +1,75 @@
-//! Whether a partner can be relied on, by the probes that it answers.
+//! Judges whether a partner can be relied on, by the probes that it answers.
 
 use std::time::Duration;
 
-/// Failures in a row that open the circuit.
-const FAILURES: u32 = 3;
+/// This many failed probes in a row open the circuit.
+const FAILURES_TO_OPEN: u32 = 3;
 /// The most answers in a row that it takes to close it again.
-const MAX_TRIAL: u32 = 32;
+const MAX_ANSWERS_TO_CLOSE: u32 = 32;
 
-/// A circuit breaker. While it is open, the partner is the way to nothing and calls to it fail at once.
-/// Each time that it opens again soon, it takes twice as many answers to close.
+/// A partner's circuit breaker. While the circuit is open, no realm is reached through the partner,
+/// and calls to it fail at once.
+///
+/// Each time that the circuit opens again soon after closing, it takes twice as many answers to
+/// close.
 #[derive(Debug, Clone, Default)]
-pub struct Breaker {
+pub struct CircuitBreaker {
     closed: bool,
-    /// Answers in a row, or else failures in a row.
-    streak: (u32, u32),
-    trial: u32,
+    answers_in_a_row: u32,
+    failures_in_a_row: u32,
+    /// How many answers in a row it takes to close the circuit.
+    answers_to_close: u32,
     round_trip: Option<Duration>,
     probes: u64,
     failures: u64,
 }
 
-impl Breaker {
-    /// Takes the round trip of a probe, or `None` if it failed.
-    pub fn record(&mut self, round_trip: Option<Duration>) {
+impl CircuitBreaker {
+    /// Records the round trip of a probe, or `None` if the probe failed.
+    pub(super) fn record(&mut self, round_trip: Option<Duration>) {
         self.probes += 1;
         let Some(measured) = round_trip else {
-            (self.failures, self.streak) =
-                (self.failures + 1, (0, self.streak.1.saturating_add(1)));
-            if self.closed && self.streak.1 >= FAILURES {
-                (self.closed, self.trial) = (false, (self.trial * 2).clamp(2, MAX_TRIAL));
+            self.failures += 1;
+            self.answers_in_a_row = 0;
+            self.failures_in_a_row = self.failures_in_a_row.saturating_add(1);
+            if self.closed && self.failures_in_a_row >= FAILURES_TO_OPEN {
+                (self.closed, self.answers_to_close) =
+                    (false, (self.answers_to_close * 2).clamp(2, MAX_ANSWERS_TO_CLOSE));
             }
             return;
         };
-        self.streak = (self.streak.0.saturating_add(1), 0);
-        // It falls faster than it rises, so that one busy moment moves no route.
+        self.answers_in_a_row = self.answers_in_a_row.saturating_add(1);
+        self.failures_in_a_row = 0;
+        // The average falls faster than it rises, so that one busy moment changes no path.
         self.round_trip = Some(match self.round_trip {
             Some(mean) if measured > mean => (mean * 7 + measured.min(mean * 4)) / 8,
             Some(mean) => (mean + measured) / 2,
             None => measured,
         });
-        self.closed |= self.streak.0 >= self.trial;
-        if self.streak.0 >= 2 * MAX_TRIAL {
-            self.trial = 0;
+        self.closed |= self.answers_in_a_row >= self.answers_to_close;
+        if self.answers_in_a_row >= 2 * MAX_ANSWERS_TO_CLOSE {
+            self.answers_to_close = 0;
         }
     }
 
-    /// Whether the partner is relied on.
+    /// Whether the circuit is closed, which means that the partner is relied on.
     pub fn is_closed(&self) -> bool {
         self.closed
     }
 
-    /// A moving average, once a probe has been answered.
+    /// A moving average of the round trips, once a probe has been answered.
     pub fn round_trip(&self) -> Option<Duration> {
         self.round_trip
     }
 
-    /// All probes so far, and those that failed.
-    pub fn counts(&self) -> (u64, u64) {
-        (self.probes, self.failures)
+    /// How many probes there have been.
+    pub fn probes(&self) -> u64 {
+        self.probes
+    }
+
+    /// How many of the probes failed.
+    pub fn failures(&self) -> u64 {
+        self.failures
     }
 }
 
@@ -67,7 +79,7 @@ mod tests {
 
     #[test]
     fn it_opens_after_three_failures_and_a_flapping_partner_must_answer_for_longer() {
-        let mut breaker = Breaker::default();
+        let mut breaker = CircuitBreaker::default();
         let states: String = "+--+---++---++++"
             .chars()
             .map(|probe| {
@@ -75,6 +87,9 @@ mod tests {
                 if breaker.is_closed() { 'c' } else { 'o' }
             })
             .collect();
-        assert_eq!((&*states, breaker.counts()), ("ccccccoocccooooc", (16, 8)));
+        assert_eq!(
+            (&*states, (breaker.probes(), breaker.failures())),
+            ("ccccccoocccooooc", (16, 8))
+        );
     }
 }

@@ -1,13 +1,17 @@
-//! Sharing with other organisations: who the partners are, what gateways announce to each other, and
-//! through which partner each other realm is reached.
+//! Federation: sharing with other organisations.
+//!
+//! [`Settings`] say who the [`Partner`]s are. The gateways of two partners probe each other at
+//! intervals, and each probe exchanges their [`Announcement`]s. A [`RoutingTable`] takes in the
+//! outcomes, and selects the partner through which each other realm is reached. Nothing here sends
+//! a probe: the caller does.
 
 mod announcement;
 mod breaker;
 mod narrow;
-mod router;
+mod routing;
 mod settings;
 
-pub use announcement::{Announcement, Profile, Reach, VERSION};
-pub use breaker::Breaker;
-pub use router::{Choice, Router};
-pub use settings::{Partner, Settings};
+pub use announcement::{Announcement, Reachability, VERSION};
+pub use breaker::CircuitBreaker;
+pub use routing::{BestPath, RoutingTable};
+pub use settings::{Partner, Profile, Settings};

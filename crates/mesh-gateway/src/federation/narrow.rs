@@ -1,13 +1,13 @@
-//! Where two sets of names meet.
+//! Intersections of sets of names, which confine a route to what a partner offers.
 
 use mesh_wire::{Pattern, Realm};
 
-use super::Reach;
-use crate::Names;
-use crate::template::{holds, is_literal, only};
+use super::announcement::Reachability;
+use crate::NamePattern;
+use crate::template::{exact_pattern, is_literal, matches_realm};
 
-/// The topics that match both.
-fn meet(a: &Pattern, b: &Pattern) -> Option<Pattern> {
+/// The pattern of the topics that match both `a` and `b`, if any do.
+fn intersection(a: &Pattern, b: &Pattern) -> Option<Pattern> {
     let (mut a, mut b, mut both) = (a.segments(), b.segments(), Vec::new());
     loop {
         match (a.next(), b.next()) {
@@ -22,46 +22,49 @@ fn meet(a: &Pattern, b: &Pattern) -> Option<Pattern> {
     Pattern::new(&both.join(".")).ok()
 }
 
-/// The part of `topics` of `realm` that is among `names`.
-pub(super) fn within(names: &[Names], realm: &Realm, topics: &[Pattern]) -> Vec<Pattern> {
-    let of_realm = names.iter().filter(|names| holds(&names.realms, realm));
+/// The part of `realm`'s `topics` that is among `names`.
+pub(super) fn restrict(names: &[NamePattern], realm: &Realm, topics: &[Pattern]) -> Vec<Pattern> {
+    let of_realm = names.iter().filter(|names| matches_realm(&names.realms, realm));
     let mut found: Vec<_> = of_realm
-        .flat_map(|names| topics.iter().filter_map(|topics| meet(&names.topics, topics)))
+        .flat_map(|names| topics.iter().filter_map(|topics| intersection(&names.topics, topics)))
         .collect();
     found.sort();
     found.dedup();
     found
 }
 
-/// What is left of an inbound route's `names`, given what its partner is known to offer and the realms
-/// that are taken from another. Names of `home`, and the topics unless `public_only`, stay as they are.
+/// Narrows the `names` of a route from a partner.
+///
+/// Names of the `home` realm are kept. Names of a realm that is taken from another partner are
+/// dropped. Once it is known what the partner has `offered`, a pattern over realms is replaced by
+/// the offered realms, and `public_only` also cuts the topics down to the offered ones.
 pub(super) fn narrowed(
-    names: &[Names],
+    names: &[NamePattern],
     home: &Realm,
-    offered: Option<&[Reach]>,
-    elsewhere: &dyn Fn(&Realm) -> bool,
+    offered: Option<&[Reachability]>,
+    taken_elsewhere: &dyn Fn(&Realm) -> bool,
     public_only: bool,
-) -> Vec<Names> {
+) -> Vec<NamePattern> {
     let mut kept = Vec::new();
     for each in names {
         let realm = Realm::new(each.realms.as_str()).ok().filter(|_| is_literal(&each.realms));
         match (offered, realm) {
             (_, Some(realm)) if realm == *home => kept.push(each.clone()),
-            (_, Some(realm)) if elsewhere(&realm) => {}
+            (_, Some(realm)) if taken_elsewhere(&realm) => {}
             (Some(offered), realm) if public_only || realm.is_none() => {
-                for reach in offered
-                    .iter()
-                    .filter(|reach| holds(&each.realms, &reach.realm) && !elsewhere(&reach.realm))
-                {
+                for reach in offered.iter().filter(|reach| {
+                    matches_realm(&each.realms, &reach.realm) && !taken_elsewhere(&reach.realm)
+                }) {
                     let topics = if public_only {
-                        within(std::slice::from_ref(each), &reach.realm, &reach.topics)
+                        restrict(std::slice::from_ref(each), &reach.realm, &reach.topics)
                     } else {
                         vec![each.topics.clone()]
                     };
                     kept.extend(
-                        topics
-                            .into_iter()
-                            .map(|topics| Names { realms: only(&reach.realm), topics }),
+                        topics.into_iter().map(|topics| NamePattern {
+                            realms: exact_pattern(&reach.realm),
+                            topics,
+                        }),
                     );
                 }
             }
@@ -88,7 +91,7 @@ mod tests {
         for (a, b) in patterns.iter().flat_map(|a| patterns.iter().map(move |b| (a, b))) {
             for topic in &topics {
                 assert_eq!(
-                    meet(a, b).is_some_and(|both| both.matches(topic)),
+                    intersection(a, b).is_some_and(|both| both.matches(topic)),
                     a.matches(topic) && b.matches(topic),
                     "{a} {b} {topic}"
                 );

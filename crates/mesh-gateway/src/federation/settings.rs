@@ -6,42 +6,61 @@ use std::time::Duration;
 
 use mesh_identity::KeyPin;
 use mesh_wire::Realm;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
-use super::Profile;
-use crate::Remark;
-use crate::file::values::{At, Count, Size, Span};
+use crate::Diagnostic;
+use crate::values::{Count, Located, Size, TimeSpan};
 
 const MAX_PARTNERS: usize = 256;
 
-/// What a gateway says of itself to partners, and who they are.
+/// The `federation` section of a policy file: how the gateway describes itself, and who its
+/// partners are.
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Settings {
-    realm: Option<At<Realm>>,
+    realm: Option<Located<Realm>>,
     region: Option<Word>,
     tier: Option<Word>,
-    coordinates: Option<At<[f64; 2]>>,
+    coordinates: Option<Located<[f64; 2]>>,
     bandwidth: Option<Size>,
     weight: Option<Count<1000>>,
     #[serde(default)]
     capabilities: Vec<Word>,
     hop_limit: Option<Count<9>>,
-    probe_interval: Option<At<Span>>,
+    probe_interval: Option<Located<TimeSpan>>,
     nameserver: Option<SocketAddr>,
     #[serde(default)]
     pub(crate) partners: Vec<Partner>,
+}
+
+/// How a gateway describes itself to its partners.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Profile {
+    /// The gateway's region, as one word.
+    pub region: Option<String>,
+    /// The gateway's tier, such as `edge` or `cloud`.
+    pub tier: Option<String>,
+    /// The gateway's latitude and longitude, in degrees.
+    pub coordinates: Option<[f64; 2]>,
+    /// The gateway's bandwidth, in bytes a second.
+    pub bandwidth: Option<u64>,
+    /// How strongly partners should prefer this gateway as a path to other realms, from 1 to 1,000.
+    pub weight: u32,
+    /// The capabilities that the gateway claims. A partner may require some.
+    pub capabilities: Vec<String>,
 }
 
 /// Another organisation's realm.
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Partner {
-    pub(crate) realm: At<Realm>,
+    pub(crate) realm: Located<Realm>,
     roots: PathBuf,
     #[serde(default)]
     addresses: Vec<Address>,
-    domain: Option<At<String>>,
+    domain: Option<Located<String>>,
     #[serde(default)]
     pins: Vec<Pin>,
     weight: Option<Count<1000>>,
@@ -50,6 +69,7 @@ pub struct Partner {
     compression: Option<bool>,
 }
 
+/// A short label, such as a region or a capability.
 #[derive(Debug, Clone, Deserialize)]
 #[serde(try_from = "String")]
 struct Word(String);
@@ -109,31 +129,33 @@ fn words(list: &[Word]) -> Vec<String> {
 }
 
 impl Settings {
-    /// `realms` are the gateway's own.
-    pub(crate) fn check(&self, realms: &[Realm]) -> Result<(), Remark> {
+    /// Checks the section, given the `realms` that the gateway is a member of.
+    pub(crate) fn check(&self, realms: &[Realm]) -> Result<(), Diagnostic> {
         let Some(first) = self.partners.first() else { return Ok(()) };
         match &self.realm {
-            Some(realm) if !realms.contains(realm) => return Err(realm.remark(format!("{} is not among the gateway's `realms`", realm.value))),
-            None if realms.len() > 1 => return Err(first.realm.remark("the gateway has several realms; say in `federation.realm` which of them partners link to")),
+            Some(realm) if !realms.contains(realm) => return Err(realm.diagnostic(format!("{} is not among the gateway's `realms`", realm.value))),
+            None if realms.len() > 1 => return Err(first.realm.diagnostic("the gateway has several realms; say in `federation.realm` which of them partners link to")),
             _ => {}
         }
-        if let Some(place) = self
+        if let Some(coordinates) = self
             .coordinates
             .as_ref()
-            .filter(|place| !(place[0].abs() <= 90.0 && place[1].abs() <= 180.0))
+            .filter(|coordinates| !(coordinates[0].abs() <= 90.0 && coordinates[1].abs() <= 180.0))
         {
-            return Err(place.remark("`coordinates` are [latitude, longitude], in degrees"));
+            return Err(
+                coordinates.diagnostic("`coordinates` are [latitude, longitude], in degrees")
+            );
         }
-        let sane = Duration::from_millis(50)..=Duration::from_secs(60);
+        let valid = Duration::from_millis(50)..=Duration::from_secs(60);
         if let Some(interval) =
-            self.probe_interval.as_ref().filter(|interval| !sane.contains(&interval.0))
+            self.probe_interval.as_ref().filter(|interval| !valid.contains(&interval.0))
         {
-            return Err(interval.remark("`probe_interval` must be from 50ms to 1m"));
+            return Err(interval.diagnostic("`probe_interval` must be from 50ms to 1m"));
         }
         if self.partners.len() > MAX_PARTNERS || self.capabilities.len() > 16 {
             return Err(first
                 .realm
-                .remark("a gateway has at most 256 partners and 16 capabilities"));
+                .diagnostic("a gateway has at most 256 partners and 16 capabilities"));
         }
         match self
             .partners
@@ -141,15 +163,14 @@ impl Settings {
             .filter_map(|partner| partner.domain.as_ref())
             .find(|domain| !is_host(domain))
         {
-            Some(domain) => {
-                Err(domain
-                    .remark(format!("{:?} is not a DNS name, such as example.org", domain.value)))
-            }
+            Some(domain) => Err(domain
+                .diagnostic(format!("{:?} is not a DNS name, such as example.org", domain.value))),
             None => Ok(()),
         }
     }
 
-    /// The realm whose certificate partners see, of the gateway's own `realms`.
+    /// The gateway's home realm, which is the one of its own `realms` whose certificate partners
+    /// see.
     pub fn home<'a>(&'a self, realms: &'a [Realm]) -> Option<&'a Realm> {
         self.realm.as_deref().or(realms.first())
     }
@@ -159,7 +180,7 @@ impl Settings {
         &self.partners
     }
 
-    /// What the gateway says of itself.
+    /// How the gateway describes itself to its partners.
     pub fn profile(&self) -> Profile {
         Profile {
             region: self.region.clone().map(|word| word.0),
@@ -171,7 +192,7 @@ impl Settings {
         }
     }
 
-    /// The most federation links between a realm and this one. Default 8.
+    /// The most federation links that a path to another realm may have. Default 8.
     pub fn hop_limit(&self) -> usize {
         self.hop_limit.map_or(8, |limit| limit.0 as usize)
     }
@@ -188,37 +209,39 @@ impl Settings {
 }
 
 impl Partner {
-    /// Its realm.
+    /// The partner's realm.
     pub fn realm(&self) -> &Realm {
         &self.realm
     }
 
-    /// The file with its roots, relative to the policy file.
+    /// The file with the partner's root certificates, relative to the policy file.
     pub fn roots(&self) -> &Path {
         &self.roots
     }
 
-    /// Where its gateways are dialled.
+    /// The addresses at which the partner's gateways are dialled, as `host:port`.
     pub fn addresses(&self) -> impl Iterator<Item = &str> {
         self.addresses.iter().map(|address| &*address.0)
     }
 
-    /// The DNS name of its SRV and TXT records, if it is found that way.
+    /// The DNS name of the partner's SRV and TXT records, if it has a `domain`.
     pub fn service(&self) -> Option<String> {
         self.domain.as_ref().map(|domain| format!("_mesh-federation._udp.{}", domain.value))
     }
 
-    /// The only keys that its gateways may have, if there are any.
+    /// The keys that the partner's gateways may have. If there are none, any key under its roots
+    /// will do.
     pub fn pins(&self) -> impl Iterator<Item = KeyPin> {
         self.pins.iter().map(|pin| pin.0)
     }
 
-    /// How much it is preferred as a way to other realms, if this side says. It overrides the partner's own word.
+    /// How strongly the partner is preferred as a path to other realms, if the policy says. This
+    /// overrides the weight that the partner announces.
     pub fn weight(&self) -> Option<u32> {
         self.weight.map(|weight| weight.0 as u32)
     }
 
-    /// What it must announce to be accepted.
+    /// The capabilities that the partner must announce to be accepted.
     pub(crate) fn required_capabilities(&self) -> Vec<String> {
         words(&self.require_capabilities)
     }

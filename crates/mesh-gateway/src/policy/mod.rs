@@ -1,106 +1,30 @@
 //! One policy, with its full names split into realm and topic.
 
+mod aggregation;
+mod rule;
+pub(crate) mod warnings;
+
 use std::collections::BTreeSet;
-use std::time::Duration;
 
 use mesh_wire::{Headers, Pattern, Realm};
 
-use crate::file::keys::{AggregationKeys, PolicyKeys, RateLimit};
-use crate::file::values::At;
-use crate::template::{REALM, Target, Template, capture, holds, is_literal, only};
-use crate::{Buffering, Operation, Remark};
+pub(crate) use self::aggregation::{Aggregation, Contributor};
+use self::rule::strip_realm;
+pub(crate) use self::rule::{KnownRealms, Mapping, Rule, Scope};
+use crate::settings::{AggregationSettings, PolicySettings, RateLimit};
+use crate::template::{REALM, Target, capture, exact_pattern, is_literal, matches_realm};
+use crate::values::Located;
+use crate::{Buffering, Diagnostic, Operation};
 
 /// The most names in one policy.
 const MAX_RULES: usize = 10_000;
 /// The most `fields`, and the most `group_by`, of one aggregation.
 const MAX_FIELDS: usize = 64;
 
-/// The realms that a file lists.
-#[derive(Debug, Clone)]
-pub(crate) struct Known {
-    pub(crate) realms: Vec<Realm>,
-    pub(crate) partners: Vec<Realm>,
-}
-
-impl Known {
-    pub(crate) fn all(&self) -> impl Iterator<Item = &Realm> {
-        self.realms.iter().chain(&self.partners)
-    }
-
-    /// Those from which a route can lead to `to`. None leads from one partner straight to another.
-    pub(crate) fn sources<'a>(&'a self, to: &'a Realm) -> impl Iterator<Item = &'a Realm> {
-        let partners = if self.partners.contains(to) { &[][..] } else { &self.partners };
-        self.realms.iter().chain(partners).filter(move |from| *from != to)
-    }
-}
-
-/// Whose names a rule is about.
-#[derive(Debug, Clone, PartialEq)]
-pub(crate) enum Scope {
-    /// Those of the realm that the route comes from.
-    Own,
-    /// The same, on the route from this realm alone.
-    Only(Realm),
-    /// Those that a partner's gateway has already translated into `to_realm`.
-    Landed,
-    /// Those of third realms.
-    Transit(Pattern),
-}
-
-#[derive(Debug, Clone)]
-pub(crate) struct Rule {
-    pub(crate) scope: Scope,
-    pub(crate) template: Template,
-    pub(crate) written: At<String>,
-}
-
-#[derive(Debug)]
-pub(crate) struct Mapping {
-    pub(crate) from: Rule,
-    pub(crate) to: Target,
-}
-
-/// Who a reading counts for, towards a minimum group size.
-#[derive(Debug)]
-pub(crate) enum Contributor {
-    Topic,
-    Segment(usize),
-    Field(String),
-}
-
-#[derive(Debug)]
-pub(crate) struct Aggregation {
-    pub(crate) mapping: Mapping,
-    pub(crate) keys: AggregationKeys,
-    pub(crate) contributor: Contributor,
-    /// Changes with any of its settings, and with which parts of its results are pseudonyms.
-    id: u64,
-    /// Whether its open windows depend on the pseudonym key.
-    keyed: bool,
-}
-
-impl Aggregation {
-    /// What its windows are kept under, given the fingerprint of the pseudonym key.
-    pub(crate) fn id(&self, key_id: u64) -> u64 {
-        if self.keyed { self.id ^ key_id } else { self.id }
-    }
-
-    pub(crate) fn window(&self) -> u64 {
-        self.keys.window.0.as_micros() as u64
-    }
-
-    pub(crate) fn lateness(&self) -> u64 {
-        self.keys.lateness.map_or(Duration::from_secs(2), |span| span.0).as_micros() as u64
-    }
-
-    pub(crate) fn min_group_size(&self) -> usize {
-        self.keys.min_group_size.map_or(1, |size| size.0 as usize)
-    }
-}
-
+/// One entry of `policies`, checked.
 #[derive(Debug)]
 pub(crate) struct Policy {
-    pub(crate) keys: PolicyKeys,
+    pub(crate) settings: PolicySettings,
     pub(crate) allowed: Vec<Rule>,
     pub(crate) denied: Vec<Rule>,
     pub(crate) translations: Vec<Mapping>,
@@ -108,9 +32,9 @@ pub(crate) struct Policy {
 }
 
 impl Policy {
-    pub(crate) fn new(keys: PolicyKeys, known: &Known) -> Result<Self, Remark> {
+    pub(crate) fn new(settings: PolicySettings, known: &KnownRealms) -> Result<Self, Diagnostic> {
         let mut policy = Self {
-            keys,
+            settings,
             allowed: Vec::new(),
             denied: Vec::new(),
             translations: Vec::new(),
@@ -118,35 +42,37 @@ impl Policy {
         };
         policy.check_realms(known)?;
         policy.check_settings()?;
-        let keys = policy.keys.clone();
-        for name in &keys.allowed_topics {
+        let settings = policy.settings.clone();
+        for name in &settings.allowed_topics {
             policy.allowed.push(policy.rule(name, known)?);
         }
-        // A name that can be read in two ways is denied in both.
-        for name in &keys.denied_topics {
-            for (scope, topic, _) in policy.readings(name, known)? {
-                policy.denied.push(rule(scope, topic, name)?);
+        // A full name that can be split in two ways is denied under both.
+        for name in &settings.denied_topics {
+            for (scope, topic, _) in policy.interpretations(name, known)? {
+                policy.denied.push(Rule::new(scope, topic, name)?);
             }
         }
-        for pair in &keys.topic_translation {
+        for pair in &settings.topic_translation {
             policy.translations.push(policy.mapping(&pair.from, &pair.to, known)?);
         }
-        for aggregation in keys.aggregations {
+        for aggregation in settings.aggregations {
             let aggregation = policy.aggregation(aggregation, known)?;
             if policy.aggregations.iter().any(|other| other.id == aggregation.id) {
                 return Err(aggregation
-                    .keys
+                    .settings
                     .from
-                    .remark("this aggregation is listed twice; remove one"));
+                    .diagnostic("this aggregation is listed twice; remove one"));
             }
             policy.aggregations.push(aggregation);
         }
-        for name in &keys.transformations.anonymize_segments {
+        for name in &settings.transformations.anonymize_segments {
             let bare = capture(name).unwrap_or(name);
             if bare != REALM
-                && policy.mappings().all(|mapping| mapping.from.template.place_of(bare).is_none())
+                && policy
+                    .mappings()
+                    .all(|mapping| mapping.from.template.position_of(bare).is_none())
             {
-                return Err(name.remark(format!(
+                return Err(name.diagnostic(format!(
                     "no translation or aggregation captures {bare:?}, so it would cross as it is; capture it in a `from`"
                 )));
             }
@@ -155,15 +81,15 @@ impl Policy {
     }
 
     pub(crate) fn from(&self) -> &Pattern {
-        &self.keys.from_realm.0
+        &self.settings.from_realm.0
     }
 
     pub(crate) fn to(&self) -> &Realm {
-        &self.keys.to_realm
+        &self.settings.to_realm
     }
 
     pub(crate) fn line(&self) -> u64 {
-        self.keys.from_realm.line
+        self.settings.from_realm.line
     }
 
     pub(crate) fn mappings(&self) -> impl Iterator<Item = &Mapping> {
@@ -174,111 +100,114 @@ impl Policy {
 
     /// The names of the captures that become pseudonyms.
     pub(crate) fn hidden_segments(&self) -> impl Iterator<Item = &str> {
-        let listed = self.keys.transformations.anonymize_segments.iter();
+        let listed = self.settings.transformations.anonymize_segments.iter();
         listed.map(|name| capture(&name.value).unwrap_or(name.value.as_str()))
     }
 
-    /// Whether the capture of this name is one of them.
+    /// Whether the capture called `name` becomes a pseudonym.
     pub(crate) fn hides(&self, name: &str) -> bool {
         self.hidden_segments().any(|listed| listed == name)
     }
 
     pub(crate) fn hides_segments(&self) -> bool {
-        !self.keys.transformations.anonymize_segments.is_empty()
+        !self.settings.transformations.anonymize_segments.is_empty()
     }
 
-    /// A hash of what is anonymised and, `with_names`, of all that decides which topics cross raw.
-    /// The order of a list counts only where it has a meaning.
-    pub(crate) fn edition(&self, with_names: bool) -> u64 {
-        fn set(list: &[At<String>]) -> BTreeSet<&str> {
+    /// A hash of the settings that say what is anonymised. `with_names` adds all that decide which
+    /// topics cross raw. Reordering a list changes the hash only if the order has a meaning.
+    pub(crate) fn export_version(&self, with_names: bool) -> u64 {
+        fn set(list: &[Located<String>]) -> BTreeSet<&str> {
             list.iter().map(|entry| entry.value.as_str()).collect()
         }
-        let (keys, all) = (&self.keys, &self.keys.transformations);
+        let (settings, all) = (&self.settings, &self.settings.transformations);
         let segments: BTreeSet<&str> = self.hidden_segments().collect();
         let hidden = (set(&all.anonymize_fields), set(&all.anonymize_headers), segments);
         let feeds: BTreeSet<&str> =
-            keys.aggregations.iter().map(|each| each.from.value.as_str()).collect();
+            settings.aggregations.iter().map(|each| each.from.value.as_str()).collect();
         let names = with_names.then_some((
-            set(&keys.allowed_topics),
-            set(&keys.denied_topics),
-            &keys.topic_translation,
+            set(&settings.allowed_topics),
+            set(&settings.denied_topics),
+            &settings.topic_translation,
             feeds,
-            (keys.transit, &keys.transit_realms),
+            (settings.transit, &settings.transit_realms),
         ));
-        let settings = serde_json::to_vec(&(hidden, names)).unwrap_or_default();
-        crate::pseudonym::number(blake3::hash(&settings))
+        let encoded = serde_json::to_vec(&(hidden, names)).unwrap_or_default();
+        crate::pseudonym::hash_to_u64(blake3::hash(&encoded))
     }
 
     /// Whether the field at this dotted path is, or is inside, one that becomes a pseudonym.
     pub(crate) fn hides_field(&self, path: &str) -> bool {
-        let hidden = &self.keys.transformations.anonymize_fields;
+        let hidden = &self.settings.transformations.anonymize_fields;
         hidden
             .iter()
             .any(|field| field.value == path || path.split('.').any(|part| part == field.value))
     }
 
     pub(crate) fn anonymises(&self) -> bool {
-        let all = &self.keys.transformations;
+        let all = &self.settings.transformations;
         [&all.anonymize_fields, &all.anonymize_headers, &all.anonymize_segments]
             .iter()
             .any(|list| !list.is_empty())
     }
 
-    fn check_realms(&self, known: &Known) -> Result<(), Remark> {
+    fn check_realms(&self, known: &KnownRealms) -> Result<(), Diagnostic> {
         let (from, to) = (self.from(), self.to());
         if known.all().all(|realm| realm != to) {
-            return Err(self.keys.to_realm.remark(format!(
+            return Err(self.settings.to_realm.diagnostic(format!(
                 "to_realm {to} is not among the gateway's `realms`; add it there"
             )));
         }
-        let problem = if !is_literal(from) || known.sources(to).any(|realm| holds(from, realm)) {
+        let problem = if !is_literal(from)
+            || known.sources(to).any(|realm| matches_realm(from, realm))
+        {
             return Ok(());
-        } else if holds(from, to) {
+        } else if matches_realm(from, to) {
             "from_realm and to_realm are the same; a policy leads from one realm to another".into()
-        } else if known.all().any(|realm| holds(from, realm)) {
+        } else if known.all().any(|realm| matches_realm(from, realm)) {
             "both realms are partners; lead from one into your own realm, and from there with `transit: true`".into()
         } else {
             format!("from_realm {from} is not among the gateway's `realms`; add it there")
         };
-        Err(Remark::new(self.line(), problem))
+        Err(Diagnostic::new(self.line(), problem))
     }
 
-    fn check_settings(&self) -> Result<(), Remark> {
-        let keys = &self.keys;
-        for header in &keys.transformations.anonymize_headers {
-            Headers::new().insert(header, "").map_err(|error| header.remark(error.to_string()))?;
+    fn check_settings(&self) -> Result<(), Diagnostic> {
+        let settings = &self.settings;
+        for header in &settings.transformations.anonymize_headers {
+            Headers::new()
+                .insert(header, "")
+                .map_err(|error| header.diagnostic(error.to_string()))?;
             if mesh_signature::is_unsigned_header(&header.to_ascii_lowercase()) {
-                return Err(
-                    header.remark("gateways write this header themselves; remove it from the list")
-                );
+                return Err(header
+                    .diagnostic("gateways write this header themselves; remove it from the list"));
             }
         }
-        let names = keys.allowed_topics.len()
-            + keys.denied_topics.len()
-            + keys.topic_translation.len()
-            + keys.aggregations.len();
-        let tenant = keys.rate_limit.per_tenant.as_deref();
+        let names = settings.allowed_topics.len()
+            + settings.denied_topics.len()
+            + settings.topic_translation.len()
+            + settings.aggregations.len();
+        let tenant = settings.rate_limit.per_tenant.as_deref();
         let idle_burst = |limit: &RateLimit| {
             limit.burst_size.is_some() && limit.max_msg_per_sec.is_none()
                 || limit.burst_bytes.is_some() && limit.max_bytes_per_sec.is_none()
         };
         let problem = if names > MAX_RULES {
             "a policy has at most 10,000 names; use wildcards"
-        } else if keys.require_aggregation && keys.aggregations.is_empty() {
+        } else if settings.require_aggregation && settings.aggregations.is_empty() {
             "`require_aggregation` lets only aggregates cross, and there are none; add `aggregations`"
-        } else if !keys.aggregations.is_empty()
-            && !keys.allowed_operations.contains(&Operation::Publish)
+        } else if !settings.aggregations.is_empty()
+            && !settings.allowed_operations.contains(&Operation::Publish)
         {
             "aggregates are a standing export; add `publish` to `allowed_operations`"
-        } else if !keys.transit && !keys.transit_realms.is_empty() {
+        } else if !settings.transit && !settings.transit_realms.is_empty() {
             "`transit_realms` needs `transit: true`"
-        } else if keys.audit.log_payloads && !keys.audit.log_all {
+        } else if settings.audit.log_payloads && !settings.audit.log_all {
             "`log_payloads` needs `log_all: true`"
         } else if tenant.is_some_and(|tenant| tenant.per_tenant.is_some()) {
             "`per_tenant` cannot hold another `per_tenant`; remove the inner one"
-        } else if idle_burst(&keys.rate_limit) || tenant.is_some_and(idle_burst) {
+        } else if idle_burst(&settings.rate_limit) || tenant.is_some_and(idle_burst) {
             "a burst limits nothing without its rate; add `max_msg_per_sec` for `burst_size`, `max_bytes_per_sec` for `burst_bytes`"
-        } else if keys
+        } else if settings
             .buffering
             .is_some_and(|buffering| buffering.max_bytes() > Buffering::MAX_BYTES)
         {
@@ -286,52 +215,57 @@ impl Policy {
         } else {
             return Ok(());
         };
-        Err(Remark::new(self.line(), problem))
+        Err(Diagnostic::new(self.line(), problem))
     }
 
-    /// Each way to split a full name, and whether the policy itself names that realm. At least one.
-    fn readings<'a>(
+    /// Each way to split a full name into realm and topic, with whether the policy itself names
+    /// that realm. It fails if there is none.
+    fn interpretations<'a>(
         &self,
-        name: &'a At<String>,
-        known: &Known,
-    ) -> Result<Vec<(Scope, &'a str, bool)>, Remark> {
-        let (from, to, keys) = (self.from(), self.to(), &self.keys);
+        name: &'a Located<String>,
+        known: &KnownRealms,
+    ) -> Result<Vec<(Scope, &'a str, bool)>, Diagnostic> {
+        let (from, to, settings) = (self.from(), self.to(), &self.settings);
         let mut found = Vec::new();
         let mut try_realm = |realm: &str, scope: &dyn Fn() -> Scope, named: bool| {
-            found.extend(within(name, realm).map(|topic| (scope(), topic, named)));
+            found.extend(strip_realm(name, realm).map(|topic| (scope(), topic, named)));
         };
         try_realm("{realm}", &|| Scope::Own, true);
         try_realm(from.as_str(), &|| Scope::Own, true);
-        if known.partners.iter().any(|partner| holds(from, partner)) {
-            try_realm(to.as_str(), &|| Scope::Landed, true);
+        if known.partners.iter().any(|partner| matches_realm(from, partner)) {
+            try_realm(to.as_str(), &|| Scope::Translated, true);
         }
-        for realms in &keys.transit_realms {
+        for realms in &settings.transit_realms {
             try_realm(realms.0.as_str(), &|| Scope::Transit(realms.0.clone()), true);
         }
         for realm in known.all().filter(|realm| *realm != to && realm.as_str() != from.as_str()) {
-            if holds(from, realm) {
+            if matches_realm(from, realm) {
                 try_realm(realm.as_str(), &|| Scope::Only(realm.clone()), false);
-            } else if keys.transit && keys.transit_realms.is_empty() {
-                try_realm(realm.as_str(), &|| Scope::Transit(only(realm)), false);
+            } else if settings.transit && settings.transit_realms.is_empty() {
+                try_realm(realm.as_str(), &|| Scope::Transit(exact_pattern(realm)), false);
             }
         }
         if found.is_empty() {
             let start = if is_literal(from) { from.as_str() } else { "{realm}" };
-            let remedy = if keys.transit { ", or list its realm in `transit_realms`" } else { "" };
-            return Err(name.remark(format!(
+            let remedy =
+                if settings.transit { ", or list its realm in `transit_realms`" } else { "" };
+            return Err(name.diagnostic(format!(
                 "{:?} is not a name of from_realm; write the realm and then the topic, as in \"{start}.a.b\"{remedy}", name.value
             )));
         }
         Ok(found)
     }
 
-    fn rule(&self, name: &At<String>, known: &Known) -> Result<Rule, Remark> {
-        let readings = self.readings(name, known)?;
-        let named =
-            readings.iter().filter(|(_, _, named)| *named).min_by_key(|(_, topic, _)| topic.len());
-        match (named, &readings[..]) {
-            (Some((scope, topic, _)), _) | (None, [(scope, topic, _)]) => rule(scope.clone(), topic, name),
-            _ => Err(name.remark(format!(
+    /// Parses a full name. A realm that the policy names wins over others, and then the longest realm.
+    fn rule(&self, name: &Located<String>, known: &KnownRealms) -> Result<Rule, Diagnostic> {
+        let interpretations = self.interpretations(name, known)?;
+        let named = interpretations
+            .iter()
+            .filter(|(_, _, named)| *named)
+            .min_by_key(|(_, topic, _)| topic.len());
+        match (named, &interpretations[..]) {
+            (Some((scope, topic, _)), _) | (None, [(scope, topic, _)]) => Rule::new(scope.clone(), topic, name),
+            _ => Err(name.diagnostic(format!(
                 "{:?} fits several realms; give the one that you mean a policy of its own, or list it in `transit_realms`", name.value
             ))),
         }
@@ -339,68 +273,64 @@ impl Policy {
 
     fn mapping(
         &self,
-        from: &At<String>,
-        to: &At<String>,
-        known: &Known,
-    ) -> Result<Mapping, Remark> {
+        from: &Located<String>,
+        to: &Located<String>,
+        known: &KnownRealms,
+    ) -> Result<Mapping, Diagnostic> {
         let (from, realm) = (self.rule(from, known)?, self.to());
-        let topic = within(to, realm.as_str()).ok_or_else(|| {
-            to.remark(format!(
+        let topic = strip_realm(to, realm.as_str()).ok_or_else(|| {
+            to.diagnostic(format!(
                 "{:?} does not land in to_realm; start it with \"{realm}.\"",
                 to.value
             ))
         })?;
         let to = Target::parse(topic, &from.template, |name| self.hides(name))
-            .map_err(|text| to.remark(text))?;
+            .map_err(|text| to.diagnostic(text))?;
         Ok(Mapping { from, to })
     }
 
-    fn aggregation(&self, keys: AggregationKeys, known: &Known) -> Result<Aggregation, Remark> {
-        let mapping = self.mapping(&keys.from, &keys.to, known)?;
-        if keys.window.0.is_zero() {
-            return Err(keys.window.remark("a window must be at least 1ms"));
+    fn aggregation(
+        &self,
+        settings: AggregationSettings,
+        known: &KnownRealms,
+    ) -> Result<Aggregation, Diagnostic> {
+        let mapping = self.mapping(&settings.from, &settings.to, known)?;
+        if settings.window.0.is_zero() {
+            return Err(settings.window.diagnostic("a window must be at least 1ms"));
         }
-        if keys.fields.len().max(keys.group_by.len()) > MAX_FIELDS {
-            return Err(keys
+        if settings.fields.len().max(settings.group_by.len()) > MAX_FIELDS {
+            return Err(settings
                 .from
-                .remark("an aggregation has at most 64 `fields` and 64 `group_by`"));
+                .diagnostic("an aggregation has at most 64 `fields` and 64 `group_by`"));
         }
-        if let Some(field) = keys.fields.iter().find(|field| self.hides_field(field)) {
-            return Err(field.remark(format!(
+        if let Some(field) = settings.fields.iter().find(|field| self.hides_field(field)) {
+            return Err(field.diagnostic(format!(
                 "{:?} is in `anonymize_fields`, and a sum would reveal it; use it in `group_by`",
                 field.value
             )));
         }
-        let contributor = match keys.contributor.as_ref().map(|who| (who, capture(who))) {
+        let contributor = match settings.contributor.as_ref().map(|who| (who, capture(who))) {
             None => Contributor::Topic,
             Some((who, None)) => Contributor::Field(who.value.clone()),
             Some((who, Some(name))) => {
-                Contributor::Segment(mapping.from.template.place_of(name).ok_or_else(|| {
-                    who.remark(format!(
+                Contributor::Segment(mapping.from.template.position_of(name).ok_or_else(|| {
+                    who.diagnostic(format!(
                         "{:?} is not a segment that `from` captures; capture it there",
                         who.value
                     ))
                 })?)
             }
         };
-        let hidden: Vec<bool> = (keys.to.value.split('.').filter_map(capture))
+        let hidden: Vec<bool> = (settings.to.value.split('.').filter_map(capture))
             .map(|name| self.hides(name))
-            .chain(keys.group_by.iter().map(|path| self.hides_field(path)))
+            .chain(settings.group_by.iter().map(|path| self.hides_field(path)))
             .collect();
-        // Contributors are told apart by keyed hashes, so under a new key one would count twice.
-        let keyed = hidden.contains(&true) || keys.min_group_size.is_some_and(|size| size.0 > 1);
-        let settings = serde_json::to_vec(&(&keys, &hidden)).unwrap_or_default();
-        let id = crate::pseudonym::number(blake3::hash(&settings));
-        Ok(Aggregation { mapping, keys, contributor, id, keyed })
+        // Contributors are told apart by keyed hashes, so after a change of key the same one would
+        // count twice. That matters only for a minimum group size.
+        let keyed =
+            hidden.contains(&true) || settings.min_group_size.is_some_and(|size| size.0 > 1);
+        let encoded = serde_json::to_vec(&(&settings, &hidden)).unwrap_or_default();
+        let id = crate::pseudonym::hash_to_u64(blake3::hash(&encoded));
+        Ok(Aggregation { mapping, settings, contributor, id, keyed })
     }
-}
-
-/// What follows `realm` in a full name.
-pub(crate) fn within<'a>(name: &'a str, realm: &str) -> Option<&'a str> {
-    name.strip_prefix(realm)?.strip_prefix('.')
-}
-
-fn rule(scope: Scope, topic: &str, name: &At<String>) -> Result<Rule, Remark> {
-    let template = Template::parse(topic).map_err(|text| name.remark(text))?;
-    Ok(Rule { scope, template, written: name.clone() })
 }

@@ -1,54 +1,32 @@
-//! What is valid in a policy, but probably not meant.
+//! Warnings about settings that are valid, but probably a mistake.
 
 use mesh_wire::Pattern;
 
-use crate::Remark;
-use crate::file::keys::Function;
-use crate::policy::{Known, Policy, Rule, Scope, within};
-use crate::template::{covers, holds};
+use super::Policy;
+use super::rule::{KnownRealms, Rule, Scope, strip_realm};
+use crate::Diagnostic;
+use crate::settings::Function;
+use crate::template::matches_realm;
 
 impl Rule {
-    fn pattern(&self) -> &Pattern {
-        &self.template.pattern
-    }
-
-    /// Whether it applies to every name that `other` applies to.
-    pub(crate) fn covers(&self, other: &Rule) -> bool {
-        let realms = match (&self.scope, &other.scope) {
-            (Scope::Own, Scope::Only(_)) => true,
-            (Scope::Transit(a), Scope::Transit(b)) => covers(a, b),
-            (a, b) => a == b,
-        };
-        realms && covers(self.pattern(), other.pattern())
-    }
-
-    pub(crate) fn overlaps(&self, other: &Rule) -> bool {
-        self.shares_realms(other) && self.pattern().overlaps(other.pattern())
-    }
-
-    fn shares_realms(&self, other: &Rule) -> bool {
-        match (&self.scope, &other.scope) {
-            (Scope::Own, Scope::Only(_)) | (Scope::Only(_), Scope::Own) => true,
-            (Scope::Transit(a), Scope::Transit(b)) => a.overlaps(b),
-            (a, b) => a == b,
-        }
-    }
-
-    fn warn(&self, text: impl std::fmt::Display) -> Remark {
-        self.written.remark(format!("{:?} {text}", self.written.value))
+    /// A warning that quotes the rule as it was written.
+    fn warn(&self, text: impl std::fmt::Display) -> Diagnostic {
+        self.written.diagnostic(format!("{:?} {text}", self.written.value))
     }
 }
 
-pub(crate) fn of(policy: &Policy, known: &Known, shared_key: bool) -> Vec<Remark> {
+/// All warnings about `policy`. `shared_key` says whether the file names a `pseudonym_key_file`.
+pub(crate) fn find(policy: &Policy, known: &KnownRealms, shared_key: bool) -> Vec<Diagnostic> {
     let mut found = Vec::new();
-    settings(policy, known, shared_key, &mut found);
-    exports(policy, &mut found);
-    denials(policy, &mut found);
-    // The realm that is named beside a rule decides how it is split, which may surprise.
+    check_settings(policy, known, shared_key, &mut found);
+    check_exports(policy, &mut found);
+    check_denials(policy, &mut found);
+    // With the realms `a` and `a.b`, the rule `a.b.c` in a policy from `a` means the topic `b.c` of
+    // `a`. Its author may have meant the topic `c` of `a.b`.
     for rule in policy.allowed.iter().chain(policy.mappings().map(|mapping| &mapping.from)) {
         let longer = |realm: &&mesh_wire::Realm| {
-            within(realm.as_str(), policy.from().as_str()).is_some()
-                && within(&rule.written, realm.as_str()).is_some()
+            strip_realm(realm.as_str(), policy.from().as_str()).is_some()
+                && strip_realm(&rule.written, realm.as_str()).is_some()
         };
         if let Some(other) = known.all().find(longer).filter(|_| rule.scope == Scope::Own) {
             found.push(rule.warn(format!(
@@ -61,13 +39,18 @@ pub(crate) fn of(policy: &Policy, known: &Known, shared_key: bool) -> Vec<Remark
     found
 }
 
-fn settings(policy: &Policy, known: &Known, shared_key: bool, found: &mut Vec<Remark>) {
-    let keys = &policy.keys;
-    let mut warn = |text: &str| found.push(Remark::new(policy.line(), text));
-    if !known.sources(policy.to()).any(|realm| holds(policy.from(), realm)) {
+fn check_settings(
+    policy: &Policy,
+    known: &KnownRealms,
+    shared_key: bool,
+    found: &mut Vec<Diagnostic>,
+) {
+    let settings = &policy.settings;
+    let mut warn = |text: &str| found.push(Diagnostic::new(policy.line(), text));
+    if !known.sources(policy.to()).any(|realm| matches_realm(policy.from(), realm)) {
         warn("from_realm matches none of the gateway's other realms, so this policy never applies");
     }
-    if keys.allowed_operations.is_empty()
+    if settings.allowed_operations.is_empty()
         || policy.allowed.is_empty() && policy.aggregations.is_empty()
     {
         warn("this policy lets nothing cross; it needs `allowed_topics` and `allowed_operations`");
@@ -77,31 +60,34 @@ fn settings(policy: &Policy, known: &Known, shared_key: bool, found: &mut Vec<Re
             "the pseudonym key is not shared, so no second gateway can serve this route; set `pseudonym_key_file`",
         );
     }
-    if let Some(setting) = keys.require_encryption.as_ref().filter(|required| !required.value) {
-        found.push(
-            setting.remark("`require_encryption: false` changes nothing; every link is encrypted"),
-        );
+    if let Some(setting) = settings.require_encryption.as_ref().filter(|required| !required.value) {
+        found
+            .push(setting.diagnostic(
+                "`require_encryption: false` changes nothing; every link is encrypted",
+            ));
     }
-    for field in keys.transformations.anonymize_fields.iter().filter(|field| field.contains('.')) {
-        found.push(field.remark(format!("{:?} is one key with a dot in it, not a path; name the last key alone, which is found at any depth", field.value)));
+    for field in
+        settings.transformations.anonymize_fields.iter().filter(|field| field.contains('.'))
+    {
+        found.push(field.diagnostic(format!("{:?} is one key with a dot in it, not a path; name the last key alone, which is found at any depth", field.value)));
     }
     for aggregation in
         policy.aggregations.iter().filter(|aggregation| aggregation.min_group_size() > 1)
     {
         if aggregation
-            .keys
+            .settings
             .functions
             .iter()
             .any(|function| matches!(function, Function::Min | Function::Max))
         {
-            found.push(aggregation.keys.from.remark(
+            found.push(aggregation.settings.from.diagnostic(
                 "`min` and `max` are one contributor's raw reading, whatever `min_group_size` is",
             ));
         }
     }
 }
 
-fn exports(policy: &Policy, found: &mut Vec<Remark>) {
+fn check_exports(policy: &Policy, found: &mut Vec<Diagnostic>) {
     let denied = |rule: &Rule| {
         let deny = policy.denied.iter().find(|deny| deny.covers(rule))?;
         Some(rule.warn(format!("can never match: line {} denies all of it", deny.written.line)))
@@ -110,11 +96,11 @@ fn exports(policy: &Policy, found: &mut Vec<Remark>) {
     found.extend(feeds().filter_map(denied));
     for rule in &policy.allowed {
         let translated = policy.mappings().any(|mapping| mapping.from.covers(rule));
-        if let Some(remark) = denied(rule) {
-            found.push(remark);
-        } else if policy.keys.require_aggregation && !feeds().any(|feed| feed.overlaps(rule)) {
+        if let Some(diagnostic) = denied(rule) {
+            found.push(diagnostic);
+        } else if policy.settings.require_aggregation && !feeds().any(|feed| feed.overlaps(rule)) {
             found.push(rule.warn("can never match: only aggregates cross, and it feeds none"));
-        } else if policy.keys.require_aggregation || translated {
+        } else if policy.settings.require_aggregation || translated {
         } else if policy.hides_segments() {
             found.push(rule.warn("has topics that no translation covers; they do not cross, since their name could reveal what `anonymize_segments` hides"));
         }
@@ -135,7 +121,7 @@ fn exports(policy: &Policy, found: &mut Vec<Remark>) {
     }
 }
 
-fn denials(policy: &Policy, found: &mut Vec<Remark>) {
+fn check_denials(policy: &Policy, found: &mut Vec<Diagnostic>) {
     let read = || {
         policy
             .allowed

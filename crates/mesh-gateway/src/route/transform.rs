@@ -16,27 +16,29 @@ use crate::{Crossing, Denial, Name, Route};
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Content {
-    /// Its headers.
+    /// The headers.
     pub headers: Headers,
-    /// Its payload.
+    /// The payload.
     pub payload: Bytes,
-    /// The key by which it is compacted.
+    /// The key by which the event is compacted.
     pub key: Option<Bytes>,
 }
 
 impl Content {
-    /// An event's parts.
+    /// Gathers an event's parts.
+    #[inline]
     pub fn new(headers: Headers, payload: impl Into<Bytes>, key: Option<Bytes>) -> Self {
         Self { headers, payload: payload.into(), key }
     }
 
-    /// What it counts for against a rate limit, in bytes.
+    /// The bytes that the event counts for against a rate limit.
+    #[inline]
     pub fn size(&self) -> usize {
         self.headers.encoded_len() + self.payload.len() + self.key.as_ref().map_or(0, Bytes::len)
     }
 }
 
-/// What a gateway checks signatures with, and signs with.
+/// The roots with which a gateway checks signatures, and the keys with which it signs.
 #[derive(Clone)]
 pub struct Keys {
     verifier: Verifier,
@@ -45,9 +47,11 @@ pub struct Keys {
 }
 
 impl Keys {
-    /// `near` is the gateway in the realm that events come from. It vouches for translations, so
-    /// that the publisher's roots suffice to check them. `far` is the gateway in the realm that they
-    /// go to. It signs what was changed, and so reveals nothing of the other side.
+    /// `near` signs as the gateway in the realm that events come from. It attests translations, so
+    /// a reader needs only the publisher's roots to check them.
+    ///
+    /// `far` signs as the gateway in the realm that events go to. It signs anonymised events and
+    /// aggregates, so that their signatures reveal nothing of the near side.
     pub fn new(verifier: Verifier, near: Arc<dyn Signer>, far: Arc<dyn Signer>) -> Self {
         Self { verifier, near, far }
     }
@@ -60,8 +64,11 @@ impl fmt::Debug for Keys {
 }
 
 impl Route {
-    /// Checks where an event has been, and its signature. `time` is when it was published.
-    /// [`transform`](Self::transform) does this itself; a reading needs it before it is aggregated.
+    /// Checks the realms that an event has been in, and its signature. `time` is when it was
+    /// published.
+    ///
+    /// [`transform`](Self::transform) does this itself. Call it for a reading before that is
+    /// aggregated.
     pub fn admit(
         &self,
         name: &Name,
@@ -69,7 +76,7 @@ impl Route {
         time: SystemTime,
         keys: &Keys,
     ) -> Result<(), Denial> {
-        let (policy, Content { headers, payload, .. }) = (&self.policy.keys, content);
+        let (policy, Content { headers, payload, .. }) = (&self.policy.settings, content);
         self.via.check(headers)?;
         if !signature::is_signed(headers) {
             return if policy.require_signature { Err(Denial::Unsigned) } else { Ok(()) };
@@ -81,13 +88,13 @@ impl Route {
         Ok(())
     }
 
-    /// Whether the realms that an event has been in, by its headers, let it take this route.
-    #[doc(hidden)]
-    pub fn may_enter(&self, headers: &Headers) -> bool {
+    /// Whether the realms that an event has been in, according to its headers, allow it to take
+    /// this route. Unlike [`admit`](Self::admit), this checks no signature.
+    pub fn accepts_path(&self, headers: &Headers) -> bool {
         self.via.check(headers).is_ok()
     }
 
-    /// The event as the far side gets it. `time` is when it was published.
+    /// Returns the event as the far side gets it. `time` is when it was published.
     pub fn transform(
         &self,
         crossing: &Crossing,
@@ -106,7 +113,8 @@ impl Route {
             content.key = content
                 .key
                 .map(|key| Bytes::copy_from_slice(self.key.pseudonym(&key).as_str().as_bytes()));
-            // A publisher's certificate names it, so its signature goes even if nothing else changed.
+            // A signature holds the publisher's certificate, which names the publisher. So it is
+            // replaced even if nothing else has changed.
             content.headers = self.anonymise_headers(&content.headers)?;
             if signed {
                 content.headers = sign_as_gateway(name, &content, keys)?;
@@ -117,37 +125,37 @@ impl Route {
             content.headers = attestation.append_to(content.headers).ok_or(Denial::HeadersFull)?;
         }
         content.headers = if content.headers.is_empty() {
-            self.via.fresh.clone()
+            self.via.initial.clone()
         } else {
             self.via.stamp(content.headers)?
         };
         Ok(content)
     }
 
-    /// An aggregate as the far side gets it. It is signed if its readings had to be.
-    #[doc(hidden)]
+    /// Returns an aggregate as the far side gets it. It is signed if the policy requires signatures
+    /// on its readings.
     pub fn wrap_aggregate(
         &self,
         name: &Name,
         payload: Bytes,
         keys: &Keys,
     ) -> Result<Content, Denial> {
-        let mut content = Content::new(self.via.fresh.clone(), payload, None);
-        if self.policy.keys.require_signature {
+        let mut content = Content::new(self.via.initial.clone(), payload, None);
+        if self.policy.settings.require_signature {
             content.headers = sign_as_gateway(name, &content, keys)?;
         }
         Ok(content)
     }
 
-    /// The headers of a call or a queue's message, which travels against the route's direction.
-    #[doc(hidden)]
+    /// Checks and extends the path in the headers of a call or of a send to a queue. Both travel
+    /// against the route's direction.
     pub fn transform_request(&self, headers: Headers) -> Result<Headers, Denial> {
         let via = Via::new(Some(self.to()), self.from(), true, false);
         via.check(&headers)?;
         via.stamp(headers)
     }
 
-    /// A reply to a call, as the caller gets it.
+    /// Returns a reply to a call as the caller gets it.
     pub fn transform_reply(&self, payload: &Bytes) -> Result<Bytes, Denial> {
         if payload.is_empty() { Ok(Bytes::new()) } else { self.anonymise(payload) }
     }
@@ -160,7 +168,7 @@ impl Route {
     }
 
     fn anonymise_headers(&self, headers: &Headers) -> Result<Headers, Denial> {
-        let hidden = &self.policy.keys.transformations.anonymize_headers;
+        let hidden = &self.policy.settings.transformations.anonymize_headers;
         let mut chosen = headers
             .iter()
             .filter(|(name, _)| hidden.iter().any(|other| other.eq_ignore_ascii_case(name)));

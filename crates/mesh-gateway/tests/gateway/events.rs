@@ -178,21 +178,21 @@ fn a_gateway_that_anonymises_verifies_and_then_signs_as_itself() {
 fn limits_allow_a_burst_and_then_say_how_long_to_wait() {
     let ms = Duration::from_millis;
     let limits = "rate_limit: {max_msg_per_sec: 10, burst_size: 3, max_bytes_per_sec: 1kB, per_tenant: {max_msg_per_sec: 1}}";
-    let mut limiter = route("a", "b", limits).limiter();
+    let mut limiter = route("a", "b", limits).rate_limiter();
     let [x, y] = ["x", "y"].map(|id| id.parse().unwrap());
     let tenants = [Some(&x), Some(&x), Some(&y), None, None];
     assert_eq!(
-        tenants.map(|tenant| limiter.acquire(ms(0), tenant, 1)),
+        tenants.map(|tenant| limiter.acquire(ms(0), tenant, 1, 1)),
         [Ok(()), Err(ms(1000)), Ok(()), Ok(()), Err(ms(100))]
     );
-    assert_eq!(limiter.acquire(ms(100), None, 1), Ok(()));
+    assert_eq!(limiter.acquire(ms(100), None, 1, 1), Ok(()));
     // One that is larger than the burst passes, and is paid for afterwards.
     assert_eq!(
-        [5000, 1000].map(|bytes| limiter.acquire(ms(9000), None, bytes)),
+        [5000, 1000].map(|bytes| limiter.acquire(ms(9000), None, 1, bytes)),
         [Ok(()), Err(ms(5000))]
     );
 
-    let mut reloaded = route("a", "b", limits).limiter();
-    reloaded.succeed(&limiter);
-    assert!(reloaded.acquire(ms(9000), None, 1).is_err());
+    let mut reloaded = route("a", "b", limits).rate_limiter();
+    reloaded.inherit(&limiter);
+    assert!(reloaded.acquire(ms(9000), None, 1, 1).is_err());
 }

@@ -34,8 +34,9 @@ fn pseudonyms() {
 fn the_names_of_exported_logs() {
     let origin = NodeId::from_bytes([1; 32]);
     let names = [route("a", "b", "allowed_topics: [a.**]"), busy_route()].map(|route| {
-        let (derived, epoch) = route.derive(origin, 5);
-        let (aggregates, producer) = (route.aggregate_origin(origin), route.producer(6));
+        let (derived, epoch) = route.ids().source(origin, 5);
+        let (aggregates, producer) =
+            (route.ids().aggregate_origin(origin), route.ids().producer(6));
         format!(
             "{derived} {epoch} {aggregates} {producer} {} {:?}",
             route.fingerprint(),

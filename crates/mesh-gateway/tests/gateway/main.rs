@@ -6,5 +6,6 @@ mod aggregates;
 mod events;
 mod files;
 mod lasting;
+mod models;
 mod names;
 mod support;

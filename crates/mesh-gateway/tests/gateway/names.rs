@@ -1,4 +1,4 @@
-use mesh_gateway::{Decision, Denial, Names, Operation, PolicyFile, PseudonymKey};
+use mesh_gateway::{Decision, Denial, NamePattern, Operation, PolicyFile, PseudonymKey};
 use mesh_wire::NodeId;
 
 use crate::support::*;
@@ -11,7 +11,7 @@ const PLANT: &str = r#"allowed_topics: [a.totals.*, a.line.**, a.raw.**, a.any.*
     - { from: "a.any.{first}", to: "a.b.{first}.x.y.z" }
     - { from: "a.raw.*.**", to: "a.b.raw.all.**" }"#;
 
-fn list(names: &[Names]) -> Vec<String> {
+fn list(names: &[NamePattern]) -> Vec<String> {
     names.iter().map(|names| format!("{}/{}", names.realms, names.topics)).collect()
 }
 
@@ -32,9 +32,9 @@ fn deny_beats_allow_and_the_default_is_deny() {
         assert_eq!(decide(&route, near), far);
     }
     assert_eq!(decide(&route, &format!("a/any.{}", "x".repeat(251))), "bad_name");
-    assert_eq!(list(route.raw_reads()), ["a/any.*", "a/line.**", "a/raw.**", "a/totals.*"]);
+    assert_eq!(list(route.raw_inputs()), ["a/any.*", "a/line.**", "a/raw.**", "a/totals.*"]);
     assert_eq!(
-        list(route.landings()),
+        list(route.outputs()),
         ["a/line.**", "a/raw.**", "a.b/*.x.y.z", "a.b/plant.*", "a.b/raw.all.**"]
     );
     let keeps =
@@ -53,7 +53,7 @@ fn a_call_is_followed_back_only_to_what_would_cross_under_its_name() {
         assert_eq!(resolve(far), Err(Denial::NotAllowed), "{far}");
     }
     let offered = ["a.b/raw.all.x", "a.b/plant.kwh", "a/line.4.badge", "a.b/other"]
-        .map(|far| route.offers(&name(far)));
+        .map(|far| route.could_export(&name(far)));
     assert_eq!(offered, [true, true, false, false]);
     assert_eq!(
         route.resolve(Operation::Enqueue, &name("a/line.4")).unwrap_err(),
@@ -93,7 +93,7 @@ fn one_policy_serves_many_realms_and_a_literal_one_beats_it() {
         [decide(&hidden, "t.1/r.7"), decide(&hidden, "t.1/s")],
         [format!("b/{realm}.{id}"), "untranslated".into()]
     );
-    assert_eq!(list(hidden.landings()), [format!("b/{realm}.*")]);
+    assert_eq!(list(hidden.outputs()), [format!("b/{realm}.*")]);
 }
 
 #[test]
@@ -116,10 +116,10 @@ fn third_realms_cross_only_in_transit() {
 #[test]
 fn gateways_agree_on_a_source_exactly_when_they_would_agree_on_its_events() {
     let origin = NodeId::from_bytes([3; 32]);
-    let plain = route("a", "b", "").derive(origin, 5);
+    let plain = route("a", "b", "").ids().source(origin, 5);
     assert!(plain.0.is_derived() && plain.1 == 5);
-    assert_eq!(route("a", "c", "").derive(origin, 5), plain);
-    assert_eq!(route("b", "c", "transit: true").derive(plain.0, 5), plain);
+    assert_eq!(route("a", "c", "").ids().source(origin, 5), plain);
+    assert_eq!(route("b", "c", "transit: true").ids().source(plain.0, 5), plain);
 
     let hiding = |to, extra: &str, byte| {
         let file = PolicyFile::parse(&text(
@@ -129,7 +129,12 @@ fn gateways_agree_on_a_source_exactly_when_they_would_agree_on_its_events() {
         ))
         .unwrap();
         let route = file.routes(&PseudonymKey::from_bytes([byte; 32])).remove(0);
-        (route.derive(origin, 5), route.fingerprint(), route.key_fingerprint(), route.producer(1))
+        (
+            route.ids().source(origin, 5),
+            route.fingerprint(),
+            route.key_fingerprint(),
+            route.ids().producer(1),
+        )
     };
     let first = hiding("b", "", 1);
     assert!(first.0.0 != plain.0 && first.0.1 != 5 && first.3 != 1);
@@ -145,7 +150,8 @@ fn a_source_changes_when_its_backlog_cannot_be_sifted_by_name() {
     let source = |to: &str, more: &str| {
         let translation = format!("topic_translation: [{{from: 'a.x.{{id}}', to: '{to}'}}]");
         route("a", "b", &format!("allowed_topics: [a.x.*]\n{translation}\n{more}"))
-            .derive(NodeId::from_bytes([3; 32]), 5)
+            .ids()
+            .source(NodeId::from_bytes([3; 32]), 5)
     };
     let deny = "denied_topics: [a.x.7]";
     assert_eq!(source("b.{id}", ""), source("b.{id}", deny));

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
-use mesh_bridge::audit::{self, Follower};
+use mesh_bridge::audit::{self, Tail};
 use serde_json::{Map, Value, json};
 
 use crate::terminal::{self, json_line, say};
@@ -48,7 +48,7 @@ impl Command {
         match self {
             Self::Verify { dir, expect, json } => verify(&trail_in(&dir), expect.as_deref(), json),
             Self::Tail { dir, lines, follow, json } => {
-                let (mut lines, mut follower) = Follower::open(&trail_in(&dir), lines as usize)?;
+                let (mut lines, mut follower) = Tail::open(&trail_in(&dir), lines as usize)?;
                 loop {
                     lines.iter().try_for_each(|line| print(line, json))?;
                     if !follow {

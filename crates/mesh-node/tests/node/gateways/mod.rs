@@ -76,7 +76,7 @@ impl Pair {
     }
 
     fn audited(&self, kind: &str) -> Vec<Value> {
-        let lines = audit::Follower::open(&self.world.path("gateway/audit"), 100_000).unwrap().0;
+        let lines = audit::Tail::open(&self.world.path("gateway/audit"), 100_000).unwrap().0;
         lines
             .iter()
             .map(|line| serde_json::from_str::<Value>(line).unwrap())

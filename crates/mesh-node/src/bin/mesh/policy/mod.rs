@@ -6,7 +6,7 @@ mod test;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use mesh_bridge::key_file;
+use mesh_bridge::create_pseudonym_key;
 
 use crate::terminal::say;
 
@@ -29,7 +29,7 @@ impl Command {
             Self::Explain(args) => args.run(),
             Self::Test(args) => args.run(),
             Self::Key { file } => {
-                key_file::create(&file)?;
+                create_pseudonym_key(&file)?;
                 say(&format!(
                     "Wrote {}. Name it in `pseudonym_key_file`, and keep it as secret as what it hides.",
                     file.display()

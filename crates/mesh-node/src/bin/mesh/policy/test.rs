@@ -61,14 +61,14 @@ enum Outcome {
 impl Args {
     pub(crate) fn run(self) -> Result<()> {
         let (policy, Self { from, to, topic, .. }) = (Policy::load(&self.file)?, &self);
-        let key = policy.key().cloned().unwrap_or(PseudonymKey::from_bytes([0; 32]));
+        let key = policy.pseudonym_key().cloned().unwrap_or(PseudonymKey::from_bytes([0; 32]));
         let Some(route) = policy.file().route(from, to, &key) else {
             return self.refuse("no_policy", &format!("no policy leads from {from} to {to}"));
         };
         let name = Name::new(self.realm.clone().unwrap_or(from.clone()), topic.clone());
         let outcome =
             self.event(&name).map(|(content, keys)| self.decide(&route, &name, content, &keys))?;
-        if route.anonymises() && policy.key().is_none() && outcome.is_ok() {
+        if route.anonymises() && policy.pseudonym_key().is_none() && outcome.is_ok() {
             note(
                 "The policy names no `pseudonym_key_file`, so a gateway's pseudonyms will differ from these.",
             );
