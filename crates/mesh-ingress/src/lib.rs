@@ -1,4 +1,4 @@
-//! What every client protocol of a node shares: credentials, limits and error codes.
+//! What every client protocol of a node shares: credentials, limits, resuming and error codes.
 //!
 //! A protocol adapter, such as the HTTP or gRPC server, hands a client's [`Credential`] to an
 //! [`Ingress`] and gets a [`Caller`], through which it does everything that the client asks for.
@@ -41,6 +41,7 @@ mod ingress;
 mod limits;
 mod options;
 mod pacing;
+mod session;
 mod tickets;
 mod trust;
 
@@ -52,5 +53,6 @@ pub use ingress::{CredentialCache, Ingress};
 pub use limits::Limits;
 pub use options::{parse_origin, parse_start, with_qos};
 pub use pacing::{Backlog, PacedSocket, Pacer};
+pub use session::{EventStream, Session, SessionSubscription, Sessions};
 pub use tickets::{TicketGuard, Tickets};
 pub use trust::{TrustError, TrustStore};

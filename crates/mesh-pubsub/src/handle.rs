@@ -20,7 +20,7 @@ use mesh_wire::{Headers, NodeId, NodeName, Realm};
 use tokio::sync::OnceCell;
 
 use crate::config::Config;
-use crate::session::{Session, Sessions};
+
 use crate::subscription::Subscribe;
 
 /// Counts since the node started, and sizes now.
@@ -62,7 +62,7 @@ struct Protocols {
     rpc: Arc<Rpc>,
     channels: Arc<Channels>,
     groups: Arc<Groups>,
-    sessions: Arc<Sessions>,
+    config: Config,
     /// Set once the node has shut down.
     left: OnceCell<()>,
 }
@@ -89,7 +89,7 @@ impl PubSub {
             rpc: Rpc::start(handle.context())?,
             channels: Channels::start(handle.context(), config.max_channels_per_peer)?,
             groups: Groups::start(&store, progress)?,
-            sessions: Sessions::start(&store, &config)?,
+            config,
             router,
             store,
             left: OnceCell::new(),
@@ -130,8 +130,9 @@ impl PubSub {
         &self.protocols.tracer
     }
 
-    pub(crate) fn sessions(&self) -> &Arc<Sessions> {
-        &self.protocols.sessions
+    /// The settings that the node was started with.
+    pub fn config(&self) -> &Config {
+        &self.protocols.config
     }
 
     pub(crate) fn context(&self) -> &Context {
@@ -296,18 +297,6 @@ impl PubSub {
     /// [`confirm_timeout`](Config::confirm_timeout).
     pub fn subscribe(&self, pattern: impl AsRef<str>) -> Subscribe {
         Subscribe::new(self.clone(), pattern.as_ref())
-    }
-
-    /// The subscriptions that this node keeps for the [client](Self::as_client) between its streams.
-    #[doc(hidden)]
-    pub fn session(&self) -> Session {
-        Session::kept(self.clone())
-    }
-
-    /// A session of its own, which ends with its first stream.
-    #[doc(hidden)]
-    pub fn brief_session(&self) -> Session {
-        Session::brief(self.clone())
     }
 
     /// Calls a procedure at one of its providers, on any node of the realm. The providers' nodes take

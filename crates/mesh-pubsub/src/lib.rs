@@ -30,7 +30,7 @@ pub mod overview;
 #[doc(hidden)]
 pub mod port;
 mod queues;
-mod session;
+
 mod subscription;
 
 pub use config::Config;
@@ -49,6 +49,5 @@ pub use mesh_realm::{CrossingError, CrossingFault, DirectoryMode, Error, Isolati
 pub use mesh_rpc::QueueOffer;
 pub use mesh_rpc::{Call, Provider, Replies};
 pub use mesh_store::{Ack, History, StorageConfig};
-#[doc(hidden)]
-pub use session::{Session, SessionStream, SessionSubscription};
-pub use subscription::{Subscribe, Subscription};
+
+pub use subscription::{ResolvedSubscribe, Subscribe, Subscription};

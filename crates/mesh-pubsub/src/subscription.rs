@@ -16,14 +16,14 @@ use mesh_wire::{NameError, Pattern};
 
 use crate::handle::PubSub;
 
-/// A subscription in the making. Await it, after setting any options.
+/// A subscription that has not been made yet. Set any options, then await it.
 #[must_use = "nothing is subscribed to until this is awaited"]
 pub struct Subscribe {
-    pub(crate) realm: PubSub,
+    realm: PubSub,
     pattern: Result<Pattern, NameError>,
-    pub(crate) start: Start,
-    pub(crate) group: Option<String>,
-    pub(crate) realms: Option<String>,
+    start: Start,
+    group: Option<String>,
+    realms: Option<String>,
 }
 
 impl Subscribe {
@@ -64,32 +64,33 @@ impl Subscribe {
 
     /// Joins the [group](Self::group) on behalf of a program at the other end of a connection, which has to
     /// confirm the events that it has had.
-    pub async fn join_remotely(mut self) -> Result<RemoteMember, Error> {
-        let (_, pattern) = self.checked_patterns().await?;
-        let name = self.group.ok_or(Error::Invalid("name the group to join"))?;
-        let handle = self.realm.handle.clone();
-        RemoteMember::join(self.realm.groups(), handle, &pattern, &name, self.start).await
+    pub async fn join_remotely(self) -> Result<RemoteMember, Error> {
+        let ResolvedSubscribe { pubsub, wire, start, group, .. } = self.resolve().await?;
+        let name = group.ok_or(Error::Invalid("name the group to join"))?;
+        RemoteMember::join(pubsub.groups(), pubsub.handle.clone(), &wire, &name, start).await
     }
 
-    /// The pattern as it was given and as it is on the wire, if some of it is open to the subscriber.
-    pub(crate) async fn checked_patterns(&mut self) -> Result<(Pattern, Pattern), Error> {
-        let given = self.pattern.clone()?;
-        let wire = self.realm.handle.resolve_pattern(self.realms.as_deref(), &given).await?;
-        if self.group.is_some() && self.realms.as_ref().is_some_and(|realms| realms.contains('*')) {
+    /// Checks the request without subscribing. It is for a server that puts its clients' subscriptions in force itself,
+    /// as `mesh-ingress` does.
+    pub async fn resolve(self) -> Result<ResolvedSubscribe, Error> {
+        let Self { realm: mut pubsub, pattern, start, group, realms: realm } = self;
+        let pattern = pattern?;
+        let wire = pubsub.handle.resolve_pattern(realm.as_deref(), &pattern).await?;
+        if group.is_some() && realm.as_ref().is_some_and(|realm| realm.contains('*')) {
             return Err(Error::Invalid(
                 "a group reads one realm, so its `realm` cannot be a pattern",
             ));
         }
-        Ok((given, wire))
+        Ok(ResolvedSubscribe { pubsub, pattern, wire, start, group, realm })
     }
 
-    async fn subscribe(mut self) -> Result<Subscription, Error> {
-        let (given, pattern) = self.checked_patterns().await?;
-        let (handle, store, groups) =
-            (self.realm.handle(), self.realm.store(), self.realm.groups());
-        let (source, cursor, confirmation) = if let Some(name) = &self.group {
+    async fn subscribe(self) -> Result<Subscription, Error> {
+        let ResolvedSubscribe { pubsub, pattern: given, wire: pattern, start, group, .. } =
+            self.resolve().await?;
+        let (handle, store, groups) = (pubsub.handle(), pubsub.store(), pubsub.groups());
+        let (source, cursor, confirmation) = if let Some(name) = &group {
             let (membership, confirmed) =
-                groups.prepare_join(handle, &pattern, name, self.start).await.join()?;
+                groups.prepare_join(handle, &pattern, name, start).await.join()?;
             let cursor = membership.cursor();
             (
                 Source::Group { reader: membership.reader(), _held: membership },
@@ -97,14 +98,11 @@ impl Subscribe {
                 confirmed.await?,
             )
         } else {
-            let (reader, patterns) = (self.realm.router().open_mailbox(), vec![pattern.clone()]);
-            let now = store.cursor_if_now(&self.start, &patterns).await;
+            let (reader, patterns) = (pubsub.router().open_mailbox(), vec![pattern.clone()]);
+            let now = store.cursor_if_now(&start, &patterns).await;
             let kind = ListenerKind::Subscriber(handle.actor().clone());
-            let guard = store.listen(
-                Listener::new(patterns, reader.mailbox().clone(), kind),
-                self.start,
-                now,
-            );
+            let guard =
+                store.listen(Listener::new(patterns, reader.mailbox().clone(), kind), start, now);
             let advert = handle.context().advertise(Advert::subscription(pattern))?;
             let confirmed = advert.confirmed_since(guard.listener().begins_now())?;
             store.replay(&guard);
@@ -117,9 +115,27 @@ impl Subscribe {
             confirmation,
             cursor,
             deduplicator: Deduplicator::default(),
-            realm: self.realm,
+            realm: pubsub,
         })
     }
+}
+
+/// A [`Subscribe`] that has been [checked](Subscribe::resolve): the subscriber may read some of its pattern.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct ResolvedSubscribe {
+    /// The subscriber's handle. If `realm` is a pattern, it takes only the events of the realms that match.
+    pub pubsub: PubSub,
+    /// The pattern as it was given.
+    pub pattern: Pattern,
+    /// The pattern's [wire name](mesh_wire::scoped), which includes the other realm.
+    pub wire: Pattern,
+    /// See [`Subscribe::start`].
+    pub start: Start,
+    /// See [`Subscribe::group`].
+    pub group: Option<String>,
+    /// See [`Subscribe::realm`].
+    pub realm: Option<String>,
 }
 
 impl IntoFuture for Subscribe {

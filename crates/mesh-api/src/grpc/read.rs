@@ -3,11 +3,11 @@
 use std::task::{Context, Poll, ready};
 
 use futures_util::{StreamExt, stream};
-use mesh_ingress::Caller;
+use mesh_ingress::{Caller, EventStream, Sessions};
 use mesh_proto::convert::EventWriter;
 use mesh_proto::v1 as proto;
 use mesh_proto::{Delivery, DeliveryWriter};
-use mesh_pubsub::{Error, History, Start, Subscribe, Subscription};
+use mesh_pubsub::{Error, History, Start, Subscribe};
 
 use super::support::{Responses, given, until};
 use crate::problem::Problem;
@@ -31,9 +31,9 @@ pub(super) async fn subscribe(
     request: proto::SubscribeRequest,
 ) -> Result<Responses<Delivery>, Problem> {
     let (subscribe, end) = (prepare(caller, &request)?, caller.open_stream()?);
-    let mut subscription = subscribe.await?;
+    let (mut subscription, confirmation) = Sessions::subscribe(subscribe).await?;
     let first = proto::SubscribeResponse {
-        subscribed: Some(subscription.confirmation().into()),
+        subscribed: Some((&confirmation).into()),
         cursor: subscription.cursor().to_string(),
         ..Default::default()
     };
@@ -44,7 +44,7 @@ pub(super) async fn subscribe(
 
 /// Waits for one item, and adds those that are already waiting behind it. A gap ends the batch.
 fn poll_batch(
-    subscription: &mut Subscription,
+    subscription: &mut EventStream,
     compact: bool,
     cx: &mut Context<'_>,
 ) -> Poll<Result<Delivery, Problem>> {

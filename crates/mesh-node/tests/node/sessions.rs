@@ -4,14 +4,14 @@ use std::ops::Range;
 use std::time::Duration;
 
 use futures_util::StreamExt;
+use mesh_ingress::{EventStream, Session, Sessions};
 use mesh_node::{DirectoryMode, GapCause, Node, PubSub};
-use mesh_pubsub::{Session, SessionStream};
 
 use crate::stored::{Farm, store};
 use crate::support::*;
 
 async fn session(node: &PubSub, patterns: &[impl AsRef<str>]) -> Session {
-    let session = node.session();
+    let session = Sessions::new(node).of(node);
     for pattern in patterns {
         bounded(session.subscribe(node.subscribe(pattern))).await.unwrap();
     }
@@ -19,14 +19,14 @@ async fn session(node: &PubSub, patterns: &[impl AsRef<str>]) -> Session {
 }
 
 /// Demands that the next events are `numbers`, in any order.
-async fn expect(stream: &mut SessionStream, numbers: Range<u64>) {
+async fn expect(stream: &mut EventStream, numbers: Range<u64>) {
     let next = stream.take(numbers.clone().count()).map(|item| number(&item.unwrap()));
     let mut found: Vec<_> = bounded(next.collect()).await;
     found.sort_unstable();
     assert_eq!(found, numbers.collect::<Vec<_>>());
 }
 
-async fn gap(stream: &mut SessionStream) -> GapCause {
+async fn gap(stream: &mut EventStream) -> GapCause {
     bounded(stream.next()).await.unwrap().unwrap_err().cause()
 }
 
@@ -115,7 +115,7 @@ async fn a_long_bookmark_moves_past_what_has_been_read_although_a_node_has_left(
         .await;
     left.shutdown().await;
     let open = async |node: &Node, after: Option<&str>| {
-        let session = node.brief_session();
+        let session = Sessions::new(node).temporary(node);
         let stream = session.stream(after).unwrap();
         for n in 0..40 {
             session.subscribe(node.subscribe(format!("t.{n}"))).await.unwrap();
@@ -169,12 +169,40 @@ async fn a_stream_that_cannot_resume_begins_with_a_gap() {
 }
 
 #[tokio::test]
-async fn a_session_keeps_its_seat_in_a_group_between_streams() {
+async fn a_session_keeps_its_membership_of_a_group_between_streams() {
     let farm = Farm::new(DirectoryMode::Gossip);
     let [a, b] = farm.nodes(|builder| builder).await;
-    let session = b.session();
+    let session = Sessions::new(&b).of(&b);
     session.subscribe(b.subscribe("t").group("g")).await.unwrap();
     store(&a, "t", 0..20).await;
     expect(&mut session.stream(None).unwrap(), 0..5).await;
     expect(&mut session.stream(None).unwrap(), 5..20).await;
+}
+
+#[tokio::test]
+async fn a_cursor_resumes_a_stream_of_either_kind_at_another_node() {
+    let farm = Farm::new(DirectoryMode::Gossip);
+    let [a, b, c] = farm.nodes(|builder| builder).await;
+    let (mut stream, _) = bounded(Sessions::subscribe(b.subscribe("t"))).await.unwrap();
+    store(&a, "t", 0..20).await;
+    expect(&mut stream, 0..8).await;
+    let cursor = stream.cursor();
+
+    let request = c.subscribe("t").start(mesh_node::Start::Cursor(cursor.clone()));
+    expect(&mut bounded(Sessions::subscribe(request)).await.unwrap().0, 8..20).await;
+    expect(&mut session(&c, &["t"]).await.stream(Some(&cursor.to_string())).unwrap(), 8..20).await;
+}
+
+#[tokio::test]
+async fn every_kind_of_stream_ends_when_its_node_shuts_down() {
+    let farm = Farm::new(DirectoryMode::Gossip);
+    let [node] = farm.nodes(|builder| builder).await;
+    let mut streams = vec![session(&node, &[] as &[&str]).await.stream(None).unwrap()];
+    for request in [node.subscribe("t"), node.subscribe("t").group("g")] {
+        streams.push(bounded(Sessions::subscribe(request)).await.unwrap().0);
+    }
+    node.shutdown().await;
+    for mut stream in streams {
+        assert!(bounded(stream.next()).await.is_none());
+    }
 }
