@@ -57,6 +57,10 @@ pub(super) fn variant(value: &Value) -> (&str, &Value) {
     }
 }
 
+pub(super) fn is_hidden(item: &Value) -> bool {
+    elements(&item["attrs"]).iter().any(|attribute| attribute["other"] == "#[doc(hidden)]")
+}
+
 /// Returns one crate with a module for each of `released` that is among `crates`.
 pub(super) fn merge(crates: &[Value], released: &[String]) -> Result<Value> {
     let mut merger = Merger::new(crates)?;
@@ -167,6 +171,10 @@ impl<'a> Merger<'a> {
             // A restriction to a module holds that module's id.
             item["visibility"] = "crate".into();
         }
+        if item["inner"]["struct_field"].is_object() && is_hidden(&item) {
+            // Rustdoc shows a hidden field as private, so its struct could never be built by users.
+            item["visibility"] = "crate".into();
+        }
         if let Some(module) = item["inner"].get_mut("module") {
             module["is_crate"] = false.into();
         }
@@ -213,6 +221,8 @@ impl<'a> Merger<'a> {
 
 /// Drops what no user can name from an item's `inner`, which makes the result far smaller: the
 /// private items of a module or an inherent impl, and the copies of blanket impls on each type.
+///
+/// Hidden impls go too, since cargo-semver-checks takes their methods for public ones.
 fn prune(json: &Value, inner: &mut Value) {
     let Some((kind, content)) = inner.as_object_mut().and_then(|inner| inner.iter_mut().next())
     else {
@@ -223,6 +233,9 @@ fn prune(json: &Value, inner: &mut Value) {
         items.retain(|id| entry(json, "index", id)["visibility"] == "public");
     }
     if let Some(Value::Array(impls)) = content.get_mut("impls") {
-        impls.retain(|id| entry(json, "index", id)["inner"]["impl"]["blanket_impl"].is_null());
+        impls.retain(|id| {
+            let item = entry(json, "index", id);
+            item["inner"]["impl"]["blanket_impl"].is_null() && !is_hidden(item)
+        });
     }
 }

@@ -36,12 +36,14 @@ pub(super) fn workspace(folder: &Path, inner: &str, facade: &str) -> Result<Valu
 }
 
 /// Checks that cargo-semver-checks, as it is run here, sees into types that have moved to another
-/// crate. It must report what they have lost, and must not call the types themselves missing.
+/// crate. It must report what they have lost, and neither the types themselves nor hidden methods.
 pub(super) fn check_tool(tool: &Path, folder: &Path) -> Result<()> {
     let old = "pub struct Moved(u8); impl Moved { pub fn removed(&self) {} }
+               #[doc(hidden)] impl Moved { pub fn internal(&self) {} }
                pub struct Renamed(u8);
                pub enum Extended { A }";
     let inner = "pub struct Moved(u8);
+                 #[doc(hidden)] impl Moved { pub fn internal(&self, added: u8) {} }
                  pub struct Better(std::rc::Rc<u8>);
                  pub enum Extended { A, B }";
     let facade =

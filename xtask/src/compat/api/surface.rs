@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use anyhow::{Result, ensure};
 use serde_json::Value;
 
-use super::merge::{elements, entry, variant};
+use super::merge::{elements, entry, is_hidden, variant};
 use super::render::{Renderer, UNRELEASED};
 
 /// A path by which users can name an item, and that item's id.
@@ -42,10 +42,6 @@ pub(super) fn compare(old: &Value, new: &Value) -> Result<Comparison> {
         }
     }
     Ok(Comparison { count: old.values().map(BTreeSet::len).sum(), problems })
-}
-
-fn is_hidden(item: &Value) -> bool {
-    elements(&item["attrs"]).iter().any(|attribute| attribute["other"] == "#[doc(hidden)]")
 }
 
 fn name(item: &Value) -> &str {
