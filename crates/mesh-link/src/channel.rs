@@ -10,43 +10,58 @@ use mesh_wire::frame::{self, FrameType};
 use quinn::{RecvStream, SendStream};
 
 use crate::compression::Compression;
+use crate::error::LinkError;
 use crate::frames::FrameReader;
-use crate::room::Share;
-use crate::{LinkError, RemoteNode};
+use crate::hello::RemoteNode;
+use crate::memory_budget::Reservation;
 
-/// A type and the longest length.
+/// The longest frame header: one byte of type, and up to ten of length.
 const MAX_HEADER: usize = 11;
 
-/// Counts one user for as long as it lives.
+/// Adds one to a counter for as long as it lives.
 #[derive(Debug)]
-pub(crate) struct InUse(Arc<AtomicUsize>);
+pub(crate) struct UsageGuard(Arc<AtomicUsize>);
 
-impl InUse {
+impl UsageGuard {
     pub(crate) fn new(users: &Arc<AtomicUsize>) -> Self {
         users.fetch_add(1, Relaxed);
         Self(users.clone())
     }
 }
 
-impl Drop for InUse {
+impl Drop for UsageGuard {
     fn drop(&mut self) {
         self.0.fetch_sub(1, Relaxed);
     }
 }
 
-/// A conversation with one peer, with its own order and flow control. The types of its frames are
-/// its user's to choose, below 255.
+/// A two-way stream of frames to one peer, with its own order and flow control. Open one with
+/// [`Peer::open_channel`](crate::Peer::open_channel). The user chooses the frame types, from 0 to
+/// 254.
 ///
-/// It keeps its link from closing as idle, and breaks if the link does. Unread bytes count against
-/// the whole link, so read promptly, and ask for no more than can be taken.
+/// A channel keeps its link from closing as idle, and breaks if the link does. Unread bytes count
+/// against the flow control of the whole link, so read promptly, and request no more from the peer
+/// than can be taken.
+///
+/// ```
+/// use bytes::Bytes;
+/// use mesh_link::{LinkError, Peer};
+///
+/// async fn ask(peer: &Peer, question: Bytes) -> Result<Bytes, LinkError> {
+///     let mut channel = peer.open_channel().await?;
+///     channel.sender.send(1, question).await?;
+///     let (_kind, answer) = channel.receiver.recv(64 << 10).await?;
+///     Ok(answer)
+/// }
+/// ```
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Channel {
-    /// Who is at the other end.
+    /// The node at the other end.
     pub remote: RemoteNode,
-    /// The way there.
+    /// The half that sends to the peer.
     pub sender: ChannelSender,
-    /// The way back.
+    /// The half that receives from the peer.
     pub receiver: ChannelReceiver,
 }
 
@@ -54,15 +69,15 @@ impl Channel {
     pub(crate) fn new(
         remote: RemoteNode,
         (send, receive): (SendStream, RecvStream),
-        in_use: InUse,
-        share: Share,
+        usage: UsageGuard,
+        reservation: Reservation,
     ) -> Self {
         let (frames, compression) = (FrameReader::new(receive), remote.compression.clone());
         let sender = ChannelSender { stream: send, compression: compression.clone() };
         Self {
             remote,
             sender,
-            receiver: ChannelReceiver { frames, compression, share, _in_use: in_use },
+            receiver: ChannelReceiver { frames, compression, reservation, _usage: usage },
         }
     }
 }
@@ -75,13 +90,15 @@ pub struct ChannelSender {
 }
 
 impl ChannelSender {
-    /// Sends before streams of lower priority. Events have 0, and control traffic outranks all.
+    /// Makes this channel's data leave before that of streams with a lower priority. Events have
+    /// priority 0, and control traffic outranks everything.
     pub fn set_priority(&mut self, priority: u8) {
         // This fails only on a stream that has ended, which the next send reports.
         let _ = self.stream.set_priority(priority.into());
     }
 
-    /// Sends one frame. If this is cancelled, the channel can only be dropped.
+    /// Sends one frame. If the future is dropped early, part of the frame may have been sent, and
+    /// the channel must not be used again.
     pub async fn send(&mut self, kind: u8, body: Bytes) -> Result<(), LinkError> {
         if FrameType(kind) == FrameType::COMPRESSED {
             return Err(LinkError::lost("frame type 255 is the link's own; use another"));
@@ -102,21 +119,24 @@ impl ChannelSender {
 pub struct ChannelReceiver {
     frames: FrameReader,
     compression: Option<Compression>,
-    /// For the frame that is being read, or else the last, which its reader may still be holding.
-    share: Share,
-    _in_use: InUse,
+    /// The memory for the frame that is being read, or else for the last one, which the caller may
+    /// still be holding.
+    reservation: Reservation,
+    _usage: UsageGuard,
 }
 
 impl ChannelReceiver {
-    /// The next frame's type and body, of at most `max_body` bytes. Safe to cancel.
+    /// Receives the next frame's type and body. A body over `max_body` bytes is an error, and so is
+    /// the end of the channel. It is safe to cancel.
     ///
-    /// It fails if the latest frames of all the peer's channels would take more than 128 MiB and
-    /// one message of the largest size for every two streams.
+    /// It also fails if the latest frames on all of the peer's channels together exceed a budget:
+    /// 128 MiB, plus [`max_message_size`](crate::Config::max_message_size) for every two of
+    /// [`max_streams`](crate::Config::max_streams).
     pub async fn recv(&mut self, max_body: usize) -> Result<(u8, Bytes), LinkError> {
         if self.frames.is_between_frames() {
-            self.share.resize(0)?;
+            self.reservation.resize(0)?;
         }
-        self.share.resize(self.frames.next_len(max_body).await?)?;
+        self.reservation.resize(self.frames.next_len(max_body).await?)?;
         let (kind, body) = self
             .frames
             .next(max_body)
@@ -127,7 +147,7 @@ impl ChannelReceiver {
             return Ok((kind.0, body));
         };
         let inner = compression.unpack(&body, max_body.saturating_add(MAX_HEADER))?;
-        self.share.resize(inner.len())?;
+        self.reservation.resize(inner.len())?;
         let header =
             frame::peek(&inner, max_body)?.filter(|header| header.frame_len == inner.len());
         let header = header.ok_or(WireError::Invalid("compressed frame"))?;

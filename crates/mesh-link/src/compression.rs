@@ -1,4 +1,4 @@
-//! zstd for links whose two ends have asked for it.
+//! zstd compression, for links whose two ends have both asked for it.
 
 use std::cell::RefCell;
 use std::sync::Arc;
@@ -9,20 +9,23 @@ use mesh_wire::WireError;
 use mesh_wire::frame::{self, FrameType};
 use zstd::bulk::{Compressor, Decompressor};
 
-/// Less than this gains nothing, and more would hold a runtime's thread for too long.
+/// The sizes that are compressed. Less gains nothing, and more would block a runtime thread for too
+/// long.
 const WORTH_TRYING: std::ops::RangeInclusive<usize> = 256..=4 << 20;
 const LEVEL: i32 = 1;
 
-/// How far a run of events may exceed the reader's largest event: more than one write takes.
+/// How many bytes a compressed run of events may have beyond the reader's `max_message_size`. It is
+/// more than the outbox takes for one write.
 pub(crate) const RUN_ALLOWANCE: usize = 256 << 10;
 
 thread_local! {
-    // One of each for a thread costs less memory than one for each stream, and keeps no history.
+    // Contexts are kept for each thread, which costs less memory than for each stream. They carry
+    // no history from one frame to the next.
     static COMPRESSOR: RefCell<Option<Compressor<'static>>> = RefCell::new(Compressor::new(LEVEL).ok());
     static DECOMPRESSOR: RefCell<Decompressor<'static>> = RefCell::default();
 }
 
-/// Compresses and expands for one link. Clones share the count.
+/// Compresses and decompresses for one link. Clones share the count of bytes saved.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Compression {
     saved: Arc<AtomicU64>,
@@ -33,14 +36,14 @@ impl Compression {
         self.saved.load(Relaxed)
     }
 
-    /// One frame in place of the whole frames in `chunks`, if they take at most `limit` bytes and it
-    /// saves an eighth of that.
+    /// Compresses the whole frames in `chunks` into one frame. Returns `None` if they are over
+    /// `limit` bytes, or if compression would save less than an eighth.
     pub(crate) fn pack(&self, chunks: &[Bytes], limit: usize) -> Option<Bytes> {
         let size: usize = chunks.iter().map(Bytes::len).sum();
         if size > limit || !WORTH_TRYING.contains(&size) {
             return None;
         }
-        // zstd gives up once this is full.
+        // zstd fails once this buffer is full, which rejects results that save too little.
         let mut body = Vec::with_capacity(size - size / 8);
         COMPRESSOR.with_borrow_mut(|zstd| {
             zstd.as_mut()?.compress_to_buffer(&chunks.concat(), &mut body).ok()
@@ -51,7 +54,8 @@ impl Compression {
         Some(packed.freeze())
     }
 
-    /// The whole frames in the body of a compressed one. No more than `limit` bytes are allocated.
+    /// Decompresses the body of a compressed frame, and checks that it holds only whole,
+    /// uncompressed frames. No more than `limit` bytes are allocated.
     pub(crate) fn unpack(&self, body: &[u8], limit: usize) -> Result<Bytes, WireError> {
         let invalid = || WireError::Invalid("compressed frame");
         let size =
@@ -73,8 +77,9 @@ impl Compression {
         Ok(frames.into())
     }
 
-    /// Takes plain frames from the front of `run`, which is whole frames: those before the next
-    /// compressed one, or else those inside it.
+    /// Takes uncompressed frames from the front of `run`, which must hold whole frames. If the
+    /// first frame is compressed, it returns that frame's contents. Otherwise it returns the frames
+    /// before the next compressed one.
     pub(crate) fn next_plain(&self, run: &mut Bytes, limit: usize) -> Result<Bytes, WireError> {
         let mut plain = 0;
         while let Some(header) = frame::peek(&run[plain..], limit)? {

@@ -1,8 +1,8 @@
-//! Settings.
+//! The settings of links, with their defaults and ranges.
 
 use std::time::Duration;
 
-use backon::{BackoffBuilder, ExponentialBuilder};
+use mesh_rt::Backoff;
 
 /// Which events a lagging link drops when its queue is full.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -41,20 +41,20 @@ pub struct Config {
     /// Whether this node carries the packets of other nodes' relayed links. It passes control
     /// messages on either way. Default true.
     pub relay: bool,
-    /// The most bytes a second that it carries for them, per realm. Default 32 MiB.
+    /// The most bytes a second that this node relays for others, per realm. Default 32 MiB.
     pub relay_rate: usize,
     /// Whether the ends of a relayed link dial each other at the addresses that other nodes see.
     /// Default true.
     pub hole_punching: bool,
-    /// The events queued for one peer before publishers wait. Default 4 MiB.
+    /// The bytes of events that are queued for one peer before publishers wait. Default 4 MiB.
     pub send_queue: usize,
-    /// How long a full queue may stand still before its link is lagging and drops events with no
-    /// more waiting. Default 5 s.
+    /// How long a full queue may make no progress. After that its link counts as lagging, and drops
+    /// events instead of making publishers wait. Default 5 s.
     pub stall_timeout: Duration,
     /// Which events a lagging link drops.
     pub overflow: Overflow,
-    /// The control messages, and apart from them the relayed packets, queued for one link before
-    /// more are dropped. Default 1 MiB.
+    /// The bytes of control messages that are queued for one link before more are dropped. Relayed
+    /// packets have a second queue of this size. Default 1 MiB.
     pub control_queue: usize,
     /// The largest payload of an event, from 4 KiB to 64 MiB. Default 1 MiB.
     pub max_message_size: usize,
@@ -62,15 +62,15 @@ pub struct Config {
     pub max_streams: u32,
     /// The unread bytes that a peer may have in flight on one stream. Default 2 MiB.
     pub stream_window: u32,
-    /// The dials under way at once, per realm. Default 32.
+    /// The most dials that are under way at once, per realm. Default 32.
     pub max_dials: usize,
-    /// The incoming handshakes under way at once. Default 256.
+    /// The most incoming handshakes that are under way at once. Default 256.
     pub max_handshakes: usize,
     /// The most links that one envelope may cross. Default 10.
     pub hop_limit: u8,
     /// The largest UDP payload that path discovery tries, from 1,200 to 6,500, the default.
     pub max_packet_size: u16,
-    /// The UDP buffers asked of the system, each way. Default 4 MiB.
+    /// The size of the UDP send and receive buffers to ask the system for. Default 4 MiB.
     pub socket_buffer: usize,
 }
 
@@ -164,31 +164,23 @@ impl Config {
         check(ordered, "disconnect_after", "more than unhealthy_after")
     }
 
-    /// Nodes that learn of each other in the same moment do not all dial in it.
+    /// A short random wait before the first dial, so that nodes which learn of each other at the
+    /// same moment do not all dial at once.
     pub(crate) fn first_wait(&self) -> Duration {
         self.backoff_min.mul_f64(rand::random_range(0.0..0.25))
     }
 
-    pub(crate) fn backoff(&self) -> Backoff {
-        // The library's jitter adds up to as much again, so it starts from halves.
-        let delays = ExponentialBuilder::new()
-            .with_min_delay(self.backoff_min / 2)
-            .with_max_delay(self.backoff_max / 2)
-            .without_max_times()
-            .with_jitter();
-        Backoff { delays: delays.build(), max: self.backoff_max }
+    pub(crate) fn backoff(&self) -> DialBackoff {
+        DialBackoff(Backoff::new(self.backoff_min, self.backoff_max))
     }
 }
 
-/// The growing waits between dials to one place.
-pub(crate) struct Backoff {
-    delays: backon::ExponentialBackoff,
-    max: Duration,
-}
+/// The growing, jittered waits between dials to one address.
+pub(crate) struct DialBackoff(Backoff);
 
-impl Backoff {
+impl DialBackoff {
     pub(crate) fn next_delay(&mut self) -> Duration {
-        self.delays.next().unwrap_or(self.max)
+        self.0.next_jittered(rand::random())
     }
 }
 

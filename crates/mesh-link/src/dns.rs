@@ -20,8 +20,8 @@ use crate::error::printable;
 const MAX_TARGETS: usize = 32;
 const MAX_ADDRESSES: usize = 4;
 const MAX_PAIRS: usize = 64;
-/// For one name, with all its retries.
-const PATIENCE: Duration = Duration::from_secs(5);
+/// The time limit for looking up one name, including all retries.
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
 /// The longest that an answer is cached, whatever its TTL.
 const MAX_TTL: Duration = Duration::from_secs(60);
 
@@ -35,7 +35,7 @@ pub struct DnsError(String);
 pub struct DnsResolver(TokioResolver);
 
 impl DnsResolver {
-    /// Asks `nameserver`, or with `None` those that the system is set up to use.
+    /// Makes a client that asks `nameserver`, or with `None` the system's nameservers.
     pub fn new(nameserver: Option<SocketAddr>) -> Result<Self, DnsError> {
         let unusable = |error: NetError| {
             DnsError(format!(
@@ -46,7 +46,10 @@ impl DnsResolver {
             None => TokioResolver::builder_tokio().map_err(unusable)?,
             Some(address) => {
                 let mut server = NameServerConfig::udp_and_tcp(address.ip());
-                server.connections.iter_mut().for_each(|way| way.port = address.port());
+                server
+                    .connections
+                    .iter_mut()
+                    .for_each(|connection| connection.port = address.port());
                 let config = ResolverConfig::from_name_servers(vec![server]);
                 let mut builder =
                     TokioResolver::builder_with_config(config, TokioRuntimeProvider::default());
@@ -59,19 +62,19 @@ impl DnsResolver {
         options.ip_strategy = LookupIpStrategy::Ipv4AndIpv6;
         options.cache_size = 256;
         options.positive_max_ttl = Some(MAX_TTL);
-        options.negative_max_ttl = Some(PATIENCE);
+        options.negative_max_ttl = Some(LOOKUP_TIMEOUT);
         builder.build().map(Self).map_err(unusable)
     }
 
-    /// Where the service `name` is, as `IP:port`, in the order of RFC 2782: by priority, and
-    /// within one priority shuffled by weight.
+    /// Looks up the service `name`, and returns its addresses as `IP:port`. They are in the order
+    /// of RFC 2782: by priority, and within one priority shuffled by weight.
     ///
     /// It takes the first 32 targets and 4 addresses of each, within 10 s. A target that does not
     /// resolve is left out, and is an error only if no other does.
     pub async fn srv(&self, name: &str) -> Result<Vec<String>, DnsError> {
         let records = self.records(name, RecordType::SRV).await?.into_iter();
         let targets = records.filter_map(|record| match record {
-            // The root as a target says that there is no such service.
+            // A target of "." means that the service is not offered.
             RData::SRV(srv) if !srv.target.is_root() => Some(srv),
             _ => None,
         });
@@ -107,7 +110,8 @@ impl DnsResolver {
                 srv.target.to_ascii()
             ))
         })?;
-        // Half for each family, so that a node that has only one finds some of it.
+        // Each IP family may fill half of the list, so that a node with only one family finds
+        // addresses that it can use.
         let (v4, v6): (Vec<_>, Vec<_>) = found.iter().partition(|ip| ip.is_ipv4());
         let v4 = v4.into_iter().take(MAX_ADDRESSES - v6.len().min(MAX_ADDRESSES / 2));
         Ok(v4
@@ -144,23 +148,23 @@ pub(crate) fn absolute(name: &str) -> Result<Name, DnsError> {
     Ok(parsed)
 }
 
-/// `None` if the name has no such records.
+/// Waits for `lookup` within the time limit. Returns `None` if the name has no such records.
 async fn answer<T>(
     name: &Name,
     lookup: impl Future<Output = Result<T, NetError>>,
 ) -> Result<Option<T>, DnsError> {
-    let cause = match timeout(PATIENCE, Box::pin(lookup)).await {
+    let cause = match timeout(LOOKUP_TIMEOUT, Box::pin(lookup)).await {
         Ok(Ok(found)) => return Ok(Some(found)),
         Ok(Err(error)) if error.is_no_records_found() => return Ok(None),
         Ok(Err(error)) => printable(error.to_string().as_bytes()),
-        Err(_) => format!("no answer within {PATIENCE:?}"),
+        Err(_) => format!("no answer within {LOOKUP_TIMEOUT:?}"),
     };
     Err(DnsError(format!("cannot look up {} ({cause}); check the nameserver", name.to_ascii())))
 }
 
 fn order(mut left: Vec<SRV>, random: &mut impl Rng) -> Vec<SRV> {
     left.shuffle(random);
-    // Those of weight 0 stand first, where only a draw of 0 picks them.
+    // Records of weight 0 come first in their priority, where only a draw of 0 picks them.
     left.sort_by_key(|srv| (srv.priority, srv.weight > 0));
     let mut ordered = Vec::new();
     while let Some(first) = left.first().filter(|_| ordered.len() < MAX_TARGETS) {

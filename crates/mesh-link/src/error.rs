@@ -1,4 +1,4 @@
-//! Why a socket or a link could not be had, and the codes with which links close.
+//! The errors of sockets and links, and the codes with which links close.
 
 use std::io;
 use std::net::SocketAddr;
@@ -8,7 +8,7 @@ use bytes::Bytes;
 use mesh_wire::{Realm, WireError, codec};
 use quinn::{Connection, ConnectionError, ReadError, VarInt, WriteError};
 
-use crate::ConfigError;
+use crate::config::ConfigError;
 
 /// Why an [`Endpoint`](crate::Endpoint) could not be set up.
 #[derive(Debug, thiserror::Error)]
@@ -20,7 +20,7 @@ pub enum BindError {
     Socket {
         /// The address asked for.
         address: SocketAddr,
-        /// What the system said.
+        /// The operating system's error.
         cause: io::Error,
     },
     /// A setting is out of range.
@@ -66,9 +66,9 @@ pub enum Refusal {
     DuplicateName = 6,
     /// The nodes differ in a feature that they must share.
     Features = 7,
-    /// The pair has a better link already.
+    /// The two nodes have a better link already.
     Redundant = 8,
-    /// The address answers as another node than the one dialled.
+    /// The node at the address is not the one that was dialled.
     WrongNode = 9,
     /// The realm's rules keep the node out.
     Rules = 10,
@@ -98,8 +98,9 @@ impl Refusal {
     }
 }
 
-/// How long a refused peer has to read why. The reason goes in a frame first, because QUIC sends a
-/// close only once, and quinn not at all while the congestion window is full.
+/// How long a refused peer has to read the reason. The reason is sent in a frame before the close,
+/// because QUIC sends a close only once, and quinn does not send it at all while the congestion
+/// window is full.
 pub(crate) const REFUSAL_GRACE: Duration = Duration::from_millis(500);
 
 /// The close code of a link that ends with no fault of the peer.
@@ -117,7 +118,7 @@ pub enum LinkError {
         kind: Refusal,
         /// The reason in words, safe to log.
         reason: String,
-        /// Whether it was the other side.
+        /// Whether the peer refused, rather than this node.
         by_peer: bool,
     },
     /// Nothing came back in time.
@@ -150,7 +151,8 @@ impl LinkError {
         Self::lost("the node is shutting down")
     }
 
-    /// The body of a [`REFUSE`](mesh_wire::frame::FrameType::REFUSE) frame, if this node refuses.
+    /// The body of the [`REFUSE`](mesh_wire::frame::FrameType::REFUSE) frame for this error, if it
+    /// is a refusal by this node.
     pub(crate) fn to_frame(&self) -> Option<Bytes> {
         match self {
             Self::Refused { kind, reason, by_peer: false } => {
@@ -189,7 +191,7 @@ impl LinkError {
         let is_tls = |code: quinn::TransportErrorCode| u64::from(code) >> 8 == 1;
         let refused = |kind, reason: &[u8], by_peer| Self::Refused {
             kind,
-            // What rustls puts before the verifier's own sentence.
+            // rustls puts this prefix before the verifier's own message.
             reason: printable(reason.strip_prefix(b"other error: ").unwrap_or(reason)),
             by_peer,
         };
@@ -229,7 +231,7 @@ impl From<WireError> for LinkError {
     }
 }
 
-/// A peer's words as one short line that cannot forge a log entry or steer a terminal.
+/// Turns text from a peer into one short line that cannot forge a log entry or control a terminal.
 pub(crate) fn printable(text: &[u8]) -> String {
     let mut line = String::new();
     for c in String::from_utf8_lossy(text).chars().take(400) {

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use quinn::{RecvStream, SendStream};
 use tokio::sync::Notify;
 
-use crate::LinkError;
+use crate::error::LinkError;
 
 /// The first byte of a unidirectional stream says what it carries.
 pub(crate) const EVENT_STREAM: u8 = 1;
@@ -15,7 +15,8 @@ pub(crate) const RELAY_STREAM: u8 = 2;
 
 /// A reader lets go of a buffer that has grown for a frame larger than this.
 const LARGE_FRAME: usize = 64 << 10;
-/// The most packets that one read takes. Events come in floods, and each run costs a wake-up.
+/// The most packets that one read takes. Event streams take more, because events come in floods and
+/// each read costs a wake-up.
 const PACKETS: usize = 16;
 const PACKETS_OF_EVENTS: usize = 64;
 
@@ -29,12 +30,13 @@ impl FrameReader {
         Self { stream, buffer: BytesMut::new() }
     }
 
-    /// Whether no part of a frame is waiting.
+    /// Whether the buffer is empty, so that no frame has been partly read.
     pub(crate) fn is_between_frames(&self) -> bool {
         self.buffer.is_empty()
     }
 
-    /// The length of the next frame, before any room is set aside for it. 0 at the end of the stream.
+    /// Reads the length of the next frame without allocating for its body. Returns 0 at the end of
+    /// the stream.
     pub(crate) async fn next_len(&mut self, max_body: usize) -> Result<usize, LinkError> {
         loop {
             if let Some(header) = frame::peek(&self.buffer, max_body)? {
@@ -58,7 +60,8 @@ impl FrameReader {
         Ok(Some((header.kind, frame.slice(header.body_start..))))
     }
 
-    /// All whole frames that have arrived, at least one, or `None` at the end of the stream.
+    /// Reads a *run*: all the whole frames that have arrived, and at least one. Returns `None` at
+    /// the end of the stream.
     pub(crate) async fn next_run(&mut self, max_body: usize) -> Result<Option<Bytes>, LinkError> {
         let Some(first) = self.fill::<PACKETS_OF_EVENTS>(max_body).await? else { return Ok(None) };
         let mut end = first.frame_len;
@@ -112,20 +115,22 @@ pub(crate) struct FrameQueue {
 }
 
 impl FrameQueue {
-    /// Room beyond the largest envelope that only a link's own small frames may use.
+    /// Extra room that only a link's own small frames may use. It exceeds the largest envelope,
+    /// since one envelope may overshoot the limit.
     const RESERVE: usize = Envelope::MAX_BODY + (16 << 10);
 
     pub(crate) fn new(limit: usize) -> Self {
         Self { frames: Mutex::default(), limit, filled: Notify::new() }
     }
 
-    /// Returns whether there was room.
+    /// Queues an envelope. Returns whether there was room.
     pub(crate) fn push_envelope(&self, envelope: &Envelope) -> bool {
         self.push_below(self.limit, |frames| envelope.encode(frames))
     }
 
-    /// Queues a heartbeat or a goodbye. The reserve runs out only if the peer has long stopped
-    /// reading, and then missed heartbeats close the link.
+    /// Queues one of the link's own frames, such as a heartbeat. It is dropped if the reserve is
+    /// used up, which happens only when the peer has long stopped reading. Missed heartbeats then
+    /// close the link.
     pub(crate) fn push(&self, kind: FrameType, body: &[u8]) {
         self.push_below(self.limit + Self::RESERVE, |frames| frame::put(frames, kind, body));
     }

@@ -1,7 +1,7 @@
-//! From a QUIC connection to a candidate link: admission, hellos, and the hand-over to the peer's
-//! supervisor, which alone decides whether the candidate becomes the link.
+//! Turns a QUIC connection into a candidate link: admits the peer's certificate, exchanges hellos,
+//! and offers the result to the peer's supervisor, which alone decides whether it becomes the link.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::SystemTime;
 
 use bytes::{Bytes, BytesMut};
@@ -10,13 +10,14 @@ use mesh_wire::frame::{self, FrameType};
 use quinn::{Connection, SendStream};
 use rustls::pki_types::CertificateDer;
 use tokio::sync::oneshot;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, timeout};
+use tokio_util::sync::CancellationToken;
 
-use crate::error::REFUSAL_GRACE;
+use crate::error::{LinkError, REFUSAL_GRACE, Refusal};
 use crate::frames::FrameReader;
-use crate::hello::Hello;
-use crate::links::Shared;
-use crate::{LinkError, Refusal, RemoteNode};
+use crate::hello::{Hello, RemoteNode};
+use crate::local::LocalNode;
+use crate::monitor::Monitor;
 
 /// A link's first stream, which carries the handshake and then all control traffic.
 pub(crate) struct ControlStream {
@@ -31,7 +32,8 @@ impl ControlStream {
         let stream =
             if dialled { connection.open_bi().await } else { connection.accept_bi().await };
         let (send, receive) = stream.map_err(LinkError::from_connection)?;
-        // Ahead of events and relayed packets. This fails only on a closed stream, as its use will.
+        // Control traffic goes ahead of events and relayed packets. This fails only on a closed
+        // stream, which the next write reports.
         let _ = send.set_priority(i32::MAX);
         Ok(Self { connection, send, receive: FrameReader::new(receive) })
     }
@@ -42,7 +44,10 @@ impl ControlStream {
         tokio::spawn(async move {
             if let Some(body) = reason.to_frame() {
                 let told = async {
-                    (self.say(FrameType::REFUSE, &body).await, self.connection.closed().await)
+                    (
+                        self.write_frame(FrameType::REFUSE, &body).await,
+                        self.connection.closed().await,
+                    )
                 };
                 let _ = timeout(REFUSAL_GRACE, told).await;
             }
@@ -51,7 +56,11 @@ impl ControlStream {
         error
     }
 
-    pub(crate) async fn say(&mut self, kind: FrameType, body: &[u8]) -> Result<(), LinkError> {
+    pub(crate) async fn write_frame(
+        &mut self,
+        kind: FrameType,
+        body: &[u8],
+    ) -> Result<(), LinkError> {
         let mut frame = BytesMut::new();
         frame::put(&mut frame, kind, body);
         self.send.write_chunk(frame.freeze()).await.map_err(LinkError::from_write)
@@ -74,6 +83,7 @@ pub(crate) struct Candidate {
     pub(crate) deadline: Instant,
 }
 
+/// A candidate on its way to a supervisor, which answers through `verdict`.
 pub(crate) struct Offer {
     pub(crate) candidate: Candidate,
     pub(crate) verdict: oneshot::Sender<Result<(), LinkError>>,
@@ -87,76 +97,100 @@ pub(crate) struct Attempt {
     pub(crate) deadline: Instant,
 }
 
-/// Completes the handshake. On success the pair has a link: this one, or a better one.
-pub(crate) async fn establish(
-    shared: &Arc<Shared>,
-    connection: Connection,
-    Attempt { relayed, expected, deadline }: Attempt,
-) -> Result<NodeId, LinkError> {
-    let mut control = shared.by(deadline, ControlStream::open(connection)).await?;
-    let remote = match shared.by(deadline, greet(shared, &mut control, expected)).await {
-        Ok(remote) => remote,
-        Err(error) => return Err(control.refuse(error)),
-    };
-    let id = remote.claims().id();
-    // The higher id chooses among a pair's connections, one at a time, so both ends take the same
-    // ones in the same order.
-    let chosen = match shared.id < id {
-        true => shared.by(deadline, control.expect(FrameType::ACCEPT)).await.map(drop),
-        false => Ok(()),
-    };
-    let outcome = match chosen {
-        Ok(()) => shared.offer(Candidate { control, remote, relayed, deadline }).await,
-        Err(error) => Err(control.refuse(error)),
-    };
-    match outcome {
-        Err(error) if error.refusal() != Some(Refusal::Redundant) => Err(error),
-        _ => Ok(id),
-    }
+/// Decides which candidates become links. The supervisors do, and they also dial, so this trait is
+/// what keeps the handshake from depending on them.
+pub(crate) trait OfferSink: Send + Sync {
+    /// Queues `offer` for the supervisor of its peer. Returns whether there was room.
+    fn offer(self: Arc<Self>, offer: Offer) -> bool;
 }
 
-impl Shared {
-    /// Runs one step of a handshake that must be over by `deadline`.
-    pub(crate) async fn by<T>(
+/// Takes one realm's connections, dialled or accepted, through the handshake.
+pub(crate) struct Handshaker {
+    pub(crate) local: Arc<LocalNode>,
+    pub(crate) monitor: Arc<Monitor>,
+    pub(crate) supervisors: Weak<dyn OfferSink>,
+    /// Cancelled when the realm's links start to close.
+    pub(crate) closing: CancellationToken,
+}
+
+impl Handshaker {
+    /// Completes the handshake. On success the two nodes have a link: this one, or a better one.
+    pub(crate) async fn establish(
         &self,
-        deadline: Instant,
-        step: impl Future<Output = Result<T, LinkError>>,
-    ) -> Result<T, LinkError> {
-        timeout_at(deadline, step)
-            .await
-            .unwrap_or(Err(LinkError::Timeout(self.config.handshake_timeout)))
+        connection: Connection,
+        Attempt { relayed, expected, deadline }: Attempt,
+    ) -> Result<NodeId, LinkError> {
+        let local = &*self.local;
+        let mut control = local.handshake_step(deadline, ControlStream::open(connection)).await?;
+        let greeted =
+            local.handshake_step(deadline, exchange_hellos(local, &mut control, expected));
+        let remote = match greeted.await {
+            Ok(remote) => remote,
+            Err(error) => return Err(control.refuse(error)),
+        };
+        let id = remote.claims().id();
+        // The node with the higher id chooses among the pair's connections, one at a time, so both
+        // ends take the same ones in the same order.
+        let chosen = match local.id < id {
+            true => {
+                local.handshake_step(deadline, control.expect(FrameType::ACCEPT)).await.map(drop)
+            }
+            false => Ok(()),
+        };
+        let outcome = match chosen {
+            Ok(()) => self.offer(Candidate { control, remote, relayed, deadline }).await,
+            Err(error) => Err(control.refuse(error)),
+        };
+        match outcome {
+            Err(error) if error.refusal() != Some(Refusal::Redundant) => Err(error),
+            _ => Ok(id),
+        }
+    }
+
+    /// Asks the peer's supervisor to take `candidate`, and waits for its decision.
+    async fn offer(&self, candidate: Candidate) -> Result<(), LinkError> {
+        let (verdict, decided) = oneshot::channel();
+        let supervisors = self.supervisors.upgrade().ok_or_else(LinkError::shutting_down)?;
+        let offered = supervisors.offer(Offer { candidate, verdict });
+        match decided.await {
+            Ok(verdict) => verdict,
+            Err(_) if offered || self.closing.is_cancelled() => Err(LinkError::shutting_down()),
+            Err(_) => Err(LinkError::lost("too many links at once between one pair of nodes")),
+        }
     }
 }
 
-async fn greet(
-    shared: &Shared,
+/// Admits the peer's certificate, and exchanges hellos with it. The end that dialled speaks first.
+async fn exchange_hellos(
+    local: &LocalNode,
     control: &mut ControlStream,
     expected: Option<NodeId>,
 ) -> Result<RemoteNode, LinkError> {
-    // TLS checked the chain against the realm that it names. This checks it against ours.
+    // TLS checked the chain against the realm that the chain names. This checks it against the
+    // realm of the link.
     let chain = control
         .connection
         .peer_identity()
         .and_then(|any| any.downcast::<Vec<CertificateDer>>().ok());
     let chain = *chain.unwrap_or_default();
-    let claims = (shared.identity.admit(&chain, SystemTime::now()))
+    let claims = (local.identity.admit(&chain, SystemTime::now()))
         .map_err(|error| Refusal::Certificate.because(error))?;
     if let Some(expected) = expected.filter(|expected| *expected != claims.id()) {
         let reason = format!("{} answers at the address of node {expected:?}", claims.name());
         return Err(Refusal::WrongNode.because(reason));
     }
 
-    let hello = shared.hello.encode(&shared.identity.current_claims());
+    let hello = local.hello.encode(&local.identity.current_claims());
     let dialled = control.connection.side().is_client();
     if dialled {
-        control.say(FrameType::HELLO, &hello).await?;
+        control.write_frame(FrameType::HELLO, &hello).await?;
     }
-    let remote = shared.hello.check(&control.expect(FrameType::HELLO).await?, claims, chain)?;
-    if let Some(sink) = &shared.sink {
-        sink.admit(remote.claims()).map_err(|reason| Refusal::Rules.because(reason))?;
+    let remote = local.hello.check(&control.expect(FrameType::HELLO).await?, claims, chain)?;
+    if let Some(handler) = &local.handler {
+        handler.admit(remote.claims()).map_err(|reason| Refusal::Rules.because(reason))?;
     }
     if !dialled {
-        control.say(FrameType::HELLO, &hello).await?;
+        control.write_frame(FrameType::HELLO, &hello).await?;
     }
     Ok(remote)
 }

@@ -1,4 +1,4 @@
-//! What nodes say of themselves when they meet, and how it is checked.
+//! The hello that each node sends in the handshake, and the checks on the peer's.
 
 use std::sync::Arc;
 
@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::compression::Compression;
 use crate::config::MIN_MESSAGE_SIZE;
-use crate::{Attachment, LinkError, Refusal};
+use crate::error::{LinkError, Refusal};
 
 /// Flags that a node announces in its handshake. Unknown ones are ignored.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -28,7 +28,8 @@ impl Features {
         Self(self.0 | Self::NO_RELAY.0)
     }
 
-    /// Events and channels' frames go in zstd where that pays, on links whose two ends both set it.
+    /// Events and channel frames are compressed with zstd where that saves space. It applies to
+    /// links whose two ends both set it.
     pub const COMPRESSION: Self = Self(2);
 
     /// Whether every flag of `other` is set.
@@ -47,25 +48,26 @@ impl std::ops::BitOr for Features {
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Hello {
-    /// First, so that any version can read it.
+    /// This field comes first, so that a node of any version can read it.
     version: Version,
     id: NodeId,
     realm: Realm,
     tenant: Option<TenantId>,
     capabilities: Vec<String>,
     features: Features,
-    /// Drawn at each start, to tell a reconnect from a restart or a namesake.
+    /// A random number drawn at each start. It tells a reconnect from a restart, and from another
+    /// node with the same name.
     run: u64,
     boot: u64,
     max_message_size: u64,
 }
 
-/// The node at the other end of a link, as its certificate and handshake showed it.
+/// The node at the other end of a link, as its certificate and its hello describe it.
 #[derive(Debug, Clone)]
 pub struct RemoteNode {
     claims: Claims,
     pub(crate) chain: Arc<Mutex<Vec<CertificateDer<'static>>>>,
-    /// If both ends have asked for it.
+    /// Present if both ends have asked for compression.
     pub(crate) compression: Option<Compression>,
     features: Features,
     run: u64,
@@ -74,23 +76,23 @@ pub struct RemoteNode {
 }
 
 impl RemoteNode {
-    /// What its certificate said when the link was made. A renewal may put off the expiry since;
-    /// any other change ends the link.
+    /// What the node's certificate said when the link was made. A renewal may have extended the
+    /// expiry since then; any other change ends the link.
     pub fn claims(&self) -> &Claims {
         &self.claims
     }
 
-    /// The latest admitted chain that it has proved to be its own.
+    /// The latest certificate chain that the node has proved to be its own, and that was admitted.
     pub fn chain(&self) -> Vec<CertificateDer<'static>> {
         self.chain.lock().clone()
     }
 
-    /// The flags that it announced.
+    /// The flags that the node announced.
     pub fn features(&self) -> Features {
         self.features
     }
 
-    /// A number that the node draws anew at each start.
+    /// A random number that the node draws at each start. A change means that it has restarted.
     pub fn run(&self) -> u64 {
         self.run
     }
@@ -99,16 +101,21 @@ impl RemoteNode {
 impl Hello {
     pub(crate) const MAX_LEN: usize = 64 << 10;
 
-    pub(crate) fn new(claims: &Claims, attachment: &Attachment, max_message_size: usize) -> Self {
+    pub(crate) fn new(
+        claims: &Claims,
+        features: Features,
+        boot: u64,
+        max_message_size: usize,
+    ) -> Self {
         Self {
             version: Version::CURRENT,
             id: claims.id(),
             realm: claims.realm().clone(),
             tenant: claims.tenant().cloned(),
             capabilities: claims.capabilities().to_vec(),
-            features: attachment.features,
+            features,
             run: rand::random(),
-            boot: attachment.boot,
+            boot,
             max_message_size: max_message_size as u64,
         }
     }
@@ -117,13 +124,13 @@ impl Hello {
         self.run
     }
 
-    /// With the capabilities in `claims`, which a reload may have changed.
+    /// Encodes this hello with the capabilities in `claims`, which a reload may have changed.
     pub(crate) fn encode(&self, claims: &Claims) -> Bytes {
         codec::encode(&Self { capabilities: claims.capabilities().to_vec(), ..self.clone() })
     }
 
-    /// Holds the peer's hello against this one and against the peer's admitted certificate.
-    /// Reasons are worded to be read at either end.
+    /// Checks the peer's hello against this node's, and against the peer's admitted certificate.
+    /// Both ends log a refusal, so its reason names the node and never says "you" or "we".
     pub(crate) fn check(
         &self,
         theirs: &[u8],

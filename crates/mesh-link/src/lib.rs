@@ -1,9 +1,13 @@
 //! Mutually authenticated QUIC links between the nodes of a realm.
 //!
-//! An [`Endpoint`] is one UDP socket, shared by a node's realms. [`Links`] keeps one realm's
-//! links: it dials, shakes hands, keeps exactly one link to each peer, reconnects, forwards
-//! [envelopes](mesh_wire::Envelope), and relays where two nodes cannot dial each other. The
-//! streams of events on a link are reached through `mesh-pubsub`.
+//! An [`Endpoint`] is one UDP socket, shared by a node's realms. [`Links`] keeps one realm's links:
+//! it dials, shakes hands, keeps exactly one link to each peer, reconnects, and relays where two
+//! nodes cannot dial each other.
+//!
+//! Links carry three kinds of traffic. [Envelopes](mesh_wire::Envelope) are small messages that
+//! [`Links::send`] routes over several hops, and may be lost. Events go through a [`Peer`] to the
+//! other node's [`LinkHandler`], in order, and every loss is reported. A [`Channel`] is a reliable
+//! two-way stream of frames, for protocols of the caller's own.
 //!
 //! The crate does not know who is a member, who subscribes to what, or what an envelope says. The
 //! layer above tells it whom to keep links to.
@@ -32,41 +36,52 @@
 //! # Ok(()) }
 //! ```
 
-mod arrivals;
+mod acceptor;
+mod attachment;
+mod bootstrap;
 mod channel;
 mod compression;
 mod config;
 mod dial;
 mod discovery;
 mod dns;
+mod driver;
 mod endpoint;
 mod error;
-mod forward;
 mod frames;
+mod handler;
 mod handshake;
-mod headcount;
 mod hello;
+mod host_limit;
+mod inbox;
+mod incoming;
 mod link;
 mod links;
+mod local;
+mod members;
+mod memory_budget;
+mod monitor;
 mod outbox;
 mod peer;
 mod relay;
-mod room;
-mod seeds;
+mod router;
 mod status;
 mod supervisor;
+mod tasks;
+mod traffic;
 mod transport;
 
-pub use arrivals::{DeliveryFuture, EventReceiver, Incoming, IncomingEvents, LinkHandler};
+pub use attachment::Attachment;
 pub use channel::{Channel, ChannelReceiver, ChannelSender};
 pub use config::{Config, ConfigError, Overflow};
 pub use discovery::{Discovery, DiscoveryError};
 pub use dns::{DnsError, DnsResolver};
-pub use endpoint::{Attachment, Endpoint};
+pub use endpoint::Endpoint;
 pub use error::{BindError, LinkError, Refusal};
-pub use forward::Inbox;
-pub use hello::Features;
-pub use hello::RemoteNode;
+pub use handler::{DeliveryFuture, EventReceiver, LinkHandler};
+pub use hello::{Features, RemoteNode};
+pub use inbox::Inbox;
+pub use incoming::{Incoming, IncomingEvents};
 pub use links::Links;
 pub use outbox::OutgoingEvent;
 pub use peer::Peer;

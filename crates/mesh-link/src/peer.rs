@@ -1,61 +1,97 @@
-//! The handle through which events reach one node.
+//! The handle through which events and channels reach one node.
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use mesh_wire::NodeId;
 use tokio::sync::{Notify, mpsc, watch};
 
-use crate::channel::InUse;
+use crate::channel::{Channel, UsageGuard};
+use crate::error::LinkError;
 use crate::handshake::Offer;
 use crate::link::Link;
-use crate::outbox::Outbox;
-use crate::{Channel, LinkError, OutgoingEvent};
+use crate::outbox::OutgoingEvent;
+use crate::traffic::PeerTraffic;
 
-/// The queue of events for one node. It outlives the links that carry them, and keeps their order
-/// across a change of link. Whatever is lost, the node is told how many.
+/// Sends events and opens channels to one member. Get it from [`Links::peer`](crate::Links::peer).
+///
+/// Its queue outlives the links that carry the events, and keeps their order across a change of
+/// link. If events are lost, the member is told how many. Clones share the queue.
+///
+/// Once a node is neither a member nor linked, its handles drop every event. Get a new handle if
+/// the node becomes a member again.
+///
+/// ```
+/// use mesh_link::{OutgoingEvent, Peer};
+/// use mesh_wire::{Headers, Topic};
+///
+/// async fn report(peer: &Peer, topic: &Topic, sequence: u64, timestamp: u64) {
+///     let (headers, payload) = (Headers::new(), "21.5".into());
+///     let event = OutgoingEvent::new(topic, sequence, timestamp, &headers, &payload);
+///     if !peer.try_send(&event) {
+///         peer.send(&event).await;
+///     }
+/// }
+/// ```
 #[derive(Clone)]
-pub struct Peer(pub(crate) Arc<PeerState>);
-
-pub(crate) struct PeerState {
-    pub(crate) id: NodeId,
-    pub(crate) outbox: Outbox,
-    pub(crate) offers: mpsc::Sender<Offer>,
-    /// The current link.
-    pub(crate) link: watch::Sender<Option<Arc<Link>>>,
-    /// The channels that are open or waiting for a link.
-    pub(crate) channels: Arc<AtomicUsize>,
-    pub(crate) room: crate::room::Room,
-    /// Makes the supervisor look at the book again.
-    pub(crate) wake: Notify,
-    /// Tells the supervisor to start its back-off afresh.
-    pub(crate) forgiven: AtomicBool,
-    /// Tells the supervisor to dial once, although nothing waits for a link.
-    pub(crate) sought: AtomicBool,
-    pub(crate) links_made: AtomicU64,
-    pub(crate) events_received: AtomicU64,
+pub struct Peer {
+    pub(crate) traffic: Arc<PeerTraffic>,
+    pub(crate) supervisor: Arc<SupervisorHandle>,
 }
 
-impl PeerState {
-    pub(crate) fn forgive(&self) {
-        self.forgiven.store(true, Relaxed);
-        self.wake.notify_one();
-    }
+/// What other tasks share with a peer's supervisor.
+pub(crate) struct SupervisorHandle {
+    pub(crate) offers: mpsc::Sender<Offer>,
+    /// The current link, as the supervisor publishes it.
+    pub(crate) link: watch::Sender<Option<Arc<Link>>>,
+    /// Makes the supervisor reconsider whether to dial or to stop.
+    pub(crate) wake: Notify,
+    /// Tells the supervisor to start its back-off afresh.
+    pub(crate) reset_backoff: AtomicBool,
+    /// Tells the supervisor to dial once, although nothing waits for a link.
+    pub(crate) dial_once: AtomicBool,
 }
 
 impl Peer {
-    /// The node's id.
-    pub fn id(&self) -> NodeId {
-        self.0.id
+    pub(crate) fn new(traffic: PeerTraffic, offers: mpsc::Sender<Offer>) -> Self {
+        let supervisor = SupervisorHandle {
+            offers,
+            link: watch::Sender::new(None),
+            wake: Notify::new(),
+            reset_backoff: AtomicBool::new(false),
+            dial_once: AtomicBool::new(false),
+        };
+        Self { traffic: Arc::new(traffic), supervisor: Arc::new(supervisor) }
     }
 
-    /// Deals with `event` if that needs no waiting: queues it, or drops and counts it if the link
-    /// is lagging. Returns `false` if the caller should [`send`](Self::send) it instead.
+    pub(crate) fn wake_supervisor(&self) {
+        self.supervisor.wake.notify_one();
+    }
+
+    pub(crate) fn reset_backoff(&self) {
+        self.supervisor.reset_backoff.store(true, Relaxed);
+        self.wake_supervisor();
+    }
+
+    pub(crate) fn dial_once(&self) {
+        self.supervisor.dial_once.store(true, Relaxed);
+        self.wake_supervisor();
+    }
+
+    /// The node's id.
+    pub fn id(&self) -> NodeId {
+        self.traffic.id
+    }
+
+    /// Queues `event` if there is room. On a lagging link, it applies the
+    /// [overflow policy](crate::Overflow) instead of asking the caller to wait.
+    ///
+    /// Returns `false` if the event was not taken, and the caller should [`send`](Self::send) it.
     #[inline]
     #[must_use]
     pub fn try_send(&self, event: &OutgoingEvent<'_>) -> bool {
-        self.0.outbox.try_push(event).is_ok()
+        self.traffic.outbox.try_push(event).is_ok()
     }
 
     /// Queues `event`, waiting for room while the link makes progress.
@@ -63,19 +99,22 @@ impl Peer {
     /// Once a full queue has stood still for [`stall_timeout`](crate::Config::stall_timeout), the
     /// link is lagging: until its queue is empty, nobody waits and the overflow is dropped.
     pub async fn send(&self, event: &OutgoingEvent<'_>) {
-        self.0.outbox.push(event).await;
+        self.traffic.outbox.push(event).await;
     }
 
-    /// Opens a channel, waiting for as long as it takes to get a link and room on it. It fails once
-    /// the node is no longer a member. The other end sees the channel with its first frame.
+    /// Opens a channel, waiting for as long as it takes to get a link and a free stream on it.
+    ///
+    /// It fails once the node is no longer a member. The other end learns of the channel only when
+    /// the first frame is sent.
     pub async fn open_channel(&self) -> Result<Channel, LinkError> {
-        let (in_use, mut links) = (InUse::new(&self.0.channels), self.0.link.subscribe());
-        self.0.wake.notify_one();
+        let usage = UsageGuard::new(&self.traffic.channels);
+        let mut links = self.supervisor.link.subscribe();
+        self.wake_supervisor();
         loop {
             let link = links.borrow_and_update().clone().filter(|link| !link.ending.is_cancelled());
             match link {
-                Some(link) => return link.open_channel(in_use).await,
-                None if self.0.outbox.is_closed() => {
+                Some(link) => return link.open_channel(usage).await,
+                None if self.traffic.outbox.is_closed() => {
                     return Err(LinkError::lost("the node is not a member"));
                 }
                 // The sender is in `self`, so this cannot fail.
@@ -87,6 +126,6 @@ impl Peer {
 
 impl fmt::Debug for Peer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Peer").field(&self.0.id).finish()
+        f.debug_tuple("Peer").field(&self.id()).finish()
     }
 }

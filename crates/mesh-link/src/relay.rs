@@ -6,7 +6,7 @@
 use std::io::{self, IoSliceMut};
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::pin::Pin;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
@@ -15,39 +15,85 @@ use parking_lot::Mutex;
 use quinn::udp::{RecvMeta, Transmit};
 use quinn::{AsyncUdpSocket, ClientConfig, UdpPoller};
 use tokio::sync::mpsc;
-use tokio::time::Instant;
 
-use crate::endpoint::{Acceptor, Slot};
-use crate::links::Shared;
+use crate::acceptor::{Acceptor, RealmListener};
+use crate::error::{BindError, LinkError, NO_FAULT};
+use crate::handshake::Handshaker;
+use crate::members::Members;
+use crate::router::Router;
+use crate::tasks::Tasks;
 use crate::transport::{self, RELAYED_PACKET_SIZE};
-use crate::{BindError, Config, LinkError};
 
-/// Packets that wait for the endpoint, and those that wait to leave it. More are dropped, as a full socket would.
+/// How many packets may wait to enter the relay endpoint, and how many to leave it. More are
+/// dropped, as on a full socket.
 const QUEUED_PACKETS: usize = 1024;
 
+/// This node's end of its relayed links in one realm. The endpoint starts at its first use.
 pub(crate) struct Relay {
+    endpoint: OnceLock<Result<RelayEndpoint, LinkError>>,
+    handshaker: Arc<Handshaker>,
+    members: Arc<Members>,
+    router: Weak<Router>,
+    tasks: Tasks,
+}
+
+/// A quinn endpoint whose packets travel in envelopes.
+pub(crate) struct RelayEndpoint {
     pub(crate) quic: quinn::Endpoint,
     pub(crate) client: ClientConfig,
     packets: mpsc::Sender<(SocketAddr, Bytes)>,
 }
 
 impl Relay {
-    pub(crate) fn start(shared: &Arc<Shared>) -> Result<Self, LinkError> {
+    pub(crate) fn new(
+        handshaker: Arc<Handshaker>,
+        members: Arc<Members>,
+        router: Weak<Router>,
+        tasks: Tasks,
+    ) -> Self {
+        Self { endpoint: OnceLock::new(), handshaker, members, router, tasks }
+    }
+
+    /// The endpoint, which is started now if need be, unless the links are closing.
+    pub(crate) fn endpoint(&self) -> Result<&RelayEndpoint, LinkError> {
+        if self.tasks.closing.is_cancelled() && self.endpoint.get().is_none() {
+            return Err(LinkError::shutting_down());
+        }
+        self.endpoint.get_or_init(|| self.start()).as_ref().map_err(Clone::clone)
+    }
+
+    /// Hands the endpoint the packet in `envelope`. Returns whether it was taken.
+    pub(crate) fn receive(&self, envelope: Envelope) -> bool {
+        let Ok(RelayEndpoint { packets, .. }) = self.endpoint() else { return false };
+        envelope.payload.len() <= RELAYED_PACKET_SIZE.into()
+            && packets.try_send((address_of(&envelope.source), envelope.payload)).is_ok()
+    }
+
+    /// Closes the endpoint, if it was started.
+    pub(crate) fn close(&self) {
+        if let Some(Ok(endpoint)) = self.endpoint.get() {
+            endpoint.quic.close(NO_FAULT, b"the node has stopped");
+        }
+    }
+
+    fn start(&self) -> Result<RelayEndpoint, LinkError> {
         let failed = |error: BindError| LinkError::Lost(error.to_string());
-        let (identity, config) = (&shared.identity, &shared.config);
+        let local = &self.handshaker.local;
+        let (identity, config) = (&local.identity, &local.config);
         let settings = transport::relayed(config);
         let client = transport::client(identity, settings.clone()).map_err(failed)?;
         let server =
             transport::server(std::slice::from_ref(identity), settings, config).map_err(failed)?;
 
-        let (packets, arrived) = mpsc::channel(QUEUED_PACKETS);
-        let (leaving, left) = mpsc::channel(QUEUED_PACKETS);
-        // Not one of the realm's tasks, since a relayed link says its goodbye after those have ended.
-        shared.runtime.spawn(send_packets(Arc::downgrade(shared), left));
+        let (packets, incoming) = mpsc::channel(QUEUED_PACKETS);
+        let (outgoing, to_send) = mpsc::channel(QUEUED_PACKETS);
+        // This task is not cancelled when the links start to close, because a relayed link still
+        // has to say goodbye then.
+        self.tasks.runtime.spawn(send_packets(self.members.clone(), self.router.clone(), to_send));
         let socket = EnvelopeSocket {
-            leaving,
-            address: address_of(&shared.id),
-            arrived: Mutex::new(arrived),
+            outgoing,
+            address: address_of(&local.id),
+            incoming: Mutex::new(incoming),
         };
         let quic = quinn::Endpoint::new_with_abstract_socket(
             transport::endpoint_config(identity, RELAYED_PACKET_SIZE),
@@ -56,77 +102,51 @@ impl Relay {
             Arc::new(quinn::TokioRuntime),
         )
         .map_err(|error| LinkError::Lost(error.to_string()))?;
-        let slot = Slot::new(identity, Arc::downgrade(shared));
-        Acceptor::spawn(quic.clone(), vec![slot], shared.config.clone(), true);
-        Ok(Self { quic, client, packets })
-    }
-
-    /// Hands the endpoint a packet. Returns whether it was taken.
-    pub(crate) fn receive(&self, envelope: Envelope) -> bool {
-        envelope.payload.len() <= RELAYED_PACKET_SIZE.into()
-            && self.packets.try_send((address_of(&envelope.source), envelope.payload)).is_ok()
+        let listener = Arc::new(RealmListener::new(local.realm()));
+        listener.attach(&self.handshaker);
+        Acceptor::spawn(quic.clone(), vec![listener], config.clone(), true);
+        Ok(RelayEndpoint { quic, client, packets })
     }
 }
 
-/// The bytes that this node will still carry for others. It fills at the configured rate, and holds
-/// a second's worth. What is over is dropped, and the relayed links slow down as on any full path.
-pub(crate) struct Allowance {
-    rate: f64,
-    left: f64,
-    at: Instant,
-}
-
-impl Allowance {
-    pub(crate) fn new(config: &Config) -> Self {
-        let rate = if config.relay { config.relay_rate as f64 } else { 0.0 };
-        Self { rate, left: rate, at: Instant::now() }
-    }
-
-    pub(crate) fn take(&mut self, bytes: usize) -> bool {
-        let now = Instant::now();
-        let earned = (now - std::mem::replace(&mut self.at, now)).as_secs_f64() * self.rate;
-        self.left = (self.left + earned).min(self.rate);
-        let allowed = self.left >= bytes as f64;
-        if allowed {
-            self.left -= bytes as f64;
-        }
-        allowed
-    }
-}
-
-/// The made-up address by which quinn knows a node: the first half of its id. It never reaches a
-/// network.
+/// The made-up address by which quinn knows a node: the first half of its id, as an IPv6 address.
+/// It never reaches a network.
 pub(crate) fn address_of(id: &NodeId) -> SocketAddr {
     SocketAddr::new(Ipv6Addr::from(id.as_bytes().as_chunks::<16>().0[0]).into(), 1)
 }
 
-fn member_at(shared: &Shared, address: SocketAddr) -> Option<NodeId> {
+/// The member that [`address_of`] maps to `address`.
+fn member_at(members: &Members, address: SocketAddr) -> Option<NodeId> {
     let IpAddr::V6(ip) = address.ip() else { return None };
     let mut lowest = [0; 32];
     lowest[..16].copy_from_slice(&ip.octets());
-    let book = shared.book.lock();
-    let (id, _) = book.addresses.range(NodeId::from_bytes(lowest)..).next()?;
-    (address_of(id) == address).then_some(*id)
+    members.first_from(NodeId::from_bytes(lowest)).filter(|id| address_of(id) == address)
 }
 
-/// A packet with no route or no room is lost, and QUIC slows down and sends it again.
-async fn send_packets(shared: Weak<Shared>, mut packets: mpsc::Receiver<(SocketAddr, Bytes)>) {
+/// Sends the relay endpoint's packets in envelopes. A packet with no route or no room is lost, and
+/// QUIC then slows down and sends it again.
+async fn send_packets(
+    members: Arc<Members>,
+    router: Weak<Router>,
+    mut packets: mpsc::Receiver<(SocketAddr, Bytes)>,
+) {
     while let Some((address, packet)) = packets.recv().await
-        && let Some(shared) = shared.upgrade()
+        && let Some(router) = router.upgrade()
     {
-        if let Some(to) = member_at(&shared, address) {
-            shared.send(to, Protocol::RELAY, packet, 0);
+        if let Some(to) = member_at(&members, address) {
+            router.send(to, Protocol::RELAY, packet, 0);
         }
     }
 }
 
-/// quinn calls it under its own locks, and others call quinn under ours. So it holds nothing of the
-/// realm, and has only queues.
+/// The socket of the relay endpoint. quinn calls it while holding quinn's locks, and this crate
+/// calls quinn while holding its own. To avoid a deadlock, the socket touches nothing but two
+/// queues.
 #[derive(Debug)]
 struct EnvelopeSocket {
-    leaving: mpsc::Sender<(SocketAddr, Bytes)>,
+    outgoing: mpsc::Sender<(SocketAddr, Bytes)>,
     address: SocketAddr,
-    arrived: Mutex<mpsc::Receiver<(SocketAddr, Bytes)>>,
+    incoming: Mutex<mpsc::Receiver<(SocketAddr, Bytes)>>,
 }
 
 impl AsyncUdpSocket for EnvelopeSocket {
@@ -136,7 +156,7 @@ impl AsyncUdpSocket for EnvelopeSocket {
 
     fn try_send(&self, transmit: &Transmit) -> io::Result<()> {
         let _ = self
-            .leaving
+            .outgoing
             .try_send((transmit.destination, Bytes::copy_from_slice(transmit.contents)));
         Ok(())
     }
@@ -147,8 +167,9 @@ impl AsyncUdpSocket for EnvelopeSocket {
         bufs: &mut [IoSliceMut<'_>],
         meta: &mut [RecvMeta],
     ) -> Poll<io::Result<usize>> {
-        // The sender goes with the realm. quinn ends its driver once its connections have gone too.
-        let Some((addr, packet)) = ready!(self.arrived.lock().poll_recv(cx)) else {
+        // The sender is dropped with the realm. quinn ends its driver once its connections are gone
+        // too.
+        let Some((addr, packet)) = ready!(self.incoming.lock().poll_recv(cx)) else {
             return Poll::Pending;
         };
         let len = packet.len().min(bufs[0].len());
@@ -168,21 +189,5 @@ struct AlwaysWritable;
 impl UdpPoller for AlwaysWritable {
     fn poll_writable(self: Pin<&mut Self>, _: &mut Context) -> Poll<io::Result<()>> {
         Poll::Ready(Ok(()))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::time::Duration;
-
-    use super::*;
-
-    #[tokio::test(start_paused = true)]
-    async fn the_allowance_follows_the_rate_and_saves_up_one_second() {
-        let mut allowance = Allowance::new(&Config { relay_rate: 100_000, ..Config::default() });
-        for (wait, packets) in [(0, 100), (250, 25), (60_000, 100)] {
-            tokio::time::advance(Duration::from_millis(wait)).await;
-            assert_eq!((0..1000).filter(|_| allowance.take(1000)).count(), packets);
-        }
     }
 }

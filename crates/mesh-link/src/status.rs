@@ -1,12 +1,11 @@
-//! What links report of themselves.
+//! The status, events and counters that links report.
 
 use std::net::SocketAddr;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use mesh_wire::{NodeId, NodeName};
 
-use crate::LinkError;
+use crate::error::LinkError;
 
 /// How a link's packets travel.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -22,10 +21,10 @@ pub enum Path {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum LinkState {
-    /// It does.
+    /// The link answers heartbeats.
     Healthy,
-    /// It has missed [several](crate::Config::unhealthy_after) in a row, and no envelopes are
-    /// routed over it.
+    /// The link has missed [several](crate::Config::unhealthy_after) heartbeats in a row, and no
+    /// envelopes are routed over it.
     Unhealthy,
 }
 
@@ -55,13 +54,13 @@ pub struct LinkStatus {
     pub path: Path,
     /// Whether this node dialled.
     pub outbound: bool,
-    /// Whether it answers.
+    /// Whether the link answers heartbeats.
     pub state: LinkState,
     /// The round trip of the latest heartbeat.
     pub round_trip: Option<Duration>,
     /// The bytes of events that wait to be sent.
     pub queued_bytes: usize,
-    /// Whether it drops events because it stalled.
+    /// Whether the link has stalled, and drops events instead of making publishers wait.
     pub lagging: bool,
     /// The events handed to links to this peer.
     pub events_sent: u64,
@@ -69,15 +68,16 @@ pub struct LinkStatus {
     pub events_dropped: u64,
     /// The bytes of the QUIC packets sent on this link.
     pub bytes_sent: u64,
-    /// The bytes of those received.
+    /// The bytes of the QUIC packets received on this link.
     pub bytes_received: u64,
-    /// The bytes that [compression](crate::Features::COMPRESSION) kept off it, both ways together.
+    /// The bytes that [compression](crate::Features::COMPRESSION) saved on this link, in both
+    /// directions together.
     pub bytes_saved: u64,
     /// The QoS 0 events that came on links from this peer.
     pub events_received: u64,
-    /// The links to this peer after the first, since it became a member.
+    /// How many links to this peer were made after the first, since it became a member.
     pub reconnects: u64,
-    /// How long each write's oldest event had been queued.
+    /// For each write to the link, how long its oldest event had been queued.
     pub send_delay: mesh_telemetry::Timings,
 }
 
@@ -95,33 +95,9 @@ pub struct Counters {
     pub envelopes_dropped: u64,
     /// The bytes of other nodes' relayed packets that this one passed on.
     pub relayed_bytes: u64,
-    /// Such packets dropped because [relaying](crate::Config::relay) is off, or at its limit.
+    /// Other nodes' relayed packets that were dropped because [relaying](crate::Config::relay) is
+    /// off, or at its limit.
     pub relay_refused: u64,
     /// Links that this node refused or closed for the peer's certificate.
     pub certificates_refused: u64,
-}
-
-#[derive(Debug, Default)]
-pub(crate) struct Tally {
-    pub(crate) events_dropped: AtomicU64,
-    pub(crate) envelopes_forwarded: AtomicU64,
-    pub(crate) envelopes_expired: AtomicU64,
-    pub(crate) envelopes_dropped: AtomicU64,
-    pub(crate) relayed_bytes: AtomicU64,
-    pub(crate) relay_refused: AtomicU64,
-    pub(crate) certificates_refused: AtomicU64,
-}
-
-impl Tally {
-    pub(crate) fn read(&self) -> Counters {
-        Counters {
-            events_dropped: self.events_dropped.load(Relaxed),
-            envelopes_forwarded: self.envelopes_forwarded.load(Relaxed),
-            envelopes_expired: self.envelopes_expired.load(Relaxed),
-            envelopes_dropped: self.envelopes_dropped.load(Relaxed),
-            relayed_bytes: self.relayed_bytes.load(Relaxed),
-            relay_refused: self.relay_refused.load(Relaxed),
-            certificates_refused: self.certificates_refused.load(Relaxed),
-        }
-    }
 }

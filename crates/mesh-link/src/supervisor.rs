@@ -1,72 +1,106 @@
 //! One task for each peer, which keeps exactly one link to it for as long as one is needed.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use foldhash::HashMap;
 use futures_util::future::OptionFuture;
 use mesh_wire::NodeId;
 use mesh_wire::frame::FrameType;
-use tokio::sync::{Notify, mpsc, watch};
+use parking_lot::Mutex;
+use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::config::Backoff;
-use crate::handshake::{Candidate, Offer};
+use crate::config::{Config, DialBackoff};
+use crate::driver::{Handover, LinkDriver};
+use crate::error::{LinkError, Refusal};
+use crate::handshake::{Candidate, Offer, OfferSink};
 use crate::hello::duplicate_name;
-use crate::link::{Handover, Link};
-use crate::links::Shared;
-use crate::outbox::Outbox;
-use crate::peer::PeerState;
-use crate::{Config, LinkError, LinkEvent, Path, Peer, Refusal, dial};
+use crate::link::{Link, REPLACED};
+use crate::peer::Peer;
+use crate::status::{LinkEvent, Path};
+use crate::traffic::PeerTraffic;
 
-/// A link that lasted this long was no flap, and the back-off starts afresh.
+/// A link that lasted this long counts as stable, and its end resets the back-off.
 const STABLE: Duration = Duration::from_secs(5);
 
-pub(crate) fn spawn(shared: &Arc<Shared>, id: NodeId) -> Peer {
-    let (offers, offered) = mpsc::channel(4);
-    let peer = Peer(Arc::new(PeerState {
-        id,
-        outbox: Outbox::new(id, &shared.config, shared.tally.clone()),
-        offers,
-        link: watch::Sender::new(None),
-        channels: Arc::default(),
-        room: crate::room::Room::new(&shared.config),
-        wake: Notify::new(),
-        links_made: Default::default(),
-        events_received: Default::default(),
-        forgiven: AtomicBool::new(false),
-        sought: AtomicBool::new(false),
-    }));
-    let supervisor = Supervisor {
-        shared: shared.clone(),
-        peer: peer.clone(),
-        current: None,
-        previous: Weak::new(),
-        handover: Handover::default(),
-        direct: Dialler::new(&shared.config),
-        relayed: Dialler::new(&shared.config),
-        waiting_since: None,
-    };
-    shared.tasks.spawn_on(supervisor.run(offered), &shared.runtime);
-    peer
+type Peers = HashMap<NodeId, Peer>;
+
+/// The supervisors of one realm. Each starts when its peer is first asked for or offers a link.
+pub(crate) struct Supervisors {
+    /// The peers whose supervisors are running. The members' lock may be taken under this one, and
+    /// never the other way round.
+    peers: Mutex<Peers>,
+    pub(crate) driver: LinkDriver,
 }
 
-/// The dials over one kind of path.
-struct Dialler {
+impl Supervisors {
+    pub(crate) fn new(driver: LinkDriver) -> Self {
+        Self { peers: Mutex::default(), driver }
+    }
+
+    /// The peer `id`, if its supervisor is running.
+    pub(crate) fn get(&self, id: &NodeId) -> Option<Peer> {
+        self.peers.lock().get(id).cloned()
+    }
+
+    pub(crate) fn all(&self) -> Vec<Peer> {
+        self.peers.lock().values().cloned().collect()
+    }
+
+    /// The peer `id`, whose supervisor is started if need be.
+    pub(crate) fn get_or_start(self: &Arc<Self>, id: NodeId) -> Peer {
+        self.entry(&mut self.peers.lock(), id).clone()
+    }
+
+    fn entry<'a>(self: &Arc<Self>, peers: &'a mut Peers, id: NodeId) -> &'a Peer {
+        peers.entry(id).or_insert_with(|| {
+            let (LinkDriver { local, monitor, tasks, .. }, (sender, offers)) =
+                (&self.driver, mpsc::channel(4));
+            let peer = Peer::new(PeerTraffic::new(id, &local.config, monitor.clone()), sender);
+            let supervisor = Supervisor {
+                realm: self.clone(),
+                peer: peer.clone(),
+                current: None,
+                previous: Weak::new(),
+                handover: Handover::default(),
+                direct: DialState::new(&local.config),
+                relayed: DialState::new(&local.config),
+                waiting_since: None,
+            };
+            tasks.spawn_tracked(supervisor.run(offers));
+            peer
+        })
+    }
+}
+
+impl OfferSink for Supervisors {
+    fn offer(self: Arc<Self>, offer: Offer) -> bool {
+        // The offer is queued under the lock. A supervisor stops only while it holds that lock and
+        // has no offers, so none is lost.
+        let (id, mut peers) = (offer.candidate.remote.claims().id(), self.peers.lock());
+        self.entry(&mut peers, id).supervisor.offers.try_send(offer).is_ok()
+    }
+}
+
+/// The state of the dials to one peer over one kind of path: direct, or relayed.
+struct DialState {
     running: Option<AbortOnDropHandle<Result<NodeId, LinkError>>>,
     not_before: Instant,
-    backoff: Backoff,
+    backoff: DialBackoff,
     last_error: Option<LinkError>,
 }
 
-impl Dialler {
+impl DialState {
     fn new(config: &Config) -> Self {
         let not_before = Instant::now() + config.first_wait();
         Self { running: None, not_before, backoff: config.backoff(), last_error: None }
     }
 
-    /// Starts a dial if one is due by `earliest` and the back-off. Otherwise returns when to ask again.
+    /// Starts a dial if none is running, and both `earliest` and the back-off have passed. If no
+    /// dial is running afterwards, it returns when one will be due.
     fn start<F>(&mut self, earliest: Instant, dial: impl FnOnce() -> F) -> Option<Instant>
     where
         F: Future<Output = Result<NodeId, LinkError>> + Send + 'static,
@@ -93,23 +127,25 @@ impl Dialler {
     }
 }
 
-/// Whether `candidate` is another run at the very address of `link`. Two cannot have one socket.
-fn succeeds(candidate: &Candidate, link: &Link) -> bool {
+/// Whether `candidate` comes from a new run of the peer at the same address as `link`. Two
+/// processes cannot share a socket, so the old one must be gone.
+fn is_restart_of(candidate: &Candidate, link: &Link) -> bool {
     !candidate.relayed
         && link.remote.run() != candidate.remote.run()
         && link.path() == Path::Direct(candidate.control.connection.remote_address())
 }
 
+/// Dials one peer, chooses among its connections, and keeps the current link.
 struct Supervisor {
-    shared: Arc<Shared>,
+    realm: Arc<Supervisors>,
     peer: Peer,
     current: Option<Arc<Link>>,
     /// The link that ended last, for as long as it is still draining.
     previous: Weak<Link>,
     handover: Handover,
-    direct: Dialler,
-    relayed: Dialler,
-    /// Since when events have been waiting with no link.
+    direct: DialState,
+    relayed: DialState,
+    /// Since when events or channels have been waiting with no link.
     waiting_since: Option<Instant>,
 }
 
@@ -120,7 +156,7 @@ impl Supervisor {
             let ending = self.current.as_ref().map(|link| link.ending.cancelled());
             tokio::select! {
                 biased;
-                () = self.shared.closing.cancelled() => break,
+                () = self.realm.driver.tasks.closing.cancelled() => break,
                 Some(()) = OptionFuture::from(ending) => self.link_ended(),
                 Some(Offer { mut candidate, verdict }) = offers.recv() => {
                     let _ = verdict.send(match self.consider(&mut candidate).await {
@@ -133,17 +169,18 @@ impl Supervisor {
                 }
                 error = self.direct.finished() => self.report("directly", error),
                 error = self.relayed.finished() => self.report("through relays", error),
-                () = self.peer.0.wake.notified() => {}
-                () = self.peer.0.outbox.needs_link.notified() => {}
+                () = self.peer.supervisor.wake.notified() => {}
+                () = self.peer.traffic.outbox.needs_link.notified() => {}
                 Some(()) = OptionFuture::from(next_dial.map(sleep_until)) => {}
             }
         }
-        self.peer.0.outbox.close();
-        self.peer.0.link.send_replace(None);
+        self.peer.traffic.outbox.close();
+        self.peer.supervisor.link.send_replace(None);
         if let Some(link) = self.current.clone() {
-            // A relayed link needs the direct ones to say its goodbye.
+            // Direct links stay open until the relayed ones have closed, because they carry the
+            // relayed links' goodbyes.
             if !link.relayed {
-                self.shared.relayed_links_closed().await;
+                self.realm.driver.router.relayed_links_closed().await;
             }
             link.retire("the node is shutting down");
             link.closed().await;
@@ -151,44 +188,42 @@ impl Supervisor {
         }
     }
 
-    /// A node that is neither a member nor linked needs no supervisor.
+    /// Removes the peer and returns `true` if it is not a member, and has no link and no offer.
     fn is_done(&self, offers: &mpsc::Receiver<Offer>) -> bool {
-        let mut book = self.shared.book.lock();
+        let mut peers = self.realm.peers.lock();
         let id = self.peer.id();
-        let done = self.current.is_none() && offers.is_empty() && !book.addresses.contains_key(&id);
-        done && book.peers.remove(&id).is_some()
+        let done =
+            self.current.is_none() && offers.is_empty() && !self.realm.driver.members.contains(&id);
+        done && peers.remove(&id).is_some()
     }
 
     /// Starts the dials that are due. Returns when the next one is.
     fn dial(&mut self) -> Option<Instant> {
-        let (shared, id, now) = (&self.shared, self.peer.id(), Instant::now());
-        if self.peer.0.forgiven.swap(false, Relaxed) {
-            self.direct = Dialler::new(&shared.config);
-            self.relayed = Dialler::new(&shared.config);
+        let LinkDriver { local, members, dialer, .. } = &self.realm.driver;
+        let (id, now) = (self.peer.id(), Instant::now());
+        if self.peer.supervisor.reset_backoff.swap(false, Relaxed) {
+            self.direct = DialState::new(&local.config);
+            self.relayed = DialState::new(&local.config);
         }
-        let (address, in_overlay) = {
-            let book = shared.book.lock();
-            (book.addresses.get(&id)?.clone(), book.overlay.contains(&id))
-        };
-        let needed = || self.peer.0.outbox.has_work() || self.peer.0.channels.load(Relaxed) > 0;
+        let (address, in_overlay) = members.address(&id)?;
+        let needed = || self.peer.traffic.outbox.has_work() || self.peer.traffic.has_channels();
         let waiting = self.current.is_none() && needed();
         self.waiting_since = waiting.then(|| self.waiting_since.unwrap_or(now));
 
-        let wanted = waiting || in_overlay || self.peer.0.sought.load(Relaxed);
+        let wanted = waiting || in_overlay || self.peer.supervisor.dial_once.load(Relaxed);
         let wants_direct = self.current.as_ref().map_or(wanted, |link| link.relayed);
         let direct = wants_direct.then(|| {
-            let shared = shared.clone();
-            self.direct
-                .start(now, || async move { dial::direct(&shared, &address, Some(id)).await })
+            let dialer = dialer.clone();
+            self.direct.start(now, || async move { dialer.direct(&address, Some(id)).await })
         });
         if self.current.is_some() || self.direct.running.is_some() {
-            self.peer.0.sought.store(false, Relaxed);
+            self.peer.supervisor.dial_once.store(false, Relaxed);
         }
         let relayed = self.waiting_since.map(|since| {
             let failed = self.direct.last_error.is_some();
-            let earliest = if failed { now } else { since + shared.config.relay_after };
-            let shared = shared.clone();
-            self.relayed.start(earliest, || async move { dial::relayed(&shared, id).await })
+            let earliest = if failed { now } else { since + local.config.relay_after };
+            let dialer = dialer.clone();
+            self.relayed.start(earliest, || async move { dialer.relayed(id).await })
         });
         direct.flatten().into_iter().chain(relayed.flatten()).min()
     }
@@ -204,21 +239,23 @@ impl Supervisor {
         }
     }
 
-    /// Decides that `candidate` becomes the link, and agrees on that with the peer. Returns whether
-    /// the link that it replaces still answers.
+    /// Decides whether `candidate` becomes the link, and agrees on that with the peer. On success
+    /// it returns whether the link to be replaced still answers.
     async fn consider(&self, candidate: &mut Candidate) -> Result<bool, LinkError> {
-        let deciding = self.shared.id > self.peer.id();
+        let local = &self.realm.driver.local;
+        let deciding = local.id > self.peer.id();
         let mut old_answers = false;
         if let Some(link) = &self.current {
-            // A direct link beats a relayed one, and then the one that the higher id dialled.
+            // A direct link beats a relayed one. Between equals, the one that the higher id dialled
+            // wins.
             let rank = |relayed: bool, outbound: bool| (!relayed, outbound == deciding);
             let worse = rank(candidate.relayed, candidate.control.connection.side().is_client())
                 < rank(link.relayed, link.is_outbound());
-            // Whether this is a reconnect, or a restart rather than a namesake, only the old link
-            // can tell.
+            // Only the old link can show what the candidate is. If the old link is silent, this is
+            // a reconnect or a restart. If it answers for another run, two live nodes share a name.
             old_answers = link.is_healthy()
-                && !succeeds(candidate, link)
-                && link.answers(self.shared.config.handshake_timeout / 2).await;
+                && !is_restart_of(candidate, link)
+                && link.answers(local.config.handshake_timeout / 2).await;
             if link.remote.run() != candidate.remote.run() && old_answers {
                 return Err(duplicate_name(link.remote.claims()));
             }
@@ -226,8 +263,8 @@ impl Supervisor {
                 return Err(Refusal::Redundant.because("the nodes are linked already"));
             }
         }
-        let agreed = self.shared.by(candidate.deadline, async {
-            candidate.control.say(FrameType::ACCEPT, &[]).await?;
+        let agreed = local.handshake_step(candidate.deadline, async {
+            candidate.control.write_frame(FrameType::ACCEPT, &[]).await?;
             if deciding {
                 candidate.control.expect(FrameType::ACCEPT).await?;
             }
@@ -237,9 +274,10 @@ impl Supervisor {
     }
 
     fn install(&mut self, candidate: Candidate, old_answers: bool) {
-        let link = Link::start(&self.shared, &self.peer, candidate, &mut self.handover);
-        self.peer.0.links_made.fetch_add(1, Relaxed);
-        self.shared.reroute(|book| drop(book.links.insert(self.peer.id(), link.clone())));
+        let link =
+            self.realm.driver.start(candidate, self.peer.traffic.clone(), &mut self.handover);
+        self.peer.traffic.links_made.fetch_add(1, Relaxed);
+        self.realm.driver.router.insert(link.clone());
         let name = link.remote.claims().name();
         match link.path() {
             Path::Direct(address) if self.current.as_ref().is_some_and(|old| old.relayed) => {
@@ -248,36 +286,37 @@ impl Supervisor {
             Path::Direct(address) => tracing::debug!("linked to {name} at {address}"),
             Path::Relayed => tracing::info!("linked to {name} through relays"),
         }
-        // The new link's events wait for the old one's, so one that cannot drain must not linger.
+        // The new link's events wait for the old link's, so an old link that cannot drain is failed
+        // at once.
         let run = link.remote.run();
-        self.peer.0.link.send_replace(Some(link.clone()));
+        self.peer.supervisor.link.send_replace(Some(link.clone()));
         match self.current.replace(link).or_else(|| self.previous.upgrade()) {
             Some(old) if old.remote.run() == run && (old_answers || old.ending.is_cancelled()) => {
-                old.retire(crate::link::REPLACED);
+                old.retire(REPLACED);
             }
-            Some(old) => old.fail(LinkError::lost(crate::link::REPLACED)),
+            Some(old) => old.fail(LinkError::lost(REPLACED)),
             None => {}
         }
-        self.shared.emit(LinkEvent::Healthy(self.peer.id()));
+        self.realm.driver.monitor.emit(LinkEvent::Healthy(self.peer.id()));
     }
 
     fn link_ended(&mut self) {
         let Some(link) = self.current.take() else { return };
         self.previous = Arc::downgrade(&link);
-        self.peer.0.link.send_replace(None);
-        self.shared.reroute(|book| drop(book.links.remove(&self.peer.id())));
+        self.peer.supervisor.link.send_replace(None);
+        self.realm.driver.router.remove(&self.peer.id());
         let (name, reason) = (link.remote.claims().name(), link.reason());
         if reason.refusal().is_some() {
             tracing::warn!("closed the link to {name}: {reason}");
         } else {
             tracing::debug!("the link to {name} has ended: {reason}");
         }
-        for dialler in [&mut self.direct, &mut self.relayed] {
+        for dials in [&mut self.direct, &mut self.relayed] {
             if link.started.elapsed() >= STABLE {
-                dialler.backoff = self.shared.config.backoff();
+                dials.backoff = self.realm.driver.local.config.backoff();
             }
-            dialler.back_off();
+            dials.back_off();
         }
-        self.shared.emit(LinkEvent::Disconnected(self.peer.id(), reason));
+        self.realm.driver.monitor.emit(LinkEvent::Disconnected(self.peer.id(), reason));
     }
 }

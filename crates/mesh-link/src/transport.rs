@@ -1,4 +1,4 @@
-//! The UDP socket and quinn's settings, each chosen on purpose.
+//! Opens the UDP socket, and makes quinn's settings.
 
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
@@ -12,7 +12,8 @@ use quinn::{
 use quinn_proto::HashedConnectionIdGenerator;
 use socket2::{Domain, Socket, Type};
 
-use crate::{BindError, Config};
+use crate::config::Config;
+use crate::error::BindError;
 
 /// The packet size of a relayed link. Its packets ride streams, so no path limits them.
 pub(crate) const RELAYED_PACKET_SIZE: u16 = 6000;
@@ -23,7 +24,7 @@ pub(crate) fn open_socket(address: SocketAddr, buffer: usize) -> io::Result<UdpS
         // Where the system refuses both families on one socket, IPv6 alone still works.
         let _ = socket.set_only_v6(false);
     }
-    // A refusal shows in the sizes read back below.
+    // If the system refuses these sizes, that shows when they are read back below.
     let _ = socket.set_recv_buffer_size(buffer);
     let _ = socket.set_send_buffer_size(buffer);
     socket.bind(&address.into())?;
@@ -40,8 +41,9 @@ pub(crate) fn open_socket(address: SocketAddr, buffer: usize) -> io::Result<UdpS
     Ok(socket.into())
 }
 
-/// Both keys outlive a restart, so that the new process recognises packets meant for the old one
-/// and resets their links at once.
+/// The settings of a quinn endpoint. Its two keys are derived from the node's private key, so they
+/// survive a restart. The new process then recognises packets meant for the old one, and resets
+/// those links at once.
 pub(crate) fn endpoint_config(identity: &Identity, packet_size: u16) -> EndpointConfig {
     let reset_key = identity.derive_secret("quic stateless reset");
     let reset_key = ring::hmac::Key::new(ring::hmac::HMAC_SHA256, &reset_key);
@@ -62,10 +64,11 @@ pub(crate) fn keep_freed_buffers() {
 }
 
 fn common(config: &Config) -> TransportConfig {
-    // Larger than the event and relay streams and several channels together, so that full data
-    // streams do not leave control traffic without credit.
+    // The window is larger than those of the event stream, the relay stream and several channels
+    // together, so that full data streams do not leave control traffic without credit.
     let connection_window = u64::from(config.stream_window) * 8;
-    // Heartbeats keep a link alive and close a silent one. This ends the rest.
+    // Heartbeats keep a link alive and close a silent one. QUIC's idle timeout is longer, and ends
+    // only connections that run no heartbeats.
     let silence = config.heartbeat_interval * (config.disconnect_after + 2);
     let silence = silence.max(config.handshake_timeout * 2);
 
@@ -74,12 +77,13 @@ fn common(config: &Config) -> TransportConfig {
         .stream_receive_window(config.stream_window.into())
         .receive_window(VarInt::from_u64(connection_window).unwrap_or(VarInt::MAX))
         .send_window(connection_window)
-        // Two are in use, for events and relayed packets. Each that is allowed costs memory.
+        // Only two one-way streams are used, for events and relayed packets. Each one that is
+        // allowed costs memory.
         .max_concurrent_uni_streams(config.max_streams.min(16).into())
         .max_concurrent_bidi_streams(config.max_streams.into())
         .max_idle_timeout(silence.try_into().ok())
         .datagram_receive_buffer_size(None)
-        // quinn's 333 ms would make one lost first packet cost a second.
+        // With quinn's default of 333 ms, one lost first packet would cost a second.
         .initial_rtt(std::time::Duration::from_millis(100));
     transport
 }

@@ -1,4 +1,4 @@
-//! Announcing this node on the local network, and hearing of others.
+//! Announces this node on the local network with mDNS, and dials the others that it hears of.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
@@ -11,9 +11,9 @@ use mesh_wire::frame::Version;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
-use super::DiscoveryError;
 use super::suggestions::{MAX_SUGGESTIONS, Suggestions};
-use crate::links::Shared;
+use crate::bootstrap::Bootstrap;
+use crate::tasks::Tasks;
 
 const SERVICE: &str = "_mesh._udp.local.";
 /// The most addresses taken from one announcement.
@@ -21,10 +21,10 @@ const MAX_ADDRESSES: usize = 4;
 /// The longest string in a TXT record.
 const MAX_ENTRY: usize = 255;
 
-/// By the name of the announcement.
+/// The id and addresses in each announcement, by the announcement's name.
 type Heard = BTreeMap<String, (NodeId, Vec<SocketAddr>)>;
 
-/// Says goodbye and ends the library's thread when dropped.
+/// The mDNS library's thread. Dropping this withdraws the announcement and ends the thread.
 struct Daemon(ServiceDaemon);
 
 impl Drop for Daemon {
@@ -34,22 +34,21 @@ impl Drop for Daemon {
     }
 }
 
-pub(super) fn start(shared: &Arc<Shared>) -> Result<(), DiscoveryError> {
-    let local = shared.quic.local_addr().map_err(|error| DiscoveryError(error.to_string()))?;
+/// Starts to announce and to listen. An error is a sentence for the operator.
+pub(super) fn start(bootstrap: &Arc<Bootstrap>, tasks: &Tasks) -> Result<(), String> {
+    let local = bootstrap.dialer.local_address().map_err(|error| error.to_string())?;
     if local.ip().is_loopback() {
-        return Err(DiscoveryError(format!(
+        return Err(format!(
             "`mdns` finds nodes on the local network, which cannot reach {}; set `listen` to an address there, or to 0.0.0.0",
             local.ip()
-        )));
+        ));
     }
-    let (daemon, events) = announce(shared.identity.claims(), local).map_err(|error| {
-        DiscoveryError(format!(
-            "cannot start mDNS ({error}); check UDP port 5353, or turn `mdns` off"
-        ))
+    let (daemon, events) = announce(bootstrap.local.identity.claims(), local).map_err(|error| {
+        format!("cannot start mDNS ({error}); check UDP port 5353, or turn `mdns` off")
     })?;
     let (heard, changes) = watch::channel(Heard::new());
-    shared.spawn(listen(shared.identity.claims().clone(), daemon, events, heard));
-    shared.spawn(dial(shared.clone(), changes));
+    tasks.spawn(listen(bootstrap.local.identity.claims().clone(), daemon, events, heard));
+    tasks.spawn(dial(bootstrap.clone(), changes));
     Ok(())
 }
 
@@ -75,6 +74,7 @@ fn announce(
     Ok((daemon, events))
 }
 
+/// The entries of this node's TXT record. Capabilities that do not fit are left out.
 fn text(claims: &Claims) -> Vec<(&'static str, String)> {
     let mut room = MAX_ENTRY + 1 - "caps=".len();
     let fitting = claims
@@ -92,7 +92,7 @@ fn text(claims: &Claims) -> Vec<(&'static str, String)> {
     text
 }
 
-/// Who an announcement says that it is, if that is another node that this one could link to.
+/// The id in an announcement's TXT record, if it names another node that this one could link to.
 fn candidate<'a>(me: &Claims, text: impl Fn(&str) -> Option<&'a str>) -> Option<NodeId> {
     let major = text("version")?.split('.').next()?;
     let fits = text("realm")? == me.realm().as_str() && major == Version::CURRENT.major.to_string();
@@ -111,7 +111,8 @@ fn addresses(service: &ResolvedService) -> Vec<SocketAddr> {
     ips.into_iter().take(MAX_ADDRESSES).map(|ip| SocketAddr::new(ip, service.port)).collect()
 }
 
-/// Apart from dialling, because the library's thread stands still while its events are unread.
+/// Records announcements in `heard`. This is a task apart from dialling, because the library's
+/// thread blocks while its events are unread.
 async fn listen(
     me: Claims,
     _daemon: Daemon,
@@ -142,18 +143,18 @@ async fn listen(
     }
 }
 
-async fn dial(shared: Arc<Shared>, mut heard: watch::Receiver<Heard>) {
-    let (mut suggestions, mut backoff) = (Suggestions::default(), shared.config.backoff());
+async fn dial(bootstrap: Arc<Bootstrap>, mut heard: watch::Receiver<Heard>) {
+    let (mut suggestions, mut backoff) = (Suggestions::default(), bootstrap.local.config.backoff());
     loop {
         suggestions.set(heard.borrow_and_update().values().flat_map(|(id, addresses)| {
             addresses.iter().map(|address| (address.to_string(), Some(*id)))
         }));
-        suggestions.dial(&shared).await;
+        suggestions.dial(&bootstrap).await;
         if let Ok(Err(_)) = timeout(backoff.next_delay(), heard.changed()).await {
             return tracing::warn!("mDNS has stopped; restart the node to have it again");
         }
-        // However fast announcements come, dials do not.
-        sleep(shared.config.backoff_min * 5).await;
+        // This pause limits the rate of dials, however fast announcements come.
+        sleep(bootstrap.local.config.backoff_min * 5).await;
     }
 }
 

@@ -1,7 +1,8 @@
-//! Finding nodes without seeds. All of it only suggests whom to dial: the handshake decides.
+//! Finds nodes without seeds. Discovery only suggests whom to dial: the handshake decides who is
+//! admitted.
 
-mod known;
 mod mdns;
+mod peer_file;
 mod suggestions;
 
 use std::net::SocketAddr;
@@ -12,8 +13,9 @@ use mesh_wire::Realm;
 use tokio::time::sleep;
 
 use self::suggestions::Suggestions;
-use crate::links::Shared;
-use crate::{DnsError, DnsResolver, dns};
+use crate::bootstrap::Bootstrap;
+use crate::dns::{self, DnsError, DnsResolver};
+use crate::tasks::Tasks;
 
 /// How a node finds others, beside its seeds.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -21,9 +23,10 @@ use crate::{DnsError, DnsResolver, dns};
 pub struct Discovery {
     /// Dial the targets of the SRV records at `_mesh._udp.DOMAIN`. Default false.
     pub dns: bool,
-    /// That domain. Default: the realm reversed, as `plant.acme.com` for `com.acme.plant`.
+    /// The `DOMAIN` for `dns`. Default: the realm reversed, as `plant.acme.com` for
+    /// `com.acme.plant`.
     pub domain: Option<String>,
-    /// Whom to ask for them. Default: the system's nameservers.
+    /// The nameserver to ask for the SRV records. Default: the system's nameservers.
     pub nameserver: Option<SocketAddr>,
     /// Announce this node as `_mesh._udp.local`, and dial the others that do. Default false.
     pub mdns: bool,
@@ -49,7 +52,7 @@ impl From<DnsError> for DiscoveryError {
 }
 
 impl Discovery {
-    /// Checks the settings, and asks nobody.
+    /// Checks the settings, without sending any query.
     pub fn validate(&self) -> Result<(), DiscoveryError> {
         if !self.dns && (self.domain.is_some() || self.nameserver.is_some()) {
             return Err(DiscoveryError("`domain` and `nameserver` need `dns: true`".into()));
@@ -59,22 +62,25 @@ impl Discovery {
 
     pub(crate) fn start(
         &self,
-        shared: &Arc<Shared>,
+        bootstrap: &Arc<Bootstrap>,
+        tasks: &Tasks,
         folder: Option<&Path>,
     ) -> Result<(), DiscoveryError> {
         self.validate()?;
         if self.dns {
-            let name = self.service(shared.identity.claims().realm());
+            let name = self.service(bootstrap.local.realm());
             dns::absolute(&name)?;
-            shared.spawn(follow_srv(shared.clone(), DnsResolver::new(self.nameserver)?, name));
+            tasks.spawn(follow_srv(bootstrap.clone(), DnsResolver::new(self.nameserver)?, name));
         }
         if self.mdns {
-            mdns::start(shared)?;
+            mdns::start(bootstrap, tasks).map_err(DiscoveryError)?;
         }
         if let Some(folder) = folder.filter(|_| self.remember) {
-            shared
-                .tasks
-                .spawn_on(known::keep(shared.clone(), folder.join("peers")), &shared.runtime);
+            tasks.spawn_tracked(peer_file::keep(
+                bootstrap.clone(),
+                tasks.clone(),
+                folder.join("peers"),
+            ));
         }
         Ok(())
     }
@@ -85,9 +91,10 @@ impl Discovery {
     }
 }
 
-async fn follow_srv(shared: Arc<Shared>, resolver: DnsResolver, name: String) {
-    let (mut suggestions, mut backoff) = (Suggestions::default(), shared.config.backoff());
-    let (realm, mut reported) = (shared.identity.claims().realm().clone(), None);
+/// Looks up the SRV records at `name` again and again, and dials their targets.
+async fn follow_srv(bootstrap: Arc<Bootstrap>, resolver: DnsResolver, name: String) {
+    let (mut suggestions, mut backoff) = (Suggestions::default(), bootstrap.local.config.backoff());
+    let (realm, mut reported) = (bootstrap.local.realm().clone(), None);
     loop {
         let found = resolver.srv(&name).await;
         let problem = match &found {
@@ -98,12 +105,12 @@ async fn follow_srv(shared: Arc<Shared>, resolver: DnsResolver, name: String) {
             tracing::warn!(%realm, "DNS names no node, and will be asked again: {problem}");
         }
         reported = problem;
-        // While the nameserver is out of reach, its last answer stands.
+        // While the nameserver cannot be reached, its last answer stays in use.
         if let Ok(found) = found {
             suggestions.set(found.into_iter().map(|address| (address, None)));
         }
-        suggestions.dial(&shared).await;
-        let alone = shared.book.lock().links.is_empty();
+        suggestions.dial(&bootstrap).await;
+        let alone = !bootstrap.router.has_links();
         sleep(backoff.next_delay() * if alone { 1 } else { 3 }).await;
     }
 }

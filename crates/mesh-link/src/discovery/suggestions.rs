@@ -1,12 +1,10 @@
 //! The addresses that one source suggests, and which of them are worth a dial.
 
-use std::sync::Arc;
-
 use futures_util::future::join_all;
 use mesh_wire::NodeId;
 
-use crate::links::Shared;
-use crate::{Refusal, dial, seeds};
+use crate::bootstrap::Bootstrap;
+use crate::error::Refusal;
 
 pub(super) const MAX_SUGGESTIONS: usize = 256;
 /// The most dials in one round.
@@ -14,7 +12,7 @@ const AT_ONCE: usize = 8;
 
 struct Suggestion {
     address: String,
-    /// Who answered there, or else who is said to.
+    /// The node that answered at the address, or else the one that is said to be there.
     id: Option<NodeId>,
     /// The round in which it was last dialled, or 0.
     tried: u64,
@@ -23,7 +21,7 @@ struct Suggestion {
 
 #[derive(Default)]
 pub(super) struct Suggestions {
-    /// Best first.
+    /// The suggestions, with the most preferred first.
     list: Vec<Suggestion>,
     round: u64,
 }
@@ -44,24 +42,27 @@ impl Suggestions {
         }
     }
 
-    /// Dials a few of those that may lead somewhere new, the longest untried first.
-    pub(super) async fn dial(&mut self, shared: &Arc<Shared>) {
+    /// Dials a few of the addresses that may lead to a node that is needed, starting with those
+    /// that were tried longest ago.
+    pub(super) async fn dial(&mut self, bootstrap: &Bootstrap) {
         self.round += 1;
         let round = self.round;
-        let wanted = |id: NodeId| id != shared.id && seeds::needs_seed(shared, &id);
+        let wanted = |id: NodeId| id != bootstrap.local.id && bootstrap.needs_seed(&id);
         let mut due: Vec<_> =
             self.list.iter_mut().filter(|entry| entry.id.is_none_or(wanted)).collect();
         due.sort_by_key(|entry| entry.tried);
-        join_all(due.into_iter().take(AT_ONCE).map(|entry| entry.dial(shared, round))).await;
+        join_all(due.into_iter().take(AT_ONCE).map(|entry| entry.dial(bootstrap, round))).await;
     }
 }
 
 impl Suggestion {
-    async fn dial(&mut self, shared: &Arc<Shared>, round: u64) {
+    async fn dial(&mut self, bootstrap: &Bootstrap, round: u64) {
         self.tried = round;
-        match dial::direct(shared, &self.address, None).await {
+        match bootstrap.dialer.direct(&self.address, None).await {
             Ok(id) => (self.id, self.warned) = (Some(id), false),
-            Err(error) if error.refusal() == Some(Refusal::Itself) => self.id = Some(shared.id),
+            Err(error) if error.refusal() == Some(Refusal::Itself) => {
+                self.id = Some(bootstrap.local.id)
+            }
             Err(error) if !std::mem::replace(&mut self.warned, true) => {
                 tracing::info!("cannot link to the node discovered at {}: {error}", self.address);
             }

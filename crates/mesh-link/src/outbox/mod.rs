@@ -1,5 +1,6 @@
 //! The events that wait for one peer: publishers push, and the current link's writer drains.
 
+mod event;
 mod queue;
 
 use std::future::poll_fn;
@@ -9,56 +10,36 @@ use std::task::{Poll, Waker};
 use std::time::Duration;
 
 use bytes::Bytes;
-use mesh_wire::{Headers, NodeId, Topic};
+use mesh_wire::NodeId;
 use parking_lot::Mutex;
 use quinn::SendStream;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 
+pub use self::event::OutgoingEvent;
 pub(crate) use self::queue::{MAX_ALIASES, Position};
 use self::queue::{Queue, StreamState};
 use crate::compression::RUN_ALLOWANCE;
-use crate::status::Tally;
-use crate::{Config, LinkError, RemoteNode};
-
-/// An event to send. It is borrowed, so that one event serves any number of peers.
-#[derive(Debug, Clone, Copy)]
-pub struct OutgoingEvent<'a> {
-    topic: &'a Topic,
-    sequence: u64,
-    timestamp: u64,
-    headers: &'a Headers,
-    payload: &'a Bytes,
-}
-
-impl<'a> OutgoingEvent<'a> {
-    /// An event with its number at this node and its time in microseconds since 1970.
-    #[inline]
-    pub fn new(
-        topic: &'a Topic,
-        sequence: u64,
-        timestamp: u64,
-        headers: &'a Headers,
-        payload: &'a Bytes,
-    ) -> Self {
-        Self { topic, sequence, timestamp, headers, payload }
-    }
-}
+use crate::config::Config;
+use crate::error::LinkError;
+use crate::hello::RemoteNode;
+use crate::monitor::Monitor;
 
 struct State {
     queue: Queue,
-    /// When the queue last moved, or stopped being empty.
+    /// When the writer last made progress, or when the queue last stopped being empty.
     progress: Instant,
     lagging: bool,
     closed: bool,
     /// Whether a link's writer is draining the queue.
     attached: bool,
-    /// The writer, while it waits for events.
+    /// Wakes the writer, if it is waiting for events.
     writer: Option<Waker>,
     /// The peer has read, or been told of the loss of, this many events.
     confirmed: u64,
-    /// This many must be confirmed: for a flush, or so that the peer learns what a broken link lost.
+    /// The position that the peer must confirm, either for a flush or so that it learns what a
+    /// broken link lost.
     flush_to: u64,
 }
 
@@ -66,7 +47,7 @@ pub(crate) struct Outbox {
     peer: NodeId,
     state: Mutex<State>,
     stall_timeout: Duration,
-    /// Wakes publishers and flushes.
+    /// Wakes the publishers and flushes that wait for the queue to move.
     moved: Notify,
     /// Tells the supervisor that there is work and no link.
     pub(crate) needs_link: Notify,
@@ -81,9 +62,9 @@ pub(crate) struct OutboxStatus {
 }
 
 impl Outbox {
-    pub(crate) fn new(peer: NodeId, config: &Config, tally: Arc<Tally>) -> Self {
+    pub(crate) fn new(peer: NodeId, config: &Config, monitor: Arc<Monitor>) -> Self {
         let state = State {
-            queue: Queue::new(config.send_queue, config.overflow, tally),
+            queue: Queue::new(config.send_queue, config.overflow, monitor),
             progress: Instant::now(),
             lagging: false,
             closed: false,
@@ -101,7 +82,8 @@ impl Outbox {
         }
     }
 
-    /// Fails with the time until which the caller should wait for room.
+    /// Queues or drops `event`. If the caller should wait for room instead, the error is the time
+    /// at which the link will count as lagging.
     #[inline]
     pub(crate) fn try_push(&self, event: &OutgoingEvent<'_>) -> Result<(), Instant> {
         let mut state = self.state.lock();
@@ -139,7 +121,7 @@ impl Outbox {
         }
     }
 
-    /// Gets a writer going: the current one, or a new link's.
+    /// Wakes the current writer, or asks the supervisor for a link if there is no writer.
     fn wake(&self, mut state: parking_lot::MutexGuard<'_, State>) {
         let (writer, attached) = (state.writer.take(), state.attached);
         drop(state);
@@ -150,7 +132,7 @@ impl Outbox {
         }
     }
 
-    /// Whether there is something that the peer should get or be told.
+    /// Whether events are queued, or the peer has yet to confirm a position.
     pub(crate) fn has_work(&self) -> bool {
         let state = self.state.lock();
         !state.queue.is_empty() || state.confirmed < state.flush_to
@@ -175,8 +157,8 @@ impl Outbox {
         self.discard();
     }
 
-    /// Waits until the peer has had its chance at all that is queued now. Returns whether none of
-    /// it was dropped in the meantime.
+    /// Waits until the peer has read all that is queued now, or has been told of its loss. Returns
+    /// whether no event was dropped in the meantime.
     pub(crate) async fn flush(&self) -> bool {
         let (target, dropped) = {
             let mut state = self.state.lock();
@@ -197,14 +179,15 @@ impl Outbox {
         }
     }
 
-    /// The peer has read up to this position.
+    /// Records that the peer has read up to `position`.
     pub(crate) fn confirm(&self, position: u64) {
         let mut state = self.state.lock();
         state.confirmed = state.confirmed.max(position.min(state.queue.total()));
         self.moved.notify_waiters();
     }
 
-    /// A link ended without the peer having read to the end.
+    /// Records that a link ended before the peer had read all of it. The next link asks the peer to
+    /// confirm its position, which shows it what was lost.
     pub(crate) fn link_broke(&self) {
         let mut state = self.state.lock();
         state.flush_to = state.queue.total();
@@ -250,7 +233,7 @@ impl Outbox {
                     let done = stream.write_chunks(rest).await.map_err(LinkError::from_write)?;
                     rest = &mut rest[done.chunks..];
                     if !rest.is_empty() {
-                        // A large event that is moving is no stall.
+                        // A large event that is partly written counts as progress, not as a stall.
                         self.state.lock().progress = Instant::now();
                     }
                 }
@@ -265,7 +248,8 @@ impl Outbox {
         outcome
     }
 
-    /// Moves the next write's worth into `chunks`, or arranges for `waker` to hear of more.
+    /// Moves the data for the next write into `chunks`. If there is none, it returns `false`, and
+    /// `waker` is woken when there is.
     fn take(&self, written: &mut StreamState, chunks: &mut Vec<Bytes>, waker: &Waker) -> bool {
         let mut state = self.state.lock();
         let confirm_at = (state.confirmed < state.flush_to).then_some(state.flush_to);

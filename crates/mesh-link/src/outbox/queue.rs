@@ -13,27 +13,27 @@ use mesh_wire::frame::{self, FrameType};
 use mesh_wire::{EventFrame, Topic, TopicRef, codec, encode_alias};
 use serde::{Deserialize, Serialize};
 
-use super::OutgoingEvent;
-use crate::Overflow;
+use super::event::OutgoingEvent;
 use crate::config::MIN_MESSAGE_SIZE;
-use crate::status::Tally;
+use crate::config::Overflow;
+use crate::monitor::Monitor;
 
-/// The topics that have a number on one stream. Others are sent in full.
+/// The most topics that have a numeric alias on one stream. Other topics are sent in full.
 pub(crate) const MAX_ALIASES: usize = 4096;
-/// The most that one write takes, so that room is freed in small steps.
+/// The most bytes that one write takes, so that room in the queue is freed in small steps.
 const WRITE_BYTES: usize = 128 << 10;
-/// The memory taken at a time for small events.
+/// The size of the buffers that small events are encoded into.
 const BLOCK_BYTES: usize = 64 << 10;
 
 /// The body of a [`FrameType::POSITION`] frame.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Position {
-    /// Names the queue, since a new one counts from zero again.
+    /// The queue's random id. A new queue counts from zero again, and the id tells the receiver so.
     pub(crate) queue: u64,
     /// How many events came before the next one.
     pub(crate) next: u64,
-    /// How many of them were dropped since the last that was written, for a receiver that has not
-    /// met this queue before.
+    /// How many of those events were dropped since the last one that was written. A receiver that
+    /// has not seen this queue before cannot work that out.
     pub(crate) skipped: u64,
     /// Asks for a [`FrameType::DRAINED`] frame once all before this has been delivered.
     pub(crate) confirm: bool,
@@ -43,7 +43,7 @@ pub(crate) struct Position {
 struct Batch {
     first: u64,
     count: u64,
-    /// When the first was queued.
+    /// When the first of the events was queued.
     since: Instant,
     frames: Bytes,
     /// The payload of a batch of one large event, shared instead of copied.
@@ -76,7 +76,8 @@ impl StreamState {
     }
 }
 
-/// Numbers for topics. Only the writer sends definitions, so dropping a batch never loses one.
+/// The numeric aliases of topics. Their definitions are sent by the writer and are not part of a
+/// batch, so dropping a batch never loses one.
 #[derive(Default)]
 struct Aliases {
     numbers: HashMap<Topic, NonZeroU16>,
@@ -114,7 +115,8 @@ impl Aliases {
         *written = (self.generation, self.topics.len());
     }
 
-    /// Starts afresh if the table no longer holds the topics in use. No queued event may refer to it.
+    /// Clears the table if it no longer holds the topics in use. Call it only when no queued event
+    /// refers to an alias.
     fn renew(&mut self) {
         if self.misses > 4 * MAX_ALIASES {
             *self = Self { generation: self.generation + 1, ..Self::default() };
@@ -128,23 +130,23 @@ pub(super) struct Queue {
     overflow: Overflow,
     sealed: VecDeque<Batch>,
     sealed_bytes: usize,
-    /// The batch being filled: the last `open_count` events.
+    /// The batch that is being filled, which holds the last `open_count` events.
     open: BytesMut,
     open_count: u64,
     open_since: Instant,
     aliases: Aliases,
-    /// Events ever offered, the dropped ones included.
+    /// How many events were ever offered, including those that were dropped.
     total: u64,
     /// The position after the last event written to any stream.
     written: u64,
     sent: u64,
     dropped: u64,
-    tally: Arc<Tally>,
+    monitor: Arc<Monitor>,
     pub(super) delay: Histogram,
 }
 
 impl Queue {
-    pub(super) fn new(limit: usize, overflow: Overflow, tally: Arc<Tally>) -> Self {
+    pub(super) fn new(limit: usize, overflow: Overflow, monitor: Arc<Monitor>) -> Self {
         Self {
             id: rand::random(),
             limit,
@@ -160,7 +162,7 @@ impl Queue {
             written: 0,
             sent: 0,
             dropped: 0,
-            tally,
+            monitor,
         }
     }
 
@@ -174,7 +176,7 @@ impl Queue {
         self.bytes() == 0
     }
 
-    /// A queue that is not full takes one event of any size.
+    /// Whether the queue has reached its limit. Until then it takes an event of any size.
     #[inline]
     pub(super) fn is_full(&self) -> bool {
         self.bytes() >= self.limit
@@ -255,7 +257,7 @@ impl Queue {
 
     fn count_dropped(&mut self, count: u64) {
         self.dropped += count;
-        self.tally.events_dropped.fetch_add(count, Relaxed);
+        self.monitor.events_dropped.fetch_add(count, Relaxed);
     }
 
     fn seal(&mut self, payload: Bytes) {
@@ -278,20 +280,20 @@ impl Queue {
         Some(batch)
     }
 
-    /// Appends what `stream` should be sent next: nothing, if it is up to date. Once it has reached
-    /// `confirm_at`, the peer is asked to confirm.
+    /// Appends to `chunks` what `stream` should be sent next, which is nothing if it is up to date.
+    /// Once the stream has reached `confirm_at`, the peer is asked to confirm its position.
     pub(super) fn take(
         &mut self,
         stream: &mut StreamState,
         confirm_at: Option<u64>,
         chunks: &mut Vec<Bytes>,
     ) {
-        let mut notes = BytesMut::new();
+        let mut control_frames = BytesMut::new();
         let mut taken = 0;
         while taken < WRITE_BYTES
             && let Some(batch) = self.pop()
         {
-            // The peer would close the link over it.
+            // The peer would close the link on receiving an event over its limit.
             if batch.payload.len() > stream.max_message_size {
                 tracing::warn!(
                     "dropped an event of {} bytes for a node whose max_message_size is {}",
@@ -301,9 +303,9 @@ impl Queue {
                 self.count_dropped(batch.count);
                 continue;
             }
-            self.aliases.define_new(&mut stream.aliases, &mut notes);
+            self.aliases.define_new(&mut stream.aliases, &mut control_frames);
             if stream.position != Some(batch.first) {
-                self.note_position(stream, batch.first, false, &mut notes);
+                self.put_position(stream, batch.first, false, &mut control_frames);
             }
             if taken == 0 {
                 self.delay.observe(batch.since.elapsed());
@@ -312,22 +314,22 @@ impl Queue {
             self.written = batch.first + batch.count;
             stream.position = Some(self.written);
             taken += batch.len();
-            let parts = [notes.split().freeze(), batch.frames, batch.payload];
+            let parts = [control_frames.split().freeze(), batch.frames, batch.payload];
             chunks.extend(parts.into_iter().filter(|part| !part.is_empty()));
         }
 
         let next = if self.is_empty() { self.total } else { self.written };
         let confirm = confirm_at.is_some_and(|at| next >= at && stream.asked < Some(at));
         if confirm || stream.position() != next {
-            self.note_position(stream, next, confirm, &mut notes);
-            chunks.push(notes.freeze());
+            self.put_position(stream, next, confirm, &mut control_frames);
+            chunks.push(control_frames.freeze());
         }
         if self.is_empty() {
             self.aliases.renew();
         }
     }
 
-    fn note_position(
+    fn put_position(
         &mut self,
         stream: &mut StreamState,
         next: u64,
@@ -339,6 +341,81 @@ impl Queue {
         (self.written, stream.position) = (next, Some(next));
         if confirm {
             stream.asked = Some(next);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use mesh_wire::Headers;
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+    use crate::incoming::{Incoming, IncomingEvents};
+
+    const MAX_SIZE: usize = 8 << 10;
+
+    fn topic(sequence: u64) -> Topic {
+        Topic::new(&format!("t.{}", sequence % 5)).unwrap()
+    }
+
+    /// Passes one write to `receiver`. `next` counts the events that it has seen or been told of,
+    /// and `seen` only the former. Returns whether there was anything to write.
+    fn write(
+        queue: &mut Queue,
+        stream: &mut StreamState,
+        receiver: &mut IncomingEvents,
+        (next, seen): &mut (u64, u64),
+    ) -> bool {
+        let mut chunks = Vec::new();
+        queue.take(stream, None, &mut chunks);
+        receiver.load(chunks.concat().into());
+        while let Some(incoming) = receiver.take() {
+            match incoming {
+                Incoming::Event(found, event) => {
+                    assert_eq!((found, event.sequence), (&topic(*next), *next));
+                    (*next, *seen) = (*next + 1, *seen + 1);
+                }
+                Incoming::Gap(missed) => *next += missed,
+            }
+        }
+        receiver.finish().unwrap();
+        !chunks.is_empty()
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            cases: 64,
+            rng_seed: RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..ProptestConfig::default()
+        })]
+
+        /// Each step queues an event of some size, and may then write or move to a new link. Some
+        /// events are too large for the receiver.
+        #[test]
+        fn every_event_arrives_in_order_or_falls_in_a_gap_of_the_right_size(
+            steps in prop::collection::vec((0..MAX_SIZE + 1000, 0..12u8), 0..80),
+            overflow in prop::sample::select(vec![Overflow::DropOldest, Overflow::DropNewest]),
+        ) {
+            let mut queue = Queue::new(16 << 10, overflow, Arc::new(Monitor::new()));
+            let (mut stream, mut receiver) = (StreamState::new(MAX_SIZE), IncomingEvents::default());
+            receiver.start_stream(MAX_SIZE);
+            let mut counts = (0, 0);
+            for (sequence, &(size, action)) in (0..).zip(&steps) {
+                let (topic, payload) = (topic(sequence), Bytes::from(vec![0; size]));
+                queue.push(&OutgoingEvent::new(&topic, sequence, 0, &Headers::new(), &payload));
+                if action == 0 {
+                    stream = StreamState::new(MAX_SIZE);
+                    receiver.start_stream(MAX_SIZE);
+                } else if action < 3 {
+                    write(&mut queue, &mut stream, &mut receiver, &mut counts);
+                }
+            }
+            while write(&mut queue, &mut stream, &mut receiver, &mut counts) {}
+            prop_assert_eq!(counts, (steps.len() as u64, queue.sent()));
+            prop_assert_eq!(queue.sent() + queue.dropped(), queue.total());
         }
     }
 }

@@ -1,4 +1,4 @@
-//! How many handshakes each host has under way.
+//! Limits how many handshakes one host may have under way.
 
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv6Addr};
@@ -6,15 +6,17 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+/// The number of handshakes under way from each host. Clones share the counts.
 #[derive(Clone, Default)]
-pub(crate) struct Headcount(Arc<Mutex<HashMap<IpAddr, usize>>>);
+pub(crate) struct HostLimit(Arc<Mutex<HashMap<IpAddr, usize>>>);
 
-/// Counts for as long as it lives.
-pub(crate) struct Counted(Headcount, IpAddr);
+/// Counts one handshake of a host until it is dropped.
+pub(crate) struct HostPermit(HostLimit, IpAddr);
 
-impl Headcount {
-    /// `None` if the host has `limit` already. An IPv6 host usually has a whole /64 to choose from.
-    pub(crate) fn add(&self, address: IpAddr, limit: usize) -> Option<Counted> {
+impl HostLimit {
+    /// Counts a handshake from `address`, or returns `None` if its host has `limit` already. A
+    /// whole IPv6 /64 counts as one host, because a host can usually choose any address in it.
+    pub(crate) fn add(&self, address: IpAddr, limit: usize) -> Option<HostPermit> {
         let host = match address.to_canonical() {
             IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into(),
             ip => ip,
@@ -23,12 +25,12 @@ impl Headcount {
         let count = counts.entry(host).or_default();
         (*count < limit.max(1)).then(|| {
             *count += 1;
-            Counted(self.clone(), host)
+            HostPermit(self.clone(), host)
         })
     }
 }
 
-impl Drop for Counted {
+impl Drop for HostPermit {
     fn drop(&mut self) {
         let mut counts = self.0.0.lock();
         match counts.get_mut(&self.1) {
@@ -44,7 +46,7 @@ mod tests {
 
     #[test]
     fn a_host_is_an_ipv4_address_however_it_is_written_or_an_ipv6_network() {
-        let count = Headcount::default();
+        let count = HostLimit::default();
         let hosts = [
             "fd00::1",
             "fd00::2",

@@ -1,43 +1,14 @@
-//! The receiving end of a peer's events.
+//! Decodes the frames of a peer's event stream.
 
 use std::fmt;
-use std::pin::Pin;
 
 use bytes::{Buf, Bytes};
-use mesh_identity::Claims;
 use mesh_wire::frame::{self, FrameType};
 use mesh_wire::{EventFrame, Topic, TopicRef, WireError, codec, decode_alias};
 
 use crate::outbox::{MAX_ALIASES, Position};
-use crate::{Channel, RemoteNode};
 
-/// Where a realm's incoming events go.
-pub trait LinkHandler: Send + Sync + 'static {
-    /// Called for each link that carries events. A peer's receivers never run at the same time.
-    fn receiver(&self, from: &RemoteNode) -> Box<dyn EventReceiver>;
-
-    /// Asked in each handshake, once the certificate is admitted. An error refuses the link, and is
-    /// logged at both ends. It must not block, and is asked again whenever the node reconnects.
-    fn admit(&self, _claims: &Claims) -> Result<(), String> {
-        Ok(())
-    }
-
-    /// Called for each channel that a peer opens. It must not block. The default refuses them.
-    fn channel(&self, channel: Channel) {
-        drop(channel);
-    }
-}
-
-/// The work of one [`EventReceiver::deliver`].
-pub type DeliveryFuture<'a> = Pin<Box<dyn Future<Output = ()> + Send + 'a>>;
-
-/// Takes one link's events, in order.
-pub trait EventReceiver: Send {
-    /// Takes what has arrived. No more is read until this is done, which slows the sender down.
-    fn deliver<'a>(&'a mut self, arrivals: &'a mut IncomingEvents) -> DeliveryFuture<'a>;
-}
-
-/// One thing that came from a peer.
+/// One item of a peer's event stream.
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Incoming<'a> {
@@ -47,18 +18,19 @@ pub enum Incoming<'a> {
     Gap(u64),
 }
 
-/// The frames that have arrived from one peer and wait to be decoded.
+/// A batch of frames from one peer, which [`take`](Self::take) decodes one at a time.
 #[derive(Default)]
 pub struct IncomingEvents {
     frames: Bytes,
     aliases: Vec<Option<Topic>>,
     inline: Option<Topic>,
     max_message_size: usize,
-    /// The sender's queue, and the position of the next event in it.
+    /// The id of the sender's queue. `position` counts the events of that queue before the next
+    /// one.
     queue: Option<u64>,
     position: u64,
     confirm: bool,
-    /// The events since the link last counted them.
+    /// The events decoded since the link last added them to its counter.
     pub(crate) uncounted: u64,
     error: Option<WireError>,
 }
@@ -70,12 +42,13 @@ impl IncomingEvents {
         *self = Self { queue, position, max_message_size, ..Self::default() };
     }
 
-    /// Takes a run of whole frames.
+    /// Loads a batch of whole frames.
     pub(crate) fn load(&mut self, frames: Bytes) {
         self.frames = frames;
     }
 
-    /// Ends a run. Returns the position, if the sender asked to have it confirmed.
+    /// Ends a batch, discarding the events that were not taken. Returns the position, if the sender
+    /// asked to have it confirmed.
     pub(crate) fn finish(&mut self) -> Result<Option<u64>, WireError> {
         while self.take().is_some() {}
         // Even an empty slice would keep the read buffer alive.
@@ -90,12 +63,14 @@ impl IncomingEvents {
         self.position
     }
 
-    /// The bytes left. The payloads of the events in them share one allocation.
+    /// The bytes of this batch that are not decoded yet. The payloads of a batch share one
+    /// allocation, so keeping one of them keeps all of it in memory.
     pub fn remaining_bytes(&self) -> usize {
         self.frames.len()
     }
 
-    /// The next arrival. `None` at the end, or at a malformed frame, over which the link closes.
+    /// Decodes the next item. Returns `None` at the end of the batch, or at a malformed frame,
+    /// which then closes the link.
     #[inline]
     pub fn take(&mut self) -> Option<Incoming<'_>> {
         let event = loop {
@@ -125,7 +100,7 @@ impl IncomingEvents {
         match header.kind {
             FrameType::EVENT => self.event(body).map(Step::Event),
             FrameType::ALIAS => self.alias(&body).map(|()| Step::Other),
-            FrameType::POSITION => Ok(self.jump(&codec::decode(&body)?)),
+            FrameType::POSITION => Ok(self.seek(&codec::decode(&body)?)),
             _ => Ok(Step::Other),
         }
     }
@@ -160,7 +135,8 @@ impl IncomingEvents {
         Ok(())
     }
 
-    fn jump(&mut self, to: &Position) -> Step {
+    /// Moves to the position that the sender announced, and reports any events that were skipped.
+    fn seek(&mut self, to: &Position) -> Step {
         let missed = match self.queue.replace(to.queue) == Some(to.queue) {
             true => to.next.saturating_sub(self.position),
             false => to.skipped,

@@ -1,23 +1,22 @@
-//! The peers that are remembered across restarts.
+//! The file in which peers are remembered across restarts.
 //!
 //! The file's first line is `mesh-peers` and a format version. Each further line is a node's id and
-//! its address. It holds only hints, so what cannot be read is passed over.
+//! its address. The file holds only hints, so a line that cannot be read is skipped.
 
-use std::collections::BTreeMap;
-use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::fs::File;
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use mesh_rt::{Durability, blocking, replace_file};
 use mesh_wire::NodeId;
-use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 
-use crate::dial;
-use crate::links::{Book, Shared};
-use crate::seeds::MAX_REMEMBERED;
+use crate::bootstrap::Bootstrap;
+use crate::members::{Addresses, MAX_REMEMBERED};
+use crate::tasks::Tasks;
 
 const MARK: &str = "mesh-peers";
 const VERSION: u32 = 1;
@@ -26,30 +25,23 @@ const MAX_ADDRESS: usize = 260;
 /// The shortest time between two writes.
 const PAUSE: Duration = Duration::from_secs(1);
 
-type Peers = BTreeMap<NodeId, String>;
-
 /// Dials the peers in the file, and keeps it up to date until the realm closes.
-pub(super) async fn keep(shared: Arc<Shared>, path: PathBuf) {
+pub(super) async fn keep(bootstrap: Arc<Bootstrap>, tasks: Tasks, path: PathBuf) {
     let mut stored = match on_disk(&path, read).await {
         Ok(stored) => stored,
         Err(error) => {
             return tracing::warn!("peers are not remembered, since {path:?} is unusable: {error}");
         }
     };
-    stored.remove(&shared.id);
-    {
-        // As with peers that died, one of them is tried now and then for as long as it is away.
-        let book = &mut *shared.book.lock();
-        let away = stored.clone().into_iter().filter(|(id, _)| !book.addresses.contains_key(id));
-        book.remembered.extend(away);
-        book.remembered.truncate(MAX_REMEMBERED);
-    }
-    shared.spawn(rejoin(shared.clone(), stored.clone().into_iter().collect()));
+    stored.remove(&bootstrap.local.id);
+    // The stored peers are treated like peers that died: each is dialled now and then.
+    bootstrap.members.remember(stored.clone());
+    tasks.spawn(rejoin(bootstrap.clone(), stored.clone().into_iter().collect()));
 
     let (mut unseen, mut failing, mut changes) =
-        (stored.clone(), false, shared.changes.subscribe());
+        (stored.clone(), false, bootstrap.changes.subscribe());
     loop {
-        let peers = choose(&shared.book.lock(), &mut unseen);
+        let peers = bootstrap.members.to_store(&mut unseen, is_plain);
         if !peers.is_empty() && peers != stored {
             let text =
                 peers.iter().map(|(id, address)| format!("{id} {address}\n")).collect::<String>();
@@ -66,37 +58,24 @@ pub(super) async fn keep(shared: Arc<Shared>, path: PathBuf) {
             sleep(PAUSE).await;
             failing || changes.changed().await.is_ok()
         };
-        if shared.closing.run_until_cancelled(next).await != Some(true) {
+        if tasks.closing.run_until_cancelled(next).await != Some(true) {
             return;
         }
     }
 }
 
-/// Dials a few at a time, until the node has a link.
-async fn rejoin(shared: Arc<Shared>, peers: Vec<(NodeId, String)>) {
-    // Seeds go first. Two dials to one node would have the second link replace the first.
-    sleep(shared.config.backoff_min * 5).await;
-    for few in peers.chunks(8).take_while(|_| shared.book.lock().links.is_empty()) {
-        join_all(few.iter().map(|(id, address)| dial::direct(&shared, address, Some(*id)))).await;
+/// Dials the stored peers a few at a time, until the node has a link.
+async fn rejoin(bootstrap: Arc<Bootstrap>, peers: Vec<(NodeId, String)>) {
+    // This pause lets seeds be dialled first. With two dials to one node, the second link would
+    // replace the first.
+    sleep(bootstrap.local.config.backoff_min * 5).await;
+    for few in peers.chunks(8).take_while(|_| !bootstrap.router.has_links()) {
+        join_all(few.iter().map(|(id, address)| bootstrap.dialer.direct(address, Some(*id)))).await;
     }
 }
 
-/// The overlay's members first, so that nodes do not all remember the same few; then other members,
-/// and those that died in this run. Those `unseen` since the start are let go.
-fn choose(book: &Book, unseen: &mut Peers) -> Peers {
-    unseen.retain(|id, _| !book.addresses.contains_key(id));
-    let near = book.overlay.iter().filter_map(|id| book.addresses.get_key_value(id));
-    let others = book.addresses.iter().filter(|(id, _)| !book.overlay.contains(id));
-    let dead = book
-        .remembered
-        .iter()
-        .filter(|(id, _)| !unseen.contains_key(id))
-        .map(|(id, address)| (id, address));
-    let all = near.chain(others).chain(dead).filter(|(_, address)| is_plain(address));
-    all.take(MAX_REMEMBERED).map(|(id, address)| (*id, address.clone())).collect()
-}
-
-/// An address is a peer's own word, and must not spill into another line.
+/// Whether an address is safe to store. A peer chooses its own, which must not spill into another
+/// line of the file.
 fn is_plain(address: &str) -> bool {
     (1..=MAX_ADDRESS).contains(&address.len())
         && address.bytes().all(|byte| byte.is_ascii_graphic())
@@ -107,10 +86,10 @@ async fn on_disk<T: Send + 'static>(
     work: impl FnOnce(&Path) -> io::Result<T> + Send + 'static,
 ) -> io::Result<T> {
     let path = path.to_owned();
-    spawn_blocking(move || work(&path)).await?
+    blocking(move || work(&path)).await
 }
 
-fn read(path: &Path) -> io::Result<Peers> {
+fn read(path: &Path) -> io::Result<Addresses> {
     let mut bytes = Vec::new();
     match File::open(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {}
@@ -119,7 +98,7 @@ fn read(path: &Path) -> io::Result<Peers> {
     parse(&String::from_utf8_lossy(&bytes))
 }
 
-fn parse(text: &str) -> io::Result<Peers> {
+fn parse(text: &str) -> io::Result<Addresses> {
     let mut lines = text.lines().filter_map(|line| line.trim().split_once(' '));
     match lines
         .next()
@@ -132,7 +111,7 @@ fn parse(text: &str) -> io::Result<Peers> {
                 "it has format {version}, from a newer release; remove it"
             )));
         }
-        _ => return Ok(Peers::new()),
+        _ => return Ok(Addresses::new()),
     }
     let peers = lines.filter(|(_, address)| is_plain(address));
     Ok(peers
@@ -142,16 +121,13 @@ fn parse(text: &str) -> io::Result<Peers> {
 }
 
 fn write(path: &Path, lines: &str) -> io::Result<()> {
-    let draft = path.with_extension("new");
-    let mut file = File::create(&draft)?;
-    file.write_all(format!("{MARK} {VERSION}\n{lines}").as_bytes())?;
-    file.sync_all()?;
-    fs::rename(draft, path)
+    replace_file(path, format!("{MARK} {VERSION}\n{lines}").as_bytes(), Durability::Eventual)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::members::Members;
 
     fn id(n: u8) -> NodeId {
         NodeId::from_bytes([n; 32])
@@ -169,14 +145,16 @@ mod tests {
 
     #[test]
     fn the_choice_is_bounded_and_leaves_out_the_long_gone_and_the_unprintable() {
-        let mut book = Book::default();
-        book.addresses.extend([(id(1), "a:1".into()), (id(2), "b:1\nforged c:1".into())]);
-        book.remembered.extend([(id(3), "died:1".into()), (id(4), "gone:1".into())]);
-        let mut unseen = Peers::from([(id(4), "gone:1".into())]);
-        assert_eq!(choose(&book, &mut unseen).into_keys().collect::<Vec<_>>(), [id(1), id(3)]);
-        book.addresses.extend((10..200).map(|n| (id(n), "a:1".into())));
-        book.overlay.insert(id(199));
-        let chosen = choose(&book, &mut unseen);
+        let members = Members::new(tokio::sync::watch::Sender::new(()));
+        members.insert(id(1), "a:1");
+        members.insert(id(2), "b:1\nforged c:1");
+        members.remember([(id(3), "died:1".into()), (id(4), "gone:1".into())].into());
+        let mut unseen = Addresses::from([(id(4), "gone:1".into())]);
+        let chosen = members.to_store(&mut unseen, is_plain);
+        assert_eq!(chosen.into_keys().collect::<Vec<_>>(), [id(1), id(3)]);
+        (10..200).for_each(|n| members.insert(id(n), "a:1"));
+        members.set_overlay(&[id(199)], false);
+        let chosen = members.to_store(&mut unseen, is_plain);
         assert!(chosen.len() == MAX_REMEMBERED && chosen.contains_key(&id(199)));
     }
 }
