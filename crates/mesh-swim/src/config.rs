@@ -109,15 +109,16 @@ impl Config {
         within("gossip_interval", self.gossip_interval, up_to(3600))?;
         within("gossip_fanout", self.gossip_fanout, 1..=64)?;
         within("gossip_redundancy", self.gossip_redundancy, 0..=64)?;
-        // The largest rumour must fit, or it would block those behind it.
+        // The largest rumour must fit in one message, or it would block the rumours behind it.
         within("gossip_bytes", self.gossip_bytes, 1200..=32 << 10)?;
         within("piggyback_bytes", self.piggyback_bytes, 1200..=32 << 10)?;
         within("sync_interval", self.sync_interval, up_to(86_400))?;
         within("departed_ttl", self.departed_ttl, up_to(365 * 86_400))?;
         within("max_members", self.max_members, 2..=1 << 20)?;
 
-        // Otherwise a node that still suspects a member could hand it back to one that has
-        // forgotten it, and the two would take turns for ever.
+        // A departed member must be remembered for longer than a suspicion lasts. Otherwise a node
+        // that still suspects it could hand it back to one that has forgotten it, and the two would
+        // take turns for ever.
         let longest = self.shortest_suspicion(self.max_members) * self.unconfirmed_multiplier;
         if self.departed_ttl < longest {
             let (ttl, secs) = (self.departed_ttl, longest.as_secs() + 1);
@@ -177,7 +178,8 @@ impl Local {
     /// The most metadata, in bytes.
     pub const MAX_METADATA: usize = 4 << 10;
 
-    /// A node without address or metadata. `boot` is stored, and is higher at each start.
+    /// Describes a node with no address or metadata. The caller must store `boot`, and pass a
+    /// higher count at each start.
     pub fn new(realm: Realm, name: NodeName, boot: u64) -> Self {
         Self { realm, name, boot, address: String::new(), metadata: Bytes::new() }
     }

@@ -54,16 +54,19 @@
 //!   A time-out can so allow for many hops, and one slow probe does not hold up the round.
 
 mod config;
+mod context;
 mod exchange;
 mod fetch;
+mod inbound;
 mod member;
+mod merge;
 mod message;
-mod news;
 mod output;
-mod own;
+mod own_record;
 mod probe;
 mod record;
 mod rumours;
+mod suspects;
 mod suspicion;
 mod swim;
 mod table;

@@ -14,7 +14,7 @@ use crate::record::{Claim, Profile};
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum State {
-    /// Nothing speaks against it.
+    /// It is not suspected of having failed.
     Alive,
     /// It failed a probe, and has a while to refute that.
     Suspect,
@@ -51,7 +51,7 @@ pub struct Member {
 }
 
 impl Member {
-    /// The member as its own claim has it.
+    /// Makes a member whose state is what its own claim says: alive, or left.
     pub(crate) fn new(claim: Claim, profile: Arc<Profile>) -> Self {
         Self { state: if claim.left { State::Left } else { State::Alive }, claim, profile }
     }
@@ -76,7 +76,8 @@ impl Member {
         self.claim.version.boot
     }
 
-    /// Rises, within one boot, with each refutation and each change of its record.
+    /// Its incarnation, which rises within one boot with each refutation and each change of its
+    /// record.
     pub fn incarnation(&self) -> u64 {
         self.claim.version.incarnation
     }
@@ -91,7 +92,8 @@ impl Member {
         &self.profile.metadata
     }
 
-    /// The notary credential that backed its record, good for checking its other signatures.
+    /// The credential that its record was verified with. It also serves to check the member's other
+    /// signatures.
     pub fn credential(&self) -> &Bytes {
         &self.profile.credential
     }

@@ -8,13 +8,13 @@ use bytes::Bytes;
 use mesh_wire::{NodeId, WireError, codec};
 use serde::{Deserialize, Serialize};
 
+use crate::member::{Member, State};
 use crate::record::{Claim, Profile, Version};
-use crate::{Member, State};
 
 /// The largest message.
 pub(crate) const MAX_MESSAGE: usize = 64 << 10;
-/// Marks an answer, which is not itself answered with an accusation, so that no two nodes can
-/// keep each other talking.
+/// The flag that marks an answer. An answer is never itself answered with an accusation, so two
+/// nodes cannot keep each other talking.
 const ANSWER: u8 = 1;
 /// How many kinds of [`Item`] this version knows.
 const KINDS: u8 = 11;
@@ -55,7 +55,7 @@ pub(crate) enum Item {
         status: Status,
         accusers: Vec<NodeId>,
     },
-    /// Asks for a `Record`, without the credential if that has this tag.
+    /// Asks for a `Record`. The answer leaves out the credential if `credential` is its tag.
     Want {
         id: NodeId,
         credential: Option<u64>,
@@ -95,9 +95,9 @@ impl Item {
 }
 
 /// A message being written.
-pub(crate) struct Draft(Vec<u8>);
+pub(crate) struct MessageBuilder(Vec<u8>);
 
-impl Draft {
+impl MessageBuilder {
     pub(crate) fn new(answer: bool) -> Self {
         Self(vec![if answer { ANSWER } else { 0 }])
     }
@@ -206,9 +206,9 @@ mod tests {
             let body = (body.replace(' ', "").replace("VERSION", "02fb2c0107"))
                 .replace("ID", &"aa".repeat(32))
                 .replace("HASH", &"bb".repeat(16));
-            let mut draft = Draft::new(true);
-            assert!(draft.push(&codec::encode(&item)));
-            let bytes = draft.finish();
+            let mut builder = MessageBuilder::new(true);
+            assert!(builder.push(&codec::encode(&item)));
+            let bytes = builder.finish();
             assert_eq!(hex(&bytes), format!("01{:02x}00{body}", body.len() / 2));
             assert_eq!(Message::decode(&bytes), Ok(Message { is_answer: true, items: vec![item] }));
         }

@@ -16,11 +16,12 @@ pub struct Transmit {
     pub to: NodeId,
     /// At most 64 KiB, for [`Swim::handle`](crate::Swim::handle) at the other end.
     pub payload: Bytes,
-    /// 0, or 1, 2, 3.. for the indirect probes of one member, which should take distinct first hops.
+    /// Which route to take. It is 0, except for the indirect probes of one member, which have 1, 2,
+    /// 3 and so on and should take distinct first hops.
     pub path: u8,
 }
 
-/// A change in the realm. An id in one is never the local node's.
+/// A change in the realm. The id in an event is never this node's own.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Event {
@@ -43,8 +44,9 @@ pub enum Event {
     /// An exchange begun by [`sync_with`](crate::Swim::sync_with) is complete: this node holds
     /// every live member that the peer knew, save those that it had to reject or refuse.
     Synced(NodeId),
-    /// Others took this run of this node for dead, and it has refuted that. The notice may never
-    /// arrive if a refutation overtakes it; those others see [`Joined`](Self::Joined) regardless.
+    /// Other nodes declared this run of this node dead, and it has refuted that. If a refutation
+    /// overtakes their notice, this event does not occur. The other nodes see
+    /// [`Joined`](Self::Joined) either way.
     WasDeclaredDead,
     /// Peers held a record of another run of this node, with a boot count no lower than ours. This
     /// is the new count, which should be stored.
@@ -54,7 +56,7 @@ pub enum Event {
     NameConflict,
 }
 
-/// Counts of what was turned away or lost, since the start.
+/// Counts of what was rejected or dropped since the start.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stats {
@@ -64,8 +66,8 @@ pub struct Stats {
     pub refused_members: u64,
     /// Messages dropped because 16,384 of them, or 16 MiB, were waiting to be polled.
     pub dropped_transmits: u64,
-    /// Events dropped, oldest first, because 4,096 and 4 for each of
-    /// [`max_members`](crate::Config::max_members) were waiting to be polled.
+    /// Events dropped, oldest first, because too many were waiting to be polled. The limit is 4,096
+    /// plus four times [`max_members`](crate::Config::max_members).
     pub dropped_events: u64,
 }
 

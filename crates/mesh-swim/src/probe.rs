@@ -1,31 +1,31 @@
 //! Direct and indirect probes, and the local health that they reveal.
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use mesh_wire::NodeId;
 use rand::RngExt;
 
+use crate::context::{Context, SendOptions};
+use crate::member::State;
 use crate::message::{Item, Status};
-use crate::swim::Mode;
-use crate::table::{FIRST_ID, Turn};
-use crate::{State, Swim};
+use crate::suspicion;
+use crate::table::{FIRST_ID, ProbePosition};
 
-/// The most probes of our own under way. The round waits while there are this many.
+/// The most probes that this node has under way for itself. No new one starts while there are this
+/// many.
 const MAX_PROBES: usize = 64;
-/// The most probes under way for others. Further requests are ignored.
-const MAX_ERRANDS: usize = 256;
+/// The most probes that this node has under way for other nodes. Further requests are ignored.
+const MAX_INDIRECT: usize = 256;
 /// How many members are looked at to find helpers that are not suspects themselves.
 const HELPER_SEARCH: usize = 32;
 
 pub(crate) struct Probes {
     next: Instant,
-    turn: Turn,
+    position: ProbePosition,
     open: Vec<Probe>,
-    /// In order of deadline.
-    errands: VecDeque<Errand>,
-    /// Lifeguard's local health score: 0 is healthy.
-    doubt: u32,
+    /// The probes for other nodes, in order of deadline.
+    indirect: VecDeque<IndirectProbe>,
 }
 
 struct Probe {
@@ -40,147 +40,149 @@ struct Probe {
 }
 
 /// A probe on behalf of another node.
-struct Errand {
+struct IndirectProbe {
     token: u32,
-    asker: NodeId,
-    asker_token: u32,
+    requester: NodeId,
+    requester_token: u32,
     due: Instant,
 }
 
 impl Probes {
     pub(crate) fn new(first: Instant) -> Self {
-        let (open, errands) = (Vec::new(), VecDeque::new());
-        Self { next: first, turn: (0, FIRST_ID), open, errands, doubt: 0 }
+        let (open, indirect) = (Vec::new(), VecDeque::new());
+        Self { next: first, position: (0, FIRST_ID), open, indirect }
     }
 
     pub(crate) fn due(&self) -> Instant {
-        let errand = self.errands.front().map(|errand| errand.due);
-        self.open.iter().map(|probe| probe.due).chain(errand).fold(self.next, Instant::min)
+        let indirect = self.indirect.front().map(|indirect| indirect.due);
+        self.open.iter().map(|probe| probe.due).chain(indirect).fold(self.next, Instant::min)
     }
 
-    pub(crate) fn multiplier(&self) -> u32 {
-        self.doubt + 1
-    }
-}
-
-impl Swim {
-    pub(crate) fn doubt_own_health(&mut self) {
-        self.probes.doubt = (self.probes.doubt + 1).min(self.config.max_health_multiplier - 1);
-    }
-
-    /// A round trip, as long as local health makes it.
-    pub(crate) fn patience(&self) -> Duration {
-        self.config.probe_timeout * self.probes.multiplier()
-    }
-
-    /// Whether a timer fired so late that answers may be waiting unread.
-    pub(crate) fn stalled_past(&self, due: Instant) -> bool {
-        self.now > due + self.config.probe_timeout
-    }
-
-    pub(crate) fn run_probes(&mut self) {
-        let now = self.now;
-        if self.stalled_past(self.probes.due()) {
-            self.doubt_own_health();
+    pub(crate) fn run(&mut self, cx: &mut Context) {
+        let now = cx.now;
+        if cx.stalled_past(self.due()) {
+            cx.lower_health();
         }
-        while let Some(errand) = self.probes.errands.pop_front_if(|errand| errand.due <= now) {
-            self.send(errand.asker, &[Item::Nack { token: errand.asker_token }], Mode::ANSWER);
+        while let Some(indirect) = self.indirect.pop_front_if(|indirect| indirect.due <= now) {
+            cx.send(
+                indirect.requester,
+                &[Item::Nack { token: indirect.requester_token }],
+                SendOptions::ANSWER,
+            );
         }
-        let overdue: Vec<_> = self.probes.open.extract_if(.., |probe| probe.due <= now).collect();
+        let overdue: Vec<_> = self.open.extract_if(.., |probe| probe.due <= now).collect();
         for probe in overdue {
-            self.escalate(probe);
+            self.escalate(cx, probe);
         }
-        if self.probes.next <= now {
-            self.probes.next = now + self.config.probe_interval;
-            self.start_probe();
+        if self.next <= now {
+            self.next = now + cx.config.probe_interval;
+            self.start_probe(cx);
         }
     }
 
-    fn start_probe(&mut self) {
-        if self.standing.left || self.probes.open.len() >= MAX_PROBES {
+    fn start_probe(&mut self, cx: &mut Context) {
+        if cx.left || self.open.len() >= MAX_PROBES {
             return;
         }
-        let Some(turn) = self.table.round_after(self.probes.turn).next() else { return };
-        let Some(target) = self.table.get(&turn.1).map(Status::of) else { return };
-        self.probes.turn = turn;
-        let (token, due) = (self.rng.random(), self.now + self.patience());
-        self.ping(target.id, token);
+        let Some(position) = cx.table.round_after(self.position).next() else { return };
+        let Some(target) = cx.table.get(&position.1).map(Status::of) else { return };
+        self.position = position;
+        let (token, due) = (cx.rng.random(), cx.now + cx.probe_timeout());
+        ping(cx, target.id, token);
         let probe = Probe { token, target, due, helpers: None, nacked: false, extended: false };
-        self.probes.open.push(probe);
+        self.open.push(probe);
     }
 
-    fn escalate(&mut self, mut probe: Probe) {
-        // A probe says nothing about a member that has since departed, restarted or spoken up.
-        let current = self.table.get(&probe.target.id).is_some_and(|member| {
+    fn escalate(&mut self, cx: &mut Context, mut probe: Probe) {
+        // A probe says nothing about a member that has since departed, restarted or signed a newer
+        // claim.
+        let current = cx.table.get(&probe.target.id).is_some_and(|member| {
             member.state.is_live() && member.claim.version == probe.target.version
         });
-        if !current || self.standing.left {
+        if !current || cx.left {
             return;
         }
         match probe.helpers {
-            None => probe.helpers = Some(self.ask_helpers(probe.target.id, probe.token)),
-            Some(_) if self.stalled_past(probe.due) && !probe.extended => probe.extended = true,
+            None => probe.helpers = Some(ask_helpers(cx, probe.target.id, probe.token)),
+            Some(_) if cx.stalled_past(probe.due) && !probe.extended => probe.extended = true,
             Some(helpers) => {
-                // Helpers answer either way, so silence from all of them points at this node.
+                // A helper answers with an ack or a nack, so silence from all helpers suggests that
+                // this node is at fault.
                 if helpers > 0 && !probe.nacked {
-                    self.doubt_own_health();
+                    cx.lower_health();
                 }
-                return self.accuse(probe.target.id);
+                return suspicion::accuse(cx, probe.target.id);
             }
         }
-        // Most failures are one lost message, which a second try cures most cheaply.
-        self.ping(probe.target.id, probe.token);
-        probe.due = self.now + self.patience() * 2;
-        self.probes.open.push(probe);
+        // Most failures are one lost message, so the target is also pinged again.
+        ping(cx, probe.target.id, probe.token);
+        probe.due = cx.now + cx.probe_timeout() * 2;
+        self.open.push(probe);
     }
 
-    fn ask_helpers(&mut self, target: NodeId, token: u32) -> usize {
-        let is_alive = |id: &NodeId| self.table.get(id).is_some_and(|m| m.state == State::Alive);
-        let helpers: Vec<_> = (self.table.round_after((self.rng.random(), FIRST_ID)))
-            .take(HELPER_SEARCH)
-            .map(|(_, id)| id)
-            .filter(|id| *id != target && is_alive(id))
-            .take(self.config.indirect_probes.into())
-            .collect();
-        for (&helper, path) in helpers.iter().zip(1..) {
-            self.send(helper, &[Item::PingFor { token, target }], Mode { path, ..Mode::PLAIN });
-        }
-        helpers.len()
-    }
-
-    pub(crate) fn ping(&mut self, to: NodeId, token: u32) {
-        // A rumour told to a node that is probably gone would use up one of its sendings.
-        let listens = self.table.get(&to).is_some_and(|member| member.state == State::Alive);
-        let rumour_bytes = if listens { self.config.piggyback_bytes } else { 0 };
-        self.send(to, &[Item::Ping { token }], Mode { rumour_bytes, ..Mode::PLAIN });
-    }
-
-    pub(crate) fn on_ping_for(&mut self, asker: NodeId, asker_token: u32, target: NodeId) {
-        if target == self.id || self.probes.errands.len() >= MAX_ERRANDS {
+    pub(crate) fn on_ping_for(
+        &mut self,
+        cx: &mut Context,
+        requester: NodeId,
+        requester_token: u32,
+        target: NodeId,
+    ) {
+        if target == cx.id || self.indirect.len() >= MAX_INDIRECT {
             return;
         }
-        let (token, due) = (self.rng.random(), self.now + self.config.probe_timeout);
-        self.probes.errands.push_back(Errand { token, asker, asker_token, due });
-        self.ping(target, token);
+        let (token, due) = (cx.rng.random(), cx.now + cx.config.probe_timeout);
+        self.indirect.push_back(IndirectProbe { token, requester, requester_token, due });
+        ping(cx, target, token);
     }
 
-    pub(crate) fn on_ack(&mut self, token: u32) {
-        let Probes { open, errands, doubt, .. } = &mut self.probes;
+    pub(crate) fn on_ack(&mut self, cx: &mut Context, token: u32) {
+        let Self { open, indirect, .. } = self;
         if let Some(index) = open.iter().position(|probe| probe.token == token) {
-            // An answer that needed the longer time-outs is no reason to shorten them.
+            // Only a prompt answer improves local health. One that needed the longer time-outs is
+            // no reason to shorten them.
             if open.remove(index).helpers.is_none() {
-                *doubt = doubt.saturating_sub(1);
+                cx.raise_health();
             }
-        } else if let Some(index) = errands.iter().position(|errand| errand.token == token)
-            && let Some(errand) = errands.remove(index)
+        } else if let Some(index) = indirect.iter().position(|indirect| indirect.token == token)
+            && let Some(indirect) = indirect.remove(index)
         {
-            self.send(errand.asker, &[Item::Ack { token: errand.asker_token }], Mode::ANSWER);
+            cx.send(
+                indirect.requester,
+                &[Item::Ack { token: indirect.requester_token }],
+                SendOptions::ANSWER,
+            );
         }
     }
 
     pub(crate) fn on_nack(&mut self, token: u32) {
-        if let Some(probe) = self.probes.open.iter_mut().find(|probe| probe.token == token) {
+        if let Some(probe) = self.open.iter_mut().find(|probe| probe.token == token) {
             probe.nacked = true;
         }
     }
+}
+
+/// Asks some other members to probe `target`. Repositions how many were asked.
+fn ask_helpers(cx: &mut Context, target: NodeId, token: u32) -> usize {
+    let is_alive = |id: &NodeId| cx.table.get(id).is_some_and(|m| m.state == State::Alive);
+    let helpers: Vec<_> = (cx.table.round_after((cx.rng.random(), FIRST_ID)))
+        .take(HELPER_SEARCH)
+        .map(|(_, id)| id)
+        .filter(|id| *id != target && is_alive(id))
+        .take(cx.config.indirect_probes.into())
+        .collect();
+    for (&helper, path) in helpers.iter().zip(1..) {
+        cx.send(
+            helper,
+            &[Item::PingFor { token, target }],
+            SendOptions { path, ..SendOptions::PLAIN },
+        );
+    }
+    helpers.len()
+}
+
+fn ping(cx: &mut Context, to: NodeId, token: u32) {
+    // Each rumour is sent only a few times, so none is spent on a node that is probably gone.
+    let listens = cx.table.get(&to).is_some_and(|member| member.state == State::Alive);
+    let rumour_bytes = if listens { cx.config.piggyback_bytes } else { 0 };
+    cx.send(to, &[Item::Ping { token }], SendOptions { rumour_bytes, ..SendOptions::PLAIN });
 }

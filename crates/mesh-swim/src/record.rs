@@ -5,34 +5,35 @@ use mesh_wire::{NodeId, NodeName, Signer, codec};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::{ConfigError, Local};
+use crate::config::{ConfigError, Local};
 
 const PURPOSE: &str = "mesh swim member 1";
 const MAX_SIGNATURE: usize = 1024;
 const MAX_CREDENTIAL: usize = 16 << 10;
 const MAX_EXTENSION: usize = 4 << 10;
 
-/// Which of a member's claims is meant.
+/// The version of a member's claim. A higher boot count wins, and then a higher incarnation.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Version {
     pub boot: u64,
     pub incarnation: u64,
-    /// Drawn at each start, to tell apart two runs that have the same boot count.
+    /// A random number drawn at each start, to tell apart two runs that have the same boot count.
     pub run: u32,
 }
 
-/// How a version stands to another.
+/// How one version compares with another.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Age {
     Older,
     Same,
     Newer,
-    /// Another run with the same boot count. Only the owner can settle that.
+    /// The versions are from two runs with the same boot count. Only the member can settle that, by
+    /// raising its count.
     Rival,
 }
 
 impl Version {
-    pub(crate) fn against(self, held: Self) -> Age {
+    pub(crate) fn compare(self, held: Self) -> Age {
         if self.boot == held.boot && self.run != held.run {
             return Age::Rival;
         }
@@ -44,7 +45,7 @@ impl Version {
     }
 }
 
-/// A member's signed word that it is alive, or has left.
+/// A member's signed statement that it is alive, or has left.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Claim {
     pub id: NodeId,
@@ -84,7 +85,8 @@ pub(crate) struct Profile {
     pub metadata: Bytes,
     /// Room for later versions' signed fields. It is hashed and passed on, but not read.
     pub extension: Bytes,
-    /// Sent empty to a node that has shown that it holds the same one.
+    /// The member's credential. It is sent empty to a node that has shown that it holds the same
+    /// one.
     pub credential: Bytes,
 }
 
@@ -95,7 +97,8 @@ impl Profile {
         hash
     }
 
-    /// Only saves bytes: a collision fails the profile's hash.
+    /// A short hash of the credential, by which a peer says that it need not be sent. It need not
+    /// be secure: after a collision, the profile's hash would not match.
     pub(crate) fn credential_tag(&self) -> u64 {
         xxh3_64(&self.credential)
     }

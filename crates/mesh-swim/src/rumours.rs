@@ -1,4 +1,4 @@
-//! News that is still being passed on.
+//! The rumours that this node is still passing on.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -7,12 +7,12 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use mesh_wire::{NodeId, codec};
 
-use crate::message::{Draft, Item};
+use crate::message::{Item, MessageBuilder};
 
-/// Least sent first, and among those the newest.
+/// The order in which rumours are sent: the least often sent first, and among those the newest.
 type Rank = (u32, Reverse<u64>);
 
-/// At most one rumour for each member: the latest.
+/// The queue of rumours. It holds only the latest rumour about each member.
 #[derive(Default)]
 pub(crate) struct Rumours {
     queue: BTreeMap<Rank, (NodeId, Bytes)>,
@@ -38,14 +38,14 @@ impl Rumours {
     }
 
     /// Appends up to `budget` bytes of rumours, and retires those now sent `limit` times.
-    pub(crate) fn fill(&mut self, draft: &mut Draft, mut budget: usize, limit: u32) {
+    pub(crate) fn fill(&mut self, builder: &mut MessageBuilder, mut budget: usize, limit: u32) {
         let mut sent = Vec::new();
         while let Some(first) = self.queue.first_entry() {
             let item = &first.get().1;
-            if Draft::cost(item) > budget || !draft.push(item) {
+            if MessageBuilder::cost(item) > budget || !builder.push(item) {
                 break;
             }
-            budget -= Draft::cost(item);
+            budget -= MessageBuilder::cost(item);
             sent.push(first.remove_entry());
         }
         for ((times, age), (about, item)) in sent {
@@ -79,9 +79,9 @@ mod tests {
             rumours.spread(NodeId::from_bytes([member; 32]), &Item::Ping { token });
         }
         for expected in [[3, 2], [1, 3], [2, 1]] {
-            let mut draft = Draft::new(false);
-            rumours.fill(&mut draft, 11, 2);
-            let sent = Message::decode(&draft.finish()).unwrap().items;
+            let mut builder = MessageBuilder::new(false);
+            rumours.fill(&mut builder, 11, 2);
+            let sent = Message::decode(&builder.finish()).unwrap().items;
             assert_eq!(sent, expected.map(|token| Item::Ping { token }));
         }
         assert!(rumours.is_empty() && rumours.ranks.is_empty());
