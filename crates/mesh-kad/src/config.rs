@@ -1,4 +1,4 @@
-//! Settings.
+//! The settings of the DHT, with their defaults and ranges.
 
 use std::time::Duration;
 
@@ -10,18 +10,19 @@ use crate::message::MAX_NODES;
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Config {
-    /// The contacts in a bucket, the replacements beside them, and the nodes that a look-up
-    /// returns. Default 20, at most 64.
+    /// Kademlia's *k*: the most contacts in a bucket, the most replacements kept for it, and the
+    /// number of nodes that a look-up returns. Default 20, at most 64.
     pub bucket_size: usize,
-    /// The requests that a look-up has in flight while it is getting closer. Default 3.
+    /// Kademlia's *α*: how many requests a look-up has in flight while it is getting closer.
+    /// Default 3.
     pub parallelism: usize,
-    /// The holders of each record. Default 8, at most `bucket_size`.
+    /// How many nodes hold each record. Default 8, at most `bucket_size`.
     pub replication: usize,
     /// How long to wait before sending a request again. An answer to any attempt counts, so a
     /// round trip may take `request_attempts` times as long. Default 750 ms.
     pub request_timeout: Duration,
-    /// How often a request is sent before its peer counts as failed. Default 4, which wrongs one
-    /// peer in 11,000 when 5% of messages are lost.
+    /// How many times a request is sent before its peer counts as failed. Default 4: when 5% of
+    /// messages are lost, one request in 11,000 to a live peer then fails.
     pub request_attempts: usize,
     /// How long a query may run before it ends with what it has. Default 30 s.
     pub query_timeout: Duration,
@@ -115,16 +116,16 @@ impl Config {
             let rule = format!("under ttl ({:?}), or records expire in between", self.ttl);
             return Err(ConfigError { setting: "republish_interval", rule });
         }
-        if self.query_timeout <= self.patience() {
+        if self.query_timeout <= self.give_up_after() {
             let rule =
-                format!("over request_timeout times request_attempts ({:?})", self.patience());
+                format!("over request_timeout times request_attempts ({:?})", self.give_up_after());
             return Err(ConfigError { setting: "query_timeout", rule });
         }
         Ok(())
     }
 
     /// How long it takes to give up on a silent peer.
-    pub(crate) fn patience(&self) -> Duration {
+    pub(crate) fn give_up_after(&self) -> Duration {
         self.request_timeout * self.request_attempts as u32
     }
 }

@@ -1,4 +1,4 @@
-//! Keys.
+//! The keys under which records are stored.
 
 use std::fmt;
 

@@ -42,10 +42,11 @@
 
 mod bits;
 mod config;
+mod context;
+mod kad;
 mod key;
-mod local;
 mod lookup;
-mod machine;
+mod maintenance;
 mod message;
 mod output;
 mod overlay;
@@ -54,12 +55,13 @@ mod query;
 mod random;
 mod record;
 mod requests;
+mod scheduler;
 mod store;
 mod table;
 
 pub use config::{Config, ConfigError};
+pub use kad::Kad;
 pub use key::Key;
-pub use machine::Kad;
 pub use output::{Event, QueryId, Transmit};
 pub use overlay::{Neighbourhood, Routes, closest_members, overlay_peers};
 pub use record::Record;

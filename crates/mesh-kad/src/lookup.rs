@@ -2,43 +2,44 @@
 
 use mesh_wire::NodeId;
 
-/// The most peers that a look-up remembers. The farthest make way.
+/// The most peers that a look-up remembers. Beyond that, the farthest are dropped.
 const MAX_PEERS: usize = 192;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum State {
     Fresh,
     Asked,
-    /// It is being asked again, and meanwhile others are asked in its place.
+    /// Its request timed out and is being repeated. Meanwhile other peers are asked in its place.
     Slow,
     Answered,
     Failed,
 }
 
 #[derive(Debug)]
-pub(crate) struct Peer {
+pub(crate) struct Candidate {
     pub(crate) id: NodeId,
     /// The length of the chain of referrals that led to it.
     pub(crate) hops: u32,
     pub(crate) state: State,
 }
 
-/// Ends when the `wanted` closest peers that it has heard of, failed ones aside, have answered.
+/// A look-up. It ends when the `wanted` closest peers that it has heard of, not counting failed
+/// ones, have all answered.
 #[derive(Debug)]
 pub(crate) struct Lookup {
     me: NodeId,
     target: NodeId,
     wanted: usize,
     parallelism: usize,
-    /// Closest first.
-    peers: Vec<Peer>,
-    /// The requests in a row that brought no new closest peer.
-    fruitless: usize,
+    /// Every peer that the look-up has heard of, closest first.
+    peers: Vec<Candidate>,
+    /// How many requests in a row brought no peer that is closer than all before.
+    without_progress: usize,
 }
 
 impl Lookup {
     pub(crate) fn new(me: NodeId, target: NodeId, wanted: usize, parallelism: usize) -> Self {
-        Self { me, target, wanted, parallelism, peers: Vec::new(), fruitless: 0 }
+        Self { me, target, wanted, parallelism, peers: Vec::new(), without_progress: 0 }
     }
 
     pub(crate) fn target(&self) -> NodeId {
@@ -46,16 +47,16 @@ impl Lookup {
     }
 
     /// Every peer that it has heard of, closest first.
-    pub(crate) fn peers(&self) -> &[Peer] {
+    pub(crate) fn peers(&self) -> &[Candidate] {
         &self.peers
     }
 
     /// The peers that have answered, closest first.
-    pub(crate) fn responders(&self) -> impl Iterator<Item = &Peer> {
+    pub(crate) fn responders(&self) -> impl Iterator<Item = &Candidate> {
         self.peers.iter().filter(|peer| peer.state == State::Answered)
     }
 
-    /// Adds peers that this node knows by itself.
+    /// Adds peers from this node's own table, rather than from a referral.
     pub(crate) fn seed(&mut self, ids: impl IntoIterator<Item = NodeId>) {
         for id in ids {
             self.add(id, 1);
@@ -72,7 +73,7 @@ impl Lookup {
         match self.position(&id) {
             Err(at) if id != self.me && at < MAX_PEERS => {
                 self.peers.truncate(MAX_PEERS - 1);
-                self.peers.insert(at, Peer { id, hops, state: State::Fresh });
+                self.peers.insert(at, Candidate { id, hops, state: State::Fresh });
                 at == 0
             }
             _ => false,
@@ -82,12 +83,12 @@ impl Lookup {
     /// The next peer to ask, if one may be asked now.
     pub(crate) fn next(&mut self) -> Option<NodeId> {
         // Once a whole round has come no closer, the rest of the closest are asked all at once.
-        let stalled = self.fruitless >= self.parallelism;
+        let stalled = self.without_progress >= self.parallelism;
         let width = if stalled { self.wanted.max(self.parallelism) } else { self.parallelism };
         if self.peers.iter().filter(|peer| peer.state == State::Asked).count() >= width {
             return None;
         }
-        let hopeful = |peer: &&mut Peer| !matches!(peer.state, State::Slow | State::Failed);
+        let hopeful = |peer: &&mut Candidate| !matches!(peer.state, State::Slow | State::Failed);
         let mut closest = self.peers.iter_mut().filter(hopeful).take(self.wanted);
         let peer = closest.find(|peer| peer.state == State::Fresh)?;
         peer.state = State::Asked;
@@ -98,7 +99,7 @@ impl Lookup {
         if let Some(hops) = self.settle(id, State::Answered) {
             for referral in referrals {
                 if self.add(referral, hops.saturating_add(1)) {
-                    self.fruitless = 0;
+                    self.without_progress = 0;
                 }
             }
         }
@@ -112,12 +113,13 @@ impl Lookup {
         self.settle(id, State::Failed);
     }
 
-    /// Moves on a peer whose answer is awaited, and returns its hops.
+    /// Sets the state of a peer whose answer is awaited, and returns its hops. Any other peer is
+    /// left as it is.
     fn settle(&mut self, id: &NodeId, state: State) -> Option<u32> {
         let at = self.position(id).ok()?;
         let peer = &mut self.peers[at];
         match peer.state {
-            State::Asked => self.fruitless += 1,
+            State::Asked => self.without_progress += 1,
             State::Slow => {}
             _ => return None,
         }
@@ -126,8 +128,8 @@ impl Lookup {
     }
 
     pub(crate) fn is_done(&self) -> bool {
-        let standing = self.peers.iter().filter(|peer| peer.state != State::Failed);
-        standing.take(self.wanted).all(|peer| peer.state == State::Answered)
+        let not_failed = self.peers.iter().filter(|peer| peer.state != State::Failed);
+        not_failed.take(self.wanted).all(|peer| peer.state == State::Answered)
     }
 }
 
@@ -174,7 +176,7 @@ mod tests {
                     prop_assert!(asked.insert(peer), "asked twice, or asked itself");
                     pending.push((peer, false));
                     let prompt = pending.iter().filter(|(_, slow)| !slow).count();
-                    let width = if lookup.fruitless < parallelism { 0 } else { wanted };
+                    let width = if lookup.without_progress < parallelism { 0 } else { wanted };
                     prop_assert!(prompt <= parallelism.max(width));
                 }
                 prop_assert!(!pending.is_empty(), "stuck");

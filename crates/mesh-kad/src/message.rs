@@ -1,10 +1,10 @@
-//! The messages. Variants may be appended to each enum, and fields to each variant.
+//! The wire format. A later version may append variants to each enum, and fields to each variant.
 
 use bytes::Bytes;
 use mesh_wire::{NodeId, WireError, codec};
 use serde::{Deserialize, Serialize};
 
-use crate::Key;
+use crate::key::Key;
 use crate::record::Version;
 
 /// The longest message.
@@ -14,7 +14,8 @@ pub(crate) const MAX_NODES: usize = 64;
 /// The most entries in a [`Page`]. Each takes up to 50 bytes.
 pub(crate) const MAX_PAGE: usize = 1024;
 
-/// Random, and repeated in the reply. Only those who carried the request can know it.
+/// A random id that the reply repeats. Only the nodes that carried the request know it, so others
+/// cannot forge a reply.
 pub(crate) type RequestId = [u8; 8];
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -49,7 +50,7 @@ pub(crate) enum Reply {
     Nodes {
         nodes: Ids,
     },
-    /// The version that is now held of that provider and key.
+    /// Answers `Store` with the version that is now held for that provider and key.
     Stored {
         held: Option<Version>,
     },
@@ -57,21 +58,23 @@ pub(crate) enum Reply {
         nodes: Ids,
         page: Page,
     },
-    /// The records held of the first `served` providers asked for. The others did not fit.
+    /// Answers `Fetch` with the records that are held for the first `served` providers asked for.
+    /// The rest did not fit in one message.
     Fetched {
         served: u32,
         records: Vec<Bytes>,
     },
 }
 
-/// Who provides a key, in order of id. Far smaller than the records themselves.
+/// One page of a key's providers, in order of id. It is far smaller than their records.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Page {
     pub(crate) entries: Vec<(NodeId, Version)>,
     pub(crate) more: bool,
 }
 
-/// Ids end to end. Most traffic is these, and serde would visit a `Vec` of them byte by byte.
+/// A list of ids, packed into one byte string. Most traffic is ids, and serde would visit a `Vec`
+/// of them byte by byte.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Ids(Bytes);
 

@@ -3,7 +3,8 @@
 use bytes::Bytes;
 use mesh_wire::NodeId;
 
-use crate::{Key, Record};
+use crate::key::Key;
+use crate::record::Record;
 
 /// Ties an [`Event`] to the call that asked for it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -13,13 +14,13 @@ pub struct QueryId(pub(crate) u64);
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Transmit {
-    /// Who it is for.
+    /// The node to send it to.
     pub to: NodeId,
     /// What to pass to [`Kad::handle`](crate::Kad::handle) there. At most 64 KiB.
     pub payload: Bytes,
 }
 
-/// The end of a query. Each query has exactly one.
+/// The outcome of a query. Each query has exactly one.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Event {
@@ -61,8 +62,9 @@ pub enum Event {
         key: Key,
         /// The newest verified record of each provider, in order of provider.
         records: Vec<Record>,
-        /// False if there may be more: none of the closest nodes answered though there are some,
-        /// a holder fell silent before it had sent all, or a limit of time or size was reached.
+        /// Whether the search is known to have found every provider. It is false if none of the
+        /// closest nodes answered, if a holder fell silent before it had sent everything, or if a
+        /// limit of time or size was reached.
         complete: bool,
         /// The other nodes that listed what they hold, closest first. A driver that knows the
         /// members can tell from these whether the search reached the right ones.

@@ -6,9 +6,11 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use mesh_wire::NodeId;
 
-use crate::{Config, Key, Record};
+use crate::config::Config;
+use crate::key::Key;
+use crate::record::Record;
 
-/// At most [`Config::max_provided_keys`] keys.
+/// The keys that this node provides. There are at most [`Config::max_provided_keys`].
 pub(crate) struct Provided {
     entries: BTreeMap<Key, Entry>,
     schedule: BTreeSet<(Instant, Key)>,
@@ -21,7 +23,7 @@ pub(crate) struct Provided {
 
 struct Entry {
     value: Bytes,
-    /// Closest first.
+    /// The nodes that confirmed the latest store, closest first.
     holders: Vec<NodeId>,
     due: Instant,
 }
@@ -52,7 +54,8 @@ impl Provided {
         }
     }
 
-    /// Returns `false`, and changes nothing, if the value is too long or there are too many keys.
+    /// Sets the value for `key`. Returns `false`, and changes nothing, if the value is too long or
+    /// there are too many keys.
     pub(crate) fn set(&mut self, now: Instant, key: Key, value: Bytes) -> bool {
         let has_room = self.entries.len() < self.max_keys || self.entries.contains_key(&key);
         if !has_room || value.len() > Record::MAX_VALUE {
@@ -80,14 +83,16 @@ impl Provided {
         self.schedule.first().map(|(due, _)| *due)
     }
 
-    /// A key to store again now.
+    /// Returns a key that is due to be stored again, and schedules its next round.
     pub(crate) fn poll_due(&mut self, now: Instant) -> Option<Key> {
         let &(_, key) = self.schedule.first().filter(|(due, _)| *due <= now)?;
         self.entries.get_mut(&key)?.reschedule(key, now + self.interval, &mut self.schedule);
         Some(key)
     }
 
-    /// Notes the outcome of a round of storing. `missed` are contacts that it did not consider.
+    /// Notes the outcome of storing `key`, and schedules the next round. `missed` are close
+    /// contacts that this round did not consider; if one should be a holder, the next round comes
+    /// soon.
     pub(crate) fn stored(&mut self, now: Instant, key: Key, holders: &[NodeId], missed: &[NodeId]) {
         let Some(entry) = self.entries.get_mut(&key) else { return };
         entry.holders = holders.to_vec();
@@ -101,28 +106,34 @@ impl Provided {
         entry.reschedule(key, now + wait, &mut self.schedule);
     }
 
-    /// Brings forward the keys that a new contact should hold.
+    /// Schedules an early round for the keys that the new contact `peer` should hold.
     pub(crate) fn peer_arrived(&mut self, now: Instant, peer: &NodeId) {
         let replication = self.replication;
-        self.hasten(now, |key, entry| entry.would_hold(key, peer, replication));
+        self.republish_soon_if(now, |key, entry| entry.would_hold(key, peer, replication));
     }
 
-    /// Brings forward the keys that have lost a holder.
+    /// Schedules an early round for the keys that `peer` held.
     pub(crate) fn peer_left(&mut self, now: Instant, peer: &NodeId) {
-        self.hasten(now, |_, entry| entry.holders.extract_if(.., |id| id == peer).count() > 0);
+        self.republish_soon_if(now, |_, entry| {
+            entry.holders.extract_if(.., |id| id == peer).count() > 0
+        });
     }
 
-    pub(crate) fn hasten_key(&mut self, now: Instant, key: Key) {
+    pub(crate) fn republish_soon(&mut self, now: Instant, key: Key) {
         if let Some(entry) = self.entries.get_mut(&key) {
             entry.reschedule(key, entry.due.min(now + self.settle), &mut self.schedule);
         }
     }
 
-    pub(crate) fn hasten_all(&mut self, now: Instant) {
-        self.hasten(now, |_, _| true);
+    pub(crate) fn republish_all_soon(&mut self, now: Instant) {
+        self.republish_soon_if(now, |_, _| true);
     }
 
-    fn hasten(&mut self, now: Instant, mut affected: impl FnMut(&Key, &mut Entry) -> bool) {
+    fn republish_soon_if(
+        &mut self,
+        now: Instant,
+        mut affected: impl FnMut(&Key, &mut Entry) -> bool,
+    ) {
         let soon = now + self.settle;
         for (key, entry) in &mut self.entries {
             if affected(key, entry) && soon < entry.due {

@@ -2,8 +2,8 @@
 
 use mesh_wire::NodeId;
 
-/// A keyed hash of a counter. Peers see request ids, and an ordinary generator would let them
-/// work out the next ones.
+/// A generator that hashes a counter with a secret key. Peers see request ids, and an ordinary
+/// generator would let them work out the next ones.
 pub(crate) struct Random {
     key: [u8; 32],
     counter: u64,

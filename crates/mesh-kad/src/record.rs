@@ -7,7 +7,7 @@ use bytes::Bytes;
 use mesh_wire::{NodeId, Signer, codec};
 use serde::{Deserialize, Serialize};
 
-use crate::Key;
+use crate::key::Key;
 
 const PURPOSE: &str = "mesh-kad record";
 
@@ -18,7 +18,8 @@ pub(crate) struct Version {
     pub(crate) counter: u64,
 }
 
-/// What is signed. It travels as bytes, so holders pass on fields that they do not know.
+/// The signed part of a record. It travels as bytes, so holders pass on fields that they do not
+/// know.
 #[derive(PartialEq, Eq, Serialize, Deserialize)]
 struct Body {
     key: Key,
@@ -66,7 +67,8 @@ impl Record {
         &self.0.1
     }
 
-    /// `None` if the notary's credential makes it too long for others to accept.
+    /// Signs a record. Returns `None` if the signer's credential makes it too long for other nodes
+    /// to accept.
     pub(crate) fn sign(
         notary: &dyn Signer,
         key: Key,
@@ -83,8 +85,9 @@ impl Record {
         (encoded.len() <= Self::MAX_ENCODED).then(|| Self(Arc::new((body, encoded))))
     }
 
-    /// `None` unless `encoded` is well formed, within bounds and signed by its provider.
-    pub(crate) fn verify(notary: &dyn Signer, encoded: Bytes) -> Option<Self> {
+    /// Decodes a record. Returns `None` unless it is well formed, within the size limits, and
+    /// signed by its provider.
+    pub(crate) fn verify(notary: &dyn Notary, encoded: Bytes) -> Option<Self> {
         if encoded.len() > Self::MAX_ENCODED {
             return None;
         }

@@ -6,33 +6,33 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use mesh_wire::{NodeId, codec};
 
-use crate::Transmit;
 use crate::message::{Message, Reply, Request, RequestId};
+use crate::output::Transmit;
 
 /// The most memory for messages that the driver has not polled. More count as lost.
 const MAX_OUTBOX_BYTES: usize = 16 << 20;
 
 /// Which part of which running query awaits a reply.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Asker {
+pub(crate) struct Requester {
     pub(crate) run: u64,
     pub(crate) part: usize,
 }
 
-/// Whom a request went to, and on whose behalf. A ping has no asker.
+/// The peer that a request went to, and the query that made it. A ping has no query.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Call {
+pub(crate) struct RequestInfo {
     pub(crate) peer: NodeId,
-    pub(crate) asker: Option<Asker>,
+    pub(crate) requester: Option<Requester>,
 }
 
 pub(crate) enum Overdue {
-    Repeated(Call),
-    Failed(Call),
+    Repeated(RequestInfo),
+    Failed(RequestInfo),
 }
 
 struct Pending {
-    call: Call,
+    call: RequestInfo,
     payload: Bytes,
     attempts_left: usize,
 }
@@ -40,7 +40,8 @@ struct Pending {
 pub(crate) struct Requests {
     timeout: Duration,
     pending: BTreeMap<u64, Pending>,
-    /// In order of time, since all wait equally long. The first is always still pending.
+    /// The deadlines in order of time, which needs no sorting since all requests wait equally long.
+    /// The first always belongs to a request that is still pending.
     deadlines: VecDeque<(Instant, u64)>,
     outbox: VecDeque<Transmit>,
     outbox_bytes: usize,
@@ -60,7 +61,7 @@ impl Requests {
         &mut self,
         now: Instant,
         id: u64,
-        call: Call,
+        call: RequestInfo,
         request: Request,
         tries: usize,
     ) {
@@ -88,14 +89,14 @@ impl Requests {
     }
 
     /// Ends the request that a reply names, if it is still in flight.
-    pub(crate) fn settle(&mut self, id: RequestId) -> Option<Call> {
+    pub(crate) fn settle(&mut self, id: RequestId) -> Option<RequestInfo> {
         let pending = self.pending.remove(&u64::from_le_bytes(id))?;
         self.trim();
         Some(pending.call)
     }
 
     /// Ends every request to `peer`.
-    pub(crate) fn cancel(&mut self, peer: NodeId) -> Vec<Call> {
+    pub(crate) fn cancel(&mut self, peer: NodeId) -> Vec<RequestInfo> {
         let cancelled = self.pending.extract_if(.., |_, pending| pending.call.peer == peer);
         let calls = cancelled.map(|(_, pending)| pending.call).collect();
         self.trim();

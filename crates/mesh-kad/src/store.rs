@@ -6,19 +6,22 @@ use std::time::{Duration, Instant};
 
 use mesh_wire::NodeId;
 
-use crate::{Config, Key, Record};
+use crate::config::Config;
+use crate::key::Key;
+use crate::record::Record;
 
-/// What the indexes take for one record, roughly.
+/// Roughly how many bytes the indexes take for one record.
 const OVERHEAD: usize = 512;
 
 /// Verified records, bounded per key, per provider and in bytes.
 ///
-/// A full store refuses newcomers and evicts nothing, because it has confirmed what it holds.
+/// A full store refuses new records and evicts none, because it has told their providers that it
+/// holds them.
 pub(crate) struct Store {
     records: BTreeMap<(Key, NodeId), (Record, Instant)>,
     expiries: BTreeSet<(Instant, Key, NodeId)>,
-    per_key: Tally<Key>,
-    per_provider: Tally<NodeId>,
+    per_key: BoundedCounts<Key>,
+    per_provider: BoundedCounts<NodeId>,
     bytes: usize,
     max_bytes: usize,
     ttl: Duration,
@@ -29,8 +32,11 @@ impl Store {
         Self {
             records: BTreeMap::new(),
             expiries: BTreeSet::new(),
-            per_key: Tally { counts: BTreeMap::new(), max: config.max_records_per_key },
-            per_provider: Tally { counts: BTreeMap::new(), max: config.max_records_per_provider },
+            per_key: BoundedCounts { counts: BTreeMap::new(), max: config.max_records_per_key },
+            per_provider: BoundedCounts {
+                counts: BTreeMap::new(),
+                max: config.max_records_per_provider,
+            },
             bytes: 0,
             max_bytes,
             ttl: config.ttl,
@@ -64,7 +70,8 @@ impl Store {
         self.records.get(&(key, provider)).map(|(record, _)| record)
     }
 
-    /// The records under `key` in order of provider, starting behind `after`.
+    /// The records under `key` in order of provider, starting with the first provider above
+    /// `after`.
     pub(crate) fn list(&self, key: Key, after: Option<NodeId>) -> impl Iterator<Item = &Record> {
         let first = Bound::Included((key, NodeId::from_bytes([0; 32])));
         let start = after.map_or(first, |after| Bound::Excluded((key, after)));
@@ -103,12 +110,12 @@ fn cost(record: &Record) -> usize {
     record.encoded().len() + record.value().len() + OVERHEAD
 }
 
-struct Tally<T> {
+struct BoundedCounts<T> {
     counts: BTreeMap<T, usize>,
     max: usize,
 }
 
-impl<T: Ord> Tally<T> {
+impl<T: Ord> BoundedCounts<T> {
     fn is_full(&self, of: &T) -> bool {
         self.counts.get(of).is_some_and(|count| *count >= self.max)
     }

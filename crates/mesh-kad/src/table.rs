@@ -11,11 +11,13 @@ const MAX_LAPSED: usize = 64;
 /// How often a lapsed peer is tried before it is given up.
 const MAX_RETRIES: u8 = 64;
 
-/// Up to 256 buckets, allocated as they fill. Bucket `i` holds ids that share `i` bits with ours.
+/// The routing table: up to 256 buckets, allocated as they fill. Bucket `i` holds the ids whose
+/// first `i` bits, and no more, match this node's.
 ///
-/// A peer is a *contact* once it has answered, and only contacts are named to others. A *spare*
-/// waits for a ping or for room. A *lapsed* peer has stopped answering; it is tried again now and
-/// then, or the two sides of a partition would never meet again.
+/// A peer is a *contact* once it has answered, and only contacts are named to others. A
+/// *replacement* waits for a ping, or for room in its bucket. A *lapsed* peer has stopped
+/// answering; it is tried again now and then, or the two sides of a partition would never meet
+/// again.
 pub(crate) struct Table {
     me: NodeId,
     bucket_size: usize,
@@ -23,32 +25,33 @@ pub(crate) struct Table {
     contacts: usize,
     lapsed: BTreeMap<Distance, (NodeId, u8)>,
     /// Contacts and lapsed peers that are due a ping, each once.
-    doubted: Vec<NodeId>,
+    to_ping: Vec<NodeId>,
 }
 
 #[derive(Default)]
 struct Bucket {
     contacts: Vec<Contact>,
-    spares: Vec<Spare>,
+    replacements: Vec<Replacement>,
 }
 
 struct Contact {
     id: NodeId,
-    /// It has answered since the last audit.
+    /// Whether it has answered since the last audit.
     heard: bool,
 }
 
-struct Spare {
+struct Replacement {
     id: NodeId,
-    /// There is more to go by than the sender's field of a message.
+    /// Whether the driver suggested it or it has answered. Otherwise it is known only from the
+    /// sender field of a message, which can be forged.
     vouched: bool,
     pinged: bool,
 }
 
 impl Table {
     pub(crate) fn new(me: NodeId, bucket_size: usize) -> Self {
-        let (buckets, lapsed, doubted) = Default::default();
-        Self { me, bucket_size, buckets, contacts: 0, lapsed, doubted }
+        let (buckets, lapsed, to_ping) = Default::default();
+        Self { me, bucket_size, buckets, contacts: 0, lapsed, to_ping }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -79,23 +82,25 @@ impl Table {
         if !(has_room || vouched) || bucket.contacts.iter().any(|contact| contact.id == id) {
             return false;
         }
-        if let Some(spare) = bucket.spares.iter_mut().find(|spare| spare.id == id) {
-            spare.vouched |= vouched;
-            return has_room && !spare.pinged;
+        if let Some(replacement) =
+            bucket.replacements.iter_mut().find(|replacement| replacement.id == id)
+        {
+            replacement.vouched |= vouched;
+            return has_room && !replacement.pinged;
         }
-        let spare = Spare { id, vouched, pinged: false };
+        let replacement = Replacement { id, vouched, pinged: false };
         // The last bits of the distance pick a sample that differs from node to node. Keeping the
         // first or last to be offered would give every node the same, clustered, contacts.
-        let rank = |spare: &Spare| {
+        let rank = |replacement: &Replacement| {
             let tail = |id: &NodeId| u64::from_be_bytes(id.as_bytes().as_chunks().0[3]);
-            (!spare.vouched, tail(&me) ^ tail(&spare.id))
+            (!replacement.vouched, tail(&me) ^ tail(&replacement.id))
         };
-        if bucket.spares.len() < size {
-            push(&mut bucket.spares, spare, size);
-        } else if let Some(worst) = bucket.spares.iter_mut().max_by_key(|other| rank(other))
-            && rank(&spare) < rank(worst)
+        if bucket.replacements.len() < size {
+            push(&mut bucket.replacements, replacement, size);
+        } else if let Some(worst) = bucket.replacements.iter_mut().max_by_key(|other| rank(other))
+            && rank(&replacement) < rank(worst)
         {
-            *worst = spare;
+            *worst = replacement;
         }
         has_room
     }
@@ -109,7 +114,7 @@ impl Table {
             contact.heard = true;
             return false;
         }
-        bucket.spares.retain(|spare| spare.id != id);
+        bucket.replacements.retain(|replacement| replacement.id != id);
         if bucket.contacts.len() == size {
             self.offer(id, true);
             return false;
@@ -135,7 +140,7 @@ impl Table {
     pub(crate) fn remove(&mut self, id: &NodeId) {
         self.take(id);
         self.lapsed.remove(&self.me.distance(id));
-        self.doubted.retain(|other| other != id);
+        self.to_ping.retain(|other| other != id);
     }
 
     /// Takes a peer out of its bucket. Returns whether it was a contact or vouched for.
@@ -143,15 +148,16 @@ impl Table {
         let Some(bucket) = self.buckets.get_mut(bits::shared(&self.me, id)) else { return false };
         let contacts = bucket.contacts.extract_if(.., |contact| contact.id == *id).count();
         self.contacts -= contacts;
-        let spare = bucket.spares.extract_if(.., |spare| spare.id == *id).next();
-        contacts > 0 || spare.is_some_and(|spare| spare.vouched)
+        let replacement =
+            bucket.replacements.extract_if(.., |replacement| replacement.id == *id).next();
+        contacts > 0 || replacement.is_some_and(|replacement| replacement.vouched)
     }
 
     /// Makes a ping due for each contact that has not answered since the last call.
     pub(crate) fn audit(&mut self) {
         for contact in self.buckets.iter_mut().flat_map(|bucket| &mut bucket.contacts) {
-            if !std::mem::take(&mut contact.heard) && !self.doubted.contains(&contact.id) {
-                self.doubted.push(contact.id);
+            if !std::mem::take(&mut contact.heard) && !self.to_ping.contains(&contact.id) {
+                self.to_ping.push(contact.id);
             }
         }
     }
@@ -161,26 +167,27 @@ impl Table {
         self.lapsed.retain(|_, (_, retries)| *retries < MAX_RETRIES);
         for (id, retries) in self.lapsed.values_mut() {
             *retries += 1;
-            if !self.doubted.contains(id) {
-                self.doubted.push(*id);
+            if !self.to_ping.contains(id) {
+                self.to_ping.push(*id);
             }
         }
         !self.lapsed.is_empty()
     }
 
-    /// The next peer to ping. The nearest spares go first: few other nodes can stand in for them.
+    /// The next peer to ping. The nearest replacements go first: few other nodes can stand in for them.
     pub(crate) fn next_ping(&mut self) -> Option<NodeId> {
         for bucket in self.buckets.iter_mut().rev() {
-            let pinged = bucket.spares.iter().filter(|spare| spare.pinged).count();
-            let waiting = bucket.spares.iter_mut().filter(|spare| !spare.pinged);
+            let pinged =
+                bucket.replacements.iter().filter(|replacement| replacement.pinged).count();
+            let waiting = bucket.replacements.iter_mut().filter(|replacement| !replacement.pinged);
             if bucket.contacts.len() + pinged < self.bucket_size
-                && let Some(spare) = waiting.min_by_key(|spare| !spare.vouched)
+                && let Some(replacement) = waiting.min_by_key(|replacement| !replacement.vouched)
             {
-                spare.pinged = true;
-                return Some(spare.id);
+                replacement.pinged = true;
+                return Some(replacement.id);
             }
         }
-        self.doubted.pop()
+        self.to_ping.pop()
     }
 
     /// The `count` contacts closest to `target`, closest first.
@@ -188,11 +195,11 @@ impl Table {
         self.gather(target, count, |bucket, out| out.extend(bucket.contacts.iter().map(|c| c.id)))
     }
 
-    /// The `count` spares closest to `target` among those that an answer would admit.
-    pub(crate) fn closest_spares(&self, target: &NodeId, count: usize) -> Vec<NodeId> {
+    /// The `count` replacements closest to `target` among those that an answer would admit.
+    pub(crate) fn closest_replacements(&self, target: &NodeId, count: usize) -> Vec<NodeId> {
         self.gather(target, count, |bucket, out| {
             if bucket.contacts.len() < self.bucket_size {
-                out.extend(bucket.spares.iter().map(|spare| spare.id));
+                out.extend(bucket.replacements.iter().map(|replacement| replacement.id));
             }
         })
     }
@@ -203,8 +210,8 @@ impl Table {
         count: usize,
         append: impl Fn(&Bucket, &mut Vec<NodeId>),
     ) -> Vec<NodeId> {
-        // A bucket is closer than all deeper ones if the target differs from us in its bit, and
-        // farther than all of them if not.
+        // A bucket is closer to the target than all deeper buckets if the target differs from this
+        // node's id in that bucket's bit. Otherwise it is farther than all of them.
         let differs =
             |index: &usize| bits::is_set(&self.me, *index) != bits::is_set(target, *index);
         let indexes = 0..self.buckets.len();

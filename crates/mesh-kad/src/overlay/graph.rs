@@ -20,7 +20,7 @@ pub(super) struct Step {
 /// The advertised links between other nodes, and where this node's own links enter them.
 #[derive(Debug, Clone)]
 pub(super) struct Graph {
-    /// In order of id.
+    /// The nodes that any advertised link touches, in order of id.
     vertices: Vec<Vertex>,
 }
 
@@ -29,9 +29,10 @@ struct Vertex {
     id: NodeId,
     advertises: bool,
     neighbours: Vec<usize>,
-    /// Shortest first.
+    /// The first steps of the known paths to this node, shortest path first.
     steps: Vec<Step>,
-    /// The node fewest links away that advertises nothing, and so can be reached by distance.
+    /// The nearest node that advertises no links. Such a node can be reached by XOR distance alone,
+    /// so it serves as a waypoint to this one.
     entrance: Option<NodeId>,
 }
 
@@ -125,8 +126,9 @@ impl Graph {
         })
     }
 
-    /// For a `target` that advertises, a node that can be reached by distance and knows the rest
-    /// of the way. Of several it picks the closest to `from`, and never `failed`.
+    /// A waypoint for a `target` that advertises its links: a node that can be reached by XOR
+    /// distance, and from which advertised links lead to `target`. Of several it picks the closest
+    /// to `from`, and never `failed`.
     pub(super) fn entrance(
         &self,
         target: &NodeId,

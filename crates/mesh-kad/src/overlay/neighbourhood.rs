@@ -14,7 +14,7 @@ use mesh_wire::NodeId;
 /// advert is overruled by those of its neighbours.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Neighbourhood {
-    /// Each list is sorted.
+    /// The neighbours that each node advertises, sorted.
     adverts: BTreeMap<NodeId, Arc<[NodeId]>>,
 }
 

@@ -8,10 +8,20 @@ use super::graph::Graph;
 /// Where one node sends envelopes: a snapshot of its links and of those that others advertise.
 ///
 /// Build a new one when either changes. That takes time in proportion to the advertised links.
+///
+/// ```
+/// use mesh_kad::{Neighbourhood, Routes};
+/// use mesh_wire::{Envelope, NodeId, Protocol};
+///
+/// let id = |byte| NodeId::from_bytes([byte; 32]);
+/// let routes = Routes::new(id(0x00), [id(0x10), id(0x80)], &Neighbourhood::default());
+/// let mut envelope = Envelope::new(id(0x00), id(0x81), Protocol(200), "hello".into());
+/// assert_eq!(routes.next_hop(&mut envelope, None), Some(id(0x80)));
+/// ```
 #[derive(Debug, Clone)]
 pub struct Routes {
     me: NodeId,
-    /// Sorted.
+    /// The nodes that this one has links to, sorted.
     links: Vec<NodeId>,
     graph: Graph,
 }
@@ -71,7 +81,7 @@ impl Routes {
 
         let waypoint = (self.graph.entrance(&destination, &me, envelope.via))
             .or_else(|| self.graph.neighbour(&destination, &me, envelope.via));
-        // With a new aim, the way back may well be the way forward.
+        // Towards a new waypoint, the link that the envelope came from may well be the right one.
         if let Some(link) = waypoint.and_then(|waypoint| toward(&waypoint, None)) {
             envelope.via = waypoint;
             return Some(link);
@@ -107,8 +117,9 @@ impl Routes {
 
     /// The first step of a path to `target` that is known to its end.
     ///
-    /// A node that hands over an envelope although the shortest path leads back through it has a
-    /// reason, such as a link that it doubts. So another path is preferred, if it is short enough.
+    /// The link `avoid` is where the envelope came from. That node passed it on although the
+    /// shortest path leads back through it, so it may doubt a link. Another path is therefore
+    /// preferred, if it fits in `hops_left`.
     fn known_path(&self, target: &NodeId, avoid: Option<NodeId>, hops_left: u8) -> Option<NodeId> {
         if self.is_linked(target) {
             return Some(*target);
@@ -119,7 +130,8 @@ impl Routes {
         onward.or(steps.first()).map(|step| step.link)
     }
 
-    /// The link closest to `target` among those that are closer than this node and may lead on.
+    /// The link closest to `target`, among those that are closer than this node and are not known
+    /// dead ends.
     fn closer_link(&self, target: &NodeId, avoid: Option<NodeId>) -> Option<NodeId> {
         let mut best = (self.me.distance(target), None);
         for link in &self.links {

@@ -1,8 +1,10 @@
-//! The kinds of query. Each says whom to ask what, and leaves ids, retries and time to its driver.
+//! The kinds of query. Each says which requests to send, and leaves request ids, retries and
+//! time-outs to the scheduler.
 
 mod provide;
 mod refresh;
 mod search;
+mod step;
 
 use mesh_wire::NodeId;
 
@@ -10,20 +12,11 @@ pub(crate) use provide::Provide;
 pub(crate) use refresh::Refresh;
 pub(crate) use search::Search;
 
-use crate::local::Local;
+use self::step::{LOOKUP, NextRequest, find_nodes, nodes};
+use crate::context::Context;
 use crate::lookup::Lookup;
-use crate::message::{Ids, Reply, Request};
-use crate::{Event, QueryId};
-
-/// The part of a query that is its first look-up.
-const LOOKUP: usize = 0;
-
-/// A request that a query wants sent. `part` comes back with the outcome.
-pub(crate) struct Ask {
-    pub(crate) peer: NodeId,
-    pub(crate) part: usize,
-    pub(crate) request: Request,
-}
+use crate::message::Reply;
+use crate::output::{Event, QueryId};
 
 pub(crate) enum Query {
     Refresh(Refresh, Option<QueryId>),
@@ -34,11 +27,11 @@ pub(crate) enum Query {
 
 impl Query {
     /// The next request to send. Call it until it returns `None`, and only then [`Self::is_done`].
-    pub(crate) fn next(&mut self, local: &mut Local) -> Option<Ask> {
+    pub(crate) fn next(&mut self, cx: &mut Context) -> Option<NextRequest> {
         match self {
-            Self::Refresh(refresh, _) => refresh.next(local),
+            Self::Refresh(refresh, _) => refresh.next(cx),
             Self::Closest(lookup, _) => find_nodes(lookup, LOOKUP),
-            Self::Provide(provide, _) => provide.next(local),
+            Self::Provide(provide, _) => provide.next(cx),
             Self::Search(search, _) => search.next(),
         }
     }
@@ -46,17 +39,17 @@ impl Query {
     /// Takes the outcome of a request: a reply, or `None` if the peer failed.
     pub(crate) fn settle(
         &mut self,
-        local: &mut Local,
+        cx: &mut Context,
         peer: NodeId,
         part: usize,
         reply: Option<Reply>,
     ) {
         match self {
-            Self::Provide(provide, _) if part != LOOKUP => provide.settle(local, peer, reply),
-            Self::Search(search, _) => search.settle(local, peer, part, reply),
+            Self::Provide(provide, _) if part != LOOKUP => provide.settle(cx, peer, reply),
+            Self::Search(search, _) => search.settle(cx, peer, part, reply),
             _ => {
                 if let Some(lookup) = self.lookup(part) {
-                    local.feed(lookup, &peer, nodes(&reply));
+                    cx.feed(lookup, &peer, nodes(&reply));
                 }
             }
         }
@@ -83,23 +76,11 @@ impl Query {
     }
 }
 
-fn find_nodes(lookup: &mut Lookup, part: usize) -> Option<Ask> {
-    let peer = lookup.next()?;
-    Some(Ask { peer, part, request: Request::FindNodes { target: lookup.target().into() } })
-}
-
-fn nodes(reply: &Option<Reply>) -> Option<&Ids> {
-    match reply {
-        Some(Reply::Nodes { nodes } | Reply::Listed { nodes, .. }) => Some(nodes),
-        _ => None,
-    }
-}
-
 /// The outcome of a plain look-up.
-pub(crate) fn closest(local: &Local, lookup: &Lookup, query: QueryId) -> Event {
+pub(crate) fn closest(cx: &Context, lookup: &Lookup, query: QueryId) -> Event {
     let responders = lookup.responders().map(|peer| (peer.id, peer.hops));
-    let mut found: Vec<_> = responders.chain([(local.me, 0)]).collect();
+    let mut found: Vec<_> = responders.chain([(cx.me, 0)]).collect();
     found.sort_by_key(|(id, _)| id.distance(&lookup.target()));
-    let nodes = found.iter().take(local.config.bucket_size).map(|(id, _)| *id).collect();
+    let nodes = found.iter().take(cx.config.bucket_size).map(|(id, _)| *id).collect();
     Event::Closest { query, nodes, hops: found[0].1 }
 }

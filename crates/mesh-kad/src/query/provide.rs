@@ -2,12 +2,12 @@
 
 use mesh_wire::NodeId;
 
-use super::{Ask, LOOKUP, find_nodes};
-use crate::local::Local;
+use super::step::{LOOKUP, NextRequest, find_nodes};
+use crate::context::Context;
+use crate::key::Key;
 use crate::lookup::{Lookup, State};
 use crate::message::{Reply, Request};
-use crate::record::Version;
-use crate::{Key, Record};
+use crate::record::{Record, Version};
 
 const STORE: usize = 1;
 
@@ -17,61 +17,63 @@ pub(crate) struct Provide {
     pub(super) lookup: Lookup,
     looking: bool,
     record: Option<Record>,
-    /// Those not yet asked to store, closest last.
+    /// The nodes that have not yet been asked to store the record, closest last.
     candidates: Vec<NodeId>,
     in_flight: usize,
     holders: Vec<NodeId>,
 }
 
 impl Provide {
-    pub(crate) fn new(local: &Local, key: Key) -> Self {
-        let lookup = local.lookup(key.point(), local.config.replication);
+    pub(crate) fn new(cx: &Context, key: Key) -> Self {
+        let lookup = cx.lookup(key.point(), cx.config.replication);
         let (record, candidates, holders) = Default::default();
         Self { key, lookup, looking: true, record, candidates, in_flight: 0, holders }
     }
 
-    pub(super) fn next(&mut self, local: &mut Local) -> Option<Ask> {
+    pub(super) fn next(&mut self, cx: &mut Context) -> Option<NextRequest> {
         if self.looking {
             if !self.lookup.is_done() {
                 return find_nodes(&mut self.lookup, LOOKUP);
             }
             self.looking = false;
-            // Signed only now, so that the newest version always carries the newest value.
-            self.record = local.sign(self.key);
-            let standing = self.lookup.peers().iter().filter(|peer| peer.state != State::Failed);
+            // The record is signed only now, so that the newest version always carries the newest
+            // value.
+            self.record = cx.sign(self.key);
+            let not_failed = self.lookup.peers().iter().filter(|peer| peer.state != State::Failed);
             self.candidates =
-                standing.map(|peer| peer.id).chain(local.serving.then_some(local.me)).collect();
+                not_failed.map(|peer| peer.id).chain(cx.serving.then_some(cx.me)).collect();
             self.candidates.sort_by_key(|id| id.distance(&self.key.point()));
             // A search would not ask nodes that are farther out.
-            self.candidates.truncate(local.config.bucket_size);
+            self.candidates.truncate(cx.config.bucket_size);
             self.candidates.reverse();
         }
-        while self.holders.len() + self.in_flight < local.config.replication {
-            local.provided.value(&self.key)?;
+        while self.holders.len() + self.in_flight < cx.config.replication {
+            cx.provided.value(&self.key)?;
             let (record, peer) = (self.record.as_ref()?, self.candidates.pop()?);
-            if peer != local.me {
+            if peer != cx.me {
                 self.in_flight += 1;
                 let request = Request::Store { record: record.encoded().clone() };
-                return Some(Ask { peer, part: STORE, request });
+                return Some(NextRequest { peer, part: STORE, request });
             }
-            let held = local.hold(record.clone());
-            self.confirm(local, peer, held);
+            let held = cx.hold(record.clone());
+            self.confirm(cx, peer, held);
         }
         None
     }
 
-    pub(super) fn settle(&mut self, local: &Local, peer: NodeId, reply: Option<Reply>) {
+    pub(super) fn settle(&mut self, cx: &Context, peer: NodeId, reply: Option<Reply>) {
         self.in_flight -= 1;
         if let Some(Reply::Stored { held }) = reply {
-            self.confirm(local, peer, held);
+            self.confirm(cx, peer, held);
         }
     }
 
-    /// A later round may have overtaken this one. A version beyond that is from an earlier life
-    /// of this node, and stands in the way of the record.
-    fn confirm(&mut self, local: &Local, peer: NodeId, held: Option<Version>) {
+    /// Counts `peer` as a holder if it holds this round's version, or that of a later round. A
+    /// version higher than any that this run has signed is from an earlier run, and blocks the
+    /// record.
+    fn confirm(&mut self, cx: &Context, peer: NodeId, held: Option<Version>) {
         if let (Some(record), Some(held)) = (&self.record, held)
-            && (record.version()..=local.version).contains(&held)
+            && (record.version()..=cx.version).contains(&held)
         {
             self.holders.push(peer);
         }
@@ -82,14 +84,14 @@ impl Provide {
     }
 
     /// Schedules the next round, and returns the holders.
-    pub(crate) fn finish(mut self, local: &mut Local) -> Vec<NodeId> {
+    pub(crate) fn finish(mut self, cx: &mut Context) -> Vec<NodeId> {
         self.holders.sort_by_key(|id| id.distance(&self.key.point()));
-        let mut missed = local.table.closest(&self.key.point(), local.config.replication);
+        let mut missed = cx.table.closest(&self.key.point(), cx.config.replication);
         let considered = self.lookup.peers().iter().filter(|peer| peer.state != State::Failed);
         missed.retain(|id| considered.clone().all(|peer| peer.id != *id));
-        local.provided.stored(local.now, self.key, &self.holders, &missed);
-        if self.record.is_some_and(|record| record.version().boot != local.version.boot) {
-            local.provided.hasten_key(local.now, self.key);
+        cx.provided.stored(cx.now, self.key, &self.holders, &missed);
+        if self.record.is_some_and(|record| record.version().boot != cx.version.boot) {
+            cx.provided.republish_soon(cx.now, self.key);
         }
         self.holders
     }

@@ -2,9 +2,9 @@
 
 use mesh_wire::NodeId;
 
-use super::{Ask, find_nodes};
+use super::step::{NextRequest, find_nodes};
 use crate::bits;
-use crate::local::Local;
+use crate::context::Context;
 use crate::lookup::Lookup;
 
 /// The most buckets that get a look-up of their own: enough for billions of nodes.
@@ -22,27 +22,28 @@ pub(crate) struct Refresh {
 }
 
 impl Refresh {
-    pub(crate) fn new(local: &Local, seeds: Vec<NodeId>, refill: bool) -> Self {
-        let mut own = local.lookup(local.me, local.config.bucket_size);
+    pub(crate) fn new(cx: &Context, seeds: Vec<NodeId>, refill: bool) -> Self {
+        let mut own = cx.lookup(cx.me, cx.config.bucket_size);
         own.seed(seeds);
-        let known = local.table.closest(&local.me, local.config.bucket_size);
+        let known = cx.table.closest(&cx.me, cx.config.bucket_size);
         Self { lookups: vec![own], known, refill, spread: false }
     }
 
-    pub(super) fn next(&mut self, local: &mut Local) -> Option<Ask> {
+    pub(super) fn next(&mut self, cx: &mut Context) -> Option<NextRequest> {
         if !self.spread && self.lookups[0].is_done() {
             self.spread = true;
-            if !self.refill && !self.found_news(local) {
+            if !self.refill && !self.found_new_neighbour(cx) {
                 return None;
             }
             // With less than a bucket's worth of neighbours, every node has been met already.
-            let farthest = self.lookups[0].responders().nth(local.config.bucket_size - 1);
-            let buckets = farthest.map_or(0, |peer| bits::shared(&local.me, &peer.id) + 1);
+            let farthest = self.lookups[0].responders().nth(cx.config.bucket_size - 1);
+            let buckets = farthest.map_or(0, |peer| bits::shared(&cx.me, &peer.id) + 1);
             for bucket in 0..buckets.min(MAX_BUCKETS) {
-                let prefix = bits::flip(&local.me, bucket);
-                let target = bits::splice(&prefix, bucket + 1, local.random.bytes());
-                // Narrow, because the nodes right around one point add little to each other.
-                self.lookups.push(local.lookup(target, local.config.parallelism));
+                let prefix = bits::flip(&cx.me, bucket);
+                let target = bits::splice(&prefix, bucket + 1, cx.random.bytes());
+                // These look-ups want few nodes, because the nodes right around one point add
+                // little variety to a bucket.
+                self.lookups.push(cx.lookup(target, cx.config.parallelism));
             }
         }
         let mut open = self.lookups.iter_mut().enumerate().filter(|(_, lookup)| !lookup.is_done());
@@ -54,8 +55,8 @@ impl Refresh {
     }
 
     /// Whether it met a new neighbour, which suggests that there are more to meet.
-    pub(crate) fn found_news(&self, local: &Local) -> bool {
-        let neighbours = local.table.closest(&local.me, local.config.bucket_size);
+    pub(crate) fn found_new_neighbour(&self, cx: &Context) -> bool {
+        let neighbours = cx.table.closest(&cx.me, cx.config.bucket_size);
         let mut met = self.lookups[0].responders();
         met.any(|peer| neighbours.contains(&peer.id) && !self.known.contains(&peer.id))
     }

@@ -5,40 +5,43 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use mesh_wire::NodeId;
 
-use super::{Ask, LOOKUP, nodes};
-use crate::local::Local;
+use super::step::{LOOKUP, NextRequest, nodes};
+use crate::context::Context;
+use crate::key::Key;
 use crate::lookup::{Lookup, State};
 use crate::message::{Ids, MAX_NODES, Page, Reply, Request};
-use crate::record::Version;
-use crate::{Event, Key, QueryId, Record};
+use crate::output::{Event, QueryId};
+use crate::record::{Record, Version};
 
 const TRANSFER: usize = 1;
 /// The most holders that one search reads from at a time.
 const MAX_HOLDERS: usize = 2 * MAX_NODES;
 
-/// Has every node on the way list the providers that it holds, and fetches each record from just
-/// one of those that list it. If that one does not deliver, the next does.
+/// A search. Every node that the look-up asks lists the providers that it holds. Each record is
+/// then fetched from just one node that listed it, or from the next if that one fails.
 pub(crate) struct Search {
     pub(crate) key: Key,
     pub(super) lookup: Lookup,
     holders: BTreeMap<NodeId, Holder>,
-    /// At most [`Config::max_records_per_key`](crate::Config::max_records_per_key).
+    /// The records found so far: at most
+    /// [`Config::max_records_per_key`](crate::Config::max_records_per_key).
     found: BTreeMap<NodeId, Record>,
     /// The providers whose records are on their way.
     fetching: BTreeSet<NodeId>,
     /// Records that were listed by a holder which then fell silent.
-    owed: Vec<(NodeId, Version)>,
+    undelivered: Vec<(NodeId, Version)>,
     cut_short: bool,
 }
 
-/// A node with records still to give. It has one request in flight at most.
+/// A node that has listed records which the search still lacks. It has at most one request in
+/// flight.
 #[derive(Default)]
 struct Holder {
-    /// What is left of its current page.
+    /// The entries of its current page that have not been fetched.
     listed: Vec<(NodeId, Version)>,
     /// Where its next page starts, if it has one.
     after: Option<NodeId>,
-    /// What it has been asked for; nothing, while it is asked for a page.
+    /// The records that it is being asked for. This is empty while it is being asked for a page.
     asked: Vec<(NodeId, Version)>,
     busy: bool,
 }
@@ -48,24 +51,29 @@ fn has(found: &BTreeMap<NodeId, Record>, (provider, version): &(NodeId, Version)
 }
 
 impl Search {
-    pub(crate) fn new(local: &Local, key: Key) -> Self {
-        let held = local.store.list(key, None).map(|record| (record.provider(), record.clone()));
+    pub(crate) fn new(cx: &Context, key: Key) -> Self {
+        let held = cx.store.list(key, None).map(|record| (record.provider(), record.clone()));
         Self {
             key,
-            // Wider than the holders, so records are still found after closer nodes have joined.
-            lookup: local.lookup(key.point(), local.config.bucket_size),
+            // The look-up is wider than the number of holders, so records are still found after
+            // closer nodes have joined.
+            lookup: cx.lookup(key.point(), cx.config.bucket_size),
             holders: BTreeMap::new(),
             found: held.collect(),
             fetching: BTreeSet::new(),
-            owed: Vec::new(),
+            undelivered: Vec::new(),
             cut_short: false,
         }
     }
 
-    pub(super) fn next(&mut self) -> Option<Ask> {
+    pub(super) fn next(&mut self) -> Option<NextRequest> {
         let key = self.key;
         if let Some(peer) = self.lookup.next() {
-            return Some(Ask { peer, part: LOOKUP, request: Request::List { key, after: None } });
+            return Some(NextRequest {
+                peer,
+                part: LOOKUP,
+                request: Request::List { key, after: None },
+            });
         }
         for (&peer, holder) in self.holders.iter_mut().filter(|(_, holder)| !holder.busy) {
             holder.listed.retain(|entry| !has(&self.found, entry));
@@ -82,7 +90,7 @@ impl Search {
                 continue;
             };
             holder.busy = true;
-            return Some(Ask { peer, part: TRANSFER, request });
+            return Some(NextRequest { peer, part: TRANSFER, request });
         }
         self.holders.retain(|_, holder| holder.busy || !holder.listed.is_empty());
         None
@@ -90,15 +98,15 @@ impl Search {
 
     pub(super) fn settle(
         &mut self,
-        local: &mut Local,
+        cx: &mut Context,
         peer: NodeId,
         part: usize,
         reply: Option<Reply>,
     ) {
         if part == LOOKUP {
-            local.feed(&mut self.lookup, &peer, nodes(&reply));
+            cx.feed(&mut self.lookup, &peer, nodes(&reply));
             if let Some(Reply::Listed { page, .. }) = reply {
-                self.take_page(local, peer, None, page);
+                self.take_page(cx, peer, None, page);
             }
             return;
         }
@@ -109,30 +117,30 @@ impl Search {
         }
         match reply {
             Some(Reply::Listed { page, .. }) if holder.asked.is_empty() => {
-                self.take_page(local, peer, holder.after, page);
+                self.take_page(cx, peer, holder.after, page);
             }
             Some(Reply::Fetched { served: served @ 1.., records }) if !holder.asked.is_empty() => {
-                self.take_records(local, records);
+                self.take_records(cx, records);
                 holder.listed.extend(holder.asked.drain(..).skip(served as usize));
                 self.holders.insert(peer, holder);
             }
             _ => {
-                self.owed.extend(holder.asked.into_iter().chain(holder.listed));
+                self.undelivered.extend(holder.asked.into_iter().chain(holder.listed));
                 self.cut_short |= holder.after.is_some();
             }
         }
     }
 
-    fn take_page(&mut self, local: &Local, peer: NodeId, after: Option<NodeId>, page: Page) {
+    fn take_page(&mut self, cx: &Context, peer: NodeId, after: Option<NodeId>, page: Page) {
         // Pages must move forward, or a holder could keep the search going in circles.
         let last = page.entries.last().map(|(provider, _)| *provider);
         let after = last.filter(|_| page.more && last > after);
         let mut listed = page.entries;
         listed.retain(|entry| {
-            if let Some(cached) = local.cache.get(self.key, entry.0)
+            if let Some(cached) = cx.cache.get(self.key, entry.0)
                 && cached.version() >= entry.1
             {
-                self.keep(local, cached.clone());
+                self.keep(cx, cached.clone());
             }
             !has(&self.found, entry)
         });
@@ -146,20 +154,19 @@ impl Search {
         }
     }
 
-    fn take_records(&mut self, local: &mut Local, records: Vec<Bytes>) {
+    fn take_records(&mut self, cx: &mut Context, records: Vec<Bytes>) {
         for encoded in records {
-            let record = Record::verify(&*local.notary, encoded);
+            let record = Record::verify(&*cx.notary, encoded);
             if let Some(record) = record.filter(|record| record.key() == self.key) {
-                local.cache.insert(local.now, record.clone());
-                self.keep(local, record);
+                cx.cache.insert(cx.now, record.clone());
+                self.keep(cx, record);
             }
         }
     }
 
-    fn keep(&mut self, local: &Local, record: Record) {
+    fn keep(&mut self, cx: &Context, record: Record) {
         let provider = record.provider();
-        if self.found.len() >= local.config.max_records_per_key
-            && !self.found.contains_key(&provider)
+        if self.found.len() >= cx.config.max_records_per_key && !self.found.contains_key(&provider)
         {
             self.cut_short = true;
         } else if !has(&self.found, &(provider, record.version())) {
@@ -172,12 +179,12 @@ impl Search {
     }
 
     /// The outcome, for each call that shared this search.
-    pub(crate) fn finish(self, local: &Local) -> impl Fn(QueryId) -> Event + use<> {
+    pub(crate) fn finish(self, cx: &Context) -> impl Fn(QueryId) -> Event + use<> {
         let peers = self.lookup.peers();
-        let mut closest = peers.iter().take(local.config.replication);
+        let mut closest = peers.iter().take(cx.config.replication);
         let complete = self.is_done()
             && !self.cut_short
-            && self.owed.iter().all(|entry| has(&self.found, entry))
+            && self.undelivered.iter().all(|entry| has(&self.found, entry))
             && (peers.is_empty() || closest.any(|peer| peer.state == State::Answered));
         let listers: Vec<_> = self.lookup.responders().map(|peer| peer.id).collect();
         let (key, records) = (self.key, self.found.into_values().collect::<Vec<_>>());

@@ -1,9 +1,5 @@
 //! The state machine as its driver sees it.
 
-mod queries;
-mod upkeep;
-
-use std::collections::VecDeque;
 use std::fmt;
 use std::sync::Arc;
 use std::time::Instant;
@@ -11,17 +7,19 @@ use std::time::Instant;
 use bytes::Bytes;
 use mesh_wire::{NodeId, Signer, WireError};
 
-use self::queries::{Job, Queries};
-use self::upkeep::Upkeep;
-use crate::local::Local;
-use crate::message::{Message, Request};
+use crate::config::{Config, ConfigError};
+use crate::context::Context;
+use crate::key::Key;
+use crate::maintenance::Maintenance;
+use crate::message::{Message, Reply};
+use crate::output::{Event, QueryId, Transmit};
 use crate::provided::Provided;
 use crate::random::Random;
 use crate::record::Version;
-use crate::requests::{Call, Overdue, Requests};
+use crate::requests::{Overdue, RequestInfo, Requests};
+use crate::scheduler::{Job, Scheduler};
 use crate::store::Store;
 use crate::table::Table;
-use crate::{Config, ConfigError, Event, Key, QueryId, Transmit};
 
 /// One node's part in the distributed hash table of one realm.
 ///
@@ -29,17 +27,29 @@ use crate::{Config, ConfigError, Event, Key, QueryId, Transmit};
 /// [`poll_event`](Self::poll_event), and call [`handle_timeout`](Self::handle_timeout) once
 /// [`next_timeout`](Self::next_timeout) has come. Every query ends with exactly one [`Event`], at
 /// most [`Config::query_timeout`] after its turn came.
+///
+/// ```
+/// use std::{sync::Arc, time::Instant};
+///
+/// use mesh_kad::{Config, Event, Kad, Key};
+/// use mesh_wire::{InsecureNotary, NodeId};
+///
+/// let (now, me) = (Instant::now(), NodeId::from_bytes([1; 32]));
+/// let mut kad = Kad::new(Config::default(), me, 1, Arc::new(InsecureNotary(me)), 7, now)?;
+/// // A node that has no contacts is the only holder of its own record.
+/// kad.provide(now, Key::new("printers", b"lobby"), "colour".into());
+/// assert!(matches!(kad.poll_event(), Some(Event::Provided { holders, .. }) if holders == [me]));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub struct Kad {
-    local: Local,
+    cx: Context,
     requests: Requests,
-    queries: Queries,
-    upkeep: Upkeep,
-    /// One for each query that the driver has started and not collected.
-    events: VecDeque<Event>,
+    scheduler: Scheduler,
+    maintenance: Maintenance,
 }
 
 impl Kad {
-    /// A node that knows nobody yet.
+    /// Starts a node that has no contacts yet.
     ///
     /// `boot` must be higher at each start of the node, so that its records replace earlier ones.
     /// Request ids derive from `seed`, so outside simulations it should be secret and random.
@@ -52,7 +62,7 @@ impl Kad {
         now: Instant,
     ) -> Result<Self, ConfigError> {
         config.validate()?;
-        let mut local = Local {
+        let mut cx = Context {
             me,
             serving: true,
             now,
@@ -66,71 +76,73 @@ impl Kad {
             config,
         };
         Ok(Self {
-            requests: Requests::new(local.config.request_timeout),
-            queries: Queries::default(),
-            upkeep: Upkeep::new(&mut local),
-            events: VecDeque::new(),
-            local,
+            requests: Requests::new(cx.config.request_timeout),
+            scheduler: Scheduler::default(),
+            maintenance: Maintenance::new(&mut cx),
+            cx,
         })
     }
 
     /// Raises the boot count, as a node does that lost its disk, and soon stores its records again
     /// under it. A count that is not higher is ignored.
     pub fn set_boot(&mut self, boot: u64) {
-        if boot > self.local.version.boot {
-            self.local.version.boot = boot;
-            self.local.provided.hasten_all(self.local.now);
+        if boot > self.cx.version.boot {
+            self.cx.version.boot = boot;
+            self.cx.provided.republish_all_soon(self.cx.now);
         }
     }
 
     /// The number of peers in the buckets. Each of them has answered a request.
     pub fn contacts(&self) -> usize {
-        self.local.table.len()
+        self.cx.table.len()
     }
 
-    /// Takes a message. `from` is trusted no further than to send the reply, and a ping, there.
+    /// Takes in a message. `from` is only a claim: the reply and perhaps a ping go there, and it
+    /// becomes a contact only by answering.
     ///
     /// A message that cannot be decoded is an error, and changes nothing.
     pub fn handle(&mut self, now: Instant, from: NodeId, message: &[u8]) -> Result<(), WireError> {
-        self.take(now, from, message, true)
+        self.receive(now, from, message, true)
     }
 
-    /// The same for a sender that may use the table, and is never to be part of it.
+    /// Like [`handle`](Self::handle), for a sender that may use the DHT but must never become a
+    /// contact.
     pub fn handle_client(
         &mut self,
         now: Instant,
         from: NodeId,
         message: &[u8],
     ) -> Result<(), WireError> {
-        self.take(now, from, message, false)
+        self.receive(now, from, message, false)
     }
 
-    /// A node that does not serve answers no request, and holds no record.
+    /// Sets whether this node serves others, as it does at first. One that does not answers no
+    /// request, and is not a holder of its own records.
     pub fn set_serving(&mut self, serving: bool) {
-        self.local.serving = serving;
+        self.cx.serving = serving;
     }
 
-    fn take(
+    fn receive(
         &mut self,
         now: Instant,
         from: NodeId,
         message: &[u8],
-        peer: bool,
+        may_join: bool,
     ) -> Result<(), WireError> {
         let message = Message::decode(message)?;
-        self.local.advance(now);
+        self.cx.advance(now);
         match message {
-            Message::Request(_, _) if from == self.local.me || !self.local.serving => {}
+            Message::Request(_, _) if from == self.cx.me || !self.cx.serving => {}
             Message::Request(id, request) => {
-                let reply = self.local.answer(&from, request);
+                let reply = self.cx.answer(&from, request);
                 self.requests.reply(from, id, reply);
-                if peer {
-                    self.offer(from, false);
+                if may_join {
+                    self.maintenance.offer(&mut self.cx, from, false);
                 }
             }
             Message::Reply(id, reply) => {
                 if let Some(call) = self.requests.settle(id) {
-                    self.peer_answered(call.peer);
+                    self.maintenance.peer_answered(&mut self.cx, call.peer);
                     self.settle(call, Some(reply));
                     self.start_queries();
                 }
@@ -139,41 +151,49 @@ impl Kad {
         Ok(())
     }
 
-    /// Does what has become due. Calling it early does no harm.
+    /// Runs the timers that are due. Calling it early does no harm.
     pub fn handle_timeout(&mut self, now: Instant) {
-        self.local.advance(now);
-        while let Some(overdue) = self.requests.poll_overdue(self.local.now) {
+        self.cx.advance(now);
+        while let Some(overdue) = self.requests.poll_overdue(self.cx.now) {
             match overdue {
-                Overdue::Repeated(call) => self.work_around(call),
+                Overdue::Repeated(call) => {
+                    self.scheduler.on_slow_peer(
+                        &mut self.cx,
+                        &mut self.requests,
+                        &mut self.maintenance,
+                        call,
+                    );
+                }
                 Overdue::Failed(call) => {
-                    self.peer_failed(call.peer);
+                    self.maintenance.peer_failed(&mut self.cx, call.peer);
                     self.settle(call, None);
                 }
             }
         }
-        self.end_overdue_queries();
-        self.keep_up();
+        self.scheduler.end_overdue_queries(&mut self.cx, &mut self.maintenance);
+        self.maintenance.run(&mut self.cx, &mut self.requests);
         self.start_queries();
     }
 
-    /// Names a member that is said to be alive. If its bucket has room it is pinged, at up to 160
-    /// peers a second, and look-ups may ask it meanwhile. Cheap enough to call for every member.
+    /// Tells the DHT of a member that is said to be alive. If its bucket has room it is pinged, at
+    /// up to 160 peers a second, and look-ups may ask it meanwhile. This is cheap enough to call
+    /// for every member.
     pub fn suggest(&mut self, now: Instant, peer: NodeId) {
-        self.local.advance(now);
-        self.offer(peer, true);
+        self.cx.advance(now);
+        self.maintenance.offer(&mut self.cx, peer, true);
     }
 
-    /// Drops a peer that has died, and the records that it provides. No query waits for it longer.
+    /// Drops a peer that has died, and the records that it provides. Queries stop waiting for it.
     pub fn forget(&mut self, now: Instant, peer: NodeId) {
-        self.local.advance(now);
-        if peer == self.local.me {
+        self.cx.advance(now);
+        if peer == self.cx.me {
             return;
         }
-        self.local.table.remove(&peer);
-        self.local.store.remove_provider(peer);
-        self.local.cache.remove_provider(peer);
-        self.local.provided.peer_left(self.local.now, &peer);
-        self.upkeep.want_pings(self.local.now);
+        self.cx.table.remove(&peer);
+        self.cx.store.remove_provider(peer);
+        self.cx.cache.remove_provider(peer);
+        self.cx.provided.peer_left(self.cx.now, &peer);
+        self.maintenance.want_pings(self.cx.now);
         for call in self.requests.cancel(peer) {
             self.settle(call, None);
         }
@@ -183,10 +203,10 @@ impl Kad {
     /// Joins through `peers` and whoever is known already: meets this node's neighbours, and fills
     /// the other buckets. Ends with [`Event::Bootstrapped`].
     pub fn bootstrap(&mut self, now: Instant, peers: &[NodeId]) -> QueryId {
-        self.local.advance(now);
-        let mut seeds = self.local.lookup(self.local.me, 1);
+        self.cx.advance(now);
+        let mut seeds = self.cx.lookup(self.cx.me, 1);
         for &peer in peers {
-            self.offer(peer, true);
+            self.maintenance.offer(&mut self.cx, peer, true);
             seeds.seed([peer]);
         }
         let seeds = seeds.peers().iter().map(|peer| peer.id).collect();
@@ -195,7 +215,7 @@ impl Kad {
 
     /// Finds the nodes closest to `key`. Ends with [`Event::Closest`].
     pub fn find_closest(&mut self, now: Instant, key: Key) -> QueryId {
-        self.local.advance(now);
+        self.cx.advance(now);
         self.submit(|query| Job::Closest(key, query))
     }
 
@@ -208,20 +228,20 @@ impl Kad {
     /// A value over [`Record::MAX_VALUE`](crate::Record::MAX_VALUE), or a key beyond
     /// [`Config::max_provided_keys`], changes nothing and ends at once with no holders.
     pub fn provide(&mut self, now: Instant, key: Key, value: Bytes) -> QueryId {
-        self.local.advance(now);
-        if self.local.provided.set(self.local.now, key, value) {
+        self.cx.advance(now);
+        if self.cx.provided.set(self.cx.now, key, value) {
             return self.submit(|query| Job::Provide(key, query));
         }
-        let query = self.queries.new_id();
-        self.events.push_back(Event::Provided { query, key, holders: Vec::new() });
+        let query = self.scheduler.new_id();
+        self.scheduler.events.push_back(Event::Provided { query, key, holders: Vec::new() });
         query
     }
 
     /// Stops providing `key`. Other holders keep the record until it expires.
     pub fn withdraw(&mut self, now: Instant, key: Key) {
-        self.local.advance(now);
-        self.local.provided.remove(key);
-        self.local.store.remove(key, self.local.me);
+        self.cx.advance(now);
+        self.cx.provided.remove(key);
+        self.cx.store.remove(key, self.cx.me);
     }
 
     /// Finds every provider of `key` that this node or the closest nodes hold. Ends with
@@ -232,7 +252,7 @@ impl Kad {
     /// are always asked; to spare them, records that were fetched before are not fetched again, and
     /// all calls made while a search for the same key runs share the next one.
     pub fn find_providers(&mut self, now: Instant, key: Key) -> QueryId {
-        self.local.advance(now);
+        self.cx.advance(now);
         self.submit(|query| Job::Search(key, query))
     }
 
@@ -243,32 +263,37 @@ impl Kad {
 
     /// The next query that has ended.
     pub fn poll_event(&mut self) -> Option<Event> {
-        self.events.pop_front()
+        self.scheduler.events.pop_front()
     }
 
     /// When to call [`handle_timeout`](Self::handle_timeout). It may be in the past.
     pub fn next_timeout(&self) -> Instant {
         let deadlines = [
             self.requests.next_deadline(),
-            self.next_query_timeout(),
-            self.local.store.next_expiry(),
-            self.local.cache.next_expiry(),
+            self.scheduler.next_query_timeout(&self.cx, &self.requests, &self.maintenance),
+            self.cx.store.next_expiry(),
+            self.cx.cache.next_expiry(),
         ];
-        deadlines.into_iter().flatten().fold(self.upkeep.next_timeout(), Instant::min)
+        deadlines.into_iter().flatten().fold(self.maintenance.next_timeout(), Instant::min)
     }
 
-    fn ask(&mut self, call: Call, request: Request) {
-        // Others go on naming a dead peer for a while, and each query would wait for it in full.
-        let doubtful = call.asker.is_some() && self.local.table.is_lapsed(&call.peer);
-        let attempts = if doubtful { 1 } else { self.local.config.request_attempts };
-        self.requests.ask(self.local.now, self.local.random.number(), call, request, attempts);
+    fn submit(&mut self, job: impl FnOnce(QueryId) -> Job) -> QueryId {
+        self.scheduler.submit(&mut self.cx, &mut self.requests, &mut self.maintenance, job)
+    }
+
+    fn settle(&mut self, call: RequestInfo, reply: Option<Reply>) {
+        self.scheduler.settle(&mut self.cx, &mut self.requests, &mut self.maintenance, call, reply);
+    }
+
+    fn start_queries(&mut self) {
+        self.scheduler.start_queries(&mut self.cx, &mut self.requests, &mut self.maintenance);
     }
 }
 
 impl fmt::Debug for Kad {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Kad")
-            .field("me", &self.local.me)
+            .field("me", &self.cx.me)
             .field("contacts", &self.contacts())
             .field("requests", &self.requests.len())
             .finish_non_exhaustive()

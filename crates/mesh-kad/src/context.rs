@@ -1,4 +1,4 @@
-//! What this node knows, and how it answers others from that.
+//! This node's contacts and records, and how it answers requests from them.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -6,20 +6,22 @@ use std::time::Instant;
 use bytes::Bytes;
 use mesh_wire::{NodeId, Signer};
 
+use crate::config::Config;
+use crate::key::Key;
 use crate::lookup::Lookup;
 use crate::message::{Ids, MAX_MESSAGE, MAX_PAGE, Page, Reply, Request};
 use crate::provided::Provided;
 use crate::random::Random;
-use crate::record::Version;
+use crate::record::{Record, Version};
+use crate::requests::{RequestInfo, Requests};
 use crate::store::Store;
 use crate::table::Table;
-use crate::{Config, Key, Record};
 
-/// The state that all queries share.
-pub(crate) struct Local {
+/// The state that queries and maintenance act on. It knows nothing of either.
+pub(crate) struct Context {
     pub(crate) config: Config,
     pub(crate) me: NodeId,
-    /// Whether it answers requests, and so can be a holder.
+    /// Whether this node answers requests, and so can be a holder.
     pub(crate) serving: bool,
     /// The latest time that the driver has given.
     pub(crate) now: Instant,
@@ -35,11 +37,20 @@ pub(crate) struct Local {
     pub(crate) provided: Provided,
 }
 
-impl Local {
+impl Context {
     pub(crate) fn advance(&mut self, now: Instant) {
         self.now = self.now.max(now);
         self.store.expire(self.now);
         self.cache.expire(self.now);
+    }
+
+    /// Sends a request, and tracks it in `requests` until it is answered or given up.
+    pub(crate) fn ask(&mut self, requests: &mut Requests, call: RequestInfo, request: Request) {
+        // Other nodes go on naming a dead peer for a while. A lapsed peer gets one attempt only, so
+        // that each query does not wait for it in full.
+        let doubtful = call.requester.is_some() && self.table.is_lapsed(&call.peer);
+        let attempts = if doubtful { 1 } else { self.config.request_attempts };
+        requests.ask(self.now, self.random.number(), call, request, attempts);
     }
 
     /// Starts a look-up for the `wanted` nodes closest to `target`.
@@ -55,16 +66,18 @@ impl Local {
     fn seed(&self, lookup: &mut Lookup) {
         let (target, count) = (lookup.target(), self.config.bucket_size);
         lookup.seed(self.table.closest(&target, count));
-        lookup.seed(self.table.closest_spares(&target, count));
+        lookup.seed(self.table.closest_replacements(&target, count));
     }
 
-    /// Tells a look-up whom `peer` referred to, or that it failed.
+    /// Gives a look-up the nodes that `peer` referred to, or with `None` tells it that `peer`
+    /// failed.
     pub(crate) fn feed(&self, lookup: &mut Lookup, peer: &NodeId, nodes: Option<&Ids>) {
         match nodes {
             Some(nodes) => lookup.answered(peer, nodes.iter().take(self.config.bucket_size)),
             None => {
                 lookup.failed(peer);
-                // The next contact moves up, so a look-up outlasts the loss of a whole bucket.
+                // The look-up is seeded again with the closest remaining contacts, so it survives
+                // the loss of a whole bucket.
                 self.seed(lookup);
             }
         }
@@ -103,9 +116,9 @@ impl Local {
         }
     }
 
-    fn referrals(&self, target: Key, asker: &NodeId) -> Ids {
+    fn referrals(&self, target: Key, requester: &NodeId) -> Ids {
         let mut nodes = self.table.closest(&target.point(), self.config.bucket_size + 1);
-        nodes.retain(|node| node != asker);
+        nodes.retain(|node| node != requester);
         nodes.truncate(self.config.bucket_size);
         Ids::new(&nodes)
     }
