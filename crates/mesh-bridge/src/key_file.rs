@@ -14,7 +14,7 @@ pub(crate) fn read(path: &Path) -> Result<PseudonymKey, Error> {
             "the pseudonym key {path:?} does not exist; copy another gateway's, or make one with `mesh policy key`"
         )));
     }
-    let bytes = blake3::Hash::from_hex(mesh_identity::read_text(path)?.trim()).map_err(|_| {
+    let bytes = blake3::Hash::from_hex(mesh_rt::read_text(path).map_err(mesh_identity::Error::from)?.trim()).map_err(|_| {
         Error::Invalid(format!("{path:?} is not a pseudonym key of 64 hex digits; restore it, since a new key changes every pseudonym"))
     })?;
     Ok(PseudonymKey::from_bytes(bytes.into()))

@@ -35,7 +35,7 @@ impl Policy {
     /// the result follows changes to those files.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, Error> {
         let path = path.as_ref();
-        Self::assemble(&mesh_identity::read_text(path)?, Some(path))
+        Self::assemble(&mesh_rt::read_text(path).map_err(mesh_identity::Error::from)?, Some(path))
     }
 
     /// Like [`load`](Self::load), but from YAML text. Paths in it are relative to the working
@@ -53,7 +53,7 @@ impl Policy {
         let (mut signers, mut roots) = (Verifier::new(), blake3::Hasher::new());
         for signer in file.trusted_signers() {
             let path = base.join(signer.roots());
-            roots.update(mesh_identity::read_text(&path)?.as_bytes());
+            roots.update(mesh_rt::read_text(&path).map_err(mesh_identity::Error::from)?.as_bytes());
             signers = signers.trust_file(signer.realm().clone(), path)?;
         }
         for partner in file.federation().partners() {

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Weak;
 use std::time::Duration;
 
-use mesh_identity::Watch;
+use mesh_rt::FileWatch;
 use mesh_rt::blocking;
 use serde_json::json;
 use tokio::time::sleep;
@@ -25,7 +25,7 @@ pub(crate) async fn follow_files(
     first: Policy,
 ) -> Option<()> {
     let (mut watch, mut in_force, mut must_read) =
-        (Watch::new(first.files()), first.version(), true);
+        (FileWatch::new(first.files()), first.version(), true);
     let (mut seen, mut refusal) = (None, None);
     loop {
         sleep(Duration::from_millis(500)).await;
@@ -49,7 +49,7 @@ pub(crate) async fn follow_files(
                 Ok(())
             }
             Ok(policy) => gateway.apply(Some(&policy)).await.map(|()| {
-                (watch, in_force) = (Watch::new(policy.files()), policy.version());
+                (watch, in_force) = (FileWatch::new(policy.files()), policy.version());
                 tracing::info!("the gateway policy is reloaded");
             }),
             Err(error) => Err(error),

@@ -51,7 +51,7 @@ impl PolicyFile {
     pub fn parse(text: &str) -> Result<Self, Diagnostic> {
         let settings = serde_saphyr::from_str::<Option<FileSettings>>(text).map_err(|error| {
             let line = error.location().map_or(1, |at| at.line());
-            let hint = mesh_identity::space_hint(text, line);
+            let hint = mesh_rt::space_hint(text, line);
             Diagnostic::new(line, format!("{}{hint}", explain(error.without_snippet())))
         })?;
         let FileSettings { mut gateway, federation } = settings.ok_or_else(|| {

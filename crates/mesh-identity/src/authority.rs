@@ -7,22 +7,19 @@ use std::time::{Duration, SystemTime};
 use mesh_tls::PemText;
 use mesh_wire::{NodeName, Realm};
 use rcgen::{
-    BasicConstraints, CertificateParams, CertificateRevocationListParams, DistinguishedName,
-    DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyIdMethod, KeyPair, KeyUsagePurpose,
-    PKCS_ECDSA_P256_SHA256, PublicKeyData, RevokedCertParams, SanType, SerialNumber,
+    BasicConstraints, CertificateRevocationListParams, DnType, ExtendedKeyUsagePurpose, IsCa,
+    Issuer, KeyIdMethod, KeyPair, KeyUsagePurpose, PublicKeyData, RevokedCertParams, SanType,
+    SerialNumber,
 };
 
-use crate::claims::{parse_certificate, uris};
+use crate::claims::{is_reserved, parse_certificate, uris};
 use crate::error::InvalidText;
-use crate::ledger::{Entry, Kind, Ledger};
+use crate::issuance_log::{Entry, IssuanceLog, Kind};
+use crate::issuing::{certificate_pem, new_key, new_serial, params, read_key};
 use crate::request::CLOCK_SKEW;
-use crate::text::certificate_pem;
-use crate::{
-    ClientRequest, Error, Issued, Request, Result, SigningRequest, date, federation, folder,
-    subject,
-};
+use crate::{ClientRequest, Error, Issued, Request, Result, SigningRequest, date, folder, subject};
 
-/// Ten years.
+/// How long a CA lasts, in seconds: ten years.
 const LIFETIME: u64 = 3653 * 86_400;
 
 /// Issues and revokes the certificates of one realm, and holds the key that signs its tokens.
@@ -35,22 +32,34 @@ const LIFETIME: u64 = 3653 * 86_400;
 /// | `token.pub.pem`, `token.key.pem` | the key pair for client tokens |
 /// | `issued.json`, `issued.lock` | the serials issued and revoked; processes take turns at it |
 /// | `crl.pem` | the revocation list, once there is one |
+///
+/// ```
+/// use mesh_identity::{Authority, Identity, Request};
+///
+/// let folder = tempfile::tempdir()?;
+/// let ca = Authority::init(&"com.acme".parse()?, folder.path().join("ca"))?;
+/// ca.issue(&Request::new("pump-7".parse()?))?.write(folder.path().join("pump-7"))?;
+/// assert_eq!(Identity::load(folder.path().join("pump-7"))?.claims().realm(), ca.realm());
+/// assert_eq!(ca.revoke(&"pump-7".parse()?)?, 1);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub struct Authority {
     realm: Realm,
-    /// Its own root, and with it any others that nodes are to trust.
+    /// This authority's own root certificate. `roots_pem` adds any other roots that nodes are to
+    /// trust.
     root_pem: String,
     roots_pem: String,
     expires: SystemTime,
     issuer: Issuer<'static, KeyPair>,
     token_key: KeyPair,
-    /// `None` for one that lives in memory.
+    /// The authority's folder, or `None` if it lives only in memory.
     dir: Option<PathBuf>,
 }
 
 impl Authority {
     /// Makes an authority that lives in memory only. It keeps no record, so it cannot revoke.
     pub fn generate(realm: &Realm) -> Result<Self> {
-        if federation::is_reserved(realm) {
+        if is_reserved(realm) {
             return Err(Error::Request(format!(
                 "the name {realm} is kept for federation links; use another realm"
             )));
@@ -90,7 +99,8 @@ impl Authority {
         Self::store(new, dir.as_ref())
     }
 
-    /// Leaves only its own root in its `ca.pem`. Returns whether there were others.
+    /// Removes every root but this authority's own from its `ca.pem`. Returns whether there were
+    /// others.
     pub fn retire_others(&mut self) -> Result<bool> {
         if let Some(dir) = &self.dir {
             folder::replace(dir, folder::ROOTS, &self.root_pem)?;
@@ -103,7 +113,7 @@ impl Authority {
             (folder::CA_KEY, &*new.issuer.key().serialize_pem()),
             (folder::TOKEN_KEY, &new.token_key.serialize_pem()),
             (folder::TOKEN_PUBLIC, &new.token_key.public_key_pem()),
-            (folder::LEDGER, &Ledger::new().to_json()),
+            (folder::ISSUANCE_LOG, &IssuanceLog::new().to_json()),
             (folder::ROOTS, &new.roots_pem),
         ];
         folder::create(dir, &files)?;
@@ -132,7 +142,8 @@ impl Authority {
         Ok(Self {
             realm: realm.ok_or_else(foreign)?,
             root_pem: certificate_pem(der),
-            // Written anew, so that a key which was pasted into the file never reaches a node.
+            // The certificates are encoded again, so that a key which was pasted into the file
+            // never reaches a node.
             roots_pem: certificates.iter().map(|der| certificate_pem(der)).collect(),
             expires: date::from_asn1(root.validity().not_after),
             issuer: Issuer::from_ca_cert_der(der, key).map_err(|_| foreign())?,
@@ -151,7 +162,8 @@ impl Authority {
         self.token_key.serialized_der()
     }
 
-    /// Makes a key and a certificate for a node. The serial is on record before this returns.
+    /// Makes a key and a certificate for a node. The serial is recorded in `issued.json` before
+    /// this returns.
     pub fn issue(&self, request: &Request) -> Result<Issued> {
         self.sign_new_key(Kind::Node, request, &request.units()?)
     }
@@ -216,10 +228,10 @@ impl Authority {
         let der = subject::replace(draft.der(), request.name.as_str(), units, self.issuer.key())?;
 
         if let Some(dir) = &self.dir {
-            let _lock = Ledger::lock(dir)?;
-            let mut ledger = Ledger::read(dir)?;
-            ledger.add(kind, request.name.clone(), serial, end, now)?;
-            folder::replace(dir, folder::LEDGER, &ledger.to_json())?;
+            let _lock = IssuanceLog::lock(dir)?;
+            let mut log = IssuanceLog::read(dir)?;
+            log.add(kind, request.name.clone(), serial, end, now)?;
+            folder::replace(dir, folder::ISSUANCE_LOG, &log.to_json())?;
         }
         Ok(Issued {
             name: request.name.clone(),
@@ -234,8 +246,9 @@ impl Authority {
 
     /// Revokes every certificate issued to `name` so far, and rewrites `crl.pem` in one step.
     ///
-    /// Returns how many there are. It takes effect at the nodes that are given that file.
-    /// Repeating it does no harm. A client is meant only if nothing else has the name.
+    /// Returns how many certificates that is. The revocation takes effect at the nodes that are
+    /// given the file, and repeating it does no harm. `name` means a client only if no node or
+    /// intermediate CA has that name.
     pub fn revoke(&self, name: &NodeName) -> Result<usize> {
         self.revoke_all(name, false)
     }
@@ -249,13 +262,13 @@ impl Authority {
         let dir = self.dir.as_ref().ok_or_else(|| {
             Error::Request("a CA in memory has no crl.pem; make it with `Authority::init`".into())
         })?;
-        let _lock = Ledger::lock(dir)?;
-        let (mut ledger, now) = (Ledger::read(dir)?, date::seconds(SystemTime::now()));
+        let _lock = IssuanceLog::lock(dir)?;
+        let (mut log, now) = (IssuanceLog::read(dir)?, date::seconds(SystemTime::now()));
         let mut certificates = 0;
         let is =
             |entry: &Entry, client| entry.name == *name && (entry.kind == Kind::Client) == client;
-        let client = client || !ledger.issued.iter().any(|entry| is(entry, false));
-        for entry in ledger.issued.iter_mut().filter(|entry| is(entry, client)) {
+        let client = client || !log.issued.iter().any(|entry| is(entry, false));
+        for entry in log.issued.iter_mut().filter(|entry| is(entry, client)) {
             entry.revoked.get_or_insert(now);
             certificates += 1;
         }
@@ -264,16 +277,17 @@ impl Authority {
                 "this CA has issued no certificate to {name:?}; check the name and the CA"
             )));
         }
-        ledger.crl_number = ledger.crl_number.saturating_add(1);
-        let crl = self.crl(&ledger, now)?;
-        // The record goes first: a list that ran ahead of it would be undone by the next one.
-        folder::replace(dir, folder::LEDGER, &ledger.to_json())?;
+        log.crl_number = log.crl_number.saturating_add(1);
+        let crl = self.crl(&log, now)?;
+        // The issuance log is written first. Each list is made from the issuance log, so a revocation that was
+        // only in a list would be undone by the next.
+        folder::replace(dir, folder::ISSUANCE_LOG, &log.to_json())?;
         folder::replace(dir, folder::CRL, &crl)?;
         Ok(certificates)
     }
 
-    fn crl(&self, ledger: &Ledger, now: u64) -> Result<String> {
-        let revoked = ledger.issued.iter().filter_map(|entry| {
+    fn crl(&self, log: &IssuanceLog, now: u64) -> Result<String> {
+        let revoked = log.issued.iter().filter_map(|entry| {
             Some(RevokedCertParams {
                 serial_number: SerialNumber::from_slice(&entry.serial.to_be_bytes()),
                 revocation_time: date::calendar(entry.revoked?),
@@ -285,7 +299,7 @@ impl Authority {
             this_update: date::calendar(now.saturating_sub(CLOCK_SKEW)),
             // Nothing refreshes the list by itself, so it must not go stale.
             next_update: date::calendar(date::seconds(self.expires).max(now)),
-            crl_number: ledger.crl_number.into(),
+            crl_number: log.crl_number.into(),
             issuing_distribution_point: None,
             revoked_certs: revoked.collect(),
             key_identifier_method: KeyIdMethod::Sha256,
@@ -298,35 +312,4 @@ impl fmt::Debug for Authority {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Authority").field("realm", &self.realm).finish_non_exhaustive()
     }
-}
-
-pub(crate) fn params(serial: u128, start: u64, end: u64) -> CertificateParams {
-    let mut params = CertificateParams::default();
-    params.distinguished_name = DistinguishedName::new();
-    params.serial_number = Some(SerialNumber::from_slice(&serial.to_be_bytes()));
-    (params.not_before, params.not_after) = (date::calendar(start), date::calendar(end));
-    params
-}
-
-/// 126 random bits. The top two are fixed, so that DER neither pads nor shortens it.
-fn new_serial() -> Result<u128> {
-    Ok(u128::from_be_bytes(random()?) >> 2 | 1 << 126)
-}
-
-pub(crate) fn random<const N: usize>() -> Result<[u8; N]> {
-    let mut bytes = [0; N];
-    let random = mesh_tls::crypto_provider().secure_random;
-    random.fill(&mut bytes).map_err(|_| Error::crypto("the system has no random numbers"))?;
-    Ok(bytes)
-}
-
-pub(crate) fn new_key() -> Result<KeyPair> {
-    KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256).map_err(Error::crypto)
-}
-
-pub(crate) fn read_key(text: &PemText) -> Result<KeyPair> {
-    KeyPair::try_from(&text.private_key()?)
-        .ok()
-        .filter(|key| key.is_compatible(&PKCS_ECDSA_P256_SHA256))
-        .ok_or_else(|| text.invalid("is not a P-256 key in PKCS#8; restore it from a backup"))
 }

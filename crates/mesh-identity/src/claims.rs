@@ -7,7 +7,7 @@ use mesh_wire::{NameError, NodeId, NodeName, Realm, TenantId};
 use x509_parser::asn1_rs::Tag;
 use x509_parser::prelude::{AttributeTypeAndValue, GeneralName, X509Certificate};
 
-use crate::{AdmitError, date, federation, text};
+use crate::{AdmitError, date};
 
 pub(crate) const ROLE: &str = "role";
 pub(crate) const CAPABILITY: &str = "cap";
@@ -17,6 +17,13 @@ pub(crate) const SUBNET: &str = "subnet";
 pub(crate) const MAX_TAGS: usize = 64;
 /// X.509's bound on an OU value, which other CAs enforce too.
 const MAX_UNIT: usize = 64;
+
+/// The prefix of the realms of federation links. A certificate that names such a realm is refused.
+pub(crate) const FEDERATION_PREFIX: &str = "invalid.federation.";
+
+pub(crate) fn is_reserved(realm: &Realm) -> bool {
+    realm.as_str().starts_with(FEDERATION_PREFIX)
+}
 
 const URI_FORM: &str = "it needs exactly one, spiffe://REALM/node/NAME";
 
@@ -90,7 +97,7 @@ impl Claims {
         self.roles.iter().any(|role| role == "gateway")
     }
 
-    /// Whether the two say the same but for their expiry, as after a renewal.
+    /// Whether the two are equal in everything but their expiry, as they are after a renewal.
     pub fn same_except_expiry(&self, other: &Self) -> bool {
         *self == Self { expires: self.expires, ..other.clone() }
     }
@@ -119,14 +126,15 @@ impl Claims {
         .map_err(|problem| AdmitError::Malformed { problem })?;
 
         let unusable = |problem: String| AdmitError::Unusable { name: name.clone(), problem };
-        if federation::is_reserved(&realm) {
+        if is_reserved(&realm) {
             return Err(unusable(
                 "names a realm that is kept for federation links; use another".into(),
             ));
         }
         let [mut roles, mut capabilities, mut subnets] = [const { BTreeSet::new() }; 3];
         for unit in certificate.subject().iter_organizational_unit() {
-            // Skipping it could lift a node out of its subnet.
+            // An unreadable value is an error, because skipping it could lift a node out of its
+            // subnet.
             let unit = unit_text(unit).ok_or_else(|| {
                 unusable("has an OU value that cannot be read; write it as a UTF8String".into())
             })?;
@@ -172,7 +180,7 @@ pub(crate) fn uris<'a>(certificate: &'a X509Certificate<'_>) -> Vec<&'a str> {
     names
         .filter_map(|name| match name {
             GeneralName::URI(uri) => Some(*uri),
-            // It still counts, so that it cannot hide beside a good one.
+            // An invalid URI still counts as one, so that it cannot hide beside a valid URI.
             GeneralName::Invalid(Tag(6), _) => Some("\u{fffd}"),
             _ => None,
         })
@@ -195,7 +203,11 @@ fn parse_uri(uri: &str) -> Result<(Realm, NodeName, Option<TenantId>), String> {
 pub(crate) fn unit_text(unit: &AttributeTypeAndValue<'_>) -> Option<String> {
     let bytes = unit.as_slice();
     match unit.attr_value().tag() {
-        Tag::BmpString => text::utf16(bytes, u16::from_be_bytes),
+        Tag::BmpString => {
+            let (units, []) = bytes.as_chunks() else { return None };
+            let units = units.iter().copied().map(u16::from_be_bytes);
+            char::decode_utf16(units).collect::<Result<_, _>>().ok()
+        }
         Tag::Utf8String | Tag::PrintableString | Tag::Ia5String | Tag::TeletexString => {
             Some(String::from_utf8_lossy(bytes).into_owned())
         }
@@ -224,7 +236,7 @@ pub(crate) fn check_unit(key: &str, value: &str) -> Result<(), String> {
     Err(format!("invalid {kind} {}: {rule}", quote(value)))
 }
 
-/// Quoted, escaped and shortened, so that it is safe to log.
+/// Quotes, escapes and shortens `text`, so that it is safe to log.
 pub(crate) fn quote(text: &str) -> String {
     match text.char_indices().nth(80) {
         Some((cut, _)) => format!("{:?}...", &text[..cut]),

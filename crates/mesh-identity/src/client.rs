@@ -137,7 +137,8 @@ pub struct ClientRequest {
 }
 
 impl ClientRequest {
-    /// No rights, for 30 days. The id is spelled as a node's name is.
+    /// A request for a certificate that grants no rights and lasts 30 days. The id follows the
+    /// rules for a node's name.
     pub fn new(id: &str) -> Result<Self> {
         let id = id.parse().map_err(|_| Error::Request(format!(
             "invalid client id {}: in a certificate it is 1 to {} of A-Z a-z 0-9 - _ . and starts with a \
@@ -150,12 +151,12 @@ impl ClientRequest {
         Self { common: self.common.tenant(tenant), ..self }
     }
 
-    /// As [`Request::ttl`].
+    /// Sets how long the certificate lasts, as [`Request::ttl`] does.
     pub fn ttl(self, ttl: Duration) -> Self {
         Self { common: self.common.ttl(ttl), ..self }
     }
 
-    /// As [`Request::valid_from`].
+    /// Sets when the certificate starts, as [`Request::valid_from`] does.
     pub fn valid_from(self, start: SystemTime) -> Self {
         Self { common: self.common.valid_from(start), ..self }
     }

@@ -24,7 +24,7 @@ pub(crate) fn calendar(seconds: u64) -> OffsetDateTime {
     from_seconds(seconds).into()
 }
 
-/// RFC 3339, in UTC.
+/// Formats a time as RFC 3339, in UTC.
 pub(crate) fn show(time: &SystemTime) -> String {
     let time = calendar(seconds(*time));
     let (hour, minute, second) = time.to_hms();

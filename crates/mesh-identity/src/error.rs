@@ -4,6 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
+use mesh_rt::TextError;
 use mesh_tls::PemText;
 use mesh_wire::{NodeName, Realm};
 
@@ -32,18 +33,18 @@ pub enum Error {
     #[error("{path:?} already exists and is never overwritten; use another folder or move it away")]
     #[non_exhaustive]
     Exists {
-        /// What is in the way.
+        /// The file that exists already.
         path: PathBuf,
     },
-    /// The operating system refused.
+    /// A file operation failed.
     #[error("cannot {action} {path:?}: {cause}; check the path and its permissions")]
     #[non_exhaustive]
     Io {
-        /// What was tried.
+        /// The operation, such as "read".
         action: &'static str,
-        /// On what.
+        /// The file or folder.
         path: PathBuf,
-        /// The refusal.
+        /// The operating system's error.
         cause: io::Error,
     },
     /// A file, or text given in place of one, does not hold what it should.
@@ -61,7 +62,7 @@ pub enum Error {
     Refused {
         /// The file's quoted path, or what the text was given as.
         place: String,
-        /// What peers would say.
+        /// The reason that peers would give.
         cause: AdmitError,
     },
     /// What was asked for breaks a rule.
@@ -93,6 +94,12 @@ impl From<mesh_tls::Error> for Error {
             mesh_tls::Error::Crypto(cause) => Self::Crypto(cause),
             other => Self::Request(other.to_string()),
         }
+    }
+}
+
+impl From<TextError> for Error {
+    fn from(error: TextError) -> Self {
+        mesh_tls::Error::from(error).into()
     }
 }
 
@@ -147,7 +154,7 @@ pub enum AdmitError {
         /// The realm that refused it.
         realm: Realm,
     },
-    /// Its time is over.
+    /// The certificate has expired.
     #[error("the certificate of {name:?} expired at {}; issue a new one", show(.at))]
     #[non_exhaustive]
     Expired {
@@ -156,7 +163,7 @@ pub enum AdmitError {
         /// When it ended.
         at: SystemTime,
     },
-    /// The time of a CA in its chain is over.
+    /// A CA in its chain has expired.
     #[error(
         "the CA that signed the certificate of {name:?} expired at {}; renew the CA",
         show(.at)
@@ -168,7 +175,7 @@ pub enum AdmitError {
         /// When the CA ended.
         at: SystemTime,
     },
-    /// Its time, or that of an intermediate CA, has not begun.
+    /// The certificate, or that of an intermediate CA, is not valid yet.
     #[error(
         "the certificate of {name:?} is not valid until {}; check the clocks of the nodes and the CA",
         show(.at)

@@ -14,7 +14,7 @@ pub(crate) const TOKEN_PUBLIC: &str = "token.pub.pem";
 pub(crate) const REQUEST: &str = "request.pem";
 pub(crate) const CA_KEY: &str = "ca.key.pem";
 pub(crate) const TOKEN_KEY: &str = "token.key.pem";
-pub(crate) const LEDGER: &str = "issued.json";
+pub(crate) const ISSUANCE_LOG: &str = "issued.json";
 pub(crate) const LOCK: &str = "issued.lock";
 
 /// Adds `files` (name and text) to `dir`, which is made if need be. Replaces nothing.
@@ -36,7 +36,8 @@ pub(crate) fn create(dir: &Path, files: &[(&str, &str)]) -> Result<()> {
     })();
     if result.is_err() {
         for made in &missing[1..] {
-            // Only empty folders go, and the first error is the one to report.
+            // Only empty folders are removed. A failure here is ignored, since the first error is
+            // the one to report.
             let _ = fs::remove_dir(made);
         }
     }
@@ -98,9 +99,5 @@ fn write_synced(mut file: &File, text: &str) -> io::Result<()> {
 }
 
 fn sync_dir(dir: &Path) -> Result<()> {
-    // Elsewhere a folder cannot be opened as a file.
-    if cfg!(unix) {
-        File::open(dir).and_then(|dir| dir.sync_all()).map_err(Error::io("sync", dir))?;
-    }
-    Ok(())
+    mesh_rt::sync_folder(dir).map_err(Error::io("sync", dir))
 }

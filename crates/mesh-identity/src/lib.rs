@@ -18,29 +18,29 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod admission;
 mod authority;
 mod claims;
 mod client;
 mod date;
 mod error;
-mod federation;
 mod folder;
 mod identity;
+mod issuance_log;
 mod issued;
-mod ledger;
+mod issuing;
+mod lifetime;
 mod lineage;
-mod notary;
 mod pin;
 mod renewer;
 mod request;
+mod signer;
 mod signing_request;
 mod state;
 mod subject;
-mod text;
 pub mod tls;
 mod trust;
 mod verifier;
-mod watch;
 
 pub use authority::Authority;
 pub use claims::Claims;
@@ -54,5 +54,3 @@ pub use request::Request;
 pub use rustls_pki_types::CertificateDer;
 pub use signing_request::SigningRequest;
 pub use verifier::{Verifier, VerifyError};
-#[doc(hidden)]
-pub use {text::read_text, text::space_hint, watch::Watch};

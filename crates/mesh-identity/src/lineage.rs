@@ -1,19 +1,21 @@
 //! Which certificate a renewed one descends from.
 //!
-//! The root's ledger never sees what a renewer signs. So a renewed serial carries a hash of the
-//! original's issuer and serial, and revoking the original revokes all that came of it.
+//! The root's issuance log never sees what a renewer signs. So a renewed certificate's serial carries a
+//! hash of the original's issuer and serial, and revoking the original revokes all its renewals.
 
-/// A renewed serial is this, the lineage, and six random bytes: the 20 that X.509 allows.
+/// The start of a renewed serial. The lineage and six random bytes follow, making the 20 bytes that
+/// X.509 allows.
 const MARKER: [u8; 2] = *b"mr";
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Lineage([u8; 12]);
 
 impl Lineage {
-    /// Of any certificate: an original starts a lineage, and a renewed one keeps it.
+    /// The lineage of any certificate. An original starts a lineage, and a renewed one keeps it.
     pub(crate) fn of(issuer: &[u8], serial: &[u8]) -> Self {
         Self::of_renewed(serial).unwrap_or_else(|| {
-            // The issuer's name is DER, which says where it ends.
+            // The issuer's name is DER, which holds its own length, so the concatenation is
+            // unambiguous.
             let hash =
                 blake3::derive_key("mesh certificate lineage v1", &[issuer, serial].concat());
             Self(hash.as_chunks().0[0])

@@ -1,4 +1,4 @@
-//! Names for public keys.
+//! Key pins: hashes that identify a public key.
 
 use std::fmt;
 use std::path::Path;
@@ -38,7 +38,7 @@ impl FromStr for KeyPin {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        // Only as a reader of 32 bytes in hex.
+        // BLAKE3's type is used only to parse 32 bytes of hex.
         let bytes = blake3::Hash::from_hex(text.strip_prefix("sha256:").unwrap_or(text));
         bytes.map(|bytes| Self(bytes.into())).map_err(|_| {
             Error::Request(format!(

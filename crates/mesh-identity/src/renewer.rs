@@ -2,51 +2,42 @@
 
 use std::fmt;
 use std::path::Path;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use mesh_tls::CertificateFiles;
 use rcgen::{Issuer, KeyPair, PublicKeyData, SerialNumber};
 use rustls_pki_types::CertificateDer;
-use x509_parser::prelude::X509Certificate;
 
-use crate::authority::{params, random, read_key};
 use crate::claims::parse_certificate;
 use crate::error::InvalidText;
+use crate::issuing::{certificate_pem, params, random, read_key};
+use crate::lifetime::Lifetime;
 use crate::lineage::Lineage;
-use crate::request::CLOCK_SKEW;
-use crate::text::certificate_pem;
 use crate::trust::Trust;
 use crate::{Error, Identity, Result, date, subject};
 
-/// The seconds from a certificate's start to its end.
-#[derive(Clone, Copy)]
-pub(crate) struct Life(u64);
-
-impl Life {
-    pub(crate) fn of(certificate: &X509Certificate<'_>) -> Self {
-        let validity = certificate.validity();
-        let [start, end] =
-            [validity.not_before, validity.not_after].map(|at| date::seconds(date::from_asn1(at)));
-        Self(end.saturating_sub(start))
-    }
-
-    /// The part that lay before the moment of issue, for clocks that run behind.
-    fn backdated(self) -> u64 {
-        if self.0 > CLOCK_SKEW { CLOCK_SKEW } else { 0 }
-    }
-
-    pub(crate) fn usable(self) -> Duration {
-        Duration::from_secs(self.0 - self.backdated())
-    }
-}
-
-/// An intermediate CA that signs a member's certificate again: same names, key and lifetime.
+/// An intermediate CA that renews members' certificates. A renewed certificate has the same names,
+/// key and lifetime. The member passes it to [`Identity::install_renewal`].
+///
+/// ```no_run
+/// use std::time::SystemTime;
+/// use mesh_identity::{Identity, Renewer};
+///
+/// let identity = Identity::load("node")?;
+/// let renewer = Renewer::open("intermediate", &identity)?;
+/// if identity.renewal_due().is_some_and(|due| due <= SystemTime::now()) {
+///     let renewed = renewer.renew(&identity.chain(), SystemTime::now())?;
+///     identity.install_renewal(renewed.as_bytes())?;
+/// }
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub struct Renewer {
     issuer: Issuer<'static, KeyPair>,
     chain: Vec<CertificateDer<'static>>,
-    /// The roots in its own folder. Another root's lists would not speak for what it renews.
+    /// The roots in the renewer's own folder. It renews only chains under these, because another
+    /// root's revocation lists would not cover the renewals.
     roots: Trust,
-    judge: Identity,
+    identity: Identity,
 }
 
 impl Renewer {
@@ -76,15 +67,17 @@ impl Renewer {
             )));
         }
         let issuer = Issuer::from_ca_cert_der(&chain[0], key).map_err(|_| not_a_ca())?;
-        Ok(Self { issuer, chain, roots, judge: identity.clone() })
+        Ok(Self { issuer, chain, roots, identity: identity.clone() })
     }
 
-    /// The next `cert.pem` for the node whose chain this is, once half of its life is over.
+    /// Makes the next `cert.pem` for the node that has `chain`. It is an error while over half of
+    /// the certificate's life is left. The caller must have checked that the node holds the key, as
+    /// a link does.
     ///
     /// Revoking the certificate that the root issued also revokes this one, and all after it.
     pub fn renew(&self, chain: &[CertificateDer<'_>], now: SystemTime) -> Result<String> {
         let refused = |cause| Error::Refused { place: "the chain to renew".into(), cause };
-        let claims = self.judge.admit(chain, now).map_err(refused)?;
+        let claims = self.identity.admit(chain, now).map_err(refused)?;
         let decline = |why: &str| {
             Err(Error::Request(format!("the certificate of {:?} {why}", claims.name())))
         };
@@ -94,7 +87,7 @@ impl Renewer {
             );
         }
         let old = parse_certificate(&chain[0]).map_err(refused)?;
-        let life = Life::of(&old);
+        let life = Lifetime::of(&old);
         if now + life.usable() / 2 < claims.expires() {
             return decline(
                 "has over half of its life left; check the clocks of the node and the renewer",
@@ -114,7 +107,7 @@ impl Renewer {
         let renewed: Vec<_> = [der.into()].into_iter().chain(self.chain.iter().cloned()).collect();
         let unusable =
             |cause| Error::Refused { place: "the renewer's intermediate CA".into(), cause };
-        if self.judge.admit(&renewed, now).map_err(unusable)?.expires() <= claims.expires() {
+        if self.identity.admit(&renewed, now).map_err(unusable)?.expires() <= claims.expires() {
             return decline(
                 "would last no longer, since the renewer's own ends; make a new intermediate",
             );
@@ -126,7 +119,7 @@ impl Renewer {
 impl fmt::Debug for Renewer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Renewer")
-            .field("realm", self.judge.claims().realm())
+            .field("realm", self.identity.claims().realm())
             .finish_non_exhaustive()
     }
 }

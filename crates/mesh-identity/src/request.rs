@@ -30,7 +30,8 @@ pub struct Request {
 }
 
 impl Request {
-    /// A plain member of the root subnet, good for `localhost` and `127.0.0.1`, for 30 days.
+    /// A request for a node with no roles in the root subnet. The certificate is valid for the
+    /// hosts `localhost` and `127.0.0.1`, and lasts 30 days.
     pub fn new(name: NodeName) -> Self {
         Self {
             name,
@@ -88,7 +89,7 @@ impl Request {
         self
     }
 
-    /// Start and end, in seconds since 1970.
+    /// The certificate's start and end, in seconds since 1970.
     pub(crate) fn validity(&self, now: u64, ca_expires: SystemTime) -> Result<(u64, u64)> {
         let start = self.valid_from.map(date::seconds);
         let end = start.unwrap_or(now).saturating_add(self.ttl.as_secs());

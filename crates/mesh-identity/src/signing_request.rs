@@ -8,8 +8,8 @@ use rcgen::{CertificateParams, DistinguishedName, DnType, SubjectPublicKeyInfo};
 use rustls_pki_types::CertificateSigningRequestDer;
 use x509_parser::prelude::{FromDer, X509CertificationRequest};
 
-use crate::authority::new_key;
 use crate::error::InvalidText;
+use crate::issuing::new_key;
 use crate::{Error, Result, folder};
 
 /// A public key whose holder has asked for a certificate, in PKCS#10.

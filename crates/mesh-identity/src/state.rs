@@ -1,53 +1,26 @@
-//! One reading of an identity's files. A reload makes another, and swaps it in whole.
+//! A snapshot of an identity's certificate, key and trust. A reload makes a new one, and swaps it
+//! in whole.
 
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use mesh_tls::CertificateFiles;
 use rustls::sign::CertifiedKey;
-use rustls_pki_types::{CertificateDer, SubjectPublicKeyInfoDer};
+use rustls_pki_types::SubjectPublicKeyInfoDer;
 
+use crate::admission::Admission;
 use crate::error::InvalidText;
-use crate::federation::Federation;
-use crate::notary::CertificateNotary;
+use crate::signer::CertificateSigner;
 use crate::trust::{Trust, unverified_claims};
 use crate::{AdmitError, Claims, Error, KeyPin, Result};
-
-/// Whom an identity admits.
-pub(crate) enum Gate {
-    /// The nodes of one realm; of its gateways, if there are pins, only those.
-    Realm(Arc<Trust>, Vec<KeyPin>),
-    Federation(Federation),
-}
-
-impl Gate {
-    pub(crate) fn admit(
-        &self,
-        chain: &[CertificateDer<'_>],
-        now: SystemTime,
-    ) -> Result<Claims, AdmitError> {
-        let (trust, pins) = match self {
-            Self::Realm(trust, pins) => (trust, pins),
-            Self::Federation(federation) => return federation.admit(chain, now),
-        };
-        let claims = trust.admit(chain, now)?;
-        if claims.is_gateway() && !pins.is_empty() {
-            let pin = KeyPin::of(&chain[0])?;
-            if !pins.contains(&pin) {
-                return Err(AdmitError::NotPinned { name: claims.name().clone(), pin });
-            }
-        }
-        Ok(claims)
-    }
-}
 
 pub(crate) struct State {
     pub(crate) claims: Claims,
     pub(crate) key: Arc<CertifiedKey>,
-    /// Of the realm that the certificate names.
+    /// The roots and revocation lists of the realm that the certificate names.
     pub(crate) trust: Arc<Trust>,
-    pub(crate) gate: Arc<Gate>,
-    pub(crate) notary: CertificateNotary,
+    pub(crate) admission: Arc<Admission>,
+    pub(crate) notary: CertificateSigner,
     pub(crate) token_key: Option<Vec<u8>>,
 }
 
@@ -56,15 +29,15 @@ impl State {
         claims: Claims,
         key: Arc<CertifiedKey>,
         trust: Arc<Trust>,
-        gate: Gate,
+        admission: Admission,
         token_key: Option<Vec<u8>>,
     ) -> Result<Self> {
-        let gate = Arc::new(gate);
-        let notary = CertificateNotary::new(claims.id(), &key, gate.clone())?;
-        Ok(Self { claims, key, trust, gate, notary, token_key })
+        let admission = Arc::new(admission);
+        let notary = CertificateSigner::new(claims.id(), &key, admission.clone())?;
+        Ok(Self { claims, key, trust, admission, notary, token_key })
     }
 
-    /// Fails if peers would refuse the certificate at `now`.
+    /// Builds a snapshot from `files`. It fails if peers would refuse the certificate at `now`.
     pub(crate) fn assemble(
         files: &CertificateFiles,
         pins: Vec<KeyPin>,
@@ -82,8 +55,8 @@ impl State {
             )),
             cause => refused(cause),
         })?;
-        let gate = Gate::Realm(trust.clone(), pins);
-        Self::new(claims, Arc::new(files.certified_key()?), trust, gate, token_key(files)?)
+        let admission = Admission::Realm(trust.clone(), pins);
+        Self::new(claims, Arc::new(files.certified_key()?), trust, admission, token_key(files)?)
     }
 }
 

@@ -11,18 +11,20 @@ use crate::{Error, Result};
 
 const COMMON_NAME: [u64; 4] = [2, 5, 4, 3];
 const UNIT: [u64; 4] = [2, 5, 4, 11];
-/// X.509's bound on a common name. Ours is only for people to read, so it can be cut.
+/// X.509's limit on a common name. Here the common name is only for people to read, so it can be
+/// cut short.
 const MAX_COMMON_NAME: usize = 64;
 // The places of fields in a certificate's body, after version, serial and algorithm.
 const ISSUER: usize = 3;
 const SUBJECT: usize = 5;
 const PUBLIC_KEY: usize = 6;
 
-/// The extensions that speak of the issuer, in DER: its key id, its lists, and where to find it.
+/// The DER identifiers of the extensions that describe the issuer: its key id, its revocation
+/// lists, and where to find it.
 const OF_THE_ISSUER: [&[u8]; 3] =
     [&[6, 3, 85, 29, 35], &[6, 3, 85, 29, 31], &[6, 8, 43, 6, 1, 5, 5, 7, 1, 1]];
 
-/// `draft` with a subject of `units` and `name`, signed by `key` as it was.
+/// Gives the certificate `draft` a subject of `units` and `name`, and signs it again with `key`.
 pub(crate) fn replace(
     draft: &[u8],
     name: &str,
@@ -34,7 +36,8 @@ pub(crate) fn replace(
     sign(&body, algorithm, key)
 }
 
-/// `draft` with all that `old` says of its subject: name, key and extensions.
+/// Gives the certificate `draft` the subject, public key and extensions of `old`, and signs it
+/// again with `key`.
 pub(crate) fn carry_over(
     draft: &[u8],
     issuer: &[u8],
@@ -57,7 +60,8 @@ pub(crate) fn carry_over(
     sign(&body, algorithm, key)
 }
 
-/// The fields of a certificate's body, at least as far as its key, and its signature's algorithm.
+/// Splits a certificate into the fields of its body, which reach at least to its public key, and
+/// its signature algorithm.
 fn open(certificate: &[u8]) -> Result<(Vec<Vec<u8>>, Vec<u8>)> {
     let unexpected = || Error::crypto("a certificate has an unexpected layout");
     let [body, algorithm, _] = &fields(certificate)?[..] else { return Err(unexpected()) };

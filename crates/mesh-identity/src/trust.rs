@@ -26,12 +26,14 @@ pub(crate) const MAX_CHAIN_BYTES: usize = 16 << 10;
 
 pub(crate) struct Trust {
     realm: Realm,
-    /// Longest-lived first, so that a renewed root wins over its expired self.
+    /// The roots, longest-lived first, so that a renewed root wins over the expired one with the
+    /// same key.
     anchors: Vec<TrustAnchor<'static>>,
     /// When each of `anchors` expires, which webpki does not look at.
     expiries: Vec<SystemTime>,
     crls: Vec<CertRevocationList<'static>>,
-    /// Of every serial on any list, for the certificates that were renewed from them.
+    /// The lineage of every revoked serial, which also revokes the certificates that were renewed
+    /// from it.
     revoked: HashSet<Lineage>,
 }
 
@@ -104,7 +106,7 @@ impl Trust {
         let own_end = date::from_asn1(parsed.validity().not_after);
         let explain = |error| self.explain(error, name.clone(), own_end);
         let crls: Vec<_> = self.crls.iter().collect();
-        // A list speaks for one CA. Those without a list have revoked nothing.
+        // A revocation list covers one CA. A CA without a list has revoked nothing.
         let revocation = RevocationOptionsBuilder::new(&crls)
             .map(|options| options.with_status_policy(UnknownStatusPolicy::Allow).build());
         let leaf = EndEntityCert::try_from(&chain[0]).map_err(explain)?;
@@ -133,7 +135,8 @@ impl Trust {
         if let Some((_, &expires)) = roots.find(|(anchor, _)| *anchor == path.anchor()) {
             end = end.min(expires);
         }
-        // webpki allows the whole last second, in which a link closed for expiry could come back.
+        // webpki accepts a certificate throughout its last second. That second is refused here, or
+        // a link that was closed for expiry could come back in it.
         match end {
             at if now < at => Ok(at),
             at if at == own_end => Err(AdmitError::Expired { name, at }),
@@ -152,7 +155,7 @@ impl Trust {
                 AdmitError::NotYetValid { name, at: date::from_seconds(not_before.as_secs()) }
             }
             CertRevoked => AdmitError::Revoked { name },
-            // The last two come from a CA with a trusted one's name and another key.
+            // The last two errors come from a CA that has a trusted CA's name but another key.
             UnknownIssuer
             | InvalidSignatureForPublicKey
             | UnsupportedSignatureAlgorithmForPublicKeyContext(_) => {
@@ -163,7 +166,8 @@ impl Trust {
                 AdmitError::Unusable { name, problem }
             }
             other => {
-                // What follows the variant's name is a dump of bytes that the peer chose.
+                // Only the variant's name is kept, because the rest is a dump of bytes that the
+                // peer chose.
                 let rule: String =
                     format!("{other:?}").chars().take_while(char::is_ascii_alphanumeric).collect();
                 let problem = format!("breaks a rule of X.509 ({rule}); issue a new one");
@@ -201,7 +205,8 @@ pub(crate) fn unverified_claims(chain: &[CertificateDer<'_>]) -> Result<Claims, 
     Ok(claims)
 }
 
-/// Refuses a list that no known CA signed, since it would silently revoke nothing.
+/// Parses revocation lists. A list that no known CA signed is an error, since it would silently
+/// revoke nothing.
 fn read_crls(
     text: &PemText,
     signers: &[&CertificateDer<'_>],

@@ -1,4 +1,4 @@
-//! Checks the signatures of nodes in realms that are trusted for nothing else.
+//! Checks the signatures of nodes in other realms, without trusting those realms for anything else.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -9,20 +9,12 @@ use std::time::{Duration, Instant, SystemTime};
 use mesh_tls::PemText;
 use mesh_wire::Realm;
 use parking_lot::Mutex;
-use rustls_pki_types::{CertificateDer, SignatureVerificationAlgorithm};
-use webpki::EndEntityCert;
+use rustls_pki_types::CertificateDer;
 
-use crate::notary::chain_of;
+use crate::signer::{chain_of, is_signed_by, statement};
 use crate::trust::{Trust, unverified_claims};
 use crate::{AdmitError, Claims, Identity, Result};
 
-/// Those with which a notary signs.
-static ALGORITHMS: [&dyn SignatureVerificationAlgorithm; 4] = [
-    webpki::ring::ECDSA_P256_SHA256,
-    webpki::ring::ECDSA_P384_SHA384,
-    webpki::ring::ED25519,
-    webpki::ring::RSA_PSS_2048_8192_SHA256_LEGACY_KEY,
-];
 const MAX_REMEMBERED: usize = 4096;
 /// How long a chain's check is relied on, and so how late a revocation can be noticed.
 const REMEMBER: Duration = Duration::from_secs(2);
@@ -37,7 +29,7 @@ pub enum VerifyError {
     /// The signer's certificate is refused.
     #[error(transparent)]
     Certificate(#[from] AdmitError),
-    /// It is a signature of something else.
+    /// The signature is not of this message.
     #[error("the signature does not match; what was signed has been changed since")]
     Mismatch,
 }
@@ -56,7 +48,7 @@ struct Checked {
 
 /// Checks what [`Identity::notary`] signed, in any of several realms. Clones are cheap.
 ///
-/// Each realm's roots vouch for that realm alone, and admit nobody to anything.
+/// Each realm's roots vouch only for signers of that realm, and admit no node to any link.
 #[derive(Clone, Default)]
 pub struct Verifier {
     realms: Arc<HashMap<Realm, Roots>>,
@@ -64,7 +56,7 @@ pub struct Verifier {
 }
 
 impl Verifier {
-    /// One that trusts nobody yet.
+    /// Makes a verifier that trusts no realm yet.
     pub fn new() -> Self {
         Self::default()
     }
@@ -90,8 +82,9 @@ impl Verifier {
         Self { realms: self.realms, checked: Arc::default() }
     }
 
-    /// Who made `signature`. The certificate must not be revoked, and must be valid now or have
-    /// been at `time`, so that what was stored outlives the certificate that signed it.
+    /// Checks `signature`, and returns the claims of the node that made it. The certificate must
+    /// not be revoked, and must be valid now or have been valid at `time`, so that stored data
+    /// outlives the certificate that signed it.
     pub fn verify(
         &self,
         credential: &[u8],
@@ -102,16 +95,8 @@ impl Verifier {
     ) -> Result<Claims, VerifyError> {
         let chain = chain_of(credential).unwrap_or_default();
         let claims = self.signer(blake3::hash(credential), &chain, time)?;
-        let mut hasher = blake3::Hasher::new();
-        hasher.update(claims.id().as_bytes()).update(&(purpose.len() as u64).to_le_bytes());
-        hasher.update(purpose.as_bytes()).update(message);
-        let statement = [&b"mesh notary v1\0"[..], hasher.finalize().as_bytes()].concat();
-        let leaf = chain.first().and_then(|leaf| EndEntityCert::try_from(leaf).ok());
-        let good = leaf.is_some_and(|leaf| {
-            ALGORITHMS
-                .iter()
-                .any(|with| leaf.verify_signature(*with, &statement, signature).is_ok())
-        });
+        let statement = statement(claims.id(), purpose, message);
+        let good = chain.first().is_some_and(|leaf| is_signed_by(leaf, &statement, signature));
         good.then_some(claims).ok_or(VerifyError::Mismatch)
     }
 

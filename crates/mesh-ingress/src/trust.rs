@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use mesh_auth::{ApiKeys, Issuer, TokenVerifier};
-use mesh_identity::{Identity, Watch};
+use mesh_identity::Identity;
+use mesh_rt::FileWatch;
 use mesh_wire::Realm;
 
 use crate::credential::Verifier;
@@ -59,8 +60,7 @@ impl TrustStore {
     ) -> Result<Self, TrustError> {
         let (issuer, audience) = (issuer.to_owned(), audience.to_owned());
         let read = move |path: &Path| {
-            let keys =
-                mesh_identity::read_text(path).map_err(|error| TrustError(error.to_string()))?;
+            let keys = mesh_rt::read_text(path).map_err(|error| TrustError(error.to_string()))?;
             Issuer::new(&issuer, &audience, &keys).map_err(|error| TrustError::in_file(path, error))
         };
         self.issuers.push((realm, WatchedFile::open(jwks, Box::new(read))?));
@@ -98,9 +98,9 @@ impl fmt::Debug for TrustStore {
 }
 
 fn read_keys(path: &Path) -> Result<Arc<ApiKeys>, TrustError> {
-    let text = match mesh_identity::read_text(path) {
+    let text = match mesh_rt::read_text(path) {
         // Either no key has been issued yet, or the file was removed to revoke them all.
-        Err(mesh_identity::Error::Missing { .. }) => String::new(),
+        Err(mesh_rt::TextError::Missing(_)) => String::new(),
         read => read.map_err(|error| TrustError(error.to_string()))?,
     };
     Ok(Arc::new(ApiKeys::parse(&text).map_err(|error| TrustError::in_file(path, error))?))
@@ -111,14 +111,14 @@ type Reader<T> = Box<dyn Fn(&Path) -> Result<T, TrustError> + Send>;
 /// The last valid contents of a file that may change.
 struct WatchedFile<T> {
     path: PathBuf,
-    watch: Watch,
+    watch: FileWatch,
     read: Reader<T>,
     value: T,
 }
 
 impl<T> WatchedFile<T> {
     fn open(path: &Path, read: Reader<T>) -> Result<Self, TrustError> {
-        Ok(Self { path: path.into(), watch: Watch::new([path]), value: read(path)?, read })
+        Ok(Self { path: path.into(), watch: FileWatch::new([path]), value: read(path)?, read })
     }
 
     /// Reads the file again if it has changed. Returns whether `value` was replaced.

@@ -3,6 +3,8 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use mesh_rt::TextError;
+
 /// Why a certificate, a key or a folder of them cannot be used.
 ///
 /// A message includes its cause, so no error has a `source`.
@@ -44,5 +46,27 @@ pub enum Error {
 impl Error {
     pub(crate) fn io(path: &Path) -> impl FnOnce(io::Error) -> Self {
         move |cause| Self::Io { path: path.into(), cause }
+    }
+
+    pub(crate) fn not_text(origin: String) -> Self {
+        let problem = "is not text in UTF-8 or UTF-16; save it as UTF-8 text".into();
+        Self::Invalid { origin, problem }
+    }
+}
+
+impl From<TextError> for Error {
+    fn from(error: TextError) -> Self {
+        match error {
+            TextError::Missing(path) => Self::Missing { path, remedy: "check the path" },
+            TextError::Io(path, cause) => Self::Io { path, cause },
+            TextError::TooLarge(path) => Self::Invalid {
+                origin: format!("{path:?}"),
+                problem: "is larger than 16 MiB; check that it is the right file".into(),
+            },
+            TextError::NotText(path) => Self::not_text(format!("{path:?}")),
+            other => {
+                Self::Invalid { origin: "a file".into(), problem: format!("is unusable: {other}") }
+            }
+        }
     }
 }

@@ -1,16 +1,13 @@
 //! Reads PEM text, however an editor or a shell saved it.
 
 use std::fmt;
-use std::fs::File;
-use std::io::{ErrorKind, Read};
 use std::path::Path;
 
+use mesh_rt::{TextError, decode_text, read_text};
 use rustls_pki_types::pem::PemObject;
 use rustls_pki_types::{CertificateDer, PrivateKeyDer};
 
 use crate::Error;
-
-const MAX_FILE: u64 = 16 << 20;
 
 /// PEM text together with its origin, so that errors can say which file is at fault.
 ///
@@ -34,15 +31,8 @@ pub struct PemText {
 impl PemText {
     /// Decodes text that is already in memory. Errors call it `origin`, such as "the key text".
     pub fn new(origin: &str, bytes: &[u8]) -> Result<Self, Error> {
-        let mut pem = Self { origin: origin.into(), text: String::new() };
-        let decoded = decode(bytes)
-            .ok_or_else(|| pem.invalid("is not text in UTF-8 or UTF-16; save it as UTF-8 text"))?;
-        for line in decoded.lines().flat_map(|line| line.trim_end_matches('\r').split('\r')) {
-            // Files that were joined with `cat` have a byte order mark at each seam.
-            pem.text.push_str(line.trim_start_matches('\u{feff}').trim_end_matches([' ', '\t']));
-            pem.text.push('\n');
-        }
-        Ok(pem)
+        let text = decode_text(bytes).ok_or_else(|| Error::not_text(origin.into()))?;
+        Ok(Self { origin: origin.into(), text })
     }
 
     /// Reads a file of at most 16 MiB. If the file does not exist, the error ends with `remedy`.
@@ -51,21 +41,12 @@ impl PemText {
     }
 
     pub(crate) fn read_optional(path: &Path) -> Result<Option<Self>, Error> {
-        let file = match File::open(path) {
-            // A dangling link is an error: it must not pass for "nothing is revoked".
-            Err(error) if error.kind() == ErrorKind::NotFound && !path.is_symlink() => {
-                return Ok(None);
-            }
-            other => other.map_err(Error::io(path))?,
-        };
-        let mut bytes = Vec::new();
-        file.take(MAX_FILE + 1).read_to_end(&mut bytes).map_err(Error::io(path))?;
-        let origin = format!("{path:?}");
-        if bytes.len() as u64 > MAX_FILE {
-            let problem = "is larger than 16 MiB; check that it is the right file".into();
-            return Err(Error::Invalid { origin, problem });
+        match read_text(path) {
+            Ok(text) => Ok(Some(Self { origin: format!("{path:?}"), text })),
+            // A dangling link is another error, so it cannot pass for "nothing is revoked".
+            Err(TextError::Missing(_)) => Ok(None),
+            Err(error) => Err(error.into()),
         }
-        Self::new(&origin, &bytes).map(Some)
     }
 
     /// The file's quoted path, or the description that was given to [`new`](Self::new).
@@ -114,18 +95,4 @@ impl fmt::Debug for PemText {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("PemText").field("origin", &self.origin).finish_non_exhaustive()
     }
-}
-
-fn decode(bytes: &[u8]) -> Option<String> {
-    let text = match bytes {
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
-        _ => str::from_utf8(bytes).ok()?.to_owned(),
-    };
-    (!text.contains('\0')).then_some(text)
-}
-
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<String> {
-    let (pairs, []) = bytes.as_chunks() else { return None };
-    char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().ok()
 }

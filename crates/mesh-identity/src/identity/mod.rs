@@ -1,5 +1,6 @@
 //! A node's own certificate and key, and whom it trusts.
 
+mod partnership;
 mod proof;
 mod reload;
 
@@ -10,16 +11,18 @@ use std::sync::atomic::{AtomicU64, Ordering::Acquire};
 use std::time::SystemTime;
 
 use bytes::Bytes;
+use mesh_rt::FileWatch;
 use mesh_tls::CertificateFiles;
 use mesh_wire::{NodeId, Realm, Signer};
 use parking_lot::{Mutex, RwLock};
 use rustls::sign::CertifiedKey;
 use rustls_pki_types::CertificateDer;
 
+use self::partnership::Partnership;
 use self::reload::Reloader;
-use crate::federation::{Partnership, check_gateway};
-use crate::state::{Gate, State};
-use crate::{AdmitError, Claims, ClientClaims, Error, Result, Watch};
+use crate::admission::{Admission, check_gateway};
+use crate::state::State;
+use crate::{AdmitError, Claims, ClientClaims, Error, Result};
 
 const REMEDY: &str = "give a folder that `mesh ca issue --out` wrote";
 
@@ -27,6 +30,21 @@ const REMEDY: &str = "give a folder that `mesh ca issue --out` wrote";
 ///
 /// One that was [loaded](Self::load) from a folder follows its files for as long as something calls
 /// [`refresh`](Self::refresh), as a running node does.
+///
+/// ```
+/// use std::time::SystemTime;
+/// use mesh_identity::{Authority, Request};
+///
+/// let node = |ca: &Authority, name: &str| -> Result<_, Box<dyn std::error::Error>> {
+///     Ok(ca.issue(&Request::new(name.parse()?))?.identity()?)
+/// };
+/// let realm = "com.acme".parse()?;
+/// let (ca, impostor) = (Authority::generate(&realm)?, Authority::generate(&realm)?);
+/// let identity = node(&ca, "a")?;
+/// assert!(identity.admit(&node(&ca, "b")?.chain(), SystemTime::now()).is_ok());
+/// assert!(identity.admit(&node(&impostor, "b")?.chain(), SystemTime::now()).is_err());
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone)]
 pub struct Identity(Arc<Inner>);
 
@@ -36,7 +54,7 @@ struct Inner {
     source: Source,
     state: RwLock<Arc<State>>,
     generation: AtomicU64,
-    /// Held for the whole of every change.
+    /// This lock is held for the whole of every change of state.
     reloader: Mutex<Reloader>,
 }
 
@@ -57,7 +75,8 @@ impl Identity {
     pub fn load(dir: impl AsRef<Path>) -> Result<Self> {
         let dir = dir.as_ref();
         let absolute = absolute(dir)?;
-        let reloader = Reloader::new(Watch::new(CertificateFiles::candidate_paths(&absolute)), 0);
+        let reloader =
+            Reloader::new(FileWatch::new(CertificateFiles::candidate_paths(&absolute)), 0);
         Self::from_files(
             &CertificateFiles::read(dir, REMEDY)?,
             SystemTime::now(),
@@ -79,7 +98,12 @@ impl Identity {
     }
 
     pub(crate) fn assemble(files: &CertificateFiles, now: SystemTime) -> Result<Self> {
-        Self::from_files(files, now, Source::Memory, Reloader::new(Watch::new(None::<PathBuf>), 0))
+        Self::from_files(
+            files,
+            now,
+            Source::Memory,
+            Reloader::new(FileWatch::new(None::<PathBuf>), 0),
+        )
     }
 
     fn from_files(
@@ -124,7 +148,7 @@ impl Identity {
         check_gateway(&claims)
             .map_err(|cause| Error::Refused { place: "the node's identity".into(), cause })?;
         let roots = absolute(partner_roots)?;
-        let reloader = Reloader::new(Watch::new([&roots]), self.generation());
+        let reloader = Reloader::new(FileWatch::new([&roots]), self.generation());
         let partnership = Partnership { member: self.clone(), partner: partner.clone(), roots };
         let state = partnership.state(partnership.read_roots()?, Vec::new())?;
         Ok(Self::new(state, self.0.seed, Source::Federated(partnership), reloader))
@@ -141,8 +165,8 @@ impl Identity {
         self.state().claims.clone()
     }
 
-    /// Starts at 0, and grows whenever the certificate, a key or what is trusted may have changed.
-    /// It is one atomic load.
+    /// A counter that starts at 0, and grows whenever the certificate, a key or what is trusted may
+    /// have changed. Reading it is one atomic load.
     pub fn generation(&self) -> u64 {
         self.0.generation.load(Acquire)
     }
@@ -155,13 +179,13 @@ impl Identity {
     /// Checks that `chain` is a node's, names this realm, leads to one of its roots, is valid at
     /// `now` and is not revoked. A chain is at most 8 certificates and 16 KiB.
     ///
-    /// That the sender holds the key is for TLS to prove.
+    /// It does not show that the sender holds the private key. TLS proves that.
     pub fn admit(
         &self,
         chain: &[CertificateDer<'_>],
         now: SystemTime,
     ) -> Result<Claims, AdmitError> {
-        self.state().gate.admit(chain, now)
+        self.state().admission.admit(chain, now)
     }
 
     /// Like [`admit`](Self::admit), for the chain of a client. Ask again when the
@@ -171,16 +195,17 @@ impl Identity {
         chain: &[CertificateDer<'_>],
         now: SystemTime,
     ) -> Result<ClientClaims, AdmitError> {
-        match &*self.state().gate {
-            Gate::Realm(trust, _) => trust.admit_client(chain, now),
-            Gate::Federation(_) => Err(AdmitError::Malformed {
+        match &*self.state().admission {
+            Admission::Realm(trust, _) => trust.admit_client(chain, now),
+            Admission::Federation(_) => Err(AdmitError::Malformed {
                 problem: "is not admitted: a federation link has no clients".into(),
             }),
         }
     }
 
-    /// The claims behind a [`Signer::credential`], if its chain is admitted now. The answer is
-    /// remembered as the notary's are. It does not show that anyone holds the key.
+    /// The claims in another node's credential, which comes with its signatures, if that chain is
+    /// admitted now. Answers are cached. A credential is public, so this does not show that the
+    /// sender holds the key.
     pub fn claims_of(&self, credential: &[u8]) -> Option<Claims> {
         self.state()
             .notary
@@ -190,14 +215,16 @@ impl Identity {
 
     /// Signs as this node, and checks the signatures of the nodes that it would admit.
     ///
-    /// It reads the system clock, and remembers up to 32,768 credentials until they expire or the
-    /// generation changes. What it signed is believed only while the certificate of that time is.
-    pub fn notary(&self) -> Arc<dyn Signer> {
-        Arc::new(Following(self.clone()))
+    /// It reads the system clock, and caches up to 32,768 credentials until they expire or the
+    /// generation changes. A signature is accepted only while the certificate that made it is
+    /// admitted.
+    pub fn notary(&self) -> Arc<dyn Notary> {
+        Arc::new(CurrentSigner(self.clone()))
     }
 
-    /// A secret that depends only on the private key as first loaded and on `purpose`, and reveals
-    /// neither.
+    /// Derives a secret for `purpose` from the private key as it was first loaded. The same key and
+    /// purpose always give the same secret, and it reveals neither. Use a fixed `purpose` that
+    /// nothing else uses.
     pub fn derive_secret(&self, purpose: &str) -> [u8; 32] {
         blake3::keyed_hash(&self.0.seed, purpose.as_bytes()).into()
     }
@@ -216,11 +243,11 @@ impl Identity {
         self.state().key.clone()
     }
 
-    /// Whether it may admit certificates that name `realm`.
-    pub(crate) fn judges(&self, realm: &Realm) -> bool {
-        match &*self.state().gate {
-            Gate::Realm(..) => self.claims().realm() == realm,
-            Gate::Federation(federation) => federation.realms.contains(realm),
+    /// Whether this identity is the one to check certificates that name `realm`.
+    pub(crate) fn checks_realm(&self, realm: &Realm) -> bool {
+        match &*self.state().admission {
+            Admission::Realm(..) => self.claims().realm() == realm,
+            Admission::Federation(federation) => federation.realms.contains(realm),
         }
     }
 }
@@ -231,15 +258,15 @@ impl fmt::Debug for Identity {
     }
 }
 
-/// Reloading must not depend on the working directory.
+/// Makes `path` absolute, so that reloading does not depend on the working directory.
 fn absolute(path: &Path) -> Result<PathBuf> {
     std::path::absolute(Path::new(".").join(path)).map_err(Error::io("read", path))
 }
 
-/// The notary of whichever state is current.
-struct Following(Identity);
+/// Signs and verifies with whichever state of the identity is current.
+struct CurrentSigner(Identity);
 
-impl Signer for Following {
+impl Notary for CurrentSigner {
     fn credential(&self) -> Bytes {
         self.0.state().notary.credential()
     }

@@ -1,41 +1,45 @@
-//! Changing an identity behind its clones.
+//! Reloads and renews an identity. Every clone sees the change.
 
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Release;
 use std::time::{Duration, Instant, SystemTime};
 
+use mesh_rt::FileWatch;
 use mesh_tls::{CertificateFiles, PemText};
 
 use super::{Identity, REMEDY, Source};
+use crate::admission::Admission;
 use crate::claims::parse_certificate;
 use crate::error::InvalidText;
-use crate::renewer::Life;
-use crate::state::{Gate, State};
-use crate::text::certificate_pem;
-use crate::{Error, KeyPin, Result, Watch, folder};
+use crate::issuing::certificate_pem;
+use crate::lifetime::Lifetime;
+use crate::state::State;
+use crate::{Error, KeyPin, Result, folder};
 
-/// Files must stand still for this long, however many callers poll.
+/// Files must stay unchanged for this long before they are read, however many callers poll.
 const SETTLE: Duration = Duration::from_millis(400);
 
 pub(super) struct Reloader {
-    watch: Watch,
+    watch: FileWatch,
     polled: Instant,
-    /// Why the files as they are cannot be used.
+    /// Why the current files cannot be used, if they cannot.
     failure: Option<String>,
     pins: Vec<KeyPin>,
-    /// For a federated identity, the generation of the member's that it was made from.
+    /// For a federated identity, the generation of the underlying identity that it was last built
+    /// from.
     followed: u64,
 }
 
 impl Reloader {
-    pub(super) fn new(watch: Watch, followed: u64) -> Self {
+    pub(super) fn new(watch: FileWatch, followed: u64) -> Self {
         Self { watch, polled: Instant::now(), failure: None, pins: Vec::new(), followed }
     }
 }
 
 impl Identity {
-    /// Whether there is anything for [`refresh`](Self::refresh) to look at.
+    /// Whether the identity was loaded from files, so that [`refresh`](Self::refresh) has something
+    /// to follow.
     pub fn has_files(&self) -> bool {
         !matches!(self.0.source, Source::Memory)
     }
@@ -43,8 +47,9 @@ impl Identity {
     /// Reloads the files if they have changed and then stood still. Call it about every 500 ms; it
     /// blocks on the file system. Returns whether it reloaded.
     ///
-    /// Files that cannot be used are an error once, to one caller, and leave the identity as it
-    /// was. They are tried again at each call, since a certificate's time may be about to begin.
+    /// If the files cannot be used, the identity stays as it was, and the error is returned once,
+    /// to one caller. They are tried again at each call, since a certificate may be about to become
+    /// valid.
     pub fn refresh(&self) -> Result<bool> {
         let mut reloaded = false;
         if let Source::Federated(partnership) = &self.0.source {
@@ -91,17 +96,19 @@ impl Identity {
         self.rebuild(reloader)
     }
 
-    /// When a third of the certificate's life is left. `None` unless it is in a `cert.pem`: one
-    /// that another tool wrote is that tool's to renew.
+    /// When to renew the certificate: at the time when a third of its life is left. It is `None`
+    /// unless the certificate came from a `cert.pem`, because another issuer's files are that
+    /// issuer's to renew.
     pub fn renewal_due(&self) -> Option<SystemTime> {
         self.renewable_folder()?;
         let state = self.state();
-        let life = Life::of(&parse_certificate(&state.key.cert[0]).ok()?);
+        let life = Lifetime::of(&parse_certificate(&state.key.cert[0]).ok()?);
         state.claims.expires().checked_sub(life.usable() / 3)
     }
 
-    /// Replaces `cert.pem` in one step with what a `Renewer` made, and starts to use
-    /// it. A chain that is not trusted, says anything else or lasts no longer changes nothing.
+    /// Replaces `cert.pem` atomically with what a [`Renewer`](crate::Renewer) made, and starts to
+    /// use it. It is an error, and changes nothing, if the new chain is not trusted, has other
+    /// claims, or lasts no longer than the old one.
     pub fn install_renewal(&self, renewed: &[u8]) -> Result<()> {
         let none =
             || Error::Request("only an identity that was loaded from a cert.pem is renewed".into());
@@ -109,7 +116,8 @@ impl Identity {
         let reloader = &mut self.0.reloader.lock();
         let mut files = CertificateFiles::read(dir, REMEDY)?;
         let old = self.state();
-        // An operator's new certificate must not be overwritten in the moment before it is loaded.
+        // An operator may just have put a new certificate there. It must not be overwritten before
+        // it is loaded.
         if files.cert.certificates()? != old.key.cert {
             return Err(files.cert.invalid("is not the certificate in use, and is left as it is"));
         }
@@ -159,21 +167,22 @@ impl Identity {
         Ok(state)
     }
 
-    /// Takes in new pins, or the member's new state, and reads no file.
+    /// Builds the state again after a change of pins or of the underlying identity. It reads no
+    /// file.
     fn rebuild(&self, reloader: &mut Reloader) -> Result<()> {
         let (old, pins) = (self.state(), reloader.pins.clone());
-        self.swap(match (&self.0.source, &*old.gate) {
-            (Source::Federated(partnership), Gate::Federation(federation)) => {
+        self.swap(match (&self.0.source, &*old.admission) {
+            (Source::Federated(partnership), Admission::Federation(federation)) => {
                 reloader.followed = partnership.member.generation();
                 partnership.state(federation.theirs.clone(), pins)?
             }
             _ => {
-                let gate = Gate::Realm(old.trust.clone(), pins);
+                let admission = Admission::Realm(old.trust.clone(), pins);
                 State::new(
                     old.claims.clone(),
                     old.key.clone(),
                     old.trust.clone(),
-                    gate,
+                    admission,
                     old.token_key.clone(),
                 )?
             }
@@ -181,7 +190,8 @@ impl Identity {
         Ok(())
     }
 
-    /// The count follows the state, so whoever sees it grow finds what has changed.
+    /// Installs `state`, and only then raises the generation, so whoever sees the generation grow
+    /// finds the new state.
     fn swap(&self, state: State) {
         *self.0.state.write() = Arc::new(state);
         self.0.generation.fetch_add(1, Release);

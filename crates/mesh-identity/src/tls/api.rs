@@ -13,7 +13,7 @@ use rustls::{
 };
 use rustls_pki_types::{CertificateDer, UnixTime};
 
-use super::{Presenter, chain, refusal};
+use super::{CurrentCertificate, chain, refusal};
 use crate::{ClientClaims, Error, Identity, Result, date, trust};
 
 /// Serves HTTP/2 and HTTP/1.1 over TLS 1.3 with the certificate of the first identity.
@@ -23,7 +23,7 @@ use crate::{ClientClaims, Error, Identity, Result, date, trust};
 pub fn api_server_config(identities: &[Identity]) -> Result<ServerConfig> {
     let none = || Error::Request("the API needs an identity; give one for each realm".into());
     let first = identities.first().ok_or_else(none)?.clone();
-    let clients = Clients {
+    let clients = ApiClientVerifier {
         realms: identities.to_vec(),
         hints: std::array::from_fn(|_| OnceLock::new()),
         algorithms: crypto_provider().signature_verification_algorithms,
@@ -32,7 +32,7 @@ pub fn api_server_config(identities: &[Identity]) -> Result<ServerConfig> {
         .with_protocol_versions(&[&TLS13])
         .map_err(Error::crypto)?
         .with_client_cert_verifier(Arc::new(clients))
-        .with_cert_resolver(Arc::new(Presenter(first)));
+        .with_cert_resolver(Arc::new(CurrentCertificate(first)));
     config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
     config.session_storage = Arc::new(NoServerSessionStorage {});
     config.send_tls13_tickets = 0;
@@ -40,20 +40,21 @@ pub fn api_server_config(identities: &[Identity]) -> Result<ServerConfig> {
 }
 
 #[derive(Debug)]
-struct Clients {
+struct ApiClientVerifier {
     realms: Vec<Identity>,
-    /// Each set of roots that there has been. rustls borrows it, so none can be replaced.
+    /// Every set of root names that has been in use. rustls borrows the set, so an old one cannot
+    /// be replaced.
     hints: [OnceLock<Vec<DistinguishedName>>; 256],
     algorithms: WebPkiSupportedAlgorithms,
 }
 
-impl ClientCertVerifier for Clients {
+impl ClientCertVerifier for ApiClientVerifier {
     fn client_auth_mandatory(&self) -> bool {
         false
     }
 
-    /// Without hints a browser would offer its user every certificate that it has. That is also what
-    /// happens once there is no room for another set.
+    /// The names of the trusted roots. Without these hints a browser would offer its user every
+    /// certificate that it has. No hints are sent once `hints` has no room for another set.
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
         let mut now = Vec::new();
         for identity in &self.realms {

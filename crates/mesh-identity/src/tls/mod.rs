@@ -44,7 +44,7 @@ pub fn link_server_name(realm: &Realm) -> String {
 /// must present one that some identity admits. rustls does not show a verifier
 /// the server name, so after the handshake call [`Identity::admit`] for the link's realm.
 pub fn link_server_config(identities: &[Identity]) -> Result<ServerConfig> {
-    let realms = Arc::new(Realms::new(identities)?);
+    let realms = Arc::new(LinkIdentities::new(identities)?);
     let mut config = ServerConfig::builder_with_provider(crypto_provider())
         .with_protocol_versions(&[&TLS13])
         .map_err(Error::crypto)?
@@ -65,24 +65,27 @@ pub fn link_client_config(identity: &Identity) -> Result<ClientConfig> {
         .with_protocol_versions(&[&TLS13])
         .map_err(Error::crypto)?
         .dangerous()
-        .with_custom_certificate_verifier(Arc::new(Realms::new(std::slice::from_ref(identity))?))
-        .with_client_cert_resolver(Arc::new(Presenter(identity.clone())));
+        .with_custom_certificate_verifier(Arc::new(LinkIdentities::new(std::slice::from_ref(
+            identity,
+        ))?))
+        .with_client_cert_resolver(Arc::new(CurrentCertificate(identity.clone())));
     config.alpn_protocols = vec![LINK_ALPN.into()];
     config.resumption = Resumption::disabled();
     config.enable_early_data = false;
     Ok(config)
 }
 
-/// The identities behind one end of a link.
+/// The identities at one end of a link. It picks the certificate to present, and verifies the
+/// peer's.
 #[derive(Debug)]
-struct Realms {
+struct LinkIdentities {
     first: Identity,
     all: Vec<Identity>,
     by_server_name: HashMap<String, Identity>,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
-impl Realms {
+impl LinkIdentities {
     fn new(identities: &[Identity]) -> Result<Self> {
         let none = || Error::Request("a node needs an identity; give one for each realm".into());
         let first = identities.first().ok_or_else(none)?.clone();
@@ -116,8 +119,9 @@ impl Realms {
         let (chain, now) = (chain(leaf, intermediates), date::from_seconds(now.as_secs()));
         let claims = unverified_claims(&chain).map_err(refusal)?;
         let mut first_error = None;
-        // Federated identities share their realms with others.
-        for identity in self.all.iter().filter(|identity| identity.judges(claims.realm())) {
+        // Several identities may check one realm, since a federated identity also admits its own
+        // realm's gateways.
+        for identity in self.all.iter().filter(|identity| identity.checks_realm(claims.realm())) {
             match identity.admit(&chain, now) {
                 Ok(_) => return Ok(()),
                 Err(error) => first_error = first_error.or(Some(error)),
@@ -140,9 +144,9 @@ fn refusal(error: AdmitError) -> rustls::Error {
 
 /// Presents whichever certificate an identity has at the time.
 #[derive(Debug)]
-struct Presenter(Identity);
+struct CurrentCertificate(Identity);
 
-impl ResolvesClientCert for Presenter {
+impl ResolvesClientCert for CurrentCertificate {
     fn resolve(&self, _: &[&[u8]], _: &[SignatureScheme]) -> Option<Arc<CertifiedKey>> {
         Some(self.0.certified_key())
     }
@@ -152,13 +156,13 @@ impl ResolvesClientCert for Presenter {
     }
 }
 
-impl ResolvesServerCert for Presenter {
+impl ResolvesServerCert for CurrentCertificate {
     fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         Some(self.0.certified_key())
     }
 }
 
-impl ResolvesServerCert for Realms {
+impl ResolvesServerCert for LinkIdentities {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         Some(self.get(hello.server_name().unwrap_or_default()).certified_key())
     }
@@ -191,11 +195,11 @@ macro_rules! handshake_signatures {
     };
 }
 
-// After the macro, which it uses.
+// This module is declared after the macro, which it uses.
 mod api;
 
-impl ClientCertVerifier for Realms {
-    /// Hints would tell any stranger which CAs this node trusts.
+impl ClientCertVerifier for LinkIdentities {
+    /// No hints are sent, because they would tell any stranger which CAs this node trusts.
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
         &[]
     }
@@ -212,7 +216,7 @@ impl ClientCertVerifier for Realms {
     handshake_signatures!();
 }
 
-impl ServerCertVerifier for Realms {
+impl ServerCertVerifier for LinkIdentities {
     fn verify_server_cert(
         &self,
         leaf: &CertificateDer<'_>,

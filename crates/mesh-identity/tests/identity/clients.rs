@@ -87,3 +87,40 @@ fn the_api_takes_a_good_certificate_or_none_and_checks_each_connection_anew() {
     fails(connect(&good, &server, "localhost"), &["server: ", "revoked"]);
     crate::support::admits(&a, &site.load("meter").unwrap()).unwrap();
 }
+
+#[test]
+fn a_client_finds_the_same_faults_in_its_certificate_as_a_node_would() {
+    use rcgen::{CertificateParams, DnType, Issuer, KeyPair, SanType};
+
+    let site = Site::new(&["a"]);
+    let (a, folder) = (site.load("a").unwrap(), site.path("a"));
+    let ca_key = KeyPair::from_pem(&site.read("ca/ca.key.pem")).unwrap();
+    let issuer = Issuer::from_ca_cert_pem(&site.read("ca/ca.pem"), ca_key).unwrap();
+    let (good, long) = ("spiffe://com.acme/client/c", format!("call={}..", "x".repeat(300)));
+    for (uris, unit, admitted) in [
+        (&[good][..], "publish=a.*", true),
+        (&["spiffe://com.acme/client/c/tenant/t"], "other=..", true),
+        (&[], "admin", false),
+        (&[good, good], "admin", false),
+        (&["spiffe://com.acme/node/c"], "admin", false),
+        (&["spiffe://com..acme/client/c"], "admin", false),
+        (&["spiffe://com.acme/client/c/tenant/"], "admin", false),
+        (&[good], "subscribe=a..b", false),
+        (&[good], &long, false),
+    ] {
+        let (key, mut params) = (KeyPair::generate().unwrap(), CertificateParams::default());
+        params.subject_alt_names =
+            uris.iter().map(|uri| SanType::URI((*uri).try_into().unwrap())).collect();
+        params.distinguished_name.push(DnType::OrganizationalUnitName, unit);
+        let cert = params.signed_by(&key, &issuer).unwrap().pem();
+        site.write("a/cert.pem", &cert);
+        site.write("a/key.pem", key.serialize_pem());
+
+        let at_node = a.admit_client(&chain(&cert), SystemTime::now()).err();
+        assert_eq!(at_node.is_none(), admitted, "{uris:?} {unit}: {at_node:?}");
+        let expected =
+            at_node.map(|cause| format!("{:?} cannot be used: {cause}", folder.join("cert.pem")));
+        let at_client = mesh_tls::client_config_with_certificate(&folder, None).err();
+        assert_eq!(at_client.map(|error| error.to_string()), expected);
+    }
+}

@@ -1,7 +1,8 @@
 use std::fs;
 use std::time::SystemTime;
 
-use mesh_identity::{Identity, read_text};
+use mesh_identity::Identity;
+use mesh_rt::read_text;
 use rcgen::{CertificateParams, DnType, ExtendedKeyUsagePurpose, Issuer, KeyPair, SanType};
 
 use crate::support::{DAY, Site, expired, fails, fixture, request};

@@ -1,6 +1,7 @@
 use std::fs;
 
-use mesh_identity::{KeyPin, SigningRequest, Watch, tls};
+use mesh_identity::{KeyPin, SigningRequest, tls};
+use mesh_rt::FileWatch;
 
 use crate::support::{Site, admits, fails, node, refreshed, request};
 use crate::tls::connect;
@@ -8,7 +9,7 @@ use crate::tls::connect;
 #[test]
 fn a_change_is_reported_once_after_it_has_stood_still() {
     let site = Site::new(&[]);
-    let mut watch = Watch::new([site.path("file")]);
+    let mut watch = FileWatch::new([site.path("file")]);
     assert!(!watch.poll());
     for text in ["h", "half", "half and more"] {
         site.write("file", text);

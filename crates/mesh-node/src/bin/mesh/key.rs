@@ -85,8 +85,8 @@ impl Command {
 }
 
 fn read(path: &Path) -> Result<Option<ApiKeys>> {
-    match mesh_identity::read_text(path) {
-        Err(mesh_identity::Error::Missing { .. }) => Ok(None),
+    match mesh_rt::read_text(path) {
+        Err(mesh_rt::TextError::Missing(_)) => Ok(None),
         text => Ok(Some(ApiKeys::parse(&text?).with_context(|| path.display().to_string())?)),
     }
 }

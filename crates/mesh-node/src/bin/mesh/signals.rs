@@ -13,7 +13,7 @@ pub(crate) fn reload_on_hangup() -> Result<()> {
                 tracing::info!(
                     "SIGHUP: reading certificates, rules, policies and keys again; other settings need a restart"
                 );
-                mesh_identity::Watch::invalidate_all();
+                mesh_rt::FileWatch::invalidate_all();
             }
         });
     }

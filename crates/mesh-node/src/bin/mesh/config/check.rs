@@ -42,7 +42,7 @@ fn top_keys(path: &Path) -> Vec<String> {
     match yaml::read::<BTreeMap<String, IgnoredAny>>(path) {
         Ok(keys) => keys.into_keys().collect(),
         Err(_) => {
-            let text = mesh_identity::read_text(path).unwrap_or_default();
+            let text = mesh_rt::read_text(path).unwrap_or_default();
             let outermost = text.lines().filter(|line| line.starts_with(char::is_alphabetic));
             outermost.filter_map(|line| Some(line.split_once(':')?.0.into())).collect()
         }
@@ -55,6 +55,6 @@ fn is_policy(path: &Path) -> bool {
         |line: &str| line.split('#').next().is_some_and(|key| key.trim_end() == "gateway:");
     match yaml::read::<BTreeMap<String, serde_json::Value>>(path) {
         Ok(keys) => keys.get("gateway").is_some_and(serde_json::Value::is_object),
-        Err(_) => mesh_identity::read_text(path).is_ok_and(|text| text.lines().any(opens_section)),
+        Err(_) => mesh_rt::read_text(path).is_ok_and(|text| text.lines().any(opens_section)),
     }
 }

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use mesh_auth::Rules;
-use mesh_identity::Watch;
 use mesh_node::PubSub;
+use mesh_rt::FileWatch;
 
 use super::yaml;
 
@@ -22,14 +22,14 @@ pub(crate) fn read(path: &Path) -> Result<Option<Rules>> {
 
 pub(crate) struct RulesFile {
     path: PathBuf,
-    watch: Watch,
+    watch: FileWatch,
     /// The rules in force.
     rules: Option<Rules>,
 }
 
 impl RulesFile {
     pub(super) fn open(path: PathBuf) -> Result<Self> {
-        let watch = Watch::new([&path]);
+        let watch = FileWatch::new([&path]);
         Ok(Self { rules: read(&path)?, path, watch })
     }
 

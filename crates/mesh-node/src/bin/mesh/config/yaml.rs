@@ -8,11 +8,11 @@ use serde_saphyr::Error;
 
 /// Reads a file. An empty one gives the default.
 pub(super) fn read<T: DeserializeOwned + Default>(path: &Path) -> Result<T> {
-    let text = mesh_identity::read_text(path)?;
+    let text = mesh_rt::read_text(path)?;
     let parsed = serde_saphyr::from_str::<Option<T>>(&text);
     parsed.map(Option::unwrap_or_default).map_err(|error| {
         let line = error.location().map_or(String::new(), |at| format!(", line {}", at.line()));
-        let hint = mesh_identity::space_hint(&text, error.location().map_or(0, |at| at.line()));
+        let hint = mesh_rt::space_hint(&text, error.location().map_or(0, |at| at.line()));
         anyhow!("{}{line}: {}{hint}", path.display(), explain(error.without_snippet()))
     })
 }

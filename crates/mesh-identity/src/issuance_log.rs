@@ -16,7 +16,7 @@ const VERSION: u64 = 1;
 const MAX_ENTRIES: usize = 50_000;
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Ledger {
+pub(crate) struct IssuanceLog {
     version: u64,
     /// The number of the last revocation list.
     pub(crate) crl_number: u64,
@@ -57,12 +57,12 @@ pub(crate) struct Entry {
     unknown: Map<String, Value>,
 }
 
-impl Ledger {
+impl IssuanceLog {
     pub(crate) fn new() -> Self {
         Self { version: VERSION, crl_number: 0, issued: Vec::new(), unknown: Map::new() }
     }
 
-    /// Keeps other processes out of the ledger in `dir` until the result is dropped.
+    /// Keeps other processes out of the issuance log in `dir` until the result is dropped.
     pub(crate) fn lock(dir: &Path) -> Result<File> {
         let path = dir.join(folder::LOCK);
         let file = OpenOptions::new().create(true).append(true).open(&path);
@@ -75,7 +75,7 @@ impl Ledger {
         struct Versioned {
             version: u64,
         }
-        let text = PemText::read(&dir.join(folder::LEDGER), REMEDY)?;
+        let text = PemText::read(&dir.join(folder::ISSUANCE_LOG), REMEDY)?;
         let damaged = |error: serde_json::Error| {
             text.invalid(format!("is damaged at line {}; {REMEDY}", error.line()))
         };
@@ -88,7 +88,7 @@ impl Ledger {
     }
 
     pub(crate) fn to_json(&self) -> String {
-        serde_json::to_string_pretty(self).expect("a ledger has only string keys") + "\n"
+        serde_json::to_string_pretty(self).expect("a log has only string keys") + "\n"
     }
 
     pub(crate) fn add(
@@ -99,9 +99,11 @@ impl Ledger {
         expires: u64,
         now: u64,
     ) -> Result<()> {
-        // Only when it must be: a clock that is set ahead would otherwise undo revocations.
+        // Expired entries are dropped only when the issuance log is full. Otherwise a clock that is set
+        // ahead could undo revocations.
         if self.issued.len() >= MAX_ENTRIES {
-            // A node's certificate may live on in renewals, which only its serial can revoke.
+            // While a renewer exists, a node's expired entry is kept: its certificate may live on
+            // in renewals, which can be revoked only through its serial.
             let renewers = self
                 .issued
                 .iter()
@@ -139,19 +141,19 @@ mod tests {
     #[test]
     fn a_full_ledger_can_be_read_back_and_makes_room_only_from_expired_entries() {
         let name = NodeName::new(&"n".repeat(NodeName::MAX_LEN)).unwrap();
-        let (mut ledger, end) = (Ledger::new(), 9_999_999_999);
+        let (mut log, end) = (IssuanceLog::new(), 9_999_999_999);
         let mut sizes = [0; 2];
         for size in &mut sizes {
-            ledger.add(Kind::Intermediate, name.clone(), 1, end, 0).unwrap();
-            ledger.issued.iter_mut().for_each(|entry| entry.revoked = Some(end));
-            *size = ledger.to_json().len();
+            log.add(Kind::Intermediate, name.clone(), 1, end, 0).unwrap();
+            log.issued.iter_mut().for_each(|entry| entry.revoked = Some(end));
+            *size = log.to_json().len();
         }
-        assert!((sizes[0] + (sizes[1] - sizes[0]) * MAX_ENTRIES) <= 16 << 20);
-        while ledger.issued.len() < MAX_ENTRIES {
-            ledger.add(Kind::Intermediate, name.clone(), 1, end, 0).unwrap();
+        assert!((sizes[0] + (sizes[1] - sizes[0]) * MAX_ENTRIES) as u64 <= mesh_rt::MAX_TEXT_FILE);
+        while log.issued.len() < MAX_ENTRIES {
+            log.add(Kind::Intermediate, name.clone(), 1, end, 0).unwrap();
         }
-        assert!(ledger.add(Kind::Intermediate, name.clone(), 2, end + 9, end).is_err());
-        ledger.add(Kind::Intermediate, name, 2, end + 9, end + 1).unwrap();
-        assert_eq!(ledger.issued.len(), 1);
+        assert!(log.add(Kind::Intermediate, name.clone(), 2, end + 9, end).is_err());
+        log.add(Kind::Intermediate, name, 2, end + 9, end + 1).unwrap();
+        assert_eq!(log.issued.len(), 1);
     }
 }

@@ -14,7 +14,7 @@ use rustls_pki_types::{CertificateDer, SignatureVerificationAlgorithm};
 use serde::{Deserialize, Serialize};
 use webpki::EndEntityCert;
 
-use crate::state::Gate;
+use crate::admission::Admission;
 use crate::trust::MAX_CHAIN_BYTES;
 use crate::{Claims, Error, Result, date};
 
@@ -35,21 +35,21 @@ struct Credential {
     chain: Vec<Bytes>,
 }
 
-pub(crate) struct CertificateNotary {
+pub(crate) struct CertificateSigner {
     id: NodeId,
     signer: Box<dyn rustls::sign::Signer>,
     credential: Bytes,
-    gate: Arc<Gate>,
+    admission: Arc<Admission>,
     cache: Mutex<Cache>,
 }
 
-impl CertificateNotary {
-    pub(crate) fn new(id: NodeId, key: &CertifiedKey, gate: Arc<Gate>) -> Result<Self> {
+impl CertificateSigner {
+    pub(crate) fn new(id: NodeId, key: &CertifiedKey, admission: Arc<Admission>) -> Result<Self> {
         let signer = (key.key.choose_scheme(&SCHEMES.map(|(scheme, _)| scheme)))
             .ok_or_else(|| Error::crypto("the key has no signature scheme that peers know"))?;
         let chain = key.cert.iter().map(|der| Bytes::copy_from_slice(der)).collect();
         let credential = codec::encode(&Credential { chain });
-        Ok(Self { id, signer, credential, gate, cache: Mutex::default() })
+        Ok(Self { id, signer, credential, admission, cache: Mutex::default() })
     }
 
     /// The claims in `credential`, if it is trusted at `now`.
@@ -65,7 +65,7 @@ impl CertificateNotary {
         {
             return Some(claims);
         }
-        let claims = Arc::new(self.gate.admit(&chain_of(credential)?, now).ok()?);
+        let claims = Arc::new(self.admission.admit(&chain_of(credential)?, now).ok()?);
         self.cache.lock().insert(key, Admitted { claims: claims.clone(), from: second });
         Some(claims)
     }
@@ -82,13 +82,13 @@ impl CertificateNotary {
     }
 }
 
-/// The chain in a credential, unchecked.
+/// Decodes the chain in a credential, without verifying it.
 pub(crate) fn chain_of(credential: &[u8]) -> Option<Vec<CertificateDer<'static>>> {
     let Credential { chain } = codec::decode(credential).ok()?;
     Some(chain.into_iter().map(|der| Vec::from(der).into()).collect())
 }
 
-impl Signer for CertificateNotary {
+impl Notary for CertificateSigner {
     fn credential(&self) -> Bytes {
         self.credential.clone()
     }
@@ -109,20 +109,27 @@ impl Signer for CertificateNotary {
         let Some(der) = self.certificate(signer, credential, SystemTime::now()) else {
             return false;
         };
-        let statement = statement(signer, purpose, message);
-        EndEntityCert::try_from(&der).is_ok_and(|leaf| {
-            SCHEMES
-                .iter()
-                .any(|(_, with)| leaf.verify_signature(*with, &statement, signature).is_ok())
-        })
+        is_signed_by(&der, &statement(signer, purpose, message), signature)
     }
 }
 
-/// What is really signed. The signer's id is a hash of realm and name, so it binds both.
+/// Whether the key of `certificate` made `signature` over `statement`.
+pub(crate) fn is_signed_by(
+    certificate: &CertificateDer<'_>,
+    statement: &[u8],
+    signature: &[u8],
+) -> bool {
+    EndEntityCert::try_from(certificate).is_ok_and(|leaf| {
+        SCHEMES.iter().any(|(_, with)| leaf.verify_signature(*with, statement, signature).is_ok())
+    })
+}
+
+/// The bytes that are actually signed. They cover the signer's id, which is a hash of its realm and
+/// name, and so bind both.
 ///
-/// At 47 bytes it is shorter than anything that TLS signs: 1.3 starts with 64 spaces, and 1.2 with
-/// 64 random bytes or a whole handshake.
-fn statement(signer: NodeId, purpose: &str, message: &[u8]) -> Vec<u8> {
+/// They cannot be mistaken for anything that TLS signs with the same key, because at 47 bytes they
+/// are shorter: TLS 1.3 starts with 64 spaces, and 1.2 with 64 random bytes or a whole handshake.
+pub(crate) fn statement(signer: NodeId, purpose: &str, message: &[u8]) -> Vec<u8> {
     let mut hasher = blake3::Hasher::new();
     hasher.update(signer.as_bytes()).update(&(purpose.len() as u64).to_le_bytes());
     hasher.update(purpose.as_bytes()).update(message);
@@ -136,7 +143,8 @@ struct Admitted {
     from: u64,
 }
 
-/// Forgets what went unused for a whole generation.
+/// The admitted chains, by the hash of their credential. When `young` is full it becomes `old`,
+/// which drops the entries that went unused for a whole generation.
 #[derive(Default)]
 struct Cache {
     young: HashMap<blake3::Hash, Admitted>,
