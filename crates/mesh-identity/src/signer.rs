@@ -35,6 +35,7 @@ struct Credential {
     chain: Vec<Bytes>,
 }
 
+/// Signs with one certificate's key, and verifies the signatures of the nodes that are admitted.
 pub(crate) struct CertificateSigner {
     id: NodeId,
     signer: Box<dyn rustls::sign::Signer>,
@@ -88,7 +89,7 @@ pub(crate) fn chain_of(credential: &[u8]) -> Option<Vec<CertificateDer<'static>>
     Some(chain.into_iter().map(|der| Vec::from(der).into()).collect())
 }
 
-impl Notary for CertificateSigner {
+impl Signer for CertificateSigner {
     fn credential(&self) -> Bytes {
         self.credential.clone()
     }

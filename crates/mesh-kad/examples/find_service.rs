@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use mesh_kad::{Config, Event, Kad, Key};
-use mesh_wire::{InsecureNotary, NodeId};
+use mesh_wire::{InsecureSigner, NodeId};
 
 type Nodes = BTreeMap<NodeId, Kad>;
 
@@ -37,7 +37,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     for number in 0..100 {
         let me = id(number);
         let mut kad =
-            Kad::new(Config::default(), me, 1, Arc::new(InsecureNotary(me)), number, now)?;
+            Kad::new(Config::default(), me, 1, Arc::new(InsecureSigner(me)), number, now)?;
         kad.bootstrap(now, &[id(number / 2)]);
         nodes.insert(me, kad);
         deliver(&mut nodes, me, now)?;

@@ -27,7 +27,7 @@ pub(crate) struct Context {
     pub(crate) now: Instant,
     /// The version that this node signed last.
     pub(crate) version: Version,
-    pub(crate) notary: Arc<dyn Signer>,
+    pub(crate) signer: Arc<dyn Signer>,
     pub(crate) random: Random,
     pub(crate) table: Table,
     /// The records that this node holds for the realm.
@@ -87,7 +87,7 @@ impl Context {
     pub(crate) fn sign(&mut self, key: Key) -> Option<Record> {
         let value = self.provided.value(&key)?.clone();
         self.version.counter += 1;
-        Record::sign(&*self.notary, key, self.me, self.version, value)
+        Record::sign(&*self.signer, key, self.me, self.version, value)
     }
 
     /// Offers a record to the store, and returns the version held after that.
@@ -102,7 +102,7 @@ impl Context {
             Request::Ping => Reply::Pong,
             Request::FindNodes { target } => Reply::Nodes { nodes: self.referrals(target, from) },
             Request::Store { record } => {
-                let record = Record::verify(&*self.notary, record);
+                let record = Record::verify(&*self.signer, record);
                 Reply::Stored { held: record.and_then(|record| self.hold(record)) }
             }
             Request::List { key, after } => {

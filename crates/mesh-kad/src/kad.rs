@@ -32,10 +32,10 @@ use crate::table::Table;
 /// use std::{sync::Arc, time::Instant};
 ///
 /// use mesh_kad::{Config, Event, Kad, Key};
-/// use mesh_wire::{InsecureNotary, NodeId};
+/// use mesh_wire::{InsecureSigner, NodeId};
 ///
 /// let (now, me) = (Instant::now(), NodeId::from_bytes([1; 32]));
-/// let mut kad = Kad::new(Config::default(), me, 1, Arc::new(InsecureNotary(me)), 7, now)?;
+/// let mut kad = Kad::new(Config::default(), me, 1, Arc::new(InsecureSigner(me)), 7, now)?;
 /// // A node that has no contacts is the only holder of its own record.
 /// kad.provide(now, Key::new("printers", b"lobby"), "colour".into());
 /// assert!(matches!(kad.poll_event(), Some(Event::Provided { holders, .. }) if holders == [me]));
@@ -57,7 +57,7 @@ impl Kad {
         config: Config,
         me: NodeId,
         boot: u64,
-        notary: Arc<dyn Signer>,
+        signer: Arc<dyn Signer>,
         seed: u64,
         now: Instant,
     ) -> Result<Self, ConfigError> {
@@ -66,7 +66,7 @@ impl Kad {
             me,
             serving: true,
             now,
-            notary,
+            signer,
             version: Version { boot, counter: 0 },
             random: Random::new(seed, me, boot),
             table: Table::new(me, config.bucket_size),

@@ -70,7 +70,7 @@ impl Record {
     /// Signs a record. Returns `None` if the signer's credential makes it too long for other nodes
     /// to accept.
     pub(crate) fn sign(
-        notary: &dyn Signer,
+        signer: &dyn Signer,
         key: Key,
         provider: NodeId,
         version: Version,
@@ -78,8 +78,8 @@ impl Record {
     ) -> Option<Self> {
         let body = Body { key, provider, version, value };
         let bytes = codec::encode(&body);
-        let signature = notary.sign(PURPOSE, &bytes);
-        let signed = Signed { body: bytes, credential: notary.credential(), signature };
+        let signature = signer.sign(PURPOSE, &bytes);
+        let signed = Signed { body: bytes, credential: signer.credential(), signature };
         // A copy has no spare capacity, which the store could not account for.
         let encoded = Bytes::copy_from_slice(&codec::encode(&signed));
         (encoded.len() <= Self::MAX_ENCODED).then(|| Self(Arc::new((body, encoded))))
@@ -87,14 +87,14 @@ impl Record {
 
     /// Decodes a record. Returns `None` unless it is well formed, within the size limits, and
     /// signed by its provider.
-    pub(crate) fn verify(notary: &dyn Notary, encoded: Bytes) -> Option<Self> {
+    pub(crate) fn verify(signer: &dyn Signer, encoded: Bytes) -> Option<Self> {
         if encoded.len() > Self::MAX_ENCODED {
             return None;
         }
         let Signed { body: bytes, credential, signature } = codec::decode(&encoded).ok()?;
         let body: Body = codec::decode(&bytes).ok()?;
         let valid = body.value.len() <= Self::MAX_VALUE
-            && notary.verify(body.provider, &credential, PURPOSE, &bytes, &signature);
+            && signer.verify(body.provider, &credential, PURPOSE, &bytes, &signature);
         valid.then(|| Self(Arc::new((body, encoded))))
     }
 }

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use mesh_swim::{Config, Event, Local, Swim};
-use mesh_wire::{InsecureNotary, NodeId, NodeName, Realm};
+use mesh_wire::{InsecureSigner, NodeId, NodeName, Realm};
 
 fn main() -> Result<(), Box<dyn Error>> {
     let (start, realm) = (Instant::now(), Realm::new("com.acme")?);
     let mut nodes = Vec::new();
     for (seed, name) in (0..).zip(["a", "b", "c", "d", "e"]) {
         let name = NodeName::new(name)?;
-        let signer = Arc::new(InsecureNotary(NodeId::new(&realm, &name)));
+        let signer = Arc::new(InsecureSigner(NodeId::new(&realm, &name)));
         let local = Local::new(realm.clone(), name, 1);
         nodes.push(Swim::new(Config::lan(), local, signer, seed, start)?);
     }

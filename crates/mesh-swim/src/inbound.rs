@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use mesh_wire::{NodeId, Notary, Realm};
+use mesh_wire::{NodeId, Realm, Signer};
 
 use crate::context::Context;
 use crate::fetch::Fetches;
@@ -16,7 +16,7 @@ use crate::record::{Age, Claim, Profile};
 /// What it takes to check that a record is a genuine one of this realm.
 pub(crate) struct RecordVerifier {
     pub(crate) realm: Realm,
-    pub(crate) notary: Arc<dyn Notary>,
+    pub(crate) signer: Arc<dyn Signer>,
 }
 
 /// Takes in a signed claim. Returns a request for the whole record, if that is needed.
@@ -38,7 +38,7 @@ pub(crate) fn on_claim(
                 return None;
             }
             Age::Newer if claim.profile == held.claim.profile => {
-                if claim.verify(&*verifier.notary, held.credential()) {
+                if claim.verify(&*verifier.signer, held.credential()) {
                     accept(cx, Member::new(claim, held.profile.clone()));
                 } else {
                     cx.output.stats.rejected_records += 1;
@@ -74,7 +74,7 @@ pub(crate) fn on_record(
     let genuine = profile.check().is_ok()
         && id == NodeId::new(&verifier.realm, &profile.name)
         && claim.profile == profile.hash()
-        && claim.verify(&*verifier.notary, &profile.credential);
+        && claim.verify(&*verifier.signer, &profile.credential);
     if !genuine {
         cx.output.stats.rejected_records += 1;
     } else if id == cx.id {

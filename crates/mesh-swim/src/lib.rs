@@ -14,8 +14,8 @@
 //! let now = Instant::now();
 //! let start = |name, seed| -> Result<Swim, Box<dyn std::error::Error>> {
 //!     let (realm, name) = (Realm::new("com.acme")?, NodeName::new(name)?);
-//!     let notary = Arc::new(InsecureSigner(NodeId::new(&realm, &name)));
-//!     Ok(Swim::new(Config::lan(), Local::new(realm, name, 1), notary, seed, now)?)
+//!     let signer = Arc::new(InsecureSigner(NodeId::new(&realm, &name)));
+//!     Ok(Swim::new(Config::lan(), Local::new(realm, name, 1), signer, seed, now)?)
 //! };
 //! let (mut a, mut b) = (start("a", 1)?, start("b", 2)?);
 //! let (a_id, b_id) = (a.local().id(), b.local().id());

@@ -220,14 +220,14 @@ mod tests {
         use xxhash_rust::xxh3::xxh3_64;
 
         let id = NodeId::from_bytes([0xaa; 32]);
-        let notary = InsecureSigner(id);
+        let signer = InsecureSigner(id);
         let version = Version { boot: 2, incarnation: 3, run: 7 };
-        let claim = Claim::sign(&notary, id, version, false, &profile());
+        let claim = Claim::sign(&signer, id, version, false, &profile());
 
         let hash = blake3::hash(b"\x01n\x03h:1\x01m\x00\x01c");
         let versioned = [&[0xaa; 32][..], &[2, 3, 7]].concat();
         let signed = [&versioned[..], &[0], &hash.as_bytes()[..16]].concat();
-        assert_eq!(claim.signature, notary.sign("mesh swim member 1", &signed));
+        assert_eq!(claim.signature, signer.sign("mesh swim member 1", &signed));
 
         let member = Member::new(claim, profile().into());
         let table = crate::table::Table::new(member, 0, std::time::Instant::now());

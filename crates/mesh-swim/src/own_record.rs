@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use mesh_wire::Notary;
+use mesh_wire::Signer;
 
 use crate::config::ConfigError;
 use crate::context::{Context, SendOptions};
@@ -23,7 +23,7 @@ const RAISES_BEFORE_CONFLICT: u32 = 3;
 
 /// Signs this node's record, and keeps track of the reasons to sign it again.
 pub(crate) struct OwnRecord {
-    notary: Arc<dyn Notary>,
+    signer: Arc<dyn Signer>,
     /// Reports of this node's death at incarnations below this one have already been passed to the
     /// driver.
     reported_below: u64,
@@ -34,8 +34,8 @@ pub(crate) struct OwnRecord {
 }
 
 impl OwnRecord {
-    pub(crate) fn new(notary: Arc<dyn Notary>) -> Self {
-        Self { notary, reported_below: 0, pending_raise: None, last_raise: None, raises: 0 }
+    pub(crate) fn new(signer: Arc<dyn Signer>) -> Self {
+        Self { signer, reported_below: 0, pending_raise: None, last_raise: None, raises: 0 }
     }
 
     pub(crate) fn due(&self) -> Option<Instant> {
@@ -71,7 +71,7 @@ impl OwnRecord {
 
     /// Publishes a renewed credential, before newcomers find the old one expired.
     pub(crate) fn refresh_credential(&mut self, cx: &mut Context) {
-        if !cx.left && self.notary.credential() != cx.table.local().credential() {
+        if !cx.left && self.signer.credential() != cx.table.local().credential() {
             self.reissue(cx, next_version(cx));
         }
     }
@@ -142,9 +142,9 @@ impl OwnRecord {
     }
 
     fn publish(&mut self, cx: &mut Context, version: Version, mut profile: Profile) {
-        // The signature is made with the notary's present key, so its credential must go with it.
-        profile.credential = self.notary.credential();
-        let claim = Claim::sign(&*self.notary, cx.id, version, cx.left, &profile);
+        // The signature is made with the signer's present key, so its credential must go with it.
+        profile.credential = self.signer.credential();
+        let claim = Claim::sign(&*self.signer, cx.id, version, cx.left, &profile);
         cx.rumours.spread(cx.id, &Item::Claim(claim.clone()));
         cx.table.put(Member::new(claim, Arc::new(profile)), cx.now);
     }

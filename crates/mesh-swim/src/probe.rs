@@ -161,7 +161,7 @@ impl Probes {
     }
 }
 
-/// Asks some other members to probe `target`. Repositions how many were asked.
+/// Asks some other members to probe `target`. Returns how many were asked.
 fn ask_helpers(cx: &mut Context, target: NodeId, token: u32) -> usize {
     let is_alive = |id: &NodeId| cx.table.get(id).is_some_and(|m| m.state == State::Alive);
     let helpers: Vec<_> = (cx.table.round_after((cx.rng.random(), FIRST_ID)))

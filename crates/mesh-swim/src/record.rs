@@ -57,19 +57,19 @@ pub(crate) struct Claim {
 
 impl Claim {
     pub(crate) fn sign(
-        notary: &dyn Signer,
+        signer: &dyn Signer,
         id: NodeId,
         version: Version,
         left: bool,
         profile: &Profile,
     ) -> Self {
         let unsigned = Self { id, version, left, profile: profile.hash(), signature: Bytes::new() };
-        Self { signature: notary.sign(PURPOSE, &unsigned.signed_part()), ..unsigned }
+        Self { signature: signer.sign(PURPOSE, &unsigned.signed_part()), ..unsigned }
     }
 
-    pub(crate) fn verify(&self, notary: &dyn Signer, credential: &[u8]) -> bool {
+    pub(crate) fn verify(&self, signer: &dyn Signer, credential: &[u8]) -> bool {
         self.signature.len() <= MAX_SIGNATURE
-            && notary.verify(self.id, credential, PURPOSE, &self.signed_part(), &self.signature)
+            && signer.verify(self.id, credential, PURPOSE, &self.signed_part(), &self.signature)
     }
 
     fn signed_part(&self) -> Bytes {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use mesh_wire::{NodeId, Notary, WireError};
+use mesh_wire::{NodeId, Signer, WireError};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
@@ -58,20 +58,20 @@ impl Swim {
     pub fn new(
         config: Config,
         local: Local,
-        notary: Arc<dyn Signer>,
+        signer: Arc<dyn Signer>,
         seed: u64,
         now: Instant,
     ) -> Result<Self, ConfigError> {
         config.validate()?;
         let Local { realm, name, boot, address, metadata } = local;
         let id = NodeId::new(&realm, &name);
-        let (address, credential) = (address.into(), notary.credential());
+        let (address, credential) = (address.into(), signer.credential());
         let profile = Profile { name, address, metadata, extension: Bytes::new(), credential };
         profile.check()?;
 
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
         let version = Version { boot, incarnation: 0, run: rng.random() };
-        let claim = Claim::sign(&*notary, id, version, false, &profile);
+        let claim = Claim::sign(&*signer, id, version, false, &profile);
         let rumour = Item::Claim(claim.clone());
         let table = Table::new(Member::new(claim, Arc::new(profile)), rng.random(), now);
         // Random phases keep nodes that start together from acting together.
@@ -81,8 +81,8 @@ impl Swim {
         cx.rumours.spread(id, &rumour);
         Ok(Self {
             cx,
-            own: OwnRecord::new(notary.clone()),
-            verifier: RecordVerifier { realm, notary },
+            own: OwnRecord::new(signer.clone()),
+            verifier: RecordVerifier { realm, signer },
             probes,
             fetches: Fetches::default(),
             exchanges,

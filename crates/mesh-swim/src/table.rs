@@ -141,7 +141,7 @@ mod tests {
     use std::time::Duration;
 
     use bytes::Bytes;
-    use mesh_wire::InsecureNotary;
+    use mesh_wire::InsecureSigner;
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
 
@@ -158,7 +158,7 @@ mod tests {
             credential: Bytes::new(),
         };
         let version = Version { boot: 1, incarnation, run: 0 };
-        let claim = Claim::sign(&InsecureNotary(id), id, version, false, &profile);
+        let claim = Claim::sign(&InsecureSigner(id), id, version, false, &profile);
         Member { state, ..Member::new(claim, profile.into()) }
     }
 

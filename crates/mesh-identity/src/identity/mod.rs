@@ -218,7 +218,7 @@ impl Identity {
     /// It reads the system clock, and caches up to 32,768 credentials until they expire or the
     /// generation changes. A signature is accepted only while the certificate that made it is
     /// admitted.
-    pub fn notary(&self) -> Arc<dyn Notary> {
+    pub fn notary(&self) -> Arc<dyn Signer> {
         Arc::new(CurrentSigner(self.clone()))
     }
 
@@ -266,7 +266,7 @@ fn absolute(path: &Path) -> Result<PathBuf> {
 /// Signs and verifies with whichever state of the identity is current.
 struct CurrentSigner(Identity);
 
-impl Notary for CurrentSigner {
+impl Signer for CurrentSigner {
     fn credential(&self) -> Bytes {
         self.0.state().notary.credential()
     }

@@ -156,7 +156,7 @@ impl Search {
 
     fn take_records(&mut self, cx: &mut Context, records: Vec<Bytes>) {
         for encoded in records {
-            let record = Record::verify(&*cx.notary, encoded);
+            let record = Record::verify(&*cx.signer, encoded);
             if let Some(record) = record.filter(|record| record.key() == self.key) {
                 cx.cache.insert(cx.now, record.clone());
                 self.keep(cx, record);
