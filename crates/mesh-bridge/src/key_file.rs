@@ -14,7 +14,8 @@ pub(crate) fn read(path: &Path) -> Result<PseudonymKey, Error> {
             "the pseudonym key {path:?} does not exist; copy another gateway's, or make one with `mesh policy key`"
         )));
     }
-    let bytes = blake3::Hash::from_hex(mesh_rt::read_text(path).map_err(mesh_identity::Error::from)?.trim()).map_err(|_| {
+    let text = mesh_rt::read_text(path).map_err(mesh_identity::Error::from)?;
+    let bytes = blake3::Hash::from_hex(text.trim()).map_err(|_| {
         Error::Invalid(format!("{path:?} is not a pseudonym key of 64 hex digits; restore it, since a new key changes every pseudonym"))
     })?;
     Ok(PseudonymKey::from_bytes(bytes.into()))

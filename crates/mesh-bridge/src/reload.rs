@@ -4,8 +4,7 @@ use std::path::PathBuf;
 use std::sync::Weak;
 use std::time::Duration;
 
-use mesh_rt::FileWatch;
-use mesh_rt::blocking;
+use mesh_rt::{FileWatch, blocking};
 use serde_json::json;
 use tokio::time::sleep;
 
