@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use hyper::header::HeaderValue;
 use mesh_proto::v1 as proto;
+use mesh_rt::Backoff;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_rustls::TlsConnector;
@@ -20,27 +21,24 @@ const MAX_NODES: usize = 1024;
 /// `idle_timeout`.
 const KEEP_BUSY_INTERVAL: Duration = Duration::from_secs(20);
 
-/// Pauses that double from 20 ms to 2 s, each cut by up to half so that clients spread out.
+/// The pauses between attempts. There is none before the first. They then double from 20 ms to 2 s,
+/// and each is cut by up to half so that clients do not retry together.
 #[derive(Default)]
-pub(crate) struct Backoff(u32);
+pub(crate) struct RetryTimer(Option<Backoff>);
 
-impl Backoff {
-    /// The first is none.
+impl RetryTimer {
+    /// Waits until the next attempt is due.
     pub(crate) async fn pause(&mut self) {
-        if self.0 > 0 {
-            sleep(
-                Duration::from_millis((10 << self.0).min(2000))
-                    .mul_f64(rand::random_range(0.5..1.0)),
-            )
-            .await;
+        match &mut self.0 {
+            Some(backoff) => sleep(backoff.next_jittered(rand::random())).await,
+            None => self.0 = Some(Backoff::new(Duration::from_millis(20), Duration::from_secs(2))),
         }
-        self.0 = (self.0 + 1).min(8);
     }
 
-    /// Starts over if what began at `start` has held for a while.
-    pub(crate) fn reset_if_lasted(&mut self, start: Instant) {
+    /// Starts again with no pause, if the connection that was made at `start` lasted over 2 s.
+    fn reset_if_lasted(&mut self, start: Instant) {
         if start.elapsed() > Duration::from_secs(2) {
-            self.0 = 0;
+            self.0 = None;
         }
     }
 }
@@ -154,7 +152,7 @@ impl Connector {
         again: fn(&Error) -> bool,
         request: impl Fn(Arc<Connection>) -> F,
     ) -> Result<T, Error> {
-        let (mut backoff, mut in_doubt) = (Backoff::default(), None);
+        let (mut backoff, mut in_doubt) = (RetryTimer::default(), None);
         loop {
             backoff.pause().await;
             let outcome = match self.connection(deadline).await {
@@ -289,7 +287,7 @@ impl Reconnector {
         status: watch::Sender<Status>,
         counters: Arc<Counters>,
     ) {
-        let mut backoff = Backoff::default();
+        let mut backoff = RetryTimer::default();
         loop {
             let since = Instant::now();
             let mut better = None;

@@ -61,9 +61,8 @@ impl Ingress {
         let poll = async {
             loop {
                 tokio::time::sleep(POLL_INTERVAL).await;
-                let refresh = tokio::task::spawn_blocking(move || (trust.refresh(), trust));
-                let Ok((changed, refreshed)) = refresh.await else { return };
-                trust = refreshed;
+                let changed;
+                (changed, trust) = mesh_rt::blocking(move || (trust.refresh(), trust)).await;
                 if changed {
                     self.enforcer.verifier.send_replace(trust.verifier());
                 }

@@ -2,8 +2,6 @@
 
 use mesh_pubsub::{Message, Qos, Start};
 use mesh_wire::{NodeId, Realm};
-use time::OffsetDateTime;
-use time::format_description::well_known::Rfc3339;
 
 use crate::error::RequestError;
 
@@ -19,8 +17,8 @@ pub fn parse_start(
         (Some("now"), None) => Start::Now,
         (Some("start"), None) => Start::Beginning,
         // A `+` that was not escaped in a query string arrives as a space.
-        (Some(text), None) => match OffsetDateTime::parse(&text.replace(' ', "+"), &Rfc3339) {
-            Ok(time) => Start::Time(time.into()),
+        (Some(text), None) => match mesh_units::parse_time(&text.replace(' ', "+")) {
+            Ok(time) => Start::Time(time),
             Err(_) => {
                 let forms = "\"now\", \"start\" or an RFC 3339 time such as 2026-01-31T08:00:00Z";
                 return Err(RequestError::new(

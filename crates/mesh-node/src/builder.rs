@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use mesh_link::Endpoint;
-use mesh_pubsub::port::blocking;
+use mesh_rt::blocking;
 
 use crate::Isolation;
 use crate::data_dir::DataDir;

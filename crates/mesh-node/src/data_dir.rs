@@ -1,10 +1,12 @@
 //! The node's data folder: its lock, the boot count, and a folder for each realm's logs.
 
 use std::fs::{self, File, TryLockError};
-use std::io::{self, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::time::SystemTime;
+
+use mesh_rt::{Durability, replace_file};
 
 use crate::{Realm, StartError};
 
@@ -58,11 +60,8 @@ impl DataDir {
     pub(crate) fn raise_boot(&self, boot: u64) -> io::Result<()> {
         let mut highest = self.boot.lock().unwrap_or_else(|poisoned| poisoned.into_inner());
         if boot > *highest {
-            let draft = self.path.join("boot.new");
-            let mut file = File::create(&draft)?;
-            writeln!(file, "{BOOT_MARK} {BOOT_VERSION} {boot}")?;
-            file.sync_all()?;
-            fs::rename(draft, self.path.join("boot"))?;
+            let line = format!("{BOOT_MARK} {BOOT_VERSION} {boot}\n");
+            replace_file(&self.path.join("boot"), line.as_bytes(), Durability::Eventual)?;
             *highest = boot;
         }
         Ok(())

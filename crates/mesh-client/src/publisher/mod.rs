@@ -18,7 +18,7 @@ use tokio::time::Instant;
 
 use self::queue::{AckSender, PublishQueue};
 use crate::connection::Connection;
-use crate::connector::{Backoff, Connector};
+use crate::connector::{Connector, RetryTimer};
 use crate::{Error, Message, Receipt};
 
 /// The future outcome of a publish that is already queued. Dropping it does not undo the publish.
@@ -116,7 +116,7 @@ impl Drop for Publisher {
 async fn run(shared: Arc<SharedQueue>, connector: Arc<Connector>) {
     // The deadline is wait_until the queued events are given up, unless a node answers first. It is set
     // wait_until a stream first breaks.
-    let (mut deadline, mut backoff) = (None, Backoff::default());
+    let (mut deadline, mut backoff) = (None, RetryTimer::default());
     loop {
         if shared.queue.lock().is_empty() {
             deadline = None;
@@ -138,7 +138,7 @@ async fn run(shared: Arc<SharedQueue>, connector: Arc<Connector>) {
                         deadline = connector.deadline();
                     }
                     if answered {
-                        backoff = Backoff::default();
+                        backoff = RetryTimer::default();
                     }
                     let retry = error.is_connection_error() && deadline > Some(Instant::now());
                     (error, retry)

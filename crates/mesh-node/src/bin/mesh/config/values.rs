@@ -23,10 +23,7 @@ impl TryFrom<String> for TimeSpan {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        let span = humantime::parse_duration(&text.replace('_', ""));
-        span.map(Self).map_err(|_| {
-            format!("{text:?} is not a time; give a number and a unit, as in 500ms, 2s or 1h")
-        })
+        mesh_units::parse_duration(&text).map(Self).map_err(|error| error.to_string())
     }
 }
 
@@ -51,9 +48,7 @@ impl TryFrom<String> for Size {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        let size = text.trim().replace('_', "").parse::<bytesize::ByteSize>();
-        size.map(|size| Self(size.0))
-            .map_err(|_| format!("{text:?} is not a size; give bytes, or a unit as in 4 MiB"))
+        mesh_units::parse_size(&text).map(Self).map_err(|error| error.to_string())
     }
 }
 
