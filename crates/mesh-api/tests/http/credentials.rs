@@ -42,7 +42,7 @@ async fn a_key_works_once_it_is_in_the_file_and_its_streams_end_once_it_is_not()
         "invalid_token",
         "unknown or revoked",
     );
-    // As PowerShell saves it.
+    // The file is encoded as PowerShell would save it.
     let saved = format!("\u{feff}{}", keys.render().replace('\n', "\r\n"));
     fs::write(&path, Vec::from_iter(saved.encode_utf16().flat_map(u16::to_le_bytes))).unwrap();
     until_status(&site, &gone, 200).await;

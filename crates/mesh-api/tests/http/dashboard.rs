@@ -12,7 +12,7 @@ async fn publish(site: &Site, token: &str, topic: &str) -> u16 {
     site.call(token, "POST /api/v1/events", json!({ "topic": topic, "payload": 1 })).await.status
 }
 
-/// All that the dashboard is told, but for the time.
+/// Everything that the dashboard's routes answer, without the current time.
 async fn seen(site: &Site, token: &str) -> Value {
     let (mut overview, queues) =
         (site.call(token, OVERVIEW, "").await, site.call(token, QUEUES, "").await);
@@ -96,7 +96,7 @@ async fn a_token_without_admin_is_shown_its_own_denials_and_no_counts() {
     for token in [&sender, &other, &sender] {
         assert_eq!(publish(&site, token, "a").await, 403);
     }
-    // Looking is no denial, even at a queue whose depth it may not know.
+    // Opening the dashboard records no denial, even for a queue whose depth the viewer may not see.
     seen(&site, &sender).await;
     let shown = seen(&site, &sender).await;
     assert_eq!(denials(&shown), ["token sender publish a x2"]);

@@ -95,7 +95,7 @@ async fn stored_events_are_sent_again_and_seen_once_and_others_are_not_sent_agai
         bounded(ack).await.unwrap();
     }
     client.publish_message(stored("t", 50)).await.unwrap();
-    // With no gap, since all that it has had was stored.
+    // There is no gap, since every event that the subscription has had was stored.
     for n in 1..=50 {
         assert_eq!(number(&bounded(events.recv()).await.unwrap().unwrap()), n);
     }

@@ -147,7 +147,7 @@ async fn a_ticket_lasts_while_its_stream_does_and_then_expires() {
     let used = issue().await;
     let stream = site.stream("", &format!("?ticket={used}")).await;
     let unused = issue().await;
-    // To ask would renew it.
+    // This must sleep and not poll, since each use of the ticket would renew it.
     tokio::time::sleep(Duration::from_secs(3)).await;
     site.call("", &format!("GET /api/v1/events/stream?ticket={unused}"), "").await.is_problem(
         401,

@@ -132,7 +132,7 @@ async fn a_renewer_renews_members_and_itself_and_the_root_still_revokes() {
         .unwrap()
         .write(site.path("renewer"))
         .unwrap();
-    // Due from the start, and over within the test.
+    // The certificates are due for renewal from the start, and expire during the test.
     let end = SystemTime::now() + Duration::from_secs(15);
     let [a, b] = ["a", "b"].map(|name| site.issue(name, |it| it.valid_from(end - DAY).ttl(DAY)));
     let young = site.issue("young", |it| it);

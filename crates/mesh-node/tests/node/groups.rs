@@ -108,7 +108,7 @@ async fn a_group_goes_on_where_it_stopped_at_nodes_that_never_heard_of_it() {
         let start_worker = || start(farm.realm.builder("worker").seed(b.local_address()));
         let worker = start_worker().await;
         until(|| alive(&worker) == 3).await;
-        // Each name has other nodes as its backups.
+        // Each group's name picks different nodes as its backups.
         let groups = ["u", "v", "w", "x", "y", "z"];
         for group in groups {
             let first = worker.subscribe("jobs.*").group(group).join_remotely().await.unwrap();

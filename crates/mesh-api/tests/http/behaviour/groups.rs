@@ -76,7 +76,7 @@ async fn a_member_that_leaves_leaves_the_rest_to_the_next(kind: Kind) {
     let mut first = cluster.join(1, Start::Beginning).await;
     first.expect(0..3).await;
     cluster.leave(first).await;
-    // Its own start does not count.
+    // The new member's own start is ignored, since the group has had a member before.
     expect_all_but(&mut cluster.join(2, Start::Now).await, 3..500, kind.window()).await;
 }
 
@@ -147,7 +147,7 @@ async fn a_member_goes_on_at_another_node(kind: Kind) {
     member.expect(0..50).await;
     cluster.stop(1).await;
     cluster.store(0, 50..100, 1).await;
-    // Only the SDK moves by itself.
+    // Only the SDK fails over to another node by itself.
     if kind != Kind::Sdk {
         member = cluster.join(2, Start::Now).await;
     }

@@ -126,7 +126,7 @@ impl Cluster {
         bounded(realm.shutdown()).await;
     }
 
-    /// Ends a node without a word to the others, and gives it an empty disk.
+    /// Stops a node without telling the others, and gives it an empty disk.
     async fn destroy(&mut self, at: usize) {
         bounded(self.nodes[at].take().unwrap().server.shutdown()).await;
         self.disks[at] = tempfile::tempdir().unwrap();
@@ -146,7 +146,7 @@ impl Cluster {
         bounded(try_join_all(acks)).await.unwrap()
     }
 
-    /// Stores the numbers through node `at`, on that many nodes.
+    /// Stores the numbers through node `at`, with the given number of replicas.
     async fn store(&self, at: usize, numbers: Range<u64>, replicas: u8) -> Vec<Receipt> {
         self.publish(at, numbers, |message| message.qos(Qos::AtLeastOnce).replicas(replicas)).await
     }

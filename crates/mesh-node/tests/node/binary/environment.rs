@@ -15,7 +15,8 @@ fn a_node_runs_as_its_variables_say_and_ignores_those_of_others() {
     let site = Site::new();
     let first = site.node("a", &[]);
     site.issue("b");
-    // Left to itself, this would be a second `a` on the first one's port, with no API.
+    // Without the variables, this file would start a second `a` on the first one's port, with no
+    // API.
     let file =
         format!("listen: {}\napi: {{enabled: false}}\nrealms: [{{identity: a}}]", first.address);
     site.write("node.yaml", file);

@@ -126,7 +126,7 @@ fn every_acknowledged_event_is_seen_once_while_both_clients_nodes_are_killed() {
     until(|| publishing.is_finished());
     runtime.block_on(publishing).unwrap();
     until(|| seen.load(Relaxed) == EVENTS || reading.is_finished());
-    // A double that is still on its way comes before the last event of its log.
+    // A duplicate that is still on its way comes before the last event of its log.
     for node in &nodes {
         site.run(&format!("pub t end --url https://{}", node.address()));
     }

@@ -120,7 +120,8 @@ fn every_yaml_example_passes_the_check() {
     for page in ["access", "certificates", "configuration", "federation", "gateways", "networks"] {
         let text = read(&format!("docs/{page}.md"));
         let examples = blocks(&text).into_iter().filter(|block| block.language == "yaml");
-        // One that starts with its name may be named by another, so all are saved first.
+        // An example that starts with its file's name may be referred to by another, so all are
+        // saved first.
         let save = |Block { line, text, .. }| {
             let name = text.strip_prefix("# ").and_then(|rest| rest.split_whitespace().next());
             let name = name.map_or(format!("{page}-{line}.yaml"), String::from);

@@ -40,7 +40,8 @@ fn a_killed_node_is_alive_nowhere_within_ten_seconds_and_rejoins_on_restart() {
 
     // The seed, so that nothing depends on it.
     drop(nodes.remove(0));
-    // The protocol's promise, not a speed: it takes 2 to 5 s, nearly all of it waiting on timers.
+    // This bound is the protocol's promise and not a measure of speed: it takes 2 to 5 s, nearly
+    // all of it spent waiting on timers.
     let promised = Instant::now() + Duration::from_secs(10);
     for node in &nodes {
         until(|| {

@@ -160,7 +160,7 @@ impl Site {
         fs::write(self.path(name), contents).unwrap();
     }
 
-    /// `line` is the arguments, with a space between them.
+    /// `line` holds the arguments, separated by spaces.
     pub(crate) fn spawn(&self, line: &str) -> Process {
         self.spawn_with(&[], line)
     }

@@ -190,7 +190,7 @@ async fn a_ring_with_transit_delivers_each_event_once_and_survives_a_cut() {
     store(&a, "x", 0..20).await;
     expect_numbers(&mut all, 0..20).await;
     until(|| gateways.iter().all(|gateway| status(gateway).crossed == 20)).await;
-    // The gateway next to the subscriber stays up, with nothing more to give.
+    // The gateway next to the subscriber stays up, but gets no more events to pass on.
     gateways[0].shutdown().await;
     store(&a, "x", 20..40).await;
     expect_numbers(&mut all, 20..40).await;

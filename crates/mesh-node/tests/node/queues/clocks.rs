@@ -11,9 +11,9 @@ use super::*;
 /// The system's clocks, with seconds that a test adds.
 #[derive(Default)]
 pub(crate) struct Skew {
-    /// To the wall clock alone.
+    /// The seconds added to the wall clock alone.
     pub(crate) ahead: AtomicU64,
-    /// To both, as if that much time had passed.
+    /// The seconds added to both clocks, as if that much time had passed.
     pub(crate) skipped: AtomicU64,
 }
 

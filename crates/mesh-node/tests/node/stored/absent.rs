@@ -8,7 +8,7 @@ use super::*;
 async fn unavailable(node: &PubSub, pattern: &str) -> Vec<mesh_node::NodeId> {
     let gaps = replay(node, pattern).await.1;
     assert!(gaps.iter().all(|gap| gap.cause() == GapCause::Unavailable), "{gaps:?}");
-    // A node that is away is so on every page.
+    // Every page reports the node that is away.
     let origins: std::collections::BTreeSet<_> = gaps.iter().filter_map(Gap::origin).collect();
     origins.into_iter().collect()
 }

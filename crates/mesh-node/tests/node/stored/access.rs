@@ -273,7 +273,8 @@ async fn a_tenant_has_only_so_many_nodes() {
     first.shutdown().await;
     bounded(refused.ready()).await.unwrap();
 
-    // One that gets in through a node that ignores the quota is given nothing, and not believed.
+    // A node that joins through one that ignores the quota is sent no events, and its own are
+    // refused.
     refused.set_rules(Rules::default());
     let smuggled = start(farm.certified("third@t1", Some(&refused), &Rules::default())).await;
     until(|| state_of(&platform, "third").is_some()).await;

@@ -37,7 +37,7 @@ async fn subscribers_from_now_get_exactly_what_is_stored_afterwards() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn history_flows_into_live_events_with_no_gap_and_no_double() {
+async fn history_flows_into_live_events_with_no_gap_and_no_duplicate() {
     for mode in BOTH_MODES {
         let farm = Farm::new(mode);
         let [a, b, c] = farm.nodes(|builder| builder).await;
