@@ -7,6 +7,10 @@
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
 
+// The document's tags are the handlers' paths as they are spelt below, `super::` included.
+#[cfg(test)]
+use super::{realms, trace};
+
 const DOCUMENT: &str = include_str!("../../openapi.json");
 
 pub(super) async fn document() -> Response {
@@ -44,9 +48,9 @@ mod tests {
         queues::nack,
         queues::extend,
         node::members,
-        crate::routes::realms::federation,
-        crate::routes::realms::usage,
-        crate::routes::trace::trace,
+        super::realms::federation,
+        super::realms::usage,
+        super::trace::trace,
         crate::metrics::metrics,
         node::health,
         node::readiness,
