@@ -16,7 +16,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use crate::GroupKey;
 use crate::progress::{Progress, Snapshot};
 use mesh_realm::Error;
-use mesh_store::{blocking, replace_file};
+use mesh_rt::{Durability, blocking, replace_file};
 
 /// The file begins with these bytes, and then the number of its format.
 const MAGIC: &[u8] = b"mesh-groups";
@@ -169,7 +169,7 @@ impl ProgressStore {
         blocking(move || {
             groups.sort_unstable_by_key(|(_, (_, used))| *used);
             let snapshots = groups.into_iter().map(|(key, (it, _))| (key, it.read().snapshot()));
-            let written = replace_file(&path, &encode(snapshots));
+            let written = replace_file(&path, &encode(snapshots), Durability::Immediate);
             let was_failing = unsaved.failing.swap(written.is_err(), SeqCst);
             if let Err(error) = written {
                 if !was_failing {

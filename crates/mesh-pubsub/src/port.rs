@@ -34,8 +34,7 @@ use mesh_realm::{Advert, AdvertGuard};
 pub use mesh_realm::{Operations, RouteAdvert, RouteGuard as Posted};
 use mesh_router::{Listener, ListenerGuard, ListenerKind, Mailbox, MailboxReceiver};
 pub use mesh_store::{
-    Allowance, Batch, Copies, Exports, Hole, Loss, Pull, Want, blocking, cursor_at, record_of,
-    restamp,
+    Allowance, Batch, Copies, Exports, Hole, Loss, Pull, Want, cursor_at, record_of, restamp,
 };
 use mesh_wire::{Headers, NodeId, Pattern, Realm, Topic};
 use tokio::sync::watch;

@@ -1,111 +1,62 @@
-//! Stored events: keeping them, finding them, and reading them in order.
+//! Stored events in one realm: keeping them, copying them to other nodes, and reading them in order.
 //!
-//! Each node is the only writer of its own log, a *source*. Readers pull from a position in a
-//! source, so the log is also the retransmission buffer, and nothing is elected.
+//! Each node is the only writer of its own log. That log is a *source*, and the node is its *origin*. Readers
+//! pull from a position in a source, so the log is also the retransmission buffer, and nothing is elected. A
+//! gateway offers the logs of another realm as *derived* sources, through [`Exports`].
 //!
-//! - [`publish`] appends. [`replicate`] chooses replicas, [`push`] copies to them and [`replica`] keeps
-//!   the copy. [`recopy`] makes further copies of a log whose origin is gone.
-//! - [`locate`] asks which node holds which source and [`answer`] replies, in [`notice`]s. [`audience`]
-//!   tells subscribers' nodes of news.
-//! - [`witness`] has other nodes keep a [`summary`] of each log in their [`inventory`], from which
-//!   [`absent`] works out what a reader is missing.
-//! - [`start`] finds where a subscription begins, and [`clocks`] compares the nodes' clocks.
-//! - A [`feed`], one of the [`feeds`], follows one source for all subscribers on this node, with the
-//!   bookkeeping of [`tracks`]. [`merge`] and [`catch_up`] serve those that are behind, and [`history`]
-//!   reads pages.
-//! - [`serve`] and [`reader`] answer all of those, here and for other nodes, and [`fill`] closes one
-//!   copy's holes from the others.
-//! - [`repair`] refills damage, and [`rollback`] finds what a log that went back in time has lost.
+//! Start with [`Store`]. It only assembles the components, which are in layers. Each module may use those
+//! above it in this table.
+//!
+//! | module | job |
+//! | --- | --- |
+//! | `wire` | the messages between stores |
+//! | [`tracking`] | who holds a log, and where each listener stands in it |
+//! | `disk` | this node's logs, summaries and quotas |
+//! | `base` | what the components share: the realm, the settings, the logs and the set of storage nodes |
+//! | `locate` | asking other nodes what they hold |
+//! | `replica_set` | which nodes are this node's replicas, and how far each has come |
+//! | `fetch` | reading a batch from the best copy of a log |
+//! | `read` | delivering to listeners, replay, and pages of history |
+//! | `replicate` | copying logs, repairing them, and detecting a log that went back in time |
+//! | `serve` | answering other nodes, and telling them of news |
+//! | `tombstones` | removing deleted keys from every node |
+//! | `publish` | appending to this node's log |
+//! | `store` | the public interface |
 
-mod absent;
-mod answer;
-mod attributes;
-mod audience;
-mod catch_up;
-mod clocks;
-mod copies;
-mod exports;
-mod feed;
-mod feeds;
-mod fill;
-mod history;
-mod holders;
-mod inventory;
-mod listen;
+mod base;
+mod disk;
+mod fetch;
 mod locate;
-mod marks;
-mod merge;
-mod notice;
-mod orphans;
-mod protocol;
 mod publish;
-mod push;
-mod reader;
-mod recent;
-mod recopy;
-mod repair;
-mod replica;
+mod read;
+mod replica_set;
 mod replicate;
-mod rollback;
 mod serve;
-mod space;
-mod start;
-mod storage;
 mod store;
-mod summary;
 mod tombstones;
-mod tracks;
-mod unverified;
-mod watermark;
-mod witness;
+pub mod tracking;
+mod wire;
 
-pub use attributes::{record_of, restamp};
-pub use copies::Copies;
-pub use exports::{Exports, cursor_at};
-pub use history::History;
-pub use orphans::{LostEnd, Orphan};
-pub use protocol::{Batch, Hole, Loss, Pull, Want};
+pub use base::exports::{Exports, cursor_at};
+pub use disk::attributes::{record_of, restamp};
+pub use disk::config::StorageConfig;
+pub use disk::copies::Copies;
+pub use disk::quota::Allowance;
+pub use disk::storage::OpenedStorage;
 pub use publish::Ack;
-pub use space::Allowance;
-pub use storage::{OpenedStorage, StorageConfig};
-pub use store::{Stats, Store};
-pub use unverified::Unverified;
+pub use read::history::History;
+pub use read::orphans::{LostEnd, Orphan};
+pub use store::{Stats, Store, Unverified};
+pub use wire::protocol::{Batch, Hole, Loss, Pull, Want};
 
-/// The bookkeeping of readers, which does no I/O, so that a simulation can drive it.
-pub mod model {
-    pub use crate::holders::Holders;
-    pub use crate::protocol::{Holding, Kind};
-    pub use crate::tracks::{Mode, Track, Tracks};
-}
-
-use mesh_event::delivery::LogKey;
-use mesh_log::Source;
-use storage::Storage;
-
-fn key_of(source: Source) -> LogKey {
-    LogKey::new(&source.origin, source.epoch)
-}
-
-/// Runs file I/O off the runtime's threads.
-pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await {
-        Ok(outcome) => outcome,
-        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
-        // The runtime is shutting down, and is about to drop this task too.
-        Err(_) => std::future::pending().await,
-    }
-}
-
-/// Replaces the file at `path`, so that a crash leaves either all of the old or all of the new. Blocks.
-pub fn replace_file(path: &std::path::Path, contents: &[u8]) -> std::io::Result<()> {
-    let draft = path.with_extension("new");
-    let mut file = std::fs::File::create(&draft)?;
-    std::io::Write::write_all(&mut file, contents)?;
-    file.sync_all()?;
-    std::fs::rename(draft, path)?;
-    // Only Unix can sync a folder.
-    match path.parent().filter(|_| cfg!(unix)) {
-        Some(folder) => std::fs::File::open(folder)?.sync_all(),
-        None => Ok(()),
+/// Makes a property test try the same cases on every run.
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
+    proptest::test_runner::Config {
+        cases: 64,
+        rng_seed,
+        failure_persistence: None,
+        ..Default::default()
     }
 }

@@ -1,24 +1,27 @@
-//! Publishing at QoS 1 and 2: the log, then the replicas, then the acknowledgement.
+//! Publishes at QoS 1 and 2: an event goes to the log, then to the replicas, and is then acknowledged.
 
 use std::fmt;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use mesh_log::{Log, NewRecord, Pending, Query, Record};
-use mesh_wire::{Pattern, Topic};
-
-use crate::replicate::MAX_REPLICAS;
-use crate::space::{Allowance, Reservation};
-use crate::store::Store;
-use crate::{attributes, blocking};
 use futures_util::FutureExt;
 use futures_util::future::Either;
 use mesh_auth::Action;
 use mesh_event::delivery::Stamp;
 use mesh_event::{EventId, Message, Qos, Receipt};
+use mesh_log::{Log, NewRecord, Pending, Query, Record};
 use mesh_realm::Error;
 use mesh_realm::access::Actor;
+use mesh_rt::blocking;
+use mesh_wire::{Pattern, Topic};
+
+use crate::base::node::Base;
+use crate::disk::attributes;
+use crate::disk::config::check_replicas;
+use crate::disk::quota::{Allowance, Quotas, Reservation};
+use crate::fetch::guard::RollbackGuard;
+use crate::replica_set::state::ReplicaSet;
 
 /// The headers that a true repeat of an event may change: it has a trace of its own, and is signed anew.
 const PER_ATTEMPT: [&str; 3] = ["traceparent", "tracestate", "mesh-signature"];
@@ -52,15 +55,8 @@ impl fmt::Debug for Ack {
     }
 }
 
-pub(crate) fn check_replicas(count: u8) -> Result<(), Error> {
-    let valid = (1..=MAX_REPLICAS).contains(&count);
-    valid
-        .then_some(())
-        .ok_or(Error::Invalid("replicas must be from 1 to 7, counting the node that publishes"))
-}
-
-/// What tells a repeat of an idempotency key from a different event under it. It is stored, so it must
-/// stay the same in every release.
+/// Hashes an event, to tell a true repeat from a different event with the same idempotency key. The hash is
+/// stored, so it must stay the same in every release.
 fn fingerprint(record: &NewRecord) -> [u8; 8] {
     let mut headers: Vec<_> = record.headers.iter().collect();
     headers.retain(|(name, _)| !PER_ATTEMPT.contains(name));
@@ -88,10 +84,31 @@ async fn queued<T>(
     }
 }
 
-impl Store {
-    /// Says why `message` cannot be published.
-    pub fn check(&self, message: &Message) -> Result<(), Error> {
-        self.context.check_size(&message.payload)?;
+/// Appends messages to this node's own log.
+pub(crate) struct Publisher {
+    base: Arc<Base>,
+    replica_set: Arc<ReplicaSet>,
+    guard: Arc<RollbackGuard>,
+    pub(crate) quotas: Quotas,
+}
+
+impl Publisher {
+    pub(crate) fn new(
+        base: &Arc<Base>,
+        replica_set: &Arc<ReplicaSet>,
+        guard: &Arc<RollbackGuard>,
+    ) -> Self {
+        Self {
+            base: base.clone(),
+            replica_set: replica_set.clone(),
+            guard: guard.clone(),
+            quotas: Quotas::new(&base.access),
+        }
+    }
+
+    /// Fails if `message` cannot be published.
+    pub(crate) fn check(&self, message: &Message) -> Result<(), Error> {
+        self.base.context.check_size(&message.payload)?;
         let Message { replicas, key, idempotency_key: idempotency, .. } = message;
         let rule = match message.effective_qos() {
             Qos::AtMostOnce if replicas.is_some() || key.is_some() || idempotency.is_some() => {
@@ -107,11 +124,11 @@ impl Store {
             _ if key.as_ref().is_some_and(|key| !(1..=Record::MAX_KEY).contains(&key.len())) => {
                 "a key must have 1 to 4,096 bytes"
             }
-            _ if self.storage.is_none() => return Err(Error::NoStorage),
+            _ if self.base.storage.is_none() => return Err(Error::NoStorage),
             _ => {
                 let replicas = self.replicas_of(message);
                 return check_replicas(replicas)
-                    .and_then(|()| self.check_enough_nodes(replicas, &message.topic));
+                    .and_then(|()| self.replica_set.check_enough_nodes(replicas, &message.topic));
             }
         };
         Err(Error::Invalid(rule))
@@ -119,18 +136,18 @@ impl Store {
 
     fn replicas_of(&self, message: &Message) -> u8 {
         let rules =
-            self.config.replicas.iter().filter(|(pattern, _)| pattern.matches(&message.topic));
+            self.base.config.replicas.iter().filter(|(pattern, _)| pattern.matches(&message.topic));
         rules.map(|(_, count)| *count).chain(message.replicas).max().unwrap_or(1)
     }
 
     /// The logs that count against a tenant's quota. What subscribers were sent is only a cache.
     fn logs_under_quota(&self) -> Option<[&Log; 2]> {
-        self.storage.as_ref().map(|storage| [&storage.own, &storage.replicas])
+        self.base.storage.as_ref().map(|storage| [&storage.own, &storage.replicas])
     }
 
     pub(crate) async fn keep_quotas_measured(self: Arc<Self>) {
         if let Some(logs) = self.logs_under_quota() {
-            self.space.keep_measured(&logs).await;
+            self.quotas.keep_measured(&logs).await;
         }
     }
 
@@ -141,28 +158,28 @@ impl Store {
         message: &Message,
     ) -> Result<Option<Reservation>, Error> {
         let logs = self.logs_under_quota().ok_or(Error::NoStorage)?;
-        let reserved = self.space.reserve(message, &logs).await;
+        let reserved = self.quotas.reserve(message, &logs).await;
         reserved.map_err(Error::from).inspect_err(|error| {
             actor.record_denial(Action::Publish, message.topic.as_str(), error)
         })
     }
 
     /// What the quota of bytes that the queue `name` is under leaves for queues.
-    pub async fn allowance(&self, name: &Topic) -> Option<Allowance> {
+    pub(crate) async fn allowance(&self, name: &Topic) -> Option<Allowance> {
         let logs = self.logs_under_quota();
         let logs = logs.as_ref().map_or(&[][..], |logs| logs);
-        self.space.allowance(name, logs).await
+        self.quotas.allowance(name, logs).await
     }
 
     /// Makes the record of a message that has been checked, once this node knows who subscribes to it.
     async fn prepare(&self, actor: &Actor, message: Message) -> Result<NewRecord, Error> {
-        self.router.ensure_route(&message.topic).await?;
+        self.base.router.ensure_route(&message.topic).await?;
         let replicas = self.replicas_of(&message);
-        if let Some(storage) = &self.storage {
-            super::rollback::before_writing(self, &storage.run).await;
-            storage.summaries.expect(&message.topic, replicas, &self.clock).await;
+        if let Some(storage) = &self.base.storage {
+            self.guard.before_writing(&storage.run).await;
+            storage.summaries.expect(&message.topic, replicas, &self.base.clock).await;
         }
-        let mut record = NewRecord::new(message.topic, message.payload, self.clock.now());
+        let mut record = NewRecord::new(message.topic, message.payload, self.base.clock.now());
         (record.headers, record.key) = (message.headers, message.key);
         (record.replicas, record.idempotency) =
             (replicas, message.idempotency_key.map(|key| actor.private_hash(&key)));
@@ -173,28 +190,32 @@ impl Store {
                 ..stamp
             })
         });
-        self.want_replicas(replicas);
+        self.replica_set.want_replicas(replicas);
         Ok(record)
     }
 
     /// Gives a message of QoS 1 or 2 its place in this node's log, and returns its acknowledgement to await.
-    pub async fn publish(self: &Arc<Self>, actor: &Actor, message: Message) -> Result<Ack, Error> {
-        let span = self.router.publish_span(&message);
+    pub(crate) async fn publish(
+        self: &Arc<Self>,
+        actor: &Actor,
+        message: Message,
+    ) -> Result<Ack, Error> {
+        let span = self.base.router.publish_span(&message);
         actor.check(Action::Publish, &message.topic)?;
         self.check(&message)?;
         let mut reserved = self.reserve(actor, &message).await?;
         let record = self.prepare(actor, message).await?;
         actor.charge(Some(&record.topic), record.payload.len())?;
-        let log = &self.storage.as_ref().ok_or(Error::NoStorage)?.own;
+        let log = &self.base.storage.as_ref().ok_or(Error::NoStorage)?.own;
         let (pending, replicas) =
             (queued(log, || log.append(record.clone())).await?, record.replicas);
-        let (store, epoch) = (self.clone(), log.source().epoch);
+        let (publisher, epoch) = (self.clone(), log.source().epoch);
         reserved.iter_mut().for_each(|reserved| reserved.is_written = true);
         let pending = match reserved {
             None => Either::Left(pending),
             // The reservation ends with the commit, however late the acknowledgement is awaited.
             Some(mut reserved) => {
-                let committed = self.context.runtime().spawn(async move {
+                let committed = self.base.context.runtime().spawn(async move {
                     let stored = pending.await;
                     reserved.is_written = stored.as_ref().is_ok_and(|stored| !stored.duplicate);
                     drop(reserved);
@@ -205,18 +226,18 @@ impl Store {
         };
         Ok(Ack::new(async move {
             let _span = span;
-            store.acknowledge(epoch, pending.await?, replicas).await
+            publisher.acknowledge(epoch, pending.await?, replicas).await
         }))
     }
 
     /// Publishes the messages that are to be stored, in order and in one commit, and then the others, in order.
     /// If one is invalid or the disk fails, none is published.
-    pub async fn publish_all(
+    pub(crate) async fn publish_all(
         &self,
         actor: &Actor,
         mut messages: Vec<Message>,
     ) -> Result<Vec<Receipt>, Error> {
-        let router = &self.router;
+        let router = &self.base.router;
         for message in &mut messages {
             router.sign(actor, message)?;
             actor.check(Action::Publish, &message.topic)?;
@@ -245,16 +266,6 @@ impl Store {
         Ok(receipts)
     }
 
-    /// Has queues count against tenants' quotas. `bytes` gives what they hold under a prefix.
-    pub fn count_queues(&self, bytes: impl Fn(&Topic) -> u64 + Send + Sync + 'static) {
-        self.space.count_queues(Box::new(bytes));
-    }
-
-    /// The bytes that each tenant with a quota of them holds in this node's logs and queues.
-    pub fn stored_bytes(&self) -> std::collections::BTreeMap<mesh_wire::TenantId, u64> {
-        self.space.stored()
-    }
-
     /// Stores all of `messages` in one commit, or none. They have been checked and charged for.
     async fn store_all(
         &self,
@@ -266,7 +277,7 @@ impl Store {
         for message in messages {
             records.push(self.prepare(actor, message).await?);
         }
-        if let Some(storage) = self.storage.as_ref().filter(|_| !records.is_empty()) {
+        if let Some(storage) = self.base.storage.as_ref().filter(|_| !records.is_empty()) {
             let pending =
                 queued(&storage.own, || storage.own.append_batch(records.clone())).await?;
             reserved.iter_mut().for_each(|reserved| reserved.is_written = true);
@@ -281,9 +292,10 @@ impl Store {
         Ok(receipts)
     }
 
-    /// Replicas hold only the events that were first published with some.
+    /// Fails if the event at `sequence` was first published without replicas, since replicas never get such
+    /// an event.
     async fn check_is_copied(&self, sequence: u64) -> Result<(), Error> {
-        let log = self.storage.as_ref().ok_or(Error::NoStorage)?.own.clone();
+        let log = self.base.storage.as_ref().ok_or(Error::NoStorage)?.own.clone();
         let query =
             Query::new(log.source(), vec![Pattern::new("**")?]).after(sequence - 1).until(sequence);
         match blocking(move || log.read(&query)).await?.records.first() {
@@ -294,20 +306,21 @@ impl Store {
         }
     }
 
+    /// Waits for the replicas of an event that the log has stored, and makes its receipt.
     async fn acknowledge(
         &self,
         epoch: u64,
         stored: mesh_log::Receipt,
         replicas: u8,
     ) -> Result<Receipt, Error> {
-        self.clock.observe(stored.timestamp);
+        self.base.clock.observe(stored.timestamp);
         if replicas > 1 {
             if stored.duplicate {
                 Box::pin(self.check_is_copied(stored.sequence)).await?;
             }
-            self.replicated(stored.sequence, replicas).await?;
+            self.replica_set.replicated(stored.sequence, replicas).await?;
         }
-        let id = EventId::new(self.id, epoch, stored.sequence);
+        let id = EventId::new(self.base.id, epoch, stored.sequence);
         // Only what the origin has synced is copied.
         let synced = stored.synced || replicas > 1;
         Ok(Receipt::new(id, stored.timestamp, Some(stored.offset), synced, stored.duplicate))

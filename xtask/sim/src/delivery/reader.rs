@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use mesh_store::Want;
-use mesh_store::model::{Holders, Kind, Mode, Tracks};
+use mesh_store::tracking::{HolderKind, Holders, Mode, Tracks};
 use mesh_wire::NodeId;
 use rand::RngExt;
 
@@ -83,7 +83,7 @@ impl Reader {
     }
 
     fn send_away(&mut self, id: usize, at: u64) {
-        self.tracks.set(id as u64, Mode::Away, at);
+        self.tracks.set(id as u64, Mode::Fetching, at);
         self.subscribers[id].behind = Some(at);
     }
 
@@ -117,7 +117,7 @@ impl Reader {
         }
         for holder in 0..HOLDERS {
             if self.reaches(realm, holder) && realm.rng.random_bool(0.3) {
-                self.holders.note(realm.id(holder), store.holding(holder));
+                self.holders.add(realm.id(holder), store.holding(holder));
             }
         }
         let joins =
@@ -138,10 +138,10 @@ impl Reader {
     fn open_pull(&mut self, realm: &Realm, live: &[NodeId]) -> Option<Pull> {
         self.tracks.pull_closed();
         let through =
-            self.holders.announced.max(self.holders.copied_through()).max(self.tracks.head());
+            self.holders.announced().max(self.holders.copied_through()).max(self.tracks.head());
         self.tracks.lacks(through).then_some(())?;
         let here = (0..self.subscribers.len()).map(|id| (id, self.tracks.of(id as u64)));
-        let here: Vec<_> = here.filter(|(_, track)| track.mode != Mode::Away).collect();
+        let here: Vec<_> = here.filter(|(_, track)| track.mode != Mode::Fetching).collect();
         if !self.holders.origin_serves(|node| live.contains(node)) {
             here.into_iter().for_each(|(id, track)| self.send_away(id, track.at));
             self.tracks.advance(through);
@@ -202,7 +202,7 @@ impl Reader {
         let sequences = (position + 1..=through).filter(|n| store.topics[*n as usize - 1] == topic);
         sequences.for_each(|n| self.give(store, id, n));
         let position = *self.subscribers[id].behind.insert(position.max(through));
-        if kind == Kind::Origin && through == store.holding(holder).through {
+        if kind == HolderKind::Origin && through == store.holding(holder).through {
             let pulled = self.pull.as_ref().map_or(0, |pull| pull.position);
             self.tracks.join(id as u64, position, [want(topic, position)].into_iter(), pulled);
             self.subscribers[id].behind = None;

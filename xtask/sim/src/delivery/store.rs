@@ -1,7 +1,7 @@
 //! One log, and how far each of its holders has synced it.
 
 use mesh_log::Source;
-use mesh_store::model::{Holding, Kind};
+use mesh_store::tracking::{HolderKind, Holding};
 use mesh_wire::NodeId;
 use rand::RngExt;
 
@@ -30,7 +30,7 @@ impl Store {
 
     pub(super) fn holding(&self, node: usize) -> Holding {
         let stands_for_origin = node == 0 || self.source.origin.is_derived();
-        let kind = if stands_for_origin { Kind::Origin } else { Kind::Replica };
+        let kind = if stands_for_origin { HolderKind::Origin } else { HolderKind::Replica };
         Holding { source: self.source, kind, through: self.copies[node].0 }
     }
 

@@ -1,0 +1,92 @@
+//! Compares this node's log with the other nodes' copies, to find out whether it has gone back in time. See
+//! [`crate::disk::run`].
+
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use mesh_rt::blocking;
+use mesh_wire::NodeId;
+
+use crate::base::node::Base;
+use crate::disk::run::{Lost, MAX_SEQUENCE};
+use crate::disk::storage::Storage;
+use crate::locate::locator::Locator;
+use crate::read::feeds::Feeds;
+use crate::replica_set::state::ReplicaSet;
+use crate::wire::notice::{Inquiry, PassedOver, Report};
+
+/// Finds and reports the events that this node's own log has lost.
+pub(crate) struct RollbackCheck {
+    base: Arc<Base>,
+    locator: Arc<Locator>,
+    feeds: Arc<Feeds>,
+    replica_set: Arc<ReplicaSet>,
+}
+
+impl RollbackCheck {
+    pub(crate) fn new(
+        base: &Arc<Base>,
+        locator: &Arc<Locator>,
+        feeds: &Arc<Feeds>,
+        replica_set: &Arc<ReplicaSet>,
+    ) -> Self {
+        Self {
+            base: base.clone(),
+            locator: locator.clone(),
+            feeds: feeds.clone(),
+            replica_set: replica_set.clone(),
+        }
+    }
+
+    /// Asks `node` what it has of this node's log.
+    pub(crate) async fn compare_with(&self, node: NodeId) {
+        let storage = self.base.storage.as_ref();
+        let own = storage.map(|storage| storage.own.source());
+        let mut inquiry = Inquiry::copies_of(own.into_iter().collect());
+        inquiry.patterns.retain(|_| own.is_some());
+        let (Some(reply), Some(storage)) = (self.locator.inquire(node, inquiry).await, storage)
+        else {
+            return;
+        };
+        let Report { replicas, extents, .. } = reply.report.unwrap_or_default();
+        let held = reply.holdings.iter().map(|holding| (holding.source, holding.through));
+        let remembered = extents.iter().map(|extent| (extent.source, extent.through));
+        for (_, through) in held.chain(remembered).filter(|(source, _)| Some(*source) == own) {
+            self.check(storage, through).await;
+        }
+        replicas.into_iter().for_each(|replica| self.replica_set.replica_reported(node, replica));
+        storage.run.heard.send_modify(|heard| _ = heard.insert(node));
+    }
+
+    /// Reports a loss if this node's log lacks `sequence`, which another node has of it.
+    pub(crate) async fn check(&self, storage: &Storage, sequence: u64) {
+        let (own, run) = (storage.own.clone(), storage.run.clone());
+        let _reporting = storage.run.reporting.lock().await;
+        if sequence >= MAX_SEQUENCE || own.missing_from(sequence).is_none() {
+            return;
+        }
+        let loss = match blocking(move || run.report_loss(&own, sequence)).await {
+            Ok(Some(loss)) => loss,
+            Ok(None) => return,
+            Err(error) => return tracing::error!("cannot note a loss in this node's log: {error}"),
+        };
+        let Lost { first, has_gone_on, is_overtaken } = loss;
+        tracing::warn!(
+            "this node's log has gone back in time, as after a restored backup: other nodes have its sequences {first} to {sequence}, which are refilled from them"
+        );
+        if !has_gone_on {
+            return;
+        }
+        let source = storage.own.source();
+        let notice = match is_overtaken {
+            true => PassedOver { source, last: 0, before: u64::MAX },
+            false => PassedOver { source, last: sequence, before: storage.run.began },
+        };
+        self.feeds.report_passed_over(notice);
+        let tell = |node| {
+            self.locator.report_to(node, Report { passed_over: Some(notice), ..Report::default() })
+        };
+        let told = join_all(self.base.context.live_members().into_iter().map(tell));
+        let _ = tokio::time::timeout(self.base.context.confirm_timeout(), told).await;
+    }
+}
