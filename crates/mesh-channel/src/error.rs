@@ -1,15 +1,15 @@
 //! What can go wrong with a channel.
 
 use mesh_auth::{ChannelConfigError, ChannelName, ChannelNameError, Denied, TokenError};
-
-use crate::PublishReport;
 use mesh_realm::Error;
+
+use crate::report::PublishReport;
 
 /// Why a publishing node refused a subscription, or ended it.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum ChannelRefusal {
-    /// It has no such channel open.
+    /// The publishing node has no such channel open.
     #[error("it has no such channel open; check the name and the node")]
     UnknownChannel,
     /// This node may not subscribe, for the reason that the publishing node gives.
@@ -35,10 +35,10 @@ pub enum ChannelError {
     /// The token is invalid.
     #[error(transparent)]
     Token(#[from] TokenError),
-    /// This node or its client may not do that.
+    /// This node or its client is not allowed to publish or subscribe.
     #[error(transparent)]
     Denied(#[from] Denied),
-    /// By this node's rules, the node at the other end may not be there.
+    /// This node's rules do not allow the other node to be at its end of the channel.
     #[error("the other node is not authorised: {0}")]
     PeerDenied(String),
     /// The publishing node refused the subscription, or ended it.
@@ -50,18 +50,28 @@ pub enum ChannelError {
     /// The publishing node is not a live member.
     #[error("the publishing node is not a live member of the realm; subscribe once it is")]
     NodeGone,
-    /// The channel has a publisher on this node.
+    /// The channel already has a publisher on this node.
     #[error("channel {0} is already open on this node; clone its publisher")]
     AlreadyOpen(ChannelName),
     /// The channel is at this rate limit, so nothing was sent.
     #[error("the channel is at its limit of {0} messages a second; slow down")]
     RateLimited(u32),
-    /// More subscribers missed the message than [`OnFailure`](super::OnFailure) allows.
+    /// More subscribers missed the message than [`OnFailure`](crate::OnFailure) allows.
     #[error("{} of {} subscribers may not have the message; the report says why", .0.failures().count(), .0.peers().len())]
     Undelivered(PublishReport),
-    /// As on a topic: a quota, a limit, or a node that has shut down.
+    /// An error that is not specific to channels, such as a quota, a limit, or a node that has shut down.
     #[error(transparent)]
     Node(Error),
+}
+
+/// Gives the subscriber the details only if the fault is its own.
+impl From<ChannelError> for ChannelRefusal {
+    fn from(error: ChannelError) -> Self {
+        Self::NotAuthorized(match error {
+            ChannelError::PeerDenied(reason) => reason,
+            _ => "the publisher may no longer publish on the channel".into(),
+        })
+    }
 }
 
 impl From<Error> for ChannelError {

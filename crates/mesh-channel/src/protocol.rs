@@ -5,44 +5,39 @@ use mesh_auth::ChannelName;
 use mesh_wire::codec;
 use serde::{Deserialize, Serialize};
 
-use crate::ChannelRefusal;
+use crate::error::ChannelRefusal;
 
-/// Opens the stream: a [`Subscribe`].
+/// Opens the stream. The body is a [`Subscribe`].
 pub(crate) const SUBSCRIBE: u8 = 40;
 /// The subscriber is on the roster. The body is the publisher's token, or empty.
 pub(crate) const ACCEPTED: u8 = 41;
-/// The subscriber is not, or no longer, on the roster: a code, and a reason in words.
+/// The subscriber is not, or no longer, on the roster. The body is a code, and a reason in words.
 pub(crate) const REFUSED: u8 = 42;
 /// A payload.
 pub(crate) const MESSAGE: u8 = 43;
 /// A payload that is to be acknowledged.
 pub(crate) const RELIABLE: u8 = 44;
-/// Acknowledges the oldest [`RELIABLE`] that has not been.
+/// Acknowledges the oldest [`RELIABLE`] that is not acknowledged yet.
 pub(crate) const ACK: u8 = 45;
-/// The subscriber's reader has taken messages that cost this much.
+/// The subscriber returns this much [credit](crate::window).
 pub(crate) const CREDIT: u8 = 46;
 /// Messages were left out before the next one.
 pub(crate) const GAP: u8 = 47;
+/// The subscriber asks to be taken off the roster.
 pub(crate) const UNSUBSCRIBE: u8 = 48;
 /// The subscriber is off the roster, as it asked or because the channel has closed.
 pub(crate) const ENDED: u8 = 49;
 
 /// The largest frame that is not a payload.
-pub(crate) const MAX_NOTE: usize = 9 << 10;
-/// The cost of the messages that may be between a publisher and one reader.
-pub(crate) const WINDOW: u32 = 1 << 20;
-/// The most messages that fit in the window.
-pub(crate) const MAX_MESSAGES: usize = WINDOW as usize / 64;
+pub(crate) const MAX_CONTROL_FRAME: usize = 9 << 10;
 
-/// At most half the window, so that any message can be sent while credit is held back.
-pub(crate) fn cost(payload: &Bytes) -> u32 {
-    (payload.len() + 64).min(WINDOW as usize / 2) as u32
-}
-
+/// A node's request to be put on a channel's roster.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Subscribe {
     pub(crate) name: ChannelName,
+    /// The subscriber's token, or empty.
     pub(crate) token: String,
+    /// The largest payload that the subscriber's node takes.
     pub(crate) max_size: u64,
 }
 
@@ -55,6 +50,7 @@ impl ChannelRefusal {
         })
     }
 
+    /// The reason comes from another node, so only its first 512 printable ASCII characters are kept.
     pub(crate) fn decode(body: &[u8]) -> Self {
         match codec::decode::<(u8, String)>(body).unwrap_or((1, String::new())) {
             (0, _) => Self::UnknownChannel,

@@ -1,6 +1,5 @@
 //! The publishing end of a channel.
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -9,39 +8,30 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, stream};
 use mesh_auth::{Action, ChannelConfig, ChannelName};
+use mesh_realm::{Error, Handle};
 use mesh_rt::Throttle;
 use mesh_wire::NodeId;
 use parking_lot::Mutex;
-use tokio_util::sync::CancellationToken;
 
-use crate::channels::Channels;
-use crate::gate::{Pass, Role};
-use crate::seat::{Seat, Sending};
-use crate::{ChannelError, OnFailure, PeerError, PublishReport};
-use mesh_realm::{Error, Handle};
-
-const MAX_OPEN: usize = 65_536;
-
-/// An open channel, as its subscribers' tasks see it.
-pub(crate) struct Source {
-    pub(crate) role: Arc<Role>,
-    pub(crate) roster: Mutex<BTreeMap<u64, Arc<Seat>>>,
-    pub(crate) closed: CancellationToken,
-}
+use crate::authorizer::{Authorizer, Grant, Participant};
+use crate::error::ChannelError;
+use crate::outbound::OutgoingMessage;
+use crate::report::{OnFailure, PeerError, PublishReport};
+use crate::roster::{ChannelState, ChannelTable};
 
 /// The settings of a [`ChannelPublisher`].
-#[derive(Debug)]
 #[must_use = "the channel is not open until `open` is called"]
 pub struct OpenChannel {
-    channels: Arc<Channels>,
-    realm: Handle,
+    authorizer: Arc<Authorizer>,
+    channels: Arc<ChannelTable>,
+    handle: Handle,
     config: ChannelConfig,
     token: Option<String>,
-    manner: Manner,
+    options: PublishOptions,
 }
 
 #[derive(Debug, Clone, Copy)]
-struct Manner {
+struct PublishOptions {
     reliable: Option<bool>,
     on_failure: OnFailure,
     max_inflight: usize,
@@ -49,161 +39,174 @@ struct Manner {
 }
 
 impl OpenChannel {
-    pub(crate) fn new(channels: Arc<Channels>, realm: Handle, config: ChannelConfig) -> Self {
-        let manner = Manner {
+    pub(crate) fn new(
+        authorizer: Arc<Authorizer>,
+        channels: Arc<ChannelTable>,
+        handle: Handle,
+        config: ChannelConfig,
+    ) -> Self {
+        let options = PublishOptions {
             reliable: None,
             on_failure: OnFailure::default(),
             max_inflight: 32,
             timeout: Duration::from_secs(5),
         };
-        Self { channels, realm, config, token: None, manner }
+        Self { authorizer, channels, handle, config, token: None, options }
     }
 
-    /// This node's token from `mesh token channel --publish`.
+    /// Sets this node's token from `mesh token channel --publish`.
     pub fn token(mut self, token: impl Into<String>) -> Self {
         self.token = Some(token.into());
         self
     }
 
-    /// Whether a publish waits for each subscriber's node to acknowledge. Default: as the channel's
+    /// Sets whether a publish waits for each subscriber's node to acknowledge. Default: as the channel's
     /// entry in the rules says, or else its settings here.
     pub fn reliable(mut self, reliable: bool) -> Self {
-        self.manner.reliable = Some(reliable);
+        self.options.reliable = Some(reliable);
         self
     }
 
-    /// When a publish that some missed is an error.
+    /// Sets when a publish that some subscribers missed is an error.
     pub fn on_failure(mut self, on_failure: OnFailure) -> Self {
-        self.manner.on_failure = on_failure;
+        self.options.on_failure = on_failure;
         self
     }
 
-    /// The most subscribers that one publish waits for at once. Default 32.
+    /// Sets the most subscribers that one publish waits for at once. Default 32.
     pub fn max_inflight(mut self, count: NonZeroUsize) -> Self {
-        self.manner.max_inflight = count.get();
+        self.options.max_inflight = count.get();
         self
     }
 
-    /// How long a publish waits for one subscriber to have room and to acknowledge. Default 5 s.
+    /// Sets how long a publish waits for one subscriber to have room and to acknowledge. Default 5 s.
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.manner.timeout = timeout;
+        self.options.timeout = timeout;
         self
     }
 
     /// Opens the channel, if this node may publish on it.
     pub fn open(self) -> Result<ChannelPublisher, ChannelError> {
-        let Self { channels, realm, config, token, manner } = self;
-        let channels = &channels;
-        let role = Arc::new(Role::new(channels, realm.actor(), Action::Publish, config, token)?);
-        let pass = Pass::new(channels, &role, None);
-        pass.check()?;
-        let (name, mut sources) = (role.config.name.clone(), channels.sources.lock());
-        if sources.contains_key(&name) {
-            return Err(ChannelError::AlreadyOpen(name));
-        }
-        if sources.len() == MAX_OPEN {
-            return Err(Error::too_many("open channels", MAX_OPEN).into());
-        }
-        let source =
-            Arc::new(Source { role, roster: Mutex::default(), closed: CancellationToken::new() });
-        sources.insert(name, source.clone());
-        drop(sources);
-        Ok(ChannelPublisher(Arc::new(Open {
-            channels: channels.clone(),
-            _handle: realm,
-            source,
-            pass,
-            manner,
-            bucket: Mutex::default(),
+        let Self { authorizer, channels, handle, config, token, options } = self;
+        let publisher = Arc::new(Participant::new(
+            handle.context(),
+            handle.actor(),
+            Action::Publish,
+            config,
+            token,
+        )?);
+        let grant = Grant::new(&authorizer, &publisher, None);
+        grant.check()?;
+        let (state, throttle) = (channels.open(publisher)?, Mutex::default());
+        Ok(ChannelPublisher(Arc::new(PublisherState {
+            authorizer,
+            channels,
+            handle,
+            state,
+            grant,
+            options,
+            throttle,
         })))
+    }
+}
+
+impl fmt::Debug for OpenChannel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut fields = f.debug_struct("OpenChannel");
+        fields.field("config", &self.config).field("options", &self.options).finish_non_exhaustive()
     }
 }
 
 /// Sends to each subscriber of a channel, one unicast each. There is no history.
 ///
-/// Clones share the channel, which closes with the last of them, after what was published.
+/// Clones share the channel. It closes when the last clone is dropped, and subscribers still get what was
+/// published before.
 #[derive(Clone)]
-pub struct ChannelPublisher(Arc<Open>);
+pub struct ChannelPublisher(Arc<PublisherState>);
 
-struct Open {
-    channels: Arc<Channels>,
+/// What the clones of a publisher share. Dropping it closes the channel.
+struct PublisherState {
+    authorizer: Arc<Authorizer>,
+    channels: Arc<ChannelTable>,
     /// Keeps the node in its realm.
-    _handle: Handle,
-    source: Arc<Source>,
-    pass: Pass,
-    manner: Manner,
-    bucket: Mutex<Throttle>,
+    handle: Handle,
+    state: Arc<ChannelState>,
+    grant: Grant,
+    options: PublishOptions,
+    throttle: Mutex<Throttle>,
 }
 
-impl Drop for Open {
+impl Drop for PublisherState {
     fn drop(&mut self) {
-        let _source = self.channels.sources.lock().remove(&self.source.role.config.name);
-        self.source.closed.cancel();
+        self.channels.close(&self.state);
     }
 }
 
 impl ChannelPublisher {
-    /// The channel.
+    /// The channel's name.
     pub fn name(&self) -> &ChannelName {
-        &self.0.source.role.config.name
+        &self.0.state.publisher.config.name
     }
 
     /// The node of each subscription, oldest first.
     pub fn roster(&self) -> Vec<NodeId> {
-        self.0.source.roster.lock().values().map(|seat| seat.node).collect()
+        self.0.state.roster.lock().values().map(|outbound| outbound.node).collect()
     }
 
-    /// Sends `payload` to those on the roster now. If it is cancelled, only some may get it.
+    /// Sends `payload` to the subscribers that are on the roster now. If the future is dropped early, some of
+    /// them may not get it.
     pub async fn publish(&self, payload: impl Into<Bytes>) -> Result<PublishReport, ChannelError> {
-        let (sending, manner) = (self.admit(payload.into())?, self.0.manner);
-        let seats: Vec<_> = self.0.source.roster.lock().values().cloned().collect();
+        let (message, options) = (self.admit(payload.into())?, self.0.options);
+        let roster: Vec<_> = self.0.state.roster.lock().values().cloned().collect();
         let mut report = PublishReport(
-            seats.iter().map(|seat| (seat.node, Err(PeerError::Abandoned))).collect(),
+            roster.iter().map(|outbound| (outbound.node, Err(PeerError::Abandoned))).collect(),
         );
-        let sends: Vec<_> = seats
+        let sends: Vec<_> = roster
             .iter()
             .enumerate()
-            .map(|(at, seat)| seat.send(&sending).map(move |outcome| (at, outcome)))
+            .map(|(at, outbound)| outbound.send(&message).map(move |outcome| (at, outcome)))
             .collect();
-        let mut outcomes = stream::iter(sends).buffer_unordered(manner.max_inflight);
+        let mut outcomes = stream::iter(sends).buffer_unordered(options.max_inflight);
         while let Some((at, outcome)) = outcomes.next().await {
             report.0[at].1 = outcome;
-            if outcome.is_err() && manner.on_failure == OnFailure::FailFast {
+            if outcome.is_err() && options.on_failure == OnFailure::FailFast {
                 return Err(ChannelError::Undelivered(report));
             }
         }
-        let all_failed = !seats.is_empty() && report.delivered() == 0;
-        if all_failed && manner.on_failure == OnFailure::BestEffort {
+        let all_failed = !roster.is_empty() && report.delivered() == 0;
+        if all_failed && options.on_failure == OnFailure::BestEffort {
             Err(ChannelError::Undelivered(report))
         } else {
             Ok(report)
         }
     }
 
-    fn admit(&self, payload: Bytes) -> Result<Sending, ChannelError> {
-        let Open { channels, source, pass, manner, bucket, .. } = &*self.0;
-        let own = &source.role.config;
-        if channels.context.is_closed() {
+    /// Applies the checks that do not depend on a subscriber: size, permission, rate limit and quota.
+    fn admit(&self, payload: Bytes) -> Result<OutgoingMessage, ChannelError> {
+        let PublisherState { authorizer, handle, state, grant, options, throttle, .. } = &*self.0;
+        let context = handle.context();
+        let own = &state.publisher.config;
+        if context.is_closed() {
             return Err(Error::Closed.into());
         }
-        if payload.len() > channels.context.max_message_size() {
-            return Err(Error::too_large(payload.len(), channels.context.max_message_size()).into());
+        if payload.len() > context.max_message_size() {
+            return Err(Error::too_large(payload.len(), context.max_message_size()).into());
         }
-        channels.gate.refresh();
-        pass.check()?;
-        let rules = channels.access.rules();
+        authorizer.refresh();
+        grant.check()?;
+        let rules = context.access().rules();
         let listed = rules.channels().get(&own.name).unwrap_or(own);
         if let Some(limit) = listed.max_rate_pps.into_iter().chain(own.max_rate_pps).min()
-            && !bucket.lock().take(1, limit.get().into(), Instant::now())
+            && !throttle.lock().take(1, limit.get().into(), Instant::now())
         {
             return Err(ChannelError::RateLimited(limit.get()));
         }
-        source.role.actor.charge(Some(own.name.topic()), payload.len())?;
-        Ok(Sending {
+        state.publisher.actor.charge(Some(own.name.topic()), payload.len())?;
+        Ok(OutgoingMessage {
             payload,
-            reliable: manner.reliable.unwrap_or(listed.reliable),
+            reliable: options.reliable.unwrap_or(listed.reliable),
             priority: listed.priority,
-            timeout: manner.timeout,
+            timeout: options.timeout,
         })
     }
 }

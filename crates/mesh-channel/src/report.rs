@@ -1,4 +1,4 @@
-//! What became of one message.
+//! The outcome of one publish, for each subscriber.
 
 use mesh_wire::NodeId;
 
@@ -19,22 +19,22 @@ pub enum OnFailure {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum PeerError {
-    /// Its reader is too far behind. The message was not sent.
+    /// The subscriber's reader is too far behind. The message was not sent.
     #[error("the subscriber is too far behind, so the message was not sent")]
     Lagging,
-    /// The message is over its node's limit, and was not sent.
+    /// The message is over the limit of the subscriber's node, and was not sent.
     #[error("the message is over the subscriber's max_message_size")]
     TooLarge,
-    /// It may no longer subscribe. The message was not sent.
+    /// The subscriber may no longer subscribe. The message was not sent.
     #[error("the subscriber is no longer authorised")]
     NotAuthorized,
-    /// It did not acknowledge in time. The message may still arrive.
+    /// The subscriber did not acknowledge in time. The message may still arrive.
     #[error("the subscriber did not acknowledge in time")]
     Timeout,
-    /// Its subscription ended. The message may have arrived.
+    /// The subscription ended. The message may have arrived.
     #[error("the subscription has ended")]
     Gone,
-    /// Another failed first, under [`OnFailure::FailFast`]. The message may have arrived.
+    /// Another subscriber failed first, under [`OnFailure::FailFast`]. The message may have arrived.
     #[error("abandoned, since another subscriber failed")]
     Abandoned,
 }
@@ -50,12 +50,12 @@ impl PublishReport {
         &self.0
     }
 
-    /// The number that succeeded.
+    /// The number of subscribers for which the publish succeeded.
     pub fn delivered(&self) -> usize {
         self.0.len() - self.failures().count()
     }
 
-    /// Those that did not.
+    /// The subscribers for which the publish failed, each with the reason.
     pub fn failures(&self) -> impl Iterator<Item = (NodeId, PeerError)> {
         self.0.iter().filter_map(|&(node, outcome)| Some((node, outcome.err()?)))
     }

@@ -6,38 +6,26 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use bytes::Bytes;
-use futures_core::Stream;
-use futures_core::future::BoxFuture;
-use futures_util::StreamExt;
+use futures_util::future::BoxFuture;
+use futures_util::{Stream, StreamExt};
 use mesh_auth::{Action, ChannelConfig, ChannelName, ChannelNameError};
+use mesh_realm::{Error, Handle};
 use mesh_wire::NodeId;
 use tokio::sync::mpsc;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::channels::Channels;
-use crate::gate::{Pass, Role};
-use crate::protocol::{MAX_MESSAGES, cost};
-use crate::subscriber::{Item, Subscriber};
-use crate::{ChannelError, Tie};
-use mesh_realm::{Error, Handle};
-
-/// One message of a channel.
-#[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct ChannelMessage {
-    /// What was published.
-    pub payload: Bytes,
-    /// Whether messages before it were left out, or may have been lost with a link.
-    pub after_gap: bool,
-}
+use crate::authorizer::{Authorizer, Grant, Participant};
+use crate::error::ChannelError;
+use crate::inbound::{ChannelMessage, Inbound, Received};
+use crate::slots::{Direction, SlotTable};
+use crate::window::{MAX_MESSAGES, cost};
 
 /// A request for a [`ChannelSubscription`]. Await it.
-#[derive(Debug)]
 #[must_use = "nothing is subscribed until this is awaited"]
 pub struct SubscribeChannel {
-    channels: Arc<Channels>,
-    realm: Handle,
+    authorizer: Arc<Authorizer>,
+    slots: Arc<SlotTable>,
+    handle: Handle,
     node: NodeId,
     name: Result<ChannelName, ChannelNameError>,
     token: Option<String>,
@@ -45,10 +33,17 @@ pub struct SubscribeChannel {
 }
 
 impl SubscribeChannel {
-    pub(crate) fn new(channels: Arc<Channels>, realm: Handle, node: NodeId, name: &str) -> Self {
+    pub(crate) fn new(
+        authorizer: Arc<Authorizer>,
+        slots: Arc<SlotTable>,
+        handle: Handle,
+        node: NodeId,
+        name: &str,
+    ) -> Self {
         Self {
-            channels,
-            realm,
+            authorizer,
+            slots,
+            handle,
             node,
             name: name.parse(),
             token: None,
@@ -56,13 +51,13 @@ impl SubscribeChannel {
         }
     }
 
-    /// This node's token from `mesh token channel --subscribe`.
+    /// Sets this node's token from `mesh token channel --subscribe`.
     pub fn token(mut self, token: impl Into<String>) -> Self {
         self.token = Some(token.into());
         self
     }
 
-    /// How long the publishing node has to answer: now, after a broken link, and when
+    /// Sets how long the publishing node has to answer: now, after a broken link, and when
     /// unsubscribing. Default 5 s.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
@@ -70,28 +65,39 @@ impl SubscribeChannel {
     }
 
     async fn start(self) -> Result<ChannelSubscription, ChannelError> {
-        let Self { channels, realm, node, name, token, timeout } = self;
-        let name = name?;
-        if node == channels.id {
+        let Self { authorizer, slots, handle, node, name, token, timeout } = self;
+        let (name, context) = (name?, handle.context());
+        if node == context.id() {
             return Err(Error::Invalid("a channel is subscribed to from another node").into());
         }
-        let role = Arc::new(Role::new(
-            &channels,
-            realm.actor(),
-            Action::Subscribe,
-            ChannelConfig::new(name.clone()),
-            token,
-        )?);
-        Pass::new(&channels, &role, None).check()?;
-        let tie = Tie::new(&channels, node, false)
-            .filter(|_| channels.context.is_live(&node))
+        let config = ChannelConfig::new(name.clone());
+        let participant =
+            Arc::new(Participant::new(context, handle.actor(), Action::Subscribe, config, token)?);
+        Grant::new(&authorizer, &participant, None).check()?;
+        let slot = slots
+            .acquire(node, Direction::Inbound)
+            .filter(|_| context.is_live(&node))
             .ok_or(ChannelError::NodeGone)?;
         let ((queue, items), leave) = (mpsc::channel(MAX_MESSAGES + 1), CancellationToken::new());
-        let subscriber = Subscriber { tie, role, timeout, queue, leave: leave.clone() };
-        let line =
-            channels.context.until_closed(subscriber.connect()).await.ok_or(Error::Closed)??;
-        channels.context.spawn(subscriber.run(line));
-        Ok(ChannelSubscription { realm, name, items, leave: leave.drop_guard() })
+        let inbound = Inbound {
+            context: context.clone(),
+            authorizer,
+            slot,
+            participant,
+            timeout,
+            queue,
+            leave: leave.clone(),
+        };
+        let stream = context.until_closed(inbound.connect()).await.ok_or(Error::Closed)??;
+        context.spawn(inbound.run(stream));
+        Ok(ChannelSubscription { handle, name, items, leave: leave.drop_guard() })
+    }
+}
+
+impl fmt::Debug for SubscribeChannel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut fields = f.debug_struct("SubscribeChannel");
+        fields.field("node", &self.node).field("name", &self.name).finish_non_exhaustive()
     }
 }
 
@@ -107,15 +113,26 @@ impl IntoFuture for SubscribeChannel {
 ///
 /// It ends when the channel closes or this node shuts down. For any other cause its last item is
 /// an error.
+///
+/// ```no_run
+/// # use mesh_channel::{ChannelError, Channels};
+/// # async fn example(channels: &Channels, node: &mesh_realm::Handle, publisher: mesh_wire::NodeId) -> Result<(), ChannelError> {
+/// let mut prices = channels.subscribe(node, publisher, "prices").await?;
+/// while let Some(message) = prices.recv().await {
+///     println!("{:?}", message?.payload);
+/// }
+/// # Ok(()) }
+/// ```
 pub struct ChannelSubscription {
-    realm: Handle,
+    /// Keeps the node in its realm.
+    handle: Handle,
     name: ChannelName,
-    items: mpsc::Receiver<Item>,
+    items: mpsc::Receiver<Received>,
     leave: DropGuard,
 }
 
 impl ChannelSubscription {
-    /// The channel.
+    /// The channel's name.
     pub fn name(&self) -> &ChannelName {
         &self.name
     }
@@ -127,7 +144,7 @@ impl ChannelSubscription {
 
     /// Unsubscribes, and waits until the publishing node has taken it off the roster.
     pub async fn unsubscribe(self) -> Result<(), ChannelError> {
-        let Self { realm: _realm, mut items, leave, .. } = self;
+        let Self { handle: _handle, mut items, leave, .. } = self;
         drop(leave);
         while let Some(item) = items.recv().await {
             item?;

@@ -1,57 +1,56 @@
-//! The frames of a call's channel.
+//! The adverts of calls, and the frames of a call's channel.
 
 use bytes::Bytes;
-use mesh_event::call::Reply;
-use mesh_wire::{Headers, Topic, codec};
-use serde::{Deserialize, Serialize};
-
 use mesh_auth::{Action, Resource};
 use mesh_event::Fault;
+use mesh_event::call::Reply;
+use mesh_realm::Error;
+use mesh_wire::{Headers, Topic, codec};
+use serde::{Deserialize, Serialize};
 
 /// The kind of an advert which says that the node serves the procedures that match its pattern.
 pub(crate) const PROCEDURE: u16 = 3;
 /// The kind of an advert which says that gateways may offer the node's queue of that name to other realms.
 pub(crate) const OFFERED_QUEUE: u16 = 16;
 
-/// Opens the channel: an [`Offer`].
+/// Opens the channel. The body is an [`Offer`].
 pub(crate) const OFFER: u8 = 16;
-/// The node has a provider with room. Otherwise it answers [`Reply::Undelivered`].
+/// The node has a provider and the memory for the call. Otherwise it answers [`Reply::Undelivered`].
 pub(crate) const ACCEPT: u8 = 17;
-/// The request's payload, on which the call runs.
+/// The request's payload. The call cannot run before this has arrived.
 pub(crate) const PAYLOAD: u8 = 18;
-/// The caller has taken parts that cost this much.
+/// The caller returns this much [credit](crate::window).
 pub(crate) const CREDIT: u8 = 19;
+// Each of these frames carries the `Reply` of the same name.
 const PART: u8 = 20;
 const LAST: u8 = 21;
 const END: u8 = 22;
 const FAULT: u8 = 23;
 const LOST: u8 = 24;
 const UNDELIVERED: u8 = 25;
-/// The payload is over this limit of the node's.
+/// The payload is too large for the provider's node. The body is that node's limit.
 pub(crate) const TOO_LARGE: u8 = 26;
 
-/// The cost of the parts that may be on their way to a caller.
-pub(crate) const WINDOW: u32 = 256 << 10;
+/// The most bytes in a frame without a payload, such as a fault. It holds however low the limit on payloads is.
+pub(crate) const MAX_CONTROL_FRAME: usize = 8 << 10;
 
-/// At most half the window, so that any part can be sent while credit is held back.
-pub(crate) fn cost(part: &Bytes) -> u32 {
-    (part.len() + 64).min(WINDOW as usize / 2) as u32
-}
-
+/// A call without its payload.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Offer {
     pub(crate) procedure: Topic,
     pub(crate) headers: Headers,
+    /// The length of the payload.
     pub(crate) size: u32,
-    /// The time left, since clocks differ.
+    /// The time until the deadline. It is relative, since the nodes' clocks differ.
     pub(crate) millis: u32,
     pub(crate) streamed: bool,
 }
 
-/// The header of a call to a queue that says what its caller was checked for.
-pub(crate) const ACTION: &str = "mesh-action";
+/// In a call to a queue, this header names the action that the caller must be allowed.
+pub(crate) const ACTION_HEADER: &str = "mesh-action";
 
 impl Offer {
+    /// The kind of resource whose access rules apply to the call.
     pub(crate) fn resource(&self) -> Resource {
         match mesh_realm::access::resource_of(Action::Call, self.procedure.as_str()) {
             Resource::Rpc if self.streamed => Resource::Stream,
@@ -59,18 +58,29 @@ impl Offer {
         }
     }
 
-    /// What its caller must be allowed.
+    /// The action that the caller must be allowed. `None` if a call to a queue names no valid one.
     pub(crate) fn action(&self) -> Option<Action> {
         if self.resource() != Resource::Queue {
             return Some(Action::Call);
         }
-        let named = self.headers.get(ACTION)?;
+        let named = self.headers.get(ACTION_HEADER)?;
         [Action::Publish, Action::Subscribe, Action::Register]
             .into_iter()
             .find(|action| action.to_string() == named)
     }
 }
 
+/// Replaces a reply of over `limit` bytes with a fault that says so.
+pub(crate) fn enforce_size(reply: Reply, limit: usize) -> Reply {
+    match reply {
+        Reply::Part(payload) | Reply::Last(payload) if payload.len() > limit => {
+            Reply::Fault(Fault::new("reply_too_large", Error::too_large(payload.len(), limit)))
+        }
+        other => other,
+    }
+}
+
+/// The type and body of the frame that carries `reply`.
 pub(crate) fn frame_of(reply: Reply) -> (u8, Bytes) {
     match reply {
         Reply::Part(payload) => (PART, payload),
@@ -82,7 +92,7 @@ pub(crate) fn frame_of(reply: Reply) -> (u8, Bytes) {
     }
 }
 
-/// `None` for a frame that is no reply.
+/// The reply in a frame, or `None` if the frame is of another type.
 pub(crate) fn reply_of(kind: u8, body: Bytes) -> Option<Reply> {
     Some(match kind {
         PART => Reply::Part(body),

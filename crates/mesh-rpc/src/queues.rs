@@ -1,72 +1,112 @@
-//! What `mesh-queue` needs of calls: a queue is a procedure with a reserved name, and rules of its own.
+//! Which nodes hold which queues.
+//!
+//! To this crate a queue is a procedure with a reserved name, and with access rules of its own. The queue
+//! itself is in `mesh-queue`.
 
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
-use bytes::Bytes;
-use mesh_auth::Action;
-use mesh_wire::scoped::{self, Scoped};
-use mesh_wire::{NodeId, Pattern, Topic};
-
-use crate::call::Call;
-use crate::provide::Provider;
-use crate::rpc::Rpc;
-use mesh_realm::Advert;
 use mesh_realm::AdvertGuard;
-use mesh_realm::{Error, Handle};
+use mesh_wire::scoped::Scoped;
+use mesh_wire::{NodeId, Pattern, Topic};
+use tokio::sync::watch;
 
-/// Each queue's wire name and node, how many providers it has there, and how many offers.
-pub(crate) type Queues = BTreeMap<(Topic, NodeId), [usize; 2]>;
+/// The adverts that one node has for one queue.
+#[derive(Debug, Default, PartialEq)]
+struct Adverts {
+    providers: usize,
+    /// The number of [`QueueOffer`]s.
+    offers: usize,
+}
 
-impl Rpc {
-    pub(crate) fn list_queue(&self, node: NodeId, pattern: &Pattern, present: bool) {
-        self.count_queue(node, pattern, 0, present);
+/// The key is a queue's wire name and its node.
+type AdvertsByQueue = BTreeMap<(Topic, NodeId), Adverts>;
+
+/// The queues that this node and the others advertise. It does not apply the access rules.
+#[derive(Default)]
+pub(crate) struct QueueTable(watch::Sender<AdvertsByQueue>);
+
+impl QueueTable {
+    /// Counts a provider that has come or gone. It is ignored unless `pattern` is the name of a queue.
+    pub(crate) fn count_provider(&self, node: NodeId, pattern: &Pattern, present: bool) {
+        self.count(node, pattern, present, |adverts| &mut adverts.providers);
     }
 
+    /// Counts a [`QueueOffer`] that has come or gone.
     pub(crate) fn count_offer(&self, node: NodeId, pattern: &Pattern, present: bool) {
-        self.count_queue(node, pattern, 1, present);
+        self.count(node, pattern, present, |adverts| &mut adverts.offers);
     }
 
-    fn count_queue(&self, node: NodeId, pattern: &Pattern, which: usize, present: bool) {
+    fn count(
+        &self,
+        node: NodeId,
+        pattern: &Pattern,
+        present: bool,
+        counter: fn(&mut Adverts) -> &mut usize,
+    ) {
         let Some(name) =
             Scoped::of(pattern.as_str()).queue.then(|| Topic::new(pattern.as_str()).ok()).flatten()
         else {
             return;
         };
-        self.queues.send_modify(|queues| {
-            let mut counts = queues.remove(&(name.clone(), node)).unwrap_or_default();
-            counts[which] = counts[which].saturating_add_signed(if present { 1 } else { -1 });
-            queues.extend((counts != [0, 0]).then_some(((name, node), counts)));
+        self.0.send_modify(|queues| {
+            let key = (name, node);
+            let mut adverts = queues.remove(&key).unwrap_or_default();
+            let count = counter(&mut adverts);
+            *count = count.saturating_add_signed(if present { 1 } else { -1 });
+            if adverts != Adverts::default() {
+                queues.insert(key, adverts);
+            }
         });
     }
-}
 
-impl Rpc {
-    /// The wire name and node of each queue that can be reached from this realm.
-    /// With `offered`, only those that may be offered to other realms, as a gateway's all may.
-    pub async fn queues(&self, offered: bool) -> Result<Vec<(Topic, NodeId)>, Error> {
-        self.context.watch_topic(&Topic::new("$queue")?).await?;
-        let is_wanted = |((name, _), [providers, offers]): &(&(Topic, NodeId), &[usize; 2])| {
-            *providers > 0 && (!offered || *offers > 0 || Scoped::of(name.as_str()).is_foreign())
+    /// See [`Rpc::queues`](crate::Rpc::queues).
+    pub(crate) fn list(&self, only_offered: bool) -> Vec<(Topic, NodeId)> {
+        let is_wanted = |((name, _), adverts): &(&(Topic, NodeId), &Adverts)| {
+            adverts.providers > 0
+                && (!only_offered || adverts.offers > 0 || Scoped::of(name.as_str()).is_foreign())
         };
-        let mut queues: Vec<_> =
-            self.queues.borrow().iter().filter(is_wanted).map(|(key, _)| key.clone()).collect();
-        queues.retain(|(name, node)| self.access.node_may(node, Action::Register, name));
-        Ok(queues)
+        self.0.borrow().iter().filter(is_wanted).map(|(key, _)| key.clone()).collect()
+    }
+
+    /// The nodes that have a provider of the queue with this wire name.
+    pub(crate) fn nodes_of(&self, wire: &Topic) -> Vec<NodeId> {
+        let [first, last] = [0, u8::MAX].map(|byte| (wire.clone(), NodeId::from_bytes([byte; 32])));
+        let queues = self.0.borrow();
+        let served = queues.range(first..=last).filter(|(_, adverts)| adverts.providers > 0);
+        served.map(|((_, node), _)| *node).collect()
+    }
+
+    pub(crate) fn changes(&self) -> QueueChanges {
+        QueueChanges(self.0.subscribe())
     }
 }
 
-/// Lets gateways offer one of this node's queues to other realms, for as long as it lives.
+/// Lets gateways offer one of this node's queues to other realms, until it is dropped. It comes from
+/// [`Rpc::offer_queue`](crate::Rpc::offer_queue).
 pub struct QueueOffer {
-    rpc: Arc<Rpc>,
+    table: Arc<QueueTable>,
+    node: NodeId,
     pattern: Pattern,
-    _advertised: AdvertGuard,
+    _advert: AdvertGuard,
+}
+
+impl QueueOffer {
+    pub(crate) fn new(
+        table: Arc<QueueTable>,
+        node: NodeId,
+        pattern: Pattern,
+        advert: AdvertGuard,
+    ) -> Self {
+        table.count_offer(node, &pattern, true);
+        Self { table, node, pattern, _advert: advert }
+    }
 }
 
 impl Drop for QueueOffer {
     fn drop(&mut self) {
-        self.rpc.count_offer(self.rpc.id, &self.pattern, false);
+        self.table.count_offer(self.node, &self.pattern, false);
     }
 }
 
@@ -76,9 +116,9 @@ impl fmt::Debug for QueueOffer {
     }
 }
 
-/// See [`Rpc::queue_changes`].
+/// Watches the list of queues. It comes from [`Rpc::queue_changes`](crate::Rpc::queue_changes).
 #[derive(Debug)]
-pub struct QueueChanges(tokio::sync::watch::Receiver<Queues>);
+pub struct QueueChanges(watch::Receiver<AdvertsByQueue>);
 
 impl QueueChanges {
     /// Waits until the list of queues may have changed since the last call. Safe to cancel.
@@ -86,54 +126,5 @@ impl QueueChanges {
         if self.0.changed().await.is_err() {
             std::future::pending().await
         }
-    }
-}
-
-impl Rpc {
-    /// Rpc the node of the queue `name`, for something that needs `action`. No quota is charged for it.
-    pub fn call_queue(
-        self: &Arc<Self>,
-        handle: &Handle,
-        name: &Topic,
-        action: Action,
-        payload: Bytes,
-    ) -> Call {
-        Call::to(self, handle, scoped::topic(true, None, name), Some(action), payload)
-    }
-
-    /// Takes the calls to the queue `name`. Each says in its header `mesh-action` what its caller was checked for.
-    pub async fn serve_queue(
-        self: &Arc<Self>,
-        handle: &Handle,
-        name: &Topic,
-    ) -> Result<Provider, Error> {
-        self.serve_wire(handle, Pattern::new(scoped::topic(true, None, name)?.as_str())?).await
-    }
-
-    /// Lets gateways offer this node's queue `name` to other realms, for as long as the result lives.
-    pub fn offer_queue(self: &Arc<Self>, name: &Topic) -> Result<QueueOffer, Error> {
-        let pattern = Pattern::new(scoped::topic(true, None, name)?.as_str())?;
-        let advert = Advert::new(crate::protocol::OFFERED_QUEUE, pattern.clone(), Bytes::new());
-        let _advertised = self.context.advertise(advert)?;
-        self.count_offer(self.id, &pattern, true);
-        Ok(QueueOffer { rpc: self.clone(), pattern, _advertised })
-    }
-
-    /// The live nodes of this realm that hold the queue `name`.
-    pub async fn queue_nodes(&self, name: &Topic) -> Result<Vec<NodeId>, Error> {
-        let wire = scoped::topic(true, None, name)?;
-        self.context.watch_topic(&wire).await?;
-        let [first, last] = [0, u8::MAX].map(|byte| (wire.clone(), NodeId::from_bytes([byte; 32])));
-        let mut nodes: Vec<_> = (self.queues.borrow().range(first..=last))
-            .filter(|(_, [providers, _])| *providers > 0)
-            .map(|((_, node), _)| *node)
-            .collect();
-        nodes.retain(|node| self.access.node_may(node, Action::Register, &wire));
-        Ok(nodes)
-    }
-
-    /// Tells when [`queues`](Self::queues) may have changed.
-    pub fn queue_changes(&self) -> QueueChanges {
-        QueueChanges(self.queues.subscribe())
     }
 }
