@@ -1,8 +1,8 @@
-//! Deals one supply of events to the members of one group.
+//! Spreads one stream of events over the members of one group.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -10,119 +10,146 @@ use futures_util::future::{join, join_all};
 use futures_util::stream::{BoxStream, FuturesUnordered};
 use futures_util::{FutureExt, StreamExt};
 use mesh_event::delivery::LogKey;
+use mesh_event::{Gap, GapCause};
+use mesh_realm::Context;
+use mesh_realm::access::Access;
+use mesh_store::{Store, Unverified};
 use mesh_wire::NodeId;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout_at};
 use tokio_util::sync::CancellationToken;
 
-use crate::Groups;
+use crate::backup::Backups;
+use crate::batch::{BatchItem, EventSource, MAX_BYTES, MAX_ITEMS};
+use crate::key::GroupKey;
 use crate::progress::Span;
-use crate::protocol::{Deal, Dealt, MAX_BYTES, MAX_ITEMS, Taken};
-use crate::store::SharedProgress;
-use crate::{GroupKey, backup};
-use mesh_event::{Gap, GapCause};
-use mesh_store::Unverified;
+use crate::progress_store::{ProgressStore, SharedProgress};
+use crate::protocol::{BatchHeader, Taken};
+use crate::sender::BatchSender;
+use crate::table::{MemberMap, NodeMembers};
 
-/// The items, and their weight, that are taken from the supply and not yet dealt.
-const MAX_PENDING: (usize, usize) = (4 * MAX_ITEMS, 4 * MAX_BYTES);
-/// How long a node whose members took nothing is passed over while others do take.
-const REST: Duration = Duration::from_millis(500);
-/// After this long with nothing to deal, the members are told the floors.
+/// The most items that are read from the input and not sent yet, and the most that they may weigh.
+const MAX_PENDING_ITEMS: usize = 4 * MAX_ITEMS;
+const MAX_PENDING_BYTES: usize = 4 * MAX_BYTES;
+/// How long a node whose members took nothing is passed over, while other nodes do take events.
+const COOLDOWN: Duration = Duration::from_millis(500);
+/// After this long with nothing to do, the members' nodes are told the floors.
 const QUIET: Duration = Duration::from_millis(100);
 /// The most logs whose floors they are told at once.
 const MAX_FLOORS: usize = 4096;
 
-/// A group's members on one node.
-#[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Members {
-    pub(crate) count: usize,
-    /// See [`SeatTerms::keeps_progress`](super::SeatTerms::keeps_progress).
-    pub(crate) keeps_progress: bool,
+/// Makes dispatchers, and holds what they all use.
+#[derive(Clone)]
+pub(crate) struct DispatcherFactory {
+    store: Arc<Store>,
+    progress: Arc<ProgressStore>,
+    backups: Arc<Backups>,
+    sender: Arc<BatchSender>,
+    /// The bytes that each buffer of each dispatcher may hold. It shrinks as the number of groups grows.
+    pub(crate) buffer_limit: Arc<AtomicUsize>,
 }
 
-pub(crate) type Seats = BTreeMap<NodeId, Members>;
-
-/// Whose events a dealer deals.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Supply {
-    /// This node's.
-    Own,
-    /// The stored ones that gateways bring in.
-    Brought,
-    /// Those in a log that this origin no longer serves.
-    Orphan(NodeId),
-}
-
-/// How one node has been taking.
-struct Taker {
-    deals: usize,
-    /// The items in its next deal.
-    appetite: usize,
-    /// When it last took nothing.
-    refused: Option<Instant>,
-    turn: u64,
-}
-
-pub(crate) struct Dealer {
-    groups: Arc<Groups>,
-    key: GroupKey,
-    supply: Supply,
-    seats: watch::Receiver<Seats>,
-    pub(crate) progress: Arc<SharedProgress>,
-    pending: VecDeque<Dealt>,
-    pending_bytes: usize,
-    /// The logs whose floors may have risen since the members were last told.
-    moved: BTreeSet<LogKey>,
-    takers: HashMap<NodeId, Taker>,
-    turns: u64,
-    /// Set if this node's log may have lost a history that nobody has told it of yet.
-    unverified: Option<Unverified>,
-    /// The sequences in which that history could lie. They stay untaken until a replica says that it
-    /// does not, so that the next dealer deals the events if they are refilled.
-    doubted: Vec<Span>,
-}
-
-impl Dealer {
+impl DispatcherFactory {
     pub(crate) fn new(
-        groups: &Arc<Groups>,
-        key: &GroupKey,
-        supply: Supply,
-        seats: watch::Receiver<Seats>,
+        store: &Arc<Store>,
+        progress: Arc<ProgressStore>,
+        backups: Arc<Backups>,
+        sender: BatchSender,
     ) -> Self {
-        let (pending, moved, takers) = Default::default();
-        let own = (supply == Supply::Own).then_some(&*groups.store);
         Self {
-            groups: groups.clone(),
+            store: store.clone(),
+            progress,
+            backups,
+            sender: Arc::new(sender),
+            buffer_limit: Arc::default(),
+        }
+    }
+
+    pub(crate) fn create(
+        &self,
+        key: &GroupKey,
+        source: EventSource,
+        members: watch::Receiver<MemberMap>,
+    ) -> GroupDispatcher {
+        let (pending, moved, loads) = Default::default();
+        let own = (source == EventSource::Own).then_some(&*self.store);
+        GroupDispatcher {
+            context: self.store.router().context().clone(),
+            backups: self.backups.clone(),
+            sender: self.sender.clone(),
+            buffer_limit: self.buffer_limit.clone(),
+            patience: self.store.config().patience,
             key: key.clone(),
-            supply,
-            seats,
-            progress: groups.progress.of(key),
+            source,
+            members,
+            progress: self.progress.of(key),
             pending,
             pending_bytes: 0,
             moved,
-            takers,
-            turns: 0,
+            loads,
+            virtual_time: 0,
             unverified: own.and_then(Unverified::of),
             doubted: Vec::new(),
         }
     }
+}
 
+/// How one node has been taking a dispatcher's batches.
+struct NodeLoad {
+    /// The number of its batches that are not answered yet.
+    in_flight: usize,
+    /// The most items in its next batch. It doubles when the node takes a whole batch, and otherwise drops to
+    /// one more than the node took.
+    batch_size: usize,
+    /// When it answered, if it took nothing of its last batch.
+    refused: Option<Instant>,
+    /// The virtual time of its next batch. The free node with the lowest goes first.
+    due: u64,
+}
+
+pub(crate) struct GroupDispatcher {
+    context: Context,
+    backups: Arc<Backups>,
+    sender: Arc<BatchSender>,
+    buffer_limit: Arc<AtomicUsize>,
+    /// How long other nodes are waited for, when they are asked for the progress.
+    patience: Duration,
+    key: GroupKey,
+    source: EventSource,
+    members: watch::Receiver<MemberMap>,
+    pub(crate) progress: Arc<SharedProgress>,
+    /// The items that wait to be sent, in order.
+    pending: VecDeque<BatchItem>,
+    pending_bytes: usize,
+    /// The logs whose floors may have risen since the members' nodes were last told.
+    moved: BTreeSet<LogKey>,
+    loads: HashMap<NodeId, NodeLoad>,
+    /// The highest [`NodeLoad::due`] at which a batch was sent.
+    virtual_time: u64,
+    /// Is set if this node's log may have lost events, as by a restore from a backup, and no replica has said yet
+    /// whether it has.
+    unverified: Option<Unverified>,
+    /// The sequences in which such events could lie. They stay untaken until a replica says that none do, so
+    /// that the next dispatcher sends the events if they are refilled.
+    doubted: Vec<Span>,
+}
+
+impl GroupDispatcher {
     /// Adds to the progress what the members' nodes and the backups know of it.
     pub(crate) async fn learn_progress(&self) {
-        let Self { groups, key, progress, .. } = self;
-        let give_up = Instant::now() + groups.store.config().patience;
+        let Self { context, backups, key, progress, .. } = self;
+        let give_up = Instant::now() + self.patience;
         loop {
-            // By then all members' adverts are here.
-            let _ = timeout_at(give_up, groups.context.ready()).await;
-            let seats = self.seats.borrow().clone();
-            let nodes: Vec<_> = seats.keys().copied().collect();
-            let members = join_all(seats.into_iter().map(|(node, it)| self.ask(node, it)));
-            let (answered, ()) =
-                join(members, backup::ask_backups(groups, key, progress, &nodes)).await;
-            // To take silence for "nothing is taken" would repeat events, or skip some.
+            // Once the node is ready, it has the adverts of all members.
+            let _ = timeout_at(give_up, context.ready()).await;
+            let members = self.members.borrow().clone();
+            let nodes: Vec<_> = members.keys().copied().collect();
+            let asked = join_all(members.into_iter().map(|(node, it)| self.ask(node, it)));
+            let (answered, ()) = join(asked, backups.ask_all(key, progress, &nodes)).await;
+            // A silent node is asked again. Assuming that it took nothing would repeat events, or skip some.
             if answered.iter().all(|answered| *answered)
                 || answered.iter().any(|answered| *answered) && !progress.read().floors().is_empty()
-                || self.seats.has_changed().is_err()
+                || self.members.has_changed().is_err()
                 || Instant::now() >= give_up
             {
                 return;
@@ -131,50 +158,51 @@ impl Dealer {
         }
     }
 
-    /// Returns whether the node answered.
-    async fn ask(&self, node: NodeId, members: Members) -> bool {
-        if members.keeps_progress {
-            return backup::ask(&self.groups, node, &self.key, &self.progress).await;
-        } else if matches!(self.supply, Supply::Orphan(_)) {
+    /// Asks `node` for the progress, and returns whether it answered. A node of protocol 1.0 is asked with an
+    /// empty batch.
+    async fn ask(&self, node: NodeId, on_node: NodeMembers) -> bool {
+        if on_node.keeps_progress {
+            return self.backups.ask(node, &self.key, &self.progress).await;
+        } else if matches!(self.source, EventSource::Orphan(_)) {
             return true;
         }
-        let (.., taken) = self.deal(node, Vec::new()).await;
+        let (.., taken) = self.send(node, Vec::new()).await;
         taken.map(|taken| self.progress.update(|progress| progress.raise(taken.floors))).is_some()
     }
 
-    /// Deals until `supply` has ended and all of it is taken, which makes it return `true`, or until
-    /// the group has no members or `stop` is cancelled.
+    /// Dispatches `input` until it has ended and all of it is taken, and then returns `true`. It stops early if the
+    /// group has no members left, or `stop` is cancelled.
     pub(crate) async fn run(
         mut self,
-        mut supply: BoxStream<'_, Dealt>,
+        mut input: BoxStream<'_, BatchItem>,
         stop: &CancellationToken,
     ) -> bool {
-        let mut out = FuturesUnordered::new();
+        let mut in_flight = FuturesUnordered::new();
         let (mut open, mut reading) = (!stop.is_cancelled(), true);
-        // Deals that are out at the end are waited for, since they add to the progress.
-        while open || !out.is_empty() {
-            while open && let Some((node, items)) = self.next_deal() {
-                out.push(self.deal(node, items));
+        // The batches that are in flight at the end are waited for, since their answers add to the progress.
+        while open || !in_flight.is_empty() {
+            while open && let Some((node, items)) = self.next_batch() {
+                in_flight.push(self.send(node, items));
             }
-            if open && !reading && self.pending.is_empty() && out.is_empty() {
-                out.extend(self.nodes().into_iter().map(|node| self.deal(node, Vec::new())));
+            if open && !reading && self.pending.is_empty() && in_flight.is_empty() {
+                in_flight.extend(self.nodes().into_iter().map(|node| self.send(node, Vec::new())));
                 open = false;
                 continue;
             }
             let room = open && reading && self.has_room();
             tokio::select! {
-                Some((node, items, taken)) = out.next() => self.settle(node, items, taken),
-                first = supply.next(), if room => reading = self.take_in(first, &mut supply),
-                changed = self.seats.changed(), if open => {
+                Some((node, items, taken)) = in_flight.next() => self.settle(node, items, taken),
+                first = input.next(), if room => reading = self.read_input(first, &mut input),
+                changed = self.members.changed(), if open => {
                     open = changed.is_ok();
-                    let seats = self.seats.borrow();
-                    self.takers.retain(|node, taker| taker.deals > 0 || seats.contains_key(node));
+                    let members = self.members.borrow();
+                    self.loads.retain(|node, load| load.in_flight > 0 || members.contains_key(node));
                 }
                 () = verified(self.unverified.as_ref()), if !self.doubted.is_empty() => self.end_doubts(),
                 () = stop.cancelled(), if open => open = false,
                 () = sleep(QUIET), if open && !(self.moved.is_empty() && self.pending.is_empty()) => {
                     if !self.moved.is_empty() {
-                        out.extend(self.nodes().into_iter().map(|node| self.deal(node, Vec::new())));
+                        in_flight.extend(self.nodes().into_iter().map(|node| self.send(node, Vec::new())));
                         self.moved.clear();
                     }
                 }
@@ -183,43 +211,47 @@ impl Dealer {
         !reading && self.pending.is_empty()
     }
 
-    /// Offers `items` to `node`. A deal of no items only passes floors on.
-    fn deal(
+    /// Sends a batch to `node`. An empty batch only passes floors on.
+    fn send(
         &self,
         node: NodeId,
-        items: Vec<Dealt>,
-    ) -> impl Future<Output = (NodeId, Vec<Dealt>, Option<Taken>)> + use<> {
+        items: Vec<BatchItem>,
+    ) -> impl Future<Output = (NodeId, Vec<BatchItem>, Option<Taken>)> + use<> {
         let logs: Vec<_> = match items.first() {
             Some(first) => first.span.iter().map(|span| span.log).collect(),
             None => self.moved.iter().copied().take(MAX_FLOORS).collect(),
         };
         let floors = logs.into_iter().map(|log| (log, self.progress.read().floor(log))).collect();
-        let deal = Deal::new(self.key.clone(), self.supply, floors, &items);
-        let groups = self.groups.clone();
+        let header = BatchHeader::new(self.key.clone(), self.source, floors, &items);
+        let sender = self.sender.clone();
         async move {
-            let taken = groups.deal(node, deal, &items).await;
+            let taken = sender.send(node, header, &items).await;
             (node, items, taken)
         }
     }
 
-    /// The nodes that can be dealt to.
+    /// The nodes that can be sent this dispatcher's batches.
     fn nodes(&self) -> Vec<NodeId> {
-        let seats = self.seats.borrow();
-        seats.iter().filter(|(_, it)| it.take(self.supply)).map(|(node, _)| *node).collect()
+        let members = self.members.borrow();
+        members.iter().filter(|(_, it)| it.accepts(self.source)).map(|(node, _)| *node).collect()
     }
 
     fn has_room(&self) -> bool {
-        let most = MAX_PENDING.1.min(self.groups.share.load(Relaxed));
-        self.pending.len() < MAX_PENDING.0 && self.pending_bytes < most
+        let most = MAX_PENDING_BYTES.min(self.buffer_limit.load(Relaxed));
+        self.pending.len() < MAX_PENDING_ITEMS && self.pending_bytes < most
     }
 
-    /// Takes `next`, and what is waiting behind it. Returns whether the supply goes on.
-    fn take_in(&mut self, mut next: Option<Dealt>, supply: &mut BoxStream<'_, Dealt>) -> bool {
-        while let Some(mut dealt) = next {
-            dealt.span.iter_mut().for_each(|span| self.leave_out_doubted(span));
-            self.pending_bytes += dealt.weight();
-            self.pending.push_back(dealt);
-            match self.has_room().then(|| supply.next().now_or_never()).flatten() {
+    /// Adds `next` to the pending items, with whatever else the input has ready. Returns `false` if the input has ended.
+    fn read_input(
+        &mut self,
+        mut next: Option<BatchItem>,
+        input: &mut BoxStream<'_, BatchItem>,
+    ) -> bool {
+        while let Some(mut entry) = next {
+            entry.span.iter_mut().for_each(|span| self.leave_out_doubted(span));
+            self.pending_bytes += entry.weight();
+            self.pending.push_back(entry);
+            match self.has_room().then(|| input.next().now_or_never()).flatten() {
                 Some(more) => next = more,
                 None => return true,
             }
@@ -227,6 +259,7 @@ impl Dealer {
         false
     }
 
+    /// Cuts from `span` the sequences in which lost events could lie, and remembers those that are still in doubt.
     fn leave_out_doubted(&mut self, span: &mut Span) {
         let Some(unverified) = &self.unverified else { return };
         let after = span.after.max(self.progress.read().floor(span.log));
@@ -247,76 +280,79 @@ impl Dealer {
     }
 
     /// Whether the rules let `node` have the item.
-    fn may_have(groups: &Groups, node: &NodeId, dealt: &Dealt) -> bool {
-        dealt.item.as_ref().map_or(true, |event| {
-            groups.access.node_may(node, mesh_auth::Action::Subscribe, event.wire())
-        })
+    fn may_have(access: &Access, node: &NodeId, entry: &BatchItem) -> bool {
+        entry
+            .item
+            .as_ref()
+            .map_or(true, |event| access.node_may(node, mesh_auth::Action::Subscribe, event.wire()))
     }
 
     /// Passes over the first pending events, as long as no member's node may have them.
     fn skip_forbidden(&mut self) {
-        let (groups, seats) = (&self.groups, self.seats.borrow());
-        // A node that is over its tenant's quota may have them later. That is asked before and after the
-        // rules, since the quota can change meanwhile.
-        let all_count = || !seats.keys().any(|node| groups.access.is_over_quota(node));
-        let is_for_nobody = |dealt: &mut Dealt| {
-            !seats.is_empty()
-                && all_count()
-                && !seats.keys().any(|node| Self::may_have(groups, node, dealt))
-                && all_count()
+        let (access, members) = (self.context.access(), self.members.borrow());
+        // Nothing is skipped while a node is over its tenant's quota, since it may be allowed the events later. The
+        // quota is checked before and after the rules, because it can change meanwhile.
+        let within_quota = || !members.keys().any(|node| access.is_over_quota(node));
+        let is_for_nobody = |entry: &mut BatchItem| {
+            !members.is_empty()
+                && within_quota()
+                && !members.keys().any(|node| Self::may_have(access, node, entry))
+                && within_quota()
         };
         let skipped: Vec<_> =
             std::iter::from_fn(|| self.pending.pop_front_if(is_for_nobody)).collect();
-        drop(seats);
-        self.pending_bytes -= skipped.iter().map(Dealt::weight).sum::<usize>();
+        drop(members);
+        self.pending_bytes -= skipped.iter().map(BatchItem::weight).sum::<usize>();
         self.record(&skipped);
     }
 
-    /// The items for the node whose turn it is, if one has a member that is not being dealt to.
-    fn next_deal(&mut self) -> Option<(NodeId, Vec<Dealt>)> {
+    /// Chooses the next node that has fewer batches in flight than members, and takes a batch for it.
+    fn next_batch(&mut self) -> Option<(NodeId, Vec<BatchItem>)> {
         self.skip_forbidden();
-        let (groups, seats) = (&self.groups, self.seats.borrow());
+        let (access, members) = (self.context.access(), self.members.borrow());
         let first = self.pending.front()?;
-        let able = || seats.iter().filter(|(_, members)| members.take(self.supply));
+        let able = || members.iter().filter(|(_, it)| it.accepts(self.source));
         for (node, _) in able() {
-            let new = Taker { deals: 0, appetite: 16, refused: None, turn: 0 };
-            self.takers.entry(*node).or_insert(new);
+            let new = NodeLoad { in_flight: 0, batch_size: 16, refused: None, due: 0 };
+            self.loads.entry(*node).or_insert(new);
         }
-        let rests = |taker: &Taker| taker.refused.is_some_and(|at| at.elapsed() < REST);
-        let all_rest = able().all(|(node, _)| rests(&self.takers[node]));
-        let is_free = |node: &NodeId, taker: &Taker| {
-            // A refusal that came at once must not be followed by another deal at once.
-            let rested = taker
+        let is_cooling = |load: &NodeLoad| load.refused.is_some_and(|at| at.elapsed() < COOLDOWN);
+        let all_cooling = able().all(|(node, _)| is_cooling(&self.loads[node]));
+        let is_free = |node: &NodeId, load: &NodeLoad| {
+            // Even if every node refuses, there is a short pause, so that quick refusals cause no busy loop.
+            let cooled = load
                 .refused
-                .is_none_or(|at| at.elapsed() >= if all_rest { QUIET / 2 } else { REST });
-            rested
-                && Self::may_have(groups, node, first)
-                && seats.get(node).is_some_and(|it| it.take(self.supply) && taker.deals < it.count)
+                .is_none_or(|at| at.elapsed() >= if all_cooling { QUIET / 2 } else { COOLDOWN });
+            cooled
+                && Self::may_have(access, node, first)
+                && members
+                    .get(node)
+                    .is_some_and(|it| it.accepts(self.source) && load.in_flight < it.count)
         };
-        let free = self.takers.iter_mut().filter(|(node, taker)| is_free(node, taker));
-        let (node, taker) = free.min_by_key(|(node, taker)| (taker.turn, **node))?;
-        // A node's turn comes round as often as it has members.
-        self.turns = self.turns.max(taker.turn);
-        taker.turn = self.turns + (1 << 20) / seats[node].count as u64;
-        taker.deals += 1;
+        let free = self.loads.iter_mut().filter(|(node, load)| is_free(node, load));
+        let (node, load) = free.min_by_key(|(node, load)| (load.due, **node))?;
+        // A node gets batches in proportion to its number of members.
+        self.virtual_time = self.virtual_time.max(load.due);
+        load.due = self.virtual_time + (1 << 20) / members[node].count as u64;
+        load.in_flight += 1;
 
-        let members = able().map(|(_, members)| members.count).sum();
-        let share = self.pending.len().div_ceil(members).min(taker.appetite);
+        let member_count = able().map(|(_, it)| it.count).sum();
+        let share = self.pending.len().div_ceil(member_count).min(load.batch_size);
         let (mut items, mut bytes) = (Vec::new(), 0);
         while items.len() < share
             && bytes < MAX_BYTES
-            && let Some(dealt) = self.pending.pop_front_if(|it| Self::may_have(groups, node, it))
+            && let Some(entry) = self.pending.pop_front_if(|it| Self::may_have(access, node, it))
         {
-            bytes += dealt.weight();
-            items.push(dealt);
+            bytes += entry.weight();
+            items.push(entry);
         }
         self.pending_bytes -= bytes;
         Some((*node, items))
     }
 
     /// Counts `items` as taken.
-    fn record(&mut self, items: &[Dealt]) {
-        let spans = items.iter().filter_map(|dealt| dealt.span);
+    fn record(&mut self, items: &[BatchItem]) {
+        let spans = items.iter().filter_map(|entry| entry.span);
         if spans.clone().next().is_some() {
             self.moved.extend(spans.clone().map(|span| span.log));
             self.progress.update(|progress| progress.add_all(spans));
@@ -324,75 +360,34 @@ impl Dealer {
     }
 
     /// Records what `node` took of `items`, and puts the others back.
-    fn settle(&mut self, node: NodeId, mut items: Vec<Dealt>, taken: Option<Taken>) {
-        let dealt = items.len();
-        let (count, in_doubt) = taken.map_or((0, dealt), |it| (it.count.min(dealt), it.in_doubt));
-        if let Some(taker) = self.takers.get_mut(&node).filter(|_| dealt > 0) {
-            let appetite = if count == dealt { taker.appetite.max(2 * count) } else { count + 1 };
-            (taker.deals, taker.appetite) = (taker.deals - 1, appetite.min(MAX_ITEMS));
-            taker.refused = (count == 0).then(Instant::now);
+    fn settle(&mut self, node: NodeId, mut items: Vec<BatchItem>, taken: Option<Taken>) {
+        let sent = items.len();
+        let (count, in_doubt) = taken.map_or((0, sent), |it| (it.count.min(sent), it.in_doubt));
+        if let Some(load) = self.loads.get_mut(&node).filter(|_| sent > 0) {
+            let batch_size = if count == sent { load.batch_size.max(2 * count) } else { count + 1 };
+            (load.in_flight, load.batch_size) = (load.in_flight - 1, batch_size.min(MAX_ITEMS));
+            load.refused = (count == 0).then(Instant::now);
         }
         self.record(&items[..count]);
         items.drain(..count);
 
-        // Of the events that a member may have had, the stored ones are dealt again. The others are
-        // promised at most once.
-        let is_unstored = |dealt: &mut Dealt| dealt.item.is_ok() && dealt.span.is_none();
-        let missed = items.extract_if(..in_doubt.min(dealt - count), is_unstored).count() as u64;
+        // Of the events that a member may have had, the stored ones are sent again. Live events are
+        // promised at most once, so a gap replaces them.
+        let is_unstored = |entry: &mut BatchItem| entry.item.is_ok() && entry.span.is_none();
+        let missed = items.extract_if(..in_doubt.min(sent - count), is_unstored).count() as u64;
         if missed > 0 {
-            let origin = Some(self.groups.id);
+            let origin = Some(self.context.id());
             let gap = Gap::from_parts(GapCause::Link, origin, Some(missed));
-            items.push(Dealt { item: Err(gap), span: None });
+            items.push(BatchItem { item: Err(gap), span: None });
         }
-        self.pending_bytes += items.iter().map(Dealt::weight).sum::<usize>();
-        items.into_iter().rev().for_each(|dealt| self.pending.push_front(dealt));
+        self.pending_bytes += items.iter().map(BatchItem::weight).sum::<usize>();
+        items.into_iter().rev().for_each(|entry| self.pending.push_front(entry));
     }
 }
 
+/// Waits until a replica has said what this node's log has lost, if that is not known yet.
 async fn verified(unverified: Option<&Unverified>) {
     if let Some(unverified) = unverified {
         unverified.verified().await;
-    }
-}
-
-impl Members {
-    /// A node that keeps no progress would take an orphan's events for the dealer's own.
-    fn take(&self, supply: Supply) -> bool {
-        self.keeps_progress || !matches!(supply, Supply::Orphan(_))
-    }
-}
-
-#[cfg(any())] // UNPORTED
-mod tests {
-    use crate::testing::{Realm, until};
-    use mesh_event::{Message, Qos, Start};
-
-    #[tokio::test]
-    async fn a_group_has_no_hole_at_a_restart_once_a_replica_says_that_nothing_was_lost() {
-        let realm = Realm::new();
-        let stored = || Message::new("t", "").unwrap().qos(Qos::AtLeastOnce);
-        let replica = realm.node("replica", None, |_| ()).await;
-        let origin = realm.node("origin", Some(&replica), |_| ()).await;
-        until(|| !origin.groups().watch_keepers().borrow().is_empty()).await;
-        origin.publish_message(stored().replicas(2)).await.unwrap();
-        for node in [origin, replica] {
-            node.shutdown().await;
-        }
-
-        let origin = realm.node("origin", None, |_| ()).await;
-        origin.publish_message(stored()).await.unwrap();
-        let mut member = origin.subscribe("t").group("g").start(Start::Beginning).await.unwrap();
-        for _ in 0..2 {
-            member.recv().await.unwrap().unwrap();
-        }
-        let (groups, log) = (origin.groups(), origin.groups().own_log().unwrap());
-        let key = groups.local.lock().keys().next().cloned().unwrap();
-        let progress = groups.progress.of(&key);
-        until(|| progress.read().covers(log, groups.store.own_tail(), groups.store.own_tail()))
-            .await;
-        assert_eq!(progress.read().floor(log), 1);
-
-        let _replica = realm.node("replica", Some(&origin), |_| ()).await;
-        until(|| progress.read().floor(log) == groups.store.own_tail()).await;
     }
 }

@@ -1,4 +1,4 @@
-//! The items of one deal, while they are on offer to a member on this node.
+//! A batch while it is on offer to a member on this node.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -9,48 +9,51 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
+use crate::batch::BatchItem;
 use crate::progress::Span;
-use crate::protocol::{Dealt, Taken};
-use crate::store::SharedProgress;
+use crate::progress_store::SharedProgress;
+use crate::protocol::Taken;
 
-/// How long dealt items wait for a member before they go back.
-const HOLD: Duration = Duration::from_millis(100);
-/// How much longer a member in another process has to say what it did with the items lent to it.
-const LEASE: Duration = Duration::from_secs(10);
+/// How long a batch is on offer before its remaining items go back to the dispatcher.
+const OFFER_TIME: Duration = Duration::from_millis(100);
+/// How much longer a member in another process has to say what it did with the items that it has leased.
+const LEASE_TIME: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 struct State {
     /// The items that are still on offer.
     items: VecDeque<Item>,
-    /// How many of the deal's first items are taken, and how many of those the progress has.
+    /// How many of the batch's first items are taken.
     taken: usize,
+    /// How many of those have been added to the progress.
     recorded: usize,
-    /// The end of the items that were lent and have not been given back.
-    lent_until: usize,
-    /// Whether the dealer has had its answer.
-    ended: bool,
+    /// The index after the last leased item, or 0 if there is no lease.
+    leased_until: usize,
+    /// Whether the offer is over, and the dispatcher's answer is fixed.
+    withdrawn: bool,
 }
 
-pub(crate) struct Hand {
+/// A member takes a batch's items in order, so a count says which of them are taken.
+pub(crate) struct OfferedBatch {
     state: Mutex<State>,
     /// What taking each item adds to the progress.
     spans: Vec<Option<Span>>,
     progress: Arc<SharedProgress>,
-    /// No more will be taken.
+    /// Is notified when the member will take no more.
     done: Notify,
 }
 
-/// Items that a member in another process has been sent.
-pub(crate) struct Loan {
-    pub(crate) hand: Arc<Hand>,
-    /// The place of the first of them in the deal.
+/// Items that a member in another process has been sent, and has yet to confirm.
+pub(crate) struct BatchLease {
+    pub(crate) batch: Arc<OfferedBatch>,
+    /// The index of the first of them in the batch.
     pub(crate) first: usize,
     pub(crate) items: Vec<Item>,
 }
 
-impl Hand {
-    pub(crate) fn new(dealt: Vec<Dealt>, progress: Arc<SharedProgress>) -> Self {
-        let (items, spans) = dealt.into_iter().map(|dealt| (dealt.item, dealt.span)).unzip();
+impl OfferedBatch {
+    pub(crate) fn new(items: Vec<BatchItem>, progress: Arc<SharedProgress>) -> Self {
+        let (items, spans) = items.into_iter().map(|it| (it.item, it.span)).unzip();
         let state = Mutex::new(State { items, ..State::default() });
         Self { state, spans, progress, done: Notify::new() }
     }
@@ -66,9 +69,9 @@ impl Hand {
         Some(item)
     }
 
-    /// Lends the next items, up to and including the first gap. They are taken only once they are
-    /// [confirmed](Self::confirm). Items that `skips` accepts count as taken without being lent.
-    pub(crate) fn lend(self: &Arc<Self>, skips: impl Fn(&Item) -> bool) -> Option<Loan> {
+    /// Leases the next items, up to and including the first gap. They are taken only once they are
+    /// [confirmed](Self::confirm). Items that `skips` accepts count as taken without being leased.
+    pub(crate) fn lease(self: &Arc<Self>, skips: impl Fn(&Item) -> bool) -> Option<BatchLease> {
         let state = &mut *self.state.lock();
         while state.items.pop_front_if(|item| skips(item)).is_some() {
             state.taken += 1;
@@ -83,26 +86,26 @@ impl Hand {
             self.finish_with(state);
             return None;
         }
-        (state.items, state.lent_until) = (VecDeque::new(), state.taken + items.len());
-        Some(Loan { hand: self.clone(), first: state.taken, items })
+        (state.items, state.leased_until) = (VecDeque::new(), state.taken + items.len());
+        Some(BatchLease { batch: self.clone(), first: state.taken, items })
     }
 
-    /// The deal's first `count` items are taken. Returns whether the dealer will hear of it.
+    /// Counts the batch's first `count` items as taken. Returns `false` if that is too late for the dispatcher's answer.
     pub(crate) fn confirm(&self, count: usize) -> bool {
         let state = &mut *self.state.lock();
         state.taken = state.taken.max(count);
         self.record(state);
-        !state.ended
+        !state.withdrawn
     }
 
-    /// The member has said that it will not take the rest of its loan.
-    pub(crate) fn give_back(&self) {
+    /// Ends the lease. The member has said that it did not take the unconfirmed items, so they are not in doubt.
+    pub(crate) fn end_lease(&self) {
         let state = &mut *self.state.lock();
-        state.lent_until = 0;
+        state.leased_until = 0;
         self.finish_with(state);
     }
 
-    /// Its member takes no more.
+    /// Says that the member takes no more. Leased items that it has not confirmed stay in doubt.
     pub(crate) fn finish(&self) {
         self.finish_with(&mut self.state.lock());
     }
@@ -112,6 +115,7 @@ impl Hand {
         self.done.notify_one();
     }
 
+    /// Adds the newly taken items to the progress.
     fn record(&self, state: &mut State) {
         let spans = &self.spans[state.recorded..state.taken];
         state.recorded = state.taken;
@@ -120,27 +124,27 @@ impl Hand {
         }
     }
 
-    /// Waits until its member is done with it, or has had its time.
-    pub(crate) async fn played(&self) {
-        if timeout(HOLD, self.done.notified()).await.is_ok() {
+    /// Waits until the member is done with the batch, or its time is up.
+    pub(crate) async fn finished(&self) {
+        if timeout(OFFER_TIME, self.done.notified()).await.is_ok() {
             return;
         }
-        let is_lent = {
+        let is_leased = {
             let state = &mut *self.state.lock();
             state.items.clear();
-            state.lent_until > 0
+            state.leased_until > 0
         };
-        if is_lent {
-            let _ = timeout(LEASE, self.done.notified()).await;
+        if is_leased {
+            let _ = timeout(LEASE_TIME, self.done.notified()).await;
         }
     }
 
-    /// Takes it out of play, so that no item is taken after the count.
-    pub(crate) fn end(&self) -> Taken {
+    /// Ends the offer, so that no further item is handed out, and returns the answer for the dispatcher.
+    pub(crate) fn withdraw(&self) -> Taken {
         let state = &mut *self.state.lock();
-        (state.items, state.ended) = (VecDeque::new(), true);
+        (state.items, state.withdrawn) = (VecDeque::new(), true);
         self.record(state);
-        let in_doubt = state.lent_until.saturating_sub(state.taken);
+        let in_doubt = state.leased_until.saturating_sub(state.taken);
         Taken { count: state.taken, in_doubt, ..Taken::default() }
     }
 }

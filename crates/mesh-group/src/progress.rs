@@ -5,10 +5,9 @@
 
 use std::collections::BTreeMap;
 
+use mesh_event::Cursor;
 use mesh_event::delivery::LogKey;
 use serde::{Deserialize, Serialize};
-
-use mesh_event::Cursor;
 
 /// The most logs that one group's progress covers. Events of further logs may be repeated.
 const MAX_LOGS: usize = 4096;
@@ -61,7 +60,7 @@ impl Progress {
                 start.since = offered.since;
                 start.set_moment(offered.is_moment());
             }
-            // It is the same start, with more of its details.
+            // This is the same start, but with more of its positions.
             Some(start)
                 if offered.since == start.since
                     && offered.positions.len() > start.positions.len() =>
@@ -133,6 +132,7 @@ impl Progress {
         })
     }
 
+    /// The sequence up to which everything in `log` is taken.
     pub(crate) fn floor(&self, log: LogKey) -> u64 {
         match self.taken.get(&log).and_then(|ranges| ranges.first()) {
             Some((0, through)) => *through,
@@ -167,7 +167,7 @@ impl Progress {
         Snapshot { start: self.start.clone(), taken: spans.collect() }
     }
 
-    /// The number of entries that it holds, as a measure of its memory.
+    /// The number of logs, ranges and positions that it holds, as a measure of its memory.
     pub(crate) fn size(&self) -> usize {
         self.taken.len()
             + self.ranges
@@ -180,8 +180,10 @@ mod tests {
     use std::collections::BTreeSet;
 
     use mesh_wire::NodeId;
+    use proptest::prelude::{Strategy, prop, prop_assert, prop_assert_eq, proptest};
+    use proptest::test_runner::{Config, RngSeed};
     use rand::rngs::SmallRng;
-    use rand::{RngExt, SeedableRng};
+    use rand::{RngExt as _, SeedableRng as _};
 
     use super::*;
 
@@ -209,6 +211,37 @@ mod tests {
             let mut copy = Progress::default();
             copy.merge(progress.snapshot());
             assert_eq!((copy.snapshot(), copy.ranges), (progress.snapshot(), progress.ranges));
+        }
+    }
+
+    fn spans() -> impl Strategy<Value = Vec<Span>> {
+        let span =
+            |(epoch, after, length)| Span { log: log(epoch), after, through: after + length };
+        prop::collection::vec((1..3_u64, 0..30_u64, 1..5_u64).prop_map(span), 0..20)
+    }
+
+    proptest! {
+        #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+
+        #[test]
+        fn merging_in_either_order_gives_the_union_of_the_sequences(ours in spans(), theirs in spans()) {
+            let sequences = |span: &Span| { let log = span.log; (span.after + 1..=span.through).map(move |at| (log, at)) };
+            let model: BTreeSet<_> = ours.iter().chain(&theirs).flat_map(sequences).collect();
+            let (mut a, mut b) = (Progress::default(), Progress::default());
+            a.add_all(ours);
+            b.add_all(theirs);
+            let (of_a, of_b) = (a.snapshot(), b.snapshot());
+            a.merge(of_b.clone());
+            b.merge(of_a);
+            prop_assert_eq!(&a, &b);
+            prop_assert!(!a.merge(of_b));
+            for log in [log(1), log(2)] {
+                let has = |at| model.contains(&(log, at));
+                prop_assert_eq!(Some(a.floor(log) + 1), (1..40).find(|at| !has(*at)));
+                for (first, last) in (1..36).flat_map(|first| [(first, first), (first, first + 3)]) {
+                    prop_assert_eq!(a.covers(log, first, last), (first..=last).all(has));
+                }
+            }
         }
     }
 

@@ -7,24 +7,25 @@ use std::time::Duration;
 use std::{fs, io};
 
 use foldhash::HashMap;
+use mesh_realm::Error;
+use mesh_rt::{Durability, blocking, replace_file};
 use mesh_wire::{TenantId, codec};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::GroupKey;
+use crate::key::GroupKey;
 use crate::progress::{Progress, Snapshot};
-use mesh_realm::Error;
-use mesh_rt::{Durability, blocking, replace_file};
 
 /// The file begins with these bytes, and then the number of its format.
 const MAGIC: &[u8] = b"mesh-groups";
 const FORMAT: u8 = 1;
 /// The least time between two saves.
 const SAVE_INTERVAL: Duration = Duration::from_millis(200);
-/// The entries that all groups may hold together, and what a group counts as beside its entries.
+/// The most [entries](Progress::size) that all groups may hold together.
 const BUDGET: usize = 1 << 20;
+/// Each group counts as this many entries more, for its fixed overhead.
 const GROUP_SIZE: usize = 30;
 
 /// Tells the store that it has something to save.
@@ -47,7 +48,7 @@ impl SharedProgress {
         self.progress.borrow()
     }
 
-    /// `change` returns whether it changed anything.
+    /// Applies `change`, which returns whether it changed anything. If it did, watchers are told and a save follows.
     pub(crate) fn update(&self, change: impl FnOnce(&mut Progress) -> bool) {
         if self.progress.send_if_modified(change) && !self.unsaved.any.swap(true, SeqCst) {
             self.unsaved.wake.notify_one();
@@ -61,8 +62,9 @@ impl SharedProgress {
 
 #[derive(Default)]
 struct Table {
-    /// Each with the value that `uses` had when it was last asked for.
+    /// Each group's progress, with the value that `uses` had when it was last asked for.
     groups: HashMap<GroupKey, (Arc<SharedProgress>, u64)>,
+    /// Counts look-ups, to tell which group was used least recently.
     uses: u64,
 }
 
@@ -108,7 +110,7 @@ impl Table {
 pub(crate) struct ProgressStore {
     table: Mutex<Table>,
     unsaved: Arc<Unsaved>,
-    /// Absent on a node without storage. It is locked while the file is written.
+    /// The file's path, or `None` on a node without storage. It is locked while the file is written.
     path: Option<Arc<tokio::sync::Mutex<PathBuf>>>,
 }
 
@@ -183,6 +185,7 @@ impl ProgressStore {
     }
 }
 
+/// Writes the magic and the format, each group after its length, and a checksum of all that.
 fn encode(groups: impl Iterator<Item = (GroupKey, Snapshot)>) -> Vec<u8> {
     let mut bytes = [MAGIC, &[FORMAT]].concat();
     for group in groups {
@@ -194,7 +197,7 @@ fn encode(groups: impl Iterator<Item = (GroupKey, Snapshot)>) -> Vec<u8> {
     bytes
 }
 
-/// `None` if the bytes are damaged.
+/// Returns `None` if the bytes are damaged.
 fn decode(bytes: &[u8]) -> Option<Vec<(GroupKey, Snapshot)>> {
     let (body, _) =
         bytes.split_last_chunk().filter(|(body, sum)| xxh3_64(body).to_le_bytes() == **sum)?;
@@ -207,6 +210,7 @@ fn decode(bytes: &[u8]) -> Option<Vec<(GroupKey, Snapshot)>> {
     Some(groups)
 }
 
+/// A missing or damaged file holds no groups. A file of a newer format is an error.
 fn read(path: &Path) -> io::Result<Vec<(GroupKey, Snapshot)>> {
     let bytes = match fs::read(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
@@ -214,7 +218,7 @@ fn read(path: &Path) -> io::Result<Vec<(GroupKey, Snapshot)>> {
     };
     if let Some(&[format, ..]) = bytes.strip_prefix(MAGIC)
         && format > FORMAT
-        // If it reads with that one byte put right, the byte is damaged.
+        // If the checksum matches once the format byte is put right, the file is damaged and not newer.
         && decode(&[MAGIC, &[FORMAT], &bytes[MAGIC.len() + 1..]].concat()).is_none()
     {
         return Err(io::Error::other(format!(
@@ -231,11 +235,11 @@ fn read(path: &Path) -> io::Result<Vec<(GroupKey, Snapshot)>> {
 
 #[cfg(test)]
 mod tests {
+    use mesh_event::Cursor;
     use mesh_event::delivery::LogKey;
     use mesh_wire::NodeId;
 
     use super::*;
-    use mesh_event::Cursor;
 
     fn key(group: u8, tenant: Option<&str>) -> GroupKey {
         let tenant = tenant.map(|tenant| tenant.parse().unwrap());

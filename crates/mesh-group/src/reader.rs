@@ -1,183 +1,113 @@
-//! A group's members on this node.
+//! Takes a member's events out of the batches that are offered on this node.
 
-use std::collections::VecDeque;
+use std::fmt;
 use std::sync::{Arc, Weak};
-use std::task::{Context, Poll, Waker, ready};
-use std::time::Duration;
+use std::task::{Context, Poll, ready};
 
-use foldhash::HashMap;
 use mesh_event::delivery::Item;
-use parking_lot::Mutex;
-use tokio::sync::RwLock;
-use tokio::time::timeout;
-use tokio_util::sync::CancellationToken;
-
-use crate::Member;
-use crate::hand::{Hand, Loan};
-use crate::protocol::{Dealt, Taken};
-use crate::store::SharedProgress;
 use mesh_event::{Gap, GapCause};
 use mesh_realm::access::Access;
 
-#[derive(Default)]
-struct State {
-    /// Hands that no member has, oldest first.
-    open: VecDeque<Arc<Hand>>,
-    /// The members that have asked for an item and got none, longest first.
-    waiting: VecDeque<(u64, Waker)>,
-    /// Hands that were given to a waiting member, which has not looked yet.
-    given: HashMap<u64, Arc<Hand>>,
-    seats: u64,
-    closed: bool,
-}
+use crate::local::LocalGroup;
+use crate::offer::{BatchLease, OfferedBatch};
+use crate::registration::LocalMember;
 
-pub(crate) struct Group {
-    state: Mutex<State>,
-    pub(crate) progress: Arc<SharedProgress>,
-    /// Each hand in play holds a read lock.
-    in_play: RwLock<()>,
-    /// Cancelled when its last member on this node has left.
-    pub(crate) deserted: CancellationToken,
-}
-
-impl Group {
-    pub(crate) fn new(progress: Arc<SharedProgress>) -> Self {
-        let (state, in_play, deserted) = Default::default();
-        Self { state, progress, in_play, deserted }
-    }
-
-    pub(crate) fn close(&self) {
-        let mut state = self.state.lock();
-        state.closed = true;
-        state.waiting.drain(..).for_each(|(_, waker)| waker.wake());
-    }
-
-    fn new_seat(&self) -> u64 {
-        let mut state = self.state.lock();
-        state.seats += 1;
-        state.seats
-    }
-
-    /// Offers `items` to the member that has waited longest, or else to the next that asks.
-    pub(crate) async fn offer(&self, items: Vec<Dealt>) -> Taken {
-        let _playing = self.in_play.read().await;
-        let hand = Arc::new(Hand::new(items, self.progress.clone()));
-        {
-            let state = &mut *self.state.lock();
-            match state.waiting.pop_front() {
-                Some((id, waker)) => {
-                    state.given.insert(id, hand.clone());
-                    waker.wake();
-                }
-                None => state.open.push_back(hand.clone()),
-            }
-        }
-        let _in_play = InPlay(self, &hand);
-        hand.played().await;
-        hand.end()
-    }
-
-    /// Waits, for at most a second, until the progress has what is taken of the hands now in play.
-    pub(crate) async fn settled(&self) {
-        let _ = timeout(Duration::from_secs(1), self.in_play.write()).await;
-    }
-}
-
-/// Takes a hand out of play when dropped, also if its deal is cancelled.
-struct InPlay<'a>(&'a Group, &'a Arc<Hand>);
-
-impl Drop for InPlay<'_> {
-    fn drop(&mut self) {
-        self.0.state.lock().open.retain(|other| !Arc::ptr_eq(other, self.1));
-        self.1.end();
-    }
-}
-
-/// One reader of a group.
+/// Reads the events of one member. It comes from [`Membership::reader`](crate::Membership::reader).
+///
+/// It does not check each event against the member's rights, so its user must.
 pub struct MemberReader {
-    group: Arc<Group>,
+    group: Arc<LocalGroup>,
+    /// Tells this reader from the others of `group`.
     id: u64,
-    hand: Option<Arc<Hand>>,
-    member: Weak<Member>,
+    batch: Option<Arc<OfferedBatch>>,
+    member: Weak<LocalMember>,
     access: Arc<Access>,
-    /// The generation of the rules under which it is in the right group.
+    /// The generation of the rules under which `group` was last found to be the right one.
     checked: Option<u64>,
-    /// The timestamp of the last event that it took.
-    pub(crate) taken: u64,
+    /// The timestamp of the last event that the member took.
+    pub(crate) last_taken: u64,
 }
 
 impl MemberReader {
-    pub(crate) fn new(group: Arc<Group>, member: Weak<Member>, access: Arc<Access>) -> Self {
-        Self { id: group.new_seat(), group, hand: None, member, access, checked: None, taken: 0 }
+    pub(crate) fn new(
+        group: Arc<LocalGroup>,
+        member: Weak<LocalMember>,
+        access: Arc<Access>,
+    ) -> Self {
+        Self {
+            id: group.new_reader_id(),
+            group,
+            batch: None,
+            member,
+            access,
+            checked: None,
+            last_taken: 0,
+        }
     }
 
-    /// The next item, which counts as taken from this moment.
+    /// Polls for the next event or gap, which counts as taken from this moment. Returns `None` once the node has
+    /// closed.
     pub fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Item>> {
-        let item = ready!(self.poll_hands(cx, |hand| hand.take())).map(|item| item?);
+        let item = ready!(self.poll_batches(cx, |batch| batch.take())).map(|item| item?);
         if let Some(Ok(event)) = &item {
-            self.taken = event.timestamp;
+            self.last_taken = event.timestamp;
         }
         Poll::Ready(item)
     }
 
-    /// The next items, which count as taken only once they are confirmed. See [`Hand::lend`].
-    pub(crate) fn poll_loan(
+    /// Polls for the next items, which count as taken only once they are confirmed. See [`OfferedBatch::lease`].
+    pub(crate) fn poll_lease(
         &mut self,
         cx: &mut Context<'_>,
         skips: impl Fn(&Item) -> bool,
-    ) -> Poll<Option<Result<Loan, Gap>>> {
-        self.poll_hands(cx, |hand| hand.lend(&skips))
+    ) -> Poll<Option<Result<BatchLease, Gap>>> {
+        self.poll_batches(cx, |batch| batch.lease(&skips))
     }
 
-    /// Tries `take` on one hand after another. The gap says that new rules have moved the member to
-    /// another group.
-    fn poll_hands<T>(
+    /// Tries `take` on one batch after another. Returns a gap if new rules have moved the member to another group.
+    fn poll_batches<T>(
         &mut self,
         cx: &mut Context<'_>,
-        take: impl Fn(&Arc<Hand>) -> Option<T>,
+        take: impl Fn(&Arc<OfferedBatch>) -> Option<T>,
     ) -> Poll<Option<Result<T, Gap>>> {
-        // A member whose rights have changed would use up events that the others may still read.
+        // A member whose rights have changed must move, or it would use up events that only the others may read.
         let generation = Some(self.access.rules_generation());
         if std::mem::replace(&mut self.checked, generation) != generation
-            && let Some(group) = self.member.upgrade().map(|member| member.review(self.taken))
+            && let Some(group) =
+                self.member.upgrade().map(|member| member.follow_rules(self.last_taken))
             && !Arc::ptr_eq(&group, &self.group)
         {
             self.release();
-            (self.id, self.group) = (group.new_seat(), group);
+            (self.id, self.group) = (group.new_reader_id(), group);
             return Poll::Ready(Some(Err(Gap::new(GapCause::Resume))));
         }
         loop {
-            if let Some(taken) = self.hand.as_ref().and_then(&take) {
+            if let Some(taken) = self.batch.as_ref().and_then(&take) {
                 return Poll::Ready(Some(Ok(taken)));
             }
-            let state = &mut *self.group.state.lock();
-            self.hand = state.given.remove(&self.id).or_else(|| state.open.pop_front());
-            if self.hand.is_some() {
-                continue;
-            } else if state.closed {
+            self.batch = None;
+            let Some(batch) = ready!(self.group.poll_batch(self.id, cx)) else {
                 return Poll::Ready(None);
-            }
-            match state.waiting.iter_mut().find(|(id, _)| *id == self.id) {
-                Some((_, waker)) => waker.clone_from(cx.waker()),
-                None => state.waiting.push_back((self.id, cx.waker().clone())),
-            }
-            return Poll::Pending;
+            };
+            self.batch = Some(batch);
         }
     }
 
-    /// Gives back what it holds, and gets nothing more until it asks again.
+    /// Gives back the events that the reader holds and has not yielded. It gets no more until it is polled again.
     pub fn release(&mut self) {
-        let given = {
-            let mut state = self.group.state.lock();
-            state.waiting.retain(|(id, _)| *id != self.id);
-            state.given.remove(&self.id)
-        };
-        self.hand.take().into_iter().chain(given).for_each(|hand| hand.finish());
+        let assigned = self.group.stop_waiting(self.id);
+        self.batch.take().into_iter().chain(assigned).for_each(|batch| batch.finish());
     }
 }
 
 impl Drop for MemberReader {
     fn drop(&mut self) {
         self.release();
+    }
+}
+
+impl fmt::Debug for MemberReader {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("MemberReader").finish_non_exhaustive()
     }
 }
