@@ -19,7 +19,7 @@ use tokio::sync::watch;
 
 use crate::error::ChannelError;
 
-/// The cache of the [`Grant`]s that have passed their full check.
+/// The cache of the [`ChannelGrant`]s that have passed their full check.
 pub(crate) struct Authorizer {
     context: Context,
     cache: AuthGuard,
@@ -97,7 +97,7 @@ fn verify(context: &Context, token: &str) -> Result<ChannelToken, TokenError> {
 /// A participant's permission to use its channel, either by itself or together with one other node.
 ///
 /// Making one checks nothing. The permission holds only while [`check`](Self::check) succeeds.
-pub(crate) struct Grant {
+pub(crate) struct ChannelGrant {
     authorizer: Arc<Authorizer>,
     participant: Arc<Participant>,
     peer: Option<(Claims, Option<ChannelToken>)>,
@@ -110,7 +110,7 @@ pub(crate) struct Grant {
     checked: Mutex<SystemTime>,
 }
 
-impl Grant {
+impl ChannelGrant {
     /// `peer` is the other node's certificate and the token that it showed.
     pub(crate) fn new(
         authorizer: &Arc<Authorizer>,
@@ -212,7 +212,7 @@ fn end<'a>(claims: &'a Claims, token: &'a Option<ChannelToken>) -> ChannelEnd<'a
     ChannelEnd::new(claims.id(), claims.capabilities(), claims.subnet(), token.as_ref())
 }
 
-impl Drop for Grant {
+impl Drop for ChannelGrant {
     fn drop(&mut self) {
         self.authorizer.cache.revoke(self.id, &self.name);
     }

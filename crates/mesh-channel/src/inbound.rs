@@ -12,7 +12,7 @@ use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use crate::authorizer::{Authorizer, Grant, Participant};
+use crate::authorizer::{Authorizer, ChannelGrant, Participant};
 use crate::error::{ChannelError, ChannelRefusal};
 use crate::protocol::{
     ACCEPTED, ACK, CREDIT, ENDED, GAP, MAX_CONTROL_FRAME, MESSAGE, REFUSED, RELIABLE, SUBSCRIBE,
@@ -54,7 +54,7 @@ pub(crate) struct Inbound {
 /// A stream on which the publishing node has accepted the subscription.
 pub(crate) struct AcceptedStream {
     channel: Channel,
-    grant: Grant,
+    grant: ChannelGrant,
 }
 
 impl Inbound {
@@ -88,7 +88,7 @@ impl Inbound {
             match channel.receiver.recv(MAX_CONTROL_FRAME).await.ok()? {
                 (ACCEPTED, token) => {
                     let peer = (channel.remote.claims(), str::from_utf8(&token).unwrap_or(""));
-                    let grant = Grant::new(authorizer, participant, Some(peer));
+                    let grant = ChannelGrant::new(authorizer, participant, Some(peer));
                     return Some(grant.check().map(|()| AcceptedStream { channel, grant }));
                 }
                 (REFUSED, body) => {

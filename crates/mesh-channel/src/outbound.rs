@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::timeout;
 
-use crate::authorizer::Grant;
+use crate::authorizer::ChannelGrant;
 use crate::protocol::{
     ACCEPTED, ACK, CREDIT, GAP, MAX_CONTROL_FRAME, MESSAGE, RELIABLE, UNSUBSCRIBE,
 };
@@ -41,7 +41,7 @@ pub(crate) enum QueuedFrame {
 /// A subscription of another node to a channel on this one.
 pub(crate) struct Outbound {
     pub(crate) node: NodeId,
-    pub(crate) grant: Grant,
+    pub(crate) grant: ChannelGrant,
     /// The largest payload that the subscriber's node takes.
     max_size: u64,
     /// It never fills up, since it has room for a whole window of messages and the last frame.
@@ -80,7 +80,7 @@ pub(crate) struct Outstanding {
 impl Outbound {
     pub(crate) fn new(
         node: NodeId,
-        grant: Grant,
+        grant: ChannelGrant,
         max_size: u64,
         queue: mpsc::Sender<QueuedFrame>,
     ) -> Self {

@@ -13,7 +13,7 @@ use mesh_rt::Throttle;
 use mesh_wire::NodeId;
 use parking_lot::Mutex;
 
-use crate::authorizer::{Authorizer, Grant, Participant};
+use crate::authorizer::{Authorizer, ChannelGrant, Participant};
 use crate::error::ChannelError;
 use crate::outbound::OutgoingMessage;
 use crate::report::{OnFailure, PeerError, PublishReport};
@@ -95,7 +95,7 @@ impl OpenChannel {
             config,
             token,
         )?);
-        let grant = Grant::new(&authorizer, &publisher, None);
+        let grant = ChannelGrant::new(&authorizer, &publisher, None);
         grant.check()?;
         let (state, throttle) = (channels.open(publisher)?, Mutex::default());
         Ok(ChannelPublisher(Arc::new(PublisherState {
@@ -131,7 +131,7 @@ struct PublisherState {
     /// Keeps the node in its realm.
     handle: Handle,
     state: Arc<ChannelState>,
-    grant: Grant,
+    grant: ChannelGrant,
     options: PublishOptions,
     throttle: Mutex<Throttle>,
 }

@@ -12,12 +12,12 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
-use crate::authorizer::{Authorizer, Grant, denied_by_rules};
+use crate::authorizer::{Authorizer, ChannelGrant, denied_by_rules};
 use crate::error::ChannelRefusal;
 use crate::outbound::{Outbound, QueuedFrame, write_frames};
 use crate::protocol::{ENDED, REFUSED, Subscribe};
 use crate::roster::{ChannelState, ChannelTable};
-use crate::slots::{Direction, SlotTable, SubscriptionSlot};
+use crate::slots::{SlotDirection, SlotTable, SubscriptionSlot};
 use crate::window::MAX_MESSAGES;
 
 /// How long a subscriber has to read what was queued before its subscription ended.
@@ -84,9 +84,10 @@ impl ChannelServer {
         let state = self.channels.get(&request.name).ok_or(ChannelRefusal::UnknownChannel)?;
         let slot = self
             .slots
-            .acquire(claims.id(), Direction::Outbound)
+            .acquire(claims.id(), SlotDirection::Outbound)
             .ok_or(ChannelRefusal::TooManyChannels)?;
-        let grant = Grant::new(&self.authorizer, &state.publisher, Some((claims, &request.token)));
+        let grant =
+            ChannelGrant::new(&self.authorizer, &state.publisher, Some((claims, &request.token)));
         grant.check()?;
         let outbound = Arc::new(Outbound::new(claims.id(), grant, request.max_size, queue));
         state.roster.lock().insert(slot.id, outbound.clone());

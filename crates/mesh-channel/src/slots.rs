@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 /// Which way a subscription's messages go, seen from this node.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Direction {
+pub(crate) enum SlotDirection {
     Outbound,
     Inbound,
 }
@@ -20,7 +20,7 @@ pub(crate) enum Direction {
 pub(crate) struct SlotTable {
     max_outbound_per_peer: usize,
     /// The key is the other node and the slot's id.
-    slots: Mutex<BTreeMap<(NodeId, u64), (Direction, CancellationToken)>>,
+    slots: Mutex<BTreeMap<(NodeId, u64), (SlotDirection, CancellationToken)>>,
     next_id: AtomicU64,
 }
 
@@ -33,13 +33,13 @@ impl SlotTable {
     pub(crate) fn acquire(
         self: &Arc<Self>,
         peer: NodeId,
-        direction: Direction,
+        direction: SlotDirection,
     ) -> Option<SubscriptionSlot> {
         let mut slots = self.slots.lock();
         let outbound = slots
             .range((peer, 0)..=(peer, u64::MAX))
-            .filter(|(_, (other, _))| *other == Direction::Outbound);
-        if direction == Direction::Outbound && outbound.count() >= self.max_outbound_per_peer {
+            .filter(|(_, (other, _))| *other == SlotDirection::Outbound);
+        if direction == SlotDirection::Outbound && outbound.count() >= self.max_outbound_per_peer {
             return None;
         }
         let (id, peer_gone) = (self.next_id.fetch_add(1, Relaxed), CancellationToken::new());

@@ -14,10 +14,10 @@ use mesh_wire::NodeId;
 use tokio::sync::mpsc;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::authorizer::{Authorizer, Grant, Participant};
+use crate::authorizer::{Authorizer, ChannelGrant, Participant};
 use crate::error::ChannelError;
 use crate::inbound::{ChannelMessage, Inbound, Received};
-use crate::slots::{Direction, SlotTable};
+use crate::slots::{SlotDirection, SlotTable};
 use crate::window::{MAX_MESSAGES, cost};
 
 /// A request for a [`ChannelSubscription`]. Await it.
@@ -73,9 +73,9 @@ impl SubscribeChannel {
         let config = ChannelConfig::new(name.clone());
         let participant =
             Arc::new(Participant::new(context, handle.actor(), Action::Subscribe, config, token)?);
-        Grant::new(&authorizer, &participant, None).check()?;
+        ChannelGrant::new(&authorizer, &participant, None).check()?;
         let slot = slots
-            .acquire(node, Direction::Inbound)
+            .acquire(node, SlotDirection::Inbound)
             .filter(|_| context.is_live(&node))
             .ok_or(ChannelError::NodeGone)?;
         let ((queue, items), leave) = (mpsc::channel(MAX_MESSAGES + 1), CancellationToken::new());

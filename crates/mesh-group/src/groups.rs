@@ -22,7 +22,7 @@ use crate::protocol::{DISPATCH, PROGRESS};
 use crate::registration::Registrar;
 use crate::sender::BatchSender;
 use crate::server::GroupServer;
-use crate::supervisor::Supervisor;
+use crate::supervisor::DispatchSupervisor;
 use crate::table::GroupTable;
 use crate::takeover::Takeovers;
 
@@ -65,8 +65,12 @@ impl Groups {
         let backups = Arc::new(Backups::new(store, local.clone()));
         let sender = BatchSender::new(context, local.clone());
         let dispatchers = DispatcherFactory::new(store, progress.clone(), backups.clone(), sender);
-        let supervisor =
-            Arc::new(Supervisor::new(store, table.clone(), progress.clone(), dispatchers.clone()));
+        let supervisor = Arc::new(DispatchSupervisor::new(
+            store,
+            table.clone(),
+            progress.clone(),
+            dispatchers.clone(),
+        ));
         let takeovers = Takeovers::new(store, table.clone(), progress.clone(), dispatchers);
 
         let server = GroupServer::new(context, table, local.clone(), progress.clone());
@@ -131,7 +135,7 @@ struct Handler {
     context: Context,
     server: GroupServer,
     local: Arc<LocalGroups>,
-    supervisor: Arc<Supervisor>,
+    supervisor: Arc<DispatchSupervisor>,
 }
 
 impl ProtocolHandler for Handler {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
-use mesh_event::delivery::{EventSubject, Item, LogKey, MetadataCache, Stamp};
+use mesh_event::delivery::{EventSubject, Item, MetadataCache, Stamp};
 use mesh_event::{Event, Gap, GapCause};
 use mesh_wire::{Headers, NodeId, Realm, Topic, codec};
 use serde::{Deserialize, Serialize};

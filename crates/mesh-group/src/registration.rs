@@ -12,7 +12,7 @@ use crate::backup::Backups;
 use crate::key::GroupKey;
 use crate::local::{LocalGroup, LocalGroups};
 use crate::progress_store::ProgressStore;
-use crate::supervisor::Supervisor;
+use crate::supervisor::DispatchSupervisor;
 use crate::takeover::Takeovers;
 
 /// The parts that must learn of a member when it comes or goes.
@@ -20,7 +20,7 @@ pub(crate) struct Registrar {
     pub(crate) context: Context,
     pub(crate) progress: Arc<ProgressStore>,
     pub(crate) local: Arc<LocalGroups>,
-    pub(crate) supervisor: Arc<Supervisor>,
+    pub(crate) supervisor: Arc<DispatchSupervisor>,
     pub(crate) backups: Arc<Backups>,
     pub(crate) takeovers: Takeovers,
 }

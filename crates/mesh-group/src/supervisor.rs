@@ -26,7 +26,7 @@ use crate::table::{DispatchLocks, GroupTable, MemberMap};
 /// split over three buffers: the two halves of its mailbox, and its pending items.
 const BUDGET: usize = 768 << 20;
 
-pub(crate) struct Supervisor {
+pub(crate) struct DispatchSupervisor {
     context: Context,
     store: Arc<Store>,
     table: Arc<Mutex<GroupTable>>,
@@ -34,7 +34,7 @@ pub(crate) struct Supervisor {
     dispatchers: DispatcherFactory,
 }
 
-impl Supervisor {
+impl DispatchSupervisor {
     pub(crate) fn new(
         store: &Arc<Store>,
         table: Arc<Mutex<GroupTable>>,

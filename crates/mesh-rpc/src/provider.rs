@@ -34,11 +34,11 @@ const INBOX_CAPACITY: usize = 1024;
 pub struct Provider {
     inbox: mpsc::Receiver<QueuedCall>,
     confirmation: Confirmation,
-    registration: Registration,
+    registration: ProviderRegistration,
 }
 
 /// Keeps a provider in the registry, and its advert in the realm, until it is dropped.
-struct Registration {
+struct ProviderRegistration {
     registry: Arc<ProviderRegistry>,
     /// Keeps the node in its realm.
     _handle: Handle,
@@ -60,7 +60,8 @@ impl Provider {
         let confirmed = advert.confirmed();
         let (sender, inbox) = mpsc::channel(INBOX_CAPACITY);
         let id = registry.add_local(&pattern, handle.actor().clone(), sender);
-        let registration = Registration { registry, _handle: handle, pattern, id, _advert: advert };
+        let registration =
+            ProviderRegistration { registry, _handle: handle, pattern, id, _advert: advert };
         Ok(Self { inbox, confirmation: confirmed.await?, registration })
     }
 
@@ -106,7 +107,7 @@ impl Stream for Provider {
     }
 }
 
-impl Drop for Registration {
+impl Drop for ProviderRegistration {
     fn drop(&mut self) {
         self.registry.remove_local(&self.pattern, self.id);
     }
