@@ -1,6 +1,6 @@
 //! Channels between real nodes on loopback.
 
-#![cfg(test)]
+#![allow(clippy::unwrap_used)]
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -25,7 +25,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
     )?;
     let mut setup = Setup::new(&endpoint, &identity, Config::default())?;
     let storage = OpenedStorage::open(&mut setup, StorageConfig::default()).await?;
-    let node = setup.attach()?;
+    let mut node = setup.attach()?;
     let router = Router::start(node.context(), Default::default())?;
     let groups = Groups::start(&Store::start(&router, storage)?, SavedProgress::open(None)?)?;
     node.join();

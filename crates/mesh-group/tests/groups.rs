@@ -1,6 +1,6 @@
 //! Groups on real nodes on loopback.
 
-#![cfg(test)]
+#![allow(clippy::unwrap_used)]
 
 mod support;
 
