@@ -48,7 +48,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
 
     for job in 1..=JOBS {
         let payload = format!("picture {job}").into();
-        router.publish(node.actor(), "jobs.resize", &Headers::new(), &payload, false).await?;
+        router.publish(node.actor(), "jobs.resize", &Headers::new(), &payload).await?;
     }
     for _ in 0..JOBS {
         println!("{}", results.recv().await.ok_or("the workers stopped")?);

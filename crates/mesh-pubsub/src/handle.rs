@@ -240,7 +240,7 @@ impl PubSub {
     ) -> Result<Receipt, Error> {
         self.protocols
             .router
-            .publish(self.actor(), topic.as_ref(), &Headers::new(), &payload.into(), false)
+            .publish(self.actor(), topic.as_ref(), &Headers::new(), &payload.into())
             .await
     }
 
@@ -254,13 +254,7 @@ impl PubSub {
         store.check(&message)?;
         let _span = router.publish_span(&message);
         router
-            .publish(
-                self.actor(),
-                message.topic.as_str(),
-                &message.headers,
-                &message.payload,
-                false,
-            )
+            .publish(self.actor(), message.topic.as_str(), &message.headers, &message.payload)
             .await
     }
 

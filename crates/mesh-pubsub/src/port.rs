@@ -265,11 +265,7 @@ impl Port {
         headers: &Headers,
         payload: &Bytes,
     ) -> Result<(), Error> {
-        self.0
-            .router()
-            .publish(self.0.actor(), topic.as_str(), headers, payload, false)
-            .await
-            .map(drop)
+        self.0.router().publish(self.0.actor(), topic.as_str(), headers, payload).await.map(drop)
     }
 
     /// Sets what answers for derived sources. It is dropped when the node shuts down.

@@ -19,9 +19,9 @@ const MAX_FORMER: usize = 4096;
 /// The most pairs of a gateway and a realm whose count of interruptions is remembered.
 const MAX_INTERRUPTED: usize = 65_536;
 
-/// What members may do through a gateway's route, as a set of flags.
+/// What members may do through a gateway's route, as a set of flags. Combine them with `|`.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Operations(pub u8);
+pub struct Operations(u8);
 
 impl Operations {
     /// Subscribe and replay.
@@ -33,9 +33,30 @@ impl Operations {
     /// The gateway is cut off from the other realm, so it would allow more than it says.
     pub const DOWN: Self = Self(128);
 
+    /// Whether it allows anything, working or not.
+    pub(crate) fn allows_any(self) -> bool {
+        self.0 & !Self::DOWN.0 != 0
+    }
+
     /// Whether it has all the flags of `other`.
     pub fn contains(self, other: Self) -> bool {
         self.0 & other.0 == other.0
+    }
+}
+
+impl std::ops::BitOr for Operations {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+impl std::ops::BitAnd for Operations {
+    type Output = Self;
+
+    fn bitand(self, other: Self) -> Self {
+        Self(self.0 & other.0)
     }
 }
 

@@ -24,15 +24,14 @@ impl Handle {
         for RouteAdvert { pattern, operations: flags, note, .. } in
             context.gateways().current().iter()
         {
-            let (scoped, operations) =
-                (Scoped::of(pattern.as_str()), flags.0 & !Operations::DOWN.0);
+            let scoped = Scoped::of(pattern.as_str());
             let usable = || {
                 [Action::Subscribe, Action::Call, Action::Publish]
                     .into_iter()
                     .any(|action| self.actor().allows_pattern(action, pattern))
             };
             if let (Some(realm), Ok(topics)) = (scoped.realm(), Pattern::new(scoped.name))
-                && operations != 0
+                && flags.allows_any()
                 && usable()
             {
                 if !flags.contains(Operations::DOWN) {

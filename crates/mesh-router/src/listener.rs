@@ -86,7 +86,7 @@ impl Listener {
     }
 
     /// Whether events of the node with `claims` could reach it, so that their loss concerns it.
-    pub fn could_hear(&self, access: &Access, claims: &Claims) -> bool {
+    pub fn could_receive_from(&self, access: &Access, claims: &Claims) -> bool {
         self.patterns.iter().any(|pattern| access.may_report_loss(claims, self.tenant(), pattern))
     }
 

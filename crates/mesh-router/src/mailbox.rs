@@ -85,7 +85,7 @@ impl Mailbox {
     }
 
     /// The most stored events that it is given at once, if a shared budget limits that.
-    pub fn stored_at_once(&self) -> Option<usize> {
+    pub fn max_stored_batch(&self) -> Option<usize> {
         Some(self.share.as_ref()?.load(Relaxed) / (2 * size_of::<Item>()) + 1)
     }
 
@@ -139,7 +139,7 @@ impl Mailbox {
     pub fn try_push_stored(&self, events: &mut Vec<Event>) -> bool {
         let half = self.half.lock();
         let room = self.has_room_for_stored(&half)
-            && self.stored_at_once().is_none_or(|most| events.len() <= most);
+            && self.max_stored_batch().is_none_or(|most| events.len() <= most);
         if room {
             append(half, events.drain(..).map(Ok));
         }
@@ -153,7 +153,7 @@ impl Mailbox {
 
     /// Waits for room, before a batch is fetched. The turn is held until the batch is queued, so a
     /// subscriber that does not read pins a few batches, not one of each origin.
-    pub async fn turn_to_fetch(&self) -> Option<SemaphorePermit<'_>> {
+    pub async fn fetch_permit(&self) -> Option<SemaphorePermit<'_>> {
         let turn = self.fetches.acquire().await.ok();
         drop(self.lock_with_room().await);
         turn

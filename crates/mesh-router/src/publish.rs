@@ -20,6 +20,13 @@ use mesh_realm::access::Actor;
 /// 1,024 payloads of this size, which is what a turn then publishes, still leave room in a queue.
 const SMALL: usize = 256;
 
+/// Whether an event has yet to be counted against its tenant's quotas.
+#[derive(Clone, Copy)]
+enum Charge {
+    Due,
+    Paid,
+}
+
 /// An event that has its number and time.
 struct Stamped<'a> {
     sequence: u64,
@@ -97,19 +104,44 @@ impl Router {
         Ok(())
     }
 
-    /// Publishes at QoS 0. With a known route and room in its queues, this neither allocates nor
-    /// waits. `paid` says that the actor has been charged for it.
-    pub async fn publish(
+    /// Publishes a live event (QoS 0), and charges it to the quotas of the actor's tenant. If the topic's route is
+    /// cached and its queues have room, this neither allocates nor waits.
+    #[inline]
+    pub fn publish(
         &self,
         actor: &Actor,
         topic: &str,
         headers: &Headers,
         payload: &Bytes,
-        paid: bool,
+    ) -> impl Future<Output = Result<Receipt, Error>> {
+        self.send(actor, topic, headers, payload, Charge::Due)
+    }
+
+    /// Like [`publish`](Self::publish), for an event that the caller has already [charged](Actor::charge_all).
+    #[inline]
+    pub fn publish_prepaid(
+        &self,
+        actor: &Actor,
+        topic: &str,
+        headers: &Headers,
+        payload: &Bytes,
+    ) -> impl Future<Output = Result<Receipt, Error>> {
+        self.send(actor, topic, headers, payload, Charge::Paid)
+    }
+
+    async fn send(
+        &self,
+        actor: &Actor,
+        topic: &str,
+        headers: &Headers,
+        payload: &Bytes,
+        charge: Charge,
     ) -> Result<Receipt, Error> {
         self.context.check_size(payload)?;
-        let charge =
-            |topic: &Topic| if paid { Ok(()) } else { actor.charge(Some(topic), payload.len()) };
+        let charge = |topic: &Topic| match charge {
+            Charge::Due => actor.charge(Some(topic), payload.len()),
+            Charge::Paid => Ok(()),
+        };
         let stamp = || Stamped {
             sequence: self.published.fetch_add(1, Relaxed) + 1,
             timestamp: self.local.clock.now(),

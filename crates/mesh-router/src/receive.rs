@@ -89,7 +89,9 @@ impl EventReceiver for Receiver {
                 }
                 let gap = Gap::from_parts(GapCause::Link, Some(self.origin), missed);
                 let Local { access, table, .. } = &*self.local;
-                table.read().report_to(&gap, |listener| listener.could_hear(access, &self.claims));
+                table
+                    .read()
+                    .report_to(&gap, |listener| listener.could_receive_from(access, &self.claims));
             }
         })
     }

@@ -186,7 +186,7 @@ impl ProtocolHandler for Handler {
             (Gap::from_parts(GapCause::Partition, origin, None), &self.0.local.access);
         let claims = origin.and_then(|id| access.claims_of(&id));
         self.0.table().report_to(&gap, |listener| {
-            claims.as_ref().is_none_or(|claims| listener.could_hear(access, claims))
+            claims.as_ref().is_none_or(|claims| listener.could_receive_from(access, claims))
         });
     }
 

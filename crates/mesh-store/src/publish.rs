@@ -260,7 +260,7 @@ impl Publisher {
             match message.is_stored() {
                 true => receipts.extend(stored.next()),
                 false => receipts
-                    .push(router.publish(actor, topic.as_str(), headers, payload, true).await?),
+                    .push(router.publish_prepaid(actor, topic.as_str(), headers, payload).await?),
             }
         }
         Ok(receipts)

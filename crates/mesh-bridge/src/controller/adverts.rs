@@ -58,8 +58,8 @@ pub(super) fn available_operations(route: &Route, working: bool) -> Operations {
         Operation::Enqueue => Operations::ENQUEUE,
         _ => Operations::default(),
     });
-    let down = if working { 0 } else { Operations::DOWN.0 };
-    Operations(bits.fold(down, |all, operation| all | operation.0))
+    let down = if working { Operations::default() } else { Operations::DOWN };
+    bits.fold(down, |all, operation| all | operation)
 }
 
 /// The adverts that offer the outputs of `route` in the `far` realm, for `operations`.
@@ -78,6 +78,6 @@ pub(super) fn offers(
         .and_then(|all| scoped::pattern(false, Some(route.from().as_str()), &all))
         .ok()
         .filter(|_| !route.hides_realm())
-        .map(|pattern| (pattern, Operations(operations.0 & Operations::DOWN.0)));
+        .map(|pattern| (pattern, operations & Operations::DOWN));
     patterns.into_iter().map(|pattern| (pattern, operations)).chain(whole_realm).collect()
 }

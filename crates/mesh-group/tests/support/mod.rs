@@ -48,7 +48,7 @@ impl Node {
     /// Publishes a live event.
     pub(super) async fn publish(&self, topic: &str, text: &'static str) {
         let (router, actor) = (self.store.router(), self.handle.actor());
-        router.publish(actor, topic, &Headers::new(), &text.into(), false).await.unwrap();
+        router.publish(actor, topic, &Headers::new(), &text.into()).await.unwrap();
     }
 
     pub(super) async fn store_event(&self, message: Message) {

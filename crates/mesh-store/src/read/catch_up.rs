@@ -90,7 +90,8 @@ impl CatchUp {
     fn pull(&self, kind: HolderKind) -> Pull {
         let wants = self.listeners.iter().flat_map(|listener| self.wants(listener));
         let pull = Pull::new(self.feed.source, kind, condense(wants.collect()));
-        let most = self.listeners[0].mailbox.stored_at_once().and_then(|most| most.try_into().ok());
+        let most =
+            self.listeners[0].mailbox.max_stored_batch().and_then(|most| most.try_into().ok());
         Pull { limit: pull.limit.min(most.unwrap_or(u32::MAX)), ..pull }
     }
 
@@ -111,7 +112,7 @@ impl CatchUp {
         let fetcher = self.fetcher.clone();
         let mailbox = self.listeners[0].mailbox.clone();
         loop {
-            let _turn = mailbox.turn_to_fetch().await;
+            let _turn = mailbox.fetch_permit().await;
             self.listeners.retain(|listener| !listener.gone.is_cancelled());
             let until = {
                 let tracks = &mut self.feed.state.lock().tracks;
@@ -158,7 +159,7 @@ impl CatchUp {
             (feed.holders.subscribe(), fetcher.base.storage_nodes.subscribe());
         let (mailbox, mut failures, mut reported) = (self.listeners[0].mailbox.clone(), 0_u32, 0);
         loop {
-            let mut turn = mailbox.turn_to_fetch().await;
+            let mut turn = mailbox.fetch_permit().await;
             storage_nodes.mark_unchanged();
             let known = holders.borrow_and_update().clone();
             let mut ranked =

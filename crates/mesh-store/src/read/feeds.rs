@@ -176,7 +176,7 @@ impl Feeds {
             let at = state.tracks.of(listener.id).at;
             let is_past = at > last && at < u64::MAX
                 || state.tracks.has_queued(listener.id, last.saturating_add(1));
-            if is_past && listener.could_hear(&self.base.access, &claims) {
+            if is_past && listener.could_receive_from(&self.base.access, &claims) {
                 listener.mailbox.push_gap(gap.clone());
             }
         }
