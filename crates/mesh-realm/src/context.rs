@@ -69,7 +69,8 @@ impl Context {
     }
 
     /// Adds a protocol, which stays until the node closes. If the node has joined already, the handler is
-    /// first told of the present members and adverts.
+    /// first told of the present members and adverts: before this returns or, if another handler is calling,
+    /// soon after that handler has returned.
     ///
     /// It fails if another protocol has taken one of its frame types, its envelopes or the live events.
     pub fn register(&self, protocol: Protocol) -> Result<(), Error> {

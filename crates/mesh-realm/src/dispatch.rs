@@ -6,8 +6,8 @@ use std::time::Instant;
 use mesh_auth::Rules;
 use mesh_directory::{Advert, Control, Output, Prefix};
 use mesh_link::Links;
-use mesh_wire::NodeId;
-use parking_lot::ReentrantMutex;
+use mesh_wire::{NodeId, WireError};
+use parking_lot::{MutexGuard, ReentrantMutex};
 
 use crate::access::Access;
 use crate::clock::Clock;
@@ -29,55 +29,84 @@ pub(crate) struct Dispatcher {
     pub(crate) links: Links,
     pub(crate) gateways: Arc<GatewayRoutes>,
     pub(crate) exchanges: Arc<Exchanges>,
-    /// Held while outputs are carried out, so that protocols see them one at a time and in order. It is
+    /// Held while protocols are notified, so that they see changes one at a time and in order. It is
     /// taken before the control plane's lock, and is reentrant so that a handler can use its context.
     pub(crate) order: ReentrantMutex<()>,
 }
 
 impl Dispatcher {
-    /// Marks the node as started, at a moment when no protocol is being registered.
-    pub(crate) fn start(&self) {
-        let _order = self.order.lock();
-        self.lifecycle.start();
-    }
-
-    /// Carries out all outputs. Returns the state machine's next deadline.
+    /// Carries out all outputs, and then tells new protocols of the members and adverts. Returns the state
+    /// machine's next deadline.
     pub(crate) fn flush(&self) -> Instant {
-        self.flush_then(Control::next_timeout)
-    }
-
-    /// Carries out all outputs, and calls `read` at a moment when there are none left.
-    fn flush_then<T>(&self, read: impl FnOnce(&Control) -> T) -> T {
         let _order = self.order.lock();
         loop {
             let mut state = self.control.state.lock();
-            let Some(output) = state.control.poll(Instant::now()) else {
-                return read(&state.control);
-            };
-            self.apply(state, output);
+            if let Some(output) = state.control.poll(Instant::now()) {
+                self.apply(state, output);
+            } else if let Some(protocol) = self.registry.next_newcomer() {
+                self.catch_up(state, &protocol);
+            } else {
+                return state.control.next_timeout();
+            }
+        }
+    }
+
+    /// Tells `protocol` of the present members and adverts. `state` must have no outputs left, or the
+    /// protocol would hear of those twice.
+    fn catch_up(&self, state: MutexGuard<'_, State>, protocol: &Protocol) {
+        let others = state.control.members().filter(|it| it.id() != self.access.node_id());
+        let members: Vec<_> = others.filter(|it| it.state().is_live()).map(Member::new).collect();
+        let adverts: Vec<_> = (state.control.adverts())
+            .filter(|(_, advert)| protocol.advert_kinds.contains(&advert.kind()))
+            .map(|(node, advert)| (node, advert.clone()))
+            .collect();
+        drop(state);
+        for member in members.iter().take_while(|_| self.registry.is_open()) {
+            protocol.handler.member_up(member);
+        }
+        for (node, advert) in adverts.iter().take_while(|_| self.registry.is_open()) {
+            protocol.handler.advert(*node, advert, true);
         }
     }
 
     /// Adds a protocol, and tells it of the members and adverts that this node already knows.
     pub(crate) fn register(&self, protocol: Protocol) -> Result<(), Error> {
-        let _order = self.order.lock();
-        if !self.lifecycle.has_started() {
-            return self.registry.add(protocol);
-        }
-        let (members, adverts): (Vec<_>, Vec<_>) = self.flush_then(|control| {
-            let others = control.members().filter(|it| it.id() != self.access.node_id());
-            let adverts =
-                control.adverts().filter(|(_, it)| protocol.advert_kinds.contains(&it.kind()));
-            (
-                others.filter(|it| it.state().is_live()).map(Member::new).collect(),
-                adverts.map(|(node, advert)| (node, advert.clone())).collect(),
-            )
-        });
-        let handler = protocol.handler.clone();
         self.registry.add(protocol)?;
-        members.iter().for_each(|member| handler.member_up(member));
-        adverts.iter().for_each(|(node, advert)| handler.advert(*node, advert, true));
+        if self.order.is_owned_by_current_thread() {
+            // A handler is registering it. A flush from here would overtake the notification that is under way.
+            self.control.wake.notify_one();
+        } else if self.lifecycle.has_started() {
+            self.flush();
+        }
         Ok(())
+    }
+
+    /// Gives an envelope to the protocol that has registered for it, or else to the control plane.
+    pub(crate) fn envelope(
+        &self,
+        kind: mesh_wire::Protocol,
+        from: NodeId,
+        payload: &[u8],
+    ) -> Result<(), WireError> {
+        let _order = self.order.lock();
+        match self.registry.find(|it| it.envelopes == Some(kind)) {
+            Some(handler) => handler.envelope(from, payload),
+            None => self.control.state.lock().control.handle(Instant::now(), kind, from, payload),
+        }
+    }
+
+    /// Ends the node's tasks, and closes and drops its protocols. That breaks the cycle between each handler
+    /// and the context that it holds.
+    pub(crate) fn close(&self) {
+        self.lifecycle.closing.cancel();
+        self.lifecycle.begin_leaving();
+        self.control.close();
+        // The lock waits for a notification that is under way, so none follows a handler's `close`. It is
+        // released first, since a handler may drop the last handle of another realm, which has such a lock too.
+        let order = self.order.lock();
+        let handlers = self.registry.close();
+        drop(order);
+        handlers.iter().for_each(|handler| handler.close());
     }
 
     /// Puts `rules` in force. With `None`, it applies the present ones to a certificate that has changed.
@@ -98,6 +127,7 @@ impl Dispatcher {
 
     /// Stops watching the prefixes that have not been used since the last call.
     pub(crate) fn sweep_watches(&self) {
+        let _order = self.order.lock();
         let mut state = self.control.state.lock();
         let unused = self.control.watches.lock().sweep();
         unwatch(&mut state.control, unused.iter().flatten());
@@ -110,13 +140,14 @@ impl Dispatcher {
     /// Takes in a gateway's advert, which may be this node's own, or its withdrawal.
     pub(crate) fn set_route(&self, route: RouteAdvert, present: bool) {
         if let Some(realm) = present.then(|| self.gateways.newly_interrupted(&route)).flatten() {
+            let _order = self.order.lock();
             self.registry.for_each(|it| it.handler.route_interrupted(route.node, &realm));
         }
         self.gateways.set(route, present);
     }
 
     /// Releases `state` before it calls any protocol.
-    fn apply(&self, mut state: parking_lot::MutexGuard<'_, State>, output: Output) {
+    fn apply(&self, mut state: MutexGuard<'_, State>, output: Output) {
         match output {
             Output::Send { to, protocol, payload, path } => {
                 // The links count what they drop, and the protocols allow for loss.
@@ -127,19 +158,19 @@ impl Dispatcher {
                 let member = state.control.member(&id).map(Member::new);
                 self.update_peer(state, id);
                 if let Some(member) = member {
-                    self.registry.for_each(|it| it.handler.member_up(&member));
+                    self.registry.for_each_current(|it| it.handler.member_up(&member));
                 }
             }
             Output::MemberChanged { id } => self.update_peer(state, id),
             Output::MemberDown { id, died } => {
-                self.gateways.member_down(id);
-                let is_changed = self.access.peer_gone(&id);
+                // Whoever holds the gateways' routes may ask for the members, so the two locks must not nest here.
                 drop(state);
-                if is_changed {
+                self.gateways.member_down(id);
+                if self.access.peer_gone(&id) {
                     self.access_changed();
                 }
                 self.links.remove_member(id, died);
-                self.registry.for_each(|it| it.handler.member_down(id));
+                self.registry.for_each_current(|it| it.handler.member_down(id));
                 self.exchanges.member_down(id);
             }
             Output::Seek(id) => self.links.seek(id),
@@ -178,7 +209,7 @@ impl Dispatcher {
         }
     }
 
-    fn update_peer(&self, state: parking_lot::MutexGuard<'_, State>, id: NodeId) {
+    fn update_peer(&self, state: MutexGuard<'_, State>, id: NodeId) {
         let is_changed = state.control.member(&id).is_some_and(|it| self.access.set_peer(it));
         drop(state);
         if is_changed {
@@ -199,7 +230,7 @@ impl Dispatcher {
             }
             _ => {}
         }
-        self.registry.for_each(|protocol| {
+        self.registry.for_each_current(|protocol| {
             if protocol.advert_kinds.contains(&advert.kind()) {
                 protocol.handler.advert(node, advert, present);
             }

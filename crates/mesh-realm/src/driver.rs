@@ -30,11 +30,16 @@ async fn run(
     mut link_events: broadcast::Receiver<LinkEvent>,
     mut other_seeds: BTreeSet<String>,
 ) {
-    let Dispatcher { control, registry, lifecycle, access, links, .. } = &*dispatcher;
+    let Dispatcher { control, lifecycle, access, links, .. } = &*dispatcher;
     let (mut review, mut sweep) = (interval(REVIEW), interval(WATCH_SWEEP));
     review.set_missed_tick_behavior(MissedTickBehavior::Delay);
     sweep.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let mut timer = std::pin::pin!(sleep_until(tokio::time::Instant::now()));
+    // Links may have opened while the protocols were registering, before anything listened for their events.
+    let neighbours = links.neighbours();
+    if !neighbours.is_empty() {
+        control.state.lock().control.set_neighbours(Instant::now(), &neighbours);
+    }
     loop {
         let deadline = dispatcher.flush().into();
         if timer.deadline() != deadline || timer.is_elapsed() {
@@ -57,12 +62,8 @@ async fn run(
             () = &mut timer => control.state.lock().control.handle_timeout(Instant::now()),
             Some(envelope) = inbox.next() => {
                 let (protocol, from) = (envelope.protocol, envelope.source);
-                let handled = match registry.find(|it| it.envelopes == Some(protocol)) {
-                    Some(handler) => handler.envelope(from, &envelope.payload),
-                    None => control.state.lock().control.handle(Instant::now(), protocol, from, &envelope.payload),
-                };
                 // The link stays open, since it may only have passed the message on.
-                if let Err(error) = handled {
+                if let Err(error) = dispatcher.envelope(protocol, from, &envelope.payload) {
                     tracing::debug!(?protocol, ?from, ?error, "dropped a control message");
                 }
             }

@@ -29,19 +29,9 @@ struct Owner {
     inbox: Mutex<Option<Inbox>>,
 }
 
-impl Owner {
-    fn close(&self) {
-        let dispatcher = self.context.dispatcher();
-        dispatcher.lifecycle.closing.cancel();
-        dispatcher.lifecycle.begin_leaving();
-        dispatcher.control.close();
-        dispatcher.registry.close();
-    }
-}
-
 impl Drop for Owner {
     fn drop(&mut self) {
-        self.close();
+        self.context.dispatcher().close();
     }
 }
 
@@ -70,7 +60,7 @@ impl Handle {
         let (context, inbox) = (self.context(), self.owner.inbox.lock().take());
         if let Some(inbox) = inbox {
             let (dispatcher, access) = (context.dispatcher(), context.access().clone());
-            dispatcher.start();
+            dispatcher.lifecycle.start();
             context.spawn(async move { access.meters.keep_saved().await });
             driver::spawn(dispatcher, inbox, &context.config().seeds);
         }
@@ -113,7 +103,7 @@ impl Handle {
         let dispatcher = self.context().dispatcher();
         dispatcher.control.input(|control, now| control.leave(now));
         dispatcher.flush();
-        self.owner.close();
+        dispatcher.close();
         dispatcher.links.close().await;
         dispatcher.access.meters.save().await;
     }

@@ -1,6 +1,7 @@
 //! The protocols that are registered with one realm.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::RwLock;
 
@@ -11,10 +12,17 @@ use crate::protocol::{Protocol, ProtocolHandler, REFUSED_FRAME};
 const CONTROL_ENVELOPES: [mesh_wire::Protocol; 3] =
     [mesh_wire::Protocol::SWIM, mesh_wire::Protocol::KAD, mesh_wire::Protocol::DIRECTORY];
 
+struct Entry {
+    protocol: Protocol,
+    /// Whether it has been told of the members and adverts so far, and so is told of each change. This changes
+    /// only under the dispatcher's ordering lock.
+    is_current: AtomicBool,
+}
+
 /// The protocols in the order of their registration, or `None` once the node has closed.
 ///
 /// Handlers are called on a copy of the list, so that they run with no lock of the registry held.
-pub(crate) struct Registry(RwLock<Option<Arc<[Protocol]>>>);
+pub(crate) struct Registry(RwLock<Option<Arc<[Arc<Entry>]>>>);
 
 impl Default for Registry {
     fn default() -> Self {
@@ -34,7 +42,7 @@ impl Registry {
         } else if let Some(kind) = new.envelopes.filter(|kind| CONTROL_ENVELOPES.contains(kind)) {
             return taken(format!("the envelopes of {kind:?}"), "the realm");
         }
-        for other in known {
+        for other in known.iter().map(|entry| &entry.protocol) {
             let by = format!("protocol {:?}", other.name);
             if let Some(frame) = new.frames.iter().find(|frame| other.frames.contains(frame)) {
                 return taken(format!("frame type {frame}"), &by);
@@ -44,6 +52,7 @@ impl Registry {
                 return taken("live events".into(), &by);
             }
         }
+        let new = Arc::new(Entry { protocol: new, is_current: AtomicBool::new(false) });
         *protocols = Some(known.iter().cloned().chain([new]).collect());
         Ok(())
     }
@@ -53,18 +62,57 @@ impl Registry {
         &self,
         fits: impl Fn(&Protocol) -> bool,
     ) -> Option<Arc<dyn ProtocolHandler>> {
-        self.0.read().as_deref()?.iter().find(|it| fits(it)).map(|it| it.handler.clone())
+        let entries = self.0.read();
+        let entry = entries.as_deref()?.iter().find(|entry| fits(&entry.protocol))?;
+        Some(entry.protocol.handler.clone())
     }
 
-    pub(crate) fn for_each(&self, call: impl FnMut(&Protocol)) {
-        let protocols = self.0.read().clone();
-        protocols.as_deref().into_iter().flatten().for_each(call);
+    /// The oldest protocol that has not been told of the members and adverts yet. The caller must tell it.
+    pub(crate) fn next_newcomer(&self) -> Option<Protocol> {
+        let entries = self.0.read();
+        let entry = entries.as_deref()?.iter().find(|entry| !entry.is_current.load(Relaxed))?;
+        entry.is_current.store(true, Relaxed);
+        Some(entry.protocol.clone())
     }
 
-    /// Closes the protocols, the latest first, since each may rest on earlier ones. Dropping them breaks the
-    /// cycle between a handler and the context that it holds.
-    pub(crate) fn close(&self) {
-        let protocols = self.0.write().take();
-        protocols.as_deref().into_iter().flatten().rev().for_each(|it| it.handler.close());
+    /// Calls every protocol but the [newcomers](Self::next_newcomer).
+    pub(crate) fn for_each_current(&self, mut call: impl FnMut(&Protocol)) {
+        self.visit(&mut |entry| {
+            if entry.is_current.load(Relaxed) {
+                call(&entry.protocol);
+            }
+        });
+    }
+
+    pub(crate) fn for_each(&self, mut call: impl FnMut(&Protocol)) {
+        self.visit(&mut |entry| call(&entry.protocol));
+    }
+
+    fn visit(&self, call: &mut dyn FnMut(&Entry)) {
+        let entries = self.0.read().clone();
+        // A handler may close the node, by dropping its last handle.
+        entries
+            .as_deref()
+            .into_iter()
+            .flatten()
+            .take_while(|_| self.is_open())
+            .for_each(|it| call(it));
+    }
+
+    pub(crate) fn is_open(&self) -> bool {
+        self.0.read().is_some()
+    }
+
+    /// Refuses further protocols, and gives up the handlers. The latest comes first, since each may rest on
+    /// earlier ones.
+    pub(crate) fn close(&self) -> Vec<Arc<dyn ProtocolHandler>> {
+        let entries = self.0.write().take();
+        entries
+            .as_deref()
+            .into_iter()
+            .flatten()
+            .rev()
+            .map(|it| it.protocol.handler.clone())
+            .collect()
     }
 }

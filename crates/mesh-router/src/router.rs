@@ -216,8 +216,10 @@ impl ProtocolHandler for Handler {
         let is_foreign = |pattern: &Pattern| scoped::is_reserved(pattern.as_str());
         if table.subscribers().any(|listener| listener.patterns.iter().any(is_foreign))
             && let Ok(routes) = Topic::new("$realm")
+            && !self.0.context.is_watching(&routes)
         {
-            self.0.context.is_watching(&routes);
+            let context = self.0.context.clone();
+            self.0.context.spawn(async move { _ = context.watch_routes().await });
         }
     }
 
