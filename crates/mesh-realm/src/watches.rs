@@ -41,3 +41,40 @@ impl Watches {
         Some(self.0.extract_if(|_, used| !std::mem::take(used)).map(|(prefix, _)| prefix).collect())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            rng_seed: RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..Default::default()
+        })]
+
+        #[test]
+        fn exactly_the_prefixes_used_in_this_period_or_the_last_are_watched(
+            steps in prop::collection::vec(prop::option::of((0..3, 0..3)), 0..40),
+        ) {
+            let (mut watches, mut this, mut last) = (Watches::default(), BTreeSet::new(), BTreeSet::new());
+            for step in steps {
+                if let Some((first, second)) = step {
+                    let topic = Topic::new(format!("a{first}.b{second}").as_str()).unwrap();
+                    watches.touch(&topic).into_iter().for_each(|new| drop(watches.insert(new)));
+                    this.extend(Prefix::all_of(&topic));
+                } else {
+                    let dropped: BTreeSet<_> = watches.sweep().into_iter().flatten().collect();
+                    prop_assert_eq!(dropped, &last - &this);
+                    last = std::mem::take(&mut this);
+                }
+                prop_assert_eq!(watches.0.keys().cloned().collect::<BTreeSet<_>>(), &this | &last);
+            }
+        }
+    }
+}
