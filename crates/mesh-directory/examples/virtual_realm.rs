@@ -15,7 +15,14 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         config.advertise = Some(format!("{name}:1"));
         let name: NodeName = name.parse()?;
         let id = NodeId::new(&realm, &name);
-        nodes.push(Control::new(&realm, &name, &config, Arc::new(InsecureSigner(id)), seed, start)?);
+        nodes.push(Control::new(
+            &realm,
+            &name,
+            &config,
+            Arc::new(InsecureSigner(id)),
+            seed,
+            start,
+        )?);
         ids.push(id);
     }
     nodes[0].set_neighbours(start, &[ids[1]]);
@@ -29,9 +36,15 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
             }
             while let Some(output) = nodes[from].poll(now) {
                 match output {
-                    Output::Send { protocol, payload, .. } => nodes[to].handle(now, protocol, ids[from], &payload)?,
+                    Output::Send { protocol, payload, .. } => {
+                        nodes[to].handle(now, protocol, ids[from], &payload)?
+                    }
                     Output::Advert { advert, .. } => {
-                        println!("b knows after {:?} that a wants {}", now - start, advert.pattern());
+                        println!(
+                            "b knows after {:?} that a wants {}",
+                            now - start,
+                            advert.pattern()
+                        );
                         return Ok(());
                     }
                     _ => {}

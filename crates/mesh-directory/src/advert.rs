@@ -52,7 +52,7 @@ impl Advert {
         &self.detail
     }
 
-    /// What stands in a list of changes for one that its reader may not see.
+    /// The placeholder, in a list of changes, for an advert that the reader may not see.
     pub(crate) fn hidden() -> Option<Self> {
         Some(Self { kind: 0, pattern: Pattern::new("_").ok()?, detail: Bytes::new() })
     }

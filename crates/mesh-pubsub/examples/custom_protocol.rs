@@ -10,7 +10,10 @@ use mesh_auth::Action;
 use mesh_identity::{Authority, Request};
 use mesh_link::{Channel, Endpoint};
 use mesh_pubsub::{Config, PubSub};
-use mesh_realm::{Advert, Context, FIRST_APPLICATION_FRAME, Protocol, ProtocolHandler, REFUSED_FRAME, ServeError, Serving};
+use mesh_realm::{
+    Advert, Context, FIRST_APPLICATION_FRAME, Protocol, ProtocolHandler, REFUSED_FRAME, ServeError,
+    Serving,
+};
 use mesh_wire::{NodeId, Pattern, Topic, codec};
 use tokio::sync::watch;
 
@@ -36,7 +39,11 @@ impl ProtocolHandler for Server {
                 return Err(ServeError::Refused);
             }
             let value = self.gauges.get(name.as_str()).ok_or(ServeError::Refused)?;
-            channel.sender.send(VALUE, codec::encode(value)).await.map_err(|_| ServeError::no_answer())
+            channel
+                .sender
+                .send(VALUE, codec::encode(value))
+                .await
+                .map_err(|_| ServeError::no_answer())
         })
     }
 }
@@ -65,10 +72,15 @@ impl ProtocolHandler for Client {
 }
 
 /// Reads a gauge, waiting until some node offers it. Returns `None` if that node refuses.
-async fn read(context: &Context, servers: &mut watch::Receiver<Servers>, name: &str) -> Result<Option<u64>> {
+async fn read(
+    context: &Context,
+    servers: &mut watch::Receiver<Servers>,
+    name: &str,
+) -> Result<Option<u64>> {
     let name = Topic::new(name)?;
     context.watch_topic(&name).await?;
-    let find = |servers: &Servers| servers.offers.iter().find(|it| it.1.matches(&name)).map(|it| it.0);
+    let find =
+        |servers: &Servers| servers.offers.iter().find(|it| it.1.matches(&name)).map(|it| it.0);
     let server = find(&*servers.wait_for(|it| find(it).is_some()).await?).ok_or("no offer")?;
     let mut exchange = context.exchange(server).await.ok_or("the server has gone")?;
     exchange.send(READ, codec::encode(&name)).await.ok_or("the channel broke")?;
@@ -81,7 +93,11 @@ async fn read(context: &Context, servers: &mut watch::Receiver<Servers>, name: &
 
 async fn start(ca: &Authority, request: Request, seed: Option<&PubSub>) -> Result<PubSub> {
     let identity = ca.issue(&request)?.identity()?;
-    let endpoint = Endpoint::bind("127.0.0.1:0".parse()?, std::slice::from_ref(&identity), Default::default())?;
+    let endpoint = Endpoint::bind(
+        "127.0.0.1:0".parse()?,
+        std::slice::from_ref(&identity),
+        Default::default(),
+    )?;
     let mut config = Config::default();
     config.seeds.extend(seed.and_then(|seed| seed.handle().context().config().advertise.clone()));
     let node = PubSub::start(&endpoint, &identity, config).await?;
@@ -102,7 +118,8 @@ async fn main() -> Result<()> {
     // This node belongs to a tenant, so the rules confine it to the names under `bakery`.
     let request = Request::new("panel".parse()?).tenant("bakery".parse()?);
     let panel = start(&ca, request, Some(&plant)).await?;
-    let (context, (client, mut servers)) = (panel.handle().context(), watch::channel(Servers::default()));
+    let (context, (client, mut servers)) =
+        (panel.handle().context(), watch::channel(Servers::default()));
     context.register(Protocol::new("gauge client", Client(client)).adverts([GAUGES]))?;
 
     for (name, expected) in [("bakery.oven", Some(220)), ("dairy.tank", None)] {

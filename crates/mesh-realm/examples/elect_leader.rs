@@ -25,9 +25,17 @@ impl ProtocolHandler for Election {
     }
 }
 
-async fn start(ca: &Authority, name: &str, seed: Option<&Handle>) -> Result<(Handle, watch::Receiver<Names>)> {
+async fn start(
+    ca: &Authority,
+    name: &str,
+    seed: Option<&Handle>,
+) -> Result<(Handle, watch::Receiver<Names>)> {
     let identity = ca.issue(&Request::new(name.parse()?))?.identity()?;
-    let endpoint = Endpoint::bind("127.0.0.1:0".parse()?, std::slice::from_ref(&identity), Default::default())?;
+    let endpoint = Endpoint::bind(
+        "127.0.0.1:0".parse()?,
+        std::slice::from_ref(&identity),
+        Default::default(),
+    )?;
     let mut config = Config::default();
     config.seeds.extend(seed.and_then(|seed| seed.context().config().advertise.clone()));
     let node = Setup::new(&endpoint, &identity, config)?.attach()?;

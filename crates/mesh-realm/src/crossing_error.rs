@@ -8,7 +8,7 @@ pub enum CrossingFault {
     Forbidden,
     /// No gateway offers anything of that realm.
     NoRoute,
-    /// One did, and none that does is working now.
+    /// A gateway has offered that realm, but none is working now.
     NoGateway,
     /// The gateway's policy does not allow it.
     Denied,

@@ -3,6 +3,22 @@
 //! This crate drives the control plane of `mesh-directory` over the links of `mesh-link`, decides who may do
 //! what, and passes each channel, advert and change of membership to the [`ProtocolHandler`] that has
 //! registered for it. It carries no events and no calls itself.
+//!
+//! ```
+//! use mesh_realm::{Context, Error, Member, Protocol, ProtocolHandler};
+//!
+//! struct Greeter;
+//!
+//! impl ProtocolHandler for Greeter {
+//!     fn member_up(&self, member: &Member) {
+//!         println!("{} has joined", member.name);
+//!     }
+//! }
+//!
+//! fn greet(context: &Context) -> Result<(), Error> {
+//!     context.register(Protocol::new("greeter", Greeter))
+//! }
+//! ```
 
 pub mod access;
 pub mod clock;

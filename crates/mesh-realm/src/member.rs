@@ -2,10 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use mesh_directory::Metadata;
 use mesh_swim::State;
 use mesh_wire::{NodeId, NodeName};
-
-use mesh_directory::Metadata;
 
 /// What this node knows of one node of the realm.
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -9,7 +9,6 @@ use mesh_identity::{CertificateDer, Identity, Renewer};
 use mesh_link::Channel;
 use mesh_wire::NodeId;
 use rand::seq::SliceRandom;
-use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
 use crate::config::Config;
@@ -17,19 +16,20 @@ use crate::context::Context;
 use crate::error::Error;
 use crate::protocol::{Protocol, ProtocolHandler, ServeError, Serving};
 
-/// Asks for the renewal of the chain that the link has been shown. It has no body.
+/// The frame that asks to renew the certificate with which the link was opened. It has no body.
 const RENEW: u8 = 32;
-/// The new chain in PEM.
+/// The answer that holds the new chain, in PEM.
 const RENEWED: u8 = 33;
-/// The reason in words.
+/// The answer that declines, with the reason as text.
 const DECLINED: u8 = 34;
 
 const MAX_ANSWER: usize = 32 << 10;
-const PATIENCE: Duration = Duration::from_secs(5);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
 /// How many renewers are asked in one round.
 const MAX_ASKED: usize = 8;
 
-/// Fails at the start, not on the day when the first certificate runs out.
+/// Checks the renewer's folder, so that a mistake shows at start-up and not when the first certificate runs
+/// out.
 pub(crate) fn check(config: &Config, identity: &Identity) -> Result<(), Error> {
     let opened = config.renewer.as_ref().map(|dir| Renewer::open(dir, identity));
     opened.transpose().map(drop).map_err(Error::config)
@@ -68,7 +68,8 @@ impl Renewal {
         let mut reported = None;
         while self.identity.has_files() {
             let (now, expires) = (SystemTime::now(), self.identity.current_claims().expires());
-            // Many tries fit into what is left, and a reloaded certificate is noticed soon.
+            // The pause is short enough for many tries before the expiry, and to notice a reloaded
+            // certificate soon.
             let pause = (expires.duration_since(now).unwrap_or(Duration::MAX) / 20)
                 .clamp(Duration::from_millis(250), Duration::from_secs(10));
             if self.identity.renewal_due().is_some_and(|due| due <= now) && self.context.is_ready()
@@ -112,7 +113,7 @@ impl Renewal {
         };
         let renewed = match renewer == self.context.id() {
             true => self.sign_again(self.identity.chain()).await?,
-            false => match timeout(PATIENCE, asked).await.ok().flatten() {
+            false => match timeout(ANSWER_TIMEOUT, asked).await.ok().flatten() {
                 Some((RENEWED, chain)) => chain,
                 Some((DECLINED, why)) => {
                     let why: String = String::from_utf8_lossy(&why).chars().take(400).collect();
@@ -154,8 +155,5 @@ impl Renewal {
 async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> mesh_identity::Result<T> + Send + 'static,
 ) -> Result<T, String> {
-    spawn_blocking(work)
-        .await
-        .map_err(|error| error.to_string())?
-        .map_err(|error| error.to_string())
+    mesh_rt::blocking(work).await.map_err(|error| error.to_string())
 }

@@ -43,7 +43,9 @@ impl Recorder {
 
 impl ProtocolHandler for Recorder {
     fn accept<'a>(&'a self, frame: u8, body: Bytes, channel: &'a mut Channel) -> Serving<'a> {
-        Box::pin(async move { channel.sender.send(frame, body).await.map_err(|_| ServeError::no_answer()) })
+        Box::pin(async move {
+            channel.sender.send(frame, body).await.map_err(|_| ServeError::no_answer())
+        })
     }
 
     fn advert(&self, _: NodeId, advert: &Advert, present: bool) {

@@ -12,7 +12,11 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 async fn start(ca: &Authority, name: &str, seed: Option<&Handle>) -> Result<(Handle, Arc<Router>)> {
     let identity = ca.issue(&Request::new(name.parse()?))?.identity()?;
-    let endpoint = Endpoint::bind("127.0.0.1:0".parse()?, std::slice::from_ref(&identity), Default::default())?;
+    let endpoint = Endpoint::bind(
+        "127.0.0.1:0".parse()?,
+        std::slice::from_ref(&identity),
+        Default::default(),
+    )?;
     let mut config = Config::default();
     config.seeds.extend(seed.and_then(|seed| seed.context().config().advertise.clone()));
     let node = Setup::new(&endpoint, &identity, config)?.attach()?;
@@ -29,7 +33,8 @@ async fn main() -> Result<()> {
     // The listener takes events on this node, and the advert has other nodes send them here.
     let (pattern, mut events) = (Pattern::new("home.*.temperature")?, router.open_mailbox());
     let kind = ListenerKind::Subscriber(display.actor().clone());
-    let _listener = router.listen(Listener::new(vec![pattern.clone()], events.mailbox().clone(), kind));
+    let _listener =
+        router.listen(Listener::new(vec![pattern.clone()], events.mailbox().clone(), kind));
     let _advert = display.context().advertise(Advert::subscription(pattern))?;
 
     let (sensor, router) = start(&ca, "sensor", Some(&display)).await?;

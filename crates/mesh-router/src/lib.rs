@@ -3,8 +3,18 @@
 //! A [`Router`] keeps a table of the patterns that this node's [`Listener`]s and the other nodes want. It sends
 //! each published event once to every such node, and puts those that arrive in bounded [`Mailbox`]es. It stores
 //! nothing.
+//!
+//! ```
+//! async fn report(node: &mesh_realm::Handle) -> Result<(), mesh_realm::Error> {
+//!     let router = mesh_router::Router::start(node.context(), Default::default())?;
+//!     node.join();
+//!     router.publish(node.actor(), "hall.temperature", &Default::default(), &"21.5".into()).await?;
+//!     Ok(())
+//! }
+//! ```
 
 mod config;
+mod handler;
 mod listener;
 mod mailbox;
 mod publish;

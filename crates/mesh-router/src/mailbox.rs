@@ -1,7 +1,7 @@
-//! The bounded queue between those who deliver and one subscriber.
+//! The bounded queue of one subscriber.
 //!
-//! It has two halves: deliverers fill one while the subscriber reads the other, and they swap when
-//! the subscriber's is empty. So the subscriber takes the lock once a batch, not once an event.
+//! It has two buffers. Senders fill one while the subscriber reads the other, and the two are swapped when
+//! the subscriber's is empty. So the subscriber takes the lock once for each batch, not for each event.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -9,22 +9,22 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
+use mesh_event::delivery::Item;
+use mesh_event::{Event, Gap, GapCause};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, Semaphore, SemaphorePermit};
 use tokio::time::{Instant, timeout_at};
 
 use crate::config::Config;
-use mesh_event::delivery::Item;
-use mesh_event::{Event, Gap, GapCause};
 
-/// An idle half keeps room for this many items, and gives the rest back.
+/// An idle buffer keeps room for this many items, and frees the rest.
 const IDLE_CAPACITY: usize = 4096;
 
 /// The batches of stored events that are fetched at once for one subscriber.
 const MAX_FETCHES: usize = 4;
 
 #[derive(Debug)]
-struct Half {
+struct Buffer {
     items: VecDeque<Item>,
     bytes: usize,
     /// Since when the oldest item has been waiting.
@@ -39,9 +39,9 @@ struct Half {
 /// The sending end of one subscriber's bounded queue.
 #[derive(Debug)]
 pub struct Mailbox {
-    half: Mutex<Half>,
-    half_bytes: usize,
-    /// A lower limit for each half, if it shares a budget with other mailboxes.
+    buffer: Mutex<Buffer>,
+    buffer_bytes: usize,
+    /// A lower limit for each buffer, if the mailbox shares a budget with others.
     share: Option<Arc<AtomicUsize>>,
     stall: Duration,
     room: Notify,
@@ -56,7 +56,7 @@ impl Mailbox {
         dropped: Arc<AtomicU64>,
         share: Option<Arc<AtomicUsize>>,
     ) -> MailboxReceiver {
-        let half = Half {
+        let buffer = Buffer {
             items: VecDeque::new(),
             bytes: 0,
             since: Instant::now(),
@@ -65,8 +65,8 @@ impl Mailbox {
             reader: None,
         };
         let mailbox = Arc::new(Self {
-            half: Mutex::new(half),
-            half_bytes: config.subscription_queue / 2,
+            buffer: Mutex::new(buffer),
+            buffer_bytes: config.subscription_queue / 2,
             share,
             stall: config.subscriber_stall,
             room: Notify::new(),
@@ -76,12 +76,12 @@ impl Mailbox {
         MailboxReceiver { mailbox, items: VecDeque::new() }
     }
 
-    /// What one half takes before it is full.
+    /// The bytes that one buffer takes before it is full.
     #[inline]
-    fn half_bytes(&self) -> usize {
+    fn buffer_bytes(&self) -> usize {
         self.share
             .as_ref()
-            .map_or(self.half_bytes, |share| self.half_bytes.min(share.load(Relaxed)))
+            .map_or(self.buffer_bytes, |share| self.buffer_bytes.min(share.load(Relaxed)))
     }
 
     /// The most stored events that it is given at once, if a shared budget limits that.
@@ -97,30 +97,31 @@ impl Mailbox {
         count: usize,
         events: impl FnOnce() -> I,
     ) -> Result<(), Instant> {
-        let mut half = self.half.lock();
-        if half.closed {
+        let mut buffer = self.buffer.lock();
+        if buffer.closed {
             return Ok(());
         }
-        if half.bytes >= self.half_bytes() {
-            // Counted from when the subscriber last read, so several that stall together cost one
-            // wait, not one each.
-            let deadline = half.since + self.stall;
-            if !half.lagging && Instant::now() < deadline {
+        if buffer.bytes >= self.buffer_bytes() {
+            // The wait counts from when the oldest item was queued, so subscribers that stall together cost
+            // the publisher one wait, not one each.
+            let deadline = buffer.since + self.stall;
+            if !buffer.lagging && Instant::now() < deadline {
                 return Err(deadline);
             }
-            if !std::mem::replace(&mut half.lagging, true) {
+            if !std::mem::replace(&mut buffer.lagging, true) {
                 tracing::warn!("a subscriber has stalled; it misses events until it catches up");
             }
             self.dropped.fetch_add(count as u64, Relaxed);
             let gap = Gap::from_parts(GapCause::SlowSubscriber, None, Some(count as u64));
-            self.add_gap(half, gap);
+            self.add_gap(buffer, gap);
             return Ok(());
         }
-        append(half, events().map(Ok));
+        append(buffer, events().map(Ok));
         Ok(())
     }
 
-    /// Takes all of `events`, waiting for at most one stall.
+    /// Queues all of `events`. If there is no room by the time the subscriber counts as stalled, it drops
+    /// them.
     pub(crate) async fn push(&self, events: &mut Vec<Event>) {
         loop {
             let room = self.room.notified();
@@ -130,18 +131,18 @@ impl Mailbox {
         events.clear();
     }
 
-    /// Stored events leave room for others, which cannot wait in a log.
-    fn has_room_for_stored(&self, half: &Half) -> bool {
-        half.closed || half.bytes < self.half_bytes() / 2
+    /// Stored events may fill only half of a buffer. The rest is for live ones, which cannot wait in a log.
+    fn has_room_for_stored(&self, buffer: &Buffer) -> bool {
+        buffer.closed || buffer.bytes < self.buffer_bytes() / 2
     }
 
     /// Queues stored events if there is room. They are never dropped, and never make a subscriber lag.
     pub fn try_push_stored(&self, events: &mut Vec<Event>) -> bool {
-        let half = self.half.lock();
-        let room = self.has_room_for_stored(&half)
+        let buffer = self.buffer.lock();
+        let room = self.has_room_for_stored(&buffer)
             && self.max_stored_batch().is_none_or(|most| events.len() <= most);
         if room {
-            append(half, events.drain(..).map(Ok));
+            append(buffer, events.drain(..).map(Ok));
         }
         room
     }
@@ -151,70 +152,72 @@ impl Mailbox {
         append(self.lock_with_room().await, items.into_iter());
     }
 
-    /// Waits for room, before a batch is fetched. The turn is held until the batch is queued, so a
-    /// subscriber that does not read pins a few batches, not one of each origin.
+    /// Waits for room and for a permit to fetch a batch of stored events. Hold the permit until the batch
+    /// is queued, so that a subscriber that does not read ties up a few batches, not one for each origin.
     pub async fn fetch_permit(&self) -> Option<SemaphorePermit<'_>> {
-        let turn = self.fetches.acquire().await.ok();
+        let permit = self.fetches.acquire().await.ok();
         drop(self.lock_with_room().await);
-        turn
+        permit
     }
 
-    async fn lock_with_room(&self) -> MutexGuard<'_, Half> {
+    async fn lock_with_room(&self) -> MutexGuard<'_, Buffer> {
         loop {
             let room = self.room.notified();
-            if let Some(half) = Some(self.half.lock()).filter(|half| self.has_room_for_stored(half))
+            if let Some(buffer) =
+                Some(self.buffer.lock()).filter(|buffer| self.has_room_for_stored(buffer))
             {
-                return half;
+                return buffer;
             }
             room.await;
         }
     }
 
+    /// Tells the subscriber that it has missed events. This never waits.
     pub fn push_gap(&self, gap: Gap) {
-        self.add_gap(self.half.lock(), gap);
+        self.add_gap(self.buffer.lock(), gap);
     }
 
     /// Gaps in a row merge, so they need no room of their own.
-    fn add_gap(&self, mut half: MutexGuard<'_, Half>, gap: Gap) {
-        match half.items.back_mut() {
+    fn add_gap(&self, mut buffer: MutexGuard<'_, Buffer>, gap: Gap) {
+        match buffer.items.back_mut() {
             Some(Err(last)) => last.absorb(&gap),
-            Some(Ok(_)) => half.items.push_back(Err(gap)),
+            Some(Ok(_)) => buffer.items.push_back(Err(gap)),
             None => {
-                half.since = Instant::now();
-                half.items.push_back(Err(gap));
+                buffer.since = Instant::now();
+                buffer.items.push_back(Err(gap));
             }
         }
-        wake(half);
+        wake(buffer);
     }
 
-    /// Takes no more. The subscriber's stream ends after what is queued.
+    /// Closes the mailbox to further events. The subscriber's stream ends after what is queued.
     pub fn close(&self) {
-        let mut half = self.half.lock();
-        half.closed = true;
-        wake(half);
+        let mut buffer = self.buffer.lock();
+        buffer.closed = true;
+        wake(buffer);
         self.room.notify_waiters();
     }
 }
 
 #[inline]
-fn append(mut half: MutexGuard<'_, Half>, new: impl Iterator<Item = Item>) {
-    if half.closed {
+fn append(mut buffer: MutexGuard<'_, Buffer>, new: impl Iterator<Item = Item>) {
+    if buffer.closed {
         return;
     }
-    if half.items.is_empty() {
-        half.since = Instant::now();
+    if buffer.items.is_empty() {
+        buffer.since = Instant::now();
     }
-    let Half { items, bytes, .. } = &mut *half;
+    let Buffer { items, bytes, .. } = &mut *buffer;
     items.extend(
         new.inspect(|item| *bytes += item.as_ref().map_or(size_of::<Item>(), Event::weight)),
     );
-    wake(half);
+    wake(buffer);
 }
 
 #[inline]
-fn wake(mut half: MutexGuard<'_, Half>) {
-    let reader = half.reader.take();
-    drop(half);
+fn wake(mut buffer: MutexGuard<'_, Buffer>) {
+    let reader = buffer.reader.take();
+    drop(buffer);
     if let Some(reader) = reader {
         reader.wake();
     }
@@ -243,6 +246,7 @@ impl MailboxReceiver {
         std::future::poll_fn(|cx| self.poll_next(cx)).await
     }
 
+    /// Polls for what [`recv`](Self::recv) returns.
     #[inline]
     pub fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Item>> {
         match self.items.pop_front() {
@@ -251,30 +255,31 @@ impl MailboxReceiver {
         }
     }
 
+    /// Whether nothing is queued.
     pub fn is_empty(&self) -> bool {
-        self.items.is_empty() && self.mailbox.half.lock().items.is_empty()
+        self.items.is_empty() && self.mailbox.buffer.lock().items.is_empty()
     }
 
     fn swap(&mut self, cx: &mut Context<'_>) -> Poll<Option<Item>> {
         // A subscriber that always finds more must still let its thread's other tasks run.
-        let turn = ready!(tokio::task::coop::poll_proceed(cx));
-        let mut half = self.mailbox.half.lock();
-        if half.items.is_empty() {
-            half.lagging = false;
-            half.items.shrink_to(IDLE_CAPACITY);
+        let permit = ready!(tokio::task::coop::poll_proceed(cx));
+        let mut buffer = self.mailbox.buffer.lock();
+        if buffer.items.is_empty() {
+            buffer.lagging = false;
+            buffer.items.shrink_to(IDLE_CAPACITY);
             self.items.shrink_to(IDLE_CAPACITY);
-            half.reader = Some(cx.waker().clone());
-            return if half.closed { Poll::Ready(None) } else { Poll::Pending };
+            buffer.reader = Some(cx.waker().clone());
+            return if buffer.closed { Poll::Ready(None) } else { Poll::Pending };
         }
-        std::mem::swap(&mut half.items, &mut self.items);
+        std::mem::swap(&mut buffer.items, &mut self.items);
         // A share may have grown since somebody began to wait.
-        let was_full = std::mem::take(&mut half.bytes) >= self.mailbox.half_bytes / 2
+        let was_full = std::mem::take(&mut buffer.bytes) >= self.mailbox.buffer_bytes / 2
             || self.mailbox.share.is_some();
-        drop(half);
+        drop(buffer);
         if was_full {
             self.mailbox.room.notify_waiters();
         }
-        turn.made_progress();
+        permit.made_progress();
         Poll::Ready(self.items.pop_front())
     }
 }
@@ -283,6 +288,6 @@ impl Drop for MailboxReceiver {
     fn drop(&mut self) {
         self.mailbox.close();
         // Cached routes may keep the mailbox itself for a while.
-        self.mailbox.half.lock().items = VecDeque::new();
+        self.mailbox.buffer.lock().items = VecDeque::new();
     }
 }

@@ -1,4 +1,4 @@
-//! The way of an event from a link to the subscribers on this node.
+//! Sorts the events that a link brings into the mailboxes of this node's subscribers.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -7,23 +7,23 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use foldhash::HashMap;
+use mesh_event::delivery::EventSubject;
+use mesh_event::{Event, Gap, GapCause};
 use mesh_link::{DeliveryFuture, EventReceiver, Incoming, IncomingEvents, RemoteNode};
+use mesh_realm::access::Access;
+use mesh_realm::clock::Clock;
 use mesh_telemetry::{Histogram, Step, span};
 use mesh_wire::{EventFrame, NodeId, Realm, Topic};
 use parking_lot::RwLock;
 
 use crate::mailbox::Mailbox;
 use crate::table::RoutingTable;
-use mesh_event::delivery::EventSubject;
-use mesh_event::{Event, Gap, GapCause};
-use mesh_realm::access::Access;
-use mesh_realm::clock::Clock;
 
-/// The topics whose subscribers one link remembers. Beyond it the cache starts afresh.
+/// The most topics whose mailboxes one link caches. A full cache is emptied.
 const MAX_TOPICS: usize = 8192;
 
-/// What receiving needs. It does not hold the links, since they hold it.
-pub(crate) struct Local {
+/// The part of the router that receivers use. It must not hold the links, since they hold it.
+pub(crate) struct LocalState {
     pub(crate) realm: Realm,
     pub(crate) access: Arc<Access>,
     pub(crate) table: RwLock<RoutingTable>,
@@ -33,7 +33,7 @@ pub(crate) struct Local {
     pub(crate) latency: Histogram,
 }
 
-impl Local {
+impl LocalState {
     pub(crate) fn time_arrival(&self, timestamp: u64) {
         self.latency
             .observe(Duration::from_micros(mesh_realm::clock::wall().saturating_sub(timestamp)));
@@ -51,8 +51,8 @@ impl Local {
     }
 }
 
-/// The events of one run that go to one mailbox, so that it is locked once for all of them.
-struct Tray {
+/// The events of one read from the link that go to one mailbox, which is then locked once for all of them.
+struct Batch {
     mailbox: Arc<Mailbox>,
     events: Vec<Event>,
 }
@@ -60,20 +60,20 @@ struct Tray {
 #[derive(Default)]
 struct Cache {
     version: u64,
-    /// Each topic's subject, and where its trays are listed in `targets`.
+    /// Each topic's subject, and the range of `targets` that lists its batches.
     topics: HashMap<Topic, (Arc<EventSubject>, Range<usize>)>,
     targets: Vec<usize>,
-    trays: Vec<Tray>,
-    tray_of: HashMap<usize, usize>,
+    batches: Vec<Batch>,
+    batch_of: HashMap<usize, usize>,
 }
 
 struct Receiver {
-    local: Arc<Local>,
+    local: Arc<LocalState>,
     origin: NodeId,
     claims: mesh_identity::Claims,
     epoch: u64,
     cache: Cache,
-    /// The trays that hold events.
+    /// The indices of the batches that hold events.
     filled: Vec<usize>,
 }
 
@@ -83,12 +83,12 @@ impl EventReceiver for Receiver {
             let run_bytes = arrivals.remaining_bytes();
             loop {
                 let missed = self.sort(arrivals);
-                self.hand_over(run_bytes).await;
+                self.flush_batches(run_bytes).await;
                 if missed.is_none() {
                     return;
                 }
                 let gap = Gap::from_parts(GapCause::Link, Some(self.origin), missed);
-                let Local { access, table, .. } = &*self.local;
+                let LocalState { access, table, .. } = &*self.local;
                 table
                     .read()
                     .report_to(&gap, |listener| listener.could_receive_from(access, &self.claims));
@@ -98,7 +98,7 @@ impl EventReceiver for Receiver {
 }
 
 impl Receiver {
-    /// Puts events in trays up to the end of the run, or up to a gap, whose size it returns.
+    /// Sorts events into batches until there are no more, or until a gap. Returns the gap's size.
     fn sort(&mut self, arrivals: &mut IncomingEvents) -> Option<u64> {
         let version = self.local.table.read().version();
         if self.cache.version != version || self.cache.topics.len() >= MAX_TOPICS {
@@ -134,20 +134,20 @@ impl Receiver {
         let EventFrame { sequence, timestamp, headers, payload, .. } = frame;
         let _span = span(Step::Receive, &headers, &subject.realm, &subject.topic);
         let event = Event::new(subject, sequence, timestamp, headers, payload);
-        let mut put = |tray: usize, event| {
-            let events = &mut self.cache.trays[tray].events;
+        let mut put = |batch: usize, event| {
+            let events = &mut self.cache.batches[batch].events;
             if events.is_empty() {
-                self.filled.push(tray);
+                self.filled.push(batch);
             }
             events.push(event);
         };
-        others.iter().for_each(|&tray| put(tray, event.clone()));
+        others.iter().for_each(|&batch| put(batch, event.clone()));
         put(last, event);
     }
 
     #[cold]
     fn look_up(&mut self, topic: &Topic) -> (Arc<EventSubject>, Range<usize>) {
-        let Cache { topics, targets, trays, tray_of, .. } = &mut self.cache;
+        let Cache { topics, targets, batches, batch_of, .. } = &mut self.cache;
         let start = targets.len();
         let allowed = self.local.access.peer_may(&self.claims, mesh_auth::Action::Publish, topic);
         if !allowed {
@@ -161,9 +161,9 @@ impl Receiver {
             );
         }
         for mailbox in self.local.table.read().mailboxes(topic).into_iter().filter(|_| allowed) {
-            targets.push(*tray_of.entry(Arc::as_ptr(&mailbox).addr()).or_insert_with(|| {
-                trays.push(Tray { mailbox, events: Vec::new() });
-                trays.len() - 1
+            targets.push(*batch_of.entry(Arc::as_ptr(&mailbox).addr()).or_insert_with(|| {
+                batches.push(Batch { mailbox, events: Vec::new() });
+                batches.len() - 1
             }));
         }
         let subject = EventSubject::new(&self.local.realm, topic.clone(), self.origin, self.epoch);
@@ -172,17 +172,17 @@ impl Receiver {
         entry
     }
 
-    async fn hand_over(&mut self, run_bytes: usize) {
-        for tray in self.filled.drain(..) {
-            let Tray { mailbox, events } = &mut self.cache.trays[tray];
+    async fn flush_batches(&mut self, run_bytes: usize) {
+        for batch in self.filled.drain(..) {
+            let Batch { mailbox, events } = &mut self.cache.batches[batch];
             detach_if_sparse(events, run_bytes);
             mailbox.push(events).await;
         }
     }
 }
 
-/// Payloads share the buffer that they were read in. A subscriber that takes only a little of it
-/// gets copies, or its queue would pin far more memory than it is charged for.
+/// Copies the payloads of `events` if they fill less than half of the buffer that they were read into. They
+/// would otherwise keep all of it alive, and a queue would hold far more memory than it is charged for.
 pub fn detach_if_sparse(events: &mut [Event], buffer_bytes: usize) {
     if events.iter().map(Event::weight).sum::<usize>() < buffer_bytes / 2 {
         events.iter_mut().for_each(|event| event.payload = Bytes::copy_from_slice(&event.payload));

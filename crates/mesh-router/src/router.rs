@@ -1,30 +1,46 @@
-//! The router's state, and what it does when the realm changes.
+//! The router, through which events are published and listeners are added.
 
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
-use mesh_event::{Gap, GapCause};
-use mesh_link::{EventReceiver, RemoteNode};
-use mesh_realm::{Advert, Context, Error, Protocol, ProtocolHandler};
-use mesh_telemetry::Timings;
-use mesh_wire::{NodeId, Pattern, Realm, Topic, scoped};
+use bytes::Bytes;
+use mesh_auth::Action;
+use mesh_event::delivery::EventSubject;
+use mesh_event::{EventId, Receipt};
+use mesh_realm::access::Actor;
+use mesh_realm::{Advert, Context, Error, Protocol};
+use mesh_telemetry::{Step, Timings, span};
+use mesh_wire::{Headers, Topic};
 use parking_lot::RwLockReadGuard;
 
 use crate::config::Config;
-use crate::listener::{Listener, ListenerKind};
+use crate::handler::Handler;
+use crate::listener::Listener;
 use crate::mailbox::{Mailbox, MailboxReceiver};
-use crate::receive::Local;
-use crate::table::{RoutingTable, distinct};
+use crate::publish::StampedEvent;
+use crate::receive::LocalState;
+use crate::table::{Route, RoutingTable};
+
+/// A publisher of payloads up to this size yields only once in 1,024 events. That many still fit in a
+/// queue.
+const SMALL: usize = 256;
+
+/// Whether an event has yet to be counted against its tenant's quotas.
+#[derive(Clone, Copy)]
+enum Charge {
+    Due,
+    Paid,
+}
 
 /// Sends each live event once to every node that wants it, and sorts those that arrive into mailboxes.
 pub struct Router {
-    pub(crate) context: Context,
+    context: Context,
     config: Config,
     /// Names this run of the node in the ids of its live events.
-    pub(crate) epoch: u64,
-    pub(crate) local: Arc<Local>,
-    pub(crate) published: AtomicU64,
+    epoch: u64,
+    local: Arc<LocalState>,
+    published: AtomicU64,
     dropped: Arc<AtomicU64>,
 }
 
@@ -48,7 +64,7 @@ impl Router {
     /// Makes a router, and registers it with the realm.
     pub fn start(context: &Context, config: Config) -> Result<Arc<Self>, Error> {
         config.validate()?;
-        let local = Local {
+        let local = LocalState {
             realm: context.realm().clone(),
             access: context.access().clone(),
             table: Default::default(),
@@ -64,7 +80,10 @@ impl Router {
             published: AtomicU64::new(0),
             dropped: Arc::default(),
         });
-        let protocol = Protocol::new("router", Handler(router.clone()));
+        let protocol = Protocol::new(
+            "router",
+            Handler { context: context.clone(), local: router.local.clone() },
+        );
         context.register(protocol.events().adverts([Advert::SUBSCRIPTION]))?;
         Ok(router)
     }
@@ -132,6 +151,133 @@ impl Router {
     pub fn record_arrival(&self, timestamp: u64) {
         self.local.time_arrival(timestamp);
     }
+
+    /// The span of publishing `message`, if it carries a trace.
+    #[inline]
+    pub fn publish_span(&self, message: &mesh_event::Message) -> Option<Box<tracing::Span>> {
+        span(Step::Publish, &message.headers, self.context.realm(), &message.topic)
+    }
+
+    /// Signs `message`, if it asks for that and `actor` may publish it.
+    #[inline]
+    pub fn sign(&self, actor: &Actor, message: &mut mesh_event::Message) -> Result<(), Error> {
+        if std::mem::take(&mut message.sign) {
+            actor.check(Action::Publish, &message.topic)?;
+            let (notary, mesh_event::Message { topic, headers, payload, .. }) =
+                (self.context.identity().notary(), message);
+            *headers =
+                mesh_signature::sign(&*notary, self.context.realm(), topic, headers, payload)?;
+        }
+        Ok(())
+    }
+
+    /// Publishes a live event (QoS 0), and charges it to the quotas of the actor's tenant. If the topic's route is
+    /// cached and its queues have room, this neither allocates nor waits.
+    #[inline]
+    pub fn publish(
+        &self,
+        actor: &Actor,
+        topic: &str,
+        headers: &Headers,
+        payload: &Bytes,
+    ) -> impl Future<Output = Result<Receipt, Error>> {
+        self.send(actor, topic, headers, payload, Charge::Due)
+    }
+
+    /// Like [`publish`](Self::publish), for an event that the caller has already [charged](Actor::charge_all).
+    #[inline]
+    pub fn publish_prepaid(
+        &self,
+        actor: &Actor,
+        topic: &str,
+        headers: &Headers,
+        payload: &Bytes,
+    ) -> impl Future<Output = Result<Receipt, Error>> {
+        self.send(actor, topic, headers, payload, Charge::Paid)
+    }
+
+    async fn send(
+        &self,
+        actor: &Actor,
+        topic: &str,
+        headers: &Headers,
+        payload: &Bytes,
+        charge: Charge,
+    ) -> Result<Receipt, Error> {
+        self.context.check_size(payload)?;
+        let charge = |topic: &Topic| match charge {
+            Charge::Due => actor.charge(Some(topic), payload.len()),
+            Charge::Paid => Ok(()),
+        };
+        let stamp = || StampedEvent {
+            sequence: self.published.fetch_add(1, Relaxed) + 1,
+            timestamp: self.local.clock.now(),
+            headers,
+            payload,
+        };
+        let offered = self.table().cached(topic).map(|route| {
+            actor.check_publish(&route.guard, &route.subject.wire)?;
+            charge(&route.subject.wire)?;
+            let event = stamp();
+            let done = event.offer(route);
+            let rest = done < route.peers.len() + route.mailboxes.len();
+            Ok::<_, Error>((event, rest.then(|| (route.clone(), done))))
+        });
+        // The slow paths are boxed, to keep this future small for the fast one.
+        let (event, rest) = match offered {
+            Some(offered) => offered?,
+            None => {
+                let topic = Topic::new(topic)?;
+                actor.check(Action::Publish, &topic)?;
+                let route = Box::pin(self.route(topic)).await?;
+                charge(&route.subject.wire)?;
+                (stamp(), Some((route, 0)))
+            }
+        };
+        if let Some((route, done)) = rest {
+            Box::pin(event.finish(&route, done)).await;
+        }
+        // A publisher in a loop must let the tasks that carry its events run. With small events it
+        // does so less often, so that each turn fills a write.
+        if payload.len() > SMALL || event.sequence.is_multiple_of(8) {
+            tokio::task::coop::consume_budget().await;
+        }
+        let id = EventId::new(self.context.id(), self.epoch, event.sequence);
+        Ok(Receipt::new(id, event.timestamp, None, false, false))
+    }
+
+    /// Makes sure that the subscribers of `topic` are known, and that the node is not closed.
+    pub async fn ensure_route(&self, topic: &Topic) -> Result<(), Error> {
+        if self.table().cached(topic.as_str()).is_none() {
+            Box::pin(self.route(topic.clone())).await?;
+        }
+        Ok(())
+    }
+
+    /// Whether any subscriber wants the live events of `topic`, here or on another node.
+    pub async fn is_wanted(&self, topic: &Topic) -> Result<bool, Error> {
+        self.ensure_route(topic).await?;
+        let table = self.table();
+        let route = table.cached(topic.as_str());
+        Ok(route.is_none_or(|route| !route.peers.is_empty() || !route.mailboxes.is_empty()))
+    }
+
+    /// Finds the route of `topic`. In DHT mode, a prefix that is new here takes a look-up.
+    async fn route(&self, topic: Topic) -> Result<Arc<Route>, Error> {
+        let context = &self.context;
+        loop {
+            context.watch_topic(&topic).await?;
+            let mut table = self.local.table.write();
+            if table.closed {
+                return Err(Error::Closed);
+            }
+            // A sweep may have dropped the watch since. One that comes after this check also drops the route.
+            if context.is_watching(&topic) {
+                let subject = EventSubject::new(context.realm(), topic, context.id(), self.epoch);
+                return Ok(table.resolve(subject, context.links(), context.access()));
+            }
+        }
+    }
 }
 
 impl fmt::Debug for Router {
@@ -143,7 +289,7 @@ impl fmt::Debug for Router {
 /// Keeps a [`Listener`] in the routing table.
 #[must_use = "the listener is removed when this is dropped"]
 pub struct ListenerGuard {
-    local: Arc<Local>,
+    local: Arc<LocalState>,
     listener: Arc<Listener>,
 }
 
@@ -164,71 +310,4 @@ impl fmt::Debug for ListenerGuard {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("ListenerGuard").field(&self.listener.patterns).finish()
     }
-}
-
-struct Handler(Arc<Router>);
-
-impl ProtocolHandler for Handler {
-    fn receiver(&self, from: &RemoteNode) -> Option<Box<dyn EventReceiver>> {
-        Some(self.0.local.receiver(from))
-    }
-
-    fn advert(&self, node: NodeId, advert: &Advert, present: bool) {
-        self.0.local.table.write().set_remote(node, advert.pattern(), present);
-    }
-
-    fn access_changed(&self) {
-        self.0.local.table.write().forget_decisions();
-    }
-
-    fn adverts_missed(&self, origin: Option<NodeId>) {
-        let (gap, access) =
-            (Gap::from_parts(GapCause::Partition, origin, None), &self.0.local.access);
-        let claims = origin.and_then(|id| access.claims_of(&id));
-        self.0.table().report_to(&gap, |listener| {
-            claims.as_ref().is_none_or(|claims| listener.could_receive_from(access, claims))
-        });
-    }
-
-    fn route_interrupted(&self, gateway: NodeId, realm: &Realm) {
-        let Some(names) = all_names_of(realm) else { return };
-        let gap = Gap::from_parts(GapCause::Partition, Some(gateway), None);
-        let is_concerned = |listener: &&Arc<Listener>| {
-            let takes_gap = match &listener.kind {
-                ListenerKind::Subscriber(actor) => actor.reads_realm(realm),
-                // A gateway dispatches the live events that it brings in to groups, as its own.
-                ListenerKind::OwnEvents => gateway == self.0.context.id(),
-                // A gateway's routes would count the gap as a dropped event.
-                ListenerKind::Gateway { .. } | ListenerKind::Imported => false,
-            };
-            takes_gap && listener.patterns.iter().any(|pattern| pattern.overlaps(&names))
-        };
-        let table = self.0.table();
-        let mailboxes = distinct(table.all_listeners().filter(is_concerned));
-        mailboxes.iter().for_each(|mailbox| mailbox.push_gap(gap.clone()));
-    }
-
-    fn watches_swept(&self) {
-        let mut table = self.0.local.table.write();
-        // Topics that are in use renew their watches as their routes are rebuilt.
-        table.forget_all_routes();
-        // Readers of other realms need the gateways' adverts, which say when events may have been lost.
-        let is_foreign = |pattern: &Pattern| scoped::is_reserved(pattern.as_str());
-        if table.subscribers().any(|listener| listener.patterns.iter().any(is_foreign))
-            && let Ok(routes) = Topic::new("$realm")
-            && !self.0.context.is_watching(&routes)
-        {
-            let context = self.0.context.clone();
-            self.0.context.spawn(async move { _ = context.watch_routes().await });
-        }
-    }
-
-    fn close(&self) {
-        self.0.close();
-    }
-}
-
-/// The wire pattern that covers every topic of another `realm`.
-fn all_names_of(realm: &Realm) -> Option<Pattern> {
-    scoped::pattern(false, Some(realm.as_str()), &Pattern::new("**").ok()?).ok()
 }

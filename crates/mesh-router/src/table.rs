@@ -15,7 +15,7 @@ use tokio::sync::watch;
 use crate::listener::Listener;
 use crate::mailbox::Mailbox;
 
-/// The topics whose routes are remembered. Beyond it the cache starts afresh.
+/// The most topics whose routes are cached. A full cache is emptied.
 const MAX_ROUTES: usize = 65_536;
 
 /// Where the events that this node publishes on one topic go.
@@ -91,7 +91,7 @@ impl RoutingTable {
         found
     }
 
-    /// The same for other nodes.
+    /// The other nodes with a pattern that matches, whatever the rules say.
     pub(crate) fn advertisers(&self, topic: &Topic) -> BTreeSet<NodeId> {
         let mut nodes = BTreeSet::new();
         self.remote.for_each_match(topic, |node| _ = nodes.insert(*node));
@@ -103,7 +103,8 @@ impl RoutingTable {
         distinct(self.listeners(topic, false).iter().filter(|listener| listener.is_subscriber()))
     }
 
-    /// Adds the other nodes that want `topic`. Returns whether this one does.
+    /// Adds to `nodes` the other nodes that want `topic` and may have it. Returns whether a listener here
+    /// matches it.
     pub fn interested(&self, topic: &Topic, access: &Access, nodes: &mut BTreeSet<NodeId>) -> bool {
         let mut here = false;
         self.remote.for_each_match(topic, |node| {
@@ -115,15 +116,17 @@ impl RoutingTable {
         here
     }
 
+    /// The listeners that were added after the one with `id`, oldest first.
     pub fn listeners_after(&self, id: u64) -> impl Iterator<Item = &Arc<Listener>> {
         self.listeners.range(id + 1..).map(|(_, listener)| listener)
     }
 
+    /// Whether the listener with `id` is still in the table.
     pub fn has_listener(&self, id: u64) -> bool {
         self.listeners.contains_key(&id)
     }
 
-    /// Ticks when a listener is added.
+    /// Returns a receiver that is notified when a listener is added.
     pub fn changes(&self) -> watch::Receiver<()> {
         self.added.subscribe()
     }
@@ -164,7 +167,7 @@ impl RoutingTable {
     }
 
     /// Makes every route and every receiver's cache be worked out again.
-    pub(crate) fn forget_decisions(&mut self) {
+    pub(crate) fn invalidate_caches(&mut self) {
         (self.routes, self.local_version) = (HashMap::default(), self.local_version + 1);
     }
 
@@ -176,7 +179,7 @@ impl RoutingTable {
         }
     }
 
-    /// Tells the subscribers on this node whom it concerns.
+    /// Gives `gap` to the subscribers of live events that are `concerned`.
     pub(crate) fn report_to(&self, gap: &Gap, concerned: impl Fn(&Listener) -> bool) {
         distinct(self.subscribers().filter(|it| it.takes_kind(false) && concerned(it)))
             .iter()
@@ -189,6 +192,7 @@ impl RoutingTable {
         self.listeners.values().for_each(|listener| listener.mailbox.close());
     }
 
+    /// The listeners that take other nodes' events.
     pub fn subscribers(&self) -> impl Iterator<Item = &Arc<Listener>> {
         self.listeners.values().filter(|listener| listener.is_subscriber())
     }
@@ -223,6 +227,7 @@ impl std::fmt::Debug for RoutingTable {
     }
 }
 
+/// The mailboxes of `listeners`, each once.
 pub(crate) fn distinct<'a>(
     listeners: impl Iterator<Item = &'a Arc<Listener>>,
 ) -> Vec<Arc<Mailbox>> {

@@ -4,21 +4,20 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::future::{BoxFuture, join_all};
 use mesh_auth::{Action, Resource};
 use mesh_link::{Channel, Path};
-use mesh_wire::{NodeId, TenantId, Topic, codec, scoped};
-use tokio::time::timeout;
-
-use bytes::Bytes;
 use mesh_realm::access::{Access, subject_of};
 use mesh_realm::{Context, Error, Protocol, ProtocolHandler, ServeError, Serving};
+use mesh_wire::{NodeId, TenantId, Topic, codec, scoped};
 use parking_lot::Mutex;
+use tokio::time::timeout;
 
 use crate::listener::ListenerKind;
 use crate::router::Router;
 
-/// Opens a channel: a topic.
+/// The frame that opens a channel. Its body is a topic.
 const TRACE: u8 = 52;
 /// The answer: a list of [`Finding`]s, each as its `passes` and `reason`.
 const FINDINGS: u8 = 53;
@@ -28,7 +27,7 @@ const MAX_FINDINGS: usize = 64;
 const MAX_REASON: usize = 1 << 10;
 const MAX_ANSWER: usize = 128 << 10;
 /// Long enough for a relayed link to be made.
-const PATIENCE: Duration = Duration::from_secs(5);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What a gateway says of a topic, for each of its routes from this realm: whether it crosses, and why.
 type Explainer = Arc<dyn Fn(Topic) -> BoxFuture<'static, Vec<(bool, String)>> + Send + Sync>;
@@ -37,7 +36,7 @@ type Explainer = Arc<dyn Fn(Topic) -> BoxFuture<'static, Vec<(bool, String)>> + 
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Finding {
-    /// The name of the node at which it would.
+    /// The name of the node at which it would happen.
     pub node: String,
     /// How the event gets there: `local`, `direct`, `relayed`, or `none`.
     pub path: String,
@@ -115,25 +114,26 @@ impl Tracer {
         let publisher = node.clone().tenant(tenant.or(claims.tenant().cloned())).client(client);
         let explain = |who| rules.explain(who, Action::Publish, Resource::Topic, &topic);
         // A client gets no more than another tenant's node that it is attached to.
-        let said = Some(explain(&node))
-            .filter(|said| !said.is_allowed() && foreign)
+        let decision = Some(explain(&node))
+            .filter(|decision| !decision.is_allowed() && foreign)
             .unwrap_or_else(|| explain(&publisher));
-        let verdict = if said.is_allowed() { "allowed" } else { "refused" };
+        let verdict = if decision.is_allowed() { "allowed" } else { "refused" };
         let mut findings =
-            vec![here((said.is_allowed(), format!("publishing is {verdict}: {said}")))];
-        if !said.is_allowed() {
+            vec![here((decision.is_allowed(), format!("publishing is {verdict}: {decision}")))];
+        if !decision.is_allowed() {
             return Ok(findings);
         }
 
         self.router.ensure_route(&topic).await?;
-        findings.extend(self.fate_here(&topic).await.into_iter().map(here));
+        findings.extend(self.findings_here(&topic).await.into_iter().map(here));
         let mut nodes: BTreeSet<_> = self.router.table().advertisers(&topic);
-        // A gateway does not ask for what its policy would stop, and is the one to say so.
+        // A gateway does not subscribe to what its policy would stop, so every gateway is asked for its
+        // reasons.
         let is_gateway = |id: &NodeId| self.access.claims_of(id).is_some_and(|it| it.is_gateway());
         if claims.tenant().is_none() {
             nodes.extend(self.context.live_members().into_iter().filter(is_gateway));
         }
-        let asked = nodes.iter().take(MAX_NODES).map(|node| self.fate_at(*node, &topic));
+        let asked = nodes.iter().take(MAX_NODES).map(|node| self.findings_at(*node, &topic));
         let mut elsewhere = join_all(asked).await.concat();
         elsewhere.sort_by(|a, b| a.node.cmp(&b.node));
         findings.extend(elsewhere);
@@ -148,8 +148,8 @@ impl Tracer {
         Ok(findings)
     }
 
-    /// What this node's subscribers and its gateway would make of an event.
-    async fn fate_here(&self, topic: &Topic) -> Vec<(bool, String)> {
+    /// What this node's subscribers and gateway would do with an event: whether it passes, and why.
+    async fn findings_here(&self, topic: &Topic) -> Vec<(bool, String)> {
         let (mut served, mut refused) = (0, Vec::new());
         let listeners = self.router.table().matching(topic);
         for listener in &listeners {
@@ -159,29 +159,29 @@ impl Tracer {
                 _ => {}
             }
         }
-        let mut fates = Vec::new();
+        let mut outcomes = Vec::new();
         match served {
             0 => {}
-            1 => fates.push((true, "1 subscription gets it".into())),
-            _ => fates.push((true, format!("{served} subscriptions get it"))),
+            1 => outcomes.push((true, "1 subscription gets it".into())),
+            _ => outcomes.push((true, format!("{served} subscriptions get it"))),
         }
         if listeners.iter().any(|it| !it.is_subscriber()) {
-            fates.push((true, "it is dealt to one member of each group that matches".into()));
+            outcomes.push((true, "it is dealt to one member of each group that matches".into()));
         }
         let explainer = self.explainer.lock().clone();
         if let Some(explain) = explainer {
-            fates.extend(explain(topic.clone()).await);
+            outcomes.extend(explain(topic.clone()).await);
         }
         let shown = refused.iter().take(MAX_FINDINGS);
-        fates.extend(shown.map(|actor| (false, actor.explain_refusal(topic))));
-        if fates.len() > MAX_FINDINGS {
-            fates.truncate(MAX_FINDINGS - 1);
-            fates.push((false, "more findings are left out".into()));
+        outcomes.extend(shown.map(|actor| (false, actor.explain_refusal(topic))));
+        if outcomes.len() > MAX_FINDINGS {
+            outcomes.truncate(MAX_FINDINGS - 1);
+            outcomes.push((false, "more findings are left out".into()));
         }
-        fates
+        outcomes
     }
 
-    async fn fate_at(&self, node: NodeId, topic: &Topic) -> Vec<Finding> {
+    async fn findings_at(&self, node: NodeId, topic: &Topic) -> Vec<Finding> {
         let Some(claims) = self.access.claims_of(&node) else { return Vec::new() };
         let ask = async {
             let mut exchange = self.context.exchange(node).await?;
@@ -190,19 +190,21 @@ impl Tracer {
             codec::decode::<Vec<(bool, String)>>(&body).ok()
         };
         let stopped = self.access.explain_peer_refusal(&claims, Action::Subscribe, topic);
-        let (mut fates, link) = match stopped {
+        let (mut outcomes, link) = match stopped {
             Some(reason) => (vec![(false, format!("it is not sent there: {reason}"))], None),
             None => (
-                timeout(PATIENCE, ask).await.ok().flatten().unwrap_or_else(|| {
-                    vec![(false, format!("the node did not answer within {PATIENCE:?}"))]
+                timeout(ANSWER_TIMEOUT, ask).await.ok().flatten().unwrap_or_else(|| {
+                    vec![(false, format!("the node did not answer within {ANSWER_TIMEOUT:?}"))]
                 }),
                 self.context.links().status().into_iter().find(|link| link.id == node),
             ),
         };
-        fates.truncate(MAX_FINDINGS);
-        fates.iter_mut().for_each(|(_, text)| text.truncate(text.floor_char_boundary(MAX_REASON)));
+        outcomes.truncate(MAX_FINDINGS);
+        outcomes
+            .iter_mut()
+            .for_each(|(_, text)| text.truncate(text.floor_char_boundary(MAX_REASON)));
         if link.as_ref().is_some_and(|link| link.lagging) {
-            fates.insert(0, (false, "the link has stalled, and drops events at QoS 0".into()));
+            outcomes.insert(0, (false, "the link has stalled, and drops events at QoS 0".into()));
         }
         let path = match link.map(|link| link.path) {
             Some(Path::Relayed) => "relayed",
@@ -212,25 +214,25 @@ impl Tracer {
         let node = claims.name().to_string();
         let finding =
             |(passes, reason)| Finding { node: node.clone(), path: path.into(), passes, reason };
-        fates.into_iter().map(finding).collect()
+        outcomes.into_iter().map(finding).collect()
     }
 
     /// Answers a channel that opened with `TRACE`.
     async fn serve_trace(&self, channel: &mut Channel, body: &[u8]) -> Option<()> {
         let topic = scoped::plain(codec::decode::<Topic>(body).ok()?).ok()?;
         let asker = channel.remote.claims();
-        let fates = if self.access.is_federation_link() {
+        let outcomes = if self.access.is_federation_link() {
             return None;
         } else if asker.tenant().is_some() {
-            // Who else subscribes, and what the rules and policies say, is not a tenant's to know.
+            // A tenant's node must not learn who else subscribes, or what the rules and policies say.
             vec![(true, "the node wants it, and tells a tenant's node no more".into())]
         } else if let Some(reason) =
             self.access.explain_peer_refusal(asker, Action::Publish, &topic)
         {
             vec![(false, format!("it is not taken from {}: {reason}", asker.name()))]
         } else {
-            self.fate_here(&topic).await
+            self.findings_here(&topic).await
         };
-        channel.sender.send(FINDINGS, codec::encode(&fates)).await.ok()
+        channel.sender.send(FINDINGS, codec::encode(&outcomes)).await.ok()
     }
 }

@@ -34,7 +34,11 @@ fn listen(router: &Router, who: &Handle, pattern: &str) -> (MailboxReceiver, Lis
 
 fn runner() -> TestRunner {
     let rng_seed = RngSeed::Fixed(1);
-    TestRunner::new(ProptestConfig { rng_seed, failure_persistence: None, ..ProptestConfig::with_cases(64) })
+    TestRunner::new(ProptestConfig {
+        rng_seed,
+        failure_persistence: None,
+        ..ProptestConfig::with_cases(64)
+    })
 }
 
 #[tokio::test]
@@ -48,7 +52,8 @@ async fn loss_on_a_tenants_link_is_reported_only_to_those_that_its_events_could_
     let (mut concerned, _guard) = listen(&router, &host, "t1.x");
     let others = [listen(&router, &host, "t2.x"), listen(&router, &client, "**")];
 
-    let (topic, peer) = ("t1.x".parse().unwrap(), rogue.context().links().peer(host.context().id()));
+    let (topic, peer) =
+        ("t1.x".parse().unwrap(), rogue.context().links().peer(host.context().id()));
     for size in [2 << 20, 1] {
         peer.send(&OutgoingEvent::new(&topic, 1, 0, &Headers::new(), &vec![0; size].into())).await;
     }
@@ -74,7 +79,9 @@ fn cached_routes_agree_with_plain_matching_as_listeners_come_and_go() {
                 false => drop(listeners.swap_remove(pick % listeners.len())),
             }
             for name in TOPICS {
-                runtime.block_on(router.publish(node.actor(), name, &Headers::new(), &"".into())).unwrap();
+                runtime
+                    .block_on(router.publish(node.actor(), name, &Headers::new(), &"".into()))
+                    .unwrap();
                 for (events, guard) in &mut listeners {
                     let wanted = guard.listener().patterns[0].matches(&Topic::new(name).unwrap());
                     let got = std::iter::from_fn(|| events.recv().now_or_never().flatten()).count();
@@ -105,7 +112,9 @@ fn a_mailbox_is_a_queue_in_which_gaps_may_merge() {
                 model.push_back(None);
             } else {
                 match events.recv().now_or_never().flatten() {
-                    Some(Ok(event)) => prop_assert_eq!(model.pop_front(), Some(Some(event.id().sequence))),
+                    Some(Ok(event)) => {
+                        prop_assert_eq!(model.pop_front(), Some(Some(event.id().sequence)))
+                    }
                     Some(Err(gap)) => {
                         for _ in 0..gap.missed.unwrap() {
                             prop_assert_eq!(model.pop_front(), Some(None));

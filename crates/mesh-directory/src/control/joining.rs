@@ -1,7 +1,7 @@
 //! When a starting node has heard enough to call itself joined.
 //!
-//! A seed that has only just started knows few members, and so is the first to have told them all.
-//! A node with several seeds therefore gives the others a moment too.
+//! A seed that has only just started knows few members, so it is the first to finish listing them. A node
+//! with several seeds therefore waits a moment for the others too.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
@@ -9,9 +9,10 @@ use std::time::{Duration, Instant};
 use mesh_wire::NodeId;
 
 /// How long after the first exchange of members the other seeds are waited for.
-const PATIENCE: Duration = Duration::from_secs(1);
-/// The same for an exchange that has begun, and may be repeating lost messages.
-const PATIENCE_ONCE_LINKED: Duration = Duration::from_secs(5);
+const SEED_WAIT: Duration = Duration::from_secs(1);
+/// How long a seed is waited for once an exchange with it has begun, since it may be repeating lost
+/// messages.
+const LINKED_SEED_WAIT: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub(super) struct Joining {
@@ -42,7 +43,7 @@ impl Joining {
     }
 
     pub(super) fn due(&self) -> Option<Instant> {
-        let patience = if self.awaited.is_empty() { PATIENCE } else { PATIENCE_ONCE_LINKED };
+        let patience = if self.awaited.is_empty() { SEED_WAIT } else { LINKED_SEED_WAIT };
         self.wait.map(|(first, _)| first + patience)
     }
 
@@ -68,12 +69,12 @@ mod tests {
             joining
         };
         assert_eq!(after_a(1).finish(now), Some(a));
-        assert_eq!(after_a(2).finish(now + PATIENCE), None);
-        assert_eq!(after_a(2).finish(now + PATIENCE_ONCE_LINKED), Some(a));
+        assert_eq!(after_a(2).finish(now + SEED_WAIT), None);
+        assert_eq!(after_a(2).finish(now + LINKED_SEED_WAIT), Some(a));
         let [mut both, mut one_down] = [2, 3].map(after_a);
         both.heard(now, b);
         assert_eq!((both.finish(now), both.due()), (Some(b), None));
         one_down.heard(now, b);
-        assert_eq!((one_down.finish(now), one_down.finish(now + PATIENCE)), (None, Some(b)));
+        assert_eq!((one_down.finish(now), one_down.finish(now + SEED_WAIT)), (None, Some(b)));
     }
 }

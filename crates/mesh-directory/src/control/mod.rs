@@ -3,9 +3,9 @@
 //! It reads no clock, socket or global random source. The driver runs it on tokio, and the
 //! simulator runs the same code in virtual time.
 
+mod deaths;
 mod joining;
 mod overlay;
-mod verdicts;
 
 use std::collections::VecDeque;
 use std::fmt;
@@ -15,9 +15,9 @@ use std::time::{Duration, Instant};
 use mesh_swim::{Event, Local, Member, State, Swim};
 use mesh_wire::{NodeId, NodeName, Protocol, Realm, Signer, WireError, codec};
 
+use self::deaths::DeathRecords;
 use self::joining::Joining;
 use self::overlay::Overlay;
-use self::verdicts::Verdicts;
 use crate::advert::{Advert, Prefix, View, Views};
 use crate::config::Config;
 use crate::directory::Directory;
@@ -33,10 +33,10 @@ pub struct Control {
     swim: Swim,
     overlay: Overlay,
     directory: Directory,
-    /// Without the neighbours.
+    /// This node's metadata, without the neighbours, which the overlay supplies.
     metadata: Metadata,
-    verdicts: Verdicts,
-    /// Without them, every member sees all.
+    deaths: DeathRecords,
+    /// Decides which adverts each member sees. With `None`, every member sees all.
     views: Option<Arc<dyn Views>>,
     joining: Joining,
     next_resync: Instant,
@@ -65,7 +65,7 @@ impl Control {
             overlay: Overlay::new(id),
             directory: Directory::new(id, boot, config, notary, !seed, now)?,
             metadata,
-            verdicts: Verdicts::default(),
+            deaths: DeathRecords::default(),
             views: None,
             joining: Joining::new(config.seeds.iter().filter(is_another).count()),
             next_resync: now + RESYNC,
@@ -130,12 +130,13 @@ impl Control {
     pub fn set_neighbours(&mut self, now: Instant, neighbours: &[NodeId]) {
         self.swim.set_neighbours(neighbours);
         for id in self.overlay.set_neighbours(now, neighbours) {
-            self.sync_if_strange(now, id);
+            self.sync_unless_alive(now, id);
         }
     }
 
-    /// An exchange with a node that is unknown or dead here is how realms join and partitions heal.
-    fn sync_if_strange(&mut self, now: Instant, id: NodeId) {
+    /// Exchanges member lists with a neighbour that is not alive here, or with any while joining. This is
+    /// how nodes join and partitions heal.
+    fn sync_unless_alive(&mut self, now: Instant, id: NodeId) {
         let alive = self.swim.member(&id).is_some_and(|member| member.state() == State::Alive);
         if !alive || !self.directory.has_joined() {
             self.joining.asked(id);
@@ -199,7 +200,7 @@ impl Control {
         if self.next_resync <= now {
             self.next_resync = now + RESYNC;
             for id in self.overlay.neighbours().to_vec() {
-                self.sync_if_strange(now, id);
+                self.sync_unless_alive(now, id);
             }
         }
     }
@@ -226,7 +227,7 @@ impl Control {
             Event::Died(id) => self.member_down(now, id, true),
             Event::Left(id) => self.member_down(now, id, false),
             Event::Expired(id) => {
-                self.verdicts.expired(id);
+                self.deaths.expired(id);
                 self.directory.member_expired(id);
             }
             Event::Synced(peer) if !self.directory.has_joined() => self.joining.heard(now, peer),
@@ -255,7 +256,7 @@ impl Control {
         self.overlay.member_up(now, id, Metadata::of(member).neighbours);
         self.review_views_of(&[id]);
         self.directory.member_up(now, id, boot);
-        if self.verdicts.overturn(id, boot) {
+        if self.deaths.revive(id, boot) {
             self.outputs.push_back(Output::OutOfTouch(Some(id)));
             self.directory.member_revived(now, id);
         }
@@ -275,7 +276,7 @@ impl Control {
         if let Some(member) = self.swim.member(&id) {
             if died {
                 tracing::warn!("{} no longer answers, and is taken for dead", member.name());
-                self.verdicts.died(id, member.boot());
+                self.deaths.died(id, member.boot());
             } else {
                 tracing::info!("{} has left", member.name());
             }

@@ -18,7 +18,7 @@ pub(super) struct Version {
 
 /// How much of one node's adverts another holds.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Have {
+pub(super) struct Progress {
     pub(super) version: Version,
     /// The count of a snapshot under way, and its next page.
     pub(super) partial: Option<(u64, u32)>,
@@ -27,9 +27,9 @@ pub(super) struct Have {
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) enum Message {
     /// To an owner: confirms an update.
-    Confirm(Have),
+    Confirm(Progress),
     /// To an owner: asks for what is missing, and for an answer even if nothing is.
-    Ask(Have),
+    Ask(Progress),
     /// From an owner: an encoded [`Update`] and its signature.
     Update { update: Bytes, signature: Bytes },
     /// Between neighbours: a hash of the versions of all adverts held.
@@ -37,9 +37,9 @@ pub(super) enum Message {
     /// The answer to a digest that differs: some of those versions.
     Versions(Vec<(NodeId, Version)>),
     /// To a member that the sender took for dead, and has taken back: the number of this notice.
-    Buried(u64),
+    DeclaredDead(u64),
     /// Confirms that notice.
-    Noted(u64),
+    DeathNoticeAck(u64),
 }
 
 /// What an update's signature is for.

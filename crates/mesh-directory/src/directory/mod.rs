@@ -4,9 +4,10 @@
 //! confirm each version. In gossip mode every member follows every other. In DHT mode a node
 //! follows those that the [rendezvous] names.
 
-mod burials;
+mod death_notices;
 mod message;
 mod others;
+mod outputs;
 mod own;
 mod rendezvous;
 mod retry;
@@ -14,58 +15,47 @@ mod retry;
 mod tests;
 mod waiting;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use mesh_kad::Kad;
 use mesh_swim::{State, Swim};
 use mesh_wire::{NodeId, Protocol, Signer, WireError, codec};
 
-use self::burials::Burials;
-use self::message::{Have, Message, PURPOSE, Update, Version};
-use self::others::Others;
-use self::own::Own;
+use self::death_notices::DeathNotices;
+use self::message::{Message, PURPOSE, Progress, Update, Version};
+use self::others::RemoteAdverts;
+use self::outputs::{Outputs, send};
+use self::own::OwnAdverts;
 use self::rendezvous::{Found, Listing, Rendezvous, Role};
 use self::waiting::Waiting;
-use crate::advert::View;
-use crate::advert::{Advert, Prefix};
+use crate::advert::{Advert, Prefix, View};
 use crate::config::{Config, DirectoryMode};
 use crate::error::Error;
 use crate::output::Output;
 
-/// How often a digest goes to one neighbour, and strangers are looked over.
+/// How often a digest is sent to one neighbour, and pending peers that have stayed silent are dropped.
 const REVIEW: Duration = Duration::from_secs(10);
-/// The nodes that are waited for although they are not yet known as members.
-const MAX_STRANGERS: usize = 1024;
+/// The most nodes that are dealt with before they are known as members.
+const MAX_PENDING_PEERS: usize = 1024;
 /// The versions in one message.
 const VERSIONS_PAGE: usize = 1024;
-
-type Outputs = VecDeque<Output>;
-
-fn send(out: &mut Outputs, to: NodeId, payload: Bytes) {
-    send_by(out, to, payload, 0);
-}
-
-fn send_by(out: &mut Outputs, to: NodeId, payload: Bytes, path: u8) {
-    out.push_back(Output::Send { to, protocol: Protocol::DIRECTORY, payload, path });
-}
 
 pub(crate) struct Directory {
     me: NodeId,
     notary: Arc<dyn Signer>,
-    own: Own,
-    others: Others,
-    burials: Burials,
+    own: OwnAdverts,
+    others: RemoteAdverts,
+    death_notices: DeathNotices,
     /// Present in DHT mode.
     rendezvous: Option<Rendezvous>,
     waiting: Waiting,
     members: BTreeSet<NodeId>,
-    /// Partners that this node heard of before their member record, and when. A joining node is
-    /// one for a moment, and must not miss a subscription made in it.
-    strangers: BTreeMap<NodeId, Instant>,
-    /// Partners that died or left, to be taken up again if they return.
+    /// Nodes that were heard of before their member record arrived, and when. A joining node is in this
+    /// state for a moment, and must not miss a subscription that is made meanwhile.
+    pending_peers: BTreeMap<NodeId, Instant>,
+    /// Followers and followed nodes that died or left. The exchange resumes if they return.
     absent: BTreeSet<NodeId>,
     next_review: Instant,
     reviews: usize,
@@ -94,14 +84,14 @@ impl Directory {
         let founder = config.seeds.iter().all(|seed| Some(seed) == config.advertise.as_ref());
         Ok(Self {
             me,
-            own: Own::new(boot, notary.clone()),
+            own: OwnAdverts::new(boot, notary.clone()),
             notary,
-            others: Others::default(),
-            burials: Burials::default(),
+            others: RemoteAdverts::default(),
+            death_notices: DeathNotices::default(),
             rendezvous,
             waiting: Waiting::new(config.confirm_timeout, founder),
             members: BTreeSet::new(),
-            strangers: BTreeMap::new(),
+            pending_peers: BTreeMap::new(),
             absent: BTreeSet::new(),
             next_review: now + REVIEW + Duration::from_millis(seed % REVIEW.as_millis() as u64),
             reviews: 0,
@@ -110,7 +100,7 @@ impl Directory {
         })
     }
 
-    /// The rendezvous, in DHT mode. Marks an input.
+    /// Returns the rendezvous, in DHT mode. In either mode, it makes the next poll look for new work.
     fn dht(&mut self) -> Option<&mut Rendezvous> {
         self.touched = true;
         self.rendezvous.as_mut()
@@ -140,15 +130,15 @@ impl Directory {
 
     pub(crate) fn confirm(&mut self, now: Instant, advert: &Advert, token: u64) {
         let listing = (Role::Offering, advert.prefix());
-        let met = self.dht().is_none_or(|dht| dht.has_met(&listing));
-        self.waiting.subscriber(now, self.own.since(advert), token, listing.1, met);
+        let resolved = self.dht().is_none_or(|dht| dht.is_resolved(&listing));
+        self.waiting.subscriber(now, self.own.since(advert), token, listing.1, resolved);
     }
 
     pub(crate) fn watch(&mut self, now: Instant, prefix: Prefix) {
         let listing = (Role::Watching, prefix.clone());
         self.waiting.publisher(now, prefix.clone());
         match self.dht() {
-            Some(dht) if !dht.has_met(&listing) => dht.list(now, listing),
+            Some(dht) if !dht.is_resolved(&listing) => dht.list(now, listing),
             _ => self.waiting.owners_found(now, &prefix, Vec::new()),
         }
     }
@@ -163,7 +153,7 @@ impl Directory {
         self.waiting.has_joined()
     }
 
-    /// This node has all the members that `peer` knew.
+    /// Starts to sync adverts, now that this node has all the members that `peer` knew.
     pub(crate) fn joined(&mut self, now: Instant, peer: NodeId) {
         if self.has_joined() {
             return;
@@ -178,7 +168,7 @@ impl Directory {
         }
     }
 
-    /// Others took this node for dead, and dropped its adverts and records.
+    /// Writes this node's DHT records again, after others took it for dead and dropped them.
     pub(crate) fn rejoined(&mut self, now: Instant) {
         if let Some(dht) = self.dht() {
             dht.repeat_all(now);
@@ -187,7 +177,7 @@ impl Directory {
 
     pub(crate) fn set_boot(&mut self, now: Instant, boot: u64) {
         self.own.set_boot(boot);
-        // Until now others took this node for its earlier run, and may have buried it as that.
+        // Until now others took this node for its earlier run, which they may have declared dead.
         self.others.ask_all(now, &mut self.out);
         if let Some(dht) = self.dht() {
             dht.kad.set_boot(boot);
@@ -195,12 +185,12 @@ impl Directory {
         }
     }
 
-    /// A tenant's node uses the DHT, and holds nobody's records.
+    /// Whether the member holds DHT records. A tenant's node uses the DHT, but holds none.
     fn serves_dht(&self, id: &NodeId) -> bool {
         self.own.views.get(id) == Some(&View::All)
     }
 
-    /// Says what a member may see. Returns whether that is news of one that was known.
+    /// Sets which adverts a member may see. Returns whether that changes an earlier view.
     pub(crate) fn set_view(&mut self, id: NodeId, view: View) -> bool {
         if let Some(dht) = self.rendezvous.as_mut().filter(|_| self.members.contains(&id)) {
             dht.set_serves(id, view == View::All);
@@ -215,37 +205,37 @@ impl Directory {
 
     pub(crate) fn member_up(&mut self, now: Instant, id: NodeId, boot: u64) {
         let restarted = !self.members.insert(id);
-        self.burials.forget(&id);
-        let stranger = self.strangers.remove(&id).is_some();
+        self.death_notices.forget(&id);
+        let was_pending = self.pending_peers.remove(&id).is_some();
         let returned = self.absent.remove(&id);
         let serves = self.serves_dht(&id);
         let everyone = self.dht().map(|dht| dht.member_up(now, id, serves)).is_none();
-        // What it confirmed in its last run went with that run.
+        // A node that restarted has lost the adverts that it had confirmed.
         let followed_us = restarted && self.own.remove_follower(&id);
-        if stranger {
+        if was_pending {
             self.own.answer_late(now, id, &mut self.out);
         }
         if everyone || returned || followed_us {
             self.own.add_follower(now, id, &mut self.out);
         }
         if everyone || returned || self.others.version(&id).is_some() {
-            if stranger || restarted {
+            if was_pending || restarted {
                 self.others.asked.stop(&id);
             }
             self.others.follow(now, id, boot, &mut self.out);
         }
     }
 
-    /// The member that has just come up had been taken for dead, wrongly.
+    /// Tells a member that has just come back that it was wrongly taken for dead.
     pub(crate) fn member_revived(&mut self, now: Instant, id: NodeId) {
-        self.burials.tell(now, id, &mut self.out);
+        self.death_notices.tell(now, id, &mut self.out);
     }
 
     pub(crate) fn member_down(&mut self, now: Instant, id: NodeId) {
         self.members.remove(&id);
-        self.burials.forget(&id);
+        self.death_notices.forget(&id);
         self.own.views.remove(&id);
-        self.strangers.remove(&id);
+        self.pending_peers.remove(&id);
         if self.own.remove_follower(&id) | self.others.forget(id, &mut self.out) {
             self.absent.insert(id);
         }
@@ -258,15 +248,17 @@ impl Directory {
         self.absent.remove(&id);
     }
 
-    /// Whether to deal with `id`: a member, or a stranger while there is room for one.
+    /// Whether to exchange adverts with `id`. A node that is not a member yet becomes a pending peer, if
+    /// there is room.
     fn admits(&mut self, now: Instant, id: NodeId) -> bool {
         if self.members.contains(&id) {
             return true;
         }
-        let room = self.strangers.len() < MAX_STRANGERS || self.strangers.contains_key(&id);
+        let room =
+            self.pending_peers.len() < MAX_PENDING_PEERS || self.pending_peers.contains_key(&id);
         let admitted = room && id != self.me && !self.absent.contains(&id);
         if admitted {
-            self.strangers.insert(id, now);
+            self.pending_peers.insert(id, now);
         }
         admitted
     }
@@ -296,7 +288,8 @@ impl Directory {
             Message::Confirm(have) => self.heard(now, from, have, false),
             Message::Ask(have) => self.heard(now, from, have, true),
             Message::Update { update, signature } => {
-                // Until its record arrives it cannot be checked. Its owner sends it again.
+                // An update cannot be verified until its owner's member record arrives. The owner will send
+                // it again.
                 let Some(owner) = swim.member(&from).filter(|_| self.members.contains(&from))
                 else {
                     return Ok(());
@@ -305,7 +298,8 @@ impl Directory {
                     return Err(WireError::Invalid("signature"));
                 }
                 let update: Update = codec::decode(&update)?;
-                // Those of a later run would go, though confirmed, if this record were buried.
+                // A later run's adverts wait for its record. They would be dropped, although confirmed, if
+                // the present record were declared dead.
                 if update.head.boot == owner.boot() {
                     self.others.update(now, from, update, &mut self.out)?;
                 }
@@ -322,27 +316,28 @@ impl Directory {
                 }
             }
             Message::Versions(versions) if self.rendezvous.is_none() => self.repair(now, &versions),
-            Message::Buried(number) if self.members.contains(&from) => {
-                if self.burials.hear(from, number, &mut self.out) {
+            Message::DeclaredDead(number) if self.members.contains(&from) => {
+                if self.death_notices.hear(from, number, &mut self.out) {
                     self.out.push_back(Output::OutOfTouch(Some(from)));
                     if self.serves_dht(&from) {
                         self.rejoined(now);
                     }
                 }
             }
-            Message::Noted(number) => self.burials.confirmed(from, number),
-            Message::Digest(_) | Message::Versions(_) | Message::Buried(_) => {}
+            Message::DeathNoticeAck(number) => self.death_notices.confirmed(from, number),
+            Message::Digest(_) | Message::Versions(_) | Message::DeclaredDead(_) => {}
         }
         Ok(())
     }
 
-    fn heard(&mut self, now: Instant, from: NodeId, have: Have, asks: bool) {
+    fn heard(&mut self, now: Instant, from: NodeId, have: Progress, asks: bool) {
         if self.admits(now, from) {
             self.own.heard(now, from, have, asks, &mut self.out);
         }
     }
 
-    /// A neighbour's word only says whom to ask. The adverts come from their owners.
+    /// Asks the owners of whose adverts a neighbour has later versions. Adverts are taken only from their
+    /// owners.
     fn repair(&mut self, now: Instant, versions: &[(NodeId, Version)]) {
         for (id, version) in versions {
             if self.members.contains(id) && self.others.version(id) < Some(*version) {
@@ -355,7 +350,7 @@ impl Directory {
         let dht = self.rendezvous.as_ref().map(Rendezvous::next_timeout);
         [self.own.next_timeout(), self.others.asked.next_due(), self.waiting.next_timeout(), dht]
             .into_iter()
-            .chain([self.burials.next_timeout()])
+            .chain([self.death_notices.next_timeout()])
             .flatten()
             .fold(self.next_review, Instant::min)
     }
@@ -366,7 +361,7 @@ impl Directory {
         }
         self.own.handle_timeout(now, &mut self.out);
         self.others.handle_timeout(now, &mut self.out);
-        self.burials.handle_timeout(now, &mut self.out);
+        self.death_notices.handle_timeout(now, &mut self.out);
         if self.next_review <= now {
             (self.next_review, self.reviews) = (now + REVIEW, self.reviews + 1);
             self.review(now, neighbours);
@@ -374,7 +369,7 @@ impl Directory {
     }
 
     fn review(&mut self, now: Instant, neighbours: &[NodeId]) {
-        for (id, _) in self.strangers.extract_if(.., |_, heard| *heard + REVIEW * 3 <= now) {
+        for (id, _) in self.pending_peers.extract_if(.., |_, heard| *heard + REVIEW * 3 <= now) {
             self.own.remove_follower(&id);
             self.others.forget(id, &mut self.out);
         }
@@ -393,7 +388,7 @@ impl Directory {
             while let Some(found) = self.rendezvous.as_mut().and_then(|dht| dht.poll(now)) {
                 match found {
                     Found::Bootstrapped(watched) => self.waiting.bootstrapped(now, watched),
-                    Found::Partners(listing, partners) => self.meet(now, listing, partners),
+                    Found::Partners(listing, partners) => self.add_partners(now, listing, partners),
                 }
             }
             self.own.flush(now, &mut self.out);
@@ -407,9 +402,9 @@ impl Directory {
         })
     }
 
-    fn meet(&mut self, now: Instant, listing: Listing, mut partners: Vec<NodeId>) {
+    fn add_partners(&mut self, now: Instant, listing: Listing, mut partners: Vec<NodeId>) {
         if self.rendezvous.as_ref().is_some_and(|dht| !dht.has_servers()) {
-            // With nowhere to meet, any member may be a partner.
+            // No node holds DHT records, so any member may be a partner.
             partners = self.members.iter().copied().collect();
         }
         partners.retain(|id| self.admits(now, *id));
@@ -419,7 +414,7 @@ impl Directory {
                 Role::Watching => self.others.follow(now, id, 0, &mut self.out),
             }
         }
-        if self.rendezvous.as_ref().is_some_and(|dht| dht.has_met(&listing)) {
+        if self.rendezvous.as_ref().is_some_and(|dht| dht.is_resolved(&listing)) {
             match listing {
                 (Role::Offering, prefix) => self.waiting.watchers_found(&prefix),
                 (Role::Watching, prefix) => self.waiting.owners_found(now, &prefix, partners),

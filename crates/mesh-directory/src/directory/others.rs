@@ -6,13 +6,13 @@ use std::time::Instant;
 use mesh_wire::{NodeId, WireError, codec};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::message::{Have, Message, Part, Update, Version};
-use super::retry::{Detours, Retries};
-use super::{Outputs, send_by};
+use super::message::{Message, Part, Progress, Update, Version};
+use super::outputs::{Outputs, send_by};
+use super::retry::{PathPicker, Retries};
 use crate::advert::{Advert, MAX_ADVERTS, MAX_DETAIL, MAX_SEGMENTS};
 use crate::output::Output;
 
-/// No more than one node may have.
+/// One node's adverts, kept within the limits that the node itself must obey.
 #[derive(Default)]
 struct Adverts {
     all: BTreeSet<Advert>,
@@ -57,9 +57,9 @@ struct Followed {
 }
 
 impl Followed {
-    fn have(&self) -> Have {
+    fn have(&self) -> Progress {
         let partial = self.partial.as_ref().map(|partial| (partial.count, partial.next_page));
-        Have { version: self.version, partial }
+        Progress { version: self.version, partial }
     }
 
     fn set(&mut self, node: NodeId, advert: Advert, present: bool, out: &mut Outputs) {
@@ -142,14 +142,14 @@ impl Followed {
 }
 
 #[derive(Default)]
-pub(super) struct Others {
+pub(super) struct RemoteAdverts {
     nodes: BTreeMap<NodeId, Followed>,
     /// The nodes that have been asked, and whose latest adverts have not arrived yet.
     pub(super) asked: Retries,
-    detours: Detours,
+    paths: PathPicker,
 }
 
-impl Others {
+impl RemoteAdverts {
     /// The adverts that the outputs so far have put in force.
     pub(super) fn adverts(&self) -> impl Iterator<Item = (NodeId, &Advert)> {
         self.nodes.iter().flat_map(|(node, followed)| {
@@ -157,7 +157,8 @@ impl Others {
         })
     }
 
-    /// Asks `id` for its adverts, unless that is under way. Those from before `boot` will go.
+    /// Asks `id` for its adverts, unless that is under way. Those of its runs before `boot` are dropped
+    /// once the answer is complete.
     pub(super) fn follow(&mut self, now: Instant, id: NodeId, boot: u64, out: &mut Outputs) {
         self.nodes.entry(id).or_default().restart(id, boot, out);
         if !self.asked.contains(&id) {
@@ -188,7 +189,7 @@ impl Others {
 
     fn ask(&mut self, id: NodeId, repeated: bool, out: &mut Outputs) {
         let have = self.nodes.get(&id).map(Followed::have).unwrap_or_default();
-        send_by(out, id, codec::encode(&Message::Ask(have)), self.detours.path(repeated));
+        send_by(out, id, codec::encode(&Message::Ask(have)), self.paths.path(repeated));
     }
 
     /// Takes an update whose signature has been checked.
@@ -222,7 +223,7 @@ impl Others {
             self.asked.start(now, id);
         }
         if !empty || node.version < head {
-            let path = self.detours.path(node.have() == before);
+            let path = self.paths.path(node.have() == before);
             send_by(out, id, codec::encode(&Message::Confirm(node.have())), path);
         }
         Ok(())
@@ -243,7 +244,7 @@ impl Others {
         others.chain([own]).filter(|(_, version)| version.count > 0)
     }
 
-    /// The same on two nodes that hold the same versions.
+    /// A hash that is equal on two nodes that hold the same versions.
     pub(super) fn digest(&self, own: (NodeId, Version)) -> u64 {
         self.versions(own).fold(0, |digest, (id, version)| {
             let mut entry = [0; 48];

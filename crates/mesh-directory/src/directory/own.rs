@@ -9,13 +9,13 @@ use std::time::Instant;
 use bytes::Bytes;
 use mesh_wire::{NodeId, Signer, codec};
 
-use super::message::{Have, Message, PAGE, PURPOSE, Part, Update, Version};
-use super::retry::{Detours, Retries};
-use super::{Outputs, send_by};
+use super::message::{Message, PAGE, PURPOSE, Part, Progress, Update, Version};
+use super::outputs::{Outputs, send_by};
+use super::retry::{PathPicker, Retries};
 use crate::advert::{Advert, MAX_ADVERTS, MAX_DETAIL, MAX_SEGMENTS, View};
 use crate::error::Error;
 
-/// The changes kept, or as many as there are adverts if that is more.
+/// How many changes are kept. If there are more adverts than this, as many changes as adverts are kept.
 const MIN_HISTORY: usize = 1024;
 
 struct Held {
@@ -24,11 +24,11 @@ struct Held {
     since: u64,
 }
 
-pub(super) struct Own {
+pub(super) struct OwnAdverts {
     notary: Arc<dyn Signer>,
     head: Version,
     adverts: BTreeMap<Advert, Held>,
-    /// In their patterns.
+    /// The number of segments in all the adverts' patterns.
     segments: usize,
     /// The latest changes, ending at `head`.
     history: VecDeque<(Advert, bool)>,
@@ -40,14 +40,14 @@ pub(super) struct Own {
     snapshot: Option<(Version, Vec<Advert>)>,
     /// What each member may see. A follower that is not known as one yet is sent nothing.
     pub(super) views: BTreeMap<NodeId, View>,
-    followers: BTreeMap<NodeId, Have>,
+    followers: BTreeMap<NodeId, Progress>,
     /// The followers that are behind.
     retries: Retries,
-    detours: Detours,
+    paths: PathPicker,
     changed: bool,
 }
 
-impl Own {
+impl OwnAdverts {
     pub(super) fn new(boot: u64, notary: Arc<dyn Signer>) -> Self {
         Self {
             notary,
@@ -61,7 +61,7 @@ impl Own {
             views: BTreeMap::new(),
             followers: BTreeMap::new(),
             retries: Retries::default(),
-            detours: Detours::default(),
+            paths: PathPicker::default(),
             changed: false,
         }
     }
@@ -135,7 +135,7 @@ impl Own {
             .for_each(|advert| self.record(advert, true));
     }
 
-    /// What followers hold of the earlier boot counts for nothing.
+    /// Raises the boot count, after which every follower is sent the adverts from the start.
     pub(super) fn set_boot(&mut self, boot: u64) {
         self.head.boot = boot;
         self.signed.clear();
@@ -163,12 +163,13 @@ impl Own {
         self.followers.remove(id).is_some()
     }
 
-    /// Takes a follower's word for what it holds. If it `asks`, it is answered in any case.
+    /// Records how much a follower says that it holds. If it `asks`, it is answered even if it lacks
+    /// nothing.
     pub(super) fn heard(
         &mut self,
         now: Instant,
         id: NodeId,
-        have: Have,
+        have: Progress,
         asks: bool,
         out: &mut Outputs,
     ) {
@@ -185,12 +186,12 @@ impl Own {
         }
     }
 
-    fn count_of(&self, have: &Have) -> u64 {
+    fn count_of(&self, have: &Progress) -> u64 {
         let current = have.version.boot == self.head.boot && have.version <= self.head;
         if current { have.version.count } else { 0 }
     }
 
-    fn is_behind(&self, have: &Have) -> bool {
+    fn is_behind(&self, have: &Progress) -> bool {
         self.count_of(have) < self.head.count
     }
 
@@ -211,7 +212,8 @@ impl Own {
         }
     }
 
-    /// The followers that have not confirmed `count`. Only true after a [`flush`](Self::flush).
+    /// The followers that have not confirmed `count`. The result is complete only after a
+    /// [`flush`](Self::flush).
     pub(super) fn lacking(&self, count: u64) -> impl Iterator<Item = NodeId> {
         let lacks = move |id: &&NodeId| {
             self.followers.get(id).is_some_and(|have| self.count_of(have) < count)
@@ -238,7 +240,7 @@ impl Own {
         } else {
             self.page(&have, oldest, &view)
         };
-        send_by(out, id, message, self.detours.path(repeated));
+        send_by(out, id, message, self.paths.path(repeated));
     }
 
     fn changes(&mut self, key: (u64, View), oldest: u64) -> Bytes {
@@ -265,7 +267,7 @@ impl Own {
         message
     }
 
-    fn page(&mut self, have: &Have, oldest: u64, view: &View) -> Bytes {
+    fn page(&mut self, have: &Progress, oldest: u64, view: &View) -> Bytes {
         // A snapshot serves for as long as changes can follow on from it.
         let snapshot = self.snapshot.take().filter(|(head, _)| head.count >= oldest);
         let (head, all) =

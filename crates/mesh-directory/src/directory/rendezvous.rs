@@ -14,14 +14,17 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use mesh_kad::{Event, Kad, Key, QueryId, closest_members};
+use mesh_rt::Backoff;
 use mesh_wire::NodeId;
 
 use crate::advert::Prefix;
 
 /// The wait before records are written again, after their holders changed or a look-up failed.
 const SETTLE: Duration = Duration::from_secs(1);
-/// With each round that fails in a row the wait doubles, this many times.
-const DOUBLINGS: u32 = 3;
+/// The waits after rounds that fail in a row.
+const RETRY: Backoff = Backoff::new(SETTLE, Duration::from_secs(8));
+/// A warning is logged when this many rounds in a row have failed.
+const WARN_AFTER: u32 = 4;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Role {
@@ -32,7 +35,7 @@ pub(super) enum Role {
 pub(super) type Listing = (Role, Prefix);
 
 /// The two roles' keys differ only in their last bit, so the same nodes hold both.
-pub(super) fn place(role: Role, prefix: &Prefix) -> NodeId {
+pub(super) fn dht_key(role: Role, prefix: &Prefix) -> NodeId {
     let mut bytes = *Key::new("directory prefix", prefix.0.as_bytes()).point().as_bytes();
     bytes[31] = bytes[31] & !1 | role as u8;
     NodeId::from_bytes(bytes)
@@ -40,20 +43,21 @@ pub(super) fn place(role: Role, prefix: &Prefix) -> NodeId {
 
 struct Entry {
     users: usize,
-    place: NodeId,
+    dht_key: NodeId,
     holders: Vec<NodeId>,
     /// The query under way: first the write, then the read.
     query: Option<QueryId>,
     due: Option<Instant>,
-    /// Whether the last round counted, and its record is not known to have gone since.
-    met: bool,
+    /// Whether the last round reached enough holders, and its record is not known to have been dropped
+    /// since.
+    resolved: bool,
     /// The rounds in a row that did not count.
     failures: u32,
 }
 
-/// What came of the DHT's work.
+/// A result of the DHT's queries.
 pub(super) enum Found {
-    /// The node is part of the DHT now. Every round starts over, as for these watched prefixes.
+    /// The node has joined the DHT, and every round starts again. These prefixes are being watched.
     Bootstrapped(BTreeSet<Prefix>),
     /// The nodes in the other role.
     Partners(Listing, Vec<NodeId>),
@@ -76,7 +80,7 @@ impl Rendezvous {
         kad.set_serving(serves);
         let servers = serves.then_some(me).into_iter().collect();
         let (entries, queries, due) = Default::default();
-        // Just ahead of the DHT's own republishing, which would only repeat the write.
+        // Rounds repeat just before the DHT would republish, since that would write without reading.
         let refresh = config.republish_interval.mul_f64(0.95);
         Self { kad, me, servers, replication: config.replication, refresh, entries, queries, due }
     }
@@ -87,14 +91,14 @@ impl Rendezvous {
             entry.users += usize::from(listing.0 == Role::Offering);
             return;
         }
-        let place = place(listing.0, &listing.1);
+        let dht_key = dht_key(listing.0, &listing.1);
         let entry = Entry {
             users: 1,
-            place,
+            dht_key,
             holders: Vec::new(),
             query: None,
             due: None,
-            met: false,
+            resolved: false,
             failures: 0,
         };
         self.entries.insert(listing.clone(), entry);
@@ -105,7 +109,7 @@ impl Rendezvous {
         let Some(entry) = self.entries.get_mut(&listing) else { return };
         entry.users -= 1;
         if entry.users == 0 {
-            self.kad.withdraw(now, entry.place.into());
+            self.kad.withdraw(now, entry.dht_key.into());
             entry.query.map(|query| self.queries.remove(&query));
             entry.due.map(|due| self.due.remove(&(due, listing.clone())));
             self.entries.remove(&listing);
@@ -113,8 +117,8 @@ impl Rendezvous {
     }
 
     /// Whether the other side has been read since this node was listed.
-    pub(super) fn has_met(&self, listing: &Listing) -> bool {
-        self.entries.get(listing).is_some_and(|entry| entry.met)
+    pub(super) fn is_resolved(&self, listing: &Listing) -> bool {
+        self.entries.get(listing).is_some_and(|entry| entry.resolved)
     }
 
     /// Whether any live node holds records. Tenants' nodes do not.
@@ -144,13 +148,13 @@ impl Rendezvous {
         self.servers_changed(now, id, false);
     }
 
-    /// Repeats the rounds whose records `id` should now hold, or held until now, and the failed.
+    /// Repeats the rounds whose records `id` should now hold or held until now, and those that have failed.
     fn servers_changed(&mut self, now: Instant, id: NodeId, alive: bool) {
         let replication = self.replication;
         self.repeat(now, |entry| {
-            let distance = id.distance(&entry.place);
+            let distance = id.distance(&entry.dht_key);
             let closer =
-                entry.holders.iter().any(|holder| holder.distance(&entry.place) > distance);
+                entry.holders.iter().any(|holder| holder.distance(&entry.dht_key) > distance);
             entry.failures > 0
                 || entry.holders.contains(&id)
                 || alive && (closer || entry.holders.len() < replication)
@@ -159,7 +163,7 @@ impl Rendezvous {
 
     /// Repeats every round, because holders may have dropped this node's records.
     pub(super) fn repeat_all(&mut self, now: Instant) {
-        self.entries.values_mut().for_each(|entry| entry.met = false);
+        self.entries.values_mut().for_each(|entry| entry.resolved = false);
         self.repeat(now, |_| true);
     }
 
@@ -172,7 +176,7 @@ impl Rendezvous {
     /// Forgets all rounds so far, and starts new ones. Returns the prefixes that are watched.
     fn start_over(&mut self, now: Instant) -> BTreeSet<Prefix> {
         self.queries.clear();
-        self.entries.values_mut().for_each(|entry| (entry.query, entry.met) = (None, false));
+        self.entries.values_mut().for_each(|entry| (entry.query, entry.resolved) = (None, false));
         let listings: Vec<_> = self.entries.keys().cloned().collect();
         listings.iter().for_each(|listing| self.start_round(now, listing.clone()));
         let watched = listings.into_iter().filter(|(role, _)| *role == Role::Watching);
@@ -185,11 +189,11 @@ impl Rendezvous {
             return schedule(&mut self.due, &listing, entry, now + SETTLE);
         }
         schedule(&mut self.due, &listing, entry, now + self.refresh);
-        // The DHT may have given some of them up.
-        for holder in closest_members(&self.servers, entry.place, self.replication) {
+        // The DHT may have dropped some of the right holders from its routing table.
+        for holder in closest_members(&self.servers, entry.dht_key, self.replication) {
             self.kad.suggest(now, holder);
         }
-        let query = self.kad.provide(now, entry.place.into(), Bytes::new());
+        let query = self.kad.provide(now, entry.dht_key.into(), Bytes::new());
         entry.query = Some(query);
         self.queries.insert(query, listing);
     }
@@ -237,7 +241,7 @@ impl Rendezvous {
         let Some(entry) = self.entries.get_mut(&listing) else { return };
         entry.holders = holders;
         let other = if listing.0 == Role::Offering { Role::Watching } else { Role::Offering };
-        let query = self.kad.find_providers(now, place(other, &listing.1).into());
+        let query = self.kad.find_providers(now, dht_key(other, &listing.1).into());
         entry.query = Some(query);
         self.queries.insert(query, listing);
     }
@@ -252,15 +256,15 @@ impl Rendezvous {
         let listing = self.queries.remove(&query)?;
         let entry = self.entries.get_mut(&listing)?;
         entry.query = None;
-        let right = closest_members(&self.servers, entry.place, self.replication);
+        let right = closest_members(&self.servers, entry.dht_key, self.replication);
         let wrote = right.iter().filter(|id| entry.holders.contains(id)).count();
         let read = right.iter().filter(|id| **id == self.me || listers.contains(id)).count();
         if complete && (right.is_empty() || wrote * 2 > right.len() && read * 2 >= right.len()) {
-            (entry.met, entry.failures) = (true, 0);
+            (entry.resolved, entry.failures) = (true, 0);
         } else {
-            let wait = SETTLE * (1 << entry.failures.min(DOUBLINGS));
-            (entry.met, entry.failures) = (false, entry.failures.saturating_add(1));
-            if entry.failures == DOUBLINGS + 1 {
+            let wait = RETRY.delay(entry.failures);
+            (entry.resolved, entry.failures) = (false, entry.failures.saturating_add(1));
+            if entry.failures == WARN_AFTER {
                 tracing::warn!(
                     "the DHT directory does not work for {:?}: of its {} holders, {wrote} took a record and {read} answered; \
                      the others are out of reach, or full",

@@ -3,18 +3,18 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
+use mesh_rt::Backoff;
 use mesh_wire::NodeId;
 use xxhash_rust::xxh3::xxh3_64;
 
-const FIRST_WAIT: Duration = Duration::from_millis(200);
-/// The wait doubles this many times, to 1.6 s. Only live members are asked, so it need not grow on.
-const DOUBLINGS: u32 = 3;
+/// The waits before a node is asked again. Only live members are asked, so they can stay short.
+const RETRY: Backoff = Backoff::new(Duration::from_millis(200), Duration::from_millis(1600));
 
-/// Picks routes for what is said a second time, because the best one may lead through a dead node.
+/// Picks routes for repeated messages, because the best route may lead through a dead node.
 #[derive(Default)]
-pub(super) struct Detours(u32);
+pub(super) struct PathPicker(u32);
 
-impl Detours {
+impl PathPicker {
     /// One of the three best first hops. Taking them in turn would give each of three silent nodes
     /// the same one every time.
     pub(super) fn path(&mut self, repeated: bool) -> u8 {
@@ -38,7 +38,7 @@ impl Retries {
 
     fn schedule(&mut self, now: Instant, id: NodeId, tries: u32) {
         self.stop(&id);
-        let at = now + FIRST_WAIT * (1 << tries.min(DOUBLINGS));
+        let at = now + RETRY.delay(tries);
         self.waiting.insert(id, (at, tries));
         self.due.insert((at, id));
     }

@@ -1,5 +1,6 @@
 //! What simulations reach poorly: the format, large sets of adverts, bad input and the bounds.
 
+use bytes::Bytes;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
@@ -181,16 +182,16 @@ fn every_message_keeps_its_bytes() {
     let version = Version { boot: 300, count: 2 };
     let (update, signature) = (Bytes::from_static(b"up"), Bytes::from_static(b"sig"));
     for (message, bytes) in [
-        (Message::Confirm(Have { version, partial: None }), "00fb2c010200".into()),
-        (Message::Ask(Have { version, partial: Some((9, 1)) }), "01fb2c0102010901".into()),
+        (Message::Confirm(Progress { version, partial: None }), "00fb2c010200".into()),
+        (Message::Ask(Progress { version, partial: Some((9, 1)) }), "01fb2c0102010901".into()),
         (Message::Update { update, signature }, "0202757003736967".into()),
         (Message::Digest(0x0102_0304_0506_0708), "03fd0807060504030201".into()),
         (
             Message::Versions(vec![(NodeId::from_bytes([7; 32]), version)]),
             format!("0401{}fb2c0102", "07".repeat(32)),
         ),
-        (Message::Buried(9), "0509".into()),
-        (Message::Noted(9), "0609".into()),
+        (Message::DeclaredDead(9), "0509".into()),
+        (Message::DeathNoticeAck(9), "0609".into()),
     ] {
         let encoded = codec::encode(&message);
         assert_eq!(hex(&encoded), bytes, "{message:?}");
@@ -210,7 +211,7 @@ fn every_message_keeps_its_bytes() {
 #[test]
 fn the_digest_keeps_its_value() {
     let own = (NodeId::from_bytes([7; 32]), Version { boot: 300, count: 2 });
-    assert_eq!(Others::default().digest(own), 0x10ff_a117_cc65_6d0f);
+    assert_eq!(RemoteAdverts::default().digest(own), 0x10ff_a117_cc65_6d0f);
 }
 
 #[test]
@@ -282,7 +283,7 @@ fn a_replayed_update_brings_nothing_back() {
 
 #[test]
 fn adverts_that_outlive_a_raised_boot_count_never_leave_the_table() {
-    let mut others = Others::default();
+    let mut others = RemoteAdverts::default();
     let mut changes_from = |boot, part| {
         let (update, mut out) = (Update { head: Version { boot, count: 2 }, part }, Outputs::new());
         others.update(Instant::now(), id(0), update, &mut out).unwrap();
@@ -304,7 +305,7 @@ fn a_digest_repairs_what_the_owner_thinks_was_delivered() {
     net.copies = Box::new(|from, to, _| usize::from((from, to) != (0, 1)));
     net.advertise(0, 1);
     net.run_until(|net| net.holds(2, 0, 1));
-    let lie = Have { version: Version { boot: 5, count: 1 }, partial: None };
+    let lie = Progress { version: Version { boot: 5, count: 1 }, partial: None };
     net.inject(id(1), 0, &codec::encode(&Message::Confirm(lie))).unwrap();
 
     net.copies = Box::new(|_, _, message| usize::from(!matches!(message, Message::Digest(_))));
@@ -341,7 +342,7 @@ fn a_watch_from_before_the_join_is_made_good_before_the_node_is_ready() {
 #[test]
 fn a_round_of_the_dht_counts_only_if_it_reached_most_of_the_right_holders() {
     let (prefix, all) = (advert(1).prefix(), (0..16).map(id).collect());
-    let right = mesh_kad::closest_members(&all, rendezvous::place(Role::Watching, &prefix), 8);
+    let right = mesh_kad::closest_members(&all, rendezvous::dht_key(Role::Watching, &prefix), 8);
     let mut others = (0..16).filter(|node| !right.contains(&id(*node)));
     let (publisher, subscriber) = (others.next().unwrap(), others.next().unwrap());
     for (unreachable, counts) in [(3, true), (4, false)] {
@@ -400,22 +401,22 @@ fn a_first_publish_dials_a_subscribers_node_that_stays_silent() {
     net.copies = Box::new(|_, _, _| 0);
     net.nodes[2].watch(net.now, advert(1).prefix());
     net.run_for(Duration::from_secs(10));
-    let sought = net.outputs.iter().filter_map(|(node, output)| match output {
+    let dialled = net.outputs.iter().filter_map(|(node, output)| match output {
         Output::Seek(member) => Some((*node, *member)),
         _ => None,
     });
-    assert!(sought.eq([(2, id(1))]));
+    assert!(dialled.eq([(2, id(1))]));
 }
 
 #[test]
 fn notice_of_a_burial_is_repeated_until_it_is_confirmed_and_counts_once() {
     let (now, mut out) = (Instant::now(), Outputs::new());
-    let mut burials = Burials::default();
-    (0..2).for_each(|_| burials.tell(now, id(1), &mut out));
-    burials.confirmed(id(1), 1);
-    burials.handle_timeout(burials.next_timeout().unwrap(), &mut out);
-    burials.confirmed(id(1), 2);
-    assert_eq!((out.len(), burials.next_timeout()), (3, None));
+    let mut death_notices = DeathNotices::default();
+    (0..2).for_each(|_| death_notices.tell(now, id(1), &mut out));
+    death_notices.confirmed(id(1), 1);
+    death_notices.handle_timeout(death_notices.next_timeout().unwrap(), &mut out);
+    death_notices.confirmed(id(1), 2);
+    assert_eq!((out.len(), death_notices.next_timeout()), (3, None));
 
     let mut net = Net::joined(2);
     for output in out {
@@ -453,8 +454,8 @@ fn a_node_that_is_not_known_as_a_member_is_sent_no_advert() {
     let mut net = Net::joined(2);
     net.advertise(0, 1);
     net.run_until(|net| net.holds(1, 0, 1));
-    let ask = codec::encode(&Message::Ask(Have::default()));
-    assert!((2..MAX_STRANGERS + 10).all(|node| net.inject(id(node), 0, &ask).unwrap() == 0));
+    let ask = codec::encode(&Message::Ask(Progress::default()));
+    assert!((2..MAX_PENDING_PEERS + 10).all(|node| net.inject(id(node), 0, &ask).unwrap() == 0));
     assert_eq!(net.inject(id(1), 0, &ask).unwrap(), 1);
 }
 
@@ -509,14 +510,14 @@ fn a_page_of_the_largest_adverts_stays_under_192_kib() {
 #[test]
 fn no_node_makes_or_is_credited_with_more_adverts_than_the_limit() {
     let adverts: Vec<_> = (0..=MAX_ADVERTS).map(advert).collect();
-    let mut own = Own::new(1, Arc::new(InsecureSigner(id(0))));
+    let mut own = OwnAdverts::new(1, Arc::new(InsecureSigner(id(0))));
     let refused = adverts.iter().filter(|each| own.add((*each).clone()).is_err());
     assert_eq!(refused.count(), 1);
     assert!(!own.add(advert(0)).unwrap(), "one more holder needs no room");
 
     let (head, mut out) = (Version { boot: 1, count: 1 }, Outputs::new());
     let part = Part::Snapshot { page: 0, pages: 1, adverts };
-    let mut others = Others::default();
+    let mut others = RemoteAdverts::default();
     others.update(Instant::now(), id(0), Update { head, part }, &mut out).unwrap();
     let (head, part) = (Version { count: 2, ..head }, adding(1, advert(MAX_ADVERTS)));
     others.update(Instant::now(), id(0), Update { head, part }, &mut out).unwrap();
@@ -529,11 +530,11 @@ fn no_node_makes_or_is_credited_with_more_adverts_than_the_limit() {
 #[test]
 fn deep_patterns_meet_the_limit_on_segments_at_both_ends_and_leave_room_when_they_go() {
     let deep = |n| Advert::subscription(format!("{n}{}", ".a".repeat(63)).parse().unwrap());
-    let (most, mut own) = (MAX_SEGMENTS / 64, Own::new(1, Arc::new(InsecureSigner(id(0)))));
+    let (most, mut own) = (MAX_SEGMENTS / 64, OwnAdverts::new(1, Arc::new(InsecureSigner(id(0)))));
     assert_eq!((0..most + 5).filter(|n| own.add(deep(*n)).is_ok()).count(), most);
     assert!(own.remove(&deep(0)) && own.add(deep(most)).unwrap());
 
-    let (mut others, mut out) = (Others::default(), Outputs::new());
+    let (mut others, mut out) = (RemoteAdverts::default(), Outputs::new());
     for (count, part, changes) in [
         (1, Part::Snapshot { page: 0, pages: 1, adverts: (0..most + 5).map(deep).collect() }, most),
         (2, adding(1, deep(most)), 0),

@@ -3,19 +3,20 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
+use mesh_event::Confirmation;
 use mesh_wire::NodeId;
 
-use super::Outputs;
-use super::others::Others;
-use super::own::Own;
+use super::others::RemoteAdverts;
+use super::outputs::Outputs;
+use super::own::OwnAdverts;
 use crate::advert::Prefix;
 use crate::output::Output;
-use mesh_event::Confirmation;
 
 /// How long a first publish waits for the DHT.
 const LOOK_UP_TIMEOUT: Duration = Duration::from_secs(10);
-/// How much longer than the time-out a silent owner is waited for, while nobody suspects it. Going
-/// on without it breaks the promise of its confirmations, and a dead relay silences it for 8 s.
+/// How long after the time-out a silent owner of adverts is still waited for, while nobody suspects it.
+/// Going on without it would miss subscriptions that it has confirmed, and a dead relay can silence it for
+/// 8 s.
 const GRACE: Duration = Duration::from_secs(10);
 /// How often such a wait looks for a suspicion.
 const GRACE_STEP: Duration = Duration::from_millis(250);
@@ -24,7 +25,7 @@ struct Subscriber {
     deadline: Instant,
     prefix: Prefix,
     /// Whether the DHT has named the watchers of that prefix, or need not.
-    met: bool,
+    resolved: bool,
 }
 
 struct Publisher {
@@ -32,7 +33,7 @@ struct Publisher {
     /// The nodes whose adverts it needs, once the DHT has named them.
     owners: Option<Vec<NodeId>>,
     /// Whether those that were silent at the deadline have been dialled.
-    sought: bool,
+    dialled: bool,
 }
 
 #[derive(Default)]
@@ -75,15 +76,15 @@ impl Waiting {
         count: u64,
         token: u64,
         prefix: Prefix,
-        met: bool,
+        resolved: bool,
     ) {
         let deadline = self.deadline(now + self.timeout);
-        self.subscribers.insert((count, token), Subscriber { deadline, prefix, met });
+        self.subscribers.insert((count, token), Subscriber { deadline, prefix, resolved });
     }
 
     pub(super) fn watchers_found(&mut self, prefix: &Prefix) {
         for subscriber in self.subscribers.values_mut() {
-            subscriber.met |= subscriber.prefix == *prefix;
+            subscriber.resolved |= subscriber.prefix == *prefix;
         }
     }
 
@@ -92,7 +93,7 @@ impl Waiting {
         self.publishers.entry(prefix).or_insert(Publisher {
             deadline,
             owners: None,
-            sought: false,
+            dialled: false,
         });
     }
 
@@ -102,7 +103,7 @@ impl Waiting {
             let deadline = self.deadline(now + self.timeout);
             self.publishers.insert(
                 prefix.clone(),
-                Publisher { deadline, owners: Some(owners), sought: false },
+                Publisher { deadline, owners: Some(owners), dialled: false },
             );
         }
     }
@@ -115,18 +116,18 @@ impl Waiting {
         self.join = Join::Bootstrapping;
     }
 
-    /// What the DHT said before this node was part of it counts for nothing.
+    /// Restarts every wait, because the DHT's answers from before this node joined it are incomplete.
     pub(super) fn bootstrapped(&mut self, now: Instant, watched: BTreeSet<Prefix>) {
-        self.subscribers.values_mut().for_each(|subscriber| subscriber.met = false);
+        self.subscribers.values_mut().for_each(|subscriber| subscriber.resolved = false);
         let deadline = self.deadline(now + LOOK_UP_TIMEOUT);
         self.publishers
             .values_mut()
-            .for_each(|each| *each = Publisher { deadline, owners: None, sought: false });
+            .for_each(|each| *each = Publisher { deadline, owners: None, dialled: false });
         self.rewatched = watched;
         self.syncing(now);
     }
 
-    /// The members are known.
+    /// Starts the wait for the members' adverts, now that the members are known.
     pub(super) fn syncing(&mut self, now: Instant) {
         if !matches!(self.join, Join::Done) {
             self.join = Join::Syncing(self.deadline(now + self.timeout));
@@ -141,18 +142,18 @@ impl Waiting {
     pub(super) fn release(
         &mut self,
         now: Instant,
-        own: &Own,
-        others: &Others,
+        own: &OwnAdverts,
+        others: &RemoteAdverts,
         trusted: impl Fn(&NodeId) -> bool,
         out: &mut Outputs,
     ) {
         let timed = self.earliest.is_some_and(|earliest| earliest <= now);
         self.release_subscribers(now, timed, own, out);
 
-        self.publishers.retain(|prefix, Publisher { deadline, owners, sought }| {
+        self.publishers.retain(|prefix, Publisher { deadline, owners, dialled }| {
             let over = owners.as_ref().map_or(*deadline <= now, |owners| {
                 let silent = owners.iter().filter(|id| others.asked.contains(id));
-                if *deadline <= now && !std::mem::replace(sought, true) {
+                if *deadline <= now && !std::mem::replace(dialled, true) {
                     out.extend(silent.clone().map(|id| Output::Seek(*id)));
                 }
                 is_over(now, *deadline, silent, &trusted)
@@ -181,7 +182,13 @@ impl Waiting {
         }
     }
 
-    fn release_subscribers(&mut self, now: Instant, timed: bool, own: &Own, out: &mut Outputs) {
+    fn release_subscribers(
+        &mut self,
+        now: Instant,
+        timed: bool,
+        own: &OwnAdverts,
+        out: &mut Outputs,
+    ) {
         // A node that does not know the members cannot tell who has yet to confirm.
         let informed = match self.join {
             Join::NotYet => self.founder,
@@ -191,7 +198,7 @@ impl Waiting {
         let mut released = Vec::new();
         for (&(count, token), subscriber) in &self.subscribers {
             let confirmed = informed && own.lacking(count).next().is_none();
-            let complete = confirmed && subscriber.met;
+            let complete = confirmed && subscriber.resolved;
             if complete || subscriber.deadline <= now {
                 let confirmation = Confirmation::new(complete, own.lacking(count).collect());
                 out.push_back(Output::Confirmed { token, confirmation });

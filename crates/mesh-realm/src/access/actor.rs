@@ -10,15 +10,16 @@ use mesh_wire::scoped::{self, Scoped};
 use mesh_wire::{Pattern, Realm, TenantId, Topic};
 use parking_lot::Mutex;
 
-use super::recent::{Attempt, Denial, Party};
-use super::{Access, Policy, TopicGuard, relative, resource_of, subject_of, who};
+use super::denials::{Attempt, Denial, Party};
+use super::policy::{Policy, TopicGuard, cache_key, relative, resource_of, subject_of};
+use super::state::Access;
 use crate::error::Error;
 
 #[derive(Clone)]
 enum Kind {
     Program,
     Client(Principal),
-    /// This node as a gateway, for what comes from that realm.
+    /// This node as a gateway, acting for what comes from the given realm.
     Gateway(Realm),
 }
 
@@ -38,7 +39,7 @@ pub struct Actor {
     realms: Option<Pattern>,
 }
 
-/// Two tenants may each have a client of one id.
+/// The name includes the tenant, since two tenants may each have a client with the same id.
 fn name_of(tenant: Option<&TenantId>, client: &str) -> String {
     format!("{}/{client}", tenant.map_or("", TenantId::as_str))
 }
@@ -80,7 +81,8 @@ impl Actor {
         Self { realms: Some(realms), serial: self.access.serial(), ..self.clone() }
     }
 
-    /// Whether the realms that it has asked to read include `realm`, if it has named any by a pattern.
+    /// Whether it reads `realm`. That is false only if it was narrowed to a pattern of realms that does not
+    /// match.
     pub fn reads_realm(&self, realm: &mesh_wire::Realm) -> bool {
         self.realms
             .as_ref()
@@ -95,7 +97,7 @@ impl Actor {
     /// The latest denials at this node that it may see. A realm's admin sees all, a tenant's admin those of
     /// the tenant's clients, and any other client its own.
     pub fn recent_denials(&self) -> Vec<Denial> {
-        self.access.recent.latest(|denial| {
+        self.access.denial_log.latest(|denial| {
             self.principal().is_none_or(|client| {
                 client.is_admin() && client.tenant().is_none()
                     || denial.party == Party::Client
@@ -119,6 +121,7 @@ impl Actor {
         policy.rules.prefix_of(tenant).map(str::to_owned)
     }
 
+    /// Whether it is this node acting as a gateway.
     pub fn is_gateway(&self) -> bool {
         matches!(self.kind, Kind::Gateway(_))
     }
@@ -128,7 +131,8 @@ impl Actor {
         blake3::keyed_hash(&self.key, id).as_bytes().as_chunks().0[0]
     }
 
-    /// The same for an SDK's producer id, which nearly always repeats the last.
+    /// The [`private_hash`](Self::private_hash) of an SDK's producer id. The last result is cached, since
+    /// the id nearly always repeats.
     pub fn private_producer_id(&self, producer: u64) -> u64 {
         let mut last = self.last_producer.lock();
         match *last {
@@ -143,11 +147,13 @@ impl Actor {
         }
     }
 
+    /// The client that it acts for, if any.
     pub fn principal(&self) -> Option<&Principal> {
         if let Kind::Client(client) = &self.kind { Some(client) } else { None }
     }
 
-    /// Itself, and its node too if that is another tenant's: a client gets no more than its node.
+    /// The subjects that the rules must all allow: the actor, and also its node if that is another
+    /// tenant's.
     fn subjects(&self, policy: &Policy) -> impl Iterator<Item = Subject> {
         let node = subject_of(&policy.claims);
         let own = match &self.kind {
@@ -171,11 +177,11 @@ impl Actor {
         wire: &Topic,
     ) -> Result<(), Error> {
         let scoped = Scoped::of(wire.as_str());
-        // Only a gateway speaks for another realm.
-        let speaks =
+        // Only a gateway may publish or provide under another realm's name.
+        let acts_as_source =
             action == Action::Register || action == Action::Publish && resource != Resource::Queue;
         if scoped.queue != (resource == Resource::Queue)
-            || speaks && scoped.is_foreign() && !self.is_gateway()
+            || acts_as_source && scoped.is_foreign() && !self.is_gateway()
         {
             scoped::plain(wire)?;
         }
@@ -191,14 +197,19 @@ impl Actor {
         Ok(self.principal().map_or(Ok(()), |client| client.grants(action, &name))?)
     }
 
-    fn counted(&self, action: Action, wire: &str, outcome: Result<(), Error>) -> Result<(), Error> {
+    fn count_denial(
+        &self,
+        action: Action,
+        wire: &str,
+        outcome: Result<(), Error>,
+    ) -> Result<(), Error> {
         outcome.inspect_err(|error| {
             self.access.denials.fetch_add(1, Relaxed);
             self.record_denial(action, wire, error);
         })
     }
 
-    /// Puts `error` among the recent denials, if it is one.
+    /// Lists `error` among the recent denials, if it is a refusal and not some other failure.
     #[cold]
     pub fn record_denial(&self, action: Action, wire: &str, error: &Error) {
         let policy = self.access.policy.load();
@@ -208,20 +219,21 @@ impl Actor {
             Kind::Client(client) => (Party::Client, client.client(), client.tenant()),
             Kind::Gateway(from) => (Party::RouteFrom, from.as_str(), None),
         };
-        self.access.recent.note_error(&Attempt { party, who, tenant, action, wire }, error);
+        self.access.denial_log.record_error(&Attempt { party, who, tenant, action, wire }, error);
     }
 
-    /// The check of every event that is published, on a route that has the guard's `key`.
+    /// Checks that it may publish on `topic`, for which `guard` was made. This is the fast check for each
+    /// event.
     #[inline]
     pub fn check_publish(&self, guard: &TopicGuard, topic: &Topic) -> Result<(), Error> {
         let TopicGuard { policy, key } = guard;
         let (action, resource) = (Action::Publish, Resource::Topic);
-        policy.guarded(who(self.serial, action, resource), key, || {
-            self.counted(action, topic.as_str(), self.decide(policy, action, resource, topic))
+        policy.check_cached(cache_key(self.serial, action, resource), key, || {
+            self.count_denial(action, topic.as_str(), self.decide(policy, action, resource, topic))
         })
     }
 
-    fn ask(&self, action: Action, resource: Resource, name: &Topic) -> Result<(), Error> {
+    fn decide_cached(&self, action: Action, resource: Resource, name: &Topic) -> Result<(), Error> {
         let policy = self.access.policy.load();
         let decide = || self.decide(&policy, action, resource, name);
         if policy.rules.is_open()
@@ -231,29 +243,36 @@ impl Actor {
         {
             return Ok(self.principal().map_or(Ok(()), |client| client.grants(action, name))?);
         }
-        policy.guarded(who(self.serial, action, resource), &GuardName::new(name.as_str()), decide)
+        policy.check_cached(
+            cache_key(self.serial, action, resource),
+            &GuardName::new(name.as_str()),
+            decide,
+        )
     }
 
-    /// For something that it is trying to do. A refusal is counted.
+    /// Checks an attempt to do `action` on `name`. A refusal is counted, and listed among the recent
+    /// denials.
     pub fn check_as(&self, action: Action, resource: Resource, name: &Topic) -> Result<(), Error> {
-        self.counted(action, name.as_str(), self.ask(action, resource, name))
+        self.count_denial(action, name.as_str(), self.decide_cached(action, resource, name))
     }
 
-    /// The same on a topic or a procedure, whichever `action` is for.
+    /// Like [`check_as`](Self::check_as), on a topic or a procedure, whichever `action` applies to.
     pub fn check(&self, action: Action, name: &Topic) -> Result<(), Error> {
         self.check_as(action, resource_of(action, ""), name)
     }
 
-    /// For something that it would be given.
+    /// Like [`check`](Self::check), but a refusal is not counted or listed. Use it to filter what the actor
+    /// is given.
     pub fn allows(&self, action: Action, name: &Topic) -> bool {
         self.allows_as(action, resource_of(action, name.as_str()), name)
     }
 
+    /// Like [`allows`](Self::allows), for a given kind of resource.
     pub fn allows_as(&self, action: Action, resource: Resource, name: &Topic) -> bool {
-        self.ask(action, resource, name).is_ok()
+        self.decide_cached(action, resource, name).is_ok()
     }
 
-    /// Why its subscription is not given `topic`, for an operator.
+    /// Explains to an operator why the actor's subscription does not get `topic`.
     pub fn explain_refusal(&self, topic: &Topic) -> String {
         let policy = self.access.policy.load();
         let explain = |who| policy.rules.explain(&who, Action::Subscribe, Resource::Topic, topic);
@@ -266,17 +285,18 @@ impl Actor {
         }
     }
 
-    /// Whether any name under the wire pattern is open to it.
+    /// Checks that it may do `action` on at least one name that matches `wire`. A refusal is counted and
+    /// listed.
     pub fn check_pattern(&self, action: Action, wire: &Pattern) -> Result<(), Error> {
-        self.counted(action, wire.as_str(), self.try_reach(action, wire))
+        self.count_denial(action, wire.as_str(), self.decide_pattern(action, wire))
     }
 
-    /// The same for a listing, where a refusal is no denial.
+    /// Like [`check_pattern`](Self::check_pattern), but a refusal is not counted or listed.
     pub fn allows_pattern(&self, action: Action, wire: &Pattern) -> bool {
-        self.try_reach(action, wire).is_ok()
+        self.decide_pattern(action, wire).is_ok()
     }
 
-    fn try_reach(&self, action: Action, wire: &Pattern) -> Result<(), Error> {
+    fn decide_pattern(&self, action: Action, wire: &Pattern) -> Result<(), Error> {
         let (policy, pattern) =
             (self.access.policy.load(), Pattern::new(Scoped::of(wire.as_str()).name)?);
         let reach = |resource| {
@@ -298,7 +318,7 @@ impl Actor {
         Ok(reached.and_then(|()| granted())?)
     }
 
-    /// Equal for actors that may read the same part of a wire pattern.
+    /// A fingerprint that is equal for actors which may read the same part of the pattern `wire`.
     pub fn read_scope(&self, wire: &Pattern) -> Vec<u8> {
         let pattern = &Pattern::new(Scoped::of(wire.as_str()).name).unwrap_or(wire.clone());
         let (policy, action) = (self.access.policy.load(), Action::Subscribe);
@@ -309,7 +329,7 @@ impl Actor {
         ruled.chain(granted.map(|client| client.fingerprint(action))).flatten().collect()
     }
 
-    /// Counts a message, or with no topic a call, against its tenant's quotas.
+    /// Counts a message against its tenant's quotas. With no topic, it counts a call.
     #[inline]
     pub fn charge(&self, topic: Option<&Topic>, bytes: usize) -> Result<(), Error> {
         self.metered(|meter, tenant, quotas| {
@@ -321,7 +341,8 @@ impl Actor {
         })
     }
 
-    /// Counts all of the messages, or none.
+    /// Counts all the messages, given as topic and size, against its tenant's quotas. If it fails, none is
+    /// counted.
     pub fn charge_all(&self, messages: &[(&Topic, usize)]) -> Result<(), Error> {
         self.metered(|meter, tenant, quotas| {
             meter.admit_all(tenant, quotas, Instant::now(), messages)
@@ -339,7 +360,7 @@ impl Actor {
     ) -> Result<(), Error> {
         let Some((tenant, meter)) = &self.tenant else { return Ok(()) };
         let quotas = self.access.policy.load().rules.quotas(tenant);
-        match quotas.max_nodes.filter(|_| self.access.unseated.load(Relaxed)) {
+        match quotas.max_nodes.filter(|_| self.access.over_quota.load(Relaxed)) {
             Some(limit) => Err(QuotaExceeded::nodes(tenant.clone(), limit).into()),
             None => Ok(admit(meter, tenant, &quotas)?),
         }

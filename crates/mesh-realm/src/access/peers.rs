@@ -1,374 +1,84 @@
-//! What other nodes may do, by their certificates.
-//!
-//! A node carries its clients' traffic, so it may do whatever it or any client of its could.
+//! What access control knows of the other members.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use foldhash::HashMap;
-use mesh_auth::{Action, GuardName, QuotaExceeded, Resource};
-use mesh_directory::{Metadata, View, Views};
 use mesh_identity::Claims;
-use mesh_swim::Member;
-use mesh_wire::scoped::{self, Scoped};
-use mesh_wire::{NodeId, Pattern, TenantId, Topic};
+use mesh_wire::{NodeId, TenantId};
 
-use super::{Access, Policy, relative, resource_of, subject_of, who};
-use crate::config::Isolation;
-use crate::error::Error;
+use super::policy::Policy;
 
-/// The departed members that are remembered, for the events that they left behind.
+/// The most departed members that are remembered. Their stored events outlive them, and must still be
+/// checked.
 const MAX_DEPARTED: usize = 16_384;
 
-struct Peer {
-    claims: Claims,
-    serial: u64,
-    boot: u64,
-    /// Whether it deals with gateways.
-    open: bool,
-    live: bool,
-    /// Whether it is within its tenant's quota of nodes, or on a link, accepted as a partner.
-    seated: bool,
+pub(super) struct Peer {
+    pub(super) claims: Claims,
+    pub(super) serial: u64,
+    pub(super) boot: u64,
+    /// Whether it exchanges events with gateways.
+    pub(super) open: bool,
+    pub(super) live: bool,
+    /// Whether it is within its tenant's quota of nodes. On a federation link: whether it is an approved
+    /// partner.
+    pub(super) admitted: bool,
 }
 
 pub(super) struct Peers {
-    known: HashMap<NodeId, Peer>,
+    pub(super) known: HashMap<NodeId, Peer>,
     /// Origins that dealt with gateways when they last copied their logs to this node, in an earlier run.
-    were_open: foldhash::HashSet<NodeId>,
-    /// This node's own.
-    boot: u64,
+    pub(super) were_open: foldhash::HashSet<NodeId>,
+    /// This node's own boot count.
+    pub(super) boot: u64,
 }
 
 impl Peers {
     pub(super) fn new(boot: u64) -> Self {
         Self { known: HashMap::default(), were_open: Default::default(), boot }
     }
-}
 
-/// Whether the rules would treat the two alike.
-fn alike(a: &Claims, b: &Claims) -> bool {
-    a.tenant() == b.tenant() && a.roles() == b.roles()
-}
-
-impl Access {
-    /// Takes a live member's record. Returns whether earlier decisions may no longer hold.
-    pub(crate) fn set_peer(&self, member: &Member) -> bool {
-        let Some(claims) = self.identity.claims_of(member.credential()) else { return false };
-        let (open, tenant) = (Metadata::of(member).open, claims.tenant().cloned());
-        let mut peers = self.peers.write();
-        let same = peers
-            .known
-            .get(&member.id())
-            .filter(|old| alike(&old.claims, &claims) && old.open == open);
-        let (kept, seated) =
-            (same.map(|old| old.serial), same.map_or(!self.is_link, |old| old.seated));
-        let peer = Peer {
-            claims,
-            serial: kept.unwrap_or_else(|| self.serial()),
-            boot: member.boot(),
-            open,
-            live: true,
-            seated,
-        };
-        let changed = peers.known.insert(member.id(), peer).is_some() && kept.is_none();
-        drop(peers);
-        tenant.is_some_and(|tenant| self.seat(Some(&tenant))) || changed
-    }
-
-    /// Returns whether earlier decisions may no longer hold.
-    pub(crate) fn peer_gone(&self, id: &NodeId) -> bool {
-        let mut peers = self.peers.write();
-        if peers.known.len() > MAX_DEPARTED
-            && peers.known.values().filter(|peer| !peer.live).count() >= MAX_DEPARTED
+    pub(super) fn forget_departed_if_full(&mut self) {
+        if self.known.len() > MAX_DEPARTED
+            && self.known.values().filter(|peer| !peer.live).count() >= MAX_DEPARTED
         {
-            peers.known.retain(|_, peer| peer.live);
+            self.known.retain(|_, peer| peer.live);
         }
-        let Some(peer) = peers.known.get_mut(id) else { return false };
-        (peer.live, peer.seated) = (false, peer.seated || !self.is_link);
-        let tenant = peer.claims.tenant().cloned();
-        drop(peers);
-        tenant.is_some_and(|tenant| self.seat(Some(&tenant)))
     }
 
-    /// Gives a tenant's seats, or every tenant's, to the nodes that started first. All nodes that know
-    /// the same members agree, however those came in. Returns whether a seat changed hands.
-    pub(super) fn seat(&self, only: Option<&TenantId>) -> bool {
-        let policy = self.policy.load();
-        if only.is_some_and(|tenant| policy.rules.quotas(tenant).max_nodes.is_none()) {
-            return false;
-        }
-        let (Peers { known, boot, .. }, mut changed) = (&mut *self.peers.write(), false);
+    /// Admits the nodes of each tenant, or `only` of one, that started first, up to the tenant's quota. Nodes
+    /// that know the same members agree on the outcome, in whatever order they learned of them.
+    ///
+    /// It sets `own_over_quota` for this node, and returns whether the outcome changed for another.
+    pub(super) fn apply_node_quotas(
+        &mut self,
+        policy: &Policy,
+        only: Option<&TenantId>,
+        own_over_quota: &AtomicBool,
+    ) -> bool {
+        let (Peers { known, boot, .. }, mut changed) = (self, false);
         let others = known.values().filter(|peer| peer.live).map(|peer| (&peer.claims, peer.boot));
-        let mut queue: Vec<_> = (others.chain([(&policy.claims, *boot)]))
+        let mut ranking: Vec<_> = (others.chain([(&policy.claims, *boot)]))
             .filter_map(|(claims, boot)| Some((claims.tenant()?.clone(), boot, claims.id())))
             .filter(|(tenant, ..)| only.is_none_or(|only| only == tenant))
             .collect();
-        queue.sort();
-        for nodes in queue.chunk_by(|a, b| a.0 == b.0) {
-            let seats = policy.rules.quotas(&nodes[0].0).max_nodes.unwrap_or(u64::MAX);
+        ranking.sort();
+        for nodes in ranking.chunk_by(|a, b| a.0 == b.0) {
+            let limit = policy.rules.quotas(&nodes[0].0).max_nodes.unwrap_or(u64::MAX);
             for (rank, (.., id)) in (0..).zip(nodes) {
                 match known.get_mut(id) {
                     Some(peer) => {
                         changed |=
-                            std::mem::replace(&mut peer.seated, rank < seats) != (rank < seats);
+                            std::mem::replace(&mut peer.admitted, rank < limit) != (rank < limit);
                     }
-                    None => self.unseated.store(rank >= seats, Relaxed),
+                    None => own_over_quota.store(rank >= limit, Relaxed),
                 }
             }
         }
         changed
     }
-
-    /// Whether a node that is not a member yet may link.
-    pub(crate) fn admit(&self, claims: &Claims) -> Result<(), QuotaExceeded> {
-        let (policy, peers) = (self.policy.load(), self.peers.read());
-        let quota = claims
-            .tenant()
-            .and_then(|tenant| Some((tenant, policy.rules.quotas(tenant).max_nodes?)));
-        let Some((tenant, limit)) = quota else { return Ok(()) };
-        let live = || peers.known.values().filter(|peer| peer.live).map(|peer| &peer.claims);
-        // A node that is itself joining is in no place to turn a member away.
-        let seated = live()
-            .chain(live().next().map(|_| &policy.claims))
-            .filter(|other| other.tenant() == Some(tenant));
-        match live().any(|other| other.id() == claims.id()) || (seated.count() as u64) < limit {
-            true => Ok(()),
-            false => Err(QuotaExceeded::nodes(tenant.clone(), limit)),
-        }
-    }
-
-    /// Whether isolation and quotas let this node and that one exchange anything.
-    fn meets(&self, policy: &Policy, claims: &Claims, peer: Option<&Peer>) -> bool {
-        let shut = claims.is_gateway() && self.isolation == Isolation::Strict
-            || policy.claims.is_gateway() && peer.is_some_and(|peer| !peer.open);
-        match self.is_link {
-            true => claims.home() != policy.claims.home() && peer.is_some_and(|peer| peer.seated),
-            false => !shut && peer.is_none_or(|peer| peer.seated),
-        }
-    }
-
-    /// The same for the node at the other end of a link. What it is refused for this reason must not be
-    /// passed over, since it may have it later.
-    pub fn exchanges_with(&self, claims: &Claims) -> bool {
-        self.meets(&self.policy.load(), claims, self.peers.read().known.get(&claims.id()))
-    }
-
-    /// Whether a member is shut out for now, because its tenant has more nodes than its quota allows.
-    pub fn is_over_quota(&self, id: &NodeId) -> bool {
-        !self.is_link && self.peers.read().known.get(id).is_some_and(|peer| !peer.seated)
-    }
-
-    /// Accepts a partner's gateway, or no longer does. Returns whether that is a change.
-    pub(crate) fn approve(&self, id: &NodeId, approved: bool) -> bool {
-        self.peers
-            .write()
-            .known
-            .get_mut(id)
-            .is_some_and(|peer| std::mem::replace(&mut peer.seated, approved) != approved)
-    }
-
-    fn carries(
-        &self,
-        claims: &Claims,
-        peer: Option<&Peer>,
-        action: Action,
-        resource: Resource,
-        wire: &Topic,
-    ) -> bool {
-        let policy = self.policy.load();
-        // The link's own names are for announcements, which come before acceptance.
-        if self.is_link && !scoped::is_reserved(wire.as_str()) {
-            return resource == Resource::Rpc;
-        } else if !self.meets(&policy, claims, peer) {
-            return false;
-        } else if policy.rules.is_open()
-            && claims.tenant().is_none()
-            && !scoped::is_reserved(wire.as_str())
-        {
-            return true;
-        }
-        let decide = || {
-            let scoped = Scoped::of(wire.as_str());
-            let speaks = action == Action::Register
-                || action == Action::Publish && resource != Resource::Queue;
-            if scoped.queue != (resource == Resource::Queue)
-                || speaks && scoped.is_foreign() && !claims.is_gateway()
-            {
-                scoped::plain(wire)?;
-            }
-            Ok::<_, Error>(policy.rules.may_carry(
-                &subject_of(claims),
-                action,
-                resource,
-                &relative(wire)?,
-            )?)
-        };
-        match peer.filter(|peer| alike(&peer.claims, claims)) {
-            Some(peer) => policy
-                .guarded(who(peer.serial, action, resource), &GuardName::new(wire.as_str()), decide)
-                .is_ok(),
-            None => decide().is_ok(),
-        }
-    }
-
-    /// Whether the node at the other end of a link, which has shown `claims`, may do `action`.
-    pub fn peer_may(&self, claims: &Claims, action: Action, name: &Topic) -> bool {
-        self.peer_may_as(claims, action, resource_of(action, ""), name)
-    }
-
-    pub fn peer_may_as(
-        &self,
-        claims: &Claims,
-        action: Action,
-        resource: Resource,
-        name: &Topic,
-    ) -> bool {
-        self.carries(claims, self.peers.read().known.get(&claims.id()), action, resource, name)
-    }
-
-    /// The same for a member, by the certificate in its record. This node's own actors are checked
-    /// one by one instead.
-    pub fn node_may(&self, id: &NodeId, action: Action, name: &Topic) -> bool {
-        self.node_may_as(id, action, resource_of(action, name.as_str()), name)
-    }
-
-    pub fn node_may_as(
-        &self,
-        id: &NodeId,
-        action: Action,
-        resource: Resource,
-        name: &Topic,
-    ) -> bool {
-        *id == self.id && !self.is_link
-            || self
-                .peers
-                .read()
-                .known
-                .get(id)
-                .is_some_and(|peer| self.carries(&peer.claims, Some(peer), action, resource, name))
-    }
-
-    /// Why the node with `claims` may not do `action` on `topic`, for an operator.
-    pub fn explain_peer_refusal(
-        &self,
-        claims: &Claims,
-        action: Action,
-        topic: &Topic,
-    ) -> Option<String> {
-        if self.peer_may(claims, action, topic) {
-            return None;
-        }
-        let policy = self.policy.load();
-        let strict = |node: &Claims| {
-            format!("{} has `isolation: strict`, and so deals with no gateway", node.name())
-        };
-        Some(if self.exchanges_with(claims) {
-            policy.rules.explain(&subject_of(claims), action, Resource::Topic, topic).to_string()
-        } else if claims.is_gateway() && self.isolation == Isolation::Strict {
-            strict(&policy.claims)
-        } else if policy.claims.is_gateway() && !self.accepts_gateways(&claims.id()) {
-            strict(claims)
-        } else {
-            format!("{} is over its tenant's quota of nodes", claims.name())
-        })
-    }
-
-    /// The claims of a member, present or departed, or this node's.
-    pub fn claims_of(&self, id: &NodeId) -> Option<Claims> {
-        match *id == self.id {
-            true => Some(self.policy.load().claims.clone()),
-            false => self.peers.read().known.get(id).map(|peer| peer.claims.clone()),
-        }
-    }
-
-    pub fn accepts_gateways(&self, id: &NodeId) -> bool {
-        let peers = self.peers.read();
-        match *id == self.id {
-            true => self.isolation != Isolation::Strict,
-            false => peers.known.get(id).map_or(peers.were_open.contains(id), |peer| peer.open),
-        }
-    }
-
-    pub fn remember_open_origins(&self, origins: impl Iterator<Item = NodeId>) {
-        self.peers.write().were_open.extend(origins);
-    }
-
-    /// Whether `reader` may have any of the log of `origin`, from whichever copy. A gateway gets none
-    /// of a strict node's, and a strict node none that came through a gateway.
-    pub fn may_read_log(&self, reader: &Claims, origin: &NodeId) -> bool {
-        match origin.is_derived() {
-            true => self.accepts_gateways(&reader.id()),
-            false => {
-                !reader.is_gateway() || *origin == reader.id() || self.accepts_gateways(origin)
-            }
-        }
-    }
-
-    /// Whether to take the word of `holder` for what the log of `origin` holds.
-    pub fn may_hold_log(&self, holder: &Claims, origin: &NodeId) -> bool {
-        let policy = self.policy.load();
-        let met = holder.id() == self.id && !self.is_link
-            || self.meets(&policy, holder, self.peers.read().known.get(&holder.id()));
-        let trusted = match holder.tenant() {
-            _ if origin.is_derived() => holder.is_gateway(),
-            None => true,
-            // An origin that nobody remembers can only have been this node's own tenant's.
-            Some(tenant) => {
-                *origin == holder.id()
-                    || self.claims_of(origin).as_ref().unwrap_or(&policy.claims).tenant()
-                        == Some(tenant)
-            }
-        };
-        // Of an origin that died before this node came, only its replicas know whether it was strict.
-        let forgotten = !origin.is_derived() && self.claims_of(origin).is_none();
-        met && trusted && (forgotten || self.may_read_log(&policy.claims, origin))
-    }
-
-    /// Whether to take a stored event on `topic` of the log of `origin` from `holder`.
-    pub fn accepts_stored(&self, holder: &Claims, origin: &NodeId, topic: &Topic) -> bool {
-        if holder.id() == *origin || origin.is_derived() {
-            return self.peer_may(holder, Action::Publish, topic);
-        }
-        let by_origin = self.claims_of(origin).filter(|_| *origin != self.id);
-        !scoped::is_reserved(topic.as_str())
-            && by_origin.is_none_or(|claims| self.peer_may(&claims, Action::Publish, topic))
-    }
-
-    /// Whether events of the node with `claims` could reach a reader of `pattern` in `tenant`, so that
-    /// their loss is news to it.
-    pub fn may_report_loss(
-        &self,
-        claims: &Claims,
-        tenant: Option<&TenantId>,
-        pattern: &Pattern,
-    ) -> bool {
-        let foreign = tenant.zip(claims.tenant()).is_some_and(|(ours, theirs)| ours != theirs);
-        !foreign && self.exchanges_with(claims) && self.confine(claims, pattern).is_some()
-    }
-
-    /// The part of `pattern` that is within the tenant of the node with `claims`.
-    pub fn confine(&self, claims: &Claims, pattern: &Pattern) -> Option<Pattern> {
-        match claims.tenant() {
-            Some(tenant) => scoped::confine(pattern, self.policy.load().rules.prefix_of(tenant)?),
-            None => Some(pattern.clone()),
-        }
-    }
 }
 
-impl Views for Access {
-    fn view(&self, member: &Member) -> View {
-        let policy = self.policy.load();
-        let Some(claims) = self.identity.claims_of(member.credential()) else {
-            return View::Nothing;
-        };
-        match claims.tenant() {
-            None => View::All,
-            Some(theirs) if policy.claims.tenant().is_some_and(|ours| ours != theirs) => {
-                View::Nothing
-            }
-            Some(theirs) => policy
-                .rules
-                .prefix_of(theirs)
-                .map_or(View::Nothing, |prefix| View::Under(prefix.into())),
-        }
-    }
+/// Whether the rules would treat the holders of the two certificates alike.
+pub(super) fn same_to_rules(a: &Claims, b: &Claims) -> bool {
+    a.tenant() == b.tenant() && a.roles() == b.roles()
 }

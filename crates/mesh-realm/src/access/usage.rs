@@ -1,13 +1,14 @@
 //! Each tenant's meter on this node, and the file that carries the counts over a restart.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
-use std::io::{self, Write};
+use std::fs;
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use mesh_auth::{Meter, MeterSnapshot, Usage};
+use mesh_rt::{Durability, replace_file};
 use mesh_wire::TenantId;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -24,10 +25,11 @@ struct Stored<T> {
     tenants: T,
 }
 
-/// The file, and what it says.
+/// The file's path, and the usage that was last written to it.
 type Saved = (PathBuf, Vec<(TenantId, Usage)>);
 
-/// A tenant has one only if a CA or a token issuer has vouched for it.
+/// The tenants' meters. Only a CA or a token issuer can name a tenant, so a client cannot make the table
+/// grow.
 pub(crate) struct Meters {
     meters: Mutex<BTreeMap<TenantId, Arc<Meter>>>,
     saved: Option<Arc<Mutex<Saved>>>,
@@ -90,8 +92,7 @@ impl Meters {
                 }
             }
         };
-        // This fails only if the runtime is shutting down.
-        let _ = tokio::task::spawn_blocking(save).await;
+        mesh_rt::blocking(save).await;
     }
 }
 
@@ -114,11 +115,11 @@ fn read(path: &Path) -> io::Result<BTreeMap<TenantId, MeterSnapshot>> {
 }
 
 fn write(path: &Path, tenants: BTreeMap<&TenantId, MeterSnapshot>) -> io::Result<()> {
-    let draft = path.with_extension("new");
-    let mut file = File::create(&draft)?;
-    file.write_all(&serde_json::to_vec(&Stored { format: FORMAT, tenants })?)?;
-    file.sync_all()?;
-    fs::rename(draft, path)
+    replace_file(
+        path,
+        &serde_json::to_vec(&Stored { format: FORMAT, tenants })?,
+        Durability::Eventual,
+    )
 }
 
 #[cfg(test)]

@@ -1,37 +1,33 @@
 //! A node's time, in microseconds since 1970.
 //!
-//! - [`steady`] keeps short jumps of the system clock away from timestamps.
-//! - [`Clock`] is the hybrid logical clock that stamps events.
-//! - [`skew`] remembers how other nodes' clocks differ from this one.
+//! [`Clock`] is the hybrid logical clock that stamps events, and [`Skews`] remembers how other nodes' clocks differ.
 
+mod jump_filter;
 mod skew;
-mod steady;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Instant, SystemTime};
+use std::time::Instant;
 
-use mesh_rt::to_micros;
-
-pub use self::skew::ClockOffset;
-pub use self::skew::{Skews, TOLERANCE};
-use self::steady::SteadyTime;
+use self::jump_filter::JumpFilter;
+pub use self::skew::{ClockOffset, Skews, TOLERANCE};
 
 /// A timestamp that is further ahead of this node's time does not move its clock. Without a limit,
 /// one node with a wrong date would spoil the whole realm's timestamps.
 pub const MAX_LEAD: u64 = 10 * 60 * 1_000_000;
 
-/// Reads later than every plausible timestamp that it has observed, and goes back only when told to.
+/// A hybrid logical clock. It reads later than every plausible timestamp that it has observed, and goes
+/// back only when it is [rewound](Self::rewind).
 #[derive(Debug)]
 pub struct Clock {
     latest: AtomicU64,
-    steady: SteadyTime,
+    jump_filter: JumpFilter,
     skews: Skews,
 }
 
 impl Default for Clock {
     fn default() -> Self {
-        let steady = SteadyTime::new(wall(), Instant::now());
-        Self { latest: AtomicU64::new(0), steady, skews: Skews::default() }
+        let jump_filter = JumpFilter::new(wall(), Instant::now());
+        Self { latest: AtomicU64::new(0), jump_filter, skews: Skews::default() }
     }
 }
 
@@ -50,17 +46,17 @@ impl Clock {
     /// The system's time without its short jumps. Other nodes' timestamps do not move it.
     #[inline]
     pub fn physical(&self) -> u64 {
-        self.steady.read(wall(), Instant::now)
+        self.jump_filter.read(wall(), Instant::now)
     }
 
-    /// A time that nothing stamped so far is after, and that all stamped from now on is.
+    /// Returns a time that divides events: those stamped so far are not later, and all further ones are.
     pub fn mark(&self) -> u64 {
         let now = self.now();
         self.resume(now + 1);
         now
     }
 
-    /// Call before an event with `timestamp` is handed to a subscriber.
+    /// Moves the clock past another node's `timestamp`. Call it before the event is handed to a subscriber.
     #[inline]
     pub fn observe(&self, timestamp: u64) {
         if timestamp >= self.latest.load(Relaxed) {
@@ -83,9 +79,9 @@ impl Clock {
     pub fn review(&self) {
         let jump = wall().wrapping_sub(self.physical()).cast_signed();
         if jump.abs() > TOLERANCE && self.skews.consensus().is_some_and(|it| it.is_near(jump)) {
-            self.steady.follow(wall(), Instant::now());
+            self.jump_filter.follow(wall(), Instant::now());
         }
-        self.skews.shift(self.steady.take_steps());
+        self.skews.shift(self.jump_filter.take_steps());
     }
 
     /// How far the system clock is ahead of most other nodes' clocks. With no other node, it is the
@@ -112,10 +108,10 @@ impl Clock {
     }
 }
 
-/// The system clock as it is.
+/// Reads the system clock, jumps included.
 #[inline]
 pub fn wall() -> u64 {
-    to_micros(SystemTime::now())
+    mesh_rt::now_micros()
 }
 
 #[cfg(test)]

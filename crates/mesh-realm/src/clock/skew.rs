@@ -28,7 +28,8 @@ impl ClockOffset {
         Self { least: from(sent.max(received)), most: from(sent.min(received)) }
     }
 
-    /// The offset of a clock that is `other` ahead of this one.
+    /// Chains two offsets: the result is that of a third clock, which is `other` ahead of the one that
+    /// `self` describes.
     pub fn plus(self, other: Self) -> Self {
         Self {
             least: self.least.saturating_add(other.least),
@@ -41,6 +42,7 @@ impl ClockOffset {
         self.least.max(self.most.min(0))
     }
 
+    /// Whether `offset` is within the bounds, give or take [`TOLERANCE`].
     pub fn is_near(self, offset: i64) -> bool {
         self.least.saturating_sub(TOLERANCE) <= offset
             && offset <= self.most.saturating_add(TOLERANCE)
@@ -66,16 +68,17 @@ impl ClockOffset {
 struct Measurement {
     /// `None` for a node of a release that does not tell its time.
     offset: Option<ClockOffset>,
-    /// Whether it is of the node's present run. Older ones still serve for the logs that it left.
+    /// Whether it was measured in the node's present run. An older one is still needed for the logs that
+    /// the node left.
     current: bool,
-    /// Whether the node has a say in what the right time is.
+    /// Whether the node's clock counts towards the consensus.
     votes: bool,
 }
 
 #[derive(Debug, Default)]
 struct State {
     nodes: HashMap<NodeId, Measurement>,
-    /// Of the clocks that stamp the logs that gateways bring in.
+    /// The offsets of the clocks that stamp the logs which gateways bring in.
     derived: HashMap<Source, ClockOffset>,
     consensus: Option<ClockOffset>,
 }
@@ -85,7 +88,7 @@ impl State {
         let voters = self.nodes.values().filter(|node| node.current && node.votes);
         let mut offsets: Vec<_> = voters.filter_map(|node| node.offset).collect();
         offsets.sort_unstable_by_key(|offset| offset.certain());
-        // Of two in the middle, this node's own vote picks the nearer.
+        // If there are two medians, this node's own clock breaks the tie in favour of the nearer.
         let middle = [offsets.len().saturating_sub(1) / 2, offsets.len() / 2];
         let middle = middle.into_iter().filter_map(|at| offsets.get(at).copied());
         self.consensus = middle.min_by_key(|offset| offset.certain().unsigned_abs());
@@ -104,10 +107,13 @@ impl State {
     }
 }
 
+/// How far the other nodes' clocks are from this node's, and the time that most of them agree on.
 #[derive(Debug, Default)]
 pub struct Skews(RwLock<State>);
 
 impl Skews {
+    /// Stores a measurement of the clock of `node`, or `None` if the node does not tell its time. The node
+    /// counts towards the [consensus](Self::consensus) if it `votes`.
     pub fn record(&self, node: NodeId, offset: Option<ClockOffset>, votes: bool) {
         let state = &mut *self.0.write();
         if state.nodes.len() >= MAX_KEPT {
@@ -121,7 +127,8 @@ impl Skews {
         }
     }
 
-    /// Takes what `gateway` says of the clocks behind it, measured against its own.
+    /// Stores the offsets that `gateway` has measured, against its own clock, for the logs that it brings
+    /// in.
     pub fn record_derived(&self, gateway: &NodeId, offsets: &[(Source, ClockOffset)]) {
         let state = &mut *self.0.write();
         let Some(base) = state.nodes.get(gateway).and_then(|node| node.offset) else { return };
@@ -131,7 +138,7 @@ impl Skews {
         state.derived.extend(offsets.iter().map(|(source, offset)| (*source, base.plus(*offset))));
     }
 
-    /// `node` has gone or restarted.
+    /// Marks the measurement of `node` as outdated, because it has gone or restarted.
     pub fn expire(&self, node: &NodeId) {
         let state = &mut *self.0.write();
         if state.nodes.get_mut(node).is_some_and(|node| std::mem::take(&mut node.current)) {
@@ -139,7 +146,7 @@ impl Skews {
         }
     }
 
-    /// This node's own clock has stepped ahead by `step`.
+    /// Corrects all offsets after this node's own clock has stepped ahead by `step`.
     pub(super) fn shift(&self, step: i64) {
         if step == 0 {
             return;

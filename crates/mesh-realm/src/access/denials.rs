@@ -14,10 +14,10 @@ use parking_lot::Mutex;
 use crate::crossing_error::CrossingFault;
 use crate::error::Error;
 
-/// The denials kept for each tenant, and for those with none. One tenant's never push out another's,
-/// which would hide them, and tell the other that something is going on.
+/// The most denials kept for each tenant, and for parties with none. The lists are separate so that one
+/// tenant can neither hide another's denials nor learn of its activity.
 const MAX_DENIALS: usize = 50;
-/// The tenants that have a list. The one that has been quiet for longest gives way.
+/// The most tenants that have a list. The list that has been unchanged for longest is dropped first.
 const MAX_TENANTS: usize = 256;
 
 /// Who was refused.
@@ -37,9 +37,9 @@ pub enum Party {
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Denial {
-    /// Of the latest refusal.
+    /// The time of the latest refusal.
     pub time: SystemTime,
-    /// The refusals since it came on the list.
+    /// How often it was refused since it was first listed.
     pub count: u64,
     /// What refused it: `token`, `acl`, `tenant`, `quota`, `isolation` or `gateway`.
     pub kind: &'static str,
@@ -69,19 +69,19 @@ pub(crate) struct Attempt<'a, A> {
     pub(crate) wire: &'a str,
 }
 
-/// With their keys, the latest first.
+/// Denials, the latest first, each with the hash of its attempt.
 type List = VecDeque<(u64, Denial)>;
 
 #[derive(Default)]
-pub(crate) struct Recent {
+pub(crate) struct DenialLog {
     lists: Mutex<BTreeMap<Option<TenantId>, List>>,
     keys: foldhash::quality::RandomState,
 }
 
-impl Recent {
-    /// Notes `error`, if it is a refusal and not some other failure.
+impl DenialLog {
+    /// Records `error`, if it is a refusal and not some other failure.
     #[cold]
-    pub(crate) fn note_error(&self, attempt: &Attempt<'_, impl Hash + Display>, error: &Error) {
+    pub(crate) fn record_error(&self, attempt: &Attempt<'_, impl Hash + Display>, error: &Error) {
         let kind = match error {
             Error::Denied(Denied::NotGranted { .. }) => "token",
             Error::Denied(Denied::OutsideTenant { .. } | Denied::NoPrefix { .. }) => "tenant",
@@ -94,20 +94,21 @@ impl Recent {
             },
             _ => return,
         };
-        self.note(attempt, kind, 1, || error.to_string());
+        self.record(attempt, kind, 1, || error.to_string());
     }
 
-    /// Notes what another node sent or asked for, and may not.
+    /// Records that another node sent or asked for something that it may not.
     #[cold]
-    pub(crate) fn note_peer(&self, peer: &Claims, action: Action, wire: &str) {
+    pub(crate) fn record_peer(&self, peer: &Claims, action: Action, wire: &str) {
         let (who, tenant) = (peer.name().as_str(), peer.tenant());
-        self.note(&Attempt { party: Party::Node, who, tenant, action, wire }, "acl", 1, || {
+        self.record(&Attempt { party: Party::Node, who, tenant, action, wire }, "acl", 1, || {
             "this node's rules, tenants or isolation do not let that node do so".into()
         });
     }
 
-    /// A repeat allocates nothing, since a gateway may refuse every event of a busy topic.
-    pub(crate) fn note(
+    /// Records `count` refusals. A repeat allocates nothing, since a gateway may refuse every event of a
+    /// busy topic.
+    pub(crate) fn record(
         &self,
         attempt: &Attempt<'_, impl Hash + Display>,
         kind: &'static str,
@@ -147,7 +148,7 @@ impl Recent {
         list.push_front((key, denial));
     }
 
-    /// The latest that are `wanted`, the latest first.
+    /// The newest denials that are `wanted`, the latest first.
     pub(crate) fn latest(&self, wanted: impl Fn(&Denial) -> bool) -> Vec<Denial> {
         let lists = self.lists.lock();
         let all = lists.values().flatten().map(|(_, denial)| denial);
@@ -161,10 +162,10 @@ impl Recent {
 mod tests {
     use super::*;
 
-    fn note(recent: &Recent, tenant: &str, wire: &str) {
+    fn record(denial_log: &DenialLog, tenant: &str, wire: &str) {
         let tenant = tenant.parse().ok();
         let (party, tenant) = (Party::Client, tenant.as_ref());
-        recent.note(
+        denial_log.record(
             &Attempt { party, who: "c", tenant, action: "publish", wire },
             "acl",
             1,
@@ -172,34 +173,34 @@ mod tests {
         );
     }
 
-    fn of(recent: &Recent, tenant: &str) -> Vec<(String, u64)> {
-        let found = recent.latest(|denial| denial.tenant == tenant.parse().ok());
+    fn of(denial_log: &DenialLog, tenant: &str) -> Vec<(String, u64)> {
+        let found = denial_log.latest(|denial| denial.tenant == tenant.parse().ok());
         found.into_iter().map(|denial| (denial.name, denial.count)).collect()
     }
 
     #[test]
     fn a_repeat_is_counted_and_comes_first_again() {
-        let recent = Recent::default();
-        ["a", "$queue.b", "a"].iter().for_each(|name| note(&recent, "", name));
-        assert_eq!(of(&recent, ""), [("a".into(), 2), ("b".into(), 1)]);
+        let denial_log = DenialLog::default();
+        ["a", "$queue.b", "a"].iter().for_each(|name| record(&denial_log, "", name));
+        assert_eq!(of(&denial_log, ""), [("a".into(), 2), ("b".into(), 1)]);
     }
 
     #[test]
     fn a_flood_pushes_out_only_its_own_tenants_denials() {
-        let recent = Recent::default();
-        note(&recent, "quiet", "a");
-        (0..1000).for_each(|number| note(&recent, "loud", &number.to_string()));
-        assert_eq!(of(&recent, "quiet"), [("a".into(), 1)]);
-        let loud = of(&recent, "loud");
+        let denial_log = DenialLog::default();
+        record(&denial_log, "quiet", "a");
+        (0..1000).for_each(|number| record(&denial_log, "loud", &number.to_string()));
+        assert_eq!(of(&denial_log, "quiet"), [("a".into(), 1)]);
+        let loud = of(&denial_log, "loud");
         assert_eq!((loud.len(), &*loud[0].0), (MAX_DENIALS, "999"));
     }
 
     #[test]
     fn the_tenants_are_bounded_and_never_push_out_the_realms_own() {
-        let recent = Recent::default();
-        note(&recent, "", "a");
-        (0..1000).for_each(|number| note(&recent, &format!("t{number}"), "a"));
-        assert_eq!(recent.lists.lock().len(), MAX_TENANTS + 1);
-        assert_eq!(["", "t0", "t999"].map(|tenant| of(&recent, tenant).len()), [1, 0, 1]);
+        let denial_log = DenialLog::default();
+        record(&denial_log, "", "a");
+        (0..1000).for_each(|number| record(&denial_log, &format!("t{number}"), "a"));
+        assert_eq!(denial_log.lists.lock().len(), MAX_TENANTS + 1);
+        assert_eq!(["", "t0", "t999"].map(|tenant| of(&denial_log, tenant).len()), [1, 0, 1]);
     }
 }

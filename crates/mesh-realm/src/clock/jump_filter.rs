@@ -2,6 +2,10 @@
 //!
 //! The system clock is compared with the monotonic one. When they part, the time goes on by the
 //! monotonic clock until the system clock comes back, or has kept its new reading for [`HOLD`].
+//!
+//! [`mesh_rt::SteadyClock`] has another job. It decides what has expired, so it follows a jump back at once, and
+//! takes a lock for each reading. This filter stamps events, so it ignores short jumps either way, and usually
+//! takes no lock.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -14,7 +18,7 @@ const SMALLEST_JUMP: u64 = 1_000_000;
 const HOLD: Duration = Duration::from_secs(60);
 
 #[derive(Debug)]
-pub(super) struct SteadyTime {
+pub(super) struct JumpFilter {
     /// The last system time that was found right. Readings near it need no comparison.
     checked: AtomicU64,
     state: Mutex<State>,
@@ -37,7 +41,7 @@ impl State {
     }
 }
 
-impl SteadyTime {
+impl JumpFilter {
     pub(super) fn new(system: u64, now: Instant) -> Self {
         let state = State { anchor: (system, now), jump: None, steps: 0 };
         Self { checked: AtomicU64::new(system), state: Mutex::new(state) }
@@ -108,7 +112,7 @@ mod tests {
     /// far each reading was off.
     fn errors(readings: &[(u64, i64)]) -> Vec<i64> {
         let (start, base) = (Instant::now(), 1_000_000);
-        let time = SteadyTime::new(base * SECOND, start);
+        let time = JumpFilter::new(base * SECOND, start);
         let read = |&(second, error): &(u64, i64)| {
             let system = (base + second).wrapping_add_signed(error) * SECOND;
             let found = time.read(system, || start + Duration::from_secs(second));
