@@ -34,6 +34,16 @@ const COSTLY_REQUESTS: usize = 16;
 ///
 /// It gives no way to another protocol's state. Unlike a [`Handle`](crate::Handle), it does not keep the
 /// node in the realm, so a protocol's handler and tasks can hold one.
+///
+/// ```
+/// use mesh_realm::{Context, FIRST_APPLICATION_FRAME};
+///
+/// async fn ask(context: &Context, node: mesh_wire::NodeId) -> Option<(u8, bytes::Bytes)> {
+///     let mut exchange = context.exchange(node).await?;
+///     exchange.send(FIRST_APPLICATION_FRAME, "hello".into()).await?;
+///     exchange.recv(1024).await
+/// }
+/// ```
 #[derive(Clone)]
 pub struct Context(Arc<Inner>);
 

@@ -46,7 +46,8 @@ pub type Serving<'a> = Pin<Box<dyn Future<Output = Result<(), ServeError>> + Sen
 
 /// One protocol's end on this node. It owns its state, and the realm calls it when something concerns it.
 ///
-/// Every method but [`accept`](Self::accept) must return quickly, since the control plane waits for it.
+/// Every method but [`accept`](Self::accept) must return quickly, since the control plane waits for it,
+/// and must not panic, which would stop the control plane.
 /// They may use the [`Context`](crate::Context). Calls about members and adverts come one at a time, in order.
 pub trait ProtocolHandler: Send + Sync + 'static {
     /// Serves a channel that another node has opened with one of the [registered](Protocol::channels) frame

@@ -27,6 +27,19 @@ use crate::sink::Sink;
 ///
 /// The steps are [`new`](Self::new), [`attach`](Self::attach), [`Context::register`] for each protocol, and
 /// [`Handle::join`].
+///
+/// ```
+/// use mesh_realm::{Config, Error, Handle, Protocol, Setup};
+/// # use {mesh_identity::Identity, mesh_link::Endpoint};
+///
+/// async fn start(endpoint: &Endpoint, identity: &Identity, protocol: Protocol) -> Result<Handle, Error> {
+///     let node = Setup::new(endpoint, identity, Config::default())?.attach()?;
+///     node.context().register(protocol)?;
+///     node.join();
+///     node.context().ready().await?;
+///     Ok(node)
+/// }
+/// ```
 pub struct Setup {
     endpoint: Endpoint,
     config: Config,

@@ -34,6 +34,21 @@ enum Charge {
 }
 
 /// Sends each live event once to every node that wants it, and sorts those that arrive into mailboxes.
+///
+/// ```
+/// use mesh_realm::{Advert, Error, Handle};
+/// use mesh_router::{Listener, ListenerKind, Router};
+///
+/// async fn print_all(node: &Handle, router: &Router, pattern: mesh_wire::Pattern) -> Result<(), Error> {
+///     let (mut events, kind) = (router.open_mailbox(), ListenerKind::Subscriber(node.actor().clone()));
+///     let _listener = router.listen(Listener::new(vec![pattern.clone()], events.mailbox().clone(), kind));
+///     let _advert = node.context().advertise(Advert::subscription(pattern))?;
+///     while let Some(event) = events.recv().await {
+///         println!("{event:?}");
+///     }
+///     Ok(())
+/// }
+/// ```
 pub struct Router {
     context: Context,
     config: Config,
