@@ -1,7 +1,7 @@
 //! Tracing an event's route, which HTTP and gRPC both offer.
 
 use mesh_ingress::Caller;
-use mesh_pubsub::overview::{self, Finding};
+use mesh_router::Finding;
 
 use crate::problem::Problem;
 
@@ -16,5 +16,5 @@ pub(crate) async fn trace(
     caller.require_operator("a trace")?;
     let tenant = (!tenant.is_empty()).then(|| tenant.parse()).transpose()?;
     let client = if client.is_empty() { caller.principal().client() } else { client };
-    Ok(overview::trace(caller.pubsub(), topic.parse()?, client, tenant).await?)
+    Ok(caller.pubsub().tracer().trace(topic.parse()?, client, tenant).await?)
 }

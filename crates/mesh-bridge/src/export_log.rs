@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use mesh_log::{Config, Log, Record, Source, Tenants};
-use mesh_pubsub::port::Copies;
+use mesh_store::Copies;
 use mesh_wire::{NodeId, Topic, codec};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, MutexGuard};

@@ -8,7 +8,8 @@ use futures_util::stream::BoxStream;
 use futures_util::{FutureExt, StreamExt};
 use mesh_gateway::Operation;
 use mesh_log::{Record, Source};
-use mesh_pubsub::port::{Batch, ClockOffset, Exports, Pull};
+use mesh_realm::clock::ClockOffset;
+use mesh_store::{Batch, Exports, Pull};
 use mesh_wire::{Pattern, Topic};
 use parking_lot::RwLock;
 
@@ -48,7 +49,7 @@ impl ExportServer {
         routes.retain(|_, route| route.worker.strong_count() > 0);
         routes.insert(worker.id, attached);
         drop(routes);
-        worker.far.port.export(Some(self.clone()));
+        worker.far.handle.export(Some(self.clone()));
     }
 
     /// The workers that are running, by id.
@@ -109,7 +110,7 @@ impl Exports for ExportServer {
             None => (self.proxies().into_iter())
                 .find_map(|proxy| Some((proxy.worker.clone(), proxy.original_of(&source)?)))?,
         };
-        worker.near.port.clock_offset(original)
+        worker.near.handle.clock_offset(original)
     }
 
     fn open(&self, pull: Pull) -> BoxFuture<'_, Option<BoxStream<'static, Batch>>> {

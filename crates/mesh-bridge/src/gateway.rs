@@ -95,7 +95,7 @@ impl Gateway {
         gateway.0.apply(Some(&policy)).await?;
         for (realm, side) in &gateway.0.realms {
             let (supervisor, realm) = (Arc::downgrade(&gateway.0), realm.clone());
-            side.port.explain_with(move |topic| {
+            side.handle.explain_with(move |topic| {
                 let controllers =
                     supervisor.upgrade().map(|supervisor| supervisor.controllers_from(&realm));
                 async move {

@@ -31,6 +31,7 @@ mod gateway;
 mod key_file;
 mod policy;
 mod realm;
+mod realm_handle;
 mod reload;
 mod status;
 mod supervisor;

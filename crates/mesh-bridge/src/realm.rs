@@ -3,12 +3,12 @@
 use mesh_gateway::{Name, NamePattern};
 use mesh_identity::Identity;
 use mesh_pubsub::PubSub;
-use mesh_pubsub::port::Port;
 use mesh_wire::scoped::{self, Scoped};
 use mesh_wire::{Pattern, Realm, Topic};
 use tokio::sync::watch;
 
 use crate::Error;
+use crate::realm_handle::RealmHandle;
 
 /// A realm that the gateway has joined, and so one end of routes.
 ///
@@ -17,20 +17,20 @@ use crate::Error;
 #[derive(Debug, Clone)]
 pub(crate) struct JoinedRealm {
     pub(crate) identity: Identity,
-    pub(crate) port: Port,
+    pub(crate) handle: RealmHandle,
     /// This is false while the circuit to a partner is open.
     pub(crate) up: watch::Sender<bool>,
 }
 
 impl JoinedRealm {
     pub(crate) fn new(identity: &Identity, realm: &PubSub) -> Result<Self, Error> {
-        let port = Port::new(realm).map_err(|error| Error::Invalid(error.to_string()))?;
-        Ok(Self { identity: identity.clone(), port, up: watch::Sender::new(true) })
+        let handle = RealmHandle::new(realm).map_err(|error| Error::Invalid(error.to_string()))?;
+        Ok(Self { identity: identity.clone(), handle, up: watch::Sender::new(true) })
     }
 
     /// Whether the node has joined the realm, and any circuit to it is closed.
     pub(crate) fn is_up(&self) -> bool {
-        *self.up.borrow() && self.port.realm().is_ready()
+        *self.up.borrow() && self.handle.realm().is_ready()
     }
 
     /// Whether this is the private realm of a link to a partner.
@@ -39,7 +39,7 @@ impl JoinedRealm {
     }
 
     fn home(&self) -> &Realm {
-        self.port.realm().realm()
+        self.handle.realm().realm()
     }
 
     /// How a topic or queue called `name` is spelled on the wire here, or `None` if that is too

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use mesh_gateway::PseudonymKey;
-use mesh_pubsub::port::Posted;
+use mesh_realm::RouteGuard;
 use mesh_rt::blocking;
 use mesh_wire::Realm;
 use parking_lot::Mutex;
@@ -40,7 +40,7 @@ pub(crate) struct Supervisor {
     controllers: Mutex<BTreeMap<Direction, Arc<RouteController>>>,
     /// The offers that routes had before the last change of paths. They are kept until the new
     /// routes have made theirs.
-    old_offers: Arc<Mutex<Vec<Posted>>>,
+    old_offers: Arc<Mutex<Vec<RouteGuard>>>,
     /// This lock is held for the whole of a change of policy.
     applied: tokio::sync::Mutex<Applied>,
     pub(crate) stop: CancellationToken,
@@ -86,7 +86,7 @@ impl Supervisor {
         let controllers: Vec<_> =
             controllers.lock().values().filter(|_| was_running).cloned().collect();
         join_all(controllers.iter().map(|controller| controller.retire())).await;
-        realms.values().for_each(|side| side.port.export(None));
+        realms.values().for_each(|side| side.handle.export(None));
         // The trail logs its own failures.
         let _ = context.trail.write(Entries::of(&json!({"kind": "stopped"}))).await;
         let (context, export_servers) = (context.clone(), std::mem::take(export_servers));
@@ -138,11 +138,14 @@ impl Supervisor {
             let ends = [side(route.from())?, side(route.to())?];
             if !export_servers.contains_key(route.to()) {
                 let dir = self.context.dir.join("gateway/exports").join(route.to().as_str());
-                let (id, max_bytes) = (ends[1].port.realm().id(), file.max_export_bytes());
+                let (id, max_bytes) = (ends[1].handle.realm().id(), file.max_export_bytes());
                 // An exported name may belong to a tenant by the rules of the realm that it comes
                 // from, or of the realm that it goes to.
-                let realms = self.realms.values().map(|side| side.port.realm());
-                let tenants = mesh_log::Tenants::union(realms.map(mesh_pubsub::port::tenants));
+                let realms = self.realms.values().map(|side| side.handle.realm());
+                let tenants =
+                    mesh_log::Tenants::union(realms.map(|realm: &mesh_pubsub::PubSub| {
+                        realm.store().config().log.tenants.clone()
+                    }));
                 export_servers.insert(
                     route.to().clone(),
                     Arc::new(ExportServer::new(
@@ -251,7 +254,7 @@ impl Supervisor {
 /// Withdraws the offers of earlier routes, once `controllers` have made their own. If one of those
 /// is stopped first, the change that stopped it takes the offers over.
 async fn withdraw_once_started(
-    offers: Arc<Mutex<Vec<Posted>>>,
+    offers: Arc<Mutex<Vec<RouteGuard>>>,
     controllers: Vec<Arc<RouteController>>,
 ) {
     let started =

@@ -211,7 +211,7 @@ impl NodeBuilder {
                 (realms.len() < identities.len()).then(|| Queues::start(realm.clone(), stored)),
             );
             if let Some(data) = &data {
-                tokio::spawn(store_boot(realm.boot(), data.clone()));
+                tokio::spawn(store_boot(realm.handle().context().boot(), data.clone()));
             }
             realms.push(realm);
         }

@@ -25,12 +25,6 @@
 
 mod config;
 mod handle;
-#[doc(hidden)]
-pub mod overview;
-#[doc(hidden)]
-pub mod port;
-mod queues;
-
 mod subscription;
 
 pub use config::Config;
@@ -45,8 +39,7 @@ pub use mesh_event::{
 };
 pub use mesh_group::RemoteMember;
 pub use mesh_realm::{CrossingError, CrossingFault, DirectoryMode, Error, Isolation, Member};
-#[doc(hidden)]
-pub use mesh_rpc::QueueOffer;
+
 pub use mesh_rpc::{Call, Provider, Replies};
 pub use mesh_store::{Ack, History, StorageConfig};
 

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use mesh_pubsub::{PubSub, port};
+use mesh_pubsub::PubSub;
 use tokio::sync::Semaphore;
 use tokio_util::sync::DropGuard;
 
@@ -38,9 +38,9 @@ impl Local {
         };
         let (Self { host, outbox, .. }, mut redeclared) =
             (local.clone(), storage.redeclared.subscribe());
-        storage.set_tenants(port::tenants(realm));
+        storage.set_tenants(realm.store().config().log.tenants.clone());
         let counted = Arc::downgrade(&storage);
-        port::count_queues(realm, move |prefix| {
+        realm.store().count_queues(move |prefix| {
             counted.upgrade().map_or(0, |it| it.read(|state| state.bytes_under(prefix)))
         });
         spawner.spawn(storage.run());

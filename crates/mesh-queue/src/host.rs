@@ -9,8 +9,8 @@ use foldhash::HashMap;
 use mesh_auth::Action;
 use mesh_event::encoding::QueueBatch;
 use mesh_event::{QueueOptions, Request};
-use mesh_pubsub::port::allowance;
-use mesh_pubsub::{PubSub, QueueOffer};
+use mesh_pubsub::PubSub;
+use mesh_rpc::QueueOffer;
 use mesh_wire::Topic;
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -23,6 +23,7 @@ use crate::protocol::{
     Command, FRAMING, Lease, MAX_BATCH, MAX_WAIT, ReceiveReply, SendReply, Settlement, StatusReply,
     host_tag, reply,
 };
+use crate::realm_calls;
 use crate::spawner::Spawner;
 use crate::{Error, Storage};
 
@@ -111,6 +112,7 @@ impl QueueHost {
         for (name, advertise) in declared {
             let offer = || {
                 self.realm
+                    .rpc()
                     .offer_queue(&name)
                     .inspect_err(|error| {
                         tracing::warn!("queue {name} is not offered to other realms: {error}");
@@ -153,7 +155,7 @@ struct QueueServer {
 impl QueueServer {
     async fn run(self, confirmed: watch::Sender<bool>) {
         let mut provider = loop {
-            let served = self.host.realm.serve_queue(&self.name).await;
+            let served = realm_calls::serve_queue(&self.host.realm, &self.name).await;
             let first = !confirmed.send_replace(true);
             match served {
                 Ok(provider) => break provider,
@@ -198,7 +200,7 @@ impl QueueServer {
                 .ok_or(unknown)?;
             let mut send_reply = SendReply { host: host_tag(&realm.id(), name), through: 0 };
             if host.is_none_or(|host| host == send_reply.host) {
-                let allowance = allowance(realm, name).await;
+                let allowance = realm.store().allowance(name).await;
                 send_reply.through = storage
                     .change(|state, now| {
                         state.enqueue(now, name, sender, &entries, allowance.as_ref())

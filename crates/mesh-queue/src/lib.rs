@@ -38,6 +38,7 @@ mod outbox;
 mod protocol;
 mod queue;
 mod queues;
+mod realm_calls;
 mod spawner;
 mod state;
 mod storage;

@@ -16,7 +16,6 @@ use mesh_auth::Action;
 use mesh_event::Sent;
 use mesh_event::encoding::{BatchEntry, QueueBatch};
 use mesh_pubsub::PubSub;
-use mesh_pubsub::port::allowance;
 use mesh_rt::Backoff;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
@@ -24,6 +23,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use crate::entry::{Address, Destination};
 use crate::protocol::{FRAMING, MAX_BATCH, SendReply, host_tag, read_reply};
+use crate::realm_calls;
 use crate::spawner::Spawner;
 use crate::{Error, Storage};
 
@@ -73,7 +73,7 @@ impl Outbox {
         tenant: Option<&str>,
     ) -> Result<Sent, Error> {
         let storage = &self.storage;
-        let allowance = allowance(&self.realm, &to.name).await;
+        let allowance = self.realm.store().allowance(&to.name).await;
         let (answered, mut answer) = oneshot::channel();
         let (first, commit) = {
             let mut forwarders = self.forwarders.lock();
@@ -271,10 +271,12 @@ impl Forwarder {
             .encode();
         // The timeout is long enough for a link of 16 KiB a second.
         let time_limit = Duration::from_secs(5 + (body.len() as u64 >> 14));
-        let mut call = realm.call_queue(name, Action::Publish, body).timeout(time_limit);
+        let mut call =
+            realm_calls::call_queue(realm, name, Action::Publish, body).timeout(time_limit);
         if let Some(other) = other {
             call = call.realm(other.as_str());
         } else if let Some(node) = realm
+            .rpc()
             .queue_nodes(name)
             .await?
             .into_iter()

@@ -8,7 +8,6 @@ use futures_util::future::join_all;
 use mesh_auth::Action;
 use mesh_event::encoding::{BatchEntry, QueueBatch};
 use mesh_event::{Job, QueueOptions, QueueStatus, Sent};
-use mesh_pubsub::port::allowance;
 use mesh_swim::State;
 use mesh_wire::{NodeId, Realm, Topic};
 use rand::seq::SliceRandom;
@@ -22,6 +21,7 @@ use crate::protocol::{
     self, Command, FRAMING, MAX_BATCH, MAX_WAIT, ReceiveReply, SendReply, Settlement, StatusReply,
     host_tag, read_reply,
 };
+use crate::realm_calls;
 
 /// How long a queue's node may take to reply, on top of the time that it is asked to wait.
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -79,8 +79,8 @@ impl Queue {
     pub async fn declare(&self, options: QueueOptions) -> Result<bool, Error> {
         self.authorize(Action::Register)?;
         QueueSettings::DEFAULT.with(&options)?;
-        self.handle.realm.charge_queue(self.name(), &[0])?;
-        let tenant = self.handle.realm.guest_prefix();
+        realm_calls::charge_queue(&self.handle.realm, self.name(), &[0])?;
+        let tenant = self.handle.realm.handle().actor().guest_prefix();
         // A node that has not joined its realm yet would think that every queue is new.
         let _ = tokio::time::timeout(GRACE, self.handle.realm.ready()).await;
         match self.nodes().await? {
@@ -107,9 +107,14 @@ impl Queue {
     /// Deletes the queue and its messages at the nodes in reach, and the messages for it in this
     /// node's outbox. For another realm's queue, it deletes only those in the outbox.
     pub async fn delete(&self) -> Result<(), Error> {
-        self.handle.realm.authorize_queue(None, self.name(), Action::Register)?;
+        realm_calls::authorize_queue(&self.handle.realm, None, self.name(), Action::Register)?;
         if let Some(other) = &self.to.realm {
-            self.handle.realm.authorize_queue(Some(other), self.name(), Action::Publish)?;
+            realm_calls::authorize_queue(
+                &self.handle.realm,
+                Some(other),
+                self.name(),
+                Action::Publish,
+            )?;
         }
         let discarded = match self.handle.storage() {
             Some(storage) => storage.change(|state, _| Ok(state.discard(&self.to))).await?,
@@ -154,7 +159,7 @@ impl Queue {
     /// Together, with 64 bytes for each and 192 more, they must fit the node's largest payload.
     pub async fn send_all(&self, payloads: Vec<Bytes>) -> Result<Sent, Error> {
         let (Handle { shared, realm }, Address { realm: other, name }) = (&self.handle, &self.to);
-        realm.authorize_queue(other.as_ref(), name, Action::Publish)?;
+        realm_calls::authorize_queue(realm, other.as_ref(), name, Action::Publish)?;
         let sizes: Vec<_> = payloads.iter().map(Bytes::len).collect();
         let (size, limit) =
             (sizes.iter().map(|size| size + 64).sum::<usize>() + FRAMING, realm.max_message_size());
@@ -175,8 +180,9 @@ impl Queue {
             if other.is_none() {
                 self.require_nodes().await?;
             }
-            realm.charge_queue(name, &sizes)?;
-            let call = realm.call_queue(
+            realm_calls::charge_queue(realm, name, &sizes)?;
+            let call = realm_calls::call_queue(
+                realm,
                 name,
                 Action::Publish,
                 QueueBatch { entries: entries(payloads), ..QueueBatch::default() }.encode(),
@@ -194,7 +200,9 @@ impl Queue {
             )
         });
         let reach = match other {
-            Some(other) => realm.check_queue_route(other, name).await.map_err(Error::from),
+            Some(other) => {
+                realm_calls::check_queue_route(realm, other, name).await.map_err(Error::from)
+            }
             None if held => Ok(()),
             None => self.require_nodes().await.map(drop),
         };
@@ -206,15 +214,15 @@ impl Queue {
             }
             reach => reach.is_err(),
         };
-        realm.charge_queue(name, &sizes)?;
+        realm_calls::charge_queue(realm, name, &sizes)?;
         // A send also goes through the outbox while that has earlier messages for the queue, so
         // that their order is kept.
         if other.is_some() || !held || backlog {
-            let tenant = realm.guest_prefix();
+            let tenant = realm.handle().actor().guest_prefix();
             return outbox.send(&self.to, payloads, unreachable, tenant.as_deref()).await;
         }
         let entries: Vec<_> = entries(payloads);
-        let allowance = allowance(realm, name).await;
+        let allowance = realm.store().allowance(name).await;
         storage
             .change(|state, now| state.enqueue(now, name, None, &entries, allowance.as_ref()))
             .await
@@ -351,13 +359,13 @@ impl Queue {
         if self.to.realm.is_some() {
             return Err(Error::Invalid("another realm's queue can only be sent to"));
         }
-        Ok(self.handle.realm.authorize_queue(None, self.name(), action)?)
+        Ok(realm_calls::authorize_queue(&self.handle.realm, None, self.name(), action)?)
     }
 
     /// The live nodes that hold the queue.
     async fn nodes(&self) -> Result<Vec<NodeId>, Error> {
         let (shared, here) = (&self.handle.shared, self.handle.realm.id());
-        let mut nodes = shared.realm.queue_nodes(self.name()).await?;
+        let mut nodes = shared.realm.rpc().queue_nodes(self.name()).await?;
         nodes.retain(|node| *node != here);
         nodes.extend(
             self.handle
@@ -402,9 +410,7 @@ impl Queue {
 
     fn call(&self, node: NodeId, command: &Command) -> mesh_pubsub::Call {
         let wait = if let Command::Receive { wait, .. } = command { *wait } else { Duration::ZERO };
-        self.handle
-            .realm
-            .call_queue(self.name(), command.action(), command.encode())
+        realm_calls::call_queue(&self.handle.realm, self.name(), command.action(), command.encode())
             .at(node)
             .timeout(TIMEOUT + wait)
     }

@@ -9,6 +9,7 @@ use mesh_pubsub::PubSub;
 use mesh_wire::{Pattern, Realm, Topic, scoped};
 
 use crate::handle::Handle;
+use crate::realm_calls;
 use crate::{Error, Queue, Storage};
 
 /// The queues of a realm, as one node uses them. Clones share their state.
@@ -53,7 +54,7 @@ impl Queues {
     /// include those that gateways offer, and those that this node's outbox has messages for.
     pub async fn list(&self, pattern: impl AsRef<str>) -> Result<Vec<QueueInfo>, Error> {
         let (pattern, mut found) = (Pattern::new(pattern.as_ref())?, BTreeMap::new());
-        for (realm, name, node) in self.0.realm.queues(&pattern).await? {
+        for (realm, name, node) in realm_calls::list_queues(&self.0.realm, &pattern).await? {
             found
                 .entry((realm.clone(), name.clone()))
                 .or_insert(QueueInfo::new(realm, name))
@@ -67,11 +68,13 @@ impl Queues {
         };
         for (to, count) in self.0.storage().into_iter().flat_map(backlogs) {
             if pattern.matches(&to.name)
-                && self
-                    .0
-                    .realm
-                    .authorize_queue(to.realm.as_ref(), &to.name, Action::Publish)
-                    .is_ok()
+                && realm_calls::authorize_queue(
+                    &self.0.realm,
+                    to.realm.as_ref(),
+                    &to.name,
+                    Action::Publish,
+                )
+                .is_ok()
             {
                 let refusal =
                     self.0.shared.local.as_ref().and_then(|local| local.outbox.refusal(&to));

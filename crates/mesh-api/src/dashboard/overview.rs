@@ -1,7 +1,7 @@
 //! `GET /dashboard/overview`: what this node knows without asking others, limited to what the
 //! caller may see.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -11,9 +11,11 @@ use axum::response::Response;
 use mesh_bridge::{RouteState, RouteStatus};
 use mesh_ingress::Caller;
 use mesh_link::{LinkState, LinkStatus, Path};
-use mesh_pubsub::overview::{self, Denial, Party};
 use mesh_pubsub::{Member, PubSub};
-use mesh_wire::NodeId;
+use mesh_realm::access::{Denial, Party};
+use mesh_realm::{Operations, RouteAdvert};
+use mesh_wire::scoped::Scoped;
+use mesh_wire::{NodeId, Realm};
 use serde_json::{Value, json};
 
 use crate::json::reply;
@@ -44,7 +46,7 @@ pub(super) async fn overview(caller: Caller, State(services): State<Arc<Services
         "members": members,
         "member_count": member_count,
         "crossings": crossings,
-        "denials": overview::denials(realm).iter().map(denial).collect::<Vec<_>>(),
+        "denials": realm.handle().actor().recent_denials().iter().map(denial).collect::<Vec<_>>(),
     });
     reply(StatusCode::OK, &answer)
 }
@@ -62,10 +64,10 @@ fn counters(caller: &Caller) -> Option<Value> {
             json!({ "messages": messages, "bytes": bytes, "calls": calls, "refused": refused }),
         );
     }
-    let (stats, (stored, fetched)) = (realm.stats(), overview::stored(realm));
+    let (stats, store) = (realm.stats(), realm.store().stats());
     Some(json!({
-        "published": stats.published + stored,
-        "received": stats.received + fetched,
+        "published": stats.published + store.published,
+        "received": stats.received + store.fetched,
         "denied": stats.denied,
         "dropped": stats.dropped + stats.links.events_dropped,
     }))
@@ -77,7 +79,7 @@ fn members(caller: &Caller) -> (Vec<Value>, usize) {
     let links = if caller.is_operator() { realm.links() } else { Vec::new() };
     let links: HashMap<NodeId, _> = links.iter().map(|link| (link.id, link)).collect();
     let describe = |Member { id, name, address, state, .. }| {
-        let claims = overview::claims_of(realm, &id);
+        let claims = realm.handle().context().access().claims_of(&id);
         let (state, is_gateway) =
             (state.to_string(), claims.as_ref().is_some_and(|claims| claims.is_gateway()));
         let tenant =
@@ -119,11 +121,11 @@ fn link(link: &LinkStatus) -> Value {
 async fn crossings(caller: &Caller, services: &Services) -> Vec<Value> {
     let realm = caller.pubsub();
     // This fails on a strictly isolated node, which no route leads to.
-    let (usable, ways) = match realm.other_realms().await {
-        Ok(usable) => (usable, overview::ways_in(realm)),
+    let (usable, routes_in) = match realm.other_realms().await {
+        Ok(usable) => (usable, inbound_routes(realm)),
         Err(_) => Default::default(),
     };
-    let inward = ways.into_iter().filter_map(|((gateway, other), working)| {
+    let inward = routes_in.into_iter().filter_map(|((gateway, other), working)| {
         let known = usable.iter().find(|known| known.realm == other);
         let problem = known.and_then(|known| known.partnership.as_ref()?.problem.as_ref());
         (caller.is_operator() || known.is_some()).then(|| {
@@ -177,4 +179,17 @@ fn denial(denial: &Denial) -> Value {
         "realm": denial.realm,
         "detail": denial.detail,
     })
+}
+
+/// Each gateway and a realm that it brings something of into this one, and whether that works now.
+fn inbound_routes(realm: &PubSub) -> BTreeMap<(NodeId, Realm), bool> {
+    let mut routes = BTreeMap::new();
+    for RouteAdvert { node, pattern, operations, .. } in
+        realm.handle().context().gateways().current().iter()
+    {
+        if let Some(other) = Scoped::of(pattern.as_str()).realm() {
+            *routes.entry((*node, other)).or_default() |= !operations.contains(Operations::DOWN);
+        }
+    }
+    routes
 }

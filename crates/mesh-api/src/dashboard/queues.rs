@@ -6,7 +6,6 @@ use std::time::Duration;
 use axum::http::StatusCode;
 use axum::response::Response;
 use futures_util::future::join_all;
-use mesh_pubsub::overview::may_inspect;
 use mesh_queue::{QueueInfo, QueueStatus};
 use serde_json::{Value, json};
 use tokio::time::timeout;
@@ -54,4 +53,10 @@ async fn status(client: &QueueCaller, queue: &QueueInfo) -> Result<QueueStatus, 
         Ok(status) => status.map_err(crate::queues::problem),
         Err(_) => Err(Problem::new("unavailable", "its node does not answer")),
     }
+}
+
+/// Whether the client may ask how full `queue` is. Unlike asking, this is not counted as a denial if it may not.
+fn may_inspect(client: &mesh_pubsub::PubSub, queue: &mesh_wire::Topic) -> bool {
+    let wire = mesh_wire::scoped::topic(true, None, queue);
+    wire.is_ok_and(|wire| client.handle().actor().allows(mesh_auth::Action::Subscribe, &wire))
 }

@@ -7,8 +7,8 @@ use futures_util::StreamExt;
 use mesh_ingress::Caller;
 use mesh_proto::v1::mesh_server::Mesh;
 use mesh_proto::{Delivery, convert, v1 as proto};
-use mesh_pubsub::overview::Finding;
 use mesh_pubsub::{Call, Member};
+use mesh_router::Finding;
 use tonic::{Request, Response, Streaming};
 
 use super::support::{Answer, Responses, delegate_methods, reserved_response, until};

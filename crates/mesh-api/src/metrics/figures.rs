@@ -5,7 +5,6 @@ use std::time::SystemTime;
 use mesh_bridge::{RouteState, RouteStatus};
 use mesh_link::{LinkState, LinkStatus, Path};
 use mesh_pubsub::PubSub;
-use mesh_pubsub::overview::{self, Health};
 
 use super::page::Page;
 
@@ -14,11 +13,10 @@ const MAX_LINKS: usize = 256;
 
 pub(super) fn realm(page: &mut Page, realm: &PubSub) {
     let name = ("realm", realm.realm().as_str());
-    let (stats, (stored, fetched), links) = (realm.stats(), overview::stored(realm), realm.links());
-    let Health { latency, logs, lags, under_replicated, clock_skew, expires } =
-        overview::health(realm);
+    let (stats, store, links) = (realm.stats(), realm.store().stats(), realm.links());
+    let (context, latency) = (realm.handle().context(), realm.router().latency());
     for (kind, published, received) in
-        [("live", stats.published, stats.received), ("stored", stored, fetched)]
+        [("live", stats.published, stats.received), ("stored", store.published, store.fetched)]
     {
         let of = &mut page.with(&[name, ("kind", kind)]);
         of.counter("events_published_total", "Events published through this node.", published);
@@ -33,7 +31,7 @@ pub(super) fn realm(page: &mut Page, realm: &PubSub) {
         let count = members.iter().filter(|member| member.state.to_string() == state).count();
         page.with(&[name, ("state", state)]).gauge("members", "Nodes, this one included.", count);
     }
-    for (reader, lag) in [("subscriber", lags.0), ("replica", lags.1)] {
+    for (reader, lag) in [("subscriber", store.subscriber_lag), ("replica", store.replica_lag)] {
         let of = &mut page.with(&[name, ("reader", reader)]);
         of.gauge("log_lag_events", "How far the slowest node is behind this one's own log.", lag);
     }
@@ -47,12 +45,12 @@ pub(super) fn realm(page: &mut Page, realm: &PubSub) {
     of.gauge(
         "under_replicated_events",
         "At most how many events have fewer copies than were asked for.",
-        under_replicated,
+        store.under_replicated,
     );
     of.gauge(
         "clock_skew_seconds",
         "How far this machine's clock is ahead of most other nodes'.",
-        clock_skew as f64 / 1e6,
+        context.clock().skew() as f64 / 1e6,
     );
     of.gauge("subscriptions", "Subscriptions on this node.", stats.subscriptions);
     of.gauge(
@@ -76,7 +74,8 @@ pub(super) fn realm(page: &mut Page, realm: &PubSub) {
         "Links refused or closed for the peer's certificate.",
         stats.links.certificates_refused,
     );
-    let left = match expires.duration_since(SystemTime::now()) {
+    let left = match context.identity().current_claims().expires().duration_since(SystemTime::now())
+    {
         Ok(left) => left.as_secs_f64(),
         Err(past) => -past.duration().as_secs_f64(),
     };
@@ -86,7 +85,7 @@ pub(super) fn realm(page: &mut Page, realm: &PubSub) {
         left.round(),
     );
 
-    for (log, stats) in logs {
+    for (log, stats) in store.logs {
         let of = &mut page.with(&[name, ("log", log)]);
         of.gauge("log_bytes", "The size of a log's segments and indexes.", stats.bytes);
         of.gauge("log_records", "The records in a log.", stats.records);

@@ -3,7 +3,7 @@
 use axum::http::StatusCode;
 use axum::response::Response;
 use mesh_ingress::Caller;
-use mesh_pubsub::overview::Finding;
+use mesh_router::Finding;
 use serde::{Deserialize, Serialize};
 
 use crate::json::{Params, reply};

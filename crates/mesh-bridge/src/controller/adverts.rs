@@ -2,11 +2,12 @@
 
 use futures_util::future::join_all;
 use mesh_gateway::{Operation, Route};
-use mesh_pubsub::port::{Operations, Port, Posted};
+use mesh_realm::{Operations, RouteGuard};
 use mesh_wire::{Pattern, scoped};
 use parking_lot::Mutex;
 
 use crate::realm::JoinedRealm;
+use crate::realm_handle::RealmHandle;
 use crate::worker::Reporter;
 
 /// A set of adverts that is replaced as a whole.
@@ -14,7 +15,7 @@ use crate::worker::Reporter;
 pub(super) struct AdvertSet {
     /// The activity under which a failure to advertise is reported.
     activity: &'static str,
-    current: Mutex<Vec<Posted>>,
+    current: Mutex<Vec<RouteGuard>>,
 }
 
 impl AdvertSet {
@@ -26,23 +27,23 @@ impl AdvertSet {
     /// withdrawn only once the realm has the new ones, so there is no moment without any.
     pub(super) async fn replace(
         &self,
-        port: &Port,
+        handle: &RealmHandle,
         adverts: Vec<(Pattern, Operations)>,
         note: &[u8],
         reporter: &Reporter,
     ) -> bool {
-        let advertise = |(pattern, operations)| port.advertise(pattern, operations, note);
+        let advertise = |(pattern, operations)| handle.advertise(pattern, operations, note);
         let posted: Result<Vec<_>, _> = adverts.into_iter().map(advertise).collect();
         let problem = posted.as_ref().err().map(|error| format!("cannot advertise: {error}"));
         reporter.set_problem(self.activity, problem);
         let Ok(posted) = posted else { return false };
-        join_all(posted.iter().map(Posted::confirmed)).await;
+        join_all(posted.iter().map(RouteGuard::confirmed)).await;
         *self.current.lock() = posted;
         true
     }
 
     /// Takes the adverts out of the set. They are withdrawn when the result is dropped.
-    pub(super) fn take(&self) -> Vec<Posted> {
+    pub(super) fn take(&self) -> Vec<RouteGuard> {
         std::mem::take(&mut self.current.lock())
     }
 }

@@ -32,7 +32,7 @@ pub(super) async fn outcome(
     }
     let Some(crossing) = crossing else { return Ok("only as part of an aggregate".into()) };
     let wire = far.to_wire(crossing.name(), false).ok_or(Denial::BadName.to_string())?;
-    let target = far.port.from_realm(route.from());
+    let target = far.handle.acting_for(route.from());
     if !target.would_publish(&wire) {
         return Err("the rules there refuse it".into());
     }

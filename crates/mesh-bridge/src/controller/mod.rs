@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use mesh_gateway::{Operation, Route};
-use mesh_pubsub::port::{Operations, Posted, RouteAdvert};
+use mesh_realm::{Operations, RouteAdvert, RouteGuard};
 use mesh_wire::{NodeId, Pattern, Topic, codec};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
@@ -126,7 +126,7 @@ impl RouteController {
                 gateway.started,
                 limiter,
             ),
-            share: Arc::new(OriginShare::new(near.port.realm().id())),
+            share: Arc::new(OriginShare::new(near.handle.realm().id())),
             state: watch::Sender::new(RouteState::Starting),
             rerouted: AtomicBool::new(false),
             route,
@@ -175,7 +175,7 @@ impl RouteController {
     ///
     /// Returns the route's offers. The caller keeps them until the new routes have made theirs, so
     /// that a realm that moves to another route is offered throughout.
-    pub(crate) fn hand_over(&self) -> Vec<Posted> {
+    pub(crate) fn hand_over(&self) -> Vec<RouteGuard> {
         self.rerouted.store(true, SeqCst);
         self.direction.offers.take()
     }
@@ -202,7 +202,7 @@ impl RouteController {
     /// Keeps the worker and the adverts in line with this gateway's role and health. Returns once the
     /// node has shut down. The caller owns `running`, so that it can stop the worker after a cancel.
     async fn control(&self, running: &mut Option<Running>) -> Option<()> {
-        let (near, mut changes) = (&self.near.port, self.near.port.changes());
+        let (near, mut changes) = (&self.near.handle, self.near.handle.changes());
         let (mut near_up, mut far_up) = (self.near.up.subscribe(), self.far.up.subscribe());
         if self.route.anonymises() || self.route.aggregates() {
             // The role depends on other gateways. Without them it can still serve what it has stored.
@@ -284,19 +284,19 @@ impl RouteController {
     /// Replaces the offers in the far realm, and returns whether it could.
     async fn offer(&self, operations: Operations) -> bool {
         let offers = adverts::offers(&self.route, &self.far, operations);
-        self.direction.offers.replace(&self.far.port, offers, &[], &self.reporter).await
+        self.direction.offers.replace(&self.far.handle, offers, &[], &self.reporter).await
     }
 
     /// Works out this gateway's role from the near realm's `adverts`, and reports any conflict.
     fn take_role(&self, own: GatewayNote, adverts: &[RouteAdvert]) -> RouteState {
-        let id = self.near.port.realm().id();
+        let id = self.near.handle.realm().id();
         let others = (adverts.iter())
             .filter(|advert| advert.pattern == *"$realm" && advert.node != id)
             .filter_map(|it| Some((it.node, codec::decode::<GatewayNote>(&it.note).ok()?)))
             .filter(|(_, note)| note.route == own.route);
         let role = roles::assign(id, own, others.collect());
         let name = |node: NodeId| {
-            let claims = self.near.port.claims_of(&node);
+            let claims = self.near.handle.claims_of(&node);
             claims.map_or(node.to_string(), |claims| claims.name().to_string())
         };
         let problem = role.conflict.map(|conflict| match conflict {

@@ -80,7 +80,7 @@ async fn dial(link: &Link, plan: &Plan, partner: &Partner) -> Result<(), String>
         let dial = |address| {
             Box::pin(async move {
                 link.realm
-                    .port
+                    .handle
                     .dial(address)
                     .await
                     .map_err(|error| format!("cannot link to {address}: {error}"))

@@ -82,10 +82,10 @@ impl Link {
     }
 
     fn gateways_of(&self, home: &Realm) -> Vec<(NodeId, String)> {
-        let port = &self.realm.port;
-        (port.realm().members().into_iter())
+        let handle = &self.realm.handle;
+        (handle.realm().members().into_iter())
             .filter(|member| member.state.is_live())
-            .filter(|member| port.claims_of(&member.id).is_some_and(|it| it.home() == home))
+            .filter(|member| handle.claims_of(&member.id).is_some_and(|it| it.home() == home))
             .map(|member| (member.id, member.name.to_string()))
             .collect()
     }

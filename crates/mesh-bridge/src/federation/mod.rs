@@ -17,7 +17,6 @@ use mesh_gateway::Route;
 use mesh_gateway::federation::{
     Announcement, CircuitBreaker, Reachability, RoutingTable, Settings,
 };
-use mesh_pubsub::port::Port;
 use mesh_wire::{Pattern, Realm};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
@@ -27,6 +26,7 @@ use self::link::{Link, Plan, Routing};
 use self::notes::Notes;
 use crate::context::GatewayContext;
 use crate::realm::JoinedRealm;
+use crate::realm_handle::RealmHandle;
 
 /// All that routes are narrowed by. Routes are narrowed again only when it changes.
 #[derive(Default, PartialEq)]
@@ -43,7 +43,7 @@ type Offers = Vec<(Realm, Vec<Pattern>)>;
 /// Runs the links to a gateway's partners, and selects the paths through them.
 #[derive(Debug)]
 pub(crate) struct Federation {
-    home: Port,
+    home: RealmHandle,
     links: Vec<Arc<Link>>,
     routing: Arc<Routing>,
 }
@@ -54,7 +54,7 @@ impl Federation {
         gateway: Arc<GatewayContext>,
         partners: impl Iterator<Item = (Realm, JoinedRealm)>,
     ) -> Arc<Self> {
-        let name = home.port.realm().realm();
+        let name = home.handle.realm().realm();
         let routing = Arc::new(Routing {
             home: name.clone(),
             plan: RwLock::default(),
@@ -64,7 +64,7 @@ impl Federation {
         let link = |(partner, realm)| {
             Arc::new(Link::new(partner, realm, routing.clone(), gateway.clone()))
         };
-        Arc::new(Self { home: home.port.clone(), links: partners.map(link).collect(), routing })
+        Arc::new(Self { home: home.handle.clone(), links: partners.map(link).collect(), routing })
     }
 
     /// Whether the links were made for this `home` realm and these `partners`.
@@ -148,7 +148,7 @@ impl Federation {
             let current = snapshot == in_force || reroute().await;
             for (link, accepted) in self.links.iter().zip(accepted) {
                 accepted.into_iter().for_each(|(node, accepted)| {
-                    link.realm.port.approve(node, accepted && current)
+                    link.realm.handle.approve(node, accepted && current)
                 });
                 let is_up = self
                     .routing

@@ -4,9 +4,11 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use mesh_event::Partnership;
-use mesh_pubsub::port::{Operations, Port, Posted};
+use mesh_realm::{Operations, RouteGuard};
 use mesh_wire::{Pattern, Realm};
 use tokio::time::Instant;
+
+use crate::realm_handle::RealmHandle;
 
 /// How often the figures that members see are brought up to date.
 const REFRESH_INTERVAL: Duration = Duration::from_secs(30);
@@ -38,7 +40,7 @@ struct Advertised {
     partnership: Partnership,
     interruptions: u64,
     at: Instant,
-    _advert: Posted,
+    _advert: RouteGuard,
 }
 
 impl Advertised {
@@ -59,7 +61,7 @@ impl Notes {
     /// other realms. `paths` holds the realms that can be reached now.
     pub(super) fn advertise(
         &mut self,
-        home: &Port,
+        home: &RealmHandle,
         partnerships: BTreeMap<Realm, Partnership>,
         mut paths: BTreeMap<Realm, Vec<Realm>>,
     ) -> Option<()> {

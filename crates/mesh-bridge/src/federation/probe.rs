@@ -38,7 +38,7 @@ fn json(value: &impl Serialize) -> Vec<u8> {
 
 /// Answers the partner's probes.
 pub(super) async fn answer(link: &Link) -> Option<()> {
-    let mut calls = link.realm.port.realm().serve(PROCEDURE).await.ok()?;
+    let mut calls = link.realm.handle.realm().serve(PROCEDURE).await.ok()?;
     loop {
         let (call, (plan, partner)) = (calls.recv().await?, link.settings()?);
         let rejection = match serde_json::from_slice::<Announcement>(call.payload()) {
@@ -61,7 +61,7 @@ async fn probe(
 ) -> Result<(Announcement, Duration), Failure> {
     let mut own = link.announcement(plan);
     own.public.retain(|_| link.accepted.lock().get(&node) == Some(&true));
-    let call = link.realm.port.realm().call(PROCEDURE, json(&own)).at(node).idempotent();
+    let call = link.realm.handle.realm().call(PROCEDURE, json(&own)).at(node).idempotent();
     let start = Instant::now();
     let answer = call.timeout(MIN_TIMEOUT.max(2 * plan.settings.probe_interval())).await;
     let answer = answer.map_err(|_| Failure::Silent("its gateway does not answer".into()))?;

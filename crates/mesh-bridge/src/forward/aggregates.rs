@@ -13,8 +13,8 @@ use futures_util::future::join_all;
 use mesh_gateway::{Aggregator, Content, Keys, Name, Operation};
 use mesh_log::{Record, Source};
 use mesh_pubsub::Start;
-use mesh_pubsub::port::{Loss, Pull, Tap, Want};
 use mesh_rt::{SteadyClock, blocking, from_micros, now_micros};
+use mesh_store::{Loss, Pull, Want};
 use mesh_swim::State as MemberState;
 use mesh_wire::{NodeId, Pattern, Topic};
 use parking_lot::Mutex;
@@ -23,6 +23,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::checkpoint::{Checkpoint, PendingResult};
 use crate::export_log::{ExportLog, Provenance};
+use crate::realm_handle::EventReader;
 use crate::worker::{RouteWorker, Transfer, Verdict};
 
 /// The shortest and longest pause between rounds. Within these, a round starts when a window is
@@ -64,8 +65,8 @@ pub(crate) async fn start(
     owned: CancellationToken,
 ) -> Option<()> {
     let patterns = worker.near.patterns(worker.route.aggregate_inputs(), false);
-    let tap = worker
-        .retry("read events", || worker.near.port.tap(patterns.clone(), false, Start::Now))
+    let reader = worker
+        .retry("read events", || worker.near.handle.subscribe(patterns.clone(), false, Start::Now))
         .await?;
     let path = worker.gateway.dir.join("gateway/windows").join(format!("{:016x}.json", worker.id));
     let (own, began) = (worker.clone(), now_micros());
@@ -79,11 +80,11 @@ pub(crate) async fn start(
         let with_history = checkpoint.positions.is_empty();
         checkpoint.windows.adopt(&own.route, began, with_history);
         checkpoint.start_run(now_micros());
-        let clock = SteadyClock::new(own.near.port.clock());
+        let clock = SteadyClock::new(own.near.handle.clock());
         clock.witness(checkpoint.time);
         let state = Mutex::new(State { checkpoint, unsaved: true });
         let task = AggregateTask { worker: own.clone(), log, owned, patterns, path, clock, state };
-        tokio::join!(task.owned.run_until_cancelled(task.listen(tap)), Box::pin(task.run()));
+        tokio::join!(task.owned.run_until_cancelled(task.listen(reader)), Box::pin(task.run()));
         task.save().await
     });
     Some(())
@@ -127,15 +128,15 @@ impl AggregateTask {
     /// Tells the clock of a timestamp. One from another node shows how far time has come, whatever
     /// the clock here says.
     fn witness(&self, origin: NodeId, timestamp: u64) {
-        if origin != self.worker.near.port.realm().id() {
+        if origin != self.worker.near.handle.realm().id() {
             self.clock.witness(timestamp);
         }
     }
 
     /// Counts the live readings, which no log stores.
-    async fn listen(&self, mut tap: Tap) -> Option<()> {
+    async fn listen(&self, mut reader: EventReader) -> Option<()> {
         loop {
-            let items = Some(tap.recv_many(256).await).filter(|items| !items.is_empty())?;
+            let items = Some(reader.recv_many(256).await).filter(|items| !items.is_empty())?;
             if let Some(Ok(event)) = items.last() {
                 self.witness(event.origin(), event.timestamp);
             }
@@ -200,11 +201,11 @@ impl AggregateTask {
     /// Reads every source up to the time at which the round began, and closes the windows that this
     /// completes.
     async fn round(&self) -> Option<()> {
-        let port = &self.worker.near.port;
-        let (began, timer) = (port.clock().read().0, Instant::now());
+        let handle = &self.worker.near.handle;
+        let (began, timer) = (handle.clock().read().0, Instant::now());
         let found: BTreeMap<_, _> = self
             .owned
-            .run_until_cancelled(port.sources(&self.patterns, 0))
+            .run_until_cancelled(handle.sources(&self.patterns, 0))
             .await?
             .into_iter()
             .collect();
@@ -235,7 +236,7 @@ impl AggregateTask {
             }
         }
         // A gateway that is cut off from the whole realm has no grounds to call any window complete.
-        let realm = port.realm();
+        let realm = handle.realm();
         let in_touch = || {
             realm.members().iter().any(|member| {
                 member.id != realm.id()
@@ -254,7 +255,8 @@ impl AggregateTask {
         );
         let wants =
             self.patterns.iter().map(|pattern| Want { pattern: pattern.clone(), after, since: 0 });
-        let Some(mut batch) = worker.near.port.read(Pull::of(source, wants.collect())).await else {
+        let Some(mut batch) = worker.near.handle.read(Pull::of(source, wants.collect())).await
+        else {
             return Progress::Unreached;
         };
         // Readings that only their origin holds are waited for. If they come after their window has
@@ -309,7 +311,7 @@ impl AggregateTask {
                 worker.reporter.dropped("policy_changed", closed.discarded);
             }
             for aggregate in closed.aggregates {
-                state.last = (state.last.0 + 1, worker.far.port.now().max(state.last.1 + 1));
+                state.last = (state.last.0 + 1, worker.far.handle.now().max(state.last.1 + 1));
                 let (topic, payload) = (
                     aggregate.name.topic().clone(),
                     String::from_utf8_lossy(&aggregate.payload).into(),
@@ -345,7 +347,7 @@ impl AggregateTask {
             let state = &self.state.lock().checkpoint;
             (state.due.clone(), state.epoch)
         };
-        let origin = worker.route.ids().aggregate_origin(worker.far.port.realm().id());
+        let origin = worker.route.ids().aggregate_origin(worker.far.handle.realm().id());
         let (source, done) = (Source { origin, epoch }, self.exported_through(epoch));
         let results: Vec<_> = due
             .into_iter()

@@ -81,7 +81,7 @@ pub(crate) async fn start(worker: &Arc<RouteWorker>, in_flight: &Arc<InFlight>) 
 /// Provides, in the far realm, each near queue that the policy lets it send to. Each is provided by
 /// name, so that members can list it.
 pub(crate) async fn mirror_queues(worker: Arc<RouteWorker>, in_flight: Arc<InFlight>) {
-    let mut changes = worker.near.port.changes();
+    let mut changes = worker.near.handle.changes();
     let mut mirrored = BTreeMap::<Topic, DropGuard>::new();
     loop {
         let far_name = |(wire, _): (Topic, _)| {
@@ -92,7 +92,7 @@ pub(crate) async fn mirror_queues(worker: Arc<RouteWorker>, in_flight: Arc<InFli
             worker.route.resolve(Operation::Enqueue, crossing.name()).ok()?;
             worker.far.to_wire(crossing.name(), true)
         };
-        if let Ok(queues) = worker.near.port.queues().await {
+        if let Ok(queues) = worker.near.handle.queues().await {
             let wanted: BTreeSet<_> = queues.into_iter().filter_map(far_name).collect();
             mirrored.retain(|wire, _| wanted.contains(wire));
             for wire in wanted {
@@ -195,8 +195,8 @@ async fn forward(
         (left - (left / 10).min(Duration::from_millis(250))).max(Duration::from_millis(1));
     let call = worker
         .near
-        .port
-        .from_realm(worker.route.to())
+        .handle
+        .acting_for(worker.route.to())
         .call(wire, request.payload().clone())
         .headers(headers)
         .timeout(timeout);

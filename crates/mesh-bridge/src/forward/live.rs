@@ -7,13 +7,13 @@ use mesh_event::Event;
 use mesh_event::delivery::{EventSubject, Item};
 use mesh_gateway::Content;
 use mesh_pubsub::Start;
-use mesh_pubsub::port::Tap;
 use mesh_wire::{NodeId, Pattern, Topic};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout_at};
 use xxhash_rust::xxh3::xxh3_64;
 
+use crate::realm_handle::EventReader;
 use crate::worker::{BacklogGuard, Reporter, ResolvedRoute, RouteWorker, Transfer};
 
 /// After a batch of this many events, the next batch is gathered while the audit trail syncs. With
@@ -67,7 +67,7 @@ impl ParkedReader {
 #[derive(Debug)]
 struct Reader {
     patterns: Vec<Pattern>,
-    tap: Tap,
+    reader: EventReader,
     buffered: Vec<Buffered>,
 }
 
@@ -91,21 +91,21 @@ pub(crate) async fn start(
     let is_same = parked.0.lock().as_ref().map(|reader| reader.patterns == patterns);
     let mut reader = match is_same {
         None => {
-            let open = || worker.near.port.tap(patterns.clone(), false, Start::Now);
-            let tap = worker.retry("read events", open).await?;
-            Reader { patterns, tap, buffered: Vec::new() }
+            let open = || worker.near.handle.subscribe(patterns.clone(), false, Start::Now);
+            let reader = worker.retry("read events", open).await?;
+            Reader { patterns, reader, buffered: Vec::new() }
         }
         Some(true) => parked.0.lock().take()?,
         Some(false) => {
             // The reader stays parked during the wait, in case this worker is stopped too.
             let listen = || {
                 let reader = parked.0.lock();
-                let listening = reader.as_ref().map(|it| it.tap.also_listen(patterns.clone()));
+                let listening = reader.as_ref().map(|it| it.reader.also_listen(patterns.clone()));
                 async { listening.ok_or(mesh_pubsub::Error::Closed)?.await }
             };
             let interest = worker.retry("read events", listen).await?;
             let mut reader = parked.0.lock().take()?;
-            reader.tap.switch_to(interest);
+            reader.reader.switch_to(interest);
             Reader { patterns, ..reader }
         }
     };
@@ -161,7 +161,7 @@ impl Reader {
     async fn gather(&mut self, worker: &RouteWorker, share: &OriginShare) -> Option<BacklogGuard> {
         let mut backlog = worker.reporter.backlog();
         while self.buffered.is_empty() {
-            let items = worker.unless_stopped(self.tap.recv_many(4096)).await?;
+            let items = worker.unless_stopped(self.reader.recv_many(4096)).await?;
             if items.is_empty() {
                 return None;
             }
@@ -174,7 +174,7 @@ impl Reader {
             (Instant::now() + buffering.flush_interval(), size(&self.buffered));
         while !buffering.is_full(self.buffered.len(), bytes) && Instant::now() < deadline {
             let waited =
-                worker.unless_stopped(timeout_at(deadline, self.tap.recv_many(256))).await?;
+                worker.unless_stopped(timeout_at(deadline, self.reader.recv_many(256))).await?;
             let items = waited.unwrap_or_default();
             if items.is_empty() {
                 break;

@@ -12,18 +12,19 @@ use futures_util::stream::{self, BoxStream};
 use mesh_gateway::Operation;
 use mesh_log::{Record, Source};
 use mesh_pubsub::Start;
-use mesh_pubsub::port::{Batch, Exports, Pull, Tap, Want, cursor_at, record_of};
+use mesh_store::{Batch, Exports, Pull, Want, cursor_at, record_of};
 use mesh_wire::{Pattern, Topic};
 use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
 use tokio::time::{sleep, timeout};
 
+use crate::realm_handle::EventReader;
 use crate::worker::{OutboundRecord, RouteWorker, Verdict};
 
 /// Passes the far realm's pulls on to the near realm's logs.
 pub(crate) struct PullProxy {
     pub(crate) worker: Arc<RouteWorker>,
-    /// What answers the far realm's pulls. Setting it on the port again makes readers ask again.
+    /// What answers the far realm's pulls. Setting it on the handle again makes readers ask again.
     server: Arc<dyn Exports>,
     /// The derived sources that are offered, each with its original and its last sequence.
     ///
@@ -44,11 +45,11 @@ impl PullProxy {
     pub(crate) async fn start(self: &Arc<Self>) -> Option<()> {
         let worker = &self.worker;
         let patterns = worker.near.patterns(worker.route.raw_inputs(), false);
-        let known = worker.near.port.sources(&patterns, 0).await;
+        let known = worker.near.handle.sources(&patterns, 0).await;
         let start = Start::Cursor(cursor_at(known.iter().copied()));
-        let open = || worker.near.port.tap(patterns.clone(), true, start.clone());
-        let tap = worker.retry("read stored events", open).await?;
-        worker.spawn_cancellable(self.clone().follow(tap));
+        let open = || worker.near.handle.subscribe(patterns.clone(), true, start.clone());
+        let reader = worker.retry("read stored events", open).await?;
+        worker.spawn_cancellable(self.clone().follow(reader));
         let (proxy, (done, probed)) = (self.clone(), oneshot::channel::<()>());
         worker.spawn_cancellable(async move {
             let probe = |(original, through)| proxy.probe(original, through);
@@ -109,7 +110,7 @@ impl PullProxy {
     }
 
     fn notify_readers(&self) {
-        self.worker.far.port.export(Some(self.server.clone()));
+        self.worker.far.handle.export(Some(self.server.clone()));
     }
 
     /// The far topic of `record`, if its name and its path let it cross. No denial is reported.
@@ -135,13 +136,13 @@ impl PullProxy {
         Pull::of(original, wants.collect())
     }
 
-    /// Offers a source that was there before the tap was opened, if any of its events may cross.
+    /// Offers a source that was there before the reader was opened, if any of its events may cross.
     async fn probe(&self, original: Source, through: u64) {
         let (mut position, mut limit) = (0, 16);
         while position < through {
             let mut pull = self.near_pull(original, position, 0);
             pull.limit = std::mem::replace(&mut limit, 4096);
-            let Some(batch) = self.worker.near.port.read(pull).await else {
+            let Some(batch) = self.worker.near.handle.read(pull).await else {
                 sleep(Duration::from_secs(5)).await;
                 continue;
             };
@@ -154,10 +155,10 @@ impl PullProxy {
     }
 
     /// Tells the far realm's subscribers of each new event that may cross.
-    async fn follow(self: Arc<Self>, mut tap: Tap) -> Option<()> {
+    async fn follow(self: Arc<Self>, mut reader: EventReader) -> Option<()> {
         loop {
             let mut grown = HashMap::<Source, (u64, Vec<Topic>)>::default();
-            let items = Some(tap.recv_many(4096).await).filter(|items| !items.is_empty())?;
+            let items = Some(reader.recv_many(4096).await).filter(|items| !items.is_empty())?;
             for event in items.into_iter().flatten() {
                 let original = Source { origin: event.origin(), epoch: event.id().epoch };
                 let record = record_of(&event, original);
@@ -244,7 +245,7 @@ impl ProxiedPull {
             let mut pull = self.proxy.near_pull(self.original, self.position, since);
             pull.until = *until;
             let (mut batch, keys, mut outbound) =
-                (worker.near.port.read(pull).await?, worker.keys(), Vec::new());
+                (worker.near.handle.read(pull).await?, worker.keys(), Vec::new());
             for record in std::mem::take(&mut batch.records) {
                 if outbound.len() >= (*limit).max(1) as usize {
                     (batch.through, batch.end) = (record.sequence - 1, false);

@@ -9,13 +9,14 @@ use foldhash::HashMap;
 use mesh_gateway::Operation;
 use mesh_log::{Record, Source};
 use mesh_pubsub::Start;
-use mesh_pubsub::port::{Loss, Pull, Tap, Want, cursor_at, record_of};
+use mesh_store::{Loss, Pull, Want, cursor_at, record_of};
 use mesh_wire::{NodeId, Pattern};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::export_log::{ExportLog, Provenance};
+use crate::realm_handle::EventReader;
 use crate::worker::{BacklogGuard, OutboundRecord, RouteWorker};
 
 /// The most bytes of events that wait on a route without `buffering`.
@@ -42,7 +43,7 @@ struct Waiting {
     lost: u64,
 }
 
-/// The events of one source, between the tap and the source's own task.
+/// The events of one source, between the reader and the source's own task.
 #[derive(Default)]
 struct Inbox {
     waiting: Mutex<Waiting>,
@@ -62,10 +63,12 @@ pub(crate) async fn start(worker: &Arc<RouteWorker>, log: &Arc<ExportLog>) -> Op
         _ => None,
     });
     let start = Start::Cursor(cursor_at(positions));
-    let tap = worker
-        .retry("read stored events", || worker.near.port.tap(patterns.clone(), true, start.clone()))
+    let reader = worker
+        .retry("read stored events", || {
+            worker.near.handle.subscribe(patterns.clone(), true, start.clone())
+        })
         .await?;
-    worker.spawn_cancellable(dispatch(worker.clone(), log.clone(), tap, patterns.into()));
+    worker.spawn_cancellable(dispatch(worker.clone(), log.clone(), reader, patterns.into()));
     Some(())
 }
 
@@ -73,7 +76,7 @@ pub(crate) async fn start(worker: &Arc<RouteWorker>, log: &Arc<ExportLog>) -> Op
 async fn dispatch(
     worker: Arc<RouteWorker>,
     log: Arc<ExportLog>,
-    mut tap: Tap,
+    mut reader: EventReader,
     patterns: Arc<[Pattern]>,
 ) -> Option<()> {
     let capacity = if worker.route.buffering().is_some() { BUFFERING_BUDGET } else { BUDGET };
@@ -81,7 +84,7 @@ async fn dispatch(
     let (mut inboxes, mut with_gaps) =
         (HashMap::<Source, Arc<Inbox>>::default(), foldhash::HashSet::<NodeId>::default());
     loop {
-        for item in Some(tap.recv_many(4096).await).filter(|items| !items.is_empty())? {
+        for item in Some(reader.recv_many(4096).await).filter(|items| !items.is_empty())? {
             let event = match item {
                 Ok(event) => event,
                 Err(gap) => {
@@ -112,7 +115,7 @@ async fn dispatch(
                 }
             };
             let weight = (event.weight() + 128).min(capacity) as u32;
-            // One tenant's backlog must not hold up the tap, which all tenants share.
+            // One tenant's backlog must not hold up the reader, which all tenants share.
             let permit = match budget.clone().try_acquire_many_owned(weight) {
                 Err(_) if !worker.limiter.limits_tenants => {
                     Some(budget.clone().acquire_many_owned(weight).await.ok()?)
@@ -202,11 +205,12 @@ impl Exporter {
             });
             let mut pull = Pull::of(self.original, wants.collect());
             pull.until = until;
-            let batch = worker.unless_stopped(worker.near.port.read(pull)).await?.filter(|batch| {
-                batch.through > self.position
-                    && (waited >= MAX_WAIT_SECONDS
-                        || batch.holes.iter().all(|hole| hole.loss != Loss::Elsewhere))
-            });
+            let batch =
+                worker.unless_stopped(worker.near.handle.read(pull)).await?.filter(|batch| {
+                    batch.through > self.position
+                        && (waited >= MAX_WAIT_SECONDS
+                            || batch.holes.iter().all(|hole| hole.loss != Loss::Elsewhere))
+                });
             let Some(batch) = batch else {
                 waited += 1;
                 worker.unless_stopped(sleep(Duration::from_secs(1))).await?;

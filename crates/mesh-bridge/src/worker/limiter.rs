@@ -47,7 +47,7 @@ impl RouteLimiter {
 
     /// The tenant that `name` belongs to, if tenants are limited.
     fn tenant(&self, name: &Name) -> Option<TenantId> {
-        self.limits_tenants.then(|| self.near.port.rules().owner_of(name.topic())).flatten()
+        self.limits_tenants.then(|| self.near.handle.rules().owner_of(name.topic())).flatten()
     }
 
     /// Charges one message, or says how long it must wait.

@@ -16,8 +16,8 @@ use std::time::Duration;
 
 use mesh_gateway::{Content, Denial, Keys, Operation, Route};
 use mesh_log::{Record, Source};
-use mesh_pubsub::port::{Port, restamp};
 use mesh_rt::from_micros;
+use mesh_store::restamp;
 use mesh_telemetry::{Step, span};
 use mesh_wire::{Realm, Topic};
 use tokio::time::{Instant, sleep};
@@ -33,6 +33,7 @@ pub(crate) use self::resolver::{ResolvedRoute, Verdict};
 pub(crate) use self::transfer::Transfer;
 use crate::context::GatewayContext;
 use crate::realm::JoinedRealm;
+use crate::realm_handle::RealmHandle;
 
 /// When the rate limit lets events through one by one, those of this long share one sync.
 const GATHER: Duration = Duration::from_millis(50);
@@ -66,8 +67,8 @@ pub(crate) struct RouteWorker {
     pub(crate) route: Arc<Route>,
     pub(crate) near: JoinedRealm,
     pub(crate) far: JoinedRealm,
-    /// The far realm's port, acting for the near realm, so that access rules can select by it.
-    pub(crate) target: Port,
+    /// The far realm's handle, acting for the near realm, so that access rules can select by it.
+    pub(crate) target: RealmHandle,
     pub(crate) gateway: Arc<GatewayContext>,
     pub(crate) reporter: Arc<Reporter>,
     pub(crate) limiter: RouteLimiter,
@@ -87,7 +88,7 @@ impl RouteWorker {
     ) -> Self {
         Self {
             id: route_id(route.from(), route.to()),
-            target: far.port.from_realm(route.from()),
+            target: far.handle.acting_for(route.from()),
             resolver: Resolver::new(route.clone(), near.clone(), far.clone()),
             tasks: TaskTracker::new(),
             route,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use mesh_gateway::{Name, Operation, Route};
 use mesh_log::Source;
-use mesh_pubsub::overview::Party;
+use mesh_realm::access::Party;
 use parking_lot::Mutex;
 
 use super::counters::{BacklogGuard, Counters};
@@ -108,7 +108,13 @@ impl Reporter {
             true => (Party::RouteFrom, self.route.from()),
             false => (Party::RouteTo, self.route.to()),
         };
-        self.denials_realm.port.note_denial(party, operation.as_str(), name.topic(), reason, count);
+        self.denials_realm.handle.note_denial(
+            party,
+            operation.as_str(),
+            name.topic(),
+            reason,
+            count,
+        );
         let record = DropRecord::new("denied", reason, &self.route, operation, Some(name));
         self.gateway.trail.count_drop(record, count);
     }

@@ -257,7 +257,7 @@ async fn a_trace_says_which_paths_are_relayed() {
     let near = start(realm.hidden("near").seed(hub.local_address())).await;
     let far = start(realm.hidden("far").seed(hub.local_address())).await;
     let _readers = (subscribe(&hub, "t").await, subscribe(&far, "t").await);
-    let trace = mesh_pubsub::overview::trace(&near, "t".parse().unwrap(), "al", None);
+    let trace = near.tracer().trace("t".parse().unwrap(), "al", None);
     let findings = bounded(trace).await.unwrap();
     let said: Vec<_> = findings.iter().map(|it| (&*it.node, &*it.path, it.passes)).collect();
     assert_eq!(said, [("near", "local", true), ("far", "relayed", true), ("hub", "direct", true)]);

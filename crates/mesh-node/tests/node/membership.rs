@@ -53,7 +53,7 @@ async fn a_dead_nodes_adverts_go_and_it_rejoins_even_with_a_lower_boot_count() {
         )
         .await;
         until(|| [&a, &b, &c].iter().all(|node| alive(node) == 3)).await;
-        assert!(*c.boot().borrow() > 1_000_000);
+        assert!(*c.handle().context().boot().borrow() > 1_000_000);
         let mut events = subscribe(&c, "t").await;
         publish_numbers(&a, "t", 1..2, 1).await;
         expect_numbers(&mut events, 1..2).await;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use mesh_event::encoding::BatchEntry;
 use mesh_event::{QueueOptions, QueueStatus};
-use mesh_pubsub::port::Allowance;
+use mesh_store::Allowance;
 use mesh_wire::Topic;
 use tokio::sync::Notify;
 

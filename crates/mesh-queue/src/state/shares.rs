@@ -4,7 +4,7 @@
 use std::ops::Bound::{Included, Unbounded};
 
 use bytes::Bytes;
-use mesh_pubsub::port::Allowance;
+use mesh_store::Allowance;
 use mesh_wire::Topic;
 
 use super::messages::{MessageList, QueueState, weight};

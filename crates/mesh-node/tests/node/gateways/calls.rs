@@ -71,9 +71,11 @@ async fn calls_cross_and_their_replies_are_anonymised() {
 async fn a_queue_is_listed_and_sent_to_only_if_the_policy_says_so() {
     let pair = Pair::new("allowed_topics: [a.jobs.*], allowed_operations: [enqueue]").await;
     let (open, private) = ("jobs.render".parse().unwrap(), "payroll".parse().unwrap());
-    let (_private, mut queue) =
-        (pair.a.serve_queue(&private).await.unwrap(), pair.a.serve_queue(&open).await.unwrap());
-    let _offers = [&open, &private].map(|name| pair.a.offer_queue(name).unwrap());
+    let (_private, mut queue) = (
+        pair.a.rpc().serve_queue(pair.a.handle(), &private).await.unwrap(),
+        pair.a.rpc().serve_queue(pair.a.handle(), &open).await.unwrap(),
+    );
+    let _offers = [&open, &private].map(|name| pair.a.rpc().offer_queue(name).unwrap());
     let listed = async || mesh_node::PubSub::queues(&pair.b, &"**".parse().unwrap()).await.unwrap();
     bounded(async {
         while listed().await.is_empty() {
@@ -86,8 +88,13 @@ async fn a_queue_is_listed_and_sent_to_only_if_the_policy_says_so() {
         ["a jobs.render"]
     );
 
-    let call =
-        |name, action| pair.b.call_queue(name, action, "job".into()).realm("a").timeout(LONG);
+    let call = |name, action| {
+        pair.b
+            .rpc()
+            .call_queue(pair.b.handle(), name, action, "job".into())
+            .realm("a")
+            .timeout(LONG)
+    };
     let answer = async { bounded(queue.recv()).await.unwrap().reply("queued") };
     let (sent, ()) =
         tokio::join!(call(&open, mesh_node::auth::Action::Publish).into_future(), answer);
