@@ -61,18 +61,3 @@ pub mod encoding {
     pub use crate::batch::{BatchEntry, QueueBatch, pack, unpack};
     pub use crate::cursor::{seal, unseal};
 }
-
-// Goes as soon as no crate imports from it.
-#[doc(hidden)]
-pub mod internal {
-    pub use mesh_rt::{from_micros as to_time, to_micros};
-
-    pub use crate::call::{Reply, ReplyReceiver as Answer};
-    pub use crate::delivery::{
-        Deduplicator as Doubles, EventSubject as Subject, MetadataCache as Extras,
-    };
-    pub use crate::delivery::{Item, LogKey, MAX_IN_FLIGHT, Stamp};
-    pub use crate::encoding::{
-        BatchEntry as Parcel, QueueBatch as Shipment, pack, seal, unpack, unseal,
-    };
-}
