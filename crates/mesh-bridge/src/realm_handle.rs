@@ -131,7 +131,7 @@ impl RealmHandle {
     /// On a federation link, says whether to exchange anything with a partner's gateway. At first none is approved.
     pub(crate) fn approve(&self, node: NodeId, approved: bool) {
         if self.0.handle().context().approve_partner(node, approved) {
-            self.0.store().meet_again(node);
+            self.0.store().resync_with(node);
         }
     }
 

@@ -66,7 +66,7 @@ impl Backups {
 
     /// The first `count` other nodes that may keep the progress of the group.
     fn choose(&self, key: &GroupKey, count: usize) -> Vec<NodeId> {
-        let mut nodes: Vec<_> = self.store.watch_keepers().borrow().iter().copied().collect();
+        let mut nodes: Vec<_> = self.store.watch_storage_nodes().borrow().iter().copied().collect();
         nodes.sort_by_cached_key(|node| xxh3_64(&[&key.group[..], node.as_bytes()].concat()));
         let fits = |claims: Claims| {
             key.is_open_to(&claims)
@@ -135,7 +135,8 @@ impl Backups {
 
     /// Sends the progress whenever it or the choice of backups changes, and once more at the end.
     async fn keep_current(self: Arc<Self>, key: GroupKey, group: Arc<LocalGroup>) {
-        let (mut changes, mut keepers) = (group.progress.changes(), self.store.watch_keepers());
+        let (mut changes, mut keepers) =
+            (group.progress.changes(), self.store.watch_storage_nodes());
         let follow = async {
             loop {
                 let chosen = self.choose(&key, BACKUPS);

@@ -104,7 +104,7 @@ impl Takeover {
     /// Looks for work whenever a node with storage comes or goes, or this node gains or loses the lead.
     async fn run(mut self, deserted: CancellationToken) {
         let id = self.store.router().context().id();
-        let (mut keepers, mut members) = (self.store.watch_keepers(), self.members.clone());
+        let (mut keepers, mut members) = (self.store.watch_storage_nodes(), self.members.clone());
         let mut retry = RETRY;
         while let Some(informed) = deserted.run_until_cancelled(self.learn_of_members()).await {
             self.note_departures(keepers.borrow_and_update().clone());

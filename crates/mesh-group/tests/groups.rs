@@ -54,7 +54,7 @@ async fn the_events_of_an_origin_that_is_gone_come_from_a_replica() {
     let realm = TestRealm::default();
     let replica = Node::start(&realm, "replica", None).await;
     let origin = Node::start(&realm, "origin", Some(&replica)).await;
-    until(|| !origin.store.watch_keepers().borrow().is_empty()).await;
+    until(|| !origin.store.watch_storage_nodes().borrow().is_empty()).await;
     for text in ["one", "two"] {
         origin.store_event(stored(text).replicas(2)).await;
     }

@@ -31,7 +31,7 @@ impl Node {
     }
 
     async fn wait_for_storage_nodes(&self, count: usize) {
-        let nodes = self.store.watch_keepers();
+        let nodes = self.store.watch_storage_nodes();
         until(|| nodes.borrow().len() == count).await;
     }
 

@@ -32,7 +32,7 @@ async fn a_group_has_no_hole_at_a_restart_once_a_replica_says_that_nothing_was_l
     let realm = TestRealm::default();
     let replica = Node::start(&realm, "replica", None).await;
     let origin = Node::start(&realm, "origin", Some(&replica)).await;
-    until(|| !origin.store.watch_keepers().borrow().is_empty()).await;
+    until(|| !origin.store.watch_storage_nodes().borrow().is_empty()).await;
     origin.store_event(stored("").replicas(2)).await;
     for node in [origin, replica] {
         node.shutdown().await;

@@ -64,7 +64,7 @@ impl MemberWatcher {
     }
 
     /// Exchanges news with a member that this node has only now come to deal with.
-    pub(crate) fn meet_again(self: &Arc<Self>, id: NodeId) {
+    pub(crate) fn resync_with(self: &Arc<Self>, id: NodeId) {
         self.base.context.spawn(self.clone().exchange_holdings(id));
         self.audiences.announce_exports();
     }

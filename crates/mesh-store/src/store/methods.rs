@@ -194,12 +194,12 @@ impl Store {
 
     /// Exchanges holdings with a member as if it had just joined. Call it when a partner's gateway has been
     /// approved.
-    pub fn meet_again(&self, id: NodeId) {
-        self.members.meet_again(id);
+    pub fn resync_with(&self, id: NodeId) {
+        self.members.resync_with(id);
     }
 
     /// Follows the set of the other live members that have storage.
-    pub fn watch_keepers(&self) -> watch::Receiver<BTreeSet<NodeId>> {
+    pub fn watch_storage_nodes(&self) -> watch::Receiver<BTreeSet<NodeId>> {
         self.base.storage_nodes.subscribe()
     }
 
