@@ -8,7 +8,7 @@ use mesh_wire::{InsecureSigner, NodeName, Realm};
 
 use super::message::{PAGE, Part};
 use super::*;
-use crate::advert::{MAX_ADVERTS, MAX_DETAIL, MAX_SEGMENTS};
+use crate::advert::{MAX_ADVERTS, MAX_DETAIL, MAX_SEGMENTS, Views};
 use crate::control::Control;
 use crate::metadata::Metadata;
 
