@@ -56,6 +56,14 @@ const IO_CRATES: [&str; 2] = ["tokio", "quinn"];
 /// What an embedded node must not have to build.
 const FRONT_END_CRATES: [&str; 6] = ["hyper", "http", "axum", "tonic", "clap", "mesh-api"];
 
+/// Crates that must not need an earlier layer, however indirectly: the server the SDK, the SDK the CA, and pub/sub
+/// the gateway's policies.
+const APART: [(&str, &str); 3] = [
+    ("mesh-api", "mesh-client"),
+    ("mesh-client", "mesh-identity"),
+    ("mesh-pubsub", "mesh-gateway"),
+];
+
 /// Where protocol state machines live, and what would make a simulation differ from its seed.
 const STATE_MACHINES: [&str; 3] =
     ["crates/mesh-kad/src", "crates/mesh-swim/src", "crates/mesh-directory/src"];
@@ -91,6 +99,7 @@ pub(crate) fn check() -> Result<()> {
             let dependencies: Vec<_> =
                 dependencies.iter().map(|dependency| &*dependency.name).collect();
             problems.extend(layering(name, &dependencies));
+            problems.extend(usable_alone(name, manifest_path)?);
             if !fs::read_to_string(manifest_path.with_file_name("src/lib.rs"))?.contains("//! ```")
             {
                 problems.push(format!("{name} has no example in its crate-level doc"));
@@ -101,6 +110,9 @@ pub(crate) fn check() -> Result<()> {
         }
     }
     problems.extend(pulled_in("mesh-node", &FRONT_END_CRATES)?);
+    for (package, banned) in APART {
+        problems.extend(pulled_in(package, &[banned])?);
+    }
     for folder in STATE_MACHINES {
         for file in rust_files(&root().join(folder))? {
             let found = ambient_inputs(&fs::read_to_string(&file)?);
@@ -115,6 +127,20 @@ pub(crate) fn check() -> Result<()> {
     ensure!(problems.is_empty(), "{}", problems.join("\n"));
     eprintln!("tidy: {} packages are in order", packages.len());
     Ok(())
+}
+
+/// Complains of a crate that lacks a README, an example or its licences, or that hides an item from its docs.
+fn usable_alone(name: &str, manifest: &Path) -> Result<Vec<String>> {
+    let needed = ["README.md", "examples", "LICENSE-APACHE", "LICENSE-MIT"].into_iter();
+    let missing = needed.filter(|file| !manifest.with_file_name(file).exists());
+    let mut problems: Vec<_> = missing.map(|file| format!("{name} has no {file}")).collect();
+    for file in rust_files(&manifest.with_file_name("src"))? {
+        if fs::read_to_string(&file)?.contains("doc(hidden)") {
+            problems
+                .push(format!("{} hides an item; document it or make it private", file.display()));
+        }
+    }
+    Ok(problems)
 }
 
 fn layering(name: &str, dependencies: &[&str]) -> Vec<String> {

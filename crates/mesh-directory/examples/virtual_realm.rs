@@ -37,7 +37,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
             while let Some(output) = nodes[from].poll(now) {
                 match output {
                     Output::Send { protocol, payload, .. } => {
-                        nodes[to].handle(now, protocol, ids[from], &payload)?
+                        nodes[to].handle(now, protocol, ids[from], &payload)?;
                     }
                     Output::Advert { advert, .. } => {
                         println!(

@@ -150,7 +150,7 @@ impl Target {
             match piece {
                 Piece::Literal(text) => push(text, false),
                 Piece::Segment { position, hidden } => {
-                    push(topic.segments().nth(*position)?, *hidden)
+                    push(topic.segments().nth(*position)?, *hidden);
                 }
                 Piece::Realm { hidden } => push(realm.as_str(), *hidden),
                 Piece::Rest(position) => {

@@ -21,8 +21,6 @@ use tokio::sync::OnceCell;
 
 use crate::config::Config;
 
-use crate::subscription::Subscribe;
-
 /// Counts since the node started, and sizes now.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -283,14 +281,6 @@ impl PubSub {
     /// Reads a page of the stored events that match `pattern`, from whichever nodes hold them.
     pub fn history(&self, pattern: impl AsRef<str>) -> History {
         self.store().history(&self.handle, pattern.as_ref())
-    }
-
-    /// Subscribes to the topics that match `pattern`, from any node of the realm.
-    ///
-    /// Awaiting it returns once the other nodes have confirmed, or after
-    /// [`confirm_timeout`](Config::confirm_timeout).
-    pub fn subscribe(&self, pattern: impl AsRef<str>) -> Subscribe {
-        Subscribe::new(self.clone(), pattern.as_ref())
     }
 
     /// Calls a procedure at one of its providers, on any node of the realm. The providers' nodes take

@@ -1,9 +1,8 @@
-//! One realm's directory, routing and delivery.
+//! One realm's events, calls, channels and groups behind one handle.
 //!
-//! A [`PubSub`] joins a realm through a [`mesh_link::Endpoint`], learns who its members are and
-//! what they subscribe to, and sends each published event once to every node that wants it. It
-//! knows nothing of other realms, of configuration files, or of how clients connect and prove who
-//! they are.
+//! A [`PubSub`] joins a realm through a [`mesh_link::Endpoint`]. It starts `mesh-realm` and the protocols that run
+//! on it, and passes each operation to the crate that does it. It knows nothing of settings files, or of how
+//! clients connect and prove who they are. To add a protocol, see [`PubSub::handle`].
 //!
 //! ```
 //! use mesh_identity::{Authority, Request};
@@ -39,8 +38,6 @@ pub use mesh_event::{
 };
 pub use mesh_group::RemoteMember;
 pub use mesh_realm::{CrossingError, CrossingFault, DirectoryMode, Error, Isolation, Member};
-
 pub use mesh_rpc::{Call, Provider, Replies};
 pub use mesh_store::{Ack, History, StorageConfig};
-
 pub use subscription::{ResolvedSubscribe, Subscribe, Subscription};

@@ -16,6 +16,16 @@ use mesh_wire::{NameError, Pattern};
 
 use crate::handle::PubSub;
 
+impl PubSub {
+    /// Subscribes to the topics that match `pattern`, from any node of the realm.
+    ///
+    /// Awaiting it returns once the other nodes have confirmed, or after
+    /// [`confirm_timeout`](crate::Config::confirm_timeout).
+    pub fn subscribe(&self, pattern: impl AsRef<str>) -> Subscribe {
+        Subscribe::new(self.clone(), pattern.as_ref())
+    }
+}
+
 /// A subscription that has not been made yet. Set any options, then await it.
 #[must_use = "nothing is subscribed to until this is awaited"]
 pub struct Subscribe {

@@ -42,7 +42,7 @@ pub(crate) async fn check_queue_route(
     let wire = Pattern::new(scoped::topic(true, Some(realm), name)?.as_str())?;
     let routed = pubsub.handle().context().check_route(realm, &wire, Operations::ENQUEUE).await;
     routed.inspect_err(|error| {
-        pubsub.handle().actor().record_denial(Action::Publish, wire.as_str(), error)
+        pubsub.handle().actor().record_denial(Action::Publish, wire.as_str(), error);
     })
 }
 

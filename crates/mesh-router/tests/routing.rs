@@ -113,7 +113,7 @@ fn a_mailbox_is_a_queue_in_which_gaps_may_merge() {
             } else {
                 match events.recv().now_or_never().flatten() {
                     Some(Ok(event)) => {
-                        prop_assert_eq!(model.pop_front(), Some(Some(event.id().sequence)))
+                        prop_assert_eq!(model.pop_front(), Some(Some(event.id().sequence)));
                     }
                     Some(Err(gap)) => {
                         for _ in 0..gap.missed.unwrap() {

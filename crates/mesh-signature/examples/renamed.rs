@@ -24,7 +24,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         let (realm, topic) = (renamed.realm(), renamed.topic());
         match verify(&verifier, realm, topic, &headers, price.as_bytes(), SystemTime::now()) {
             Ok(signed) => {
-                println!("{price}: signed by {} as {}", signed.signer().name(), signed.name())
+                println!("{price}: signed by {} as {}", signed.signer().name(), signed.name());
             }
             Err(error) => println!("{price}: {error}"),
         }

@@ -160,7 +160,7 @@ impl Publisher {
         let logs = self.logs_under_quota().ok_or(Error::NoStorage)?;
         let reserved = self.quotas.reserve(message, &logs).await;
         reserved.map_err(Error::from).inspect_err(|error| {
-            actor.record_denial(Action::Publish, message.topic.as_str(), error)
+            actor.record_denial(Action::Publish, message.topic.as_str(), error);
         })
     }
 

@@ -113,7 +113,7 @@ impl Swim {
                 Item::Ack { token } => probes.on_ack(cx, token),
                 Item::Nack { token } => probes.on_nack(token),
                 Item::Claim(claim) => {
-                    answer.extend(inbound::on_claim(cx, own, fetches, verifier, from, claim))
+                    answer.extend(inbound::on_claim(cx, own, fetches, verifier, from, claim));
                 }
                 Item::Accusation { status, accusers } => {
                     answer

@@ -148,7 +148,7 @@ impl Federation {
             let current = snapshot == in_force || reroute().await;
             for (link, accepted) in self.links.iter().zip(accepted) {
                 accepted.into_iter().for_each(|(node, accepted)| {
-                    link.realm.handle.approve(node, accepted && current)
+                    link.realm.handle.approve(node, accepted && current);
                 });
                 let is_up = self
                     .routing

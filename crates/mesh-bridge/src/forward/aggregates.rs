@@ -149,7 +149,7 @@ impl AggregateTask {
                             .reporter
                             .dropped(gap.cause().as_str(), gap.missed().unwrap_or(1)),
                         Ok(_) if state.checkpoint.windows.is_full() => {
-                            self.worker.reporter.dropped("windows_full", 1)
+                            self.worker.reporter.dropped("windows_full", 1);
                         }
                         Ok(event) => {
                             let content = Content::new(
@@ -419,7 +419,7 @@ impl AggregateTask {
         };
         let record = make()
             .inspect_err(|reason: &&'static str| {
-                worker.reporter.denied(Operation::Publish, reason, &name, 1)
+                worker.reporter.denied(Operation::Publish, reason, &name, 1);
             })
             .ok()?;
         Some((name, record))

@@ -106,7 +106,7 @@ pub(crate) async fn mirror_queues(worker: Arc<RouteWorker>, in_flight: Arc<InFli
                 worker.spawn(stop.run_until_cancelled_owned(async move {
                     match own.target.serve(pattern).await {
                         Ok(provider) => {
-                            _ = accept(own, in_flight, provider, Operation::Enqueue).await
+                            _ = accept(own, in_flight, provider, Operation::Enqueue).await;
                         }
                         Err(error) => own.reporter.set_problem(
                             "offer queues",

@@ -170,7 +170,7 @@ impl RouteWorker {
         match &*self.resolver.verdict(wire)? {
             Verdict::Crosses(resolved) => return Some(resolved.clone()),
             Verdict::Denied(name, why) => {
-                self.reporter.denied(self.operation(), why.code(), name, 1)
+                self.reporter.denied(self.operation(), why.code(), name, 1);
             }
             Verdict::Feeds(..) => {}
         }

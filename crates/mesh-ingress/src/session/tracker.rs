@@ -152,7 +152,7 @@ impl Tracker {
         });
         if self.subscriptions.len() > 1 {
             self.patterns.for_each_match(event.wire(), |id| {
-                had |= self.subscriptions[id].has_delivered(event)
+                had |= self.subscriptions[id].has_delivered(event);
             });
         }
         // The event may have been queued for a listener that has since gone or been replaced.

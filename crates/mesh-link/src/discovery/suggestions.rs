@@ -61,7 +61,7 @@ impl Suggestion {
         match bootstrap.dialer.direct(&self.address, None).await {
             Ok(id) => (self.id, self.warned) = (Some(id), false),
             Err(error) if error.refusal() == Some(Refusal::Itself) => {
-                self.id = Some(bootstrap.local.id)
+                self.id = Some(bootstrap.local.id);
             }
             Err(error) if !std::mem::replace(&mut self.warned, true) => {
                 tracing::info!("cannot link to the node discovered at {}: {error}", self.address);

@@ -6,7 +6,6 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::stream::select_all;
 use mesh_node::{DirectoryMode, GapCause, PubSub, Start, Subscription};
-use mesh_pubsub::RemoteMember;
 
 use crate::stored::{Farm, store, store_with};
 use crate::support::*;

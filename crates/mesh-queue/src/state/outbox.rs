@@ -31,7 +31,7 @@ impl QueueState {
     /// Makes the node with the tag `host` the only one that batches for `to` may go to.
     pub(crate) fn pin(&mut self, to: &Address, host: [u8; 16]) {
         self.destination(to).into_iter().for_each(|destination| {
-            self.set_destination(to, Destination { host: Some(host), ..destination })
+            self.set_destination(to, Destination { host: Some(host), ..destination });
         });
     }
 

@@ -36,7 +36,7 @@ impl Recovery {
             (Key::Queue(name), Some(Value::Queue(settings))) => state.set_queue(&name, settings),
             (Key::Queue(name), _) => drop(state.queues.remove(&name)),
             (Key::Destination(to), Some(Value::Destination(destination))) => {
-                state.set_destination(&to, destination)
+                state.set_destination(&to, destination);
             }
             (Key::Destination(to), _) => drop(state.outbox.remove(&to)),
             (Key::Message(id), Some(Value::Message(arrival))) => {

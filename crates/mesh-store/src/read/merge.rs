@@ -292,7 +292,7 @@ impl Merge<'_> {
         input.position = input.position.max(batch.through);
         input.until = if batch.end { input.position } else { input.until };
         input.items = items_of(&fetcher.base, input.source, batch, |_, listener_ids| {
-            listener_ids.push(listener.id)
+            listener_ids.push(listener.id);
         })
         .into();
         if let Some(Ok(event)) = input.items.front() {

@@ -76,7 +76,7 @@ async fn a_queue_is_listed_and_sent_to_only_if_the_policy_says_so() {
         pair.a.rpc().serve_queue(pair.a.handle(), &open).await.unwrap(),
     );
     let _offers = [&open, &private].map(|name| pair.a.rpc().offer_queue(name).unwrap());
-    let listed = async || mesh_node::PubSub::queues(&pair.b, &"**".parse().unwrap()).await.unwrap();
+    let listed = async || pair.b.queues()[0].list("**").await.unwrap();
     bounded(async {
         while listed().await.is_empty() {
             tokio::time::sleep(Duration::from_millis(20)).await;
@@ -84,7 +84,7 @@ async fn a_queue_is_listed_and_sent_to_only_if_the_policy_says_so() {
     })
     .await;
     assert_eq!(
-        listed().await.iter().map(|(realm, name, _)| format!("{realm} {name}")).collect::<Vec<_>>(),
+        listed().await.iter().map(|it| format!("{} {}", it.realm, it.name)).collect::<Vec<_>>(),
         ["a jobs.render"]
     );
 
