@@ -4,7 +4,26 @@
 //! pull from a position in a source, so the log is also the retransmission buffer, and nothing is elected. A
 //! gateway offers the logs of another realm as *derived* sources, through [`Exports`].
 //!
-//! Start with [`Store`]. It only assembles the components, which are in layers. Each module may use those
+//! ```no_run
+//! # use mesh_event::{Message, Qos};
+//! # async fn run(mut setup: mesh_realm::Setup) -> Result<(), mesh_realm::Error> {
+//! use mesh_store::{OpenedStorage, StorageConfig, Store};
+//!
+//! let mut config = StorageConfig::default();
+//! config.dir = Some("data".into());
+//! let storage = OpenedStorage::open(&mut setup, config).await?;
+//! let node = setup.attach()?;
+//! let router = mesh_router::Router::start(node.context(), Default::default())?;
+//! let store = Store::start(&router, storage)?;
+//! node.join();
+//!
+//! let message = Message::new("orders.new", "42")?.qos(Qos::AtLeastOnce);
+//! store.publish(node.actor(), message).await?.await?;
+//! let page = store.history(&node, "orders.*").await?;
+//! # Ok(()) }
+//! ```
+//!
+//! [`Store`] only assembles the components, which are in layers. Each module may use those
 //! above it in this table.
 //!
 //! | module | job |

@@ -34,22 +34,15 @@ use crate::wire::protocol::{PULL, REPLICATE};
 
 /// One realm's stored events on this node.
 ///
-/// ```no_run
-/// # use mesh_event::{Message, Qos};
-/// # async fn run(mut setup: mesh_realm::Setup) -> Result<(), mesh_realm::Error> {
-/// use mesh_store::{OpenedStorage, StorageConfig, Store};
+/// The [crate's example](crate) starts one. This reads all that the realm has stored on a pattern, a page at a time:
 ///
-/// let mut config = StorageConfig::default();
-/// config.dir = Some("data".into());
-/// let storage = OpenedStorage::open(&mut setup, config).await?;
-/// let node = setup.attach()?;
-/// let router = mesh_router::Router::start(node.context(), Default::default())?;
-/// let store = Store::start(&router, storage)?;
-/// node.join();
-///
-/// let message = Message::new("orders.new", "42")?.qos(Qos::AtLeastOnce);
-/// store.publish(node.actor(), message).await?.await?;
-/// let page = store.history(&node, "orders.*").await?;
+/// ```
+/// # async fn run(store: &mesh_store::Store, node: &mesh_realm::Handle) -> Result<(), mesh_realm::Error> {
+/// let mut page = store.history(node, "orders.*").await?;
+/// while page.more {
+///     println!("{} events", page.events.len());
+///     page = store.history(node, "orders.*").start(mesh_event::Start::Cursor(page.cursor)).await?;
+/// }
 /// # Ok(()) }
 /// ```
 pub struct Store {
