@@ -141,7 +141,10 @@ impl GroupDispatcher {
         let give_up = Instant::now() + self.patience;
         loop {
             // Once the node is ready, it has the adverts of all members.
-            let _ = timeout_at(give_up, context.ready()).await;
+            if let Ok(Err(_closed)) = timeout_at(give_up, context.ready()).await {
+                // Nothing was learnt, so the caller must not go on. Closing drops this task.
+                std::future::pending::<()>().await;
+            }
             let members = self.members.borrow().clone();
             let nodes: Vec<_> = members.keys().copied().collect();
             let asked = join_all(members.into_iter().map(|(node, it)| self.ask(node, it)));

@@ -15,7 +15,6 @@ use crate::budget::{Budgets, Reservation, UNCOUNTED_SIZE};
 use crate::credential::{Credential, Verifier};
 use crate::error::RequestError;
 use crate::limits::{Limits, StreamCounts};
-use crate::session::{Session, Sessions};
 
 /// The longest time between two checks of an open stream's credential. Expiry is by the wall clock,
 /// which may jump, so one long timer could fire late.
@@ -37,7 +36,6 @@ pub(crate) struct Enforcer {
 pub struct Caller {
     principal: Principal,
     pubsub: PubSub,
-    sessions: Sessions,
     credential: Credential,
     enforcer: Arc<Enforcer>,
     /// The request's own `traceparent`, if it has a valid one.
@@ -47,13 +45,12 @@ pub struct Caller {
 impl Caller {
     pub(crate) fn new(
         realm: &PubSub,
-        sessions: Sessions,
         credential: Credential,
         principal: Principal,
         enforcer: Arc<Enforcer>,
     ) -> Self {
         let pubsub = realm.as_client(principal.clone());
-        Self { principal, pubsub, sessions, credential, enforcer, traceparent: None }
+        Self { principal, pubsub, credential, enforcer, traceparent: None }
     }
 
     /// Who the client is, and what its credential grants.
@@ -72,16 +69,6 @@ impl Caller {
     /// one, means the client's own.
     pub fn pubsub_for(&self, realm: Option<&str>) -> PubSub {
         self.pubsub.aimed_at(realm.filter(|realm| !realm.is_empty()))
-    }
-
-    /// The subscriptions that this node keeps for the client between its streams.
-    pub fn session(&self) -> Session {
-        self.sessions.of(&self.pubsub)
-    }
-
-    /// A new session for the client, which ends with its first stream.
-    pub fn temporary_session(&self) -> Session {
-        self.sessions.temporary(&self.pubsub)
     }
 
     /// The limits that the client is held to.

@@ -15,7 +15,6 @@ use crate::caller::{Caller, Enforcer};
 use crate::credential::{Credential, Verifier};
 use crate::error::RequestError;
 use crate::limits::Limits;
-use crate::session::Sessions;
 use crate::trust::TrustStore;
 
 /// How often the trust store's files are checked for changes.
@@ -25,7 +24,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// of each protocol. See the [crate's example](crate).
 #[derive(Clone)]
 pub struct Ingress {
-    realms: Arc<[(PubSub, Sessions)]>,
+    realms: Arc<[PubSub]>,
     enforcer: Arc<Enforcer>,
     refused_credentials: Arc<AtomicU64>,
 }
@@ -46,9 +45,8 @@ impl Ingress {
             budgets: Default::default(),
             shutdown,
         };
-        let with_sessions = |realm: PubSub| (realm.clone(), Sessions::new(&realm));
         Self {
-            realms: realms.into_iter().map(with_sessions).collect(),
+            realms: realms.into(),
             enforcer: enforcer.into(),
             refused_credentials: Arc::default(),
         }
@@ -137,13 +135,12 @@ impl Ingress {
     }
 
     fn caller(&self, credential: Credential, principal: Principal) -> Result<Caller, RequestError> {
-        let Some((realm, sessions)) =
-            self.realms.iter().find(|(realm, _)| realm.realm() == principal.realm())
+        let Some(realm) = self.realms.iter().find(|realm| realm.realm() == principal.realm())
         else {
             let detail = "the node is not in the credential's realm";
             return Err(RequestError::new("invalid_token", detail));
         };
-        Ok(Caller::new(realm, sessions.clone(), credential, principal, self.enforcer.clone()))
+        Ok(Caller::new(realm, credential, principal, self.enforcer.clone()))
     }
 }
 

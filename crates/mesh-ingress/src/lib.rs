@@ -53,6 +53,6 @@ pub use ingress::{CredentialCache, Ingress};
 pub use limits::Limits;
 pub use options::{parse_origin, parse_start, with_qos};
 pub use pacing::{Backlog, PacedSocket, Pacer};
-pub use session::{EventStream, Session, SessionSubscription, Sessions};
+pub use session::{EventStream, Session, SessionSubscription};
 pub use tickets::{TicketGuard, Tickets};
 pub use trust::{TrustError, TrustStore};

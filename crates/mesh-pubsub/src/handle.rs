@@ -1,5 +1,6 @@
 //! The handle that puts a realm and its protocols together.
 
+use std::any::Any;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
@@ -17,6 +18,7 @@ use mesh_router::{Router, Tracer};
 use mesh_rpc::{Call, Provider, Rpc};
 use mesh_store::{Ack, History, OpenedStorage, Store};
 use mesh_wire::{Headers, NodeId, NodeName, Realm};
+use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
 use crate::config::Config;
@@ -61,6 +63,8 @@ struct Protocols {
     channels: Arc<Channels>,
     groups: Arc<Groups>,
     config: Config,
+    /// At most one value of each type. See [`PubSub::extension`].
+    extensions: Mutex<Vec<Arc<dyn Any + Send + Sync>>>,
     /// Set once the node has shut down.
     left: OnceCell<()>,
 }
@@ -90,6 +94,7 @@ impl PubSub {
             config,
             router,
             store,
+            extensions: Mutex::default(),
             left: OnceCell::new(),
         };
         handle.join();
@@ -126,6 +131,20 @@ impl PubSub {
     /// The protocol that finds out where an event would go.
     pub fn tracer(&self) -> &Arc<Tracer> {
         &self.protocols.tracer
+    }
+
+    /// The value of type `T` that all handles on this node's realm share. `make` is called the first time, and must
+    /// not call this method.
+    ///
+    /// It lets a crate that builds on a node keep state for as long as the node runs. The value must not hold a
+    /// handle, or the node would never stop.
+    pub fn extension<T: Any + Send + Sync>(&self, make: impl FnOnce() -> Arc<T>) -> Arc<T> {
+        let mut all = self.protocols.extensions.lock();
+        all.iter().find_map(|it| it.clone().downcast().ok()).unwrap_or_else(|| {
+            let new = make();
+            all.push(new.clone());
+            new
+        })
     }
 
     /// The settings that the node was started with.

@@ -124,7 +124,7 @@ impl QueueChanges {
     /// Waits until the list of queues may have changed since the last call. Safe to cancel.
     pub async fn changed(&mut self) {
         if self.0.changed().await.is_err() {
-            std::future::pending().await;
+            std::future::pending::<()>().await;
         }
     }
 }

@@ -64,10 +64,10 @@ fn counters(caller: &Caller) -> Option<Value> {
             json!({ "messages": messages, "bytes": bytes, "calls": calls, "refused": refused }),
         );
     }
-    let (stats, store) = (realm.stats(), realm.store().stats());
+    let (stats, store) = (realm.stats(), realm.store());
     Some(json!({
-        "published": stats.published + store.published,
-        "received": stats.received + store.fetched,
+        "published": stats.published + store.published(),
+        "received": stats.received + store.fetched(),
         "denied": stats.denied,
         "dropped": stats.dropped + stats.links.events_dropped,
     }))

@@ -3,7 +3,7 @@
 use std::task::{Context, Poll, ready};
 
 use futures_util::{StreamExt, stream};
-use mesh_ingress::{Caller, EventStream, Sessions};
+use mesh_ingress::{Caller, EventStream};
 use mesh_proto::convert::EventWriter;
 use mesh_proto::v1 as proto;
 use mesh_proto::{Delivery, DeliveryWriter};
@@ -31,7 +31,7 @@ pub(super) async fn subscribe(
     request: proto::SubscribeRequest,
 ) -> Result<Responses<Delivery>, Problem> {
     let (subscribe, end) = (prepare(caller, &request)?, caller.open_stream()?);
-    let (mut subscription, confirmation) = Sessions::subscribe(subscribe).await?;
+    let (mut subscription, confirmation) = EventStream::subscribe(subscribe).await?;
     let first = proto::SubscribeResponse {
         subscribed: Some((&confirmation).into()),
         cursor: subscription.cursor().to_string(),

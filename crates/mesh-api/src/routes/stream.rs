@@ -10,7 +10,7 @@ use axum::http::{HeaderName, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, stream};
-use mesh_ingress::{Backlog, Caller, EventStream, Pacer, Tickets};
+use mesh_ingress::{Backlog, Caller, EventStream, Pacer, Session, Tickets};
 use mesh_pubsub::{Event, Gap};
 use serde::{Deserialize, Serialize};
 
@@ -90,7 +90,7 @@ pub(super) async fn stream(
         (params?.0, caller.open_stream()?);
     let session = match topic {
         Some(topic) => {
-            let session = caller.temporary_session();
+            let session = Session::temporary(caller.pubsub());
             session
                 .subscribe(NewSubscription { topic, realm, group, from, cursor }.prepare(&caller)?)
                 .await?;
@@ -99,7 +99,7 @@ pub(super) async fn stream(
         None if realm.or(group).or(from).or(cursor).is_some() => {
             return Err(Problem::invalid("`realm`, `group`, `from` and `cursor` need `topic`"));
         }
-        None => caller.session(),
+        None => Session::of(caller.pubsub()),
     };
     // A browser reconnects with its original URL, so the header is more recent than `since`.
     let last = request

@@ -5,7 +5,7 @@ use axum::extract::Path;
 use axum::extract::rejection::PathRejection;
 use axum::http::StatusCode;
 use axum::response::Response;
-use mesh_ingress::{Caller, SessionSubscription};
+use mesh_ingress::{Caller, Session, SessionSubscription};
 use mesh_pubsub::Subscribe;
 use serde::{Deserialize, Serialize};
 
@@ -80,7 +80,7 @@ struct Subscriptions {
 pub(super) async fn create(caller: Caller, body: Body) -> Result<Response, Problem> {
     let body = json::read_body(body, 1 << 20, caller.limits()).await?;
     let request = json::parse::<NewSubscription>(&body)?.prepare(&caller)?;
-    let (subscription, confirmation) = caller.session().subscribe(request).await?;
+    let (subscription, confirmation) = Session::of(caller.pubsub()).subscribe(request).await?;
     let answer = Subscribed {
         subscription: Subscription::new(subscription),
         confirmed: confirmation.is_complete(),
@@ -93,7 +93,7 @@ pub(super) async fn create(caller: Caller, body: Body) -> Result<Response, Probl
 #[cfg_attr(test, utoipa::path(get, path = "/api/v1/subscriptions", operation_id = "subscriptions", responses((status = 200, description = "Oldest first.", body = Subscriptions))))]
 pub(super) async fn list(caller: Caller) -> Response {
     let subscriptions =
-        caller.session().subscriptions().into_iter().map(Subscription::new).collect();
+        Session::of(caller.pubsub()).subscriptions().into_iter().map(Subscription::new).collect();
     reply(StatusCode::OK, &Subscriptions { subscriptions })
 }
 
@@ -103,7 +103,7 @@ pub(super) async fn remove(
     caller: Caller,
     id: Result<Path<String>, PathRejection>,
 ) -> Result<StatusCode, Problem> {
-    match id.is_ok_and(|id| caller.session().unsubscribe(&id)) {
+    match id.is_ok_and(|id| Session::of(caller.pubsub()).unsubscribe(&id)) {
         true => Ok(StatusCode::NO_CONTENT),
         false => Err(Problem::not_found("this client has no such subscription")),
     }

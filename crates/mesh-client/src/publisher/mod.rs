@@ -1,6 +1,6 @@
 //! Publishing: a queue of events, and the task that drains it into a gRPC stream.
 //!
-//! A batch is whatever is queued wait_until the connection can take more, so batches form under load and
+//! A batch is whatever is queued when the connection can take more, so batches form under load and
 //! an idle client adds no delay.
 
 mod queue;
@@ -114,8 +114,8 @@ impl Drop for Publisher {
 
 /// The sending task. It opens a stream whenever there are events, and a new one after each failure.
 async fn run(shared: Arc<SharedQueue>, connector: Arc<Connector>) {
-    // The deadline is wait_until the queued events are given up, unless a node answers first. It is set
-    // wait_until a stream first breaks.
+    // The deadline is when the queued events are given up, unless a node answers first. It is set
+    // when a stream first breaks.
     let (mut deadline, mut backoff) = (None, RetryTimer::default());
     loop {
         if shared.queue.lock().is_empty() {

@@ -26,39 +26,17 @@ use self::feed::{Feed, Prepared};
 pub use self::stream::EventStream;
 use self::table::{State, Table};
 
-/// The sessions of one realm's clients on this node. Clones share them. An [`Ingress`](crate::Ingress) has one for
-/// each of its realms.
-///
-/// The limits are in the realm's [`Config`](mesh_pubsub::Config).
-#[derive(Clone)]
-pub struct Sessions(Arc<Mutex<Table>>);
-
-impl Sessions {
-    /// Starts to keep sessions for the realm of `pubsub`.
-    pub fn new(pubsub: &PubSub) -> Self {
+/// The node keeps the table, so that all of its servers share the sessions, and a server can be restarted.
+fn table_of(pubsub: &PubSub) -> Arc<Mutex<Table>> {
+    pubsub.extension(|| {
         let table = Arc::default();
         let expiry = Expiry(Arc::downgrade(&table));
         pubsub.handle().context().spawn(expiry.run(pubsub.config().client_linger));
-        Self(table)
-    }
+        table
+    })
+}
 
-    /// The session of the client that `pubsub` [acts for](PubSub::as_client).
-    pub fn of(&self, pubsub: &PubSub) -> Session {
-        let name = pubsub.handle().actor().name().to_owned();
-        Session { table: self.0.clone(), pubsub: pubsub.clone(), name, is_temporary: false }
-    }
-
-    /// A new session for that client, which ends with its first stream.
-    pub fn temporary(&self, pubsub: &PubSub) -> Session {
-        let session = self.of(pubsub);
-        // No client's name has a space.
-        Session {
-            name: format!("{} {}", session.name, rand::random::<u64>()),
-            is_temporary: true,
-            ..session
-        }
-    }
-
+impl EventStream {
     /// Opens a stream of one subscription that ends with it, and waits for the other nodes to confirm. It takes no
     /// session. To resume, [start](Subscribe::start) at its [cursor](EventStream::cursor).
     pub async fn subscribe(request: Subscribe) -> Result<(EventStream, Confirmation), Error> {
@@ -68,12 +46,6 @@ impl Sessions {
         let (entry, confirmed) = prepared.attach(std::slice::from_mut(&mut feed))?;
         let stream = EventStream::of_subscription(pubsub, feed, receiver, entry);
         Ok((stream, confirmed.await?))
-    }
-}
-
-impl fmt::Debug for Sessions {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Sessions").finish_non_exhaustive()
     }
 }
 
@@ -116,6 +88,24 @@ pub struct Session {
 }
 
 impl Session {
+    /// The session of the client that `pubsub` [acts for](PubSub::as_client). Its limits are in the realm's
+    /// [`Config`](mesh_pubsub::Config).
+    pub fn of(pubsub: &PubSub) -> Self {
+        let name = pubsub.handle().actor().name().to_owned();
+        Self { table: table_of(pubsub), pubsub: pubsub.clone(), name, is_temporary: false }
+    }
+
+    /// A new session for that client, which ends with its first stream.
+    pub fn temporary(pubsub: &PubSub) -> Self {
+        let session = Self::of(pubsub);
+        // No client's name has a space.
+        Self {
+            name: format!("{} {}", session.name, rand::random::<u64>()),
+            is_temporary: true,
+            ..session
+        }
+    }
+
     /// Adds a subscription, and waits for the other nodes to confirm.
     pub async fn subscribe(
         &self,

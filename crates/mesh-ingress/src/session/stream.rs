@@ -104,7 +104,7 @@ impl EventStream {
         self.tracker.lock().bookmark()
     }
 
-    /// The position of a stream with [one subscription](crate::Sessions::subscribe) after the last item that it has
+    /// The position of a stream with [one subscription](Self::subscribe) after the last item that it has
     /// yielded. A subscription that starts there, at any node, gets every stored event that this one has not. In a
     /// group it stays where the member began.
     pub fn cursor(&self) -> Cursor {

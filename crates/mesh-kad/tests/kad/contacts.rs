@@ -132,7 +132,7 @@ fn forgetting_a_peer_ends_the_wait_for_it_and_all_traffic_to_it() {
 }
 
 #[test]
-fn two_sides_that_dropped_each_other_resync_with_unprompted() {
+fn two_sides_that_dropped_each_other_meet_again_unprompted() {
     let mut net = Net::joined(10, Config::default());
     net.filter = Box::new(|sent| sent.from % 2 == sent.to % 2);
     (0..10).for_each(|n| assert_eq!(net.closest(n, key(n)).len(), 5));

@@ -4,14 +4,14 @@ use std::ops::Range;
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use mesh_ingress::{EventStream, Session, Sessions};
+use mesh_ingress::{EventStream, Session};
 use mesh_node::{DirectoryMode, GapCause, Node, PubSub};
 
 use crate::stored::{Farm, store};
 use crate::support::*;
 
 async fn session(node: &PubSub, patterns: &[impl AsRef<str>]) -> Session {
-    let session = Sessions::new(node).of(node);
+    let session = Session::of(node);
     for pattern in patterns {
         bounded(session.subscribe(node.subscribe(pattern))).await.unwrap();
     }
@@ -75,7 +75,8 @@ async fn overlapping_subscriptions_give_each_event_once_across_a_resumption() {
         stream = session.stream(Some(&bookmark)).unwrap();
         expect(&mut stream, round * 10 + 5..round * 10 + 10).await;
     }
-    assert!(session.unsubscribe(&session.subscriptions()[0].id));
+    // Another server of the same node finds the same session.
+    assert!(Session::of(&b).unsubscribe(&session.subscriptions()[0].id));
     store(&a, "t.y", 900..901).await;
     store(&a, "t.x", 100..102).await;
     expect(&mut stream, 100..102).await;
@@ -115,7 +116,7 @@ async fn a_long_bookmark_moves_past_what_has_been_read_although_a_node_has_left(
         .await;
     left.shutdown().await;
     let open = async |node: &Node, after: Option<&str>| {
-        let session = Sessions::new(node).temporary(node);
+        let session = Session::temporary(node);
         let stream = session.stream(after).unwrap();
         for n in 0..40 {
             session.subscribe(node.subscribe(format!("t.{n}"))).await.unwrap();
@@ -172,7 +173,7 @@ async fn a_stream_that_cannot_resume_begins_with_a_gap() {
 async fn a_session_keeps_its_membership_of_a_group_between_streams() {
     let farm = Farm::new(DirectoryMode::Gossip);
     let [a, b] = farm.nodes(|builder| builder).await;
-    let session = Sessions::new(&b).of(&b);
+    let session = Session::of(&b);
     session.subscribe(b.subscribe("t").group("g")).await.unwrap();
     store(&a, "t", 0..20).await;
     expect(&mut session.stream(None).unwrap(), 0..5).await;
@@ -183,13 +184,13 @@ async fn a_session_keeps_its_membership_of_a_group_between_streams() {
 async fn a_cursor_resumes_a_stream_of_either_kind_at_another_node() {
     let farm = Farm::new(DirectoryMode::Gossip);
     let [a, b, c] = farm.nodes(|builder| builder).await;
-    let (mut stream, _) = bounded(Sessions::subscribe(b.subscribe("t"))).await.unwrap();
+    let (mut stream, _) = bounded(EventStream::subscribe(b.subscribe("t"))).await.unwrap();
     store(&a, "t", 0..20).await;
     expect(&mut stream, 0..8).await;
     let cursor = stream.cursor();
 
     let request = c.subscribe("t").start(mesh_node::Start::Cursor(cursor.clone()));
-    expect(&mut bounded(Sessions::subscribe(request)).await.unwrap().0, 8..20).await;
+    expect(&mut bounded(EventStream::subscribe(request)).await.unwrap().0, 8..20).await;
     expect(&mut session(&c, &["t"]).await.stream(Some(&cursor.to_string())).unwrap(), 8..20).await;
 }
 
@@ -199,7 +200,7 @@ async fn every_kind_of_stream_ends_when_its_node_shuts_down() {
     let [node] = farm.nodes(|builder| builder).await;
     let mut streams = vec![session(&node, &[] as &[&str]).await.stream(None).unwrap()];
     for request in [node.subscribe("t"), node.subscribe("t").group("g")] {
-        streams.push(bounded(Sessions::subscribe(request)).await.unwrap().0);
+        streams.push(bounded(EventStream::subscribe(request)).await.unwrap().0);
     }
     node.shutdown().await;
     for mut stream in streams {

@@ -92,7 +92,8 @@ impl Meters {
                 }
             }
         };
-        mesh_rt::blocking(save).await;
+        // This fails only if the runtime is shutting down, and leaving the realm must then go on.
+        let _ = tokio::task::spawn_blocking(save).await;
     }
 }
 

@@ -250,6 +250,16 @@ impl Store {
         }
     }
 
+    /// [`Stats::published`] alone, which is cheaper than all of [`stats`](Self::stats).
+    pub fn published(&self) -> u64 {
+        self.base.own_count()
+    }
+
+    /// [`Stats::fetched`] alone.
+    pub fn fetched(&self) -> u64 {
+        self.base.fetched.load(Relaxed)
+    }
+
     /// How far the slowest subscribing node, and the slowest replica, are behind this node's log.
     fn lags(&self) -> (u64, u64) {
         let lags =
@@ -268,7 +278,9 @@ impl Store {
     }
 
     /// Waits, for at most the links' `drain_timeout`, until the subscribing nodes and the replicas have this
-    /// node's events. Call it before leaving. What they miss stays in the log until the node returns.
+    /// node's events. What they miss stays in the log until the node returns.
+    ///
+    /// It then tells other nodes that the log ends here, so call it just before leaving, and publish nothing afterwards.
     pub async fn drain(&self) {
         let Some(Storage { own, summaries, .. }) = &self.base.storage else { return };
         let drained = async {

@@ -20,6 +20,7 @@ use crate::tombstones::purge::{
 };
 use crate::wire::protocol::{HolderKind, Pull, TransferError, receive_frame, send_frame};
 
+/// How long a node may take to read its logs for the answer.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(600);
 /// The nodes that are asked at once.
 const NODES_AT_ONCE: usize = 8;

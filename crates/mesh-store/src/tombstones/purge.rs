@@ -27,7 +27,7 @@ pub(crate) const PURGED: u8 = 62;
 /// The most deletions in one request, and the most bytes. A log lists no more at once.
 const MAX_DELETIONS: usize = 1 << 16;
 const MAX_FRAME: usize = 12 << 20;
-/// How long a node may take to send a request, and to read its logs for the answer.
+/// How long a node may take to send a request.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(60);
 /// The topics in one query, and the records that are collected before they are removed.
 const TOPICS_AT_ONCE: usize = 256;

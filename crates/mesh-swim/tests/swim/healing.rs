@@ -27,7 +27,7 @@ fn forgetful(size: usize, seed: u64) -> Net {
 }
 
 #[test]
-fn two_sides_that_declared_each_other_dead_resync_with_and_nobody_dies_of_it() {
+fn two_sides_that_declared_each_other_dead_meet_again_and_nobody_dies_of_it() {
     for seed in 0..10 {
         let mut net = Net::mesh(10, seed);
         split(&mut net);
