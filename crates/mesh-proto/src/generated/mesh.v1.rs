@@ -261,7 +261,7 @@ pub mod join_request {
     }
 }
 /// What became of the last batch. The node waits 10 s for it to be released. After that, or if the
-/// stream breaks, the stored events that were not reported as taken are dealt again.
+/// stream breaks, the stored events that were not reported as taken are delivered again.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct GroupReport {
     /// How many of its first items the program has had so far. Its gap, if any, is its last item.
@@ -862,7 +862,7 @@ pub mod mesh_client {
             req.extensions_mut().insert(GrpcMethod::new("mesh.v1.Mesh", "Subscribe"));
             self.inner.server_streaming(req, path, codec).await
         }
-        /// Joins a group, and reports which events the program has had, so that the others are dealt again.
+        /// Joins a group, and reports which events the program has had, so that the others are delivered again.
         /// The first request is a `subscribe` with a group, and the first response says that it is in force.
         /// Each further response is one batch, and comes only after a report with `more`.
         pub async fn join(
@@ -1093,7 +1093,7 @@ pub mod mesh_server {
             >
             + std::marker::Send
             + 'static;
-        /// Joins a group, and reports which events the program has had, so that the others are dealt again.
+        /// Joins a group, and reports which events the program has had, so that the others are delivered again.
         /// The first request is a `subscribe` with a group, and the first response says that it is in force.
         /// Each further response is one batch, and comes only after a report with `more`.
         async fn join(
