@@ -57,6 +57,7 @@ pub(super) fn check(folder: &Path, release: &Release) -> Result<()> {
     let old_packages = packages(&mut release.cargo(&METADATA)?)?;
     let new_packages = packages(&mut cargo(&METADATA))?;
     let old_folder = release_json(release, &rustdoc, &old_packages)?;
+    forget_docs(&target()?.join("doc"), &new_packages)?;
     succeed(cargo(&DOC).env("RUSTDOC", &rustdoc))?;
     let released: Vec<_> = old_packages.iter().map(Package::crate_name).collect();
     let old = merge::merge(&read_json(&old_folder, &old_packages)?, &released)?;
@@ -79,6 +80,19 @@ fn packages(metadata: &mut Command) -> Result<Vec<Package>> {
         package.manifest_path.ancestors().nth(2).is_some_and(|folder| folder.ends_with("crates"))
     };
     Ok(packages.into_iter().filter(is_released).collect())
+}
+
+/// Cargo does not notice that another rustdoc is to be used. It would skip a crate whose HTML is up to date, and the
+/// check would then read that crate's JSON from an earlier run, or find none.
+fn forget_docs(folder: &Path, packages: &[Package]) -> Result<()> {
+    for name in packages.iter().map(Package::crate_name) {
+        for file in [folder.join(&name).join("index.html"), folder.join(format!("{name}.json"))] {
+            if file.exists() {
+                fs::remove_file(file)?;
+            }
+        }
+    }
+    Ok(())
 }
 
 /// Writes a script for Cargo to run in place of rustdoc. Setting `RUSTC_BOOTSTRAP` only in there
