@@ -26,8 +26,8 @@ pub(crate) fn build(debug: bool) -> Result<PathBuf> {
         build_for_tests()?;
         ("debug", "-debug")
     } else {
-        succeed(&mut cargo(&["build", "--locked", "--release", "--package", "mesh-node"]))?;
-        ("release", "")
+        succeed(&mut cargo(&["build", "--locked", "--profile", "dist", "--package", "mesh-node"]))?;
+        ("dist", "")
     };
     let (target, host) = (target()?, host()?);
     let name = format!("mesh-{}-{host}{suffix}", env!("CARGO_PKG_VERSION"));

@@ -63,8 +63,8 @@ fn run(args: &[&str]) -> Result<()> {
         ["tidy"] => tidy::check(),
         ["sim", args @ ..] => optimised("mesh-sim", args),
         // Unoptimised, since it measures no speed and debug assertions should hold under faults too.
-        ["chaos", args @ ..] => beside_mesh("mesh-chaos", "dev", args),
-        ["bench", args @ ..] => beside_mesh("mesh-bench", "release", args),
+        ["chaos", args @ ..] => beside_mesh("mesh-chaos", "test", args),
+        ["bench", args @ ..] => beside_mesh("mesh-bench", "dist", args),
         ["help" | "--help" | "-h"] => {
             println!("{USAGE}");
             Ok(())
@@ -77,7 +77,7 @@ fn run(args: &[&str]) -> Result<()> {
 fn beside_mesh(package: &str, profile: &str, args: &[&str]) -> Result<()> {
     let build = ["build", "--profile", profile, "--package", "mesh-node", "--package", package];
     succeed(&mut cargo(&build))?;
-    let program = target()?.join(if profile == "dev" { "debug" } else { profile }).join(package);
+    let program = target()?.join(if profile == "test" { "debug" } else { profile }).join(package);
     let status = Command::new(&program)
         .args(args)
         .status()
@@ -113,7 +113,7 @@ fn root() -> &'static Path {
 /// Builds `target/debug/mesh` as `cargo test` does. `--bin` would pick other features, and so build
 /// every crate a second time.
 fn build_for_tests() -> Result<()> {
-    succeed(&mut cargo(&["build", "--quiet", "--workspace", "--test", "node"]))
+    succeed(&mut cargo(&["build", "--quiet", "--profile", "test", "--workspace", "--test", "node"]))
 }
 
 fn target() -> Result<PathBuf> {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::join_all;
+use futures_util::future::{BoxFuture, join_all};
 use mesh_gateway::PseudonymKey;
 use mesh_realm::RouteGuard;
 use mesh_rt::blocking;
@@ -113,7 +113,13 @@ impl Supervisor {
     ///
     /// Only the routes that differ are restarted. All that can fail comes before anything is
     /// changed.
-    pub(crate) async fn apply(&self, new: Option<&Policy>) -> Result<(), Error> {
+    pub(crate) fn apply<'a>(&'a self, new: Option<&'a Policy>) -> BoxFuture<'a, Result<(), Error>> {
+        // An `async fn` is compiled in each crate that awaits it, with all the tasks that it
+        // starts. Behind this box, the routes' code is compiled once, here.
+        Box::pin(self.apply_unboxed(new))
+    }
+
+    async fn apply_unboxed(&self, new: Option<&Policy>) -> Result<(), Error> {
         let Applied { export_servers, tasks, in_force } = &mut *self.applied.lock().await;
         let Some(policy) = &new.or(in_force.as_ref()).cloned() else { return Ok(()) };
         let (file, home) = (&policy.file, policy.file.federation().home(policy.file.realms()));

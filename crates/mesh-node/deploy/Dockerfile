@@ -3,13 +3,13 @@
 FROM rust:1.95-bookworm AS build
 WORKDIR /src
 COPY . .
-RUN cargo build --release --locked --package mesh-node --bin mesh
+RUN cargo build --profile dist --locked --package mesh-node --bin mesh
 
 FROM debian:bookworm-slim
 RUN groupadd --gid 10001 mesh \
     && useradd --uid 10001 --gid 10001 --no-create-home --shell /usr/sbin/nologin mesh \
     && install -d -o 10001 -g 10001 -m 0700 /var/lib/mesh
-COPY --from=build /src/target/release/mesh /usr/local/bin/mesh
+COPY --from=build /src/target/dist/mesh /usr/local/bin/mesh
 COPY crates/mesh-node/deploy/node.yaml /etc/mesh/node.yaml
 # By number, so that Kubernetes can tell that it is not root.
 USER 10001:10001

@@ -1,5 +1,6 @@
 //! Runs the background tasks of a node's queues.
 
+use futures_util::FutureExt;
 use mesh_wire::Realm;
 use tokio::runtime;
 use tokio::task::JoinHandle;
@@ -28,7 +29,8 @@ impl Spawner {
         task: impl Future<Output = ()> + Send + 'static,
     ) -> JoinHandle<Option<()>> {
         let span = tracing::info_span!(parent: None, "realm", name = %self.realm);
-        let task = Box::pin(task).instrument(span);
+        // With one type for all tasks, tokio's task code is compiled only once.
+        let task = task.boxed().instrument(span);
         self.runtime.spawn(self.closing.clone().run_until_cancelled_owned(task))
     }
 }

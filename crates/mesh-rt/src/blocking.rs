@@ -1,5 +1,7 @@
 //! Running blocking work from async code.
 
+use std::any::Any;
+
 /// Runs `work` on tokio's pool of blocking threads, so that file I/O does not stall other tasks.
 ///
 /// A panic in `work` continues in the caller. Dropping the future does not stop `work`. If the
@@ -14,6 +16,14 @@
 /// # Ok::<(), std::io::Error>(())
 /// ```
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    let outcome = run(Box::new(|| Box::new(work()))).await;
+    *outcome.downcast().expect("the outcome is that of `work`")
+}
+
+type Outcome = Box<dyn Any + Send>;
+
+/// This part is not generic, so that tokio's task code is compiled once and not for each caller.
+async fn run(work: Box<dyn FnOnce() -> Outcome + Send>) -> Outcome {
     match tokio::task::spawn_blocking(work).await {
         Ok(outcome) => outcome,
         Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),

@@ -14,6 +14,7 @@ use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use mesh_gateway::{Content, Denial, Keys, Operation, Route};
 use mesh_log::{Record, Source};
 use mesh_rt::from_micros;
@@ -103,9 +104,8 @@ impl RouteWorker {
 
     /// Runs a task that ends by itself soon after the worker is stopped.
     pub(crate) fn spawn(&self, task: impl Future<Output: Send> + Send + 'static) {
-        self.tasks.spawn(async {
-            task.await;
-        });
+        // With one type for all tasks, tokio's task code is compiled only once.
+        self.tasks.spawn(task.map(drop).boxed());
     }
 
     /// Runs a task that may be dropped at any `await` when the worker is stopped.
