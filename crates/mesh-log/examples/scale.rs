@@ -1,6 +1,6 @@
 //! Fills a log with 10 M events over 100,000 topics, and checks memory, open files and restarts.
 //!
-//! `cargo run --release -p mesh-log --example scale [-- --tenth]`
+//! `cargo run --profile dist -p mesh-log --example scale [-- --tenth]`
 //!
 //! It needs Linux, and 2.5 GB in the temporary folder, which it gives back. Each phase is a process
 //! of its own, so that its peak memory is its own and the kill is real.
