@@ -99,8 +99,10 @@ impl Trial {
         // verify against the first run's sources for ever. So it gets the folder under a new name.
         let alias = self.scratch.join("target");
         succeed(Command::new("ln").arg("-s").args([&self.target, &alias]))?;
-        let package = ["package", "--workspace", "--locked", "--allow-dirty"];
-        succeed(self.cargo(root(), &package).env("CARGO_TARGET_DIR", alias))
+        // The workspace's tools are never published, and some need the rest of the checkout.
+        let mut package = self.cargo(root(), &["package", "--locked", "--allow-dirty"]);
+        package.args(tidy::LAYERS.iter().flat_map(|name| ["--package", name]));
+        succeed(package.env("CARGO_TARGET_DIR", alias))
     }
 
     /// One project for each crate, so that no other crate turns on a feature that it lacks.
