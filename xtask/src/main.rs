@@ -47,7 +47,9 @@ fn main() -> ExitCode {
 
 fn run(args: &[&str]) -> Result<()> {
     let optimised = |package, args: &[&str]| {
-        succeed(cargo(&["run", "--quiet", "--release", "--package", package, "--"]).args(args))
+        succeed(
+            cargo(&["run", "--quiet", "--profile", "dist", "--package", package, "--"]).args(args),
+        )
     };
     match args {
         ["ci"] => ci(),
