@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 
 const FORMAT: u8 = 1;
 
-/// The tag in a node's own log, which remembers its replicas across restarts.
+/// The tag in a node's own log, which remembers its replicas across restarts. It may be followed by the
+/// sequence through which the log was [verified](super::run::Run::verified_through).
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Chosen {
     /// The most replicas that any event has asked for, this node included.

@@ -16,6 +16,7 @@ use mesh_wire::NodeId;
 use tokio::sync::{Mutex, watch};
 use tokio::time::Instant;
 
+use crate::disk::marks::{self, Chosen};
 use crate::wire::protocol::{Hole, Loss};
 
 /// Sequences stay below this, so that they fit a JSON number.
@@ -43,8 +44,10 @@ pub(crate) struct Run {
     pub(crate) began: u64,
     /// The first sequence that the run gives out.
     pub(crate) first: AtomicU64,
-    /// Held until readers have been told of a loss. Another node that tells of the same one then counts as
-    /// heard only afterwards, so that a reader that was held back is not taken for one that went past.
+    /// The jumps up to this sequence were compared with a replica in an earlier run.
+    verified_before: u64,
+    /// Held until readers have been told of a loss. New pulls wait for it, so that a reader that is given the lost
+    /// events is not taken for one that went past them.
     pub(crate) reporting: Mutex<()>,
     /// The nodes that have said what they hold of the log.
     pub(crate) heard: watch::Sender<BTreeSet<NodeId>>,
@@ -57,6 +60,8 @@ pub(crate) struct Run {
     pub(crate) waiting_since: [OnceLock<Instant>; 2],
     /// What was found to be lost, which replicas that have gone past it must be told.
     pub(crate) losses: watch::Sender<Vec<Hole>>,
+    /// When the last loss was found, until the repair task has tried to refill it.
+    pub(crate) refill_due: watch::Sender<Option<Instant>>,
 }
 
 impl Run {
@@ -69,6 +74,7 @@ impl Run {
             tail,
             began,
             first: AtomicU64::new(first),
+            verified_before: marks::read::<(Chosen, u64)>(own, own.source()).map_or(0, |it| it.1),
             reporting: Mutex::default(),
             heard: watch::Sender::default(),
             first_replicas: OnceLock::new(),
@@ -76,7 +82,30 @@ impl Run {
             has_asked: AtomicBool::new(is_new),
             waiting_since: Default::default(),
             losses: watch::Sender::new(open_losses(own)),
+            refill_due: watch::Sender::new(None),
         })
+    }
+
+    /// Whether one of the replicas that the log had when the run began is among the nodes that were `heard`, or
+    /// there were none.
+    pub(crate) fn is_verified_by(&self, heard: &BTreeSet<NodeId>) -> bool {
+        let replicas = self.first_replicas.get().map_or(&[][..], Vec::as_slice);
+        replicas.is_empty() || replicas.iter().any(|node| heard.contains(node))
+    }
+
+    /// Returns the sequence up to which the log's jumps have been compared with a replica.
+    pub(crate) fn verified_through(&self) -> u64 {
+        match self.is_verified_by(&self.heard.borrow()) {
+            true => self.first.load(Relaxed),
+            false => self.verified_before,
+        }
+    }
+
+    /// Whether an earlier run began beyond `after` and ended before it had heard from a replica. A lost history
+    /// may lie before such a run.
+    pub(crate) fn has_unverified_jump(&self, own: &Log, after: u64) -> bool {
+        let after = after.max(self.verified_before);
+        after < self.tail && own.count(after, self.tail) < self.tail - after
     }
 
     /// Lists as damage what `own` lacks up to `last`, if anything. Blocks.
@@ -103,6 +132,7 @@ impl Run {
             ];
         }
         own.report_loss(own.source(), first, last)?;
+        self.refill_due.send_replace(Some(Instant::now()));
         self.losses
             .send_modify(|losses| losses.extend(holes.into_iter().take(MAX_LOSSES - losses.len())));
         Ok(Some(Lost { first, has_gone_on, is_overtaken }))

@@ -14,6 +14,7 @@ use crate::fetch::guard::RollbackGuard;
 use crate::fetch::stream::{PullSource, PullStream};
 use crate::locate::locator::Locator;
 use crate::tracking::Holders;
+use crate::tracking::late::LateEvents;
 use crate::wire::patch::is_fillable;
 use crate::wire::protocol::{
     Batch, HolderKind, Holding, Loss, PULL, Pull, TransferError, send_frame,
@@ -27,6 +28,7 @@ pub(crate) struct Fetcher {
     pub(crate) base: Arc<Base>,
     pub(crate) locator: Arc<Locator>,
     pub(crate) guard: Arc<RollbackGuard>,
+    pub(crate) late: Arc<LateEvents>,
 }
 
 impl Fetcher {
@@ -35,7 +37,12 @@ impl Fetcher {
         locator: &Arc<Locator>,
         guard: &Arc<RollbackGuard>,
     ) -> Self {
-        Self { base: base.clone(), locator: locator.clone(), guard: guard.clone() }
+        Self {
+            base: base.clone(),
+            locator: locator.clone(),
+            guard: guard.clone(),
+            late: Arc::default(),
+        }
     }
 
     /// Opens a pull from `holder`, which may be this node. It waits for as long as the holder is out of

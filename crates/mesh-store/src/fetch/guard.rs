@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use mesh_wire::NodeId;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep_until, timeout_at};
 
 use crate::base::node::Base;
 use crate::disk::run::Run;
@@ -46,8 +46,8 @@ impl RollbackGuard {
         run.has_asked.store(true, Relaxed);
     }
 
-    /// Holds back a pull of this node's log that would go from before this run into it, until the other
-    /// nodes have said whether something belongs in between.
+    /// Holds back a pull of this node's log that would go past a restart, until the other nodes have said
+    /// whether something belongs there, and until the readers have been told of what does.
     pub(crate) async fn before_reading(&self, reader: NodeId, pull: &mut Pull) {
         let is_own = |storage: &&Storage| {
             storage.own.source() == pull.source && pull.kind == HolderKind::Origin
@@ -56,14 +56,27 @@ impl RollbackGuard {
             return;
         };
         pull.used_through = run.first.load(Relaxed) - 1;
-        if pull.after() > pull.used_through {
-            return;
+        if pull.after() <= pull.used_through {
+            let is_unchanged = own.tail(own.source()) == run.tail;
+            if !pull.follow && is_unchanged && !run.has_unverified_jump(own, pull.after()) {
+                pull.until = pull.until.min(run.tail);
+            } else if !run.is_checked.load(Relaxed) {
+                self.wait_until_heard(run, reader != self.base.id).await;
+            }
         }
-        if !pull.follow && own.tail(own.source()) == run.tail {
-            pull.until = pull.until.min(run.tail);
-        } else if !run.is_checked.load(Relaxed) {
-            self.wait_until_heard(run, reader != self.base.id).await;
+        drop(run.reporting.lock().await);
+        if reader != self.base.id {
+            self.wait_for_refill(run).await;
         }
+    }
+
+    /// Gives a loss that has just been found the time to be refilled. The node that has those events may only now
+    /// have joined, and a reader that does not know it yet would take them for lost.
+    async fn wait_for_refill(&self, run: &Run) {
+        let Some(found) = *run.refill_due.borrow() else { return };
+        let (deadline, mut due) =
+            (found + self.base.context.confirm_timeout(), run.refill_due.subscribe());
+        let _ = Box::pin(timeout_at(deadline, due.wait_for(Option::is_none))).await;
     }
 
     /// Waits for the live nodes for as long as subscribing does, and for one replica as long as a reader

@@ -158,6 +158,7 @@ impl CatchUp {
         let (mut holders, mut storage_nodes) =
             (feed.holders.subscribe(), fetcher.base.storage_nodes.subscribe());
         let (mailbox, mut failures, mut reported) = (self.listeners[0].mailbox.clone(), 0_u32, 0);
+        let positions = fetcher.late.register(self.listeners.iter().map(|it| it.id).collect());
         loop {
             let mut turn = mailbox.fetch_permit().await;
             storage_nodes.mark_unchanged();
@@ -173,7 +174,7 @@ impl CatchUp {
 
             let mut wait = Duration::MAX;
             if let Some(&(holder, kind)) = ranked.get(failures as usize % ranked.len().max(1)) {
-                let pull = self.pull(kind);
+                let (pull, notices) = (self.pull(kind), fetcher.late.count());
                 let mut fetch = Box::pin(async {
                     let _permit = feed.fetches.acquire().await;
                     fetcher.fetch(holder, pull).await
@@ -199,6 +200,9 @@ impl CatchUp {
                         Box::pin(self.fill((holder, kind), &mut batch)).await;
                         let patience = self.hold_back(&mut batch, known.origin_lost_it());
                         let (end, before) = (batch.end, self.position);
+                        if !positions.accept(notices, feed.source, before.max(batch.through)) {
+                            continue;
+                        }
                         if holder != fetcher.base.id {
                             count_arrivals(&fetcher.base, &batch.records);
                         }

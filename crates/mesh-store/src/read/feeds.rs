@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use mesh_event::{Gap, GapCause};
 use mesh_log::Source;
+use mesh_router::Listener;
 use mesh_wire::NodeId;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -21,7 +22,7 @@ use crate::read::feed::{Feed, Resume};
 use crate::read::follower::FeedTask;
 use crate::tracking::Holders;
 use crate::wire::notice::{Inquiry, InquiryKind, PassedOver};
-use crate::wire::protocol::{Batch, HolderKind, Holding, Pull};
+use crate::wire::protocol::{Batch, HolderKind, Holding, Pull, key_of};
 
 /// The most sources that one node reads at once.
 pub(crate) const MAX_FEEDS: usize = 65_536;
@@ -162,21 +163,27 @@ impl Feeds {
     }
 
     /// Gives a gap to the subscribers here that went past a loss before it was known.
-    pub(crate) fn report_passed_over(&self, PassedOver { source, last, before }: PassedOver) {
-        let (Some(claims), Some(feed)) =
-            (self.base.access.claims_of(&source.origin), self.get(&source))
-        else {
-            return;
+    pub(crate) fn report_passed_over(&self, notice: PassedOver) {
+        let PassedOver { source, last, before } = notice;
+        let Some(claims) = self.base.access.claims_of(&source.origin) else { return };
+        let feed = self.get(&source);
+        // The feed's pull checks for notices under this lock, so it delivers nothing between the two steps below.
+        let (state, table) = (feed.as_ref().map(|it| it.state.lock()), self.base.router.table());
+        let Some(read_past) = self.fetcher.late.add(notice) else { return };
+        let is_past = |listener: &Listener| {
+            let merged = listener.merged.get().and_then(|merged| merged.get(&key_of(source)));
+            let is_past_in_feed = state.as_ref().is_some_and(|state| {
+                let at = state.tracks.of(listener.id).at;
+                at > last && at < u64::MAX
+                    || state.tracks.has_queued(listener.id, last.saturating_add(1))
+            });
+            is_past_in_feed || merged > Some(&last) || read_past.contains(&listener.id)
         };
         let gap = Gap::from_parts(GapCause::Unavailable, Some(source.origin), None);
-        let (state, table) = (feed.state.lock(), self.base.router.table());
         for listener in
             table.all_listeners().filter(|it| it.reads(source.origin) && it.start.since < before)
         {
-            let at = state.tracks.of(listener.id).at;
-            let is_past = at > last && at < u64::MAX
-                || state.tracks.has_queued(listener.id, last.saturating_add(1));
-            if is_past && listener.could_receive_from(&self.base.access, &claims) {
+            if is_past(listener) && listener.could_receive_from(&self.base.access, &claims) {
                 listener.mailbox.push_gap(gap.clone());
             }
         }

@@ -22,6 +22,7 @@ use crate::read::catch_up::CatchUp;
 use crate::read::feed::{Feed, FeedState};
 use crate::tracking::Holders;
 use crate::tracking::Mode;
+use crate::tracking::late::NoticeCount;
 use crate::wire::protocol::{Batch, HolderKind, Pull, TransferError, Want, condense, key_of};
 
 /// A pull that has brought nothing for this long is closed, so that its link can be.
@@ -132,6 +133,7 @@ impl FeedTask {
     ) -> Result<(), TransferError> {
         let mut listeners = self.fetcher.base.router.table().changes();
         listeners.mark_changed();
+        let notices = self.fetcher.late.count();
         let mut batches = self.fetcher.pull(server, pull).await?;
         // The first batch is always taken, so that no rate of new subscribers can starve the rest.
         let mut batch = Some(batches.next().await?);
@@ -140,7 +142,7 @@ impl FeedTask {
         loop {
             if let Some(batch) = batch {
                 idle.as_mut().reset(Instant::now() + patience);
-                if !self.take(&mut batches, batch).await? {
+                if !self.take(&mut batches, batch, notices).await? {
                     return Ok(());
                 }
             }
@@ -160,8 +162,14 @@ impl FeedTask {
         }
     }
 
-    /// Stores a batch, hands it out and acknowledges it. Returns whether the pull can go on.
-    async fn take(&self, batches: &mut PullStream, batch: Batch) -> Result<bool, TransferError> {
+    /// Stores a batch, hands it out and acknowledges it. Returns whether the pull can go on. `notices` is the
+    /// count of notices of late events when the pull was opened.
+    async fn take(
+        &self,
+        batches: &mut PullStream,
+        batch: Batch,
+        notices: NoticeCount,
+    ) -> Result<bool, TransferError> {
         let remote = batches.is_remote();
         let log = self.fetcher.base.storage.as_ref().map(|storage| &storage.received);
         let arrived = if remote { &batch.records[..] } else { &[] };
@@ -183,6 +191,9 @@ impl FeedTask {
         let (through, whole) = (batch.through, batch.holes.is_empty());
         {
             let (mut state, table) = (self.feed.state.lock(), self.fetcher.base.router.table());
+            if self.fetcher.late.has_notice_since(notices, self.feed.source) {
+                return Ok(false);
+            }
             self.admit(&mut state, &table);
             if !kept {
                 state.tracks.change_modes(Mode::Buffered, Mode::Fetching);

@@ -24,6 +24,7 @@ use crate::fetch::fetcher::Fetcher;
 use crate::locate::survey::Survey;
 use crate::read::absent::{Absence, absences};
 use crate::read::feeds::Feeds;
+use crate::tracking::late::{NoticeCount, ReadPositions};
 use crate::wire::notice::{Inquiry, InquiryKind};
 use crate::wire::protocol::{
     Batch, HolderKind, Holding, Hole, Loss, PAGE_RECORDS, Pull, Want, condense, key_of,
@@ -40,12 +41,13 @@ pub(crate) async fn find_history(feeds: &Feeds, listener: Arc<Listener>) {
     let inquiry = Inquiry::new(&patterns, listener.start.earliest(), InquiryKind::Extents);
     let search = async {
         let (mut reached, mut rounds) = (HashMap::default(), 0);
+        let positions = feeds.fetcher.late.register(vec![listener.id]);
         let survey = loop {
             let limit = feeds.base.context.confirm_timeout() / 2;
             let survey = feeds.locator.survey_within(inquiry.clone(), limit).await;
             rounds += 1;
             if listener.merged.initialized()
-                || merge_round(&feeds.fetcher, &listener, &survey, &mut reached).await
+                || merge_round(&feeds.fetcher, &listener, &survey, &mut reached, &positions).await
                     <= PAGE_RECORDS as usize
                 || rounds == MAX_ROUNDS
             {
@@ -53,6 +55,7 @@ pub(crate) async fn find_history(feeds: &Feeds, listener: Arc<Listener>) {
             }
         };
         let _ = listener.merged.set(reached);
+        drop(positions);
         let own = confined(&feeds.base, &listener.patterns, listener.tenant());
         let absences = absences(&feeds.fetcher, &survey, &own, &listener.start).await;
         let Survey { holders, silent, .. } = survey;
@@ -72,6 +75,7 @@ async fn merge_round(
     listener: &Listener,
     survey: &Survey,
     reached: &mut HashMap<mesh_event::delivery::LogKey, u64>,
+    positions: &ReadPositions,
 ) -> usize {
     let input = |(source, holders): (&Source, &Vec<_>)| {
         let start = listener.start.position(key_of(*source));
@@ -91,7 +95,7 @@ async fn merge_round(
     if inputs.len() < 2 {
         return 0;
     }
-    let mut merge = Merge { fetcher, listener, inputs, read: (0, 0), held: 0 };
+    let mut merge = Merge { fetcher, listener, positions, inputs, read: (0, 0), held: 0 };
     let delivered = merge.run().await;
     reached.extend(merge.inputs.iter().map(|input| (key_of(input.source), input.position)));
     delivered
@@ -179,6 +183,7 @@ impl Input {
 struct Merge<'a> {
     fetcher: &'a Fetcher,
     listener: &'a Listener,
+    positions: &'a ReadPositions,
     inputs: Vec<Input>,
     /// The number and the weight of the events that have been read.
     read: (usize, usize),
@@ -242,9 +247,10 @@ impl Merge<'_> {
                 async move { (at, fetcher.read_best(pull, holders).await) }
             })
             .collect();
+        let notices = fetcher.late.count();
         let batches: Vec<_> = stream::iter(reads).buffer_unordered(CONCURRENCY).collect().await;
         for (at, batch) in batches {
-            self.take(at, batch);
+            self.take(at, batch, notices);
         }
         if self.held > budget {
             let mut latest: Vec<_> =
@@ -256,12 +262,14 @@ impl Merge<'_> {
             {
                 self.held -= input.weight();
                 input.unread();
+                self.positions.rewind(input.source, input.position);
                 self.held += input.weight();
             }
         }
     }
 
-    fn take(&mut self, at: usize, batch: Option<(HolderKind, Batch)>) {
+    /// Puts `batch` in its input. `notices` is the count of notices of late events when it was asked for.
+    fn take(&mut self, at: usize, batch: Option<(HolderKind, Batch)>, notices: NoticeCount) {
         let (fetcher, listener, input) = (self.fetcher, self.listener, &mut self.inputs[at]);
         let Some((kind, mut batch)) = batch.filter(|(_, batch)| batch.through > input.position)
         else {
@@ -277,6 +285,10 @@ impl Merge<'_> {
         if let Some(hole) = batch.holes.iter().find(is_left).copied() {
             batch.cut_at(hole.first);
             batch.end = true;
+        }
+        if !self.positions.accept(notices, input.source, input.position.max(batch.through)) {
+            input.until = input.position;
+            return;
         }
         if input.holders.iter().all(|(node, _)| *node != fetcher.base.id) {
             count_arrivals(&fetcher.base, &batch.records);

@@ -24,11 +24,18 @@ pub(crate) async fn keep_repaired(fetcher: Arc<Fetcher>, storage: Storage) {
     let mut losses = storage.run.losses.subscribe();
     let mut backoff = Backoff::new(REVIEW, RETRY);
     let (mut tried, mut rest) = (None::<(Instant, Vec<(HolderKind, u64)>)>, REVIEW);
+    let mut handled = None;
     loop {
+        // Readers no longer wait for the loss that the last round dealt with.
+        storage
+            .run
+            .refill_due
+            .send_if_modified(|due| due.take_if(|at| Some(*at) == handled).is_some());
         tokio::select! {
             () = sleep(REVIEW) => {}
             _ = losses.changed() => {}
         }
+        handled = *storage.run.refill_due.borrow();
         // Received copies promise nothing, and their readers go to the origin where they have holes.
         let logs = storage.logs().into_iter().filter(|(kind, _)| *kind != HolderKind::Partial);
         let found: Vec<_> = logs

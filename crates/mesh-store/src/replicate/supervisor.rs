@@ -19,6 +19,7 @@ pub(crate) async fn supervise(pusher: Arc<Pusher>, storage: Storage) {
     let (replica_set, log) = (&pusher.replica_set, storage.own.clone());
     let (mut wanted, mut target) = (replica_set.wanted(), replica_set.target());
     let mut storage_nodes = pusher.base.storage_nodes.subscribe();
+    let mut heard = storage.run.heard.subscribe();
     let (mut tasks, mut suspected_since) = (BTreeMap::new(), BTreeMap::new());
     let mut stored = log.mark(log.source()).map(|mark| mark.tag);
     // The senders outlive this task, so no wait on them can fail.
@@ -34,7 +35,9 @@ pub(crate) async fn supervise(pusher: Arc<Pusher>, storage: Storage) {
                 AbortOnDropHandle::new(tokio::spawn(copy_to(pusher.clone(), storage.clone(), id)))
             });
         }
-        let tag = marks::tag(&Chosen { wanted: count, replicas: chosen });
+        heard.mark_unchanged();
+        let verified = storage.run.verified_through();
+        let tag = marks::tag(&(Chosen { wanted: count, replicas: chosen }, verified));
         // If this fails, so do appends, and their publishers are told.
         if stored.as_ref() != Some(&tag)
             && store_copies(&log, &[], Some(Mark::new(log.source(), tag.clone(), 0))).await.is_ok()
@@ -44,6 +47,7 @@ pub(crate) async fn supervise(pusher: Arc<Pusher>, storage: Storage) {
         tokio::select! {
             _ = wanted.changed() => {}
             _ = storage_nodes.changed() => {}
+            _ = heard.changed() => {}
             () = sleep(REVIEW), if !settled => {}
             _ = target.changed(), if settled => {}
         }

@@ -1,12 +1,10 @@
 //! What a consumer group needs to go on with a log whose origin is gone, or that has gone back in time.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use mesh_event::Cursor;
 use mesh_event::delivery::Item;
 use mesh_log::Log;
-use mesh_wire::NodeId;
 
 use crate::base::events::items_of;
 use crate::base::start::since_in;
@@ -64,18 +62,13 @@ impl Unverified {
     pub fn of(store: &Store) -> Option<Self> {
         let storage = store.base.storage.as_ref()?;
         let unverified = Self { own: storage.own.clone(), run: storage.run.clone() };
-        let is_verified = unverified.is_verified_by(&storage.run.heard.borrow());
+        let is_verified = storage.run.is_verified_by(&storage.run.heard.borrow());
         (!is_verified).then_some(unverified)
-    }
-
-    fn is_verified_by(&self, heard: &BTreeSet<NodeId>) -> bool {
-        let replicas = self.run.first_replicas.get().map_or(&[][..], Vec::as_slice);
-        replicas.is_empty() || replicas.iter().any(|node| heard.contains(node))
     }
 
     /// Waits until a replica has answered. Any loss that its answer shows is known by then.
     pub async fn verified(&self) {
-        let _ = self.run.heard.subscribe().wait_for(|heard| self.is_verified_by(heard)).await;
+        let _ = self.run.heard.subscribe().wait_for(|heard| self.run.is_verified_by(heard)).await;
     }
 
     /// Whether a loss has been found among the sequences above `after`, up to and including `through`.
@@ -87,7 +80,7 @@ impl Unverified {
     /// returns the end of the last jump, after which the reader has surely missed nothing.
     pub fn sure_after(&self, after: u64, through: u64) -> Option<u64> {
         let has_jump = |after: u64| self.own.count(after, through) < through - after;
-        let is_verified = self.is_verified_by(&self.run.heard.borrow());
+        let is_verified = self.run.is_verified_by(&self.run.heard.borrow());
         if after + 1 >= through
             || is_verified && !self.has_loss(after, through - 1)
             || !has_jump(after)

@@ -4,6 +4,7 @@
 //! It does no I/O and reads no clock, so a simulation can drive the same code as a node does.
 
 mod holders;
+pub(crate) mod late;
 mod tracks;
 
 pub use self::holders::Holders;

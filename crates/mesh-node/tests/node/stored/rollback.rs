@@ -123,6 +123,49 @@ async fn a_reader_that_went_on_while_the_only_replica_was_away_is_told_when_it_r
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_reader_waits_for_the_replica_although_the_backup_has_been_restarted_since_it_wrote() {
+    let farm = Farm::new(DirectoryMode::Gossip);
+    let replica = farm.node("n0", None).await;
+    roll_back(&farm, &replica, 2).await;
+    replica.shutdown().await;
+    let origin = alone(&farm).await;
+    store(&origin, "t", 150..160).await;
+    origin.shutdown().await;
+
+    let origin = alone(&farm).await;
+    let reader = farm.node("reader", Some(&origin)).await;
+    until(|| alive(&origin) == 2 && alive(&reader) == 2).await;
+    let mut events = subscribe_at(&reader, "t", Start::Beginning).await;
+    let _replica = farm.node("n0", Some(&origin)).await;
+    expect_numbers(&mut events, 0..160).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_reader_that_is_still_merging_its_history_is_told_of_events_that_turn_up_behind_it() {
+    let farm = Farm::new(DirectoryMode::Gossip);
+    let replica = farm.node("n0", None).await;
+    roll_back(&farm, &replica, 2).await;
+    replica.shutdown().await;
+
+    let origin = start(impatient(farm.builder("n1", None))).await;
+    store(&origin, "t", 150..160).await;
+    let builder = farm.builder("reader", Some(&origin));
+    let reader = start(builder.configure(|realm| realm.subscription_queue = 64 << 10)).await;
+    until(|| alive(&origin) == 2 && alive(&reader) == 2).await;
+    // These are many times what the subscription holds, so the merge cannot end before they are read.
+    store(&reader, "t", 160..3000).await;
+    let mut events = subscribe_at(&reader, "t", Start::Beginning).await;
+    expect_numbers(&mut events, 0..100).await;
+    expect_numbers(&mut events, 150..160).await;
+
+    let _replica = farm.node("n0", Some(&origin)).await;
+    until_whole(&origin, "t", 0..3000).await;
+    while let Ok(event) = bounded(events.recv()).await.unwrap() {
+        assert!(number(&event) >= 160);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_group_that_went_on_while_the_only_replica_was_away_gets_the_refilled_events() {
     let farm = Farm::new(DirectoryMode::Gossip);
     let replica = farm.node("n0", None).await;

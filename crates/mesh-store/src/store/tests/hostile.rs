@@ -1,66 +1,22 @@
 //! Nodes with good certificates that do what no honest one does.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use mesh_event::{Message, Qos, Start};
-use mesh_identity::Identity;
 use mesh_link::Channel;
 use mesh_log::Source;
-use mesh_realm::{Advert, Config, Handle, Isolation};
-use mesh_router::{Listener, ListenerKind, Router};
+use mesh_realm::{Advert, Config, Isolation};
+use mesh_router::{Listener, ListenerKind};
 use mesh_testkit::{TestRealm, until};
 use mesh_wire::{NodeId, Pattern};
 
+use super::Node;
 use crate::read::feeds::{MAX_EPOCHS, MAX_FEEDS, MAX_WITH_DERIVED};
 use crate::wire::notice::{InquiryKind, Notice, NoticeMessage, Question, Report};
 use crate::wire::protocol::{
     ACK, Batch, HolderKind, Holding, REPLICATE, TransferError, receive_frame, send_frame,
 };
-use crate::{OpenedStorage, StorageConfig, Store};
-
-struct Node {
-    handle: Handle,
-    store: Arc<Store>,
-}
-
-impl Node {
-    async fn named(
-        realm: &TestRealm,
-        who: &str,
-        seed: Option<&Self>,
-        change: fn(&mut Config),
-    ) -> Self {
-        Self::start(realm, realm.identity(who), seed, change).await
-    }
-
-    async fn federated(realm: &TestRealm, partner: &TestRealm, seed: Option<&Self>) -> Self {
-        let identity = realm.federated_identity(partner);
-        Self::start(realm, identity, seed, |config| config.isolation = Isolation::Federated).await
-    }
-
-    async fn start(
-        realm: &TestRealm,
-        identity: Identity,
-        seed: Option<&Self>,
-        change: fn(&mut Config),
-    ) -> Self {
-        let seed = seed.map(|seed| &seed.handle);
-        let mut setup = realm.setup(&identity, seed, change);
-        let config = StorageConfig { dir: Some(realm.dir(&identity)), ..StorageConfig::default() };
-        let storage = Box::pin(OpenedStorage::open(&mut setup, config)).await.unwrap();
-        let handle = setup.attach().unwrap();
-        let router = Router::start(handle.context(), Default::default()).unwrap();
-        let store = Store::start(&router, storage).unwrap();
-        mesh_testkit::join(&handle, seed).await;
-        Self { handle, store }
-    }
-
-    fn id(&self) -> NodeId {
-        self.handle.context().id()
-    }
-}
 
 /// Offers `to` a log of `from`, and waits until it is taken.
 async fn replicate(from: &Node, to: &Node, epoch: u64) -> Result<Channel, TransferError> {
@@ -177,10 +133,7 @@ async fn a_tenants_node_is_read_however_many_logs_it_has_had_and_nothing_is_repe
         ack.await.unwrap();
         let next = tokio::time::timeout(Duration::from_secs(90), events.recv()).await;
         assert_eq!(next.unwrap().unwrap().unwrap().payload(), run.to_string().as_str());
-        node.handle.begin_leaving();
-        node.store.drain().await;
-        node.handle.leave().await;
-        node.store.close().await;
+        node.stop().await;
     }
 }
 

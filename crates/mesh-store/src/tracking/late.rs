@@ -1,0 +1,172 @@
+//! Works out which readers have gone past events that turn up late in a log that went back in time.
+//!
+//! The origin sends a notice when it finds such events, and serves no new pull until that is confirmed. So a
+//! batch that was asked for after the notice has the events, or a hole in their place. A batch that was accepted
+//! before it may lack them, and its reader gets a gap. A batch that was under way at that moment is dropped and
+//! read again.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use mesh_log::Source;
+use mesh_wire::NodeId;
+use parking_lot::Mutex;
+
+use crate::wire::notice::PassedOver;
+
+/// The most origins whose last notice is remembered. The oldest notice is forgotten first.
+const MAX_ORIGINS: usize = 1024;
+
+/// How many notices had arrived at some moment.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct NoticeCount(u64);
+
+/// The notices of late events, and the positions of the tasks that read for listeners outside a feed's pull.
+#[derive(Default)]
+pub(crate) struct LateEvents(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    count: NoticeCount,
+    /// The last notice of each origin, with the count that it brought about.
+    notices: BTreeMap<NodeId, (NoticeCount, PassedOver)>,
+    next_reader: u64,
+    readers: HashMap<u64, Reader>,
+}
+
+struct Reader {
+    listeners: Vec<u64>,
+    positions: HashMap<Source, u64>,
+}
+
+impl State {
+    fn has_notice_since(&self, count: NoticeCount, source: Source) -> bool {
+        self.notices.get(&source.origin).is_some_and(|(latest, _)| *latest > count)
+    }
+}
+
+impl LateEvents {
+    /// Returns the count of notices. Take it before asking for a batch.
+    pub(crate) fn count(&self) -> NoticeCount {
+        self.0.lock().count
+    }
+
+    /// Whether a batch of `source` that was asked for at `count` must be read again.
+    pub(crate) fn has_notice_since(&self, count: NoticeCount, source: Source) -> bool {
+        self.0.lock().has_notice_since(count, source)
+    }
+
+    /// Records `notice`, and returns the ids of the listeners whose tasks have read past it. Returns `None` for
+    /// a repeat, which its sender makes when a confirmation is slow.
+    pub(crate) fn add(&self, notice: PassedOver) -> Option<Vec<u64>> {
+        let state = &mut *self.0.lock();
+        if state.notices.get(&notice.source.origin).is_some_and(|(_, last)| *last == notice) {
+            return None;
+        }
+        state.count.0 += 1;
+        state.notices.insert(notice.source.origin, (state.count, notice));
+        if state.notices.len() > MAX_ORIGINS {
+            let oldest = state.notices.values().map(|(count, _)| *count).min();
+            state.notices.retain(|_, (count, _)| Some(*count) != oldest);
+        }
+        let is_past = |reader: &&Reader| {
+            reader.positions.get(&notice.source).is_some_and(|position| *position > notice.last)
+        };
+        let past = state.readers.values().filter(is_past);
+        Some(past.flat_map(|reader| reader.listeners.iter().copied()).collect())
+    }
+
+    /// Registers a task that reads for the `listeners` with those ids.
+    pub(crate) fn register(self: &Arc<Self>, listeners: Vec<u64>) -> ReadPositions {
+        let state = &mut *self.0.lock();
+        state.next_reader += 1;
+        let reader = Reader { listeners, positions: HashMap::default() };
+        state.readers.insert(state.next_reader, reader);
+        ReadPositions { late: self.clone(), id: state.next_reader }
+    }
+}
+
+/// How far one task has read each source. Dropping it removes the task from the table.
+pub(crate) struct ReadPositions {
+    late: Arc<LateEvents>,
+    id: u64,
+}
+
+impl ReadPositions {
+    /// Moves to `position` in `source`, with a batch that was asked for at `count`. If a notice has arrived since
+    /// then, this moves nothing and returns false, and the batch must not be delivered.
+    pub(crate) fn accept(&self, count: NoticeCount, source: Source, position: u64) -> bool {
+        let state = &mut *self.late.0.lock();
+        let is_current = !state.has_notice_since(count, source);
+        if is_current && let Some(reader) = state.readers.get_mut(&self.id) {
+            reader.positions.insert(source, position);
+        }
+        is_current
+    }
+
+    /// Moves back to `position` in `source`, because what follows it is to be read again.
+    pub(crate) fn rewind(&self, source: Source, position: u64) {
+        if let Some(reader) = self.late.0.lock().readers.get_mut(&self.id) {
+            reader.positions.insert(source, position);
+        }
+    }
+}
+
+impl Drop for ReadPositions {
+    fn drop(&mut self) {
+        self.late.0.lock().readers.remove(&self.id);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn source(origin: u16) -> Source {
+        let mut id = [0; 32];
+        id[..2].copy_from_slice(&origin.to_le_bytes());
+        Source { origin: NodeId::from_bytes(id), epoch: 1 }
+    }
+
+    fn notice(origin: u16, last: u64) -> PassedOver {
+        PassedOver { source: source(origin), last, before: 9 }
+    }
+
+    #[test]
+    fn a_notice_names_the_listeners_that_are_past_it_and_only_once() {
+        let late = Arc::<LateEvents>::default();
+        let readers = [(1, 10), (2, 11), (3, 11), (4, 11)].map(|(listener, position)| {
+            let reader = late.register(vec![listener]);
+            assert!(reader.accept(late.count(), source(1), position));
+            reader
+        });
+        let [_at_the_loss, _past, rewound, ended] = readers;
+        rewound.rewind(source(1), 5);
+        drop(ended);
+
+        assert_eq!(late.add(notice(2, 10)), Some(vec![]));
+        assert_eq!(late.add(notice(1, 10)), Some(vec![2]));
+        assert_eq!(late.add(notice(1, 10)), None);
+    }
+
+    #[test]
+    fn a_batch_that_was_under_way_is_refused_only_for_the_origin_of_the_notice() {
+        let late = Arc::<LateEvents>::default();
+        let (reader, asked) = (late.register(vec![1]), late.count());
+        late.add(notice(1, 10));
+
+        assert!(!reader.accept(asked, source(1), 20));
+        assert!(reader.accept(asked, source(2), 20));
+        assert_eq!(late.add(notice(1, 15)), Some(vec![]));
+        assert!(reader.accept(late.count(), source(1), 20));
+    }
+
+    #[test]
+    fn the_oldest_notice_makes_room() {
+        let late = LateEvents::default();
+        (0..=MAX_ORIGINS as u16).for_each(|origin| _ = late.add(notice(origin, 1)));
+        let is_known = |origin| late.has_notice_since(NoticeCount::default(), source(origin));
+        assert_eq!([0, 1, MAX_ORIGINS as u16].map(is_known), [false, true, true]);
+    }
+}
