@@ -46,9 +46,11 @@ pub(crate) struct Run {
     pub(crate) first: AtomicU64,
     /// The jumps up to this sequence were compared with a replica in an earlier run.
     verified_before: u64,
-    /// Held until readers have been told of a loss. New pulls wait for it, so that a reader that is given the lost
-    /// events is not taken for one that went past them.
+    /// Held until readers have been told of a loss, so that one loss is reported at a time.
     pub(crate) reporting: Mutex<()>,
+    /// The nodes that have yet to confirm the loss that is being reported. Their new pulls wait, so that a reader
+    /// that is given the lost events is not taken for one that went past them.
+    pub(crate) untold: watch::Sender<BTreeSet<NodeId>>,
     /// The nodes that have said what they hold of the log.
     pub(crate) heard: watch::Sender<BTreeSet<NodeId>>,
     /// The replicas that the log had when the run began. Only they can know of a lost history.
@@ -76,6 +78,7 @@ impl Run {
             first: AtomicU64::new(first),
             verified_before: marks::read::<(Chosen, u64)>(own, own.source()).map_or(0, |it| it.1),
             reporting: Mutex::default(),
+            untold: watch::Sender::default(),
             heard: watch::Sender::default(),
             first_replicas: OnceLock::new(),
             is_checked: AtomicBool::new(is_new),

@@ -47,7 +47,7 @@ impl RollbackGuard {
     }
 
     /// Holds back a pull of this node's log that would go past a restart, until the other nodes have said
-    /// whether something belongs there, and until the readers have been told of what does.
+    /// whether something belongs there, and until the reader has been told of what does.
     pub(crate) async fn before_reading(&self, reader: NodeId, pull: &mut Pull) {
         let is_own = |storage: &&Storage| {
             storage.own.source() == pull.source && pull.kind == HolderKind::Origin
@@ -64,7 +64,8 @@ impl RollbackGuard {
                 self.wait_until_heard(run, reader != self.base.id).await;
             }
         }
-        drop(run.reporting.lock().await);
+        // The sender is in `run`, so the wait cannot fail.
+        let _ = Box::pin(run.untold.subscribe().wait_for(|nodes| !nodes.contains(&reader))).await;
         if reader != self.base.id {
             self.wait_for_refill(run).await;
         }

@@ -88,6 +88,8 @@ async fn merge_round(
             items: VecDeque::new(),
             next: 0,
             seeking_oldest: listener.seeks_oldest && position == 0,
+            notices: NoticeCount::default(),
+            dropped: 0,
         }
     };
     let read = survey.holders.iter().filter(|(source, _)| listener.reads(source.origin));
@@ -148,6 +150,8 @@ const FIRST_GUESS: usize = 4096;
 const RUN: usize = 512;
 /// The most rounds of merging. Each further round takes in what was stored during the one before.
 const MAX_ROUNDS: usize = 8;
+/// A source is left to its feed once this many of its batches have had to be read again.
+const MAX_DROPPED: u8 = 4;
 
 /// One source's part of the history.
 struct Input {
@@ -161,6 +165,10 @@ struct Input {
     next: u64,
     /// Whether it asked for the oldest event that is kept, and has not found that yet.
     seeking_oldest: bool,
+    /// The count of notices of late events when its last batch was asked for.
+    notices: NoticeCount,
+    /// How many of its batches were dropped because such a notice arrived while they were under way.
+    dropped: u8,
 }
 
 impl Input {
@@ -172,9 +180,12 @@ impl Input {
         self.items.is_empty() && self.position >= self.until
     }
 
-    /// Gives up the events that it has read ahead, and remembers only when the first was stamped.
-    fn unread(&mut self) {
-        if let Some(Ok(first)) = self.items.front() {
+    /// Gives up the events that it has read ahead, and remembers only when the first was stamped. It keeps them
+    /// if a notice of late events has counted them as read, since its gap would otherwise be false.
+    fn unread(&mut self, positions: &ReadPositions) {
+        if let Some(Ok(first)) = self.items.front()
+            && positions.accept(self.notices, self.source, first.sequence - 1)
+        {
             (self.position, self.items) = (first.sequence - 1, VecDeque::new());
         }
     }
@@ -261,8 +272,7 @@ impl Merge<'_> {
                 && let Some(input) = latest.pop()
             {
                 self.held -= input.weight();
-                input.unread();
-                self.positions.rewind(input.source, input.position);
+                input.unread(self.positions);
                 self.held += input.weight();
             }
         }
@@ -287,9 +297,13 @@ impl Merge<'_> {
             batch.end = true;
         }
         if !self.positions.accept(notices, input.source, input.position.max(batch.through)) {
-            input.until = input.position;
+            input.dropped += 1;
+            if input.dropped == MAX_DROPPED {
+                input.until = input.position;
+            }
             return;
         }
+        input.notices = notices;
         if input.holders.iter().all(|(node, _)| *node != fetcher.base.id) {
             count_arrivals(&fetcher.base, &batch.records);
         }

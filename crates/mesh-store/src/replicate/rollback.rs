@@ -8,7 +8,7 @@ use mesh_rt::blocking;
 use mesh_wire::NodeId;
 
 use crate::base::node::Base;
-use crate::disk::run::{Lost, MAX_SEQUENCE};
+use crate::disk::run::{Lost, MAX_SEQUENCE, Run};
 use crate::disk::storage::Storage;
 use crate::locate::locator::Locator;
 use crate::read::feeds::Feeds;
@@ -65,6 +65,8 @@ impl RollbackCheck {
         if sequence >= MAX_SEQUENCE || own.missing_from(sequence).is_none() {
             return;
         }
+        let readers = self.base.context.live_members().into_iter().chain([self.base.id]);
+        let untold = Untold::begin(&storage.run, readers);
         let loss = match blocking(move || run.report_loss(&own, sequence)).await {
             Ok(Some(loss)) => loss,
             Ok(None) => return,
@@ -79,14 +81,39 @@ impl RollbackCheck {
         }
         let source = storage.own.source();
         let notice = match is_overtaken {
-            true => PassedOver { source, last: 0, before: u64::MAX },
+            // This is for every reader. The time differs from loss to loss, so that none is taken for a repeat.
+            true => PassedOver { source, last: 0, before: u64::MAX - sequence },
             false => PassedOver { source, last: sequence, before: storage.run.began },
         };
         self.feeds.report_passed_over(notice);
-        let tell = |node| {
-            self.locator.report_to(node, Report { passed_over: Some(notice), ..Report::default() })
+        untold.remove(self.base.id);
+        let tell = async |node| {
+            let report = Report { passed_over: Some(notice), ..Report::default() };
+            self.locator.report_to(node, report).await;
+            untold.remove(node);
         };
+        // A node that has joined while the loss was being stored is told too.
         let told = join_all(self.base.context.live_members().into_iter().map(tell));
         let _ = tokio::time::timeout(self.base.context.confirm_timeout(), told).await;
+    }
+}
+
+/// A guard that holds back the pulls of the nodes that have not been told of a loss, until it is dropped.
+struct Untold<'a>(&'a Run);
+
+impl<'a> Untold<'a> {
+    fn begin(run: &'a Run, nodes: impl Iterator<Item = NodeId>) -> Self {
+        run.untold.send_replace(nodes.collect());
+        Self(run)
+    }
+
+    fn remove(&self, node: NodeId) {
+        self.0.untold.send_if_modified(|nodes| nodes.remove(&node));
+    }
+}
+
+impl Drop for Untold<'_> {
+    fn drop(&mut self) {
+        self.0.untold.send_modify(|nodes| nodes.clear());
     }
 }

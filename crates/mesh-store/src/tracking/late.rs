@@ -1,9 +1,9 @@
 //! Works out which readers have gone past events that turn up late in a log that went back in time.
 //!
-//! The origin sends a notice when it finds such events, and serves no new pull until that is confirmed. So a
-//! batch that was asked for after the notice has the events, or a hole in their place. A batch that was accepted
-//! before it may lack them, and its reader gets a gap. A batch that was under way at that moment is dropped and
-//! read again.
+//! The origin sends a notice when it finds such events, and holds back a node's new pulls until that node has
+//! confirmed, for `confirm_timeout` at most. So a batch that is asked of it after the notice has the events, or a
+//! hole in their place. A batch that was accepted before the notice may lack them, and its reader gets a gap. A
+//! batch that was under way at that moment is dropped and read again.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -94,8 +94,8 @@ pub(crate) struct ReadPositions {
 }
 
 impl ReadPositions {
-    /// Moves to `position` in `source`, with a batch that was asked for at `count`. If a notice has arrived since
-    /// then, this moves nothing and returns false, and the batch must not be delivered.
+    /// Moves to `position` in `source`, to take or to give back a batch that was asked for at `count`. If a notice
+    /// has arrived since then, this moves nothing and returns false.
     pub(crate) fn accept(&self, count: NoticeCount, source: Source, position: u64) -> bool {
         let state = &mut *self.late.0.lock();
         let is_current = !state.has_notice_since(count, source);
@@ -103,13 +103,6 @@ impl ReadPositions {
             reader.positions.insert(source, position);
         }
         is_current
-    }
-
-    /// Moves back to `position` in `source`, because what follows it is to be read again.
-    pub(crate) fn rewind(&self, source: Source, position: u64) {
-        if let Some(reader) = self.late.0.lock().readers.get_mut(&self.id) {
-            reader.positions.insert(source, position);
-        }
     }
 }
 
@@ -142,7 +135,7 @@ mod tests {
             reader
         });
         let [_at_the_loss, _past, rewound, ended] = readers;
-        rewound.rewind(source(1), 5);
+        assert!(rewound.accept(late.count(), source(1), 5));
         drop(ended);
 
         assert_eq!(late.add(notice(2, 10)), Some(vec![]));

@@ -10,6 +10,8 @@ use crate::disk::marks::{self, Chosen};
 use crate::disk::storage::Storage;
 use crate::wire::protocol::{HolderKind, Pull, Want};
 
+const READER: NodeId = NodeId::from_bytes([7; 32]);
+
 impl Node {
     fn storage(&self) -> &Storage {
         self.store.base.storage.as_ref().unwrap()
@@ -33,8 +35,7 @@ impl Node {
     fn holds_back(&self, after: u64) -> bool {
         let source = self.storage().own.source();
         let mut pull = Pull::new(source, HolderKind::Origin, Want::everything(after));
-        let reading =
-            self.store.fetcher.guard.before_reading(NodeId::from_bytes([7; 32]), &mut pull);
+        let reading = self.store.fetcher.guard.before_reading(READER, &mut pull);
         tokio::task::unconstrained(reading).now_or_never().is_none()
     }
 }
@@ -63,12 +64,13 @@ async fn with_the_replica_away_a_reader_waits_only_at_a_restart_that_was_never_v
 }
 
 #[tokio::test]
-async fn no_pull_begins_while_readers_are_being_told_of_a_loss() {
+async fn a_pull_waits_while_its_own_node_is_being_told_of_a_loss_and_not_for_other_nodes() {
     let realm = TestRealm::default();
     let origin = Node::named(&realm, "origin", None, |_| ()).await;
     origin.publish(1).await;
-    let reporting = origin.storage().run.reporting.lock().await;
+    let untold = &origin.storage().run.untold;
+    untold.send_replace([READER].into());
     assert!(origin.holds_back(0));
-    drop(reporting);
+    untold.send_replace([NodeId::from_bytes([8; 32])].into());
     assert!(!origin.holds_back(0));
 }
