@@ -16,8 +16,8 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto::Builder;
 use hyper_util::service::TowerToHyperService;
 use mesh_ingress::{Backlog, PacedSocket, Reservation};
+use mesh_rt::net::TcpStream;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio::sync::watch;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
@@ -83,7 +83,7 @@ impl Connections {
     async fn secure(&self, mut stream: TcpStream, admitted: bool) {
         // Send events at once, without waiting to fill a packet. If this fails, they only come
         // later.
-        let _ = stream.set_nodelay(true);
+        let _ = stream.set_nodelay();
         let backlog = Backlog::default();
         let Some(tls) = &self.tls else {
             let socket = PacedSocket::new(stream, backlog.clone());

@@ -10,7 +10,7 @@ use mesh_identity::{Identity, tls};
 use mesh_ingress::Ingress;
 use mesh_pubsub::PubSub;
 use mesh_queue::Queues;
-use tokio::net::TcpListener;
+use mesh_rt::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -100,7 +100,7 @@ async fn accept(socket: TcpListener, connections: Arc<Connections>, tasks: TaskT
         (Arc::new(Semaphore::new(limit + MAX_REFUSING)), Arc::new(Semaphore::new(limit)));
     while let Ok(permit) = open.clone().acquire_owned().await {
         match socket.accept().await {
-            Ok((stream, _)) => {
+            Ok(stream) => {
                 let (connections, admission) =
                     (connections.clone(), served.clone().try_acquire_owned());
                 tasks.spawn(async move {
@@ -135,7 +135,7 @@ impl Server {
         let address = config.listen;
         let failed = |cause| Error::Socket { address, cause };
         let socket = TcpListener::bind(address).await.map_err(failed)?;
-        config.listen = socket.local_addr().map_err(failed)?;
+        config.listen = socket.local_address().map_err(failed)?;
         Ok(Listener { socket, config, queues: Vec::new(), gateway: None })
     }
 

@@ -113,7 +113,7 @@ pub struct Meter(Mutex<State>);
 #[derive(Debug, Default)]
 struct State {
     usage: Usage,
-    topics: HashSet<Topic, foldhash::fast::RandomState>,
+    topics: HashSet<Topic, mesh_rt::RandomState>,
     throttle: Throttle,
 }
 

@@ -2,13 +2,13 @@
 
 use std::sync::{Arc, Weak};
 
-use foldhash::HashMap;
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 use futures_util::{FutureExt, StreamExt};
 use mesh_gateway::Operation;
 use mesh_log::{Record, Source};
 use mesh_realm::clock::ClockOffset;
+use mesh_rt::HashMap;
 use mesh_store::{Batch, Exports, Pull};
 use mesh_wire::{Pattern, Topic};
 use parking_lot::RwLock;

@@ -265,7 +265,7 @@ impl RealmHandle {
         through: u64,
         topics: impl IntoIterator<Item = &Topic>,
     ) -> Result<(), Error> {
-        let mut distinct = foldhash::HashSet::default();
+        let mut distinct = mesh_rt::HashSet::default();
         distinct.extend(topics);
         for topic in &distinct {
             self.0.router().ensure_route(topic).await?;

@@ -13,8 +13,8 @@ use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use mesh_proto::v1 as proto;
 use mesh_proto::v1::mesh_client::MeshClient;
 use mesh_proto::v1::queues_client::QueuesClient;
+use mesh_rt::net::TcpStream;
 use mesh_wire::{NodeId, Realm};
-use tokio::net::TcpStream;
 use tokio::sync::Notify;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
@@ -145,13 +145,13 @@ impl Connection {
             |why: String| Error::Unreachable(format!("cannot connect to {host}:{port}: {why}"));
         let failure = Arc::<Failure>::default();
         let open = async {
-            let stream = TcpStream::connect((host, port)).await;
+            let stream = TcpStream::connect(host, port).await;
             let stream = stream.map_err(|error| {
                 cannot(format!("{error}; check that the node is running, and the URL"))
             })?;
             // Send events at once, without waiting to fill a packet. If this fails, they only come
             // later.
-            let _ = stream.set_nodelay(true);
+            let _ = stream.set_nodelay();
             let stream = match credentials.tls.as_ref().filter(|_| address.has_tls()) {
                 Some(tls) => {
                     let name = host

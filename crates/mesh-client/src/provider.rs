@@ -7,7 +7,6 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
-use foldhash::HashMap;
 use futures_core::Stream;
 use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
@@ -15,6 +14,7 @@ use mesh_event::call::{Reply, ReplyReceiver};
 use mesh_proto::convert;
 use mesh_proto::v1 as proto;
 use mesh_proto::v1::{reply, serve_request, serve_response};
+use mesh_rt::HashMap;
 use tokio::sync::{Semaphore, mpsc};
 use tokio::task::{AbortHandle, JoinHandle, JoinSet};
 use tonic::Streaming;

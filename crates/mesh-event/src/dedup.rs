@@ -7,7 +7,7 @@
 
 use std::collections::VecDeque;
 
-use foldhash::HashMap;
+use mesh_rt::HashMap;
 use serde::{Deserialize, Serialize};
 
 /// The most stored events that one producer may have sent without an acknowledgement.

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use bytes::Bytes;
-use foldhash::HashSet;
+use mesh_rt::HashSet;
 
 use crate::PseudonymKey;
 use crate::pseudonym::Pseudonym;

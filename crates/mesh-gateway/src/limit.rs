@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use foldhash::HashMap;
-use mesh_rt::{Rate, TokenBucket};
+use mesh_rt::{HashMap, Rate, TokenBucket};
 use mesh_wire::TenantId;
 
 use crate::settings::RateLimit;

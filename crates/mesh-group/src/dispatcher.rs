@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use foldhash::HashMap;
 use futures_util::future::{join, join_all};
 use futures_util::stream::{BoxStream, FuturesUnordered};
 use futures_util::{FutureExt, StreamExt};
@@ -13,6 +12,7 @@ use mesh_event::delivery::LogKey;
 use mesh_event::{Gap, GapCause};
 use mesh_realm::Context;
 use mesh_realm::access::Access;
+use mesh_rt::HashMap;
 use mesh_store::{Store, Unverified};
 use mesh_wire::NodeId;
 use tokio::sync::watch;

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use foldhash::HashMap;
 use futures_util::future::join_all;
 use mesh_event::delivery::LogKey;
+use mesh_rt::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::RwLock;
 use tokio::time::timeout;

@@ -1,14 +1,13 @@
 //! The progress of every group that this node knows of, and the file that keeps it over a restart.
 
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
-use std::{fs, io};
 
-use foldhash::HashMap;
 use mesh_realm::Error;
-use mesh_rt::{Durability, blocking, replace_file};
+use mesh_rt::{Durability, HashMap, blocking, replace_file};
 use mesh_wire::{TenantId, codec};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
@@ -212,7 +211,7 @@ fn decode(bytes: &[u8]) -> Option<Vec<(GroupKey, Snapshot)>> {
 
 /// A missing or damaged file holds no groups. A file of a newer format is an error.
 fn read(path: &Path) -> io::Result<Vec<(GroupKey, Snapshot)>> {
-    let bytes = match fs::read(path) {
+    let bytes = match mesh_rt::fs::read(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
         other => other?,
     };
@@ -235,6 +234,8 @@ fn read(path: &Path) -> io::Result<Vec<(GroupKey, Snapshot)>> {
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
+
     use mesh_event::Cursor;
     use mesh_event::delivery::LogKey;
     use mesh_wire::NodeId;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use foldhash::HashMap;
+use mesh_rt::HashMap;
 use mesh_wire::NodeId;
 use tokio::sync::{Mutex, watch};
 

@@ -7,12 +7,11 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use foldhash::HashMap;
 use futures_util::future::join;
 use futures_util::{StreamExt, stream};
 use mesh_event::delivery::LogKey;
 use mesh_event::{Gap, GapCause};
-use mesh_rt::Backoff;
+use mesh_rt::{Backoff, HashMap};
 use mesh_store::{LostEnd, Orphan, Store};
 use mesh_wire::{NodeId, scoped};
 use parking_lot::Mutex;

@@ -11,8 +11,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
+use mesh_rt::net::TcpStream;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
 use tokio::sync::{oneshot, watch};
 
 /// The kernel accepts no more data for a paced connection while it holds this many unsent bytes.
@@ -44,8 +44,8 @@ pub struct PacedSocket {
 
 impl PacedSocket {
     /// Wraps a connection. Give clones of `backlog` to the pacers of its responses.
-    pub fn new(stream: TcpStream, backlog: Backlog) -> Self {
-        Self { stream, backlog, paced: false, full: false }
+    pub fn new(stream: impl Into<TcpStream>, backlog: Backlog) -> Self {
+        Self { stream: stream.into(), backlog, paced: false, full: false }
     }
 
     #[inline]
@@ -54,7 +54,9 @@ impl PacedSocket {
             self.paced = true;
             // If the option cannot be set, the only harm is that the kernel buffers more.
             #[cfg(target_os = "linux")]
-            let _ = socket2::SockRef::from(&self.stream).set_tcp_notsent_lowat(MAX_UNSENT);
+            if let Some(socket) = self.stream.socket() {
+                let _ = socket2::SockRef::from(socket).set_tcp_notsent_lowat(MAX_UNSENT);
+            }
         }
         let written = write(Pin::new(&mut self.stream));
         if self.full != written.is_pending() {

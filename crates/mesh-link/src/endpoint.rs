@@ -90,7 +90,13 @@ impl Endpoint {
             .and_then(|socket| {
                 let address = socket.local_addr()?;
                 let runtime = Arc::new(quinn::TokioRuntime);
-                Ok((quinn::Endpoint::new(settings, Some(server), socket, runtime)?, address))
+                let quic = quinn::Endpoint::new_with_abstract_socket(
+                    settings,
+                    Some(server),
+                    socket,
+                    runtime,
+                )?;
+                Ok((quic, address))
             })
             .map_err(|cause| BindError::Socket { address, cause })?;
 

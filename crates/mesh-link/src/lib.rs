@@ -65,6 +65,8 @@ mod outbox;
 mod peer;
 mod relay;
 mod router;
+#[cfg(feature = "unstable-sim")]
+mod simulated_socket;
 mod status;
 mod supervisor;
 mod tasks;

@@ -6,9 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
-use foldhash::HashMap;
 use mesh_kad::{Neighbourhood, Routes};
-use mesh_rt::Throttle;
+use mesh_rt::{HashMap, Throttle};
 use mesh_wire::{Envelope, NodeId, Protocol};
 use parking_lot::Mutex;
 use tokio::sync::watch;

@@ -4,8 +4,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use foldhash::HashMap;
 use futures_util::future::OptionFuture;
+use mesh_rt::HashMap;
 use mesh_wire::NodeId;
 use mesh_wire::frame::FrameType;
 use parking_lot::Mutex;

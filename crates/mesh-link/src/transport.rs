@@ -1,13 +1,16 @@
 //! Opens the UDP socket, and makes quinn's settings.
 
 use std::io;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::SocketAddr;
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 
 use mesh_identity::{Identity, tls};
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{
-    ClientConfig, EndpointConfig, MtuDiscoveryConfig, ServerConfig, TransportConfig, VarInt,
+    AsyncUdpSocket, ClientConfig, EndpointConfig, MtuDiscoveryConfig, Runtime, ServerConfig,
+    TransportConfig, UdpPoller, VarInt,
 };
 use quinn_proto::HashedConnectionIdGenerator;
 use socket2::{Domain, Socket, Type};
@@ -18,7 +21,25 @@ use crate::error::BindError;
 /// The packet size of a relayed link. Its packets ride streams, so no path limits them.
 pub(crate) const RELAYED_PACKET_SIZE: u16 = 6000;
 
-pub(crate) fn open_socket(address: SocketAddr, buffer: usize) -> io::Result<UdpSocket> {
+/// The poller of a socket that drops what it cannot send.
+#[derive(Debug)]
+pub(crate) struct AlwaysWritable;
+
+impl UdpPoller for AlwaysWritable {
+    fn poll_writable(self: Pin<&mut Self>, _: &mut Context) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+}
+
+/// Opens a UDP socket with buffers of `buffer` bytes in each direction.
+pub(crate) fn open_socket(
+    address: SocketAddr,
+    buffer: usize,
+) -> io::Result<Arc<dyn AsyncUdpSocket>> {
+    #[cfg(feature = "unstable-sim")]
+    if let Some(network) = mesh_rt::sim::network() {
+        return Ok(Arc::new(crate::simulated_socket::SimulatedSocket(network.bind(address)?)));
+    }
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
     if address.is_ipv6() && address.ip().is_unspecified() {
         // Where the system refuses both families on one socket, IPv6 alone still works.
@@ -38,7 +59,7 @@ pub(crate) fn open_socket(address: SocketAddr, buffer: usize) -> io::Result<UdpS
              packets and slow down; on Linux, raise net.core.rmem_max and net.core.wmem_max"
         );
     }
-    Ok(socket.into())
+    quinn::TokioRuntime.wrap_udp_socket(socket.into())
 }
 
 /// The settings of a quinn endpoint. Its two keys are derived from the node's private key, so they

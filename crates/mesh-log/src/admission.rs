@@ -4,7 +4,7 @@
 //! while it holds fewer places than are still free. So an owner that has filled the table alone gets
 //! none, and any other owner leaves at least as many places as it takes.
 
-use foldhash::{HashMap, HashSet};
+use mesh_rt::{HashMap, HashSet};
 use mesh_wire::Topic;
 
 use crate::error::{Error, Result, at_most};

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use foldhash::HashMap;
+use mesh_rt::HashMap;
 
 use crate::{Config, Receipt, Record};
 

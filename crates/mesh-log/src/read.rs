@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use foldhash::HashSet;
+use mesh_rt::HashSet;
 use mesh_wire::Topic;
 
 use crate::error::Result;

@@ -3,7 +3,7 @@
 //! Staged records are kept apart from [`State`] and do not change it, so a failed commit is undone by
 //! dropping them.
 
-use foldhash::{HashMap, HashSet};
+use mesh_rt::{HashMap, HashSet};
 use mesh_wire::Topic;
 
 use crate::admission::{Admission, check_sources};

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use foldhash::HashMap;
+use mesh_rt::HashMap;
 use mesh_wire::Topic;
 
 use crate::damage::Findings;

@@ -2,12 +2,12 @@
 //! fails.
 
 use std::collections::VecDeque;
-use std::fs::{self, OpenOptions, TryLockError};
+use std::fs::TryLockError;
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use mesh_rt::fs;
 use parking_lot::Mutex;
 
 use crate::error::{Error, Result};
@@ -61,14 +61,15 @@ impl Folder {
     pub(crate) fn exclusive(path: &Path) -> Result<Self> {
         let failed = |action| move |cause| Error::io(action, path.into(), cause);
         let path = std::path::absolute(path).map_err(failed("find"))?;
-        create_durably(&path).map_err(failed("create"))?;
-        let lock = writable().create(true).open(path.join(LOCK)).map_err(failed("lock"))?;
+        fs::create_folder(&path).map_err(failed("create"))?;
+        let lock =
+            fs::File::open(&path.join(LOCK), fs::Access::CreatePrivate).map_err(failed("lock"))?;
         Self::locked(path, lock.try_lock(), Some(lock))
     }
 
     /// Takes the folder's lock shared, which keeps writers out. It creates nothing.
     pub(crate) fn read_only(path: &Path) -> Result<Self> {
-        match fs::File::open(path.join(LOCK)) {
+        match fs::File::open(&path.join(LOCK), fs::Access::Read) {
             Ok(lock) => Self::locked(path.into(), lock.try_lock_shared(), Some(lock)),
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
                 Self::locked(path.into(), Ok(()), None)
@@ -234,44 +235,30 @@ struct Disk {
     lock: Option<fs::File>,
 }
 
-fn writable() -> OpenOptions {
-    let mut options = OpenOptions::new();
-    options.read(true).write(true).mode(0o600);
-    options
-}
-
-fn create_durably(path: &Path) -> io::Result<()> {
-    let Some(parent) = path.parent().filter(|_| !path.is_dir()) else { return Ok(()) };
-    create_durably(parent)?;
-    fs::DirBuilder::new().recursive(true).mode(0o700).create(path)?;
-    fs::File::open(parent)?.sync_all()
-}
-
 impl Storage for Disk {
     fn list(&self) -> io::Result<Vec<String>> {
-        let name = |entry: fs::DirEntry| entry.file_name().to_string_lossy().into_owned();
-        fs::read_dir(&self.path)?.map(|entry| entry.map(name)).collect()
+        fs::list(&self.path)
     }
 
     fn open(&self, name: &str, access: Access) -> io::Result<Box<dyn StorageFile>> {
-        let path = self.path.join(name);
-        Ok(Box::new(match access {
-            Access::Read => fs::File::open(path)?,
-            Access::Write => writable().open(path)?,
-            Access::Create => writable().create(true).truncate(true).open(path)?,
-        }))
+        let access = match access {
+            Access::Read => fs::Access::Read,
+            Access::Write => fs::Access::Write,
+            Access::Create => fs::Access::CreatePrivate,
+        };
+        Ok(Box::new(fs::File::open(&self.path.join(name), access)?))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        fs::rename(self.path.join(from), self.path.join(to))
+        fs::rename(&self.path.join(from), &self.path.join(to))
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        fs::remove_file(self.path.join(name))
+        fs::remove_file(&self.path.join(name))
     }
 
     fn sync(&self) -> io::Result<()> {
-        fs::File::open(&self.path)?.sync_all()
+        mesh_rt::sync_folder(&self.path)
     }
 
     fn unlock(&self) {
@@ -283,11 +270,11 @@ impl Storage for Disk {
 
 impl StorageFile for fs::File {
     fn len(&self) -> io::Result<u64> {
-        Ok(self.metadata()?.len())
+        self.size()
     }
 
     fn read_at(&self, buffer: &mut [u8], at: u64) -> io::Result<usize> {
-        FileExt::read_at(self, buffer, at)
+        fs::File::read_at(self, buffer, at)
     }
 
     fn write_at(&self, bytes: &[u8], at: u64) -> io::Result<()> {
@@ -299,6 +286,6 @@ impl StorageFile for fs::File {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.sync_data()
+        fs::File::sync(self)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, PoisonError, RwLock};
 
-use foldhash::{HashMap, HashSet};
+use mesh_rt::{HashMap, HashSet};
 use mesh_wire::scoped::Scoped;
 use mesh_wire::{NodeId, Topic};
 

@@ -1,11 +1,12 @@
 //! The node's data folder: its lock, the boot count, and a folder for each realm's logs.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::TryLockError;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::time::SystemTime;
 
+use mesh_rt::fs::{self, Access, File};
 use mesh_rt::{Durability, replace_file};
 
 use crate::{Realm, StartError};
@@ -27,11 +28,8 @@ impl DataDir {
     /// Creates and locks the folder, and raises the boot count for this start.
     pub(crate) fn open(path: &Path) -> Result<Self, StartError> {
         let failed = |path: &Path, cause| StartError::DataDir { path: path.into(), cause };
-        let mut folder = fs::DirBuilder::new();
-        #[cfg(unix)]
-        std::os::unix::fs::DirBuilderExt::mode(&mut folder, 0o700);
         let lock =
-            folder.recursive(true).create(path).and_then(|()| File::create(path.join("lock")));
+            fs::create_folder(path).and_then(|()| File::open(&path.join("lock"), Access::Create));
         let lock = lock.map_err(|cause| failed(path, cause))?;
         lock.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => StartError::DataDirInUse(path.into()),
@@ -99,6 +97,8 @@ fn read_boot(file: &Path) -> io::Result<u64> {
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
+
     use super::*;
 
     fn open_with(boot: &str) -> (tempfile::TempDir, Result<DataDir, StartError>) {

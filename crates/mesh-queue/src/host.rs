@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use foldhash::HashMap;
 use mesh_auth::Action;
 use mesh_event::encoding::QueueBatch;
 use mesh_event::{QueueOptions, Request};
 use mesh_pubsub::PubSub;
 use mesh_rpc::QueueOffer;
+use mesh_rt::HashMap;
 use mesh_wire::Topic;
 use parking_lot::Mutex;
 use tokio::sync::watch;

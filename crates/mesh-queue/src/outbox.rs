@@ -10,13 +10,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use foldhash::HashMap;
 use futures_util::future::OptionFuture;
 use mesh_auth::Action;
 use mesh_event::Sent;
 use mesh_event::encoding::{BatchEntry, QueueBatch};
 use mesh_pubsub::PubSub;
-use mesh_rt::Backoff;
+use mesh_rt::{Backoff, HashMap};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout};

@@ -6,9 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use foldhash::HashMap;
 use mesh_log::{Limits, Log, Query, Rule, Tenants};
-use mesh_rt::{SteadyClock, blocking};
+use mesh_rt::{HashMap, SteadyClock, blocking};
 use mesh_wire::{NodeId, Pattern, Topic};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use foldhash::HashMap;
 use mesh_directory::{Advert, Control, Prefix};
 use mesh_event::Confirmation;
+use mesh_rt::HashMap;
 use mesh_wire::{NodeId, Pattern};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};

@@ -4,8 +4,8 @@ use std::fmt;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use foldhash::HashMap;
 use mesh_link::{Channel, Links};
+use mesh_rt::HashMap;
 use mesh_wire::NodeId;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};

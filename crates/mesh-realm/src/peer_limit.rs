@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Weak};
 
-use foldhash::HashMap;
+use mesh_rt::HashMap;
 use mesh_wire::NodeId;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;

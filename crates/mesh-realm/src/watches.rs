@@ -1,7 +1,7 @@
 //! The prefixes whose adverts this node follows in the DHT.
 
-use foldhash::HashMap;
 use mesh_directory::Prefix;
+use mesh_rt::HashMap;
 use mesh_wire::Topic;
 
 /// The most prefixes that are watched. Beyond it, those that are least sure to be in use are dropped.

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use foldhash::HashMap;
 use mesh_auth::Action;
 use mesh_event::Cursor;
 use mesh_event::delivery::LogKey;
 use mesh_identity::Claims;
 use mesh_realm::access::{Access, Actor};
+use mesh_rt::HashMap;
 use mesh_wire::{NodeId, Pattern, TenantId, Topic};
 use tokio::sync::SetOnce;
 use tokio::time::Instant;

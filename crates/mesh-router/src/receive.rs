@@ -6,12 +6,12 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
-use foldhash::HashMap;
 use mesh_event::delivery::EventSubject;
 use mesh_event::{Event, Gap, GapCause};
 use mesh_link::{DeliveryFuture, EventReceiver, Incoming, IncomingEvents, RemoteNode};
 use mesh_realm::access::Access;
 use mesh_realm::clock::Clock;
+use mesh_rt::HashMap;
 use mesh_telemetry::{Histogram, Step, span};
 use mesh_wire::{EventFrame, NodeId, Realm, Topic};
 use parking_lot::RwLock;

@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use foldhash::HashMap;
 use mesh_auth::Action;
 use mesh_event::Gap;
 use mesh_event::delivery::EventSubject;
 use mesh_link::{Links, Peer};
 use mesh_realm::access::{Access, TopicGuard};
+use mesh_rt::HashMap;
 use mesh_wire::{NodeId, Pattern, PatternTrie, Topic};
 use tokio::sync::watch;
 

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use foldhash::HashMap;
 use mesh_auth::Action;
 use mesh_event::Request;
 use mesh_event::call::ReplyReceiver;
 use mesh_realm::access::{Access, Actor};
+use mesh_rt::HashMap;
 use mesh_wire::{NodeId, Pattern, PatternTrie, Topic};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};

@@ -1,6 +1,6 @@
 //! The nodes that left an offer unanswered. Callers ask them last, until they answer a probe.
 
-use foldhash::HashMap;
+use mesh_rt::HashMap;
 use mesh_wire::NodeId;
 use tokio::task::JoinHandle;
 use tokio_util::task::AbortOnDropHandle;

@@ -1,4 +1,4 @@
-//! The small tools that most crates of a mesh node need: waiting, time and files.
+//! The small tools that most crates of a mesh node need: waiting, time, files and sockets.
 //!
 //! | for | use |
 //! | --- | --- |
@@ -6,11 +6,14 @@
 //! | limiting a rate | [`TokenBucket`], or the simpler [`Throttle`] |
 //! | timestamps | [`now_micros`], [`to_micros`], [`from_micros`] |
 //! | expiring things although the system clock jumps | [`SteadyClock`], over a replaceable [`Clock`] |
-//! | files | [`replace_file`], [`read_text`], [`FileWatch`] |
-//! | blocking work in async code | `blocking`, with the feature `tokio` |
+//! | files that people write | [`read_text`], [`FileWatch`] |
+//! | files that hold state | [`fs`], [`replace_file`] |
+//! | fast hash maps | [`HashMap`], [`HashSet`] |
+//! | blocking work in async code, and TCP | `blocking` and `net`, with the feature `tokio` |
 //!
 //! [`Backoff`] and the rate limits are plain values. They read no clock and draw no random number,
-//! so a state machine can use them and still be simulated.
+//! so a state machine can use them and still be simulated. With the feature `unstable-sim`, a simulator
+//! can also replace the files that hold state, and the sockets.
 //!
 //! ```
 //! use std::time::Duration;
@@ -26,8 +29,14 @@ mod backoff;
 #[cfg(feature = "tokio")]
 mod blocking;
 mod clock;
+pub mod fs;
+mod hash;
+#[cfg(feature = "tokio")]
+pub mod net;
 mod rate;
 mod replace;
+#[cfg(feature = "unstable-sim")]
+pub mod sim;
 mod text;
 mod unix_time;
 mod watch;
@@ -36,6 +45,7 @@ pub use backoff::Backoff;
 #[cfg(feature = "tokio")]
 pub use blocking::blocking;
 pub use clock::{Clock, SteadyClock};
+pub use hash::{HashMap, HashSet, RandomState};
 pub use rate::{Rate, Throttle, TokenBucket};
 pub use replace::{Durability, replace_file, sync_folder};
 pub use text::{MAX_TEXT_FILE, TextError, decode_text, read_text, space_hint};

@@ -1,8 +1,9 @@
 //! Replacing a file atomically.
 
-use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io;
 use std::path::Path;
+
+use crate::fs::{self, Access, File};
 
 /// When a file that [`replace_file`] wrote is sure to survive a power cut.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -33,10 +34,10 @@ pub enum Durability {
 /// ```
 pub fn replace_file(path: &Path, contents: &[u8], durability: Durability) -> io::Result<()> {
     let draft = path.with_extension("new");
-    let mut file = File::create(&draft)?;
-    file.write_all(contents)?;
-    file.sync_all()?;
-    fs::rename(draft, path)?;
+    let file = File::open(&draft, Access::Create)?;
+    file.write_all_at(contents, 0)?;
+    file.sync()?;
+    fs::rename(&draft, path)?;
     match durability {
         Durability::Immediate => {
             let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
@@ -49,11 +50,13 @@ pub fn replace_file(path: &Path, contents: &[u8], durability: Durability) -> io:
 /// Makes the creations, renames and removals in `folder` survive a power cut. It blocks. It does
 /// nothing except on Unix, since other systems cannot open a folder as a file.
 pub fn sync_folder(folder: &Path) -> io::Result<()> {
-    if cfg!(unix) { File::open(folder)?.sync_all() } else { Ok(()) }
+    fs::sync_folder(folder)
 }
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
+
     use super::*;
 
     #[test]

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use foldhash::HashMap;
+use mesh_rt::HashMap;
 use mesh_wire::{NodeId, codec};
 
 use crate::message::{Item, MessageBuilder};

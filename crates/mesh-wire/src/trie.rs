@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::str::Split;
 
-use foldhash::HashMap;
+use mesh_rt::HashMap;
 
 use crate::pattern::{ONE, REST};
 use crate::{Pattern, Topic};

@@ -104,7 +104,7 @@ impl Default for AuthGuard {
     fn default() -> Self {
         Self {
             version: AtomicU64::new(EMPTY),
-            seed: foldhash::quality::RandomState::default().hash_one(0),
+            seed: std::hash::RandomState::new().hash_one(0),
             levels: Default::default(),
             writer: Mutex::default(),
         }

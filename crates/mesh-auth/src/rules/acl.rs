@@ -1,6 +1,6 @@
 //! The access rules, indexed by pattern, and the decision on one name.
 
-use foldhash::HashMap;
+use mesh_rt::HashMap;
 
 use super::rule::{BoundRule, CLIENT, Rule, TENANT};
 use super::subject::{ResolvedSubject, Resource};

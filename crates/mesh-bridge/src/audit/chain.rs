@@ -1,16 +1,19 @@
 //! Writes the trail's files.
 
-use std::fs::{self, File, OpenOptions};
-use std::io::{self, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use mesh_gateway::AuditRetention;
+use mesh_rt::fs::{self, Access, File};
 use serde_json::json;
 
 use super::entry::Entries;
 use super::format::{HASH_KEY, VERSION, chain_hash, file_numbers, file_path, parse};
 use super::read::{last_lines, oldest_claimed};
+
+/// The name of a new file until its first line is synced.
+const DRAFT: &str = ".draft";
 
 /// The number and hash of the last line of the chain.
 #[derive(Debug, Clone, Copy)]
@@ -70,12 +73,12 @@ impl Chain {
     /// Opens the trail to go on from its last whole line. Also returns the entries that report any
     /// damage found.
     pub(super) fn open(dir: &Path) -> io::Result<(Self, Entries)> {
-        fs::create_dir_all(dir)?;
+        fs::create_folder(dir)?;
         let tip = Tip { n: 0, hash: [0; 32].into() };
         let (mut chain, mut found) =
             (Self { dir: dir.into(), tip, number: 0, len: 0, torn: false }, Entries::default());
         if let Some(&number) = file_numbers(dir)?.last() {
-            let mut file = File::open(file_path(dir, number))?;
+            let mut file = File::open(&file_path(dir, number), Access::Read)?;
             let (lines, whole) = last_lines(&mut file, 1)?;
             chain.number = number;
             match lines.last().and_then(|line| parse(line)) {
@@ -86,7 +89,7 @@ impl Chain {
                     )));
                 }
                 Some((head, _, hash)) if head.n < u64::MAX / 2 => {
-                    let torn = file.metadata()?.len() - whole;
+                    let torn = file.size()? - whole;
                     (chain.tip, chain.len, chain.torn) = (Tip { n: head.n, hash }, whole, torn > 0);
                     if torn > 0 {
                         found.push(&json!({"kind": "torn_line_cut", "bytes": torn}));
@@ -105,7 +108,7 @@ impl Chain {
         batches: impl Iterator<Item = &'a Entries>,
         limits: AuditRetention,
     ) -> io::Result<()> {
-        let mut file = match self.current()?.filter(|_| self.len < limits.max_file_size()) {
+        let file = match self.current()?.filter(|_| self.len < limits.max_file_size()) {
             Some(file) => file,
             None => self.begin_file(limits)?,
         };
@@ -114,8 +117,8 @@ impl Chain {
             tip.extend(&mut out, lines);
         }
         self.torn = true;
-        file.write_all(&out)?;
-        file.sync_data()?;
+        file.write_all_at(&out, self.len)?;
+        file.sync()?;
         (self.tip, self.len, self.torn) = (tip, self.len + out.len() as u64, false);
         Ok(())
     }
@@ -123,20 +126,20 @@ impl Chain {
     /// Opens the newest file, unless something else has changed or removed it. The file is opened
     /// anew for each commit, since writes to a deleted file would go on succeeding.
     fn current(&mut self) -> io::Result<Option<File>> {
-        let file = match OpenOptions::new().append(true).open(file_path(&self.dir, self.number)) {
+        let file = match File::open(&file_path(&self.dir, self.number), Access::Write) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             other => other?,
         };
-        if self.torn && file.metadata()?.len() > self.len {
+        if self.torn && file.size()? > self.len {
             file.set_len(self.len)?;
-            file.sync_data()?;
+            file.sync()?;
         }
         self.torn = false;
-        Ok((self.len > 0 && file.metadata()?.len() == self.len).then_some(file))
+        Ok((self.len > 0 && file.size()? == self.len).then_some(file))
     }
 
     fn begin_file(&mut self, limits: AuditRetention) -> io::Result<File> {
-        fs::create_dir_all(&self.dir)?;
+        fs::create_folder(&self.dir)?;
         let (numbers, number) = (file_numbers(&self.dir)?, self.number + 1);
         // The last file's `oldest` is carried over, so that `verify` still notices a file that was
         // deleted by hand.
@@ -148,14 +151,18 @@ impl Chain {
         let (mut tip, mut out) = (self.tip, Vec::new());
         tip.extend(&mut out, &Entries::of(&opened));
         // The first line is written to a draft, so that the file never exists without it.
-        let mut draft = tempfile::NamedTempFile::new_in(&self.dir)?;
-        draft.write_all(&out)?;
-        draft.as_file().sync_all()?;
-        let file = draft.persist_noclobber(file_path(&self.dir, number))?;
+        let (draft, path) = (self.dir.join(DRAFT), file_path(&self.dir, number));
+        if numbers.contains(&number) {
+            return Err(io::Error::new(io::ErrorKind::AlreadyExists, format!("{path:?} exists")));
+        }
+        let file = File::open(&draft, Access::CreatePrivate)?;
+        file.write_all_at(&out, 0)?;
+        file.sync()?;
+        fs::rename(&draft, &path)?;
         (self.tip, self.number, self.len) = (tip, number, out.len() as u64);
         mesh_rt::sync_folder(&self.dir)?;
         for old in numbers.into_iter().take_while(|old| *old < oldest) {
-            fs::remove_file(file_path(&self.dir, old))?;
+            fs::remove_file(&file_path(&self.dir, old))?;
         }
         Ok(file)
     }
@@ -163,6 +170,9 @@ impl Chain {
 
 #[cfg(test)]
 mod tests {
+    use std::fs::{self, OpenOptions};
+    use std::io::Write;
+
     use mesh_gateway::PolicyFile;
     use proptest::prelude::*;
     use proptest::sample::Index;

@@ -1,7 +1,7 @@
 //! The names of the trail's files, and the form of their lines.
 
+use std::io;
 use std::path::{Path, PathBuf};
-use std::{fs, io};
 
 pub(super) const VERSION: u64 = 1;
 pub(super) const HASH_KEY: &[u8] = b",\"hash\":\"";
@@ -13,12 +13,8 @@ pub(super) fn file_path(dir: &Path, number: u64) -> PathBuf {
 /// The numbers of the files in `dir`, in order.
 pub(super) fn file_numbers(dir: &Path) -> io::Result<Vec<u64>> {
     let mut numbers = Vec::new();
-    for entry in fs::read_dir(dir)? {
-        let name = entry?.file_name();
-        let digits = name
-            .to_str()
-            .and_then(|name| name.strip_suffix(".jsonl"))
-            .filter(|digits| digits.len() == 10);
+    for name in mesh_rt::fs::list(dir)? {
+        let digits = name.strip_suffix(".jsonl").filter(|digits| digits.len() == 10);
         numbers.extend(digits.and_then(|digits| digits.parse::<u64>().ok()));
     }
     numbers.sort_unstable();

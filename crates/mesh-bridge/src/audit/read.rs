@@ -1,8 +1,9 @@
 //! Reads and checks a trail, which may be in use.
 
-use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
+
+use mesh_rt::fs::{Access, File};
 
 use super::format::{VERSION, chain_hash, file_numbers, file_path, parse};
 use crate::Error;
@@ -53,7 +54,7 @@ pub fn verify(
     for (index, &number) in numbers.iter().enumerate() {
         progress(index, numbers.len());
         let path = file_path(dir, number);
-        let mut file = BufReader::new(File::open(&path).map_err(Error::io(&path))?);
+        let mut file = BufReader::new(File::open(&path, Access::Read).map_err(Error::io(&path))?);
         for line_number in 1u64.. {
             let broken = |problem: &str| {
                 Error::Invalid(format!("{}, line {line_number}: {problem}", path.display()))
@@ -113,7 +114,7 @@ pub fn verify(
 
 /// The oldest file that is kept, according to the first line of the file `number`.
 pub(super) fn oldest_claimed(dir: &Path, number: u64) -> Option<u64> {
-    let first = BufReader::new(File::open(file_path(dir, number)).ok()?.take(4096))
+    let first = BufReader::new(File::open(&file_path(dir, number), Access::Read).ok()?.take(4096))
         .split(b'\n')
         .next()?
         .ok()?;
@@ -122,7 +123,7 @@ pub(super) fn oldest_claimed(dir: &Path, number: u64) -> Option<u64> {
 
 /// Up to `count` whole lines from the end of a file, and where the last of them ends.
 pub(super) fn last_lines(file: &mut File, count: usize) -> io::Result<(Vec<Vec<u8>>, u64)> {
-    let (len, mut reach) = (file.metadata()?.len(), 64 << 10);
+    let (len, mut reach) = (file.size()?, 64 << 10);
     loop {
         let (start, mut bytes) = (len.saturating_sub(reach), Vec::new());
         file.seek(SeekFrom::Start(start))?;
@@ -153,8 +154,8 @@ impl Tail {
         let (mut lines, mut tail) = (Vec::new(), Self { dir: dir.into(), number: 0, position: 0 });
         for (index, number) in numbers_in(dir)?.into_iter().rev().enumerate() {
             let path = file_path(dir, number);
-            let read =
-                File::open(&path).and_then(|mut file| last_lines(&mut file, count - lines.len()));
+            let read = File::open(&path, Access::Read)
+                .and_then(|mut file| last_lines(&mut file, count - lines.len()));
             let (earlier, end) = read.map_err(Error::io(&path))?;
             if index == 0 {
                 (tail.number, tail.position) = (number, end);
@@ -188,7 +189,7 @@ impl Tail {
 
     fn read_file(&mut self, path: &Path) -> io::Result<Vec<String>> {
         let (mut file, mut lines, mut line) =
-            (BufReader::new(File::open(path)?), Vec::new(), Vec::new());
+            (BufReader::new(File::open(path, Access::Read)?), Vec::new(), Vec::new());
         file.seek(SeekFrom::Start(self.position))?;
         while lines.len() < 10_000
             && file.read_until(b'\n', &mut line)? > 0

@@ -1,6 +1,5 @@
 //! An aggregating route's state on disk.
 
-use std::fs;
 use std::io;
 use std::path::Path;
 
@@ -75,7 +74,7 @@ impl Checkpoint {
         struct Head {
             format: u32,
         }
-        let bytes = match fs::read(path) {
+        let bytes = match mesh_rt::fs::read(path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 return Ok(Self {
                     format: FORMAT,
@@ -118,7 +117,7 @@ impl Checkpoint {
 
     /// Replaces the file with an encoded checkpoint. It blocks.
     pub(super) fn write(path: &Path, encoded: &[u8]) -> io::Result<()> {
-        fs::create_dir_all(path.parent().unwrap_or(path))?;
+        mesh_rt::fs::create_folder(path.parent().unwrap_or(path))?;
         replace_file(path, encoded, Durability::Immediate)
     }
 }

@@ -6,12 +6,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use foldhash::HashMap;
 use futures_util::StreamExt;
 use futures_util::stream::{self, BoxStream};
 use mesh_gateway::Operation;
 use mesh_log::{Record, Source};
 use mesh_pubsub::Start;
+use mesh_rt::HashMap;
 use mesh_store::{Batch, Exports, Pull, Want, cursor_at, record_of};
 use mesh_wire::{Pattern, Topic};
 use parking_lot::Mutex;

@@ -5,10 +5,10 @@ use std::collections::hash_map::Entry;
 use std::sync::Arc;
 use std::time::Duration;
 
-use foldhash::HashMap;
 use mesh_gateway::Operation;
 use mesh_log::{Record, Source};
 use mesh_pubsub::Start;
+use mesh_rt::HashMap;
 use mesh_store::{Loss, Pull, Want, cursor_at, record_of};
 use mesh_wire::{NodeId, Pattern};
 use parking_lot::Mutex;
@@ -82,7 +82,7 @@ async fn dispatch(
     let capacity = if worker.route.buffering().is_some() { BUFFERING_BUDGET } else { BUDGET };
     let budget = Arc::new(Semaphore::new(capacity));
     let (mut inboxes, mut with_gaps) =
-        (HashMap::<Source, Arc<Inbox>>::default(), foldhash::HashSet::<NodeId>::default());
+        (HashMap::<Source, Arc<Inbox>>::default(), mesh_rt::HashSet::<NodeId>::default());
     loop {
         for item in Some(reader.recv_many(4096).await).filter(|items| !items.is_empty())? {
             let event = match item {

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use foldhash::HashMap;
 use mesh_gateway::{Crossing, Decision, Denial, Feed, Name, Route};
+use mesh_rt::HashMap;
 use mesh_wire::Topic;
 use parking_lot::RwLock;
 

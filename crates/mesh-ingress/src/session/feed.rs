@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
-use foldhash::HashMap;
 use futures_util::FutureExt;
 use mesh_event::delivery::Item;
 use mesh_event::{Confirmation, Cursor, Start};
@@ -11,6 +10,7 @@ use mesh_group::{MemberReader, Membership, PreparedJoin};
 use mesh_pubsub::{ResolvedSubscribe, Subscribe};
 use mesh_realm::{Advert, AdvertGuard, Error};
 use mesh_router::{Listener, ListenerGuard, ListenerKind, Mailbox, MailboxReceiver};
+use mesh_rt::HashMap;
 use mesh_store::Store;
 use mesh_wire::Pattern;
 use parking_lot::Mutex;

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use foldhash::HashMap;
 use mesh_pubsub::PubSub;
 use mesh_realm::Error;
 use mesh_router::MailboxReceiver;
+use mesh_rt::HashMap;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 

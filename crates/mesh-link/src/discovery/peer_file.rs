@@ -3,13 +3,13 @@
 //! The file's first line is `mesh-peers` and a format version. Each further line is a node's id and
 //! its address. The file holds only hints, so a line that cannot be read is skipped.
 
-use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use mesh_rt::fs::{Access, File};
 use mesh_rt::{Durability, blocking, replace_file};
 use mesh_wire::NodeId;
 use tokio::time::sleep;
@@ -91,7 +91,7 @@ async fn on_disk<T: Send + 'static>(
 
 fn read(path: &Path) -> io::Result<Addresses> {
     let mut bytes = Vec::new();
-    match File::open(path) {
+    match File::open(path, Access::Read) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {}
         file => drop(file?.take(MAX_FILE).read_to_end(&mut bytes)?),
     }

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use bytes::{Bytes, BytesMut};
-use foldhash::HashMap;
+use mesh_rt::HashMap;
 use mesh_telemetry::Histogram;
 use mesh_wire::frame::{self, FrameType};
 use mesh_wire::{EventFrame, Topic, TopicRef, codec, encode_alias};

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use foldhash::HashMap;
+use mesh_rt::HashMap;
 use mesh_wire::Topic;
 
 use super::entry::{Entry, Found, Part, Search, Span};

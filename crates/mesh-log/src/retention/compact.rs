@@ -3,8 +3,7 @@
 use std::collections::hash_map;
 
 use bytes::Bytes;
-use foldhash::HashMap;
-use mesh_rt::micros;
+use mesh_rt::{HashMap, micros};
 
 use super::pass::Pass;
 use super::superseded::Superseded;

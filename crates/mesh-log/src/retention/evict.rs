@@ -1,7 +1,7 @@
 //! Makes room in a log that has too many bytes or topics. The owner that holds the most loses records
 //! first.
 
-use foldhash::HashMap;
+use mesh_rt::HashMap;
 use mesh_wire::Topic;
 
 use super::inventory::STRIDE;

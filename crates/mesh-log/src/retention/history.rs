@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use foldhash::HashMap;
+use mesh_rt::HashMap;
 
 use super::inventory::Amount;
 use crate::Rule;

@@ -1,6 +1,6 @@
 //! A compact set of records, by segment and position.
 
-use foldhash::HashMap;
+use mesh_rt::HashMap;
 
 use super::inventory::Amount;
 use crate::format::SegmentName;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use foldhash::HashMap;
+use mesh_rt::HashMap;
 
 use super::inventory::Inventory;
 use crate::error::Result;

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Disk, Rng, manual, open, pattern, read_all, topic, workload};
+use super::{Disk, Rng, cut_power, manual, open, pattern, read_all, topic, workload};
 use crate::{Config, Error, Limits, Log, NewRecord, Query, Receipt, Start};
 
 fn append(log: &Log, payload: &'static str) -> Result<Receipt, Error> {
@@ -16,8 +16,8 @@ fn payloads(log: &Log) -> Vec<String> {
 }
 
 fn after_power_cut(disk: &Disk, seed: u64) -> Log {
-    let contents = disk.machine().contents.after_power_cut(&mut Rng(seed));
-    open(&Disk::with(contents), &manual()).unwrap()
+    let after = cut_power(&disk.state().contents, &mut Rng(seed));
+    open(&after, &manual()).unwrap()
 }
 
 fn until(condition: impl Fn() -> bool) {
@@ -33,13 +33,13 @@ fn a_failure_at_any_step_loses_nothing_that_was_acknowledged() {
     const ROUNDS: usize = 18;
     let clean = Disk::default();
     workload::run(&clean, 3, ROUNDS);
-    let (steps, mut rng, mut failures) = (clean.machine().steps, Rng(3), 0);
+    let (steps, mut rng, mut failures) = (clean.state().steps, Rng(3), 0);
     for step in 0..steps {
         let disk = Disk::default();
-        disk.machine().failing = step..step + [1, 1, 2, 7][rng.below(4)];
+        disk.state().failing = step..step + [1, 1, 2, 7][rng.below(4)];
         let promises = workload::run(&disk, 3, ROUNDS);
         failures += promises.failures;
-        let after = Disk::with(disk.machine().contents.after_power_cut(&mut rng));
+        let after = cut_power(&disk.state().contents, &mut rng);
         promises.check(&after, usize::MAX - 1).unwrap_or_else(|why| panic!("step {step}: {why}"));
     }
     assert!(failures > steps / 2);
@@ -50,15 +50,15 @@ fn a_full_disk_fails_appends_and_the_log_recovers_by_itself() {
     let disk = Disk::default();
     let log = open(&disk, &manual()).unwrap();
     append(&log, "before").unwrap();
-    let used = disk.machine().used();
-    disk.machine().capacity = Some(used + 10);
+    let used = disk.state().contents.used();
+    disk.state().capacity = Some(used + 10);
 
     let error = append(&log, "refused").unwrap_err();
     assert!(error.to_string().contains("-0.seg\": the disk is full"), "{error}");
     assert!(matches!(log.health(), Err(Error::DiskFull { .. })));
     assert_eq!(payloads(&log), ["before"]);
 
-    disk.machine().capacity = None;
+    disk.state().capacity = None;
     until(|| log.health().is_ok());
     let receipt = append(&log, "after").unwrap();
     assert_eq!((receipt.sequence, receipt.offset), (2, 1));
@@ -71,8 +71,8 @@ fn a_log_on_a_full_disk_opens_and_retention_frees_space() {
     let log = open(&disk, &Config { segment_bytes: 1024, ..manual() }).unwrap();
     (0..100).for_each(|_| _ = append(&log, "some bytes").unwrap());
     drop(log);
-    let used = disk.machine().used();
-    disk.machine().capacity = Some(used);
+    let used = disk.state().contents.used();
+    disk.state().capacity = Some(used);
 
     let log = open(&disk, &Config { max_bytes: 8 << 10, ..manual() }).unwrap();
     assert_eq!(payloads(&log).len(), 100);
@@ -86,7 +86,7 @@ fn a_failed_sync_acknowledges_nothing_and_is_not_trusted_later() {
     let disk = Disk::default();
     let log = open(&disk, &manual()).unwrap();
     append(&log, "before").unwrap();
-    disk.machine().failing_syncs = true;
+    disk.state().failing_syncs = true;
     let mut repeated = NewRecord::new(topic("a"), "retried", 0);
     repeated.idempotency = Some([9; 16]);
     let error = log.append(repeated.clone()).unwrap().wait().unwrap_err();
@@ -94,7 +94,7 @@ fn a_failed_sync_acknowledges_nothing_and_is_not_trusted_later() {
     assert!(log.health().is_err());
     assert_eq!(payloads(&log), ["before"]);
 
-    disk.machine().failing_syncs = false;
+    disk.state().failing_syncs = false;
     assert!(!log.append(repeated).unwrap().wait().unwrap().duplicate);
     log.health().unwrap();
     for seed in 0..20 {
@@ -109,13 +109,13 @@ fn syncing_at_intervals_shows_only_synced_records_and_outlasts_a_failed_sync() {
     let log = open(&disk, &hourly).unwrap();
     assert!(!append(&log, "early").unwrap().synced);
     assert_eq!((log.tail(log.source()), payloads(&log).len()), (0, 0));
-    let killed = Disk::with(disk.machine().contents.clone());
+    let killed = Disk::with(disk.state().contents.clone());
     assert_eq!(payloads(&open(&killed, &manual()).unwrap()), ["early"]);
 
-    disk.machine().failing_syncs = true;
+    disk.state().failing_syncs = true;
     log.append_copies(vec![], None).unwrap().wait().unwrap_err();
     append(&log, "refused").unwrap_err();
-    disk.machine().failing_syncs = false;
+    disk.state().failing_syncs = false;
     until(|| log.health().is_ok());
     assert_eq!(payloads(&log), ["early"]);
     assert_eq!(payloads(&after_power_cut(&disk, 0)), ["early"]);
@@ -127,7 +127,7 @@ fn a_stalled_disk_fills_the_queue_and_one_commit_drains_it() {
     let disk = Disk::default();
     let log = open(&disk, &Config { queue_bytes: 10_000, ..manual() }).unwrap();
     let record = || NewRecord::new(topic("a"), vec![0; 743], 0);
-    let stall = disk.machine();
+    let stall = disk.state();
     let mut pending = vec![log.append(record()).unwrap()];
     until(|| log.stats().queued_bytes == 0);
     pending.extend((0..10).map(|_| log.append(record()).unwrap()));
@@ -152,9 +152,9 @@ fn starting_up_and_reading_a_topic_read_little_of_the_log() {
         log.append_batch((0..50).map(record).collect()).unwrap().wait().unwrap();
     }
     let total = log.stats().bytes as usize;
-    let disk = Disk::with(disk.machine().contents.clone());
+    let disk = Disk::with(disk.state().contents.clone());
     let segment_bytes_read = || -> usize {
-        let read = std::mem::take(&mut disk.machine().bytes_read);
+        let read = std::mem::take(&mut disk.state().bytes_read);
         read.iter().filter(|(name, _)| name.ends_with(".seg")).map(|(_, bytes)| bytes).sum()
     };
 

@@ -5,11 +5,12 @@ mod faults;
 mod power;
 mod workload;
 
+use mesh_sim_disk::Disk;
 use mesh_wire::{NodeId, Pattern, Topic};
 
 use crate::error::Result;
 use crate::{Config, Gap, Log, Query, Record, Source};
-use disk::Disk;
+use disk::cut_power;
 
 const ME: NodeId = NodeId::from_bytes([1; 32]);
 
@@ -39,7 +40,7 @@ fn manual() -> Config {
 }
 
 fn open(disk: &Disk, config: &Config) -> Result<Log> {
-    Log::open_in(disk.folder(), ME, config.clone())
+    Log::open_in(disk::folder(disk), ME, config.clone())
 }
 
 fn read_all(log: &Log, source: Source) -> Result<(Vec<Record>, Vec<Gap>)> {

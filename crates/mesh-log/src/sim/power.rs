@@ -1,8 +1,9 @@
 //! Cuts the power at every step.
 
-use super::disk::Contents;
+use mesh_sim_disk::Contents;
+
 use super::workload::{Promises, Verdict, config, run};
-use super::{Disk, Rng, open, read_all};
+use super::{Disk, Rng, cut_power, open, read_all};
 
 const ROUNDS: usize = 40;
 
@@ -13,17 +14,17 @@ fn seeds() -> std::ops::Range<u64> {
 }
 
 fn record(disk: &Disk, work: impl FnOnce()) -> Vec<Contents> {
-    disk.machine().history = Some(Vec::new());
+    disk.state().history = Some(Vec::new());
     work();
-    let mut machine = disk.machine();
-    let mut history = machine.history.take().unwrap();
-    history.push(machine.contents.clone());
+    let mut state = disk.state();
+    let mut history = state.history.take().unwrap();
+    history.push(state.contents.clone());
     history
 }
 
 fn history(seed: u64, skipped_sync: Option<&'static str>) -> (Promises, Vec<Contents>) {
     let (disk, mut promises) = (Disk::default(), Promises::default());
-    disk.machine().skipped_sync = skipped_sync;
+    disk.state().skipped_sync = skipped_sync;
     let history = record(&disk, || promises = run(&disk, seed, ROUNDS));
     assert_eq!(promises.failures, 0);
     (promises, history)
@@ -32,7 +33,7 @@ fn history(seed: u64, skipped_sync: Option<&'static str>) -> (Promises, Vec<Cont
 fn cut_at_every_step(seed: u64, skipped_sync: Option<&'static str>) -> Verdict<Promises> {
     let ((promises, history), mut rng) = (history(seed, skipped_sync), Rng(seed));
     for (step, contents) in history.iter().enumerate() {
-        let disk = Disk::with(contents.after_power_cut(&mut rng));
+        let disk = cut_power(contents, &mut rng);
         promises.check(&disk, step).map_err(|why| format!("seed {seed}, step {step}: {why}"))?;
     }
     println!("seed {seed}: {} power cuts", history.len());
@@ -67,11 +68,11 @@ fn what_is_read_after_a_kill_survives_a_power_cut_during_or_after_the_restart() 
             let log = log.unwrap();
             let (seen, _) = read_all(&log, log.source()).unwrap();
 
-            let after = Disk::with(restart.pop().unwrap().after_power_cut(&mut rng));
+            let after = cut_power(&restart.pop().unwrap(), &mut rng);
             let reopened = open(&after, &config()).unwrap();
             assert_eq!(read_all(&reopened, log.source()).unwrap().0, seen, "step {step}");
 
-            let during = Disk::with(restart[rng.below(restart.len())].after_power_cut(&mut rng));
+            let during = cut_power(&restart[rng.below(restart.len())], &mut rng);
             promises.check(&during, step).unwrap_or_else(|why| panic!("{seed}, {step}: {why}"));
         }
     }

@@ -87,7 +87,7 @@ pub(super) fn run(disk: &Disk, seed: u64, rounds: usize) -> Promises {
 
 impl Run<'_> {
     fn steps(&self) -> usize {
-        self.disk.machine().steps
+        self.disk.state().steps
     }
 
     /// Makes up a record, and returns its id.
@@ -250,7 +250,7 @@ impl Promises {
             ensure!(repeat.duplicate && repeat.sequence == last.sequence, "stored {last:?} twice");
         }
         log.close()?;
-        let damage = summarise(&disk.folder(), Mode::Verify(&mut |_| {}))?.damage;
+        let damage = summarise(&super::disk::folder(disk), Mode::Verify(&mut |_| {}))?.damage;
         ensure!(damage.is_empty(), "{damage:?}");
         Ok(())
     }

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use foldhash::HashMap;
 use mesh_log::Tenants;
+use mesh_rt::HashMap;
 use mesh_wire::Topic;
 use tokio::sync::Notify;
 

@@ -75,7 +75,7 @@ type List = VecDeque<(u64, Denial)>;
 #[derive(Default)]
 pub(crate) struct DenialLog {
     lists: Mutex<BTreeMap<Option<TenantId>, List>>,
-    keys: foldhash::quality::RandomState,
+    keys: mesh_rt::RandomState,
 }
 
 impl DenialLog {

@@ -2,8 +2,8 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use foldhash::HashMap;
 use mesh_identity::Claims;
+use mesh_rt::HashMap;
 use mesh_wire::{NodeId, TenantId};
 
 use super::policy::Policy;
@@ -27,7 +27,7 @@ pub(super) struct Peer {
 pub(super) struct Peers {
     pub(super) known: HashMap<NodeId, Peer>,
     /// Origins that dealt with gateways when they last copied their logs to this node, in an earlier run.
-    pub(super) were_open: foldhash::HashSet<NodeId>,
+    pub(super) were_open: mesh_rt::HashSet<NodeId>,
     /// This node's own boot count.
     pub(super) boot: u64,
 }

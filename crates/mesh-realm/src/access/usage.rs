@@ -1,7 +1,6 @@
 //! Each tenant's meter on this node, and the file that carries the counts over a restart.
 
 use std::collections::BTreeMap;
-use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -98,7 +97,7 @@ impl Meters {
 }
 
 fn read(path: &Path) -> io::Result<BTreeMap<TenantId, MeterSnapshot>> {
-    let bytes = match fs::read(path) {
+    let bytes = match mesh_rt::fs::read(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(BTreeMap::new()),
         other => other?,
     };
@@ -125,6 +124,8 @@ fn write(path: &Path, tenants: BTreeMap<&TenantId, MeterSnapshot>) -> io::Result
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
+
     use super::*;
 
     #[test]

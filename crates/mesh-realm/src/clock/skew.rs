@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use foldhash::HashMap;
 use mesh_log::Source;
+use mesh_rt::HashMap;
 use mesh_wire::NodeId;
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};

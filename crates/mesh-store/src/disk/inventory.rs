@@ -1,8 +1,8 @@
 //! The summaries that this node remembers of other nodes' logs, and the file that keeps them.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::path::Path;
-use std::{fs, io};
 
 use bytes::{Buf, BufMut};
 use mesh_log::Source;
@@ -83,7 +83,7 @@ impl Inventory {
 
     /// A missing or damaged file gives an empty inventory, which other nodes fill again. Blocks.
     pub(crate) fn load(path: &Path) -> io::Result<Self> {
-        let bytes = match fs::read(path) {
+        let bytes = match mesh_rt::fs::read(path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Self::default()),
             other => other?,
         };
@@ -127,6 +127,8 @@ fn decode_list(mut list: &[u8]) -> Option<Vec<Summary>> {
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
+
     use super::*;
 
     fn summary(origin: u8, epoch: u64) -> Summary {

@@ -8,12 +8,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use foldhash::HashMap;
 use mesh_auth::{Meter, QuotaExceeded, Rules};
 use mesh_event::Message;
 use mesh_log::Log;
 use mesh_realm::access::Access;
-use mesh_rt::blocking;
+use mesh_rt::{HashMap, blocking};
 use mesh_wire::{TenantId, Topic};
 use parking_lot::{Mutex, RwLock};
 

@@ -57,7 +57,7 @@ impl Storage {
         let Some(dir) = config.dir.clone() else { return Ok(None) };
         let (log, received) = (config.log.clone(), config.for_received());
         blocking(move || {
-            let is_new = !dir.join("own").exists();
+            let is_new = !mesh_rt::fs::is_folder(&dir.join("own"));
             let own = checked(Log::open(dir.join("own"), id, log.clone())?)?;
             Ok(Some(Self {
                 run: Arc::new(Run::begin(&own, is_new)?),

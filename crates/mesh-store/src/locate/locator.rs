@@ -5,12 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use foldhash::HashMap;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use mesh_log::Source;
 use mesh_realm::clock::ClockOffset;
-use mesh_rt::Backoff;
+use mesh_rt::{Backoff, HashMap};
 use mesh_wire::{NodeId, Protocol, codec};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
-use foldhash::HashMap;
 use mesh_event::delivery::EventSubject;
 use mesh_log::Source;
 use mesh_router::Listener;
+use mesh_rt::HashMap;
 use mesh_wire::Topic;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};

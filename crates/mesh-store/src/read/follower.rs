@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use foldhash::HashMap;
 use mesh_event::Event;
 use mesh_router::{Listener, Mailbox, RoutingTable, detach_if_sparse};
+use mesh_rt::HashMap;
 use mesh_wire::NodeId;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until};

@@ -8,12 +8,12 @@ use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 use std::sync::Arc;
 
-use foldhash::HashMap;
 use futures_util::{StreamExt, stream};
 use mesh_event::Event;
 use mesh_event::delivery::Item;
 use mesh_log::Source;
 use mesh_router::Listener;
+use mesh_rt::HashMap;
 use mesh_wire::NodeId;
 use tokio::time::{sleep, timeout};
 

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use foldhash::HashSet;
 use mesh_auth::Action;
 use mesh_link::{Channel, ChannelSender};
 use mesh_log::{Log, Record, Source};
+use mesh_rt::HashSet;
 use mesh_wire::NodeId;
 use tokio::time::{sleep, timeout};
 

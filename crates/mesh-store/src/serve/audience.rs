@@ -8,9 +8,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-use foldhash::HashMap;
 use mesh_log::{Followed, Follower, Log, Source};
-use mesh_rt::blocking;
+use mesh_rt::{HashMap, blocking};
 use mesh_wire::{NodeId, Pattern, Topic};
 use parking_lot::Mutex;
 use tokio::sync::Notify;

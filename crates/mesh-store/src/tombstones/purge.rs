@@ -3,12 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use foldhash::HashMap;
 use mesh_auth::Action;
 use mesh_link::Channel;
 use mesh_log::{Log, Query, Record, Rule};
 use mesh_realm::PeerLimit;
-use mesh_rt::blocking;
+use mesh_rt::{HashMap, blocking};
 use mesh_wire::{NodeId, Pattern, Topic, codec};
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;

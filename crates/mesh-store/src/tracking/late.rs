@@ -8,8 +8,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use foldhash::HashMap;
 use mesh_log::Source;
+use mesh_rt::HashMap;
 use mesh_wire::NodeId;
 use parking_lot::Mutex;
 

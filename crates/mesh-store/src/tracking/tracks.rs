@@ -4,7 +4,7 @@
 //! them all. A listener that is behind is served by a catch-up task instead, until the task hands it back at
 //! the exact sequence that it has reached.
 
-use foldhash::HashMap;
+use mesh_rt::HashMap;
 use mesh_wire::Pattern;
 
 use crate::wire::protocol::Want;

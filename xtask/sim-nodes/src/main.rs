@@ -1,0 +1,2 @@
+//! Runs whole nodes under seeded faults.
+fn main() {}
