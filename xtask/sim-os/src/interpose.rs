@@ -194,13 +194,20 @@ unsafe extern "C" fn pthread_join(handle: pthread_t, outcome: *mut *mut c_void) 
     unsafe { original!(c"pthread_join" as Signature)(handle, outcome) }
 }
 
-/// Keeps the calling thread, and those that it starts, on the core that it is on. They run one at a
-/// time, and waking a thread on another core takes many times as long. A failure only costs speed.
-pub(crate) fn stay_on_this_core() {
-    // SAFETY: Both structures are plain data for which zero is valid, and outlive the calls.
+/// Keeps the calling thread, and all that it starts, on one of the cores that it may use: number
+/// `choice` among them, or else the one that it is on. A failure only costs speed.
+pub(crate) fn stay_on_core(choice: Option<usize>) {
+    const CORES: usize = libc::CPU_SETSIZE as usize;
+    // SAFETY: Both structures are plain data for which zero is valid, and each core is below `CORES`.
     unsafe {
-        let Ok(core @ ..1024) = usize::try_from(libc::sched_getcpu()) else { return };
         let mut cores: libc::cpu_set_t = std::mem::zeroed();
+        libc::sched_getaffinity(0, size_of_val(&cores), &mut cores);
+        let core = match choice {
+            Some(choice) => (0..CORES).filter(|core| libc::CPU_ISSET(*core, &cores)).nth(choice),
+            None => usize::try_from(libc::sched_getcpu()).ok(),
+        };
+        let Some(core @ ..CORES) = core else { return };
+        libc::CPU_ZERO(&mut cores);
         libc::CPU_SET(core, &mut cores);
         libc::sched_setaffinity(0, size_of_val(&cores), &cores);
         // With this policy, a thread that is woken lets the one that woke it go to sleep first.

@@ -47,7 +47,8 @@ pub use files::{DISK, DiskSpeed};
 pub use machine::{Machine, Process};
 pub use routes::Conditions;
 pub use simulation::{
-    Trace, block, heal, machine_name, now, run, set_conditions, set_scheduling_delay, sleep, trace,
+    Trace, block, heal, machine_name, now, run, set_conditions, set_scheduling_delay, sleep,
+    stay_on_core, trace,
 };
 
 /// Whether this system can run a simulation.

@@ -50,6 +50,11 @@ impl Machine {
         Self(world.machines.len() - 1)
     }
 
+    /// The machine that the director runs on. It has a clock, and must not be started or stopped.
+    pub fn director() -> Self {
+        Self(0)
+    }
+
     /// The name that it was given.
     pub fn name(self) -> Arc<str> {
         world().machines[self.0].name.clone()

@@ -79,8 +79,8 @@ pub fn run<T: Send + 'static>(seed: u64, director: impl FnOnce() -> T + Send + '
     mesh_rt::sim::install(&Devices);
     // A new thread has drawn no random numbers from the system yet.
     let simulation = std::thread::spawn(move || {
-        #[cfg(all(target_os = "linux", target_env = "gnu"))]
-        crate::interpose::stay_on_this_core();
+        // Waking a thread on another core takes many times as long.
+        stay_on_core(None);
         let machines = vec![MachineState::new("director")];
         let world = World {
             machines,
@@ -96,6 +96,15 @@ pub fn run<T: Send + 'static>(seed: u64, director: impl FnOnce() -> T + Send + '
         outcome
     });
     simulation.join().flatten().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}
+
+/// Keeps the calling thread, and the threads and processes that it starts, on one of the cores that it
+/// may use: number `choice` among them, or else the one that it is on. A simulation stays on one core,
+/// so those that run side by side should each be given their own.
+pub fn stay_on_core(choice: Option<usize>) {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    crate::interpose::stay_on_core(choice);
+    let _unused_elsewhere = choice;
 }
 
 /// The true time since the simulation began. No machine's clock affects it.

@@ -1,0 +1,42 @@
+//! The cases in which a check lets a loss or a repeat pass. Each is a limit that the manual states, and
+//! each needs a fault of its own kind at the right place and time.
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Excuse {
+    AllCopiesDestroyed,
+    LossUnknownToOthers,
+    EndOfLogUnknown,
+    OriginAway,
+    SdkSentAgain,
+    IdempotencyKeyLost,
+    KeyFromBackup,
+    LivePublisherRestarted,
+    LiveThroughGateway,
+    GroupTakeUnreported,
+    GroupPlaceLost,
+    GroupDispatchedTwice,
+    QueueDiskDestroyed,
+    ReceiveCancelled,
+}
+
+impl Excuse {
+    /// The name of its row in the table of limits in docs/guarantees.md.
+    pub(super) fn limit(self) -> &'static str {
+        match self {
+            Self::AllCopiesDestroyed => "every copy is destroyed",
+            Self::LossUnknownToOthers => "nobody knew of the lost events",
+            Self::EndOfLogUnknown => "the end of a lost log is unknown",
+            Self::OriginAway => "a reader does not wait for ever",
+            Self::SdkSentAgain => "the SDK sends an event again",
+            Self::IdempotencyKeyLost => "an idempotency key is forgotten",
+            Self::KeyFromBackup => "a backup brings a key back",
+            Self::LivePublisherRestarted => "a publisher at QoS 0 restarts",
+            Self::LiveThroughGateway => "QoS 0 crosses a gateway",
+            Self::GroupTakeUnreported => "a group's take is not recorded",
+            Self::GroupPlaceLost => "a group's place is destroyed",
+            Self::GroupDispatchedTwice => "two nodes dispatch one log",
+            Self::QueueDiskDestroyed => "a queue's disk is destroyed",
+            Self::ReceiveCancelled => "a receive is cancelled",
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! No gap is false. Each needs a fault that explains it, and once all is healed, a real loss.
+
+use mesh_node::{Gap, GapCause};
+
+use super::{Excuse, Facts, Findings};
+use crate::history::{Expect, FaultKind, HostId, Publish, Reader, Time};
+
+const TRUE: &str = "no gap is false";
+
+pub(super) fn check(facts: &Facts, findings: &mut Findings) {
+    for reader in &facts.readers {
+        for (_, at, gap) in reader.gaps() {
+            if !is_real(facts, reader, at, gap) {
+                findings.fail_unless(excuse(facts, reader, at, gap), TRUE, || {
+                    let origin = gap.origin.map(|origin| {
+                        facts.host_of(origin).map_or("a gateway's log", |host| facts.name(host))
+                    });
+                    format!(
+                        "{} got a {} gap of {origin:?} at {at:.3?}",
+                        facts.describe_reader(reader),
+                        gap.cause.as_str()
+                    )
+                });
+            }
+        }
+    }
+}
+
+/// Whether `host` can be the origin that `gap` names.
+fn may_name(facts: &Facts, gap: &Gap, host: HostId) -> bool {
+    gap.origin.and_then(|origin| facts.host_of(origin)).is_none_or(|origin| origin == host)
+}
+
+/// Whether a log of `host` can have had an event that is now destroyed.
+fn has_lost_events(facts: &Facts, host: HostId) -> bool {
+    let is_lost = |(number, event): (usize, &Publish)| {
+        let end = event.acknowledged().map_or(Time::MAX, |(at, _)| at);
+        let is_readable = facts.readable.contains(&number);
+        // Each attempt at an event that was retried can have left a record of its own.
+        event.is_stored()
+            && event.expect != Expect::Forbidden
+            && (event.retried
+                || !is_readable && facts.origin(event).is_none_or(|origin| origin == host))
+            && facts.lost_writes(host, event.began, end)
+    };
+    facts.events().any(is_lost)
+}
+
+fn is_real(facts: &Facts, reader: &Reader, at: Time, gap: &Gap) -> bool {
+    match gap.cause {
+        GapCause::Retention => facts.events().any(|(_, event)| {
+            event.expect == Expect::Evictable && (reader.view.sees)(event).is_some()
+        }),
+        GapCause::Damage | GapCause::Unavailable => (0..facts.hosts.len())
+            .any(|host| may_name(facts, gap, host) && has_lost_events(facts, host)),
+        // These say that events at QoS 0 may have been missed, which any fault can cause.
+        _ => !facts.is_settled(at) && facts.disturbed(at, at, |_| true),
+    }
+}
+
+fn excuse(facts: &Facts, reader: &Reader, at: Time, gap: &Gap) -> Option<Excuse> {
+    if !matches!(gap.cause, GapCause::Damage | GapCause::Unavailable) {
+        return None;
+    }
+    let published_alone = |host, before| {
+        facts.events().any(|(_, event)| {
+            event.replicas == 1
+                && event.began <= before
+                && (reader.view.sees)(event).is_some()
+                && facts.origin(event).is_none_or(|origin| origin == host || event.retried)
+        })
+    };
+    let lost_its_log = facts.had(|fault| {
+        matches!(
+            fault.kind,
+            FaultKind::LostDisk | FaultKind::LostForGood | FaultKind::RestoredBackup
+        ) && fault
+            .host
+            .is_some_and(|host| may_name(facts, gap, host) && published_alone(host, fault.from))
+    });
+    if lost_its_log && gap.cause == GapCause::Unavailable {
+        return Some(Excuse::EndOfLogUnknown);
+    }
+    // A reader goes on without events that are out of reach. A `damage` gap needs a damaged copy too.
+    let is_explained = gap.cause == GapCause::Unavailable
+        || facts.had(|fault| fault.kind.destroys_data() && fault.from <= at);
+    let waited_from = at.saturating_sub(facts.patience);
+    (is_explained && !facts.is_settled(at) && facts.disturbed(waited_from, at, |_| true))
+        .then_some(Excuse::OriginAway)
+}

@@ -1,0 +1,83 @@
+//! An event at QoS 0 reaches each confirmed subscriber, or that subscriber gets a gap.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use mesh_node::GapCause;
+
+use super::{Excuse, Facts, Findings};
+use crate::history::{Item, Reader, Reading, Time};
+
+pub(super) fn check(facts: &Facts, findings: &mut Findings) {
+    for reader in &facts.readers {
+        if matches!(reader.reading, Reading::FromStart | Reading::FromNow) {
+            let mut subscriptions =
+                reader.items.split(|(_, item)| matches!(item, Item::Subscribing)).peekable();
+            while let Some(items) = subscriptions.next() {
+                let lasted = subscriptions.peek().is_none() && !facts.is_gone(reader.host);
+                check_subscription(facts, reader, items, lasted, findings);
+            }
+        }
+    }
+}
+
+/// Checks the `items` of one subscription. Unless it `lasted` to the end, it owes only the events that
+/// came before one that it got.
+fn check_subscription(
+    facts: &Facts,
+    reader: &Reader,
+    items: &[(Time, Item)],
+    lasted: bool,
+    findings: &mut Findings,
+) {
+    let Some((subscribed, Item::Subscribed { is_confirmed })) = items.first() else { return };
+    let since = if *is_confirmed {
+        *subscribed
+    } else {
+        facts.settled.unwrap_or(Time::MAX).max(*subscribed)
+    };
+    let (mut got, mut last_of_program, mut last_gap) = (BTreeSet::new(), BTreeMap::new(), None);
+    for (at, item) in items {
+        match item {
+            Item::Event(delivery) if !delivery.is_stored => {
+                if let Some((number, event)) = facts.published(delivery) {
+                    got.insert(number);
+                    last_of_program.insert(event.program, number);
+                }
+            }
+            Item::Gap(gap)
+                if !matches!(
+                    gap.cause,
+                    GapCause::Retention | GapCause::Damage | GapCause::Unavailable
+                ) =>
+            {
+                last_gap = Some(*at)
+            }
+            _ => {}
+        }
+    }
+    for (number, event) in
+        facts.events().filter(|(number, event)| !event.is_stored() && !got.contains(number))
+    {
+        let was_overtaken = last_of_program.get(&event.program).is_some_and(|last| *last > number);
+        let is_owed = event.node_was_ready
+            && event.acknowledged().is_some()
+            && event.began >= since
+            && (reader.view.sees)(event).is_some();
+        // The gap for a partition comes when the nodes meet again, which a short subscription can miss.
+        if !is_owed || !(lasted || was_overtaken) || last_gap >= Some(event.began) {
+            continue;
+        }
+        let restarted = !was_overtaken
+            && facts.had(|fault| {
+                fault.host == Some(event.host)
+                    && fault.kind.ends_process()
+                    && fault.until >= event.began
+            });
+        let crossed = event.realm != facts.hosts[reader.host].realm;
+        let excuse = (restarted.then_some(Excuse::LivePublisherRestarted))
+            .or(facts.live_through_gateway(event).filter(|_| crossed));
+        findings.fail_unless(excuse, "each loss at QoS 0 shows as a gap", || {
+            format!("{} lacks {}", facts.describe_reader(reader), facts.describe_event(number))
+        });
+    }
+}

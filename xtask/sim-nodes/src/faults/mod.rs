@@ -1,0 +1,66 @@
+//! Picks faults, and takes a cluster through storms of them.
+//!
+//! Each run draws its faults from a few kinds only. Faults that need each other then meet far more often
+//! than they would if every run had all kinds.
+
+mod inject;
+
+use mesh_sim_os::{Conditions, now};
+use rand::seq::IndexedRandom;
+use rand::{random_bool, random_range};
+
+use self::inject::Injector;
+use crate::cluster::{Cluster, pick, span};
+use crate::history::{FaultKind, Pace, RECOVERY};
+
+/// Picks the kinds of fault for a run. One run in twenty has none.
+fn pick_kinds() -> Vec<FaultKind> {
+    let count = if random_bool(0.05) { 0 } else { pick(&[1, 2, 2, 3, 3, 4, 6, 16]) };
+    FaultKind::ALL.sample(&mut rand::rng(), count).copied().collect()
+}
+
+/// Picks how the machines and the network behave when nothing is wrong.
+fn pick_hardware(cluster: &Cluster) -> Conditions {
+    let latency = span(0.0001, 0.02);
+    let conditions = Conditions { latency, jitter: latency / 4, ..Conditions::default() };
+    mesh_sim_os::set_conditions(conditions);
+    mesh_sim_os::set_scheduling_delay(span(0.0001, 0.02));
+    if random_bool(0.3) {
+        for host in &cluster.hosts {
+            host.machine.set_clock_drift(random_range(-2_000..=2_000));
+        }
+    }
+    conditions
+}
+
+/// Starts the hosts, lets faults strike them, heals everything, and waits until it must have settled.
+pub(crate) fn weather(cluster: &mut Cluster) {
+    let (kinds, conditions) = (pick_kinds(), pick_hardware(cluster));
+    tracing::info!("the faults are {kinds:?}, on a network with {conditions:?}");
+    let repair_time = cluster.recorder.lock().patience + RECOVERY;
+    let mut injector = Injector::new(cluster, conditions);
+    injector.wait(span(0.5, 8.0));
+
+    let storms = random_range(1..=3);
+    for storm in 1..=storms {
+        injector.set_pace(Pace::Busy);
+        for _ in 0..random_range(1..=6) {
+            injector.make_backups();
+            injector.wait(span(0.02, 4.0));
+            if let Some(kind) = kinds.choose(&mut rand::rng()) {
+                injector.inject(*kind);
+            }
+        }
+        injector.wait(span(0.5, 4.0));
+        injector.set_pace(Pace::Slow);
+        if storm < storms && random_bool(0.4) {
+            injector.wait(span(1.0, 20.0));
+            continue;
+        }
+        injector.heal();
+        injector.wait(repair_time);
+        tracing::info!("all copies must be restored by now");
+        injector.recorder().lock().repairs.push(now());
+    }
+    cluster.recorder.lock().settled = Some(now());
+}
