@@ -39,6 +39,7 @@ struct Buffer {
 /// The sending end of one subscriber's bounded queue.
 #[derive(Debug)]
 pub struct Mailbox {
+    id: u64,
     buffer: Mutex<Buffer>,
     buffer_bytes: usize,
     /// A lower limit for each buffer, if the mailbox shares a budget with others.
@@ -64,7 +65,9 @@ impl Mailbox {
             closed: false,
             reader: None,
         };
+        static OPENED: AtomicU64 = AtomicU64::new(0);
         let mailbox = Arc::new(Self {
+            id: OPENED.fetch_add(1, Relaxed),
             buffer: Mutex::new(buffer),
             buffer_bytes: config.subscription_queue / 2,
             share,
@@ -74,6 +77,13 @@ impl Mailbox {
             dropped,
         });
         MailboxReceiver { mailbox, items: VecDeque::new() }
+    }
+
+    /// A number that no other mailbox in this process has. Unlike its address, it is the same each time
+    /// that a simulation is repeated.
+    #[inline]
+    pub fn id(&self) -> u64 {
+        self.id
     }
 
     /// The bytes that one buffer takes before it is full.

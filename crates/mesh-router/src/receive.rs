@@ -64,7 +64,7 @@ struct Cache {
     topics: HashMap<Topic, (Arc<EventSubject>, Range<usize>)>,
     targets: Vec<usize>,
     batches: Vec<Batch>,
-    batch_of: HashMap<usize, usize>,
+    batch_of: HashMap<u64, usize>,
 }
 
 struct Receiver {
@@ -161,7 +161,7 @@ impl Receiver {
             );
         }
         for mailbox in self.local.table.read().mailboxes(topic).into_iter().filter(|_| allowed) {
-            targets.push(*batch_of.entry(Arc::as_ptr(&mailbox).addr()).or_insert_with(|| {
+            targets.push(*batch_of.entry(mailbox.id()).or_insert_with(|| {
                 batches.push(Batch { mailbox, events: Vec::new() });
                 batches.len() - 1
             }));

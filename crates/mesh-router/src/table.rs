@@ -232,7 +232,7 @@ pub(crate) fn distinct<'a>(
     listeners: impl Iterator<Item = &'a Arc<Listener>>,
 ) -> Vec<Arc<Mailbox>> {
     let mut mailboxes: Vec<_> = listeners.map(|listener| listener.mailbox.clone()).collect();
-    mailboxes.sort_unstable_by_key(Arc::as_ptr);
-    mailboxes.dedup_by_key(|mailbox| Arc::as_ptr(mailbox));
+    mailboxes.sort_unstable_by_key(|mailbox| mailbox.id());
+    mailboxes.dedup_by_key(|mailbox| mailbox.id());
     mailboxes
 }

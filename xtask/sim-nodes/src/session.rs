@@ -149,11 +149,10 @@ impl Subscription {
         either!(self, |subscription| subscription.confirmation().is_complete())
     }
 
-    /// Unsubscribes, and returns whether the node knows which events were yielded.
-    pub(crate) async fn close(self) -> bool {
-        match self {
-            Self::Embedded(_) => true,
-            Self::Sdk(subscription) => subscription.close().await.is_ok(),
+    /// Unsubscribes. If that fails, a group's last events may come again.
+    pub(crate) async fn close(self) {
+        if let Self::Sdk(subscription) = self {
+            _ = coded!(subscription.close().await);
         }
     }
 }

@@ -172,10 +172,14 @@ async fn forward(
     let headers = worker.route.transform_request(request.headers().clone()).map_err(refuse)?;
     // Jobs travel into the realm that the policy protects, so they are counted but not anonymised.
     let batch = if is_send { QueueBatch::decode(request.payload().clone()) } else { None };
-    let messages = batch.map_or(1, |batch| batch.entries.len().max(1));
+    let jobs = batch.iter().flat_map(|batch| &batch.entries);
+    let mut payloads: Vec<&[u8]> = jobs.map(|job| &job.payload[..]).collect();
+    if payloads.is_empty() {
+        payloads.push(request.payload());
+    }
     if let Err(wait) = worker.limiter.acquire(
         crossing.original(),
-        messages,
+        payloads.len(),
         headers.encoded_len() + request.payload().len(),
     ) {
         worker.reporter.rate_limited(operation, "refused", crossing.original());
@@ -187,7 +191,7 @@ async fn forward(
             ),
         ));
     }
-    audit(worker, "requested", operation, &crossing, request.payload()).await?;
+    audit(worker, "requested", operation, &crossing, &payloads).await?;
 
     // The gateway gives up a little before the caller does, so that the caller learns why.
     let left = request.deadline().saturating_duration_since(Instant::now());
@@ -249,7 +253,7 @@ async fn reply_or_fault(
         Err(error) => redact(worker, error.into_fault()),
     };
     let text = format!("{}: {}", fault.code(), fault.message());
-    audit(worker, "failed", operation, crossing, text.as_bytes()).await?;
+    audit(worker, "failed", operation, crossing, &[text.as_bytes()]).await?;
     Err(fault)
 }
 
@@ -288,7 +292,7 @@ async fn forward_reply(
             sleep(wait).await;
         }
     }
-    audit(worker, "replied", Operation::Call, crossing, &reply).await.map(|()| reply)
+    audit(worker, "replied", Operation::Call, crossing, &[&reply]).await.map(|()| reply)
 }
 
 async fn audit(
@@ -296,11 +300,12 @@ async fn audit(
     kind: &'static str,
     operation: Operation,
     crossing: &Crossing,
-    payload: &[u8],
+    payloads: &[&[u8]],
 ) -> Result<(), Fault> {
+    let transfers: Vec<_> = payloads.iter().map(|payload| Transfer::new(crossing, payload)).collect();
     worker
         .reporter
-        .crossed(kind, operation, None, [Transfer::new(crossing, payload)].into_iter())
+        .crossed(kind, operation, None, transfers.into_iter())
         .await
         .map_err(|_| match kind {
             "requested" => refusal(

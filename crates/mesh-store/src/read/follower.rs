@@ -258,7 +258,7 @@ impl FeedTask {
     /// Puts a batch's events in the live listeners' mailboxes. Listeners whose mailbox is full go to a
     /// catch-up task. `kept` says whether the batch is in this node's log of received events.
     fn dispatch(&self, state: &mut FeedState, table: &RoutingTable, batch: Batch, kept: bool) {
-        let mut by_mailbox: HashMap<usize, (Arc<Mailbox>, Vec<Event>)> = HashMap::default();
+        let mut by_mailbox: HashMap<u64, (Arc<Mailbox>, Vec<Event>)> = HashMap::default();
         let bytes = batch.records.iter().map(|record| record.payload.len()).sum();
         self.fetcher.base.clock.observe(batch.records.last().map_or(0, |record| record.timestamp));
         let extras = &mut mesh_event::delivery::MetadataCache::default();
@@ -281,7 +281,7 @@ impl FeedTask {
                 {
                     let mailbox = &listener.mailbox;
                     let (_, events) = by_mailbox
-                        .entry(Arc::as_ptr(mailbox).addr())
+                        .entry(mailbox.id())
                         .or_insert_with(|| (mailbox.clone(), Vec::new()));
                     events.push(event_of(record.clone(), subject.clone(), listener.id, extras));
                 }
@@ -321,7 +321,7 @@ impl FeedTask {
             if track.mode == Mode::Live || track.mode == Mode::Waiting && mode == Mode::Fetching {
                 state.tracks.set(listener.id, mode, track.at);
                 groups
-                    .entry((Arc::as_ptr(&listener.mailbox).addr(), track.at))
+                    .entry((listener.mailbox.id(), track.at))
                     .or_default()
                     .push(listener.clone());
             }

@@ -77,12 +77,14 @@ async fn merge_round(
     reached: &mut HashMap<mesh_event::delivery::LogKey, u64>,
     positions: &ReadPositions,
 ) -> usize {
-    let input = |(source, holders): (&Source, &Vec<_>)| {
+    let input = |(source, holders): (&Source, &Vec<(NodeId, Holding)>)| {
         let start = listener.start.position(key_of(*source));
         let position = reached.get(&key_of(*source)).copied().unwrap_or(start);
         Input {
             source: *source,
             holders: holders.clone(),
+            origin_lost_it: survey.answered.contains(&source.origin)
+                && holders.iter().all(|(_, holding)| holding.kind != HolderKind::Origin),
             position,
             until: survey.through(source),
             items: VecDeque::new(),
@@ -157,6 +159,8 @@ const MAX_DROPPED: u8 = 4;
 struct Input {
     source: Source,
     holders: Vec<(NodeId, Holding)>,
+    /// Whether the origin has answered without this log, so that there is no use in asking or waiting.
+    origin_lost_it: bool,
     /// All up to here has been delivered, or is in `items`.
     position: u64,
     until: u64,
@@ -292,7 +296,7 @@ impl Merge<'_> {
             kind != HolderKind::Origin && fetcher.base.storage_nodes.is_live(&input.source.origin);
         let has_place = listener.start.position(key_of(input.source)) > 0;
         let is_left = |hole: &&Hole| may_ask_origin || has_place && hole.loss == Loss::Elsewhere;
-        if let Some(hole) = batch.holes.iter().find(is_left).copied() {
+        if let Some(hole) = batch.holes.iter().find(is_left).copied().filter(|_| !input.origin_lost_it) {
             batch.cut_at(hole.first);
             batch.end = true;
         }

@@ -151,10 +151,6 @@ pub(crate) enum Item {
     Subscribed {
         is_confirmed: bool,
     },
-    /// A member left its group. If it was not orderly, its last events may come again.
-    Left {
-        is_orderly: bool,
-    },
 }
 
 #[derive(Debug, Clone)]

@@ -81,9 +81,4 @@ impl Fault {
     pub(crate) fn overlaps(&self, from: Time, until: Time) -> bool {
         self.from <= until && self.until >= from
     }
-
-    /// Whether it struck `host`, or the network.
-    pub(crate) fn affects(&self, host: HostId) -> bool {
-        self.host.is_none_or(|struck| struck == host)
-    }
 }

@@ -10,7 +10,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use crate::cluster::Cluster;
-use crate::history::{History, HostId, Pace, View};
+use crate::history::{Expect, History, HostId, Pace, View};
 use crate::session::Either;
 use crate::workload::read;
 
@@ -54,11 +54,13 @@ const REQUEST_LIMIT: Duration = Duration::from_secs(60);
 
 /// Has the programs work for a while in the settled cluster, and then lets the readers catch up.
 fn work_and_drain(cluster: &mut Cluster) {
+    // What a full replica has removed counts as lacking a copy, and nobody copies it again.
+    let has_flood = cluster.recorder.lock().publishes.iter().any(|event| event.expect == Expect::Evictable);
     for host in cluster.hosts.iter().filter(|host| host.is_enabled) {
-        let readiness = host.call(REQUEST_LIMIT, async |session| match session.handle {
+        let readiness = host.call(REQUEST_LIMIT, async move |session| match session.handle {
             Either::Embedded(node) => match node.store().stats().under_replicated {
-                0 => node.why_not_ready().map(String::from),
-                count => Some(format!("{count} events lack copies")),
+                count @ 1.. if !has_flood => Some(format!("{count} events lack copies")),
+                _ => node.why_not_ready().map(String::from),
             },
             Either::Sdk(_) => None,
         });

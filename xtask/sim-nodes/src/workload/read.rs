@@ -138,7 +138,8 @@ pub(crate) fn member(
                     }
                 }
             }
-            log.add(Item::Left { is_orderly: subscription.close().await });
+            subscription.close().await;
+tracing::info!("reader {} has left", log.reader);
             sleep(RETRY).await;
         }
     })
