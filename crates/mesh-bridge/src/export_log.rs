@@ -1,15 +1,18 @@
 //! The log of the stored events and aggregates that a gateway has exported to one realm.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
-use mesh_log::{Config, Log, Record, Source, Tenants};
+use mesh_gateway::Operation;
+use mesh_rt::blocking;
+use mesh_log::{Damage, Loss, Query, Config, Log, Record, Source, Tenants};
 use mesh_store::Copies;
-use mesh_wire::{NodeId, Topic, codec};
+use mesh_wire::{Pattern, NodeId, Topic, codec};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, MutexGuard};
 
 use crate::Error;
-use crate::worker::RouteWorker;
+use crate::worker::{OutboundRecord, RouteWorker};
 
 /// Where an exported source comes from. It is stored as the note of the source's mark.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
@@ -26,6 +29,8 @@ pub(crate) struct ExportLog {
     pub(crate) copies: Copies,
     /// Two routes may bring in the same source if neither changes it, so writers lock the source.
     source_locks: [Mutex<()>; 64],
+    /// For each entry of the list of damage, the sources that have been refilled.
+    refilled: parking_lot::Mutex<BTreeSet<(u64, Source)>>,
 }
 
 impl ExportLog {
@@ -43,6 +48,7 @@ impl ExportLog {
             copies: Copies::new(log)
                 .map_err(|error| Error::Invalid(format!("{dir:?}: {error}")))?,
             source_locks: std::array::from_fn(|_| Mutex::default()),
+            refilled: Default::default(),
         })
     }
 
@@ -89,6 +95,77 @@ impl ExportLog {
         let note = codec::encode(&provenance);
         let store = || self.copies.store(source, records, through, lost, &note);
         worker.retry("store exported events", store).await
+    }
+
+    /// Audits and then [stores](Self::store) events that `worker` copies from `original`. Returns their topics.
+    /// The caller must hold the [lock](Self::lock) of `source`.
+    pub(crate) async fn audit_and_store(
+        &self,
+        worker: &RouteWorker,
+        (original, source): (Source, Source),
+        outbound: Vec<OutboundRecord>,
+        through: u64,
+        lost: u64,
+    ) -> Option<Vec<Topic>> {
+        let transfers = || outbound.iter().map(OutboundRecord::transfer);
+        let audit = || worker.reporter.crossed("crossed", Operation::Publish, Some(source), transfers());
+        worker.retry("export", audit).await?;
+        let (topics, records): (Vec<_>, Vec<_>) =
+            outbound.into_iter().map(|out| (out.resolved.wire.clone(), out.record)).unzip();
+        let provenance = Provenance::Copied(worker.id, original);
+        self.store(worker, (source, provenance), &records, through, lost).await.map(|()| topics)
+    }
+
+    /// Lists `first..=last` of `source` as damage, unless that range is empty. It tries until it succeeds.
+    pub(crate) async fn report_loss(&self, worker: &RouteWorker, source: Source, first: u64, last: u64) -> Option<()> {
+        let report = || {
+            let log = self.copies.0.clone();
+            blocking(move || log.report_loss(source, first, last))
+        };
+        if first > last { Some(()) } else { worker.retry("note missing events", report).await }
+    }
+
+    /// The ranges that readers get a gap for.
+    pub(crate) fn damage(&self) -> Vec<Damage> {
+        let damage = self.copies.0.damage();
+        self.refilled.lock().retain(|(id, _)| damage.iter().any(|entry| entry.id == *id));
+        damage
+    }
+
+    /// The sequences above `after` and up to `until` of which the log has a readable record for `patterns`.
+    pub(crate) async fn held(&self, source: Source, patterns: Vec<Pattern>, after: u64, until: u64) -> Option<BTreeSet<u64>> {
+        let log = self.copies.0.clone();
+        let read = move || {
+            let (mut query, mut held) = (Query::new(source, patterns).after(after).until(until), BTreeSet::new());
+            loop {
+                let page = log.read(&query).ok()?;
+                held.extend(page.records.iter().map(|record| record.sequence));
+                if page.through <= query.after || page.through >= until {
+                    return Some(held);
+                }
+                query.after = page.through;
+            }
+        };
+        blocking(read).await
+    }
+
+    /// Whether the size limit has removed events that came after `loss`, so that it no longer matters.
+    pub(crate) fn has_outlived(&self, loss: &Loss) -> bool {
+        self.copies.0.sources().iter().any(|info| info.source == loss.source && info.evicted >= loss.last)
+    }
+
+    /// Notes that nothing of `source` is missing any more in the entry `id` of the list of damage.
+    pub(crate) fn note_refilled(&self, id: u64, source: Source) {
+        self.refilled.lock().insert((id, source));
+    }
+
+    /// Takes `entry` off the list of damage, if all of its sources have been refilled.
+    pub(crate) async fn clear_if_refilled(&self, entry: &Damage) {
+        let (log, id) = (self.copies.0.clone(), entry.id);
+        let is_whole = entry.losses.iter().all(|loss| self.refilled.lock().contains(&(id, loss.source)));
+        if is_whole && blocking(move || log.clear_damage(id)).await.is_ok_and(|cleared| cleared) {
+            tracing::info!("what an export log lacked has been brought in: {entry}");
+        }
     }
 }
 

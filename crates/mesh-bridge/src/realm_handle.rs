@@ -13,6 +13,7 @@ use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use futures_util::future::join_all;
+use futures_util::{StreamExt, stream};
 use mesh_auth::Action;
 use mesh_event::delivery::Item;
 use mesh_log::Source;
@@ -21,7 +22,7 @@ use mesh_realm::access::Party;
 use mesh_realm::clock::ClockOffset;
 use mesh_realm::{Advert, AdvertGuard, Operations, RouteAdvert, RouteGuard};
 use mesh_router::{Listener, ListenerGuard, ListenerKind, Mailbox, MailboxReceiver};
-use mesh_store::{Batch, Exports, Pull};
+use mesh_store::{LateRange, LateRanges, LostEnd, Batch, Exports, Pull};
 use mesh_wire::{Headers, NodeId, Pattern, Realm, Topic};
 use tokio::sync::watch;
 
@@ -181,6 +182,28 @@ impl RealmHandle {
     /// the nodes with storage say within a second.
     pub(crate) async fn sources(&self, patterns: &[Pattern], since: u64) -> Vec<(Source, u64)> {
         self.0.store().find_sources(patterns, since).await
+    }
+
+    /// The logs whose origins are gone, and whose last events for `patterns` no copy has.
+    pub(crate) async fn lost_ends(&self, patterns: &[Pattern]) -> Vec<LostEnd> {
+        let ends = patterns.iter().map(|pattern| self.0.store().find_lost_ends(pattern, None));
+        let ends: Vec<_> = stream::iter(ends.collect::<Vec<_>>()).buffered(8).collect().await;
+        ends.into_iter().flatten().collect()
+    }
+
+    /// See [`mesh_store::Store::late_ranges`].
+    pub(crate) fn late_ranges(&self) -> LateRanges {
+        self.0.store().late_ranges()
+    }
+
+    /// See [`mesh_store::Store::announce_late`].
+    pub(crate) fn announce_late(&self, derived: Source, range: LateRange) {
+        self.0.store().announce_late(derived, range);
+    }
+
+    /// Has the realm's subscribers ask again how far the derived sources go.
+    pub(crate) fn announce_exports(&self) {
+        self.0.store().announce_exports();
     }
 
     /// One batch from the best holder that [`sources`](Self::sources) or a reader has found, if one answers.

@@ -2,17 +2,21 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
-use std::task::{Poll, ready};
+use std::task::Poll;
 
 use futures_util::stream::{self, BoxStream};
 use mesh_event::{Cursor, Start};
+use futures_util::StreamExt;
+use mesh_log::Source;
 use mesh_router::{Listener, ListenerGuard, ListenerKind, MailboxReceiver};
 use mesh_store::Store;
 use mesh_wire::Pattern;
 
 use crate::batch::BatchItem;
 use crate::key::GroupKey;
-use crate::progress::{Floors, Progress, Span};
+use crate::progress::Progress;
+use crate::progress_store::SharedProgress;
+use crate::revisit::{Revisitor, Shared};
 
 /// A dispatcher's listener in the routing table.
 pub(crate) struct EventFeed {
@@ -39,36 +43,50 @@ impl EventFeed {
     }
 
     /// Yields the items that the group has not taken, according to `known`. If that gives another place to
-    /// start than at [`open`](Self::open), the listener is replaced.
+    /// start than at [`open`](Self::open), the listener is replaced. Sequences that turn out to have no event
+    /// for the group are added to `progress`.
     pub(crate) fn into_stream(
         mut self,
         store: &Arc<Store>,
         known: Progress,
+        progress: Arc<SharedProgress>,
     ) -> BoxStream<'static, BatchItem> {
         let Listener { patterns, kind, start, .. } = &*self.listening.listener().clone();
         let wanted = start_of(store, kind, &known, self.since);
         if wanted != *start {
             self.listening = listen(store, patterns.clone(), &self.reader, kind.clone(), wanted);
         }
-        let mut read = Floors::new();
+        let shared = Arc::<Shared>::default();
+        let mut revisited = Revisitor {
+            store: store.clone(),
+            pattern: patterns[0].clone(),
+            start: self.listening.listener().start.clone(),
+            known: known.clone(),
+            progress,
+            shared: shared.clone(),
+        }
+        .into_stream();
         Box::pin(stream::poll_fn(move |cx| {
-            while let Some(item) = ready!(self.reader.poll_next(cx)) {
+            while let Poll::Ready(item) = self.reader.poll_next(cx) {
+                let Some(item) = item else { return Poll::Ready(None) };
+                if item.as_ref().is_err_and(|gap| shared.state.lock().note_gap(gap)) {
+                    shared.gap_came.notify_one();
+                }
                 let Some(event) = item.as_ref().ok().filter(|event| event.offset.is_some()) else {
                     return Poll::Ready(Some(BatchItem { item, span: None }));
                 };
                 // A stored event with another id was queued for the listener that was replaced above.
-                if event.subscription_id != self.listening.listener().id {
+                if event.subscription_id != self.listening.listener().id
+                    || known.covers(event.log(), event.sequence, event.sequence)
+                {
                     continue;
                 }
-                // The span also covers the sequences since the previous event, which the group does not want.
-                let (log, through) = (event.log(), event.sequence);
-                let last = read.entry(log).or_default();
-                if through > *last && !known.covers(log, through, through) {
-                    let span = Span { log, after: std::mem::replace(last, through), through };
-                    return Poll::Ready(Some(BatchItem { item, span: Some(span) }));
+                let source = Source { origin: event.origin(), epoch: event.id().epoch };
+                if let span @ Some(_) = shared.state.lock().advance(source, event.sequence) {
+                    return Poll::Ready(Some(BatchItem { item, span }));
                 }
             }
-            Poll::Ready(None)
+            revisited.poll_next_unpin(cx)
         }))
     }
 }

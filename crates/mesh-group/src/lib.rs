@@ -50,6 +50,7 @@ mod protocol;
 mod reader;
 mod registration;
 mod remote;
+mod revisit;
 mod sender;
 mod server;
 mod supervisor;

@@ -166,7 +166,8 @@ impl DispatchSupervisor {
             }
             known.cut_at(log, self.store.own_tail());
         }
-        dispatcher.run(feed.into_stream(&self.store, known), &CancellationToken::new()).await;
+        let input = feed.into_stream(&self.store, known, dispatcher.progress.clone());
+        dispatcher.run(input, &CancellationToken::new()).await;
     }
 
     /// Dispatches the stored events of other realms whenever this is the gateway with the lowest id. It
@@ -199,8 +200,8 @@ impl DispatchSupervisor {
             let known = dispatcher.progress.read().clone();
             let feed = self.open_feed(&key, ListenerKind::Imported, since, &known);
             let stop = CancellationToken::new();
-            let mut running =
-                std::pin::pin!(dispatcher.run(feed.into_stream(&self.store, known), &stop));
+            let input = feed.into_stream(&self.store, known, dispatcher.progress.clone());
+            let mut running = std::pin::pin!(dispatcher.run(input, &stop));
             tokio::select! {
                 _ = &mut running => return,
                 _ = async { routes.wait_for(|routes| !leads(routes)).await.is_ok() } => stop.cancel(),

@@ -189,13 +189,14 @@ impl Mailbox {
 
     /// Gaps in a row merge, so they need no room of their own.
     fn add_gap(&self, mut buffer: MutexGuard<'_, Buffer>, gap: Gap) {
-        match buffer.items.back_mut() {
-            Some(Err(last)) => last.absorb(&gap),
-            Some(Ok(_)) => buffer.items.push_back(Err(gap)),
-            None => {
-                buffer.since = Instant::now();
-                buffer.items.push_back(Err(gap));
-            }
+        if buffer.items.is_empty() {
+            buffer.since = Instant::now();
+        }
+        // Gaps of different causes stay apart, or lost stored events could pass for live ones.
+        let mut last_gaps = buffer.items.iter_mut().rev().map_while(|item| item.as_mut().err());
+        match last_gaps.find(|last| last.cause == gap.cause) {
+            Some(last) => last.absorb(&gap),
+            None => buffer.items.push_back(Err(gap)),
         }
         wake(buffer);
     }

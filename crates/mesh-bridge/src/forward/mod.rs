@@ -7,5 +7,7 @@ pub(crate) mod aggregates;
 pub(crate) mod calls;
 mod checkpoint;
 pub(crate) mod live;
+mod losses;
 pub(crate) mod proxy;
+mod refill;
 pub(crate) mod stored;

@@ -12,12 +12,13 @@ use mesh_gateway::Operation;
 use mesh_log::{Record, Source};
 use mesh_pubsub::Start;
 use mesh_rt::HashMap;
-use mesh_store::{Batch, Exports, Pull, Want, cursor_at, record_of};
+use mesh_store::{Batch, Exports, Hole, Loss, Pull, Want, cursor_at, record_of};
 use mesh_wire::{Pattern, Topic};
 use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
 use tokio::time::{sleep, timeout};
 
+use super::losses::{End, GapOrigins, may_return};
 use crate::realm_handle::EventReader;
 use crate::worker::{OutboundRecord, RouteWorker, Verdict};
 
@@ -31,6 +32,9 @@ pub(crate) struct PullProxy {
     /// A source is offered only once one of its events is seen to pass. Otherwise two routes in
     /// opposite directions would go on deriving empty sources from each other's.
     offered: Mutex<HashMap<Source, (Source, watch::Sender<u64>)>>,
+    /// For the near sources whose origins are gone, the last sequence that is known to exist.
+    lost_ends: Mutex<HashMap<Source, u64>>,
+    gaps: GapOrigins,
     /// Whether a pull was refused or ended because the audit trail could not be written.
     refused_pulls: AtomicBool,
 }
@@ -38,7 +42,8 @@ pub(crate) struct PullProxy {
 impl PullProxy {
     /// Creates a proxy that offers nothing until it is started.
     pub(crate) fn new(worker: Arc<RouteWorker>, server: Arc<dyn Exports>) -> Self {
-        Self { worker, server, offered: Mutex::default(), refused_pulls: AtomicBool::new(false) }
+        let (offered, lost_ends, gaps, refused_pulls) = Default::default();
+        Self { worker, server, offered, lost_ends, gaps, refused_pulls }
     }
 
     /// Follows the near realm's logs, and waits a while to learn which of them have events to offer.
@@ -50,6 +55,8 @@ impl PullProxy {
         let open = || worker.near.handle.subscribe(patterns.clone(), true, start.clone());
         let reader = worker.retry("read stored events", open).await?;
         worker.spawn_cancellable(self.clone().follow(reader));
+        worker.spawn_cancellable(self.clone().follow_gaps(patterns.clone()));
+        worker.spawn_cancellable(self.clone().follow_late_ranges());
         let (proxy, (done, probed)) = (self.clone(), oneshot::channel::<()>());
         worker.spawn_cancellable(async move {
             let probe = |(original, through)| proxy.probe(original, through);
@@ -146,7 +153,8 @@ impl PullProxy {
                 sleep(Duration::from_secs(5)).await;
                 continue;
             };
-            if batch.records.iter().any(|record| self.far_topic(record).is_some()) {
+            let lacks_events = batch.holes.iter().any(|hole| hole.loss != Loss::Retention);
+            if lacks_events && !original.origin.is_derived() || batch.records.iter().any(|record| self.far_topic(record).is_some()) {
                 self.offer(original, through);
                 return self.notify_readers();
             }
@@ -154,11 +162,55 @@ impl PullProxy {
         }
     }
 
+    /// Offers the logs that a gap concerns up to their ends, so that readers come upon what they lack.
+    async fn follow_gaps(self: Arc<Self>, patterns: Vec<Pattern>) {
+        loop {
+            for End { original, through, is_lost } in self.gaps.next_ends(&self.worker, &patterns).await {
+                if !original.origin.is_derived() || self.is_offered(original) {
+                    self.lost_ends.lock().extend(is_lost.then_some((original, through)));
+                    self.offer(original, through);
+                }
+            }
+            self.notify_readers();
+        }
+    }
+
+    /// Passes on that events have turned up late in a source that is offered.
+    async fn follow_late_ranges(self: Arc<Self>) {
+        let mut late = self.worker.near.handle.late_ranges();
+        loop {
+            let range = late.next().await;
+            if self.is_offered(range.source()) {
+                self.worker.far.handle.announce_late(self.worker.derive_source(range.source()), range);
+            }
+        }
+    }
+
+    fn is_offered(&self, original: Source) -> bool {
+        self.offered.lock().contains_key(&self.worker.derive_source(original))
+    }
+
+    /// Reads a batch from the near realm. Where the copies end before events that are known to exist, it ends
+    /// with a hole for those.
+    async fn read_near(&self, pull: Pull, position: u64) -> Option<Batch> {
+        let end = self.lost_ends.lock().get(&pull.source).map_or(0, |end| pull.until.min(*end));
+        let nothing = || Batch { through: position, end: true, ..Batch::default() };
+        let mut batch = self.worker.near.handle.read(pull).await.or((end > position).then(nothing))?;
+        let reached = batch.through.max(position);
+        if batch.end && reached < end {
+            batch.holes.push(Hole { loss: Loss::Elsewhere, first: reached + 1, last: end });
+            batch.through = end;
+        }
+        Some(batch)
+    }
+
     /// Tells the far realm's subscribers of each new event that may cross.
     async fn follow(self: Arc<Self>, mut reader: EventReader) -> Option<()> {
         loop {
             let mut grown = HashMap::<Source, (u64, Vec<Topic>)>::default();
             let items = Some(reader.recv_many(4096).await).filter(|items| !items.is_empty())?;
+            let gaps = items.iter().filter_map(|item| item.as_ref().err());
+            gaps.filter(|gap| may_return(gap)).for_each(|gap| self.gaps.add(gap));
             for event in items.into_iter().flatten() {
                 let original = Source { origin: event.origin(), epoch: event.id().epoch };
                 let record = record_of(&event, original);
@@ -245,7 +297,7 @@ impl ProxiedPull {
             let mut pull = self.proxy.near_pull(self.original, self.position, since);
             pull.until = *until;
             let (mut batch, keys, mut outbound) =
-                (worker.near.handle.read(pull).await?, worker.keys(), Vec::new());
+                (self.proxy.read_near(pull, self.position).await?, worker.keys(), Vec::new());
             for record in std::mem::take(&mut batch.records) {
                 if outbound.len() >= (*limit).max(1) as usize {
                     (batch.through, batch.end) = (record.sequence - 1, false);

@@ -1,20 +1,21 @@
 //! Exports stored events on a route that allows `publish`. Every source of the near realm is copied
 //! into the far realm's export log, whether or not anybody reads it there.
 
-use std::collections::hash_map::Entry;
 use std::sync::Arc;
 use std::time::Duration;
 
 use mesh_gateway::Operation;
 use mesh_log::{Record, Source};
-use mesh_pubsub::Start;
-use mesh_rt::HashMap;
-use mesh_store::{Loss, Pull, Want, cursor_at, record_of};
+use mesh_pubsub::{GapCause, Start};
+use mesh_rt::{HashMap, HashSet};
+use mesh_store::{Batch, Hole, Loss, Pull, Want, cursor_at, record_of};
 use mesh_wire::{NodeId, Pattern};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, sleep, timeout_at};
 
+use super::losses::{End, GapOrigins, may_return};
+use super::refill::Refiller;
 use crate::export_log::{ExportLog, Provenance};
 use crate::realm_handle::EventReader;
 use crate::worker::{BacklogGuard, OutboundRecord, RouteWorker};
@@ -39,7 +40,11 @@ struct Waiting {
     backlog: Option<BacklogGuard>,
     /// The events after `records` and up to this sequence found no room, and must be read again.
     skipped: u64,
-    /// The origin has lost some events up to this sequence.
+    /// Whether events are skipped because of a gap. Their origin has then been waited for already.
+    has_gap: bool,
+    /// The events up to this sequence are known to exist, even if no node in reach has them.
+    known_end: u64,
+    /// Retention has removed some events up to this sequence.
     lost: u64,
 }
 
@@ -68,52 +73,89 @@ pub(crate) async fn start(worker: &Arc<RouteWorker>, log: &Arc<ExportLog>) -> Op
             worker.near.handle.subscribe(patterns.clone(), true, start.clone())
         })
         .await?;
-    worker.spawn_cancellable(dispatch(worker.clone(), log.clone(), reader, patterns.into()));
+    let patterns: Arc<[Pattern]> = patterns.into();
+    worker.spawn(Refiller { worker: worker.clone(), log: log.clone(), patterns: patterns.clone() }.run());
+    let (inboxes, gaps) = Default::default();
+    let exporters = Arc::new(Exporters { worker: worker.clone(), log: log.clone(), patterns, inboxes, gaps });
+    worker.spawn_cancellable(exporters.clone().follow_gaps());
+    worker.spawn_cancellable(dispatch(exporters, reader));
     Some(())
 }
 
-/// Hands each event to the task of its source.
-async fn dispatch(
+/// The tasks of a route's sources.
+struct Exporters {
     worker: Arc<RouteWorker>,
     log: Arc<ExportLog>,
-    mut reader: EventReader,
     patterns: Arc<[Pattern]>,
-) -> Option<()> {
+    inboxes: Mutex<HashMap<Source, Arc<Inbox>>>,
+    gaps: GapOrigins,
+}
+
+impl Exporters {
+    /// The inbox of `original`. The first call starts its task.
+    fn inbox(&self, original: Source) -> Arc<Inbox> {
+        let start = || {
+            let Self { worker, log, patterns, .. } = self;
+            let (inbox, source) = (Arc::<Inbox>::default(), worker.derive_source(original));
+            let (log, patterns) = (log.clone(), patterns.clone());
+            let exporter = Exporter { worker: worker.clone(), log, original, source, patterns, position: 0 };
+            worker.spawn(exporter.run(inbox.clone()));
+            inbox
+        };
+        self.inboxes.lock().entry(original).or_insert_with(start).clone()
+    }
+
+    /// Has the logs that a gap concerns read to their ends, so that the export lists what they lack.
+    async fn follow_gaps(self: Arc<Self>) {
+        loop {
+            for End { original, through, is_lost } in self.gaps.next_ends(&self.worker, &self.patterns).await {
+                // Two routes in opposite directions must not go on deriving empty sources from each other's.
+                if original.origin.is_derived() && self.log.through(self.worker.derive_source(original)) == 0 {
+                    continue;
+                }
+                let inbox = self.inbox(original);
+                let waiting = &mut *inbox.waiting.lock();
+                (waiting.skipped, waiting.has_gap) = (waiting.skipped.max(through), true);
+                waiting.known_end = waiting.known_end.max(if is_lost { through } else { 0 });
+                inbox.arrived.notify_one();
+            }
+        }
+    }
+}
+
+/// Hands each event to the task of its source.
+async fn dispatch(exporters: Arc<Exporters>, mut reader: EventReader) -> Option<()> {
+    let worker = &exporters.worker;
     let capacity = if worker.route.buffering().is_some() { BUFFERING_BUDGET } else { BUDGET };
     let budget = Arc::new(Semaphore::new(capacity));
-    let (mut inboxes, mut with_gaps) =
-        (HashMap::<Source, Arc<Inbox>>::default(), mesh_rt::HashSet::<NodeId>::default());
+    let mut with_removals = HashSet::<NodeId>::default();
+    // The number of gaps, the number of the latest that named each origin, and the number at each source's
+    // last event.
+    let (mut gaps, mut latest_gap) = (0_u64, HashMap::<Option<NodeId>, u64>::default());
+    let mut inboxes = HashMap::<Source, (Arc<Inbox>, u64)>::default();
     loop {
         for item in Some(reader.recv_many(4096).await).filter(|items| !items.is_empty())? {
             let event = match item {
                 Ok(event) => event,
+                Err(gap) if may_return(&gap) => {
+                    gaps += 1;
+                    latest_gap.insert(gap.origin(), gaps);
+                    exporters.gaps.add(&gap);
+                    continue;
+                }
                 Err(gap) => {
                     worker.reporter.dropped(gap.cause().as_str(), gap.missed().unwrap_or(1));
-                    with_gaps.extend(gap.origin());
+                    with_removals.extend(gap.origin().filter(|_| gap.cause() == GapCause::Retention));
                     continue;
                 }
             };
             let original = Source { origin: event.origin(), epoch: event.id().epoch };
             let Some(record) = record_of(&event, original) else { continue };
-            let inbox = match inboxes.entry(original) {
-                Entry::Occupied(known) => known.into_mut(),
-                Entry::Vacant(place) => {
-                    let inbox = place.insert(Arc::default());
-                    let (source, patterns) = (worker.derive_source(original), patterns.clone());
-                    worker.spawn(
-                        Exporter {
-                            worker: worker.clone(),
-                            log: log.clone(),
-                            original,
-                            source,
-                            patterns,
-                            position: 0,
-                        }
-                        .run(inbox.clone()),
-                    );
-                    inbox
-                }
-            };
+            let (inbox, gaps_seen) = inboxes.entry(original).or_insert_with(|| (exporters.inbox(original), 0));
+            // A gap does not say what is missing, so the source's task reads that part again.
+            let seen = std::mem::replace(gaps_seen, gaps);
+            let follows_gap = gaps > seen
+                && [None, Some(original.origin)].iter().any(|named| latest_gap.get(named) > Some(&seen));
             let weight = (event.weight() + 128).min(capacity) as u32;
             // One tenant's backlog must not hold up the reader, which all tenants share.
             let permit = match budget.clone().try_acquire_many_owned(weight) {
@@ -123,14 +165,16 @@ async fn dispatch(
                 tried => tried.ok(),
             };
             let waiting = &mut *inbox.waiting.lock();
-            if !with_gaps.is_empty() && with_gaps.remove(&original.origin) {
+            waiting.has_gap |= follows_gap;
+            if !with_removals.is_empty() && with_removals.remove(&original.origin) {
                 waiting.lost = record.sequence - 1;
             }
             match permit.filter(|_| {
                 waiting.skipped == 0
+ && !follows_gap
                     && (!worker.limiter.limits_tenants || waiting.bytes < SOURCE_BUDGET)
             }) {
-                None => waiting.skipped = record.sequence,
+                None => waiting.skipped = waiting.skipped.max(record.sequence),
                 Some(permit) => {
                     waiting.bytes += record.payload.len();
                     waiting.records.push(record);
@@ -164,15 +208,15 @@ impl Exporter {
         let worker = self.worker.clone();
         loop {
             worker.unless_stopped(self.gather(&inbox)).await?;
-            let Waiting { records, memory, backlog, skipped, lost, .. } =
+            let Waiting { records, memory, backlog, skipped, has_gap, known_end, lost, .. } =
                 std::mem::take(&mut *inbox.waiting.lock());
             let mut records = records.into_iter();
             while records.len() > 0 {
-                self.export(records.by_ref().take(MAX_COMMIT).collect(), lost).await?;
+                self.export(records.by_ref().take(MAX_COMMIT).collect(), 0, lost).await?;
             }
             drop(memory);
             backlog.into_iter().for_each(BacklogGuard::finish);
-            self.catch_up(skipped).await?;
+            self.catch_up(skipped, has_gap, known_end).await?;
         }
     }
 
@@ -193,9 +237,10 @@ impl Exporter {
         {}
     }
 
-    /// Reads and exports the events up to `until` that the dispatcher skipped.
-    async fn catch_up(&mut self, until: u64) -> Option<()> {
-        let (worker, mut waited) = (self.worker.clone(), 0);
+    /// Reads and exports the events up to `until` that the dispatcher skipped, and lists those that are
+    /// missing. See [`Waiting`] for the arguments.
+    async fn catch_up(&mut self, until: u64, has_gap: bool, known_end: u64) -> Option<()> {
+        let (worker, mut waited) = (self.worker.clone(), if has_gap { MAX_WAIT_SECONDS } else { 0 });
         self.position = self.position.max(self.log.through(self.source));
         while self.position < until {
             let wants = self.patterns.iter().map(|pattern| Want {
@@ -211,7 +256,10 @@ impl Exporter {
                         && (waited >= MAX_WAIT_SECONDS
                             || batch.holes.iter().all(|hole| hole.loss != Loss::Elsewhere))
                 });
-            let Some(batch) = batch else {
+            let lost_end = Hole { loss: Loss::Elsewhere, first: self.position + 1, last: known_end };
+            let lost_end = (known_end > self.position)
+                .then(|| Batch { through: known_end, holes: vec![lost_end], ..Batch::default() });
+            let Some(batch) = batch.or(lost_end) else {
                 waited += 1;
                 worker.unless_stopped(sleep(Duration::from_secs(1))).await?;
                 continue;
@@ -219,17 +267,25 @@ impl Exporter {
             batch.holes.iter().for_each(|hole| {
                 worker.reporter.dropped("unavailable", hole.size().unwrap_or(1));
             });
-            self.export(batch.records, batch.holes.iter().map(|hole| hole.last).max().unwrap_or(0))
-                .await?;
+            let (removed, missing): (Vec<&Hole>, Vec<_>) = batch.holes.iter().partition(|hole| hole.loss == Loss::Retention);
+            let first = missing.iter().map(|hole| hole.first).min().unwrap_or(u64::MAX);
+            let last = missing.iter().map(|hole| hole.last.min(batch.through)).max().unwrap_or(0);
+            self.log.report_loss(&worker, self.source, first.max(self.position + 1), last).await?;
+            let removed = removed.iter().map(|hole| hole.last).max().unwrap_or(0);
+            self.export(batch.records, last, removed).await?;
+            if last > 0 {
+                worker.far.handle.announce_exports();
+            }
             self.position = batch.through;
         }
         Some(())
     }
 
-    /// Transforms `records`, and commits them as fast as the rate limit allows.
-    async fn export(&mut self, records: Vec<Record>, lost: u64) -> Option<()> {
+    /// Transforms `records`, and commits them as fast as the rate limit allows. The source moves on to
+    /// `missing` at least, so that readers come upon what is listed as missing up to there.
+    async fn export(&mut self, records: Vec<Record>, missing: u64, lost: u64) -> Option<()> {
         let (worker, source) = (&*self.worker, self.source);
-        let Some(last) = records.last().map(|record| record.sequence) else { return Some(()) };
+        let last = records.last().map_or(0, |record| record.sequence).max(missing);
         let (keys, done, mut outbound) =
             (worker.keys(), self.log.through(source), Vec::with_capacity(records.len()));
         for record in records.into_iter().filter(|record| record.sequence > done) {
@@ -240,11 +296,11 @@ impl Exporter {
             );
             tokio::task::coop::consume_budget().await;
         }
-        self.position = last;
+        self.position = self.position.max(last);
         // A source that keeps its id may also arrive by another route, which may allow the events
         // that this one denied. So the log's position stops at the last event that crossed.
         let last = if source == self.original {
-            outbound.last().map_or(0, |out| out.record.sequence)
+            outbound.last().map_or(0, |out| out.record.sequence).max(missing)
         } else {
             last
         };
@@ -274,26 +330,8 @@ impl Exporter {
             return Some(());
         }
         outbound.retain(|out| out.record.sequence > done);
-        let audit = || {
-            worker.reporter.crossed(
-                "crossed",
-                Operation::Publish,
-                Some(source),
-                outbound.iter().map(OutboundRecord::transfer),
-            )
-        };
-        worker.retry("export", audit).await?;
-        let (topics, records): (Vec<_>, Vec<_>) =
-            outbound.into_iter().map(|out| (out.resolved.wire.clone(), out.record)).unzip();
-        self.log
-            .store(
-                worker,
-                (source, Provenance::Copied(worker.id, self.original)),
-                &records,
-                through,
-                if lost > done { lost } else { 0 },
-            )
-            .await?;
+        let lost = if lost > done { lost } else { 0 };
+        let topics = self.log.audit_and_store(worker, (self.original, source), outbound, through, lost).await?;
         drop(lock);
         worker.announce(source, through, &topics).await
     }

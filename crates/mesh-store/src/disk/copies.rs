@@ -60,10 +60,13 @@ impl Copies {
     pub async fn holdings(&self, patterns: Vec<Pattern>, since: u64) -> Vec<(Source, u64)> {
         let log = self.0.clone();
         blocking(move || {
+            // Nothing says when the events that are missing were stamped.
+            let losses = log.damage().into_iter().flat_map(|damage| damage.losses);
+            let damaged: Vec<_> = losses.map(|loss| loss.source).collect();
             let recent = log
                 .sources()
                 .into_iter()
-                .filter(|info| info.last_timestamp > since)
+                .filter(|info| info.last_timestamp > since || damaged.contains(&info.source))
                 .map(|info| info.source);
             let matching = recent.filter(|source| has_any(&log, *source, &patterns, since));
             matching.map(|source| (source, extent(&log, HolderKind::Replica, source))).collect()

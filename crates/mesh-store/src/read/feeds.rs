@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mesh_event::{Gap, GapCause};
+use mesh_identity::Claims;
 use mesh_log::Source;
 use mesh_router::Listener;
 use mesh_wire::NodeId;
@@ -162,10 +163,14 @@ impl Feeds {
         Some(self.fetcher.read_from(Pull { follow: false, ..pull }, &holders).await?.1)
     }
 
-    /// Gives a gap to the subscribers here that went past a loss before it was known.
-    pub(crate) fn report_passed_over(&self, notice: PassedOver) {
-        let PassedOver { source, last, before } = notice;
-        let Some(claims) = self.base.access.claims_of(&source.origin) else { return };
+    /// Gives a gap to the subscribers here that went past a loss before it was known. Only the log's origin can
+    /// tell of that, or a gateway if the log is derived.
+    pub(crate) fn report_passed_over(&self, from: NodeId, notice: PassedOver) {
+        let PassedOver { source, last, before, .. } = notice;
+        let may_tell = |claims: &Claims| {
+            from == source.origin || source.origin.is_derived() && self.base.access.may_hold_log(claims, &source.origin)
+        };
+        let Some(claims) = self.base.access.claims_of(&from).filter(may_tell) else { return };
         let feed = self.get(&source);
         // The feed's pull checks for notices under this lock, so it delivers nothing between the two steps below.
         let (state, table) = (feed.as_ref().map(|it| it.state.lock()), self.base.router.table());

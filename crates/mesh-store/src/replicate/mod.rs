@@ -1,5 +1,6 @@
 //! Keeps enough intact copies of each log, and of its summary, on other nodes.
 
+pub(crate) mod notices;
 pub(crate) mod push;
 pub(crate) mod recopy;
 pub(crate) mod repair;

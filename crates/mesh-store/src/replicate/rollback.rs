@@ -3,7 +3,6 @@
 
 use std::sync::Arc;
 
-use futures_util::future::join_all;
 use mesh_rt::blocking;
 use mesh_wire::NodeId;
 
@@ -11,15 +10,15 @@ use crate::base::node::Base;
 use crate::disk::run::{Lost, MAX_SEQUENCE, Run};
 use crate::disk::storage::Storage;
 use crate::locate::locator::Locator;
-use crate::read::feeds::Feeds;
 use crate::replica_set::state::ReplicaSet;
+use crate::replicate::notices::LateNotices;
 use crate::wire::notice::{Inquiry, PassedOver, Report};
 
 /// Finds and reports the events that this node's own log has lost.
 pub(crate) struct RollbackCheck {
     base: Arc<Base>,
     locator: Arc<Locator>,
-    feeds: Arc<Feeds>,
+    notices: Arc<LateNotices>,
     replica_set: Arc<ReplicaSet>,
 }
 
@@ -27,19 +26,20 @@ impl RollbackCheck {
     pub(crate) fn new(
         base: &Arc<Base>,
         locator: &Arc<Locator>,
-        feeds: &Arc<Feeds>,
+        notices: &Arc<LateNotices>,
         replica_set: &Arc<ReplicaSet>,
     ) -> Self {
         Self {
             base: base.clone(),
             locator: locator.clone(),
-            feeds: feeds.clone(),
+            notices: notices.clone(),
             replica_set: replica_set.clone(),
         }
     }
 
-    /// Asks `node` what it has of this node's log.
+    /// Tells `node` of the losses that were found while it was away, and asks what it has of this node's log.
     pub(crate) async fn compare_with(&self, node: NodeId) {
+        self.notices.catch_up(node).await;
         let storage = self.base.storage.as_ref();
         let own = storage.map(|storage| storage.own.source());
         let mut inquiry = Inquiry::copies_of(own.into_iter().collect());
@@ -66,7 +66,7 @@ impl RollbackCheck {
             return;
         }
         let readers = self.base.context.live_members().into_iter().chain([self.base.id]);
-        let untold = Untold::begin(&storage.run, readers);
+        let _untold = Untold::begin(&storage.run, readers);
         let loss = match blocking(move || run.report_loss(&own, sequence)).await {
             Ok(Some(loss)) => loss,
             Ok(None) => return,
@@ -82,18 +82,13 @@ impl RollbackCheck {
         let source = storage.own.source();
         let notice = match is_overtaken {
             // This is for every reader. The time differs from loss to loss, so that none is taken for a repeat.
-            true => PassedOver { source, last: 0, before: u64::MAX - sequence },
-            false => PassedOver { source, last: sequence, before: storage.run.began },
+            true => PassedOver { source, first: 0, last: 0, before: u64::MAX - sequence },
+            false => PassedOver { source, first, last: sequence, before: storage.run.began },
         };
-        self.feeds.report_passed_over(notice);
-        untold.remove(self.base.id);
-        let tell = async |node| {
-            let report = Report { passed_over: Some(notice), ..Report::default() };
-            self.locator.report_to(node, report).await;
-            untold.remove(node);
-        };
-        // A node that has joined while the loss was being stored is told too.
-        let told = join_all(self.base.context.live_members().into_iter().map(tell));
+        let run = storage.run.clone();
+        let told = self.notices.announce(notice, Box::new(move |node| {
+            run.untold.send_if_modified(|nodes| nodes.remove(&node));
+        }));
         let _ = tokio::time::timeout(self.base.context.confirm_timeout(), told).await;
     }
 }
@@ -105,10 +100,6 @@ impl<'a> Untold<'a> {
     fn begin(run: &'a Run, nodes: impl Iterator<Item = NodeId>) -> Self {
         run.untold.send_replace(nodes.collect());
         Self(run)
-    }
-
-    fn remove(&self, node: NodeId) {
-        self.0.untold.send_if_modified(|nodes| nodes.remove(&node));
     }
 }
 

@@ -95,8 +95,8 @@ impl Responder {
                 storage.summaries.remember(summary);
             }
         }
-        if let Some(notice) = passed_over.filter(|notice| notice.source.origin == from) {
-            self.feeds.report_passed_over(notice);
+        if let Some(notice) = passed_over {
+            self.feeds.report_passed_over(from, notice);
         }
     }
 

@@ -16,6 +16,7 @@ use crate::locate::locator::Locator;
 use crate::publish::Publisher;
 use crate::read::feeds::Feeds;
 use crate::replica_set::state::ReplicaSet;
+use crate::replicate::notices::LateNotices;
 use crate::replicate::push::Pusher;
 use crate::replicate::recopy::keep_copied;
 use crate::replicate::repair::keep_repaired;
@@ -53,6 +54,7 @@ pub struct Store {
     pub(super) feeds: Arc<Feeds>,
     pub(super) audiences: Arc<Audiences>,
     pub(super) members: Arc<MemberWatcher>,
+    pub(super) notices: Arc<LateNotices>,
     pub(super) witnesses: Arc<Witnesses>,
     pub(super) publisher: Arc<Publisher>,
     /// Whether the node's own log had any event when it was opened.
@@ -71,7 +73,8 @@ impl Store {
         let fetcher = Arc::new(Fetcher::new(&base, &locator, &guard));
         let feeds = Arc::new(Feeds::new(&base, &locator, &fetcher));
         let audiences = Arc::new(Audiences::new(&base, &locator, &feeds, &replica_set));
-        let rollback = Arc::new(RollbackCheck::new(&base, &locator, &feeds, &replica_set));
+        let notices = Arc::new(LateNotices::new(&base, &locator, &feeds));
+        let rollback = Arc::new(RollbackCheck::new(&base, &locator, &notices, &replica_set));
         let members = Arc::new(MemberWatcher::new(&base, &locator, &feeds, &audiences, &rollback));
         let publisher = Arc::new(Publisher::new(&base, &replica_set, &guard));
         let handler = Handler {
@@ -99,6 +102,7 @@ impl Store {
             feeds,
             audiences,
             members,
+            notices,
             publisher,
         });
         store.spawn_tasks(&rollback);

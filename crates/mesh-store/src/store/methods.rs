@@ -181,6 +181,11 @@ impl Store {
         self.audiences.announce_exports();
     }
 
+    /// Has the realm's subscribers ask again how far the derived sources go.
+    pub fn announce_exports(&self) {
+        self.audiences.announce_exports();
+    }
+
     /// Tells the nodes that subscribe to any of `topics` that the derived `source` has grown to the sequence
     /// `through`.
     pub fn announce_derived<'a>(

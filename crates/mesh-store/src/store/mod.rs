@@ -2,6 +2,7 @@
 
 mod assembly;
 mod handler;
+mod late;
 mod methods;
 mod takeover;
 #[cfg(test)]
@@ -10,3 +11,4 @@ mod tests;
 pub use self::assembly::Store;
 pub use self::methods::Stats;
 pub use self::takeover::Unverified;
+pub use late::{LateRange, LateRanges};

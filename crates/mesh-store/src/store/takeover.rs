@@ -2,16 +2,17 @@
 
 use std::sync::Arc;
 
-use mesh_event::Cursor;
+use mesh_event::{Cursor, Event};
 use mesh_event::delivery::Item;
-use mesh_log::Log;
+use mesh_log::{Log, Source};
+use mesh_wire::Pattern;
 
 use crate::base::events::items_of;
 use crate::base::start::since_in;
 use crate::disk::run::Run;
 use crate::read::orphans::{LostEnd, Orphan};
 use crate::store::assembly::Store;
-use crate::wire::protocol::{Batch, HolderKind, Pull, Want};
+use crate::wire::protocol::{Batch, HolderKind, Hole, Pull, Want};
 
 impl Orphan {
     /// The timestamp after which a reader at `cursor` wants its events.
@@ -38,6 +39,30 @@ impl Orphan {
     /// The events and gaps of one of its batches.
     pub fn items(&self, store: &Store, batch: Batch) -> Vec<Item> {
         items_of(&store.base, self.source, batch, |_, listener_ids| listener_ids.push(0))
+    }
+}
+
+impl Store {
+    /// Reads at most `limit` events of `source` that match `pattern`, above the sequence `after` and up to
+    /// `until`, for a reader that began at `start`. Returns them with the holes among them and the last sequence
+    /// that was read, or `None` if no holder answers.
+    pub async fn read_range(
+        &self,
+        source: Source,
+        pattern: &Pattern,
+        start: &Cursor,
+        (after, until): (u64, u64),
+        limit: u32,
+    ) -> Option<(Vec<Event>, Vec<Hole>, u64)> {
+        let since = since_in(&self.base, start, &source);
+        let pull = Pull::of(source, vec![Want { pattern: pattern.clone(), after, since }]);
+        let mut batch = self.read_known(Pull { until, limit: pull.limit.min(limit), ..pull }).await?;
+        batch.records.retain(|record| {
+            (after + 1..=until).contains(&record.sequence) && record.timestamp > since && pattern.matches(&record.topic)
+        });
+        let (holes, through) = (std::mem::take(&mut batch.holes), batch.through);
+        let items = items_of(&self.base, source, batch, |_, listener_ids| listener_ids.push(0));
+        Some((items.into_iter().flatten().collect(), holes, through))
     }
 }
 

@@ -12,6 +12,7 @@ use mesh_log::Source;
 use mesh_rt::HashMap;
 use mesh_wire::NodeId;
 use parking_lot::Mutex;
+use tokio::sync::watch;
 
 use crate::wire::notice::PassedOver;
 
@@ -24,7 +25,11 @@ pub(crate) struct NoticeCount(u64);
 
 /// The notices of late events, and the positions of the tasks that read for listeners outside a feed's pull.
 #[derive(Default)]
-pub(crate) struct LateEvents(Mutex<State>);
+pub(crate) struct LateEvents {
+    state: Mutex<State>,
+    /// Signals each new notice.
+    pub(crate) arrived: watch::Sender<()>,
+}
 
 #[derive(Default)]
 struct State {
@@ -49,22 +54,29 @@ impl State {
 impl LateEvents {
     /// Returns the count of notices. Take it before asking for a batch.
     pub(crate) fn count(&self) -> NoticeCount {
-        self.0.lock().count
+        self.state.lock().count
     }
 
     /// Whether a batch of `source` that was asked for at `count` must be read again.
     pub(crate) fn has_notice_since(&self, count: NoticeCount, source: Source) -> bool {
-        self.0.lock().has_notice_since(count, source)
+        self.state.lock().has_notice_since(count, source)
+    }
+
+    /// Of each origin's last notice, the earliest that came after `count`.
+    pub(crate) fn first_after(&self, count: NoticeCount) -> Option<(NoticeCount, PassedOver)> {
+        let state = self.state.lock();
+        state.notices.values().filter(|(at, _)| *at > count).min_by_key(|(at, _)| *at).copied()
     }
 
     /// Records `notice`, and returns the ids of the listeners whose tasks have read past it. Returns `None` for
     /// a repeat, which its sender makes when a confirmation is slow.
     pub(crate) fn add(&self, notice: PassedOver) -> Option<Vec<u64>> {
-        let state = &mut *self.0.lock();
+        let state = &mut *self.state.lock();
         if state.notices.get(&notice.source.origin).is_some_and(|(_, last)| *last == notice) {
             return None;
         }
         state.count.0 += 1;
+        self.arrived.send_replace(());
         state.notices.insert(notice.source.origin, (state.count, notice));
         if state.notices.len() > MAX_ORIGINS {
             let oldest = state.notices.values().map(|(count, _)| *count).min();
@@ -79,7 +91,7 @@ impl LateEvents {
 
     /// Registers a task that reads for the `listeners` with those ids.
     pub(crate) fn register(self: &Arc<Self>, listeners: Vec<u64>) -> ReadPositions {
-        let state = &mut *self.0.lock();
+        let state = &mut *self.state.lock();
         state.next_reader += 1;
         let reader = Reader { listeners, positions: HashMap::default() };
         state.readers.insert(state.next_reader, reader);
@@ -97,7 +109,7 @@ impl ReadPositions {
     /// Moves to `position` in `source`, to take or to give back a batch that was asked for at `count`. If a notice
     /// has arrived since then, this moves nothing and returns false.
     pub(crate) fn accept(&self, count: NoticeCount, source: Source, position: u64) -> bool {
-        let state = &mut *self.late.0.lock();
+        let state = &mut *self.late.state.lock();
         let is_current = !state.has_notice_since(count, source);
         if is_current && let Some(reader) = state.readers.get_mut(&self.id) {
             reader.positions.insert(source, position);
@@ -108,7 +120,7 @@ impl ReadPositions {
 
 impl Drop for ReadPositions {
     fn drop(&mut self) {
-        self.late.0.lock().readers.remove(&self.id);
+        self.late.state.lock().readers.remove(&self.id);
     }
 }
 
@@ -123,7 +135,7 @@ mod tests {
     }
 
     fn notice(origin: u16, last: u64) -> PassedOver {
-        PassedOver { source: source(origin), last, before: 9 }
+        PassedOver { source: source(origin), last, before: 9, first: 1 }
     }
 
     #[test]

@@ -64,13 +64,14 @@ pub(crate) struct Report {
     pub(crate) passed_over: Option<PassedOver>,
 }
 
-/// Events that belong in the sender's log have turned up late. Readers that are past the sequence `last`,
-/// and began earlier than the time `before`, have missed them.
+/// The events `first..=last` have turned up late, in the sender's log or in one that it exports. Readers that
+/// are past `last`, and began earlier than the time `before`, have missed them.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct PassedOver {
     pub(crate) source: Source,
     pub(crate) last: u64,
     pub(crate) before: u64,
+    pub(crate) first: u64,
 }
 
 /// How much of a source a replica has.
@@ -183,7 +184,7 @@ mod tests {
             time: (3, 4),
             offsets: vec![(SOURCE, ClockOffset::measured(1, 2, 3))],
             replicas: vec![ReplicaState { source: SOURCE, through: 5, evicted: 2 }],
-            passed_over: Some(PassedOver { source: SOURCE, last: 6, before: 7 }),
+            passed_over: Some(PassedOver { source: SOURCE, last: 6, before: 7, first: 4 }),
             ..Report::default()
         };
         let (notice, request) = (Notice::Answer(8, Vec::new()), InquiryKind::Copies(vec![SOURCE]));
@@ -197,7 +198,7 @@ mod tests {
             &source,
             &[5, 2, 0, 0, 1],
             &source,
-            &[6, 7],
+            &[6, 7, 4],
         ];
         assert_eq!(message.encode(), parts.concat());
         assert_eq!(NoticeMessage::decode(&parts.concat()).unwrap(), message);

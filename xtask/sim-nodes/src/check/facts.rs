@@ -157,7 +157,9 @@ impl<'a> Facts<'a> {
     pub(super) fn intact_copy(&self, number: usize) -> Option<String> {
         self.disks.iter().find_map(|disk| {
             let info = &self.hosts[disk.host];
+            // A tenant's node is not believed about the logs of others.
             let is_sound = disk.is_final
+                && (info.tenant.is_none() || self.origin(&self.publishes[number]) == Some(disk.host))
                 && (info.role, info.realm) == (Role::Node, self.publishes[number].realm)
                 && !self.had_flipped_bit(disk.host);
             Some(format!("{} on {}", disk.marks.get(&number).filter(|_| is_sound)?, info.name))

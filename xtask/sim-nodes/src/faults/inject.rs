@@ -9,7 +9,7 @@ use rand::seq::IndexedRandom;
 use rand::{random_bool, random_range};
 
 use crate::cluster::{Cluster, pick, span};
-use crate::history::{Fault, FaultKind, HostId, Pace, Recorder, Role, Time};
+use crate::history::{Fault, FaultKind, HostId, Pace, RECOVERY, Recorder, Role, Time};
 
 /// How long a clean shutdown may take, even while other faults are under way.
 const SHUTDOWN_LIMIT: Duration = Duration::from_secs(90);
@@ -37,7 +37,7 @@ impl<'a> Injector<'a> {
         Self { cluster, normal, conditions: normal, active: Vec::new(), backups: BTreeMap::new() }
     }
 
-    pub(super) fn recorder(&self) -> &Recorder {
+    fn recorder(&self) -> &Recorder {
         &self.cluster.recorder
     }
 
@@ -58,11 +58,15 @@ impl<'a> Injector<'a> {
         self.cluster.wait(end.saturating_sub(now()));
     }
 
-    /// Waits until every fault has been undone.
-    pub(super) fn heal(&mut self) {
+    /// Waits until every fault has been undone, and then until all copies must have been restored.
+    pub(super) fn repair(&mut self) {
         while let Some(last) = self.active.iter().map(|active| active.due).max() {
             self.wait(last.saturating_sub(now()));
         }
+        let patience = self.recorder().lock().patience;
+        self.wait(patience + RECOVERY);
+        tracing::info!("all copies must be restored by now");
+        self.recorder().lock().repairs.push(now());
     }
 
     /// Takes a snapshot of some nodes' disks while they run.
@@ -117,6 +121,12 @@ impl<'a> Injector<'a> {
                 Some(*host)
             }
         };
+        self.inject_at(kind, host);
+    }
+
+    /// Causes a fault of `kind` at `host`, or in the network.
+    pub(super) fn inject_at(&mut self, kind: FaultKind, host: Option<HostId>) {
+        use FaultKind::*;
         let length = match kind {
             FlippedBit | LostForGood => Duration::ZERO,
             Loss | Delay | SlowDisk => span(0.5, 15.0),

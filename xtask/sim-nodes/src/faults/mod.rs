@@ -11,7 +11,7 @@ use rand::{random_bool, random_range};
 
 use self::inject::Injector;
 use crate::cluster::{Cluster, pick, span};
-use crate::history::{FaultKind, Pace, RECOVERY};
+use crate::history::{FaultKind, Pace, Role};
 
 /// Picks the kinds of fault for a run. One run in twenty has none.
 fn pick_kinds() -> Vec<FaultKind> {
@@ -37,30 +37,34 @@ fn pick_hardware(cluster: &Cluster) -> Conditions {
 pub(crate) fn weather(cluster: &mut Cluster) {
     let (kinds, conditions) = (pick_kinds(), pick_hardware(cluster));
     tracing::info!("the faults are {kinds:?}, on a network with {conditions:?}");
-    let repair_time = cluster.recorder.lock().patience + RECOVERY;
+    let nodes = cluster.recorder.lock().hosts.iter().filter(|host| host.role == Role::Node).count();
     let mut injector = Injector::new(cluster, conditions);
     injector.wait(span(0.5, 8.0));
 
+    // An operator replaces one disk after the other, which loses nothing if copies are restored.
+    if kinds.contains(&FaultKind::LostDisk) && random_bool(0.3) {
+        injector.set_pace(Pace::Slow);
+        for node in 0..nodes.min(4) {
+            injector.inject_at(FaultKind::LostDisk, Some(node));
+            injector.repair();
+        }
+    }
     let storms = random_range(1..=3);
     for storm in 1..=storms {
         injector.set_pace(Pace::Busy);
-        for _ in 0..random_range(1..=6) {
+        for _ in 0..random_range(1..=8) {
             injector.make_backups();
-            injector.wait(span(0.02, 4.0));
+            injector.wait(span(0.05, 5.0));
             if let Some(kind) = kinds.choose(&mut rand::rng()) {
                 injector.inject(*kind);
             }
         }
         injector.wait(span(0.5, 4.0));
         injector.set_pace(Pace::Slow);
-        if storm < storms && random_bool(0.4) {
-            injector.wait(span(1.0, 20.0));
-            continue;
+        match storm < storms && random_bool(0.5) {
+            true => injector.wait(span(1.0, 40.0)),
+            false => injector.repair(),
         }
-        injector.heal();
-        injector.wait(repair_time);
-        tracing::info!("all copies must be restored by now");
-        injector.recorder().lock().repairs.push(now());
     }
     cluster.recorder.lock().settled = Some(now());
 }
