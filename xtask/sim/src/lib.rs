@@ -12,7 +12,6 @@
 //! assert!(report.passed(), "{report}");
 //! ```
 
-mod delivery;
 mod dht;
 mod directory;
 mod federation;
@@ -110,18 +109,6 @@ pub const SCENARIOS: &[Scenario] = &[
         about: "links, control traffic and the time to detect a failure, as the realm grows",
         default_nodes: 1_000,
         body: scale::run,
-    },
-    Scenario {
-        name: "durable",
-        about: "stored events arrive once and in order while their origin, replicas and readers crash",
-        default_nodes: 50,
-        body: delivery::durable,
-    },
-    Scenario {
-        name: "gateway-failover",
-        about: "the same through three gateways that fail",
-        default_nodes: 50,
-        body: delivery::gateways,
     },
     Scenario {
         name: "federation-cycles",

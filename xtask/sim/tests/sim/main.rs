@@ -39,8 +39,8 @@ fn two_processes_print_the_same_for_every_scenario() {
 
 #[test]
 fn many_seeds_give_one_line() {
-    let text = String::from_utf8(sim(&["durable", "--nodes", "5", "--seeds", "4"]).stdout).unwrap();
-    assert!(text.starts_with("durable: 5 nodes, 4 of 4 seeds pass") && text.lines().count() == 1);
+    let text = String::from_utf8(sim(&["line", "--nodes", "5", "--seeds", "4"]).stdout).unwrap();
+    assert!(text.starts_with("line: 5 nodes, 4 of 4 seeds pass") && text.lines().count() == 1);
 }
 
 #[test]
