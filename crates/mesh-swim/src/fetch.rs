@@ -105,7 +105,7 @@ impl Fetches {
     }
 }
 
-fn request_for(cx: &Context, id: NodeId) -> Item {
+pub(crate) fn request_for(cx: &Context, id: NodeId) -> Item {
     Item::Want { id, credential: cx.table.get(&id).map(|m| m.profile.credential_tag()) }
 }
 

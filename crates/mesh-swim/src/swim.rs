@@ -217,6 +217,19 @@ impl Swim {
         self.exchanges.request(&mut self.cx, &self.own, &mut self.fetches, peer);
     }
 
+    /// Asks `peer` for its own record, which is quicker than waiting for gossip to bring it. Does
+    /// nothing if `peer` is a live member already, or there is no room for it.
+    ///
+    /// The request is sent once, and a node that is joining may not be in reach yet. Call again
+    /// while it matters.
+    pub fn fetch_record(&mut self, now: Instant, peer: NodeId) {
+        let cx = &mut self.cx;
+        cx.advance(now);
+        if cx.table.get(&peer).map_or(cx.has_room(), |member| !member.state.is_live()) {
+            cx.send(peer, &[fetch::request_for(cx, peer)], SendOptions::ANSWER);
+        }
+    }
+
     /// Replaces this node's metadata, of at most [`Local::MAX_METADATA`] bytes.
     pub fn set_metadata(&mut self, now: Instant, metadata: Bytes) -> Result<(), ConfigError> {
         self.cx.advance(now);

@@ -32,6 +32,21 @@ fn nodes_that_are_told_of_no_neighbours_gossip_to_any_member() {
 }
 
 #[test]
+fn a_stranger_that_is_asked_for_its_record_becomes_a_member() {
+    let mut net = Net::new(2, 0, Config::lan());
+    net.run(secs(5));
+    assert!(net.nodes[0].swim.member(&id(1)).is_none());
+    net.with(0, |swim, now| swim.fetch_record(now, id(1)));
+    net.until(secs(1), |net| net.nodes[0].events.contains(&Event::Joined(id(1))));
+
+    let asks_again = net.with(0, |swim, now| {
+        swim.fetch_record(now, id(1));
+        swim.poll_transmit().is_some()
+    });
+    assert!(!asks_again);
+}
+
+#[test]
 fn synced_means_that_all_the_peer_knew_is_held() {
     let mut net = Net::new(30, 0, Config::lan());
     // Together these need several messages.
