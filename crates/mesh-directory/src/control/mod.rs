@@ -214,6 +214,9 @@ impl Control {
             self.directory.joined(now, peer);
         }
         self.outputs.pop_front().or_else(|| self.directory.poll(now, &self.swim)).or_else(|| {
+            while let Some(id) = self.directory.poll_wanted_record() {
+                self.swim.fetch_record(now, id);
+            }
             let mesh_swim::Transmit { to, payload, path, .. } = self.swim.poll_transmit()?;
             Some(Output::Send { to, protocol: Protocol::SWIM, payload, path })
         })

@@ -55,6 +55,8 @@ pub(crate) struct Directory {
     /// Nodes that were heard of before their member record arrived, and when. A joining node is in this
     /// state for a moment, and must not miss a subscription that is made meanwhile.
     pending_peers: BTreeMap<NodeId, Instant>,
+    /// The nodes whose member records the directory waits for, until they have been asked for them.
+    wanted_records: BTreeSet<NodeId>,
     /// Followers and followed nodes that died or left. The exchange resumes if they return.
     absent: BTreeSet<NodeId>,
     next_review: Instant,
@@ -92,6 +94,7 @@ impl Directory {
             waiting: Waiting::new(config.confirm_timeout, founder),
             members: BTreeSet::new(),
             pending_peers: BTreeMap::new(),
+            wanted_records: BTreeSet::new(),
             absent: BTreeSet::new(),
             next_review: now + REVIEW + Duration::from_millis(seed % REVIEW.as_millis() as u64),
             reviews: 0,
@@ -130,7 +133,10 @@ impl Directory {
 
     pub(crate) fn confirm(&mut self, now: Instant, advert: &Advert, token: u64) {
         let listing = (Role::Offering, advert.prefix());
-        let resolved = self.dht().is_none_or(|dht| dht.is_resolved(&listing));
+        let resolved = self.dht().is_none_or(|dht| {
+            dht.hasten(now, &listing);
+            dht.is_resolved(&listing)
+        });
         self.waiting.subscriber(now, self.own.since(advert), token, listing.1, resolved);
     }
 
@@ -208,6 +214,9 @@ impl Directory {
         self.death_notices.forget(&id);
         let was_pending = self.pending_peers.remove(&id).is_some();
         let returned = self.absent.remove(&id);
+        if !was_pending {
+            self.waiting.arrived(now, id);
+        }
         let serves = self.serves_dht(&id);
         let everyone = self.dht().map(|dht| dht.member_up(now, id, serves)).is_none();
         // A node that restarted has lost the adverts that it had confirmed.
@@ -228,12 +237,14 @@ impl Directory {
 
     /// Tells a member that has just come back that it was wrongly taken for dead.
     pub(crate) fn member_revived(&mut self, now: Instant, id: NodeId) {
+        self.waiting.forget_arrival(&id);
         self.death_notices.tell(now, id, &mut self.out);
     }
 
     pub(crate) fn member_down(&mut self, now: Instant, id: NodeId) {
         self.members.remove(&id);
         self.death_notices.forget(&id);
+        self.waiting.forget_arrival(&id);
         self.own.views.remove(&id);
         self.pending_peers.remove(&id);
         if self.own.remove_follower(&id) | self.others.forget(id, &mut self.out) {
@@ -254,6 +265,7 @@ impl Directory {
         if self.members.contains(&id) {
             return true;
         }
+        self.wanted_records.insert(id);
         let room =
             self.pending_peers.len() < MAX_PENDING_PEERS || self.pending_peers.contains_key(&id);
         let admitted = room && id != self.me && !self.absent.contains(&id);
@@ -261,6 +273,12 @@ impl Directory {
             self.pending_peers.insert(id, now);
         }
         admitted
+    }
+
+    /// A node to ask for its member record. No adverts pass between the two until that arrives, and gossip
+    /// can take longer to bring it than a subscription waits.
+    pub(crate) fn poll_wanted_record(&mut self) -> Option<NodeId> {
+        self.wanted_records.pop_first()
     }
 
     pub(crate) fn handle_dht(
@@ -292,6 +310,7 @@ impl Directory {
                 // it again.
                 let Some(owner) = swim.member(&from).filter(|_| self.members.contains(&from))
                 else {
+                    self.wanted_records.insert(from);
                     return Ok(());
                 };
                 if !self.notary.verify(from, owner.credential(), PURPOSE, &update, &signature) {
@@ -331,7 +350,11 @@ impl Directory {
     }
 
     fn heard(&mut self, now: Instant, from: NodeId, have: Progress, asks: bool) {
+        let is_known = self.members.contains(&from) || self.pending_peers.contains_key(&from);
         if self.admits(now, from) {
+            if !is_known {
+                self.waiting.arrived(now, from);
+            }
             self.own.heard(now, from, have, asks, &mut self.out);
         }
     }
@@ -370,6 +393,7 @@ impl Directory {
 
     fn review(&mut self, now: Instant, neighbours: &[NodeId]) {
         for (id, _) in self.pending_peers.extract_if(.., |_, heard| *heard + REVIEW * 3 <= now) {
+            self.waiting.forget_arrival(&id);
             self.own.remove_follower(&id);
             self.others.forget(id, &mut self.out);
         }
@@ -410,7 +434,11 @@ impl Directory {
         partners.retain(|id| self.admits(now, *id));
         for &id in &partners {
             match listing.0 {
-                Role::Offering => self.own.add_follower(now, id, &mut self.out),
+                Role::Offering => {
+                    // A listed watcher may be publishing already, however new it is here.
+                    self.waiting.forget_arrival(&id);
+                    self.own.add_follower(now, id, &mut self.out);
+                }
                 Role::Watching => self.others.follow(now, id, 0, &mut self.out),
             }
         }

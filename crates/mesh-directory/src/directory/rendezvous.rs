@@ -121,6 +121,14 @@ impl Rendezvous {
         self.entries.get(listing).is_some_and(|entry| entry.resolved)
     }
 
+    /// Starts a listing's next round at once if its last did not count, because a caller now waits for it.
+    /// The pause after failed rounds can be longer than that caller's time-out.
+    pub(super) fn hasten(&mut self, now: Instant, listing: &Listing) {
+        if self.entries.get(listing).is_some_and(|entry| !entry.resolved && entry.query.is_none()) {
+            self.start_round(now, listing.clone());
+        }
+    }
+
     /// Whether any live node holds records. Tenants' nodes do not.
     pub(super) fn has_servers(&self) -> bool {
         !self.servers.is_empty()

@@ -149,7 +149,7 @@ impl Net {
                 self.nodes[from].handle_timeout(self.now);
             }
             for (to, protocol, payload) in self.drain(from) {
-                let to = (0..size).find(|node| id(*node) == to).unwrap();
+                let Some(to) = (0..size).find(|node| id(*node) == to) else { continue };
                 let copies = match protocol {
                     Protocol::DIRECTORY => {
                         (self.copies)(from, to, &codec::decode(&payload).unwrap())
@@ -329,6 +329,52 @@ fn a_subscription_is_not_confirmed_before_its_node_has_joined() {
 }
 
 #[test]
+fn a_subscription_from_before_the_join_gets_its_whole_time_after_it() {
+    for mode in [DirectoryMode::Gossip, DirectoryMode::Dht] {
+        let mut net = Net::unlinked(2, mode);
+        net.nodes[0].watch(net.now, advert(1).prefix());
+        net.advertise(1, 1);
+        net.nodes[1].confirm(net.now, &advert(1), 1);
+        net.copies = Box::new(|_, _, _| 0);
+        net.run_for(Duration::from_secs(1));
+        net.link();
+        net.run_for(Duration::from_millis(1200));
+        assert_eq!(net.is_complete(1), None);
+        net.copies = Box::new(|_, _, _| 1);
+        net.run_until(|net| net.is_complete(1).is_some());
+        assert!(net.is_complete(1) == Some(true) && net.holds(0, 1, 1));
+    }
+}
+
+#[test]
+fn a_node_that_arrives_during_the_wait_does_not_make_a_confirmation_incomplete() {
+    for (arrives_first, complete) in [(true, false), (false, true)] {
+        let mut net = Net::joined(2);
+        let ask = codec::encode(&Message::Ask(Progress::default()));
+        if arrives_first {
+            net.inject(id(9), 0, &ask).unwrap();
+        }
+        net.advertise(0, 1);
+        net.nodes[0].confirm(net.now, &advert(1), 1);
+        net.step();
+        net.inject(id(9), 0, &ask).unwrap();
+        net.run_until(|net| net.is_complete(1).is_some());
+        assert_eq!(net.is_complete(1), Some(complete));
+    }
+}
+
+#[test]
+fn each_message_from_a_stranger_has_it_asked_for_its_record() {
+    let mut net = Net::joined(2);
+    let ask = codec::encode(&Message::Ask(Progress::default()));
+    for message in [ask.clone(), ask, signed(id(9), 5, 1, adding(0, advert(1)))] {
+        net.nodes[0].handle(net.now, Protocol::DIRECTORY, id(9), &message).unwrap();
+        let sent = net.drain(0).into_iter().filter(|(to, ..)| *to == id(9));
+        assert!(sent.map(|(_, protocol, _)| protocol).eq([Protocol::SWIM]));
+    }
+}
+
+#[test]
 fn a_watch_from_before_the_join_is_made_good_before_the_node_is_ready() {
     let mut net = Net::unlinked(2, DirectoryMode::Dht);
     net.advertise(0, 1);
@@ -369,6 +415,21 @@ fn a_round_of_the_dht_counts_only_if_it_reached_most_of_the_right_holders() {
         net.run_until(|net| net.is_complete(2).is_some());
         assert!(net.is_complete(2) == Some(true) && net.holds(publisher, subscriber, 1));
     }
+}
+
+#[test]
+fn a_subscription_does_not_wait_out_the_pause_after_failed_rounds() {
+    let mut net = Net::unlinked(3, DirectoryMode::Dht);
+    net.link();
+    net.run_until(|net| (0..3).all(|node| net.is_ready(node)));
+    net.dht_cuts = vec![(1, id(0)), (1, id(2))];
+    net.advertise(1, 1);
+    // The pause between failed rounds grows longer than the time-out.
+    net.run_for(Duration::from_secs(20));
+    net.dht_cuts.clear();
+    net.nodes[1].confirm(net.now, &advert(1), 1);
+    net.run_until(|net| net.is_complete(1).is_some());
+    assert_eq!(net.is_complete(1), Some(true));
 }
 
 #[test]

@@ -55,14 +55,17 @@ pub(super) struct Waiting {
     founder: bool,
     /// The prefixes watched before the join, whose owners must be found again before it ends.
     rewatched: BTreeSet<Prefix>,
+    /// When each node's present run was first heard of. One that arrives while a subscriber waits is
+    /// joining, and gets the advert before it is ready, just as if it had arrived after the wait.
+    arrivals: BTreeMap<NodeId, Instant>,
     /// No deadline is earlier.
     earliest: Option<Instant>,
 }
 
 impl Waiting {
     pub(super) fn new(timeout: Duration, founder: bool) -> Self {
-        let (subscribers, publishers, join, rewatched, earliest) = Default::default();
-        Self { timeout, subscribers, publishers, join, founder, rewatched, earliest }
+        let (subscribers, publishers, join, rewatched, arrivals, earliest) = Default::default();
+        Self { timeout, subscribers, publishers, join, founder, rewatched, arrivals, earliest }
     }
 
     fn deadline(&mut self, at: Instant) -> Instant {
@@ -80,6 +83,15 @@ impl Waiting {
     ) {
         let deadline = self.deadline(now + self.timeout);
         self.subscribers.insert((count, token), Subscriber { deadline, prefix, resolved });
+    }
+
+    pub(super) fn arrived(&mut self, now: Instant, id: NodeId) {
+        self.arrivals.insert(id, now);
+    }
+
+    /// Makes every subscriber need the confirmation of `id`, for as long as that is a follower.
+    pub(super) fn forget_arrival(&mut self, id: &NodeId) {
+        self.arrivals.remove(id);
     }
 
     pub(super) fn watchers_found(&mut self, prefix: &Prefix) {
@@ -127,10 +139,13 @@ impl Waiting {
         self.syncing(now);
     }
 
-    /// Starts the wait for the members' adverts, now that the members are known.
+    /// Starts the wait for the members' adverts, now that the members are known. Subscribers get their
+    /// whole time from here, since nobody could confirm to them before.
     pub(super) fn syncing(&mut self, now: Instant) {
         if !matches!(self.join, Join::Done) {
-            self.join = Join::Syncing(self.deadline(now + self.timeout));
+            let deadline = self.deadline(now + self.timeout);
+            self.subscribers.values_mut().for_each(|subscriber| subscriber.deadline = deadline);
+            self.join = Join::Syncing(deadline);
         }
     }
 
@@ -198,9 +213,14 @@ impl Waiting {
         let mut released = Vec::new();
         for (&(count, token), subscriber) in &self.subscribers {
             let confirmed = informed && own.lacking(count).next().is_none();
-            let complete = confirmed && subscriber.resolved;
-            if complete || subscriber.deadline <= now {
-                let confirmation = Confirmation::new(complete, own.lacking(count).collect());
+            if confirmed && subscriber.resolved || subscriber.deadline <= now {
+                // While nodes join one after another, there is always one that has yet to confirm.
+                let came_later = |id: &NodeId| {
+                    self.arrivals.get(id).is_some_and(|at| *at + self.timeout > subscriber.deadline)
+                };
+                let missing: Vec<_> = own.lacking(count).filter(|id| !came_later(id)).collect();
+                let complete = informed && subscriber.resolved && missing.is_empty();
+                let confirmation = Confirmation::new(complete, missing);
                 out.push_back(Output::Confirmed { token, confirmation });
                 released.push((count, token));
             } else if !confirmed && !timed {
