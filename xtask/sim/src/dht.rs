@@ -129,25 +129,42 @@ impl Realm {
         report.note("messages per join", self.world.network.traffic().messages / nodes as u64);
     }
 
+    /// A look-up may miss the closest node only if the loss took every attempt at a request to it. See
+    /// "Subscribing" in docs/guarantees.md.
     fn look_up(&mut self, label: &str, report: &mut Report) {
-        // A rate of 99.9% says little about a hundred look-ups.
+        self.world.forget_losses();
         let count = (self.nodes() * 60).min(10_000);
         let cases: Vec<_> =
             (0..count).map(|_| (self.any_node(), node_id(&mut self.world.rng))).collect();
         let events = self.queries(&cases, QUERY_INTERVAL, |world, &(node, target)| {
             (node, world.with(node, |kad, now| kad.find_closest(now, target.into())))
         });
-        let (mut hits, mut all_hops) = (0, 0);
-        for ((_, target), event) in cases.iter().zip(events) {
-            if let Some(Event::Closest { nodes, hops, .. }) = event {
-                let truth = self.world.ids().iter().min_by_key(|id| id.distance(target));
-                hits += usize::from(nodes.first() == truth);
-                all_hops += hops;
+        let (mut hits, mut excused, mut all_hops) = (0, 0, 0);
+        for ((node, target), event) in cases.iter().zip(events) {
+            let Some(Event::Closest { nodes, hops, .. }) = event else { continue };
+            let ids = self.world.ids();
+            let Some(truth) = (0..ids.len()).min_by_key(|it| ids[*it].distance(target)) else {
+                continue;
+            };
+            if nodes.first() == Some(&ids[truth]) {
+                hits += 1;
+            } else if self.world.lost_between(*node, truth) >= Config::default().request_attempts {
+                excused += 1;
             }
+            all_hops += hops;
         }
-        let (found, hops) = (format!("{hits} of {count}"), f64::from(all_hops) / count as f64);
-        let enough = hits * 1000 >= count * 999;
-        report.check(&format!("{label}: found the closest"), found, "99.9% or more", enough);
+        report.check_none(
+            &format!("{label}: missed the closest, not excused"),
+            count - hits - excused,
+        );
+        let (shown, is_rare) = (format!("{excused} of {count}"), excused * 1000 <= count);
+        report.check(
+            &format!("{label}: excused, every attempt was lost"),
+            shown,
+            "0.1% at most",
+            is_rare,
+        );
+        let hops = f64::from(all_hops) / count as f64;
         report.check(
             &format!("{label}: mean hops"),
             format!("{hops:.2}"),

@@ -17,6 +17,9 @@ use crate::{Report, Rng, Trace, node_id};
 /// No path among so many is over the hop limit, so whatever is connected must be reached.
 const MOST: usize = 9;
 const FAULTY_ROUNDS: u64 = 120;
+/// Events can come twice in these first rounds, while the gateways have yet to choose their ways. See
+/// "Through other realms" in docs/federation.md.
+const FIRST_WAYS: u64 = 10;
 
 struct Organisation {
     realm: Realm,
@@ -194,7 +197,7 @@ pub(crate) fn run(nodes: usize, seed: u64, report: &mut Report) -> u64 {
         }
         world.round(second, 0.05);
         loops += world.looping_ways();
-        if second >= 10 && second % 10 == 0 {
+        if second >= FIRST_WAYS && second % 10 == 0 {
             for (source, counts) in world.arrivals("pub.price").into_iter().enumerate() {
                 doubles += counts[source] + counts.iter().filter(|count| **count > 1).count();
             }

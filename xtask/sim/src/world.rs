@@ -68,6 +68,8 @@ pub struct World<N: Node> {
     ids: Vec<NodeId>,
     indexes: HashMap<NodeId, usize>,
     events: VecDeque<(usize, N::Event)>,
+    /// The messages lost between each two nodes, by their indexes in rising order.
+    losses: HashMap<(usize, usize), usize>,
 }
 
 impl<N: Node> World<N> {
@@ -84,6 +86,7 @@ impl<N: Node> World<N> {
             ids: Vec::new(),
             indexes: HashMap::default(),
             events: VecDeque::new(),
+            losses: HashMap::default(),
         }
     }
 
@@ -100,6 +103,16 @@ impl<N: Node> World<N> {
     /// The hash of every delivery so far.
     pub fn hash(&self) -> u64 {
         self.trace.hash()
+    }
+
+    /// How many messages between the two nodes have been lost, in either direction.
+    pub fn lost_between(&self, a: usize, b: usize) -> usize {
+        self.losses.get(&(a.min(b), a.max(b))).copied().unwrap_or(0)
+    }
+
+    /// Counts lost messages afresh.
+    pub fn forget_losses(&mut self) {
+        self.losses.clear();
     }
 
     /// The ids of all nodes, stopped ones included, by index.
@@ -190,10 +203,12 @@ impl<N: Node> World<N> {
         let elapsed = self.elapsed();
         let Slot { node: Some(node), wake, .. } = &mut self.slots[from] else { return };
         while let Some((to, message)) = node.poll_transmit() {
-            if let Some(&to) = self.indexes.get(&to)
-                && let Some(delay) = self.network.carry(from, to, message.len())
-            {
-                self.queue.push(elapsed + delay, Step::Deliver { from, to, message });
+            let Some(&to) = self.indexes.get(&to) else { continue };
+            match self.network.carry(from, to, message.len()) {
+                Some(delay) => {
+                    self.queue.push(elapsed + delay, Step::Deliver { from, to, message })
+                }
+                None => *self.losses.entry((from.min(to), from.max(to))).or_default() += 1,
             }
         }
         self.events.extend(std::iter::from_fn(|| node.poll_event()).map(|event| (from, event)));
