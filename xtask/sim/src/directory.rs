@@ -8,7 +8,7 @@ use rand::RngExt;
 use crate::Report;
 use crate::ledger::Ledger;
 use crate::realm::{Layout, Realm, SEEDS};
-use crate::workload::{act, check_safety, is_settled, work};
+use crate::workload::{act, check_safety, is_settled, recover, work, work_calmly};
 
 const CHURN: Duration = Duration::from_secs(120);
 
@@ -43,27 +43,23 @@ fn run(mut realm: Realm, report: &mut Report) -> u64 {
 
     // Past the life of a record in the DHT, so what follows relies on their renewal.
     ledger.run_for(Duration::from_secs(330));
-    let faulty = ledger.counts;
-    ledger.realm.loss = 0.0;
-    work(&mut ledger, Duration::from_secs(15));
+    recover(&mut ledger);
+    // A join is no fault, so it excuses nothing.
+    for node in 0..nodes {
+        if ledger.realm.control(node).is_none() {
+            ledger.realm.start(node);
+            ledger.run_for(Duration::ZERO);
+            act(&mut ledger, node);
+            let pause = ledger.realm.rng.random_range(0..500);
+            work(&mut ledger, Duration::from_millis(pause));
+        }
+    }
+    work_calmly(&mut ledger);
     report.within("and again 6 minutes on", 30, |limit| ledger.run_until(limit, is_settled));
     report.note("adverts in all tables", ledger.entries());
 
     check_safety(&ledger, "", report);
-    let counts = ledger.counts;
-    report.note("healthy nodes declared dead", counts.false_deaths);
-    let complete = format!("{} of {}", faulty.complete, faulty.confirmations);
-    report.note("subscribes complete under faults", complete);
-    let (complete, all) =
-        (counts.complete - faulty.complete, counts.confirmations - faulty.confirmations);
-    let shown = format!("{complete} of {all}");
-    report.check("subscribes complete without", shown, "90%", all > 0 && complete * 10 >= all * 9);
-    if counts.watches > 0 {
-        let failed = format!("{} of {}", faulty.failed_watches, faulty.watches);
-        report.note("watches timed out under faults", failed);
-        report
-            .check_none("watches timed out without", counts.failed_watches - faulty.failed_watches);
-    }
+    report.note("healthy nodes declared dead", ledger.counts.false_deaths);
     for (what, waits) in ["subscribe", "watch", "join"].into_iter().zip(&mut ledger.waits) {
         waits.sort_unstable();
         if let Some(longest) = waits.last() {

@@ -105,6 +105,12 @@ pub const SCENARIOS: &[Scenario] = &[
         body: upsets::cold_start,
     },
     Scenario {
+        name: "no-faults",
+        about: "nodes start together and work at once, and nothing is excused",
+        default_nodes: 50,
+        body: upsets::no_faults,
+    },
+    Scenario {
         name: "scale",
         about: "links, control traffic and the time to detect a failure, as the realm grows",
         default_nodes: 1_000,

@@ -9,10 +9,12 @@ use crate::Report;
 use crate::ledger::Ledger;
 use crate::partition::MODES;
 use crate::realm::{Layout, Realm};
-use crate::workload::{check_safety, is_settled, start_all, work};
+use crate::workload::{check_safety, is_settled, recover, start_all, work, work_calmly};
 
 /// The ends of a longer line are out of each other's reach.
 const LONGEST: usize = Envelope::DEFAULT_HOP_LIMIT as usize + 1;
+/// The longest way for which the default `confirm_timeout` is used.
+const HOPS_PER_TIMEOUT: usize = 4;
 
 pub(crate) fn run(nodes: usize, seed: u64, report: &mut Report) -> u64 {
     if nodes > LONGEST {
@@ -23,8 +25,10 @@ pub(crate) fn run(nodes: usize, seed: u64, report: &mut Report) -> u64 {
     })
 }
 
-fn line(realm: Realm, prefix: &str, report: &mut Report) -> u64 {
+fn line(mut realm: Realm, prefix: &str, report: &mut Report) -> u64 {
     let (nodes, label) = (realm.size(), |text| format!("{prefix}{text}"));
+    // A confirmation in DHT mode takes several round trips, so a long line needs a longer time-out.
+    realm.confirm_timeout *= (nodes - 1).div_ceil(HOPS_PER_TIMEOUT) as u32;
     let mut ledger = start_all(realm, prefix, report);
     // Past the time at which idle links close.
     ledger.run_for(Duration::from_secs(90));
@@ -40,9 +44,8 @@ fn line(realm: Realm, prefix: &str, report: &mut Report) -> u64 {
         ledger.run_until(limit, |ledger| holds(ledger, 0, nodes - 1) && holds(ledger, nodes - 1, 0))
     });
     work(&mut ledger, Duration::from_secs(30));
-    // Under loss, a long line may complete no confirmation in time, which leaves nothing to check.
-    ledger.realm.loss = 0.0;
-    work(&mut ledger, Duration::from_secs(10));
+    recover(&mut ledger);
+    work_calmly(&mut ledger);
     report.within(&label("every table is right"), 30, |limit| ledger.run_until(limit, is_settled));
     report.check_none(&label("nodes declared dead"), ledger.counts.false_deaths);
     report.note(&label("hops, most"), ledger.realm.tally.most_hops);

@@ -63,6 +63,11 @@ impl Network {
         (self.sides, self.one_way) = (sides.into_iter().collect(), true);
     }
 
+    /// The side of each node, or nothing if there is no partition.
+    pub(crate) fn sides(&self) -> &[u32] {
+        &self.sides
+    }
+
     fn side(&self, node: usize) -> u32 {
         self.sides.get(node).copied().unwrap_or(0)
     }

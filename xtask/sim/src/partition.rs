@@ -9,7 +9,7 @@ use rand::seq::SliceRandom;
 use crate::Report;
 use crate::ledger::Ledger;
 use crate::realm::{Layout, Realm};
-use crate::workload::{converge, is_settled, start_all, work};
+use crate::workload::{converge, is_settled, start_all, work, work_until};
 
 pub(crate) const MODES: [(DirectoryMode, &str); 2] =
     [(DirectoryMode::Gossip, "gossip: "), (DirectoryMode::Dht, "dht: ")];
@@ -52,7 +52,7 @@ fn split(mut realm: Realm, one_way: bool, prefix: &str, report: &mut Report) -> 
         ledger.realm.network.partition(sides);
     }
     report.within(&label("each side has buried the other"), 300, |limit| {
-        ledger.run_until(limit, Ledger::members_agree)
+        work_until(&mut ledger, limit, Ledger::members_agree)
     });
     work(&mut ledger, Duration::from_secs(20));
     report.within(&label("each side's tables are right"), 60, |limit| {

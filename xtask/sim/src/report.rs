@@ -3,6 +3,8 @@
 use std::fmt;
 use std::time::Duration;
 
+const WIDEST_FIGURE: usize = 40;
+
 /// What a run measured, and whether that was good enough.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Report {
@@ -76,7 +78,9 @@ impl fmt::Display for Report {
         let Self { scenario, nodes, seed, rows, hash } = self;
         writeln!(f, "{scenario}: {nodes} nodes, seed {seed}, trace {hash:016x}")?;
         let labels = rows.iter().map(|row| row.label.len()).max().unwrap_or(0);
-        let values = rows.iter().map(|row| row.value.len()).max().unwrap_or(0);
+        // The account of a failure is a sentence, which would push every figure off the screen.
+        let widths = rows.iter().map(|row| row.value.len());
+        let values = widths.filter(|width| *width <= WIDEST_FIGURE).max().unwrap_or(0);
         for Row { label, value, check } in rows {
             write!(f, "  {label:labels$}  {value:>values$}")?;
             match check {

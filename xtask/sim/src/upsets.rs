@@ -6,18 +6,39 @@ use rand::RngExt;
 use rand::seq::IteratorRandom;
 
 use crate::Report;
+use crate::ledger::Ledger;
 use crate::partition::in_both_modes;
 use crate::realm::SEEDS;
-use crate::workload::{act, check_safety, converge, is_settled, start_all, work};
+use crate::workload::{
+    act, check_safety, converge, is_settled, recover, start_all, work, work_calmly,
+};
 
 pub(crate) fn cold_start(nodes: usize, seed: u64, report: &mut Report) -> u64 {
     in_both_modes(nodes, seed, |mut realm, prefix| {
         realm.network.delay =
             Duration::from_millis(1)..=Duration::from_millis(realm.rng.random_range(2..80));
         let mut ledger = start_all(realm, prefix, report);
-        ledger.realm.loss = 0.0;
-        work(&mut ledger, Duration::from_secs(10));
+        recover(&mut ledger);
+        work_calmly(&mut ledger);
         report.within(&format!("{prefix}every table is right"), 30, |limit| {
+            ledger.run_until(limit, is_settled)
+        });
+        report.check_none(&format!("{prefix}nodes declared dead"), ledger.counts.false_deaths);
+        check_safety(&ledger, prefix, report);
+        ledger.realm.hash()
+    })
+}
+
+/// All nodes start at one instant and get to work at once, with no fault at any time.
+pub(crate) fn no_faults(nodes: usize, seed: u64, report: &mut Report) -> u64 {
+    in_both_modes(nodes, seed, |mut realm, prefix| {
+        (0..nodes).for_each(|node| realm.start(node));
+        let mut ledger = Ledger::new(realm);
+        ledger.run_for(Duration::ZERO);
+        (0..nodes).for_each(|node| act(&mut ledger, node));
+        work(&mut ledger, Duration::from_secs(20));
+        work_calmly(&mut ledger);
+        report.within(&format!("{prefix}every table is right"), 5, |limit| {
             ledger.run_until(limit, is_settled)
         });
         report.check_none(&format!("{prefix}nodes declared dead"), ledger.counts.false_deaths);

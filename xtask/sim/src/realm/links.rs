@@ -142,8 +142,10 @@ impl Realm {
     pub(super) fn apply(&mut self, node: usize, output: Output) -> Option<Output> {
         match output {
             Output::Send { to, protocol, payload, path } => {
-                if !self.rng.random_bool(self.loss) {
-                    let mut envelope = Envelope::new(self.hosts[node].id, to, protocol, payload);
+                let mut envelope = Envelope::new(self.hosts[node].id, to, protocol, payload);
+                if self.rng.random_bool(self.loss) {
+                    self.note_hit(&envelope);
+                } else {
                     let next = self.routes(node).first_hop(&mut envelope, path);
                     self.pass_on(node, next, envelope);
                 }
@@ -205,17 +207,24 @@ impl Realm {
     }
 
     fn pass_on(&mut self, node: usize, next: Option<NodeId>, mut envelope: Envelope) {
-        if let Some(peer) = next.map(|id| self.index(&id))
-            && envelope.take_hop()
-            && let Some(delay) = self.network.carry(node, peer, envelope.body_len())
-        {
-            let link = self.links(node).ends[&peer].link;
-            self.schedule(peer, delay, Step::Arrive { from: node, link, envelope });
+        let Some(peer) = next.map(|id| self.index(&id)).filter(|_| envelope.take_hop()) else {
+            return self.note_dead_end(&envelope);
+        };
+        let Some(delay) = self.network.carry(node, peer, envelope.body_len()) else {
+            return self.note_hit(&envelope);
+        };
+        if self.network.slow.is_some_and(|(slow, _)| [node, peer].contains(&slow)) {
+            // It is late for as long as it is on its way.
+            let (from, to) = (self.index(&envelope.source), self.index(&envelope.destination));
+            self.faults.note_hit(self.elapsed() + delay, from, to);
         }
+        let link = self.links(node).ends[&peer].link;
+        self.schedule(peer, delay, Step::Arrive { from: node, link, envelope });
     }
 
     pub(super) fn arrive(&mut self, node: usize, from: usize, link: u64, mut envelope: Envelope) {
         if !self.links(node).holds(from, link) {
+            self.note_dead_end(&envelope);
             if let Some(delay) = self.network.carry(node, from, 0) {
                 self.after(from, delay, LinkStep::Reset { peer: node, link });
             }

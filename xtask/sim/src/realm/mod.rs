@@ -1,5 +1,6 @@
 //! A realm of real control planes, over a model of the link layer.
 
+mod faults;
 mod links;
 
 use std::collections::VecDeque;
@@ -13,6 +14,8 @@ use mesh_swim::State;
 use mesh_wire::{Envelope, InsecureSigner, NodeId, NodeName};
 use rand::{RngExt, SeedableRng};
 
+use self::faults::Faults;
+pub(crate) use self::faults::{RECOVERY, is_within};
 use self::links::{LinkStep, Links};
 use crate::world::MAX_SPINS;
 use crate::{Network, Queue, Rng, Trace};
@@ -78,8 +81,11 @@ pub(crate) struct Realm {
     pub(crate) network: Network,
     /// The chance that an envelope is lost, however many hops it takes.
     pub(crate) loss: f64,
+    /// The setting of the nodes that start from now on.
+    pub(crate) confirm_timeout: Duration,
     pub(crate) rng: Rng,
     pub(crate) tally: Tally,
+    pub(crate) faults: Faults,
     name: mesh_wire::Realm,
     mode: DirectoryMode,
     layout: Layout,
@@ -107,8 +113,10 @@ impl Realm {
         Self {
             network: Network::new(rng.random()),
             loss: 0.0,
+            confirm_timeout: Config::default().confirm_timeout,
             rng,
             tally: Tally::default(),
+            faults: Faults::new(nodes),
             name,
             mode,
             layout,
@@ -178,11 +186,12 @@ impl Realm {
         let host = &mut self.hosts[node];
         (host.boot, host.run) = (host.boot + 1, host.run + 1);
         (config.boot, config.directory) = (Some(host.boot), self.mode);
+        config.confirm_timeout = self.confirm_timeout;
         config.advertise = Some(address(host));
         let notary = Arc::new(InsecureSigner(host.id));
         let control = Control::new(&self.name, &host.name, &config, notary, self.rng.random(), now);
         host.process = Some(Box::new(Process {
-            control: control.expect("the settings are the defaults"),
+            control: control.expect("the settings are valid"),
             links: Links::new(seeds.filter(|seed| *seed != node)),
             wake: None,
             spins: (Duration::ZERO, 0),
@@ -195,6 +204,7 @@ impl Realm {
     /// Stops a node without a word.
     pub(crate) fn crash(&mut self, node: usize) {
         self.hosts[node].process = None;
+        self.faults.note_stop(self.elapsed(), node);
         self.events.push_back((node, Event::Crashed));
     }
 
@@ -222,9 +232,10 @@ impl Realm {
 
     /// The next event and its node. Time passes until there is one, or `elapsed` reaches `limit`.
     pub(crate) fn next_event(&mut self, limit: Duration) -> Option<(usize, Event)> {
-        while self.events.is_empty()
-            && let Some((node, run, step)) = self.queue.pop(limit)
-        {
+        while self.events.is_empty() {
+            let next = self.queue.pop(limit);
+            self.faults.observe(self.elapsed(), self.loss, &self.network);
+            let Some((node, run, step)) = next else { break };
             if self.hosts[node].run == run && self.hosts[node].process.is_some() {
                 match step {
                     Step::Arrive { from, link, envelope } => {
@@ -233,9 +244,28 @@ impl Realm {
                     Step::Wake => self.wake(node),
                     Step::Link(step) => self.link_step(node, step),
                 }
+            } else if let Step::Arrive { envelope, .. } = step {
+                self.note_dead_end(&envelope);
             }
         }
         self.events.pop_front()
+    }
+
+    /// Whether events are left of those that have happened so far.
+    pub(crate) fn has_events(&self) -> bool {
+        !self.events.is_empty()
+    }
+
+    /// Notes that a fault has lost or delayed an envelope.
+    fn note_hit(&mut self, envelope: &Envelope) {
+        let (from, to) = (self.index(&envelope.source), self.index(&envelope.destination));
+        self.faults.note_hit(self.elapsed(), from, to);
+    }
+
+    /// Notes that an envelope has found no way on.
+    fn note_dead_end(&mut self, envelope: &Envelope) {
+        let (from, to) = (self.index(&envelope.source), self.index(&envelope.destination));
+        self.faults.note_dead_end(self.elapsed(), from, to);
     }
 
     fn now(&self) -> Instant {
