@@ -34,7 +34,8 @@ pub struct Config {
     pub membership: mesh_swim::Config,
     /// The DHT, which runs in [`DirectoryMode::Dht`].
     pub dht: mesh_kad::Config,
-    /// How long an advert waits for other nodes to confirm it. Default 2 s.
+    /// How long an advert waits for other nodes to confirm it. Default 2 s. In
+    /// [`DirectoryMode::Dht`], finding those nodes may take twice as long before that.
     pub confirm_timeout: Duration,
 }
 

@@ -13,8 +13,6 @@ use crate::workload::{check_safety, is_settled, recover, start_all, work, work_c
 
 /// The ends of a longer line are out of each other's reach.
 const LONGEST: usize = Envelope::DEFAULT_HOP_LIMIT as usize + 1;
-/// The longest way for which the default `confirm_timeout` is used.
-const HOPS_PER_TIMEOUT: usize = 4;
 
 pub(crate) fn run(nodes: usize, seed: u64, report: &mut Report) -> u64 {
     if nodes > LONGEST {
@@ -25,10 +23,8 @@ pub(crate) fn run(nodes: usize, seed: u64, report: &mut Report) -> u64 {
     })
 }
 
-fn line(mut realm: Realm, prefix: &str, report: &mut Report) -> u64 {
+fn line(realm: Realm, prefix: &str, report: &mut Report) -> u64 {
     let (nodes, label) = (realm.size(), |text| format!("{prefix}{text}"));
-    // A confirmation in DHT mode takes several round trips, so a long line needs a longer time-out.
-    realm.confirm_timeout *= (nodes - 1).div_ceil(HOPS_PER_TIMEOUT) as u32;
     let mut ledger = start_all(realm, prefix, report);
     // Past the time at which idle links close.
     ledger.run_for(Duration::from_secs(90));

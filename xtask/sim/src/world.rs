@@ -206,7 +206,7 @@ impl<N: Node> World<N> {
             let Some(&to) = self.indexes.get(&to) else { continue };
             match self.network.carry(from, to, message.len()) {
                 Some(delay) => {
-                    self.queue.push(elapsed + delay, Step::Deliver { from, to, message })
+                    self.queue.push(elapsed + delay, Step::Deliver { from, to, message });
                 }
                 None => *self.losses.entry((from.min(to), from.max(to))).or_default() += 1,
             }

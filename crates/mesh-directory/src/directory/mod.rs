@@ -444,7 +444,7 @@ impl Directory {
         }
         if self.rendezvous.as_ref().is_some_and(|dht| dht.is_resolved(&listing)) {
             match listing {
-                (Role::Offering, prefix) => self.waiting.watchers_found(&prefix),
+                (Role::Offering, prefix) => self.waiting.watchers_found(now, &prefix),
                 (Role::Watching, prefix) => self.waiting.owners_found(now, &prefix, partners),
             }
         }

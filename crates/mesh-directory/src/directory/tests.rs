@@ -418,6 +418,29 @@ fn a_round_of_the_dht_counts_only_if_it_reached_most_of_the_right_holders() {
 }
 
 #[test]
+fn a_look_up_may_outlast_the_time_out_and_leaves_the_watchers_their_whole_time() {
+    let mut net = Net::unlinked(2, DirectoryMode::Dht);
+    net.link();
+    net.run_until(|net| (0..2).all(|node| net.is_ready(node)));
+    net.nodes[0].watch(net.now, advert(1).prefix());
+    net.run_for(Duration::from_secs(5));
+    net.dht_cuts = vec![(1, id(0))];
+    net.copies = Box::new(|_, _, _| 0);
+    net.advertise(1, 1);
+    net.nodes[1].confirm(net.now, &advert(1), 1);
+    net.run_for(Duration::from_millis(2100));
+    net.dht_cuts.clear();
+    net.run_for(Duration::from_millis(2000));
+    assert_eq!(net.is_complete(1), None);
+    net.run_for(Duration::from_secs(1));
+    let named = net.outputs.iter().find_map(|(_, output)| match output {
+        Output::Confirmed { confirmation, .. } => Some(confirmation.missing()),
+        _ => None,
+    });
+    assert_eq!(named, Some(&[id(0)][..]));
+}
+
+#[test]
 fn a_subscription_does_not_wait_out_the_pause_after_failed_rounds() {
     let mut net = Net::unlinked(3, DirectoryMode::Dht);
     net.link();
@@ -428,7 +451,7 @@ fn a_subscription_does_not_wait_out_the_pause_after_failed_rounds() {
     net.run_for(Duration::from_secs(20));
     net.dht_cuts.clear();
     net.nodes[1].confirm(net.now, &advert(1), 1);
-    net.run_until(|net| net.is_complete(1).is_some());
+    net.run_for(Duration::from_secs(1));
     assert_eq!(net.is_complete(1), Some(true));
 }
 

@@ -14,6 +14,9 @@ use crate::output::Output;
 
 /// How long a first publish waits for the DHT.
 const LOOK_UP_TIMEOUT: Duration = Duration::from_secs(10);
+/// How many time-outs a subscriber waits for the DHT. A round takes several round trips, each over several
+/// links, which among 1,000 nodes can add up to more than one time-out with no fault at all.
+const LOOK_UP_TIMEOUTS: u32 = 2;
 /// How long after the time-out a silent owner of adverts is still waited for, while nobody suspects it.
 /// Going on without it would miss subscriptions that it has confirmed, and a dead relay can silence it for
 /// 8 s.
@@ -81,7 +84,7 @@ impl Waiting {
         prefix: Prefix,
         resolved: bool,
     ) {
-        let deadline = self.deadline(now + self.timeout);
+        let deadline = self.deadline(now + subscribers_wait(self.timeout, resolved));
         self.subscribers.insert((count, token), Subscriber { deadline, prefix, resolved });
     }
 
@@ -94,9 +97,17 @@ impl Waiting {
         self.arrivals.remove(id);
     }
 
-    pub(super) fn watchers_found(&mut self, prefix: &Prefix) {
-        for subscriber in self.subscribers.values_mut() {
-            subscriber.resolved |= subscriber.prefix == *prefix;
+    /// Gives the watchers of `prefix` one time-out from now to confirm.
+    pub(super) fn watchers_found(&mut self, now: Instant, prefix: &Prefix) {
+        let (deadline, mut found) = (now + self.timeout, false);
+        let waiting =
+            self.subscribers.values_mut().filter(|it| !it.resolved && it.prefix == *prefix);
+        for subscriber in waiting {
+            (subscriber.resolved, subscriber.deadline) = (true, deadline);
+            found = true;
+        }
+        if found {
+            self.deadline(deadline);
         }
     }
 
@@ -144,7 +155,9 @@ impl Waiting {
     pub(super) fn syncing(&mut self, now: Instant) {
         if !matches!(self.join, Join::Done) {
             let deadline = self.deadline(now + self.timeout);
-            self.subscribers.values_mut().for_each(|subscriber| subscriber.deadline = deadline);
+            for subscriber in self.subscribers.values_mut() {
+                subscriber.deadline = now + subscribers_wait(self.timeout, subscriber.resolved);
+            }
             self.join = Join::Syncing(deadline);
         }
     }
@@ -230,6 +243,11 @@ impl Waiting {
         }
         released.iter().for_each(|key| drop(self.subscribers.remove(key)));
     }
+}
+
+/// How long a subscriber waits for confirmations if it is `resolved`, and else for the DHT.
+fn subscribers_wait(timeout: Duration, resolved: bool) -> Duration {
+    if resolved { timeout } else { timeout * LOOK_UP_TIMEOUTS }
 }
 
 /// Whether to stop waiting for the adverts of the `silent`.

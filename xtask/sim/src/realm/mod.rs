@@ -81,8 +81,6 @@ pub(crate) struct Realm {
     pub(crate) network: Network,
     /// The chance that an envelope is lost, however many hops it takes.
     pub(crate) loss: f64,
-    /// The setting of the nodes that start from now on.
-    pub(crate) confirm_timeout: Duration,
     pub(crate) rng: Rng,
     pub(crate) tally: Tally,
     pub(crate) faults: Faults,
@@ -113,7 +111,6 @@ impl Realm {
         Self {
             network: Network::new(rng.random()),
             loss: 0.0,
-            confirm_timeout: Config::default().confirm_timeout,
             rng,
             tally: Tally::default(),
             faults: Faults::new(nodes),
@@ -186,12 +183,11 @@ impl Realm {
         let host = &mut self.hosts[node];
         (host.boot, host.run) = (host.boot + 1, host.run + 1);
         (config.boot, config.directory) = (Some(host.boot), self.mode);
-        config.confirm_timeout = self.confirm_timeout;
         config.advertise = Some(address(host));
         let notary = Arc::new(InsecureSigner(host.id));
         let control = Control::new(&self.name, &host.name, &config, notary, self.rng.random(), now);
         host.process = Some(Box::new(Process {
-            control: control.expect("the settings are valid"),
+            control: control.expect("the settings are the defaults"),
             links: Links::new(seeds.filter(|seed| *seed != node)),
             wake: None,
             spins: (Duration::ZERO, 0),
