@@ -14,6 +14,9 @@ use crate::output::Output;
 
 /// How long a first publish waits for the DHT.
 const LOOK_UP_TIMEOUT: Duration = Duration::from_secs(10);
+/// How many time-outs a subscriber waits for the DHT. A round takes several round trips, each over several
+/// links, which among 1,000 nodes can add up to more than one time-out with no fault at all.
+const LOOK_UP_TIMEOUTS: u32 = 2;
 /// How long after the time-out a silent owner of adverts is still waited for, while nobody suspects it.
 /// Going on without it would miss subscriptions that it has confirmed, and a dead relay can silence it for
 /// 8 s.
@@ -55,14 +58,17 @@ pub(super) struct Waiting {
     founder: bool,
     /// The prefixes watched before the join, whose owners must be found again before it ends.
     rewatched: BTreeSet<Prefix>,
+    /// When each node's present run was first heard of. One that arrives while a subscriber waits is
+    /// joining, and gets the advert before it is ready, just as if it had arrived after the wait.
+    arrivals: BTreeMap<NodeId, Instant>,
     /// No deadline is earlier.
     earliest: Option<Instant>,
 }
 
 impl Waiting {
     pub(super) fn new(timeout: Duration, founder: bool) -> Self {
-        let (subscribers, publishers, join, rewatched, earliest) = Default::default();
-        Self { timeout, subscribers, publishers, join, founder, rewatched, earliest }
+        let (subscribers, publishers, join, rewatched, arrivals, earliest) = Default::default();
+        Self { timeout, subscribers, publishers, join, founder, rewatched, arrivals, earliest }
     }
 
     fn deadline(&mut self, at: Instant) -> Instant {
@@ -78,13 +84,30 @@ impl Waiting {
         prefix: Prefix,
         resolved: bool,
     ) {
-        let deadline = self.deadline(now + self.timeout);
+        let deadline = self.deadline(now + subscribers_wait(self.timeout, resolved));
         self.subscribers.insert((count, token), Subscriber { deadline, prefix, resolved });
     }
 
-    pub(super) fn watchers_found(&mut self, prefix: &Prefix) {
-        for subscriber in self.subscribers.values_mut() {
-            subscriber.resolved |= subscriber.prefix == *prefix;
+    pub(super) fn arrived(&mut self, now: Instant, id: NodeId) {
+        self.arrivals.insert(id, now);
+    }
+
+    /// Makes every subscriber need the confirmation of `id`, for as long as that is a follower.
+    pub(super) fn forget_arrival(&mut self, id: &NodeId) {
+        self.arrivals.remove(id);
+    }
+
+    /// Gives the watchers of `prefix` one time-out from now to confirm.
+    pub(super) fn watchers_found(&mut self, now: Instant, prefix: &Prefix) {
+        let (deadline, mut found) = (now + self.timeout, false);
+        let waiting =
+            self.subscribers.values_mut().filter(|it| !it.resolved && it.prefix == *prefix);
+        for subscriber in waiting {
+            (subscriber.resolved, subscriber.deadline) = (true, deadline);
+            found = true;
+        }
+        if found {
+            self.deadline(deadline);
         }
     }
 
@@ -127,10 +150,15 @@ impl Waiting {
         self.syncing(now);
     }
 
-    /// Starts the wait for the members' adverts, now that the members are known.
+    /// Starts the wait for the members' adverts, now that the members are known. Subscribers get their
+    /// whole time from here, since nobody could confirm to them before.
     pub(super) fn syncing(&mut self, now: Instant) {
         if !matches!(self.join, Join::Done) {
-            self.join = Join::Syncing(self.deadline(now + self.timeout));
+            let deadline = self.deadline(now + self.timeout);
+            for subscriber in self.subscribers.values_mut() {
+                subscriber.deadline = now + subscribers_wait(self.timeout, subscriber.resolved);
+            }
+            self.join = Join::Syncing(deadline);
         }
     }
 
@@ -198,9 +226,14 @@ impl Waiting {
         let mut released = Vec::new();
         for (&(count, token), subscriber) in &self.subscribers {
             let confirmed = informed && own.lacking(count).next().is_none();
-            let complete = confirmed && subscriber.resolved;
-            if complete || subscriber.deadline <= now {
-                let confirmation = Confirmation::new(complete, own.lacking(count).collect());
+            if confirmed && subscriber.resolved || subscriber.deadline <= now {
+                // While nodes join one after another, there is always one that has yet to confirm.
+                let came_later = |id: &NodeId| {
+                    self.arrivals.get(id).is_some_and(|at| *at + self.timeout > subscriber.deadline)
+                };
+                let missing: Vec<_> = own.lacking(count).filter(|id| !came_later(id)).collect();
+                let complete = informed && subscriber.resolved && missing.is_empty();
+                let confirmation = Confirmation::new(complete, missing);
                 out.push_back(Output::Confirmed { token, confirmation });
                 released.push((count, token));
             } else if !confirmed && !timed {
@@ -210,6 +243,11 @@ impl Waiting {
         }
         released.iter().for_each(|key| drop(self.subscribers.remove(key)));
     }
+}
+
+/// How long a subscriber waits for confirmations if it is `resolved`, and else for the DHT.
+fn subscribers_wait(timeout: Duration, resolved: bool) -> Duration {
+    if resolved { timeout } else { timeout * LOOK_UP_TIMEOUTS }
 }
 
 /// Whether to stop waiting for the adverts of the `silent`.

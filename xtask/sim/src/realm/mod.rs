@@ -1,5 +1,6 @@
 //! A realm of real control planes, over a model of the link layer.
 
+mod faults;
 mod links;
 
 use std::collections::VecDeque;
@@ -13,6 +14,8 @@ use mesh_swim::State;
 use mesh_wire::{Envelope, InsecureSigner, NodeId, NodeName};
 use rand::{RngExt, SeedableRng};
 
+use self::faults::Faults;
+pub(crate) use self::faults::{RECOVERY, is_within};
 use self::links::{LinkStep, Links};
 use crate::world::MAX_SPINS;
 use crate::{Network, Queue, Rng, Trace};
@@ -80,6 +83,7 @@ pub(crate) struct Realm {
     pub(crate) loss: f64,
     pub(crate) rng: Rng,
     pub(crate) tally: Tally,
+    pub(crate) faults: Faults,
     name: mesh_wire::Realm,
     mode: DirectoryMode,
     layout: Layout,
@@ -109,6 +113,7 @@ impl Realm {
             loss: 0.0,
             rng,
             tally: Tally::default(),
+            faults: Faults::new(nodes),
             name,
             mode,
             layout,
@@ -195,6 +200,7 @@ impl Realm {
     /// Stops a node without a word.
     pub(crate) fn crash(&mut self, node: usize) {
         self.hosts[node].process = None;
+        self.faults.note_stop(self.elapsed(), node);
         self.events.push_back((node, Event::Crashed));
     }
 
@@ -222,9 +228,10 @@ impl Realm {
 
     /// The next event and its node. Time passes until there is one, or `elapsed` reaches `limit`.
     pub(crate) fn next_event(&mut self, limit: Duration) -> Option<(usize, Event)> {
-        while self.events.is_empty()
-            && let Some((node, run, step)) = self.queue.pop(limit)
-        {
+        while self.events.is_empty() {
+            let next = self.queue.pop(limit);
+            self.faults.observe(self.elapsed(), self.loss, &self.network);
+            let Some((node, run, step)) = next else { break };
             if self.hosts[node].run == run && self.hosts[node].process.is_some() {
                 match step {
                     Step::Arrive { from, link, envelope } => {
@@ -233,9 +240,28 @@ impl Realm {
                     Step::Wake => self.wake(node),
                     Step::Link(step) => self.link_step(node, step),
                 }
+            } else if let Step::Arrive { envelope, .. } = step {
+                self.note_dead_end(&envelope);
             }
         }
         self.events.pop_front()
+    }
+
+    /// Whether events are left of those that have happened so far.
+    pub(crate) fn has_events(&self) -> bool {
+        !self.events.is_empty()
+    }
+
+    /// Notes that a fault has lost or delayed an envelope.
+    fn note_hit(&mut self, envelope: &Envelope) {
+        let (from, to) = (self.index(&envelope.source), self.index(&envelope.destination));
+        self.faults.note_hit(self.elapsed(), from, to);
+    }
+
+    /// Notes that an envelope has found no way on.
+    fn note_dead_end(&mut self, envelope: &Envelope) {
+        let (from, to) = (self.index(&envelope.source), self.index(&envelope.destination));
+        self.faults.note_dead_end(self.elapsed(), from, to);
     }
 
     fn now(&self) -> Instant {
