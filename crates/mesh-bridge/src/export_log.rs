@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 use std::path::Path;
 
 use mesh_gateway::Operation;
+use mesh_log::{Config, Damage, Log, Loss, Query, Record, Source, Tenants};
 use mesh_rt::blocking;
-use mesh_log::{Damage, Loss, Query, Config, Log, Record, Source, Tenants};
 use mesh_store::Copies;
-use mesh_wire::{Pattern, NodeId, Topic, codec};
+use mesh_wire::{NodeId, Pattern, Topic, codec};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, MutexGuard};
 
@@ -108,7 +108,8 @@ impl ExportLog {
         lost: u64,
     ) -> Option<Vec<Topic>> {
         let transfers = || outbound.iter().map(OutboundRecord::transfer);
-        let audit = || worker.reporter.crossed("crossed", Operation::Publish, Some(source), transfers());
+        let audit =
+            || worker.reporter.crossed("crossed", Operation::Publish, Some(source), transfers());
         worker.retry("export", audit).await?;
         let (topics, records): (Vec<_>, Vec<_>) =
             outbound.into_iter().map(|out| (out.resolved.wire.clone(), out.record)).unzip();
@@ -117,7 +118,13 @@ impl ExportLog {
     }
 
     /// Lists `first..=last` of `source` as damage, unless that range is empty. It tries until it succeeds.
-    pub(crate) async fn report_loss(&self, worker: &RouteWorker, source: Source, first: u64, last: u64) -> Option<()> {
+    pub(crate) async fn report_loss(
+        &self,
+        worker: &RouteWorker,
+        source: Source,
+        first: u64,
+        last: u64,
+    ) -> Option<()> {
         let report = || {
             let log = self.copies.0.clone();
             blocking(move || log.report_loss(source, first, last))
@@ -133,10 +140,17 @@ impl ExportLog {
     }
 
     /// The sequences above `after` and up to `until` of which the log has a readable record for `patterns`.
-    pub(crate) async fn held(&self, source: Source, patterns: Vec<Pattern>, after: u64, until: u64) -> Option<BTreeSet<u64>> {
+    pub(crate) async fn held(
+        &self,
+        source: Source,
+        patterns: Vec<Pattern>,
+        after: u64,
+        until: u64,
+    ) -> Option<BTreeSet<u64>> {
         let log = self.copies.0.clone();
         let read = move || {
-            let (mut query, mut held) = (Query::new(source, patterns).after(after).until(until), BTreeSet::new());
+            let (mut query, mut held) =
+                (Query::new(source, patterns).after(after).until(until), BTreeSet::new());
             loop {
                 let page = log.read(&query).ok()?;
                 held.extend(page.records.iter().map(|record| record.sequence));
@@ -151,7 +165,11 @@ impl ExportLog {
 
     /// Whether the size limit has removed events that came after `loss`, so that it no longer matters.
     pub(crate) fn has_outlived(&self, loss: &Loss) -> bool {
-        self.copies.0.sources().iter().any(|info| info.source == loss.source && info.evicted >= loss.last)
+        self.copies
+            .0
+            .sources()
+            .iter()
+            .any(|info| info.source == loss.source && info.evicted >= loss.last)
     }
 
     /// Notes that nothing of `source` is missing any more in the entry `id` of the list of damage.
@@ -162,7 +180,8 @@ impl ExportLog {
     /// Takes `entry` off the list of damage, if all of its sources have been refilled.
     pub(crate) async fn clear_if_refilled(&self, entry: &Damage) {
         let (log, id) = (self.copies.0.clone(), entry.id);
-        let is_whole = entry.losses.iter().all(|loss| self.refilled.lock().contains(&(id, loss.source)));
+        let is_whole =
+            entry.losses.iter().all(|loss| self.refilled.lock().contains(&(id, loss.source)));
         if is_whole && blocking(move || log.clear_damage(id)).await.is_ok_and(|cleared| cleared) {
             tracing::info!("what an export log lacked has been brought in: {entry}");
         }

@@ -22,7 +22,7 @@ use mesh_realm::access::Party;
 use mesh_realm::clock::ClockOffset;
 use mesh_realm::{Advert, AdvertGuard, Operations, RouteAdvert, RouteGuard};
 use mesh_router::{Listener, ListenerGuard, ListenerKind, Mailbox, MailboxReceiver};
-use mesh_store::{LateRange, LateRanges, LostEnd, Batch, Exports, Pull};
+use mesh_store::{Batch, Exports, LateRange, LateRanges, LostEnd, Pull};
 use mesh_wire::{Headers, NodeId, Pattern, Realm, Topic};
 use tokio::sync::watch;
 

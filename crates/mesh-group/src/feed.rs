@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::task::Poll;
 
+use futures_util::StreamExt;
 use futures_util::stream::{self, BoxStream};
 use mesh_event::{Cursor, Start};
-use futures_util::StreamExt;
 use mesh_log::Source;
 use mesh_router::{Listener, ListenerGuard, ListenerKind, MailboxReceiver};
 use mesh_store::Store;
@@ -38,7 +38,8 @@ impl EventFeed {
     ) -> Self {
         let reader = store.router().open_limited_mailbox(buffer_limit);
         let start = start_of(store, &kind, known, since);
-        let listening = listen(store, vec![key.pattern.clone()], &reader, kind, start);
+        let pattern = store.read_pattern(&key.pattern, key.tenant.as_ref());
+        let listening = listen(store, vec![pattern], &reader, kind, start);
         Self { reader, listening, since }
     }
 

@@ -90,7 +90,8 @@ impl ReadState {
         if sequence <= *last {
             return None;
         }
-        let between = Range { source, after: std::mem::replace(last, sequence), through: sequence - 1 };
+        let between =
+            Range { source, after: std::mem::replace(last, sequence), through: sequence - 1 };
         let since = std::mem::replace(gaps, self.gaps);
         if self.has_gap(source.origin, since) {
             self.add_range(between);
@@ -149,18 +150,19 @@ pub(crate) struct Revisitor {
 impl Revisitor {
     /// The stream never ends.
     pub(crate) fn into_stream(self) -> BoxStream<'static, BatchItem> {
-        let pages = stream::unfold((self, RETRY, Vec::new()), async |(this, mut retry, mut due)| {
-            while due.is_empty() {
-                this.wait(&mut retry).await;
-                this.find_ends().await;
-                due = std::mem::take(&mut this.shared.state.lock().ranges);
-                due.reverse();
-            }
-            let range = due.pop()?;
-            let (items, rest) = this.read_page(range).await;
-            due.extend(rest);
-            Some((stream::iter(items), (this, retry, due)))
-        });
+        let pages =
+            stream::unfold((self, RETRY, Vec::new()), async |(this, mut retry, mut due)| {
+                while due.is_empty() {
+                    this.wait(&mut retry).await;
+                    this.find_ends().await;
+                    due = std::mem::take(&mut this.shared.state.lock().ranges);
+                    due.reverse();
+                }
+                let range = due.pop()?;
+                let (items, rest) = this.read_page(range).await;
+                due.extend(rest);
+                Some((stream::iter(items), (this, retry, due)))
+            });
         pages.flatten().boxed()
     }
 
@@ -171,7 +173,8 @@ impl Revisitor {
             state.ranges.is_empty() && state.ends_known == state.gaps
         };
         let gap_came = self.shared.gap_came.notified();
-        if timeout(if is_idle { Duration::MAX } else { retry.next_delay() }, gap_came).await.is_ok() {
+        if timeout(if is_idle { Duration::MAX } else { retry.next_delay() }, gap_came).await.is_ok()
+        {
             retry.reset();
             tokio::time::sleep(retry.next_delay()).await;
         }
@@ -191,7 +194,9 @@ impl Revisitor {
                 None => source.origin.is_derived(),
             };
             let mut state = self.shared.state.lock();
-            ends.into_iter().filter(|(source, _)| is_read(source)).for_each(|(source, through)| state.add_end(source, through));
+            ends.into_iter()
+                .filter(|(source, _)| is_read(source))
+                .for_each(|(source, through)| state.add_end(source, through));
             state.ends_known = gaps;
         }
     }
@@ -205,8 +210,12 @@ impl Revisitor {
             return (Vec::new(), None);
         }
         let sequences = (range.after, range.through);
-        let read = self.store.read_range(source, &self.pattern, &self.start, sequences, MAX_ITEMS as u32).await;
-        let Some((events, holes, through)) = read.filter(|(.., through)| *through > range.after) else {
+        let read = self
+            .store
+            .read_range(source, &self.pattern, &self.start, sequences, MAX_ITEMS as u32)
+            .await;
+        let Some((events, holes, through)) = read.filter(|(.., through)| *through > range.after)
+        else {
             self.shared.state.lock().add_range(range);
             return (Vec::new(), None);
         };
@@ -216,15 +225,21 @@ impl Revisitor {
         missing.into_iter().for_each(|part| state.add_range(part));
         empty.iter().for_each(|part| state.remember_if_jump(*part));
         drop(state);
-        let spans = empty.into_iter().map(|Range { after, through, .. }| Span { log, after, through });
+        let spans =
+            empty.into_iter().map(|Range { after, through, .. }| Span { log, after, through });
         self.progress.update(|progress| progress.add_all(spans));
 
-        let untaken = events.into_iter().filter(|event| !self.known.covers(log, event.sequence, event.sequence));
+        let untaken = events
+            .into_iter()
+            .filter(|event| !self.known.covers(log, event.sequence, event.sequence));
         let item = |event: Event| {
             let span = Some(Span { log, after: event.sequence - 1, through: event.sequence });
             BatchItem { item: Ok(event), span }
         };
-        (untaken.map(item).collect(), (through < range.through).then_some(Range { after: through, ..range }))
+        (
+            untaken.map(item).collect(),
+            (through < range.through).then_some(Range { after: through, ..range }),
+        )
     }
 }
 
@@ -235,7 +250,9 @@ fn split(range: Range, events: &[Event], holes: &[Hole]) -> (Vec<Range>, Vec<Ran
     let ends = sequences.map(|sequence| sequence - 1).chain([range.through]);
     let parts = starts.zip(ends).map(|(after, through)| Range { after, through, ..range });
     parts.filter(|part| part.through > part.after).partition(|part| {
-        holes.iter().any(|hole| hole.loss != Loss::Retention && hole.first <= part.through && hole.last > part.after)
+        holes.iter().any(|hole| {
+            hole.loss != Loss::Retention && hole.first <= part.through && hole.last > part.after
+        })
     })
 }
 
@@ -259,7 +276,12 @@ mod tests {
     fn only_a_gap_whose_events_may_return_is_left_out_of_the_next_span() {
         let mut state = ReadState::default();
         let mut starts = Vec::new();
-        let gaps = [gap(GapCause::Retention, 1), gap(GapCause::Damage, 2), gap(GapCause::Unavailable, 1), gap(GapCause::Link, 1)];
+        let gaps = [
+            gap(GapCause::Retention, 1),
+            gap(GapCause::Damage, 2),
+            gap(GapCause::Unavailable, 1),
+            gap(GapCause::Link, 1),
+        ];
         for (sequence, gap) in (10..).step_by(10).zip(gaps) {
             state.note_gap(&gap);
             starts.extend(state.advance(source(1), sequence).map(|span| span.after));

@@ -232,8 +232,8 @@ impl Takeover {
     async fn dispatch(&self, orphan: Orphan, stop: &CancellationToken) -> Option<(LogKey, u64)> {
         let (log, known) = (orphan.log(), self.progress.read().clone());
         let awaited_until = self.awaited.get(&orphan.source.origin).copied();
-        let mut reader =
-            OrphanReader::new(&self.store, &orphan, &self.key.pattern, known, awaited_until);
+        let pattern = self.store.read_pattern(&self.key.pattern, self.key.tenant.as_ref());
+        let mut reader = OrphanReader::new(&self.store, &orphan, &pattern, known, awaited_until);
         let pages = stream::unfold(&mut reader, |reader| async move {
             Some((stream::iter(reader.next_page().await?), reader))
         });

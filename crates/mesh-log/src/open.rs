@@ -13,7 +13,7 @@ use crate::shared::{LastCheckpoint, Shared, View};
 use crate::storage::{Folder, TEMPORARY};
 use crate::tail::Tail;
 use crate::writer::Writer;
-use crate::{Config, Source, checkpoint};
+use crate::{Config, Source, SteadyClock, checkpoint, read};
 
 /// Opens or creates the log in `folder`. When it returns, everything in the log is synced.
 pub(crate) fn open(
@@ -62,6 +62,7 @@ pub(crate) fn open(
     };
     let last_checkpoint = LastCheckpoint { number: survey.number, revision: 0 };
     let shared = Arc::new(Shared::new(config, identity, folder, view, last_checkpoint));
+    shared.clock.witness(last_proven_time(&shared));
     // A full disk must not keep the log from being read.
     shared.record_upkeep(shared.save_metadata());
     let mut writer = Writer::new(shared.clone(), segment, tail, sealed);
@@ -69,6 +70,20 @@ pub(crate) fn open(
         writer.fail(&error);
     }
     Ok((shared, writer))
+}
+
+/// The timestamp of the log's own records from which expiry counts on, until the clock has settled.
+///
+/// A recent one proves nothing, since the last run may have been short and have had the same wrong clock.
+/// So this is the last one that is older than the time to settle, if there is any.
+fn last_proven_time(shared: &Shared) -> u64 {
+    let own = shared.identity.source;
+    let last = shared.view.read().state.last_timestamp(|source| *source == own);
+    let proven = shared.run_clock.now().saturating_sub(mesh_rt::micros(SteadyClock::SETTLE));
+    if last < proven {
+        return last;
+    }
+    read::timestamp_before(shared, own, proven).ok().flatten().unwrap_or(last)
 }
 
 fn new_identity(folder: &Folder, origin: NodeId) -> Result<Identity> {

@@ -96,6 +96,19 @@ pub(crate) fn sequence_at(shared: &Shared, source: Source, time: u64) -> Result<
     with_snapshot(shared, source, |snapshot| snapshot.seek_time(time))
 }
 
+/// The timestamp of the last record of `source` that is stamped before `time`.
+pub(crate) fn timestamp_before(shared: &Shared, source: Source, time: u64) -> Result<Option<u64>> {
+    let filter = Filter::everything();
+    with_snapshot(shared, source, |snapshot| {
+        // Timestamps are doubled and the target is odd, so that the search ends on a record before it.
+        let key = |entry: &Entry| entry.timestamp.saturating_mul(2);
+        let target = time.saturating_mul(2).saturating_sub(1);
+        let sequence = snapshot.seek(&filter, (0, snapshot.tail), target, key)?;
+        let (hits, _) = snapshot.search(&filter, sequence.saturating_sub(1), sequence, 1)?;
+        Ok(hits.first().map(|(_, entry)| entry.timestamp))
+    })
+}
+
 /// Returns those of `sequences`, which must be ascending, that are stored and not known to be
 /// damaged.
 pub(crate) fn held(shared: &Shared, source: Source, sequences: &[u64]) -> Result<HashSet<u64>> {

@@ -80,7 +80,7 @@ impl Shared {
     ) -> Self {
         let [clock, run_clock] =
             [(); 2].map(|()| SteadyClock::new(config.clock.clone().unwrap_or_default()));
-        clock.witness(view.state.last_timestamp(|_| true));
+        clock.witness(view.state.last_timestamp(|source| *source != identity.source));
         Self {
             clock,
             run_clock,

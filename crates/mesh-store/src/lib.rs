@@ -29,7 +29,7 @@
 //! | module | job |
 //! | --- | --- |
 //! | `wire` | the messages between stores |
-//! | [`tracking`] | who holds a log, and where each listener stands in it |
+//! | `tracking` | who holds a log, and where each listener stands in it |
 //! | `disk` | this node's logs, summaries and quotas |
 //! | `base` | what the components share: the realm, the settings, the logs and the set of storage nodes |
 //! | `locate` | asking other nodes what they hold |
@@ -53,7 +53,7 @@ mod replicate;
 mod serve;
 mod store;
 mod tombstones;
-pub mod tracking;
+mod tracking;
 mod wire;
 
 pub use base::exports::{Exports, cursor_at};

@@ -215,8 +215,13 @@ impl Topology {
     pub(crate) fn build(self) -> Cluster {
         let infos = self.recorder.lock().hosts.clone();
         let RealmConfig { directory, storage, .. } = &self.config;
-        let names: Vec<_> = infos.iter().map(|info| format!("{} {:.6}", info.name, info.id.to_string())).collect();
-        tracing::info!("the settings are {directory:?}, patience {:?}, for {}", storage.patience, names.join(", "));
+        let names: Vec<_> =
+            infos.iter().map(|info| format!("{} {:.6}", info.name, info.id.to_string())).collect();
+        tracing::info!(
+            "the settings are {directory:?}, patience {:?}, for {}",
+            storage.patience,
+            names.join(", ")
+        );
         let host = |(id, info): (HostId, &HostInfo)| {
             let software =
                 if info.role == Role::Client { self.client(id, info) } else { self.node(id, info) };

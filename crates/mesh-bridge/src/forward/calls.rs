@@ -302,17 +302,16 @@ async fn audit(
     crossing: &Crossing,
     payloads: &[&[u8]],
 ) -> Result<(), Fault> {
-    let transfers: Vec<_> = payloads.iter().map(|payload| Transfer::new(crossing, payload)).collect();
-    worker
-        .reporter
-        .crossed(kind, operation, None, transfers.into_iter())
-        .await
-        .map_err(|_| match kind {
+    let transfers: Vec<_> =
+        payloads.iter().map(|payload| Transfer::new(crossing, payload)).collect();
+    worker.reporter.crossed(kind, operation, None, transfers.into_iter()).await.map_err(|_| {
+        match kind {
             "requested" => refusal(
                 CrossingFault::NoGateway,
                 "the gateway cannot write its audit trail; try again later",
             ),
             // The call has run, so this must not look like an error that is safe to retry.
             _ => Error::Closed.into_fault(),
-        })
+        }
+    })
 }

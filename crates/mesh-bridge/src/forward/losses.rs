@@ -46,7 +46,8 @@ impl GapOrigins {
         let held = held.map(|(original, through)| End { original, through, is_lost: false });
         let lost = worker.near.handle.lost_ends(patterns).await.into_iter();
         let lost = lost.map(|end| End { original: end.source, through: end.last, is_lost: true });
-        let is_named = |end: &End| origins.contains(&None) || origins.contains(&Some(end.original.origin));
+        let is_named =
+            |end: &End| origins.contains(&None) || origins.contains(&Some(end.original.origin));
         held.chain(lost).filter(is_named).collect()
     }
 }

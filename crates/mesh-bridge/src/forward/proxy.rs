@@ -154,7 +154,9 @@ impl PullProxy {
                 continue;
             };
             let lacks_events = batch.holes.iter().any(|hole| hole.loss != Loss::Retention);
-            if lacks_events && !original.origin.is_derived() || batch.records.iter().any(|record| self.far_topic(record).is_some()) {
+            if lacks_events && !original.origin.is_derived()
+                || batch.records.iter().any(|record| self.far_topic(record).is_some())
+            {
                 self.offer(original, through);
                 return self.notify_readers();
             }
@@ -165,7 +167,9 @@ impl PullProxy {
     /// Offers the logs that a gap concerns up to their ends, so that readers come upon what they lack.
     async fn follow_gaps(self: Arc<Self>, patterns: Vec<Pattern>) {
         loop {
-            for End { original, through, is_lost } in self.gaps.next_ends(&self.worker, &patterns).await {
+            for End { original, through, is_lost } in
+                self.gaps.next_ends(&self.worker, &patterns).await
+            {
                 if !original.origin.is_derived() || self.is_offered(original) {
                     self.lost_ends.lock().extend(is_lost.then_some((original, through)));
                     self.offer(original, through);
@@ -181,7 +185,10 @@ impl PullProxy {
         loop {
             let range = late.next().await;
             if self.is_offered(range.source()) {
-                self.worker.far.handle.announce_late(self.worker.derive_source(range.source()), range);
+                self.worker
+                    .far
+                    .handle
+                    .announce_late(self.worker.derive_source(range.source()), range);
             }
         }
     }
@@ -195,7 +202,8 @@ impl PullProxy {
     async fn read_near(&self, pull: Pull, position: u64) -> Option<Batch> {
         let end = self.lost_ends.lock().get(&pull.source).map_or(0, |end| pull.until.min(*end));
         let nothing = || Batch { through: position, end: true, ..Batch::default() };
-        let mut batch = self.worker.near.handle.read(pull).await.or((end > position).then(nothing))?;
+        let mut batch =
+            self.worker.near.handle.read(pull).await.or((end > position).then(nothing))?;
         let reached = batch.through.max(position);
         if batch.end && reached < end {
             batch.holes.push(Hole { loss: Loss::Elsewhere, first: reached + 1, last: end });

@@ -80,7 +80,11 @@ impl Refiller {
     }
 
     /// Tries to refill this route's part of `entry`, and clears the entry once every route has refilled its part.
-    async fn repair(&self, entry: &Damage, missing: &mut HashMap<(u64, Source), Missing>) -> Option<()> {
+    async fn repair(
+        &self,
+        entry: &Damage,
+        missing: &mut HashMap<(u64, Source), Missing>,
+    ) -> Option<()> {
         for loss in &entry.losses {
             let Some(original) = self.original_of(loss.source) else { continue };
             // An exporter lists a loss before it moves on, so the part that it has yet to reach must wait.
@@ -110,7 +114,8 @@ impl Refiller {
     async fn refill(&self, original: Source, source: Source, range: &mut Missing) -> Option<()> {
         let (worker, mut position, mut holes) = (&*self.worker, range.after, Vec::new());
         while position < range.through {
-            let want = |pattern: &Pattern| Want { pattern: pattern.clone(), after: position, since: 0 };
+            let want =
+                |pattern: &Pattern| Want { pattern: pattern.clone(), after: position, since: 0 };
             let mut pull = Pull::of(original, self.patterns.iter().map(want).collect());
             pull.until = range.through;
             let read = worker.unless_stopped(worker.near.handle.read(pull)).await?;
@@ -119,30 +124,53 @@ impl Refiller {
                 break;
             };
             let outputs = worker.far.patterns(worker.route.outputs(), false);
-let Some(held) = self.log.held(source, outputs, position, batch.through).await else { return Some(()) };
+            let Some(held) = self.log.held(source, outputs, position, batch.through).await else {
+                return Some(());
+            };
             let keys = worker.keys();
             let new = batch.records.into_iter().filter(|record| !held.contains(&record.sequence));
-            let transform = |record: mesh_log::Record| worker.transform_record(worker.resolve(&record.topic)?, record, source, &keys);
-            let (removed, lacking): (Vec<_>, Vec<_>) = batch.holes.into_iter().partition(|hole| hole.loss == Loss::Retention);
+            let transform = |record: mesh_log::Record| {
+                worker.transform_record(worker.resolve(&record.topic)?, record, source, &keys)
+            };
+            let (removed, lacking): (Vec<_>, Vec<_>) =
+                batch.holes.into_iter().partition(|hole| hole.loss == Loss::Retention);
             let removed = removed.iter().map(|hole| hole.last).max().unwrap_or(0);
             self.store(original, source, new.filter_map(transform).collect(), removed).await?;
             holes.extend(lacking.iter().map(|hole| (hole.first, hole.last)));
             position = batch.through;
         }
-        let (first, last) = holes.into_iter().reduce(|a, b| (a.0.min(b.0), a.1.max(b.1))).unwrap_or((1, 0));
-        (range.after, range.through) = (range.after.max(first.saturating_sub(1)), range.through.min(last));
+        let (first, last) =
+            holes.into_iter().reduce(|a, b| (a.0.min(b.0), a.1.max(b.1))).unwrap_or((1, 0));
+        (range.after, range.through) =
+            (range.after.max(first.saturating_sub(1)), range.through.min(last));
         Some(())
     }
 
     /// Audits and stores `outbound`, as fast as the rate limit allows. Retention has removed the near realm's
     /// events up to `removed`.
-    async fn store(&self, original: Source, source: Source, mut outbound: Vec<OutboundRecord>, mut removed: u64) -> Option<()> {
+    async fn store(
+        &self,
+        original: Source,
+        source: Source,
+        mut outbound: Vec<OutboundRecord>,
+        mut removed: u64,
+    ) -> Option<()> {
         let worker = &*self.worker;
         while !outbound.is_empty() || removed > 0 {
-            let count = worker.pace(Operation::Publish, outbound.iter().map(OutboundRecord::transfer)).await?;
+            let count = worker
+                .pace(Operation::Publish, outbound.iter().map(OutboundRecord::transfer))
+                .await?;
             let _lock = self.log.lock(source).await;
             let (through, lost) = (self.log.through(source), std::mem::take(&mut removed));
-            self.log.audit_and_store(worker, (original, source), outbound.drain(..count).collect(), through, lost).await?;
+            self.log
+                .audit_and_store(
+                    worker,
+                    (original, source),
+                    outbound.drain(..count).collect(),
+                    through,
+                    lost,
+                )
+                .await?;
         }
         Some(())
     }

@@ -74,9 +74,12 @@ pub(crate) async fn start(worker: &Arc<RouteWorker>, log: &Arc<ExportLog>) -> Op
         })
         .await?;
     let patterns: Arc<[Pattern]> = patterns.into();
-    worker.spawn(Refiller { worker: worker.clone(), log: log.clone(), patterns: patterns.clone() }.run());
+    worker.spawn(
+        Refiller { worker: worker.clone(), log: log.clone(), patterns: patterns.clone() }.run(),
+    );
     let (inboxes, gaps) = Default::default();
-    let exporters = Arc::new(Exporters { worker: worker.clone(), log: log.clone(), patterns, inboxes, gaps });
+    let exporters =
+        Arc::new(Exporters { worker: worker.clone(), log: log.clone(), patterns, inboxes, gaps });
     worker.spawn_cancellable(exporters.clone().follow_gaps());
     worker.spawn_cancellable(dispatch(exporters, reader));
     Some(())
@@ -98,7 +101,8 @@ impl Exporters {
             let Self { worker, log, patterns, .. } = self;
             let (inbox, source) = (Arc::<Inbox>::default(), worker.derive_source(original));
             let (log, patterns) = (log.clone(), patterns.clone());
-            let exporter = Exporter { worker: worker.clone(), log, original, source, patterns, position: 0 };
+            let exporter =
+                Exporter { worker: worker.clone(), log, original, source, patterns, position: 0 };
             worker.spawn(exporter.run(inbox.clone()));
             inbox
         };
@@ -108,9 +112,13 @@ impl Exporters {
     /// Has the logs that a gap concerns read to their ends, so that the export lists what they lack.
     async fn follow_gaps(self: Arc<Self>) {
         loop {
-            for End { original, through, is_lost } in self.gaps.next_ends(&self.worker, &self.patterns).await {
+            for End { original, through, is_lost } in
+                self.gaps.next_ends(&self.worker, &self.patterns).await
+            {
                 // Two routes in opposite directions must not go on deriving empty sources from each other's.
-                if original.origin.is_derived() && self.log.through(self.worker.derive_source(original)) == 0 {
+                if original.origin.is_derived()
+                    && self.log.through(self.worker.derive_source(original)) == 0
+                {
                     continue;
                 }
                 let inbox = self.inbox(original);
@@ -145,17 +153,21 @@ async fn dispatch(exporters: Arc<Exporters>, mut reader: EventReader) -> Option<
                 }
                 Err(gap) => {
                     worker.reporter.dropped(gap.cause().as_str(), gap.missed().unwrap_or(1));
-                    with_removals.extend(gap.origin().filter(|_| gap.cause() == GapCause::Retention));
+                    with_removals
+                        .extend(gap.origin().filter(|_| gap.cause() == GapCause::Retention));
                     continue;
                 }
             };
             let original = Source { origin: event.origin(), epoch: event.id().epoch };
             let Some(record) = record_of(&event, original) else { continue };
-            let (inbox, gaps_seen) = inboxes.entry(original).or_insert_with(|| (exporters.inbox(original), 0));
+            let (inbox, gaps_seen) =
+                inboxes.entry(original).or_insert_with(|| (exporters.inbox(original), 0));
             // A gap does not say what is missing, so the source's task reads that part again.
             let seen = std::mem::replace(gaps_seen, gaps);
             let follows_gap = gaps > seen
-                && [None, Some(original.origin)].iter().any(|named| latest_gap.get(named) > Some(&seen));
+                && [None, Some(original.origin)]
+                    .iter()
+                    .any(|named| latest_gap.get(named) > Some(&seen));
             let weight = (event.weight() + 128).min(capacity) as u32;
             // One tenant's backlog must not hold up the reader, which all tenants share.
             let permit = match budget.clone().try_acquire_many_owned(weight) {
@@ -171,7 +183,7 @@ async fn dispatch(exporters: Arc<Exporters>, mut reader: EventReader) -> Option<
             }
             match permit.filter(|_| {
                 waiting.skipped == 0
- && !follows_gap
+                    && !follows_gap
                     && (!worker.limiter.limits_tenants || waiting.bytes < SOURCE_BUDGET)
             }) {
                 None => waiting.skipped = waiting.skipped.max(record.sequence),
@@ -240,7 +252,8 @@ impl Exporter {
     /// Reads and exports the events up to `until` that the dispatcher skipped, and lists those that are
     /// missing. See [`Waiting`] for the arguments.
     async fn catch_up(&mut self, until: u64, has_gap: bool, known_end: u64) -> Option<()> {
-        let (worker, mut waited) = (self.worker.clone(), if has_gap { MAX_WAIT_SECONDS } else { 0 });
+        let (worker, mut waited) =
+            (self.worker.clone(), if has_gap { MAX_WAIT_SECONDS } else { 0 });
         self.position = self.position.max(self.log.through(self.source));
         while self.position < until {
             let wants = self.patterns.iter().map(|pattern| Want {
@@ -256,9 +269,13 @@ impl Exporter {
                         && (waited >= MAX_WAIT_SECONDS
                             || batch.holes.iter().all(|hole| hole.loss != Loss::Elsewhere))
                 });
-            let lost_end = Hole { loss: Loss::Elsewhere, first: self.position + 1, last: known_end };
-            let lost_end = (known_end > self.position)
-                .then(|| Batch { through: known_end, holes: vec![lost_end], ..Batch::default() });
+            let lost_end =
+                Hole { loss: Loss::Elsewhere, first: self.position + 1, last: known_end };
+            let lost_end = (known_end > self.position).then(|| Batch {
+                through: known_end,
+                holes: vec![lost_end],
+                ..Batch::default()
+            });
             let Some(batch) = batch.or(lost_end) else {
                 waited += 1;
                 worker.unless_stopped(sleep(Duration::from_secs(1))).await?;
@@ -267,7 +284,8 @@ impl Exporter {
             batch.holes.iter().for_each(|hole| {
                 worker.reporter.dropped("unavailable", hole.size().unwrap_or(1));
             });
-            let (removed, missing): (Vec<&Hole>, Vec<_>) = batch.holes.iter().partition(|hole| hole.loss == Loss::Retention);
+            let (removed, missing): (Vec<&Hole>, Vec<_>) =
+                batch.holes.iter().partition(|hole| hole.loss == Loss::Retention);
             let first = missing.iter().map(|hole| hole.first).min().unwrap_or(u64::MAX);
             let last = missing.iter().map(|hole| hole.last.min(batch.through)).max().unwrap_or(0);
             self.log.report_loss(&worker, self.source, first.max(self.position + 1), last).await?;
@@ -331,7 +349,10 @@ impl Exporter {
         }
         outbound.retain(|out| out.record.sequence > done);
         let lost = if lost > done { lost } else { 0 };
-        let topics = self.log.audit_and_store(worker, (self.original, source), outbound, through, lost).await?;
+        let topics = self
+            .log
+            .audit_and_store(worker, (self.original, source), outbound, through, lost)
+            .await?;
         drop(lock);
         worker.announce(source, through, &topics).await
     }

@@ -104,6 +104,34 @@ fn a_short_jump_ends_no_age_and_no_tombstone_and_a_lasting_one_does() {
 }
 
 #[test]
+fn a_second_restart_under_a_wrong_clock_ends_no_age() {
+    let (time, clock) = Time::new();
+    let config = config(|c| {
+        c.rules = vec![
+            Rule::new(pattern("aged")).max_age(Duration::from_secs(3600)),
+            Rule::new(pattern("marker")).compact(Duration::ZERO),
+        ];
+        (c.clock, c.retention_interval) = (Some(clock), Some(Duration::from_millis(5)));
+    });
+    let (dir, log) = start(&config);
+    store(&log, keyed("marker", "k", "", time.wall()));
+    put(&log, "aged", time.wall());
+    time.ahead.store(DAY, SeqCst);
+    // This is what a short run leaves whose clock was ahead from its start.
+    put(&log, "aged", time.wall());
+    let origin = log.source().origin;
+    drop(log);
+
+    let log = Log::open(dir.path(), origin, config).unwrap();
+    let count = |name| replay(&log, own(&log, name)).0.len();
+    time.pass(1);
+    until(|| count("marker") == 0);
+    assert_eq!(count("aged"), 2);
+    time.pass(300);
+    until(|| count("aged") == 1);
+}
+
+#[test]
 fn an_append_with_a_wrong_time_does_not_end_the_idempotency_window() {
     let (time, clock) = Time::new();
     let config = config(|c| c.clock = Some(clock));

@@ -52,6 +52,12 @@ pub(crate) fn confined(
     patterns.iter().filter_map(|it| scoped::confine(it, rules.prefix_of(tenant)?)).collect()
 }
 
+/// The pattern with which to read logs for a reader in `tenant`. With a wider one, that reader would get gaps
+/// for other tenants' events. A pattern that the rules have come to shut out stays as it is.
+pub(crate) fn read_pattern(base: &Base, pattern: &Pattern, tenant: Option<&TenantId>) -> Pattern {
+    confined(base, std::slice::from_ref(pattern), tenant).pop().unwrap_or_else(|| pattern.clone())
+}
+
 /// Whether `node` could have events for `patterns` that this node may read.
 pub(crate) fn could_have_stored(base: &Base, node: &NodeId, patterns: &[Pattern]) -> bool {
     let Some(claims) = base.access.claims_of(node) else { return true };

@@ -6,6 +6,7 @@ use mesh_event::Cursor;
 use mesh_log::Source;
 use mesh_router::Listener;
 
+use crate::base::eligibility::read_pattern;
 use crate::base::node::Base;
 use crate::wire::protocol::{Want, key_of};
 
@@ -39,12 +40,14 @@ fn since_at_age(base: &Base, cursor: &Cursor, age: Duration, source: &Source) ->
 }
 
 /// What `listener` wants of `source` after `position`.
-pub(crate) fn wants_of<'a>(
+pub(crate) fn wants_of(
     base: &Base,
-    listener: &'a Listener,
+    listener: &Listener,
     source: &Source,
     position: u64,
-) -> impl Iterator<Item = Want> + use<'a> {
+) -> impl Iterator<Item = Want> + use<> {
     let since = since_of(base, listener, source);
-    listener.patterns.iter().map(move |it| Want { pattern: it.clone(), after: position, since })
+    let patterns = listener.patterns.iter().map(|it| read_pattern(base, it, listener.tenant()));
+    let patterns: Vec<_> = patterns.collect();
+    patterns.into_iter().map(move |pattern| Want { pattern, after: position, since })
 }

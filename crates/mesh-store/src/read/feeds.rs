@@ -168,7 +168,9 @@ impl Feeds {
     pub(crate) fn report_passed_over(&self, from: NodeId, notice: PassedOver) {
         let PassedOver { source, last, before, .. } = notice;
         let may_tell = |claims: &Claims| {
-            from == source.origin || source.origin.is_derived() && self.base.access.may_hold_log(claims, &source.origin)
+            from == source.origin
+                || source.origin.is_derived()
+                    && self.base.access.may_hold_log(claims, &source.origin)
         };
         let Some(claims) = self.base.access.claims_of(&from).filter(may_tell) else { return };
         let feed = self.get(&source);

@@ -320,10 +320,7 @@ impl FeedTask {
             // The pull does not ask for a waiting listener's events, so they cannot be buffered for it.
             if track.mode == Mode::Live || track.mode == Mode::Waiting && mode == Mode::Fetching {
                 state.tracks.set(listener.id, mode, track.at);
-                groups
-                    .entry((listener.mailbox.id(), track.at))
-                    .or_default()
-                    .push(listener.clone());
+                groups.entry((listener.mailbox.id(), track.at)).or_default().push(listener.clone());
             }
         }
         for ((_, position), group) in groups {

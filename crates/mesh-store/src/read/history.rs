@@ -12,7 +12,7 @@ use mesh_log::Source;
 use mesh_realm::{Error, Handle};
 use mesh_wire::{NameError, NodeId, Pattern};
 
-use crate::base::eligibility::confined;
+use crate::base::eligibility::{confined, read_pattern};
 use crate::base::events::items_of;
 use crate::base::start::since_in;
 use crate::fetch::fetcher::Fetcher;
@@ -118,6 +118,7 @@ impl History {
         let absences = absences(fetcher, &survey, &patterns, &cursor).await;
         let mut away: BTreeSet<_> = absences.iter().map(|absence| absence.origin).collect();
 
+        let pattern = read_pattern(&fetcher.base, &pattern, self.realm.actor().tenant());
         let read = |(source, holders): (Source, &Vec<_>)| {
             let (after, since) =
                 (cursor.position(key_of(source)), since_in(&fetcher.base, &cursor, &source));

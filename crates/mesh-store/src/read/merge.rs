@@ -296,7 +296,9 @@ impl Merge<'_> {
             kind != HolderKind::Origin && fetcher.base.storage_nodes.is_live(&input.source.origin);
         let has_place = listener.start.position(key_of(input.source)) > 0;
         let is_left = |hole: &&Hole| may_ask_origin || has_place && hole.loss == Loss::Elsewhere;
-        if let Some(hole) = batch.holes.iter().find(is_left).copied().filter(|_| !input.origin_lost_it) {
+        if let Some(hole) =
+            batch.holes.iter().find(is_left).copied().filter(|_| !input.origin_lost_it)
+        {
             batch.cut_at(hole.first);
             batch.end = true;
         }

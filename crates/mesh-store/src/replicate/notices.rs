@@ -74,7 +74,9 @@ impl LateNotices {
         let report = Report { passed_over: Some(notice), ..Report::default() };
         if self.locator.report_to(node, report).await {
             let mut sent = self.sent.lock();
-            sent.iter_mut().filter(|(it, _)| *it == notice).for_each(|(_, told)| _ = told.insert(node));
+            sent.iter_mut()
+                .filter(|(it, _)| *it == notice)
+                .for_each(|(_, told)| _ = told.insert(node));
         }
     }
 }

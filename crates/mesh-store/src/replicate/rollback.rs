@@ -86,9 +86,12 @@ impl RollbackCheck {
             false => PassedOver { source, first, last: sequence, before: storage.run.began },
         };
         let run = storage.run.clone();
-        let told = self.notices.announce(notice, Box::new(move |node| {
-            run.untold.send_if_modified(|nodes| nodes.remove(&node));
-        }));
+        let told = self.notices.announce(
+            notice,
+            Box::new(move |node| {
+                run.untold.send_if_modified(|nodes| nodes.remove(&node));
+            }),
+        );
         let _ = tokio::time::timeout(self.base.context.confirm_timeout(), told).await;
     }
 }

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use mesh_event::{Cursor, Event};
 use mesh_event::delivery::Item;
+use mesh_event::{Cursor, Event};
 use mesh_log::{Log, Source};
-use mesh_wire::Pattern;
+use mesh_wire::{Pattern, TenantId};
 
+use crate::base::eligibility::read_pattern;
 use crate::base::events::items_of;
 use crate::base::start::since_in;
 use crate::disk::run::Run;
@@ -43,6 +44,11 @@ impl Orphan {
 }
 
 impl Store {
+    /// Narrows `pattern` to the topics of `tenant`, so that its reader gets no gaps for other tenants' events.
+    pub fn read_pattern(&self, pattern: &Pattern, tenant: Option<&TenantId>) -> Pattern {
+        read_pattern(&self.base, pattern, tenant)
+    }
+
     /// Reads at most `limit` events of `source` that match `pattern`, above the sequence `after` and up to
     /// `until`, for a reader that began at `start`. Returns them with the holes among them and the last sequence
     /// that was read, or `None` if no holder answers.
@@ -56,9 +62,12 @@ impl Store {
     ) -> Option<(Vec<Event>, Vec<Hole>, u64)> {
         let since = since_in(&self.base, start, &source);
         let pull = Pull::of(source, vec![Want { pattern: pattern.clone(), after, since }]);
-        let mut batch = self.read_known(Pull { until, limit: pull.limit.min(limit), ..pull }).await?;
+        let mut batch =
+            self.read_known(Pull { until, limit: pull.limit.min(limit), ..pull }).await?;
         batch.records.retain(|record| {
-            (after + 1..=until).contains(&record.sequence) && record.timestamp > since && pattern.matches(&record.topic)
+            (after + 1..=until).contains(&record.sequence)
+                && record.timestamp > since
+                && pattern.matches(&record.topic)
         });
         let (holes, through) = (std::mem::take(&mut batch.holes), batch.through);
         let items = items_of(&self.base, source, batch, |_, listener_ids| listener_ids.push(0));

@@ -12,7 +12,7 @@ const MAX_COPIES: usize = 32;
 
 /// What is known of the holders of one source.
 #[derive(Debug, Clone)]
-pub struct Holders {
+pub(crate) struct Holders {
     source: Source,
     /// How far the origin has said that its log goes.
     announced: u64,
@@ -24,20 +24,20 @@ pub struct Holders {
 
 impl Holders {
     /// Starts with no known copy of `source`, and assumes that its origin serves it.
-    pub fn new(source: Source) -> Self {
+    pub(crate) fn new(source: Source) -> Self {
         Self { source, announced: 0, origin_lost_it: false, copies: BTreeMap::new() }
     }
 
     /// Collects the holders that a survey has `found`. An origin that is not among them is taken to have
     /// lost the log.
-    pub fn of(source: Source, found: &[(NodeId, Holding)]) -> Self {
+    pub(crate) fn of(source: Source, found: &[(NodeId, Holding)]) -> Self {
         let mut holders = Self { origin_lost_it: true, ..Self::new(source) };
         found.iter().for_each(|(node, holding)| holders.add(*node, *holding));
         holders
     }
 
     /// Records what `node` has said that it holds.
-    pub fn add(&mut self, node: NodeId, Holding { kind, through, .. }: Holding) {
+    pub(crate) fn add(&mut self, node: NodeId, Holding { kind, through, .. }: Holding) {
         if kind == HolderKind::Origin {
             (self.announced, self.origin_lost_it) = (self.announced.max(through), false);
         }
@@ -52,19 +52,23 @@ impl Holders {
     }
 
     /// Removes `node`, which has answered that it does not hold the source as that `kind`.
-    pub fn forget(&mut self, node: NodeId, kind: HolderKind) {
+    pub(crate) fn forget(&mut self, node: NodeId, kind: HolderKind) {
         self.origin_lost_it |= node == self.source.origin && kind == HolderKind::Origin;
         self.copies.remove(&(kind, node));
     }
 
     /// Whether the origin, or a gateway in its place, is live and has the log.
-    pub fn origin_serves(&self, is_live: impl Fn(&NodeId) -> bool) -> bool {
+    pub(crate) fn origin_serves(&self, is_live: impl Fn(&NodeId) -> bool) -> bool {
         self.server(0, is_live).is_some()
     }
 
     /// Returns the live node to follow from `position`: the origin, or for a derived source a gateway. A
     /// gateway that has more than `position` is preferred.
-    pub fn server(&self, position: u64, is_live: impl Fn(&NodeId) -> bool) -> Option<NodeId> {
+    pub(crate) fn server(
+        &self,
+        position: u64,
+        is_live: impl Fn(&NodeId) -> bool,
+    ) -> Option<NodeId> {
         match self.source.origin {
             origin if origin.is_derived() => self.gateways(position, is_live).first().copied(),
             origin => (!self.origin_lost_it && is_live(&origin)).then_some(origin),
@@ -83,17 +87,17 @@ impl Holders {
     }
 
     /// How far the log is known to go.
-    pub fn through(&self) -> u64 {
+    pub(crate) fn through(&self) -> u64 {
         self.announced.max(self.copied_through())
     }
 
     /// How far the longest copy goes.
-    pub fn copied_through(&self) -> u64 {
+    pub(crate) fn copied_through(&self) -> u64 {
         self.copies.values().copied().max().unwrap_or(0)
     }
 
     /// The live nodes to ask for what follows `position`, best first.
-    pub fn ranked(
+    pub(crate) fn ranked(
         &self,
         position: u64,
         is_live: impl Fn(&NodeId) -> bool,
@@ -120,12 +124,12 @@ impl Holders {
     }
 
     /// Returns how far the origin has said that its log goes.
-    pub fn announced(&self) -> u64 {
+    pub(crate) fn announced(&self) -> u64 {
         self.announced
     }
 
     /// Whether the origin has answered that it no longer has this log.
-    pub fn origin_lost_it(&self) -> bool {
+    pub(crate) fn origin_lost_it(&self) -> bool {
         self.origin_lost_it
     }
 }

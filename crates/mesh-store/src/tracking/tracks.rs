@@ -11,7 +11,7 @@ use crate::wire::protocol::Want;
 
 /// How a listener gets its events.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Mode {
+pub(crate) enum Mode {
     /// The pull delivers to the listener.
     Live,
     /// The listener becomes live with the next pull, since the present one does not ask for all that it
@@ -26,16 +26,16 @@ pub enum Mode {
 
 /// Where one listener stands in a source.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Track {
+pub(crate) struct Track {
     /// How the listener gets its events.
-    pub mode: Mode,
+    pub(crate) mode: Mode,
     /// The sequence up to which the pull has served the listener.
-    pub at: u64,
+    pub(crate) at: u64,
 }
 
 /// Where all listeners stand in one source, by their ids.
 #[derive(Debug, Default)]
-pub struct Tracks {
+pub(crate) struct Tracks {
     head: u64,
     /// The greatest id of a listener that has been given its place.
     seen: u64,
@@ -48,13 +48,13 @@ pub struct Tracks {
 
 impl Tracks {
     /// Returns how far the pulls have come, which is where a listener without an entry stands.
-    pub fn head(&self) -> u64 {
+    pub(crate) fn head(&self) -> u64 {
         self.head
     }
 
     /// Returns where the listener `id` stands.
     #[inline]
-    pub fn of(&self, id: u64) -> Track {
+    pub(crate) fn of(&self, id: u64) -> Track {
         let usual = Track { mode: Mode::Live, at: self.head };
         if self.exceptions.is_empty() {
             usual
@@ -64,7 +64,7 @@ impl Tracks {
     }
 
     /// Sets the mode and position of the listener `id`.
-    pub fn set(&mut self, id: u64, mode: Mode, at: u64) {
+    pub(crate) fn set(&mut self, id: u64, mode: Mode, at: u64) {
         if mode == Mode::Live && at == self.head {
             self.exceptions.remove(&id);
         } else {
@@ -74,7 +74,13 @@ impl Tracks {
 
     /// Makes a listener live after `at`, at once if the present pull will bring all that
     /// it wants. `pulled` is how far that pull has come.
-    pub fn join(&mut self, id: u64, at: u64, mut wants: impl Iterator<Item = Want>, pulled: u64) {
+    pub(crate) fn join(
+        &mut self,
+        id: u64,
+        at: u64,
+        mut wants: impl Iterator<Item = Want>,
+        pulled: u64,
+    ) {
         let covered = |want: Want| {
             self.asked
                 .get(&want.pattern)
@@ -86,24 +92,24 @@ impl Tracks {
 
     /// Records that a pull for `wants` has begun. They must cover every listener that is not
     /// [fetching](Mode::Fetching).
-    pub fn pull_opened(&mut self, wants: &[Want]) {
+    pub(crate) fn pull_opened(&mut self, wants: &[Want]) {
         self.asked =
             wants.iter().map(|want| (want.pattern.clone(), (want.after, want.since))).collect();
         self.change_modes(Mode::Waiting, Mode::Live);
     }
 
     /// Whether a pull is open.
-    pub fn is_pulling(&self) -> bool {
+    pub(crate) fn is_pulling(&self) -> bool {
         !self.asked.is_empty()
     }
 
     /// Records that the pull has ended.
-    pub fn pull_closed(&mut self) {
+    pub(crate) fn pull_closed(&mut self) {
         self.asked.clear();
     }
 
     /// Puts every listener that has an entry in the mode `from` into the mode `to`.
-    pub fn change_modes(&mut self, from: Mode, to: Mode) {
+    pub(crate) fn change_modes(&mut self, from: Mode, to: Mode) {
         self.exceptions
             .values_mut()
             .filter(|track| track.mode == from)
@@ -111,7 +117,7 @@ impl Tracks {
     }
 
     /// Records that the pull has served the live and buffered listeners up to `through`.
-    pub fn advance(&mut self, through: u64) {
+    pub(crate) fn advance(&mut self, through: u64) {
         self.head = self.head.max(through);
         self.exceptions.retain(|_, track| {
             if matches!(track.mode, Mode::Live | Mode::Buffered) {
@@ -122,30 +128,30 @@ impl Tracks {
     }
 
     /// Drops the entries of listeners that are gone.
-    pub fn retain(&mut self, exists: impl Fn(u64) -> bool) {
+    pub(crate) fn retain(&mut self, exists: impl Fn(u64) -> bool) {
         self.exceptions.retain(|id, _| exists(*id));
         self.fetched.retain(|id, _| exists(*id));
     }
 
     /// Records that a catch-up task has filled the mailboxes of the listeners `ids` up to `through`.
-    pub fn fetched(&mut self, ids: impl Iterator<Item = u64>, through: u64) {
+    pub(crate) fn fetched(&mut self, ids: impl Iterator<Item = u64>, through: u64) {
         self.fetched.extend(ids.map(|id| (id, through)));
     }
 
     /// Whether all that a listener wants up to `through` is in its mailbox, or has passed through it.
-    pub fn has_queued(&self, id: u64, through: u64) -> bool {
+    pub(crate) fn has_queued(&self, id: u64, through: u64) -> bool {
         let track = self.of(id);
         id <= self.seen && track.mode == Mode::Live && track.at >= through
             || self.fetched.get(&id).is_some_and(|fetched| *fetched >= through)
     }
 
     /// Whether some listener is waiting for a new pull.
-    pub fn any_waiting(&self) -> bool {
+    pub(crate) fn any_waiting(&self) -> bool {
         self.exceptions.values().any(|track| track.mode == Mode::Waiting)
     }
 
     /// Whether a pull would have work, given a log that goes to `through`.
-    pub fn lacks(&self, through: u64) -> bool {
+    pub(crate) fn lacks(&self, through: u64) -> bool {
         let behind = |track: &Track| track.mode != Mode::Fetching && track.at < through;
         self.head < through || self.exceptions.values().any(behind)
     }

@@ -41,7 +41,7 @@ pub(crate) fn key_of(source: Source) -> LogKey {
 
 /// How much of a source a node has. The variants are ordered from best to worst.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum HolderKind {
+pub(crate) enum HolderKind {
     /// The node is the writer, and has everything.
     Origin,
     /// The node has the events that were published with replicas, and stubs where the others were.
@@ -52,13 +52,13 @@ pub enum HolderKind {
 
 /// What one node has of one source.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Holding {
+pub(crate) struct Holding {
     /// The log.
-    pub source: Source,
+    pub(crate) source: Source,
     /// What kind of copy the node has.
-    pub kind: HolderKind,
+    pub(crate) kind: HolderKind,
     /// The last sequence.
-    pub through: u64,
+    pub(crate) through: u64,
 }
 
 /// The events that match `pattern`, past both a sequence and a time.

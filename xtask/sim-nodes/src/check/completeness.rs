@@ -76,8 +76,11 @@ fn check_reader(facts: &Facts, reader: &Reader, since: Time, findings: &mut Find
         let lacks =
             || format!("{} lacks {}", facts.describe_reader(reader), facts.describe_event(number));
         // A reader that asks for the oldest event that is kept has not missed what was removed before.
-        let is_reading = |(at, item): &(Time, Item)| matches!(item, Item::Event(_)) && *at < event.began;
-        if event.expect == Expect::Evictable && (reader.is_final() || !reader.items.iter().any(is_reading)) {
+        let is_reading =
+            |(at, item): &(Time, Item)| matches!(item, Item::Event(_)) && *at < event.began;
+        if event.expect == Expect::Evictable
+            && (reader.is_final() || !reader.items.iter().any(is_reading))
+        {
             continue;
         }
         if reader.is_final() {

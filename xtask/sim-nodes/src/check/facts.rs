@@ -159,7 +159,8 @@ impl<'a> Facts<'a> {
             let info = &self.hosts[disk.host];
             // A tenant's node is not believed about the logs of others.
             let is_sound = disk.is_final
-                && (info.tenant.is_none() || self.origin(&self.publishes[number]) == Some(disk.host))
+                && (info.tenant.is_none()
+                    || self.origin(&self.publishes[number]) == Some(disk.host))
                 && (info.role, info.realm) == (Role::Node, self.publishes[number].realm)
                 && !self.had_flipped_bit(disk.host);
             Some(format!("{} on {}", disk.marks.get(&number).filter(|_| is_sound)?, info.name))

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use mesh_node::GapCause;
 
 use super::{Excuse, Facts, Findings};
-use crate::history::{Item, Reader, Reading, Time};
+use crate::history::{Item, RECOVERY, Reader, Reading, Role, Time};
 
 pub(super) fn check(facts: &Facts, findings: &mut Findings) {
     for reader in &facts.readers {
@@ -73,11 +73,25 @@ fn check_subscription(
                     && fault.kind.ends_process()
                     && fault.until >= event.began
             });
+        // It may have been some time until the SDK noticed that its connection had broken.
+        let resumed = facts.hosts[reader.host].role == Role::Client
+            && had_only_stored_events(items, event.began)
+            && facts.disturbed(
+                event.began,
+                event.outcome.as_ref().map_or(Time::MAX, |(at, _)| *at + RECOVERY),
+                |_| true,
+            );
         let crossed = event.realm != facts.hosts[reader.host].realm;
         let excuse = (restarted.then_some(Excuse::LivePublisherRestarted))
+            .or(resumed.then_some(Excuse::LiveWhileSdkResumes))
             .or(facts.live_through_gateway(event).filter(|_| crossed));
         findings.fail_unless(excuse, "each loss at QoS 0 shows as a gap", || {
             format!("{} lacks {}", facts.describe_reader(reader), facts.describe_event(number))
         });
     }
+}
+
+fn had_only_stored_events(items: &[(Time, Item)], before: Time) -> bool {
+    let mut earlier = items.iter().take_while(|(at, _)| *at <= before);
+    !earlier.any(|(_, item)| matches!(item, Item::Event(event) if !event.is_stored))
 }

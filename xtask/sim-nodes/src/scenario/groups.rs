@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use rand::random_range;
+use rand::{random_bool, random_range};
 
 use super::tenants::{EVERYTHING, OPS, RED, SharedRealm};
 use super::{finish, read_back, work_and_drain};
@@ -13,8 +13,9 @@ use crate::workload::publish::{self, Target};
 use crate::workload::read;
 
 pub(super) fn play(folder: &Path) -> History {
-    let realm = SharedRealm::new(folder);
+    let mut realm = SharedRealm::new(folder);
     let (hosts, replicas) = (realm.hosts(), pick(&[2, 3]));
+    let flood = random_bool(0.1).then(|| realm.flood(replicas));
     let SharedRealm { topology, nodes, clients, red } = realm;
     let mut cluster = topology.build();
     let recorder = cluster.recorder.clone();
@@ -31,6 +32,7 @@ pub(super) fn play(folder: &Path) -> History {
         let host = pick(&[pick(&nodes), pick(&clients)]);
         cluster.install(host, read::member(&recorder, host, OPS, "workers"));
     }
+    flood.into_iter().for_each(|flood| cluster.install(pick(&nodes), flood));
     cluster.install(red, read::member(&recorder, red, RED, "reds"));
 
     faults::weather(&mut cluster);

@@ -55,7 +55,8 @@ const REQUEST_LIMIT: Duration = Duration::from_secs(60);
 /// Has the programs work for a while in the settled cluster, and then lets the readers catch up.
 fn work_and_drain(cluster: &mut Cluster) {
     // What a full replica has removed counts as lacking a copy, and nobody copies it again.
-    let has_flood = cluster.recorder.lock().publishes.iter().any(|event| event.expect == Expect::Evictable);
+    let has_flood =
+        cluster.recorder.lock().publishes.iter().any(|event| event.expect == Expect::Evictable);
     for host in cluster.hosts.iter().filter(|host| host.is_enabled) {
         let readiness = host.call(REQUEST_LIMIT, async move |session| match session.handle {
             Either::Embedded(node) => match node.store().stats().under_replicated {

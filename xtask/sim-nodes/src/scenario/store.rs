@@ -17,7 +17,7 @@ use crate::workload::{read, register};
 pub(super) fn play(folder: &Path) -> History {
     let mut realm = SharedRealm::new(folder);
     let (hosts, replicas) = (realm.hosts(), pick(&[2, 3]));
-    let (has_keys, has_flood) = (random_bool(0.3), random_bool(0.15));
+    let (has_keys, flood) = (random_bool(0.3), random_bool(0.15).then(|| realm.flood(replicas)));
     let log = &mut realm.topology.config.storage.log;
     let all = "**".parse().expect("it is a pattern");
     log.rules.push(Retention::new(all).max_age(Duration::from_secs(3_600)));
@@ -25,9 +25,6 @@ pub(super) fn play(folder: &Path) -> History {
         let keys = "keys.*".parse().expect("it is a pattern");
         log.rules.push(Retention::new(keys).compact(Duration::from_secs(5)));
         log.retention_interval = Some(Duration::from_secs(5));
-    }
-    if has_flood {
-        (log.max_bytes, log.segment_bytes) = (768 << 10, 64 << 10);
     }
     let SharedRealm { topology, nodes, red, .. } = realm;
     let mut cluster = topology.build();
@@ -54,9 +51,8 @@ pub(super) fn play(folder: &Path) -> History {
             cluster.install(pick(&hosts), publish::keys(Target::new("keys.a", replicas)))
         });
     }
-    if has_flood {
-        let flood = Target::new("blue.flood", replicas).expecting(Expect::Evictable);
-        (0..2).for_each(|_| cluster.install(pick(&nodes), publish::bursts(&[flood])));
+    if let Some(flood) = flood {
+        (0..2).for_each(|_| cluster.install(pick(&nodes), flood.clone()));
     }
     if random_bool(0.3) {
         let node = pick(&nodes);

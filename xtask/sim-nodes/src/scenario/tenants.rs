@@ -6,7 +6,9 @@ use rand::{random_bool, random_range};
 use serde_json::json;
 
 use crate::cluster::Topology;
-use crate::history::{HostId, Publish, Role, View};
+use crate::history::{Expect, HostId, Publish, Role, View};
+use crate::host::Program;
+use crate::workload::publish::{self, Target};
 
 const REALM: &str = "com.example";
 
@@ -53,6 +55,13 @@ impl SharedRealm {
         // A node holds what it published itself, and what it may read.
         topology.recorder.lock().hosts[red].may_hold = |event| red_sees(event).is_some();
         Self { topology, nodes, clients, red }
+    }
+
+    /// Makes the logs small, and returns a program with which the tenant `blue` overfills them.
+    pub(super) fn flood(&mut self, replicas: u8) -> Program {
+        let log = &mut self.topology.config.storage.log;
+        (log.max_bytes, log.segment_bytes) = (768 << 10, 64 << 10);
+        publish::bursts(&[Target::new("blue.flood", replicas).expecting(Expect::Evictable)])
     }
 
     /// The nodes and the clients of no tenant.

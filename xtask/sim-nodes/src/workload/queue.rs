@@ -110,8 +110,9 @@ pub(crate) fn consumer(name: &'static str) -> Program {
             }
             for (index, job) in (first..).zip(&jobs) {
                 // Dead letters are hidden for longer than the run's end lasts.
-let is_careful = name.ends_with(".dead") || session.recorder.lock().is_settled(now());
-let choice = if is_careful { 9 } else { random_range(0..10) };
+                let is_careful =
+                    name.ends_with(".dead") || session.recorder.lock().is_settled(now());
+                let choice = if is_careful { 9 } else { random_range(0..10) };
                 if choice == 0 {
                     continue;
                 }

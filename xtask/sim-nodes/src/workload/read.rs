@@ -139,7 +139,7 @@ pub(crate) fn member(
                 }
             }
             subscription.close().await;
-tracing::info!("reader {} has left", log.reader);
+            tracing::info!("reader {} has left", log.reader);
             sleep(RETRY).await;
         }
     })
