@@ -17,6 +17,8 @@ use crate::clock::MachineClock;
 
 /// The nanoseconds that reading a clock takes. A loop that waits for the time to pass thus ends.
 const CLOCK_READ: u64 = 40;
+/// A thread that reads a clock this often in one turn is taken to be in a busy loop.
+const BUSY_LOOP: u64 = 50_000;
 /// The process of the simulation's own threads, which is never paused or killed.
 pub(crate) const DIRECTOR: usize = 0;
 
@@ -110,6 +112,8 @@ pub(crate) struct State {
     pub(crate) max_delay: u64,
     pub(crate) hash: u64,
     pub(crate) turns: u64,
+    /// How often a clock has been read in the present turn.
+    clock_reads: u64,
 }
 
 pub(crate) struct Scheduler {
@@ -139,6 +143,7 @@ impl Scheduler {
             max_delay: 100_000,
             hash: 0,
             turns: 0,
+            clock_reads: 0,
         };
         state.add_process(0);
         let scheduler: &'static Self =
@@ -315,6 +320,14 @@ impl Thread {
     pub(crate) fn read_clock(&self, read: fn(&MachineClock, u64) -> u64) -> u64 {
         let mut state = self.scheduler.state();
         state.now += CLOCK_READ;
+        state.clock_reads += 1;
+        if state.clock_reads == BUSY_LOOP {
+            let second = state.now as f64 / 1e9;
+            drop(state);
+            panic!(
+                "a thread is in a busy loop at {second:.3} s: it keeps reading the clock, and never waits"
+            );
+        }
         read(&state.clocks[state.machine_of(self.process)], state.now)
     }
 
@@ -407,7 +420,7 @@ impl Thread {
             let mut state = self.scheduler.state();
             match state.next_event() {
                 Event::Wake { thread, .. } => {
-                    state.turns += 1;
+                    (state.turns, state.clock_reads) = (state.turns + 1, 0);
                     state.record(&thread.to_le_bytes());
                     state.threads[thread].1.generation += 1;
                     return state.threads[thread].0;

@@ -10,7 +10,8 @@ use serde_json::json;
 
 use super::entry::Entries;
 use super::format::{HASH_KEY, VERSION, chain_hash, file_numbers, file_path, parse};
-use super::read::{last_lines, oldest_claimed};
+use super::read::{lines_before, oldest_claimed};
+use super::torn::{keep_if_it_has_lines, sound_length};
 
 /// The name of a new file until its first line is synced.
 const DRAFT: &str = ".draft";
@@ -31,8 +32,8 @@ fn hex(hash: &blake3::Hash) -> [[u8; 2]; 32] {
 
 impl Tip {
     /// Appends `lines` to `out` as the next lines of the chain, and moves on to the last of them.
-    fn extend(&mut self, out: &mut Vec<u8>, lines: &Entries) {
-        let time = humantime::format_rfc3339_micros(SystemTime::now().max(SystemTime::UNIX_EPOCH));
+    fn extend(&mut self, out: &mut Vec<u8>, lines: &Entries, time: SystemTime) {
+        let time = humantime::format_rfc3339_micros(time.max(SystemTime::UNIX_EPOCH));
         let (before, after) =
             (format!("{{\"v\":{VERSION},\"n\":"), format!(",\"time\":\"{time}\","));
         let (mut from, mut digits) = (0, itoa::Buffer::new());
@@ -79,7 +80,8 @@ impl Chain {
             (Self { dir: dir.into(), tip, number: 0, len: 0, torn: false }, Entries::default());
         if let Some(&number) = file_numbers(dir)?.last() {
             let mut file = File::open(&file_path(dir, number), Access::Read)?;
-            let (lines, whole) = last_lines(&mut file, 1)?;
+            let sound = sound_length(&mut file)?;
+            let (lines, whole) = lines_before(&mut file, sound, 1)?;
             chain.number = number;
             match lines.last().and_then(|line| parse(line)) {
                 Some((head, ..)) if head.v > VERSION => {
@@ -92,6 +94,11 @@ impl Chain {
                     let torn = file.size()? - whole;
                     (chain.tip, chain.len, chain.torn) = (Tip { n: head.n, hash }, whole, torn > 0);
                     if torn > 0 {
+                        keep_if_it_has_lines(
+                            &mut file,
+                            whole,
+                            &dir.join(format!("{}.torn", head.n)),
+                        )?;
                         found.push(&json!({"kind": "torn_line_cut", "bytes": torn}));
                     }
                 }
@@ -112,9 +119,9 @@ impl Chain {
             Some(file) => file,
             None => self.begin_file(limits)?,
         };
-        let (mut tip, mut out) = (self.tip, Vec::new());
+        let (mut tip, mut out, time) = (self.tip, Vec::new(), SystemTime::now());
         for lines in batches {
-            tip.extend(&mut out, lines);
+            tip.extend(&mut out, lines, time);
         }
         self.torn = true;
         file.write_all_at(&out, self.len)?;
@@ -149,7 +156,7 @@ impl Chain {
         let opened =
             json!({"kind": "opened", "previous": self.tip.hash.to_string(), "oldest": oldest});
         let (mut tip, mut out) = (self.tip, Vec::new());
-        tip.extend(&mut out, &Entries::of(&opened));
+        tip.extend(&mut out, &Entries::of(&opened), SystemTime::now());
         // The first line is written to a draft, so that the file never exists without it.
         let (draft, path) = (self.dir.join(DRAFT), file_path(&self.dir, number));
         if numbers.contains(&number) {
@@ -181,6 +188,36 @@ mod tests {
 
     use super::super::read::{Tail, verify};
     use super::*;
+
+    /// Commits three times three lines, overwrites a part of the line `number`, and opens the trail again.
+    /// Returns whether it verifies, with the number of its last line, and whether lines were set aside.
+    fn reopen_with_damage(number: usize) -> (Option<u64>, bool) {
+        let limits = PolicyFile::parse("gateway: {realms: [a]}").unwrap().audit_retention();
+        let dir = tempfile::tempdir().unwrap();
+        let (dir, entries) = (dir.path(), Entries::of(&json!({"kind": "test"})));
+        let mut chain = Chain::open(dir).unwrap().0;
+        for _ in 0..3 {
+            let before = SystemTime::now() + std::time::Duration::from_micros(1);
+            while SystemTime::now() <= before {}
+            chain.commit([&entries; 3].into_iter(), limits).unwrap();
+        }
+        let mut bytes = fs::read(file_path(dir, 1)).unwrap();
+        let start = memchr::memchr_iter(b'\n', &bytes).nth(number - 2).unwrap();
+        bytes[start + 10..start + 30].fill(0);
+        fs::write(file_path(dir, 1), bytes).unwrap();
+
+        let (mut chain, found) = Chain::open(dir).unwrap();
+        chain.commit([&found].into_iter(), limits).unwrap();
+        let last = verify(dir, None, |_, _| {}).ok().map(|verified| verified.last);
+        (last, dir.join(format!("{}.torn", number - 1)).exists())
+    }
+
+    #[test]
+    fn a_hole_in_the_last_commit_is_cut_off_and_one_in_an_earlier_commit_is_reported() {
+        // The file's first line comes before the commits, and a line that notes the cut after them.
+        let outcomes = [8, 9, 10, 5].map(reopen_with_damage);
+        assert_eq!(outcomes, [(Some(8), true), (Some(9), true), (Some(10), true), (None, false)]);
+    }
 
     proptest! {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::with_cases(24) })]

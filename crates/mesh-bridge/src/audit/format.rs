@@ -32,6 +32,7 @@ pub(super) fn chain_hash(previous: &blake3::Hash, body: &[u8]) -> blake3::Hash {
 pub(super) struct Head {
     pub(super) v: u64,
     pub(super) n: u64,
+    pub(super) time: Option<String>,
     pub(super) previous: Option<String>,
     pub(super) oldest: Option<u64>,
 }

@@ -8,6 +8,7 @@ mod chain;
 mod entry;
 mod format;
 mod read;
+mod torn;
 mod trail;
 
 pub(crate) use entry::{Crossed, DropRecord, Entries};

@@ -123,7 +123,16 @@ pub(super) fn oldest_claimed(dir: &Path, number: u64) -> Option<u64> {
 
 /// Up to `count` whole lines from the end of a file, and where the last of them ends.
 pub(super) fn last_lines(file: &mut File, count: usize) -> io::Result<(Vec<Vec<u8>>, u64)> {
-    let (len, mut reach) = (file.size()?, 64 << 10);
+    lines_before(file, file.size()?, count)
+}
+
+/// The same, for the first `len` bytes of the file.
+pub(super) fn lines_before(
+    file: &mut File,
+    len: u64,
+    count: usize,
+) -> io::Result<(Vec<Vec<u8>>, u64)> {
+    let mut reach = 64 << 10;
     loop {
         let (start, mut bytes) = (len.saturating_sub(reach), Vec::new());
         file.seek(SeekFrom::Start(start))?;

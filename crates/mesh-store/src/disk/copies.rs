@@ -12,7 +12,7 @@ use crate::disk::local_pull::LocalPull;
 use crate::disk::marks;
 use crate::disk::marks::Copied;
 use crate::disk::reader::{extent, has_any, lost_before_copying};
-use crate::wire::protocol::{Batch, HolderKind, Pull};
+use crate::wire::protocol::{Batch, HolderKind, Loss, Pull};
 
 /// A log of records from derived sources, under their original sequences. A mark for each source says how
 /// far it has been copied.
@@ -80,10 +80,13 @@ impl Copies {
         let local =
             LocalPull::open(&self.0, Pull { kind: HolderKind::Replica, ..pull }).await.ok()?;
         Some(
-            stream::unfold(
-                local,
-                |mut local| async move { Some((local.next().await.ok()?, local)) },
-            )
+            stream::unfold(local, |mut local| async move {
+                let mut batch = local.next().await.ok()?;
+                // What this copy lacks, the realm that it came from may still have.
+                let damaged = batch.holes.iter_mut().filter(|hole| hole.loss == Loss::Damage);
+                damaged.for_each(|hole| hole.loss = Loss::Elsewhere);
+                Some((batch, local))
+            })
             .boxed(),
         )
     }

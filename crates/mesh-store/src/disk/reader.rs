@@ -77,7 +77,7 @@ impl Reader {
             first = found.min().map_or(page.through, |sequence| sequence.saturating_sub(1));
         }
         let mut stages = Vec::new();
-        for want in wants.into_iter().take(MAX_WANTS) {
+        for want in wants.into_iter().take(MAX_WANTS).filter(|it| can_hold(source, &it.pattern)) {
             let by_time = if want.since == 0 {
                 0
             } else {
@@ -192,9 +192,18 @@ impl Reader {
         Ok(page.records.first().is_some_and(|before| before.offset == offset))
     }
 }
+/// Whether `source` can have events for `pattern`. Other realms' topics are only in derived sources, so damage
+/// to a member's log is no gap for their readers.
+fn can_hold(source: Source, pattern: &Pattern) -> bool {
+    source.origin.is_derived() || !mesh_wire::scoped::is_reserved(pattern.as_str())
+}
+
 /// Whether a reader of `patterns` would get anything from `source` that is stamped after `since`. It returns
 /// true if the log cannot be read, so that the reader comes and finds out.
 pub(crate) fn has_any(log: &Log, source: Source, patterns: &[Pattern], since: u64) -> bool {
+    if !patterns.iter().any(|pattern| can_hold(source, pattern)) {
+        return false;
+    }
     let page = log.sequence_at(source, since.saturating_add(1)).and_then(|after| {
         log.read(&Query::new(source, patterns).after(after).limits(Limits::new(1, 1)))
     });

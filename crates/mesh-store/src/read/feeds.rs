@@ -156,11 +156,22 @@ impl Feeds {
 
     /// Reads one batch from the best holder that is known, or that can be found.
     pub(crate) async fn read_known(&self, pull: Pull) -> Option<Batch> {
-        let holders = match self.get(&pull.source) {
-            Some(feed) => feed.holders.borrow().clone(),
-            None => Holders::of(pull.source, &self.locator.locate(pull.source).await),
+        let pull = Pull { follow: false, ..pull };
+        let mut first = None;
+        if let Some(holders) = self.get(&pull.source).map(|feed| feed.holders.borrow().clone()) {
+            first = self.fetcher.read_from(pull.clone(), &holders).await;
+        }
+        // A feed knows only the holders that it has needed. Others may have what these lack.
+        let is_all = |(kind, batch): &(HolderKind, Batch)| {
+            let is_whole = batch.first_fillable(*kind).is_none()
+                && (*kind == HolderKind::Origin || !batch.end);
+            is_whole || pull.source.origin.is_derived()
         };
-        Some(self.fetcher.read_from(Pull { follow: false, ..pull }, &holders).await?.1)
+        if !first.as_ref().is_some_and(is_all) {
+            let found = self.locator.locate(pull.source).await;
+            first = self.fetcher.read_best(pull, &found).await.or(first);
+        }
+        first.map(|(_, batch)| batch)
     }
 
     /// Gives a gap to the subscribers here that went past a loss before it was known. Only the log's origin can

@@ -13,8 +13,8 @@ use crate::history::{
 /// How long a healthy origin may take to tell others how far its log goes.
 const SUMMARY_DELAY: Duration = Duration::from_secs(3);
 
-/// How long a gateway may take from its start until it carries events.
-const GATEWAY_START: Duration = Duration::from_secs(10);
+/// How long a node may take from its start until it knows the realm, and a gateway until it carries events.
+const START: Duration = Duration::from_secs(10);
 
 pub(super) struct Facts<'a> {
     history: &'a History,
@@ -91,9 +91,23 @@ impl<'a> Facts<'a> {
     /// Why an event at QoS 0 may be lost or doubled on its way into another realm: something was wrong, or
     /// the gateways were still starting.
     pub(super) fn live_through_gateway(&self, event: &Publish) -> Option<Excuse> {
-        let is_unsteady = event.began < GATEWAY_START
-            || self.disturbed(event.began, event.began + GATEWAY_START, |_| true);
+        let is_unsteady =
+            event.began < START || self.disturbed(event.began, event.began + START, |_| true);
         is_unsteady.then_some(Excuse::LiveThroughGateway)
+    }
+
+    /// How many hosts of `role` have started shortly before `time`.
+    pub(super) fn starting(&self, role: Role, time: Time) -> usize {
+        let is_starting = |(host, info): &(HostId, &HostInfo)| {
+            let restarted = |fault: &Fault| {
+                fault.host == Some(*host)
+                    && fault.kind.ends_process()
+                    && fault.until <= time
+                    && time < fault.until + START
+            };
+            info.role == role && (time < START || self.had(restarted))
+        };
+        self.hosts.iter().enumerate().filter(is_starting).count()
     }
 
     pub(super) fn had(&self, matches: impl Fn(&Fault) -> bool) -> bool {

@@ -61,7 +61,13 @@ fn check_repeats(facts: &Facts, name: &str, members: &[&Reader], findings: &mut 
             continue;
         };
         let excuse = match (event.is_stored(), first_id == delivery.id) {
-            (true, true) => excuse(facts, (first_at, first_host), at),
+            (true, true) => {
+                // A gateway that starts can take the dispatching over before the other has given it up.
+                let handed_over =
+                    event.realm != facts.hosts[host].realm && facts.starting(Role::Gateway, at) > 0;
+                excuse(facts, (first_at, first_host), at)
+                    .or(handed_over.then_some(Excuse::GroupDispatchedTwice))
+            }
             (true, false) => integrity::stored_twice(facts, event),
             (false, _) => {
                 facts.live_through_gateway(event).filter(|_| event.realm != facts.hosts[host].realm)

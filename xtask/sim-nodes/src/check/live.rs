@@ -84,6 +84,7 @@ fn check_subscription(
         let crossed = event.realm != facts.hosts[reader.host].realm;
         let excuse = (restarted.then_some(Excuse::LivePublisherRestarted))
             .or(resumed.then_some(Excuse::LiveWhileSdkResumes))
+            .or((facts.starting(Role::Node, event.began) > 1).then_some(Excuse::SeedsStarting))
             .or(facts.live_through_gateway(event).filter(|_| crossed));
         findings.fail_unless(excuse, "each loss at QoS 0 shows as a gap", || {
             format!("{} lacks {}", facts.describe_reader(reader), facts.describe_event(number))
