@@ -72,16 +72,20 @@ impl Machine {
     /// If its last process is still alive.
     pub fn start(self) -> Process {
         assert!(!self.is_running(), "{} is already running a process", self.name());
-        let runtime = runtime::Builder::new_current_thread().enable_time().build();
-        let runtime = runtime.expect("a runtime without I/O needs nothing of the system");
         let id = scheduler().add_process(self.0);
-        let process = Process { id, runtime: runtime.handle().clone() };
         let mut world = world();
         (world.machines[self.0].process, world.machines[self.0].has_power) = (Some(id), true);
         drop(world);
+        let (sender, handle) = mpsc::sync_channel(1);
         NEXT_PROCESS.set(Some(id));
-        std::thread::spawn(move || runtime.block_on(std::future::pending::<()>()));
-        process
+        std::thread::spawn(move || {
+            // The runtime's timers count from when it is built, so that must be by this machine's clock.
+            let runtime = runtime::Builder::new_current_thread().enable_time().build();
+            let runtime = runtime.expect("a runtime without I/O needs nothing of the system");
+            _ = sender.send(runtime.handle().clone());
+            runtime.block_on(std::future::pending::<()>());
+        });
+        Process { id, runtime: handle.recv().expect("the thread sends it first") }
     }
 
     /// Whether it has a process that is alive, even if that is paused.

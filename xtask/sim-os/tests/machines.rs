@@ -72,6 +72,17 @@ fn each_machine_has_clocks_of_its_own() {
 }
 
 #[test]
+fn a_timer_is_not_early_on_a_machine_whose_clock_is_behind() {
+    run(1, || {
+        let machine = Machine::new("slow");
+        machine.set_clock_drift(-500_000);
+        sleep(MINUTE);
+        machine.start().call(MINUTE, async { tokio::time::sleep(Duration::from_secs(1)).await });
+        assert_eq!(now().as_secs(), 62);
+    });
+}
+
+#[test]
 fn a_paused_process_goes_on_later_and_a_killed_one_drops_nothing() {
     run(1, || {
         let (machine, ticks) = (Machine::new("a"), Arc::new(Mutex::new(0)));
