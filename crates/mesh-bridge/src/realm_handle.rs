@@ -21,7 +21,7 @@ use mesh_pubsub::{Call, Error, Isolation, Provider, PubSub, Start};
 use mesh_realm::access::Party;
 use mesh_realm::clock::ClockOffset;
 use mesh_realm::{Advert, AdvertGuard, Operations, RouteAdvert, RouteGuard};
-use mesh_router::{Listener, ListenerGuard, ListenerKind, Mailbox, MailboxReceiver};
+use mesh_router::{Listener, ListenerGuard, ListenerKind, Mailbox, MailboxReceiver, Missed};
 use mesh_store::{Batch, Exports, LateRange, LateRanges, LostEnd, Pull};
 use mesh_wire::{Headers, NodeId, Pattern, Realm, Topic};
 use tokio::sync::watch;
@@ -251,6 +251,16 @@ impl RealmHandle {
     /// Whether any subscriber wants `topic`, here or elsewhere.
     pub(crate) async fn is_wanted(&self, topic: &Topic) -> Result<bool, Error> {
         self.0.router().is_wanted(topic).await
+    }
+
+    /// See [`mesh_router::Router::report_missed`].
+    pub(crate) async fn report_missed(&self, missed: Missed) {
+        self.0.router().report_missed(missed).await;
+    }
+
+    /// See [`mesh_router::Router::missed_notices`].
+    pub(crate) fn missed_notices(&self) -> tokio::sync::broadcast::Receiver<Arc<Missed>> {
+        self.0.router().missed_notices()
     }
 
     /// Publishes at QoS 0.

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use mesh_event::{Gap, GapCause};
-use mesh_link::{EventReceiver, RemoteNode};
-use mesh_realm::{Advert, Context, ProtocolHandler};
+use mesh_link::{Channel, EventReceiver, RemoteNode};
+use mesh_realm::{Advert, Context, ProtocolHandler, Serving};
 use mesh_wire::{NodeId, Pattern, Realm, Topic, scoped};
 
 use crate::listener::{Listener, ListenerKind};
@@ -19,6 +20,12 @@ pub(crate) struct Handler {
 impl ProtocolHandler for Handler {
     fn receiver(&self, from: &RemoteNode) -> Option<Box<dyn EventReceiver>> {
         Some(self.local.receiver(from))
+    }
+
+    fn accept<'a>(&'a self, _frame: u8, body: Bytes, channel: &'a mut Channel) -> Serving<'a> {
+        Box::pin(
+            async move { crate::missed::serve(&self.context, &self.local, channel, &body).await },
+        )
     }
 
     fn advert(&self, node: NodeId, advert: &Advert, present: bool) {

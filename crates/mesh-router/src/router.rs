@@ -18,6 +18,7 @@ use crate::config::Config;
 use crate::handler::Handler;
 use crate::listener::Listener;
 use crate::mailbox::{Mailbox, MailboxReceiver};
+use crate::missed::{self, MISSED, Missed};
 use crate::publish::StampedEvent;
 use crate::receive::LocalState;
 use crate::table::{Route, RoutingTable};
@@ -80,6 +81,7 @@ impl Router {
     pub fn start(context: &Context, config: Config) -> Result<Arc<Self>, Error> {
         config.validate()?;
         let local = LocalState {
+            missed: tokio::sync::broadcast::Sender::new(16),
             realm: context.realm().clone(),
             access: context.access().clone(),
             table: Default::default(),
@@ -99,8 +101,19 @@ impl Router {
             "router",
             Handler { context: context.clone(), local: router.local.clone() },
         );
-        context.register(protocol.events().adverts([Advert::SUBSCRIPTION]))?;
+        context.register(protocol.events().channels([MISSED]).adverts([Advert::SUBSCRIPTION]))?;
         Ok(router)
+    }
+
+    /// Gives a `link` gap to the realm's subscribers that `missed` concerns. Other nodes take it only from a
+    /// gateway. It returns once they have it, or have been tried for some seconds.
+    pub async fn report_missed(&self, missed: Missed) {
+        missed::report(self.context(), &self.local, missed).await;
+    }
+
+    /// Follows what gateways, this node included, [report](Self::report_missed) from now on.
+    pub fn missed_notices(&self) -> tokio::sync::broadcast::Receiver<Arc<Missed>> {
+        self.local.missed.subscribe()
     }
 
     /// The realm that it runs in.

@@ -131,6 +131,11 @@ impl RoutingTable {
         self.added.subscribe()
     }
 
+    /// Adds to `nodes` those that may want a topic which begins with `prefix`.
+    pub(crate) fn advertisers_under(&self, prefix: &str, nodes: &mut BTreeSet<NodeId>) {
+        self.remote.for_each_under(prefix, |node| _ = nodes.insert(*node));
+    }
+
     pub(crate) fn set_remote(&mut self, node: NodeId, pattern: &Pattern, present: bool) {
         match present {
             true => self.remote.insert(pattern, node),

@@ -148,6 +148,13 @@ impl<V: Ord> PatternTrie<V> {
             start.search(segments, &mut visit);
         }
     }
+
+    /// Calls `visit` for each pair whose pattern could match a topic that begins with the segments of
+    /// `prefix`. An empty prefix stands for all topics.
+    pub fn for_each_under<'a>(&'a self, prefix: &str, mut visit: impl FnMut(&'a V)) {
+        let segments: Vec<_> = prefix.split_terminator('.').collect();
+        self.root.search_under(&segments, &mut visit);
+    }
 }
 
 impl<V: Ord> Branch<V> {
@@ -178,6 +185,20 @@ impl<V: Ord> Branch<V> {
         }
     }
 
+    fn search_under<'a>(&'a self, prefix: &[&str], visit: &mut dyn FnMut(&'a V)) {
+        self.rest.iter().for_each(&mut *visit);
+        let literals: Vec<_> = match (prefix.first(), &self.literal) {
+            (Some(segment), literal) => literal.get(segment).into_iter().collect(),
+            (None, Literals::None) => Vec::new(),
+            (None, Literals::One(only)) => vec![&only.1],
+            (None, Literals::Many(all)) => all.values().collect(),
+        };
+        self.exact.iter().filter(|_| prefix.is_empty()).for_each(&mut *visit);
+        for next in literals.into_iter().chain(self.any.as_deref()) {
+            next.search_under(prefix.get(1..).unwrap_or_default(), visit);
+        }
+    }
+
     fn search<'a>(&'a self, mut segments: Split<'_, char>, visit: &mut impl FnMut(&'a V)) {
         self.rest.iter().for_each(&mut *visit);
         let Some(segment) = segments.next() else {
@@ -195,6 +216,21 @@ impl<V: Ord> Branch<V> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_search_under_a_prefix_finds_the_patterns_that_reach_below_it() {
+        let mut trie = PatternTrie::new();
+        for text in ["a", "a.b", "a.b.c", "a.*.d", "a.c.**", "**", "b.b"] {
+            trie.insert(&Pattern::new(text).unwrap(), text);
+        }
+        let under = |prefix| {
+            let mut found = BTreeSet::new();
+            trie.for_each_under(prefix, |text| _ = found.insert(*text));
+            Vec::from_iter(found)
+        };
+        assert_eq!(under("a.b"), ["**", "a.*.d", "a.b", "a.b.c"]);
+        assert_eq!(under("").len(), 7);
+    }
 
     #[test]
     fn removing_the_last_pair_frees_every_branch() {

@@ -10,7 +10,7 @@ use mesh_client::Options;
 use mesh_node::auth::{Action, Grant, TokenIssuer};
 use mesh_node::gateway::Policy;
 use mesh_node::identity::{Authority, Request};
-use mesh_node::{DirectoryMode, Node, NodeId, RealmConfig};
+use mesh_node::{DirectoryMode, Isolation, Node, NodeId, RealmConfig};
 use mesh_sim_os::{DISK, Machine, now, sleep};
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{random_bool, random_range};
@@ -77,6 +77,13 @@ impl Topology {
     /// The file with the roots of `realm`.
     pub(crate) fn roots(&self, realm: &str) -> PathBuf {
         self.folder.join(realm).join("ca.pem")
+    }
+
+    /// Writes the key that all gateways share, and returns its file.
+    pub(crate) fn pseudonym_key(&self) -> PathBuf {
+        let path = self.folder.join("pseudonym.key");
+        std::fs::write(&path, "5a".repeat(32)).expect("the folder is writable");
+        path
     }
 
     /// Where a host takes links.
@@ -181,6 +188,10 @@ impl Topology {
         }
         let membership = |realm: &&str| {
             let mut config = self.config.clone();
+            // A gateway that is in one realm only has partners.
+            if gateway.as_ref().is_some_and(|(realms, _)| realms.len() == 1) {
+                config.isolation = Isolation::Federated;
+            }
             config.seeds =
                 self.members(realm, host, LINK_PORT).iter().map(ToString::to_string).collect();
             (self.authorities[realm].issue(&request).expect("the request is valid"), config)

@@ -109,6 +109,7 @@ pub(crate) async fn start(
             Reader { patterns, ..reader }
         }
     };
+    super::missed::start(worker);
     let (own, share, parked) = (worker.clone(), share.clone(), parked.clone());
     worker.spawn(async move {
         reader.rejudge(&own);
@@ -203,6 +204,9 @@ async fn admit(worker: &RouteWorker, share: &OriginShare, items: Vec<Item>) -> V
             Ok(event) => event,
             Err(gap) => {
                 worker.reporter.dropped(gap.cause().as_str(), gap.missed().unwrap_or(1));
+                if gap.origin().is_none_or(|origin| share.includes(&origin)) {
+                    worker.live_losses.note(0);
+                }
                 continue;
             }
         };
@@ -254,7 +258,10 @@ async fn audit(
     match worker.reporter.crossed("crossed", worker.operation(), None, transfers).await {
         // The receiver lives as long as the sender.
         Ok(()) => drop(audited.send((passing, backlog)).await),
-        Err(_) => worker.reporter.dropped("audit_failed", passing.len() as u64),
+        Err(_) => {
+            worker.reporter.dropped("audit_failed", passing.len() as u64);
+            worker.live_losses.note(0);
+        }
     }
 }
 

@@ -8,6 +8,7 @@ pub(crate) mod calls;
 mod checkpoint;
 pub(crate) mod live;
 mod losses;
+mod missed;
 pub(crate) mod proxy;
 mod refill;
 pub(crate) mod stored;

@@ -6,6 +6,7 @@
 
 mod counters;
 mod limiter;
+mod live_losses;
 mod reporter;
 mod resolver;
 mod transfer;
@@ -74,6 +75,7 @@ pub(crate) struct RouteWorker {
     pub(crate) reporter: Arc<Reporter>,
     pub(crate) limiter: RouteLimiter,
     pub(crate) resolver: Resolver,
+    pub(crate) live_losses: live_losses::LiveLosses,
     pub(crate) stop: CancellationToken,
     tasks: TaskTracker,
 }
@@ -92,6 +94,7 @@ impl RouteWorker {
             target: far.handle.acting_for(route.from()),
             resolver: Resolver::new(route.clone(), near.clone(), far.clone()),
             tasks: TaskTracker::new(),
+            live_losses: Default::default(),
             route,
             near,
             far,

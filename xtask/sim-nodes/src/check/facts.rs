@@ -88,12 +88,32 @@ impl<'a> Facts<'a> {
         self.had(|fault| fault.kind == FaultKind::FlippedBit && fault.host == Some(host))
     }
 
-    /// Why an event at QoS 0 may be lost or doubled on its way into another realm: something was wrong, or
-    /// the gateways were still starting.
+    /// Why an event at QoS 0 may be lost or doubled on its way into another realm, with no gap: a gateway
+    /// stopped or was starting, or a fault made the two gateways of one route disagree on their shares.
     pub(super) fn live_through_gateway(&self, event: &Publish) -> Option<Excuse> {
-        let is_unsteady =
-            event.began < START || self.disturbed(event.began, event.began + START, |_| true);
+        let is_gateway = |host: HostId| self.hosts[host].role == Role::Gateway;
+        let in_realm = (0..self.hosts.len())
+            .filter(|host| is_gateway(*host) && self.hosts[*host].realm == event.realm);
+        let is_shared = in_realm.count() > 1;
+        // An event can wait for a long time at its origin or at a gateway while a fault lasts.
+        let end = if self.disturbed(event.began, event.began, |_| true) {
+            self.next_repair(event.began)
+        } else {
+            event.began + START
+        };
+        let stopped = self.had(|fault| {
+            fault.kind.ends_process()
+                && fault.host.is_some_and(is_gateway)
+                && fault.overlaps(event.began, end)
+        });
+        let is_unsteady = stopped
+            || self.starting(Role::Gateway, event.began) > 0
+            || is_shared && self.disturbed(event.began, end, |_| true);
         is_unsteady.then_some(Excuse::LiveThroughGateway)
+    }
+
+    fn next_repair(&self, time: Time) -> Time {
+        self.repairs.iter().copied().find(|repair| *repair >= time).unwrap_or(Time::MAX)
     }
 
     /// How many hosts of `role` have started shortly before `time`.

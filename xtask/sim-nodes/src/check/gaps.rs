@@ -66,7 +66,8 @@ fn excuse(facts: &Facts, reader: &Reader, at: Time, gap: &Gap) -> Option<Excuse>
         facts.events().any(|(_, event)| {
             event.replicas == 1
                 && event.began <= before
-                && (reader.view.sees)(event).is_some()
+                // Behind a gateway, a gap concerns all that the route carries.
+ && ((reader.view.sees)(event).is_some() || event.realm != facts.hosts[reader.host].realm)
                 && facts.origin(event).is_none_or(|origin| origin == host || event.retried)
         })
     };

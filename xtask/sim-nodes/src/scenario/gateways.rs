@@ -1,4 +1,5 @@
-//! A plant that shares some of its events and a queue with a cloud, through one or two gateways.
+//! A plant that shares some of its events and a queue with a cloud, through one or two gateways that are
+//! members of both realms, or through a federation link.
 
 use std::path::Path;
 
@@ -68,15 +69,38 @@ fn export_policy(is_anonymised: bool) -> Value {
 }
 
 /// Adds gateways that are members of both realms.
-fn add_gateways(topology: &mut Topology, folder: &Path, policy: &Value) -> Vec<HostId> {
-    let key = folder.join("pseudonym.key");
-    std::fs::write(&key, "5a".repeat(32)).expect("the folder is writable");
+fn add_gateways(topology: &mut Topology, policy: &Value) -> Vec<HostId> {
+    let key = topology.pseudonym_key();
     let file = json!({"gateway": {"realms": [PLANT, CLOUD], "pseudonym_key_file": key, "policies": [policy]}});
     let gateways = topology.add_many("gateway", Role::Gateway, PLANT, random_range(1..=2));
     gateways
         .iter()
         .for_each(|gateway| topology.set_policy(*gateway, &[PLANT, CLOUD], &file.to_string()));
     gateways
+}
+
+/// Adds a gateway to each realm, and makes them partners.
+fn add_partners(topology: &mut Topology, export: &Value) -> Vec<HostId> {
+    let mut import = export.clone();
+    import["allowed_topics"] =
+        json!([format!("{PLANT}.line.**"), format!("{CLOUD}.site.*"), format!("{PLANT}.orders")]);
+    for key in ["denied_topics", "topic_translation", "transformations"] {
+        import.as_object_mut().map(|policy| policy.remove(key));
+    }
+    let key = topology.pseudonym_key();
+    let gateways = [("gateway1", PLANT), ("gateway2", CLOUD)]
+        .map(|(name, realm)| topology.add(name, Role::Gateway, realm, None));
+    for (own, (realm, partner, policy)) in
+        [(PLANT, CLOUD, export), (CLOUD, PLANT, &import)].into_iter().enumerate()
+    {
+        let addresses = [topology.address(gateways[1 - own])];
+        let file = json!({
+            "gateway": {"realms": [realm], "pseudonym_key_file": key, "policies": [policy]},
+            "federation": {"partners": [{"realm": partner, "roots": topology.roots(partner), "addresses": addresses}]},
+        });
+        topology.set_policy(gateways[own], &[realm], &file.to_string());
+    }
+    gateways.into()
 }
 
 pub(super) fn play(folder: &Path) -> History {
@@ -86,12 +110,14 @@ pub(super) fn play(folder: &Path) -> History {
     let cloud = topology.add_many("cloud", Role::Node, CLOUD, 2);
     let client = topology.add("client", Role::Client, CLOUD, None);
     let is_anonymised = random_bool(0.6);
-    let gateways = add_gateways(&mut topology, folder, &export_policy(is_anonymised));
+    let (policy, is_federated) = (export_policy(is_anonymised), random_bool(0.25));
+    let add = if is_federated { add_partners } else { add_gateways };
+    let gateways = add(&mut topology, &policy);
     let in_cloud = [cloud[0], cloud[1], client];
     {
         let hosts = &mut topology.recorder.lock().hosts;
         plant.iter().for_each(|node| hosts[*node].may_hold = |event| event.realm == PLANT);
-        for host in in_cloud {
+        for host in in_cloud.into_iter().chain(gateways.last().copied().filter(|_| is_federated)) {
             (hosts[host].may_hold, hosts[host].may_hold_secrets) =
                 (may_be_in_cloud, !is_anonymised);
         }
