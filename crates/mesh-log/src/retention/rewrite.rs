@@ -97,6 +97,8 @@ impl Pass<'_> {
         // the old files, or a restart would bring its records back.
         let written = written.inspect_err(|_| self.history.garbage.push(name))?;
         let Some((index, len)) = written else { return Ok(()) };
+        // An earlier attempt that failed had the same name, and must not take this file with it.
+        self.history.garbage.retain(|garbage| *garbage != name);
         let new = Segment::new(&self.shared.identity, name, len, Index::Memory(index));
         self.swap(old, Some(new.clone()));
         new.store_index(&self.shared.folder)

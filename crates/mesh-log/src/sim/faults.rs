@@ -103,6 +103,30 @@ fn a_failed_sync_acknowledges_nothing_and_is_not_trusted_later() {
 }
 
 #[test]
+fn a_rewrite_that_failed_once_keeps_its_records_when_it_is_tried_again() {
+    let start = || {
+        let disk = Disk::default();
+        let log = open(&disk, &manual()).unwrap();
+        for payload in ["a", "b", "c"] {
+            append(&log, payload).unwrap();
+        }
+        // This seals the segment, so that the steps below are those of the rewrite alone.
+        assert!(log.remove([(log.source(), 3)]).unwrap());
+        (disk, log)
+    };
+    for step in 0..12 {
+        let (disk, log) = start();
+        let failing = disk.state().steps + step;
+        disk.state().failing = failing..failing + 1;
+        _ = log.remove([(log.source(), 1)]);
+        disk.state().failing = 0..0;
+        assert!(log.remove([(log.source(), 1)]).unwrap());
+        assert_eq!(payloads(&log), ["b"], "step {step}");
+        assert_eq!(payloads(&after_power_cut(&disk, 0)), ["b"], "step {step}");
+    }
+}
+
+#[test]
 fn syncing_at_intervals_shows_only_synced_records_and_outlasts_a_failed_sync() {
     let disk = Disk::default();
     let hourly = Config { sync_interval: Some(Duration::from_secs(3600)), ..manual() };

@@ -19,10 +19,12 @@ use crate::fetch::fetcher::Fetcher;
 use crate::locate::now::cursor_now;
 use crate::read::absent::absences;
 use crate::wire::notice::{Inquiry, InquiryKind};
-use crate::wire::protocol::{Batch, HolderKind, Loss, PAGE_RECORDS, Pull, Want, key_of};
+use crate::wire::protocol::{Batch, HolderKind, Holding, Loss, PAGE_RECORDS, Pull, Want, key_of};
 
 /// A page ends once its payloads take this much.
 const MAX_BYTES: usize = 8 << 20;
+/// How often one source is read again for a page, because it gave no record.
+const MAX_EMPTY_READS: usize = 16;
 
 /// A request for a [`Page`]. Await it, after setting any options.
 ///
@@ -125,7 +127,7 @@ impl History {
             let wants = vec![Want { pattern: pattern.clone(), after, since }];
             let (offset, limit, holders) = (self.offset, self.limit as u32, holders.clone());
             let pull = Pull { offset, limit, ..Pull::new(source, HolderKind::Origin, wants) };
-            async move { (source, since, fetcher.read_best(pull, &holders).await) }
+            async move { (source, since, read_records(fetcher, pull, &holders).await) }
         };
         let holders = survey.holders.iter().map(|(source, holders)| (*source, holders));
         let reads: Vec<_> =
@@ -190,6 +192,27 @@ impl History {
         page.events = events.into_iter().map(|(_, event)| event).collect();
         Ok(page)
     }
+}
+
+/// Reads a batch, and reads on while that has only holes. Without a record, nothing would say which of the
+/// other sources' events come before this one's.
+async fn read_records(
+    fetcher: &Fetcher,
+    mut pull: Pull,
+    holders: &[(NodeId, Holding)],
+) -> Option<(HolderKind, Batch)> {
+    let (mut kind, mut batch) = fetcher.read_best(pull.clone(), holders).await?;
+    for _ in 0..MAX_EMPTY_READS {
+        if batch.end || !batch.records.is_empty() {
+            break;
+        }
+        pull.wants.iter_mut().for_each(|want| want.after = want.after.max(batch.through));
+        let Some((next_kind, next)) = fetcher.read_best(pull.clone(), holders).await else { break };
+        batch.holes.extend(next.holes);
+        (kind, batch.records, batch.end) = (next_kind, next.records, next.end);
+        batch.through = batch.through.max(next.through);
+    }
+    Some((kind, batch))
 }
 
 /// Where each record of a batch sorts. Timestamps go back where a clock was found to have been ahead,

@@ -112,6 +112,12 @@ impl<'a> Facts<'a> {
         is_unsteady.then_some(Excuse::LiveThroughGateway)
     }
 
+    /// Whether faults of the network, or frozen hosts, can have kept nodes apart from `from` to `until`.
+    pub(super) fn stayed_apart(&self, from: Time, until: Time) -> bool {
+        self.next_repair(from) > until
+            && self.disturbed(from, from + START, |fault| fault.kind.separates())
+    }
+
     fn next_repair(&self, time: Time) -> Time {
         self.repairs.iter().copied().find(|repair| *repair >= time).unwrap_or(Time::MAX)
     }

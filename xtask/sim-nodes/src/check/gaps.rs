@@ -59,6 +59,15 @@ fn is_real(facts: &Facts, reader: &Reader, at: Time, gap: &Gap) -> bool {
 }
 
 fn excuse(facts: &Facts, reader: &Reader, at: Time, gap: &Gap) -> Option<Excuse> {
+    if gap.cause == GapCause::Retention {
+        let was_removed = facts.events().any(|(_, event)| event.expect == Expect::Evictable);
+        let log_is_gone = facts.had(|fault| {
+            fault.kind.destroys_data() && fault.host.is_some_and(|host| may_name(facts, gap, host))
+        });
+        let is_from_copy =
+            log_is_gone || !facts.is_settled(at) && facts.disturbed(at, at, |_| true);
+        return (was_removed && is_from_copy).then_some(Excuse::CopyLacksTopics);
+    }
     if !matches!(gap.cause, GapCause::Damage | GapCause::Unavailable) {
         return None;
     }

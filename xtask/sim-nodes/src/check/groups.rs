@@ -86,9 +86,7 @@ fn check_repeats(facts: &Facts, name: &str, members: &[&Reader], findings: &mut 
 /// Why an event that `member` took at `taken` may come again at `again`.
 fn excuse(facts: &Facts, (taken, member): (Time, HostId), again: Time) -> Option<Excuse> {
     use FaultKind::*;
-    let separates =
-        |fault: &Fault| matches!(fault.kind, Loss | Delay | Partition | OneWayPartition | Pause);
-    if facts.disturbed(taken, again, separates) {
+    if facts.disturbed(taken, again, |fault| fault.kind.separates()) {
         return Some(Excuse::GroupDispatchedTwice);
     }
     // A clean shutdown records everything, but it breaks the connection of a member that uses the SDK.

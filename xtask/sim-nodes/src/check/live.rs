@@ -67,12 +67,14 @@ fn check_subscription(
         if !is_owed || !(lasted || was_overtaken) || last_gap >= Some(event.began) {
             continue;
         }
-        let restarted = !was_overtaken
-            && facts.had(|fault| {
-                fault.host == Some(event.host)
-                    && fault.kind.ends_process()
-                    && fault.until >= event.began
-            });
+        // A node that starts while it is cut off does not know of the subscriber, and is a new node to it.
+        let restarted = facts.had(|fault| {
+            let stayed_apart =
+                fault.until < event.began && facts.stayed_apart(fault.until, event.began);
+            fault.host == Some(event.host)
+                && fault.kind.ends_process()
+                && (stayed_apart || !was_overtaken && fault.until >= event.began)
+        });
         // It may have been some time until the SDK noticed that its connection had broken.
         let resumed = facts.hosts[reader.host].role == Role::Client
             && had_only_stored_events(items, event.began)

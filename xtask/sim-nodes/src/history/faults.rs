@@ -57,6 +57,14 @@ impl FaultKind {
         matches!(self, Self::FlippedBit | Self::LostDisk | Self::RestoredBackup | Self::LostForGood)
     }
 
+    /// Whether it can make hosts that are running lose touch.
+    pub(crate) fn separates(self) -> bool {
+        matches!(
+            self,
+            Self::Loss | Self::Delay | Self::Partition | Self::OneWayPartition | Self::Pause
+        )
+    }
+
     /// Whether it ends the host's process.
     pub(crate) fn ends_process(self) -> bool {
         matches!(self, Self::Restart | Self::Kill | Self::PowerCut)
