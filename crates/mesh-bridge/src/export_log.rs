@@ -1,18 +1,26 @@
 //! The log of the stored events and aggregates that a gateway has exported to one realm.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
 
+use futures_util::StreamExt;
+use futures_util::stream::{self, BoxStream};
 use mesh_gateway::Operation;
 use mesh_log::{Config, Damage, Log, Loss, Query, Record, Source, Tenants};
 use mesh_rt::blocking;
-use mesh_store::Copies;
+use mesh_store::{Batch, Copies, Pull};
 use mesh_wire::{NodeId, Pattern, Topic, codec};
 use serde::{Deserialize, Serialize};
-use tokio::sync::{Mutex, MutexGuard};
+use tokio::sync::{Mutex, MutexGuard, Notify, watch};
+use tokio::time::timeout;
 
 use crate::Error;
 use crate::worker::{OutboundRecord, RouteWorker};
+
+/// How long a reader waits for damage to be refilled, before it is given a gap.
+const FIRST_ATTEMPT: Duration = Duration::from_secs(2);
 
 /// Where an exported source comes from. It is stored as the note of the source's mark.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
@@ -29,8 +37,11 @@ pub(crate) struct ExportLog {
     pub(crate) copies: Copies,
     /// Two routes may bring in the same source if neither changes it, so writers lock the source.
     source_locks: [Mutex<()>; 64],
-    /// For each entry of the list of damage, the sources that have been refilled.
-    refilled: parking_lot::Mutex<BTreeSet<(u64, Source)>>,
+    /// For each entry of the list of damage, the sources that a route has tried to refill, and whether
+    /// that made them whole.
+    refilled: watch::Sender<BTreeMap<(u64, Source), bool>>,
+    /// Signals that a reader has come upon damage.
+    pub(crate) damage_met: Notify,
 }
 
 impl ExportLog {
@@ -49,6 +60,7 @@ impl ExportLog {
                 .map_err(|error| Error::Invalid(format!("{dir:?}: {error}")))?,
             source_locks: std::array::from_fn(|_| Mutex::default()),
             refilled: Default::default(),
+            damage_met: Notify::new(),
         })
     }
 
@@ -135,7 +147,11 @@ impl ExportLog {
     /// The ranges that readers get a gap for.
     pub(crate) fn damage(&self) -> Vec<Damage> {
         let damage = self.copies.0.damage();
-        self.refilled.lock().retain(|(id, _)| damage.iter().any(|entry| entry.id == *id));
+        self.refilled.send_if_modified(|refilled| {
+            let count = refilled.len();
+            refilled.retain(|(id, _), _| damage.iter().any(|entry| entry.id == *id));
+            refilled.len() < count
+        });
         damage
     }
 
@@ -172,18 +188,57 @@ impl ExportLog {
             .any(|info| info.source == loss.source && info.evicted >= loss.last)
     }
 
-    /// Notes that nothing of `source` is missing any more in the entry `id` of the list of damage.
-    pub(crate) fn note_refilled(&self, id: u64, source: Source) {
-        self.refilled.lock().insert((id, source));
+    /// Notes an attempt to refill `source` in the entry `id` of the list of damage, and whether it is whole now.
+    pub(crate) fn note_attempt(&self, id: u64, source: Source, is_whole: bool) {
+        self.refilled
+            .send_if_modified(|refilled| refilled.insert((id, source), is_whole) != Some(is_whole));
+    }
+
+    /// If `source` has damage that nobody has tried to refill, waits a short while for that attempt. Returns
+    /// whether there was any, so that a read is worth repeating.
+    pub(crate) async fn await_first_attempt(&self, source: Source) -> bool {
+        let is_due = |refilled: &BTreeMap<_, bool>| {
+            let mut entries = self.copies.0.damage().into_iter();
+            // An entry that is whole is about to be cleared.
+            entries.any(|entry| {
+                entry.losses.iter().any(|loss| loss.source == source)
+                    && refilled.get(&(entry.id, source)) != Some(&false)
+            })
+        };
+        let mut refilled = self.refilled.subscribe();
+        if !is_due(&refilled.borrow()) {
+            return false;
+        }
+        self.damage_met.notify_waiters();
+        let tried = async { refilled.wait_for(|refilled| !is_due(refilled)).await.is_ok() };
+        timeout(FIRST_ATTEMPT, tried).await == Ok(true)
+    }
+
+    /// Answers `pull`. A batch that meets new damage is read again once that has been refilled.
+    pub(crate) async fn read(self: Arc<Self>, pull: Pull) -> Option<BoxStream<'static, Batch>> {
+        let batches = self.copies.open(pull.clone()).await?;
+        let read = stream::unfold((self, pull, batches), async |(log, mut pull, mut batches)| {
+            let mut batch = batches.next().await?;
+            if !batch.holes.is_empty() && log.await_first_attempt(pull.source).await {
+                batches = log.copies.open(pull.clone()).await?;
+                batch = batches.next().await?;
+            }
+            pull.wants.iter_mut().for_each(|want| want.after = want.after.max(batch.through));
+            Some((batch, (log, pull, batches)))
+        });
+        Some(read.boxed())
     }
 
     /// Takes `entry` off the list of damage, if all of its sources have been refilled.
     pub(crate) async fn clear_if_refilled(&self, entry: &Damage) {
         let (log, id) = (self.copies.0.clone(), entry.id);
-        let is_whole =
-            entry.losses.iter().all(|loss| self.refilled.lock().contains(&(id, loss.source)));
+        let is_whole = entry
+            .losses
+            .iter()
+            .all(|loss| self.refilled.borrow().get(&(id, loss.source)) == Some(&true));
         if is_whole && blocking(move || log.clear_damage(id)).await.is_ok_and(|cleared| cleared) {
             tracing::info!("what an export log lacked has been brought in: {entry}");
+            self.refilled.send_modify(|refilled| refilled.retain(|(entry, _), _| *entry != id));
         }
     }
 }

@@ -133,7 +133,7 @@ impl Exports for ExportServer {
                 });
                 batch
             };
-            Some(self.log.copies.open(pull).await?.take_until(stop).map(filter).boxed())
+            Some(self.log.clone().read(pull).await?.take_until(stop).map(filter).boxed())
         }
         .boxed()
     }

@@ -11,6 +11,7 @@ use futures_util::future::join;
 use futures_util::{StreamExt, stream};
 use mesh_event::delivery::LogKey;
 use mesh_event::{Gap, GapCause};
+use mesh_realm::DirectoryMode;
 use mesh_rt::{Backoff, HashMap};
 use mesh_store::{LostEnd, Orphan, Store};
 use mesh_wire::{NodeId, scoped};
@@ -59,10 +60,11 @@ impl Takeovers {
     /// Starts the group's task, which runs until `deserted` is cancelled.
     pub(crate) fn start_for(&self, key: &GroupKey, deserted: CancellationToken) {
         let members = self.table.lock().watch(key);
-        // Another realm's topics have no origins in this one.
-        let Some(members) = members.filter(|_| !scoped::is_reserved(key.pattern.as_str())) else {
-            return;
-        };
+        // Another realm's topics have no origins in this one. But in DHT mode, it is the search that makes
+        // idle gateways and origins hear of the group.
+        let is_needed = !scoped::is_reserved(key.pattern.as_str())
+            || self.store.router().context().config().directory == DirectoryMode::Dht;
+        let Some(members) = members.filter(|_| is_needed) else { return };
         let (live, awaited, dispatched, reported) = Default::default();
         let takeover = Takeover {
             store: self.store.clone(),

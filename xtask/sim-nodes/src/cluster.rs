@@ -240,12 +240,14 @@ impl Topology {
         };
         let hosts = infos.iter().enumerate().map(host).collect();
         Machine::director().set_clock_error(0.0);
-        Cluster { hosts, recorder: self.recorder }
+        Cluster { hosts, forgetful: None, recorder: self.recorder }
     }
 }
 
 pub(crate) struct Cluster {
     pub(crate) hosts: Vec<Host>,
+    /// A node that is to begin with an empty disk hundreds of times, as a container without a volume does.
+    pub(crate) forgetful: Option<HostId>,
     pub(crate) recorder: Recorder,
 }
 

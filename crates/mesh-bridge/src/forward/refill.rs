@@ -44,6 +44,7 @@ impl Refiller {
                 tokio::select! {
                     range = late.next() => Some(range),
                     () = sleep(REVIEW) => None,
+                    () = self.log.damage_met.notified() => None,
                 }
             };
             if let Some(range) = self.worker.unless_stopped(next).await? {
@@ -102,9 +103,8 @@ impl Refiller {
                 self.refill(original, loss.source, range).await?;
                 range.due = Instant::now() + range.retry.next_delay();
             }
-            if range.after >= range.through || self.log.has_outlived(loss) {
-                self.log.note_refilled(entry.id, loss.source);
-            }
+            let is_whole = range.after >= range.through || self.log.has_outlived(loss);
+            self.log.note_attempt(entry.id, loss.source, is_whole);
         }
         self.log.clear_if_refilled(entry).await;
         Some(())

@@ -64,8 +64,11 @@ pub(crate) async fn keep_repaired(fetcher: Arc<Fetcher>, storage: Storage) {
                         && (!needs_last || has_last(log, loss).await);
             }
             let (log, id) = (log.clone(), damage.id);
-            if whole && blocking(move || log.clear_damage(id)).await.is_ok() {
-                tracing::info!("damage in a log is made good: {damage}");
+            if whole {
+                // An entry that has grown meanwhile stays, and is refilled in the next round.
+                if blocking(move || log.clear_damage(id)).await.is_ok_and(|cleared| cleared) {
+                    tracing::info!("damage in a log is made good: {damage}");
+                }
             } else {
                 tracing::warn!(
                     "no node has all that this damage took, so readers see a gap: {damage}"

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use mesh_link::Channel;
-use mesh_log::{Mark, Source};
+use mesh_log::{Mark, Query, Source};
 use mesh_realm::PeerLimit;
 use mesh_rt::blocking;
 use mesh_wire::{Pattern, codec};
@@ -14,7 +14,9 @@ use crate::disk::marks;
 use crate::disk::marks::Copied;
 use crate::disk::reader::{extent, lost_before_copying};
 use crate::read::feeds::MAX_EPOCHS;
-use crate::wire::protocol::{ACK, Batch, HolderKind, Hole, Loss, TransferError, send_frame};
+use crate::wire::protocol::{
+    ACK, Batch, HolderKind, Hole, Loss, TransferError, everything, send_frame,
+};
 
 /// The most ranges of one batch that are listed as lost. Any more are joined to the last.
 const MAX_REPORTED_HOLES: usize = 16;
@@ -99,6 +101,13 @@ impl ReplicaServer {
 
 /// Lists what the sender could not read as damage in this copy, so that it is refilled. Blocks.
 fn report_lost(log: &mesh_log::Log, source: Source, holes: &[Hole]) -> Result<(), mesh_log::Error> {
+    // A copy that has the last event of a lost history has all of it, and may be the only one that can say so.
+    let lacks = |hole: &&Hole| {
+        let query =
+            Query::new(source, everything()).after(hole.last.saturating_sub(1)).until(hole.last);
+        log.read(&query).map_or(true, |page| page.records.is_empty())
+    };
+    let holes: Vec<_> = holes.iter().filter(lacks).collect();
     let (listed, rest) = holes.split_at(holes.len().min(MAX_REPORTED_HOLES));
     let rest =
         rest.iter().map(|hole| (hole.first, hole.last)).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)));

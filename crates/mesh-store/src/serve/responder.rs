@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use mesh_log::Source;
-use mesh_wire::{NodeId, Protocol, WireError, codec};
+use mesh_realm::DirectoryMode;
+use mesh_wire::{NodeId, Protocol, Topic, WireError, codec};
 use tokio::sync::Semaphore;
 
 use crate::base::holdings::{clock_readings, has_nothing_for, reply_to};
@@ -15,6 +16,9 @@ use crate::replica_set::state::ReplicaSet;
 use crate::wire::notice::{Inquiry, InquiryKind, Notice, NoticeMessage, Question, Reply, Report};
 use crate::wire::protocol::MAX_WANTS;
 
+/// The most look-ups of readers that are under way at once, and how often each is tried.
+const MAX_LOOK_UPS: usize = 1024;
+const LOOK_UP_ATTEMPTS: usize = 6;
 /// The most inquiries that are answered at once. Further ones are dropped, and their senders repeat them.
 const MAX_INQUIRIES: usize = 64;
 
@@ -26,6 +30,7 @@ pub(crate) struct Responder {
     replica_set: Arc<ReplicaSet>,
     /// One permit for each inquiry that is being answered.
     inquiries: Arc<Semaphore>,
+    look_ups: Arc<Semaphore>,
 }
 
 impl Responder {
@@ -41,6 +46,7 @@ impl Responder {
             feeds: feeds.clone(),
             replica_set: replica_set.clone(),
             inquiries: Arc::new(Semaphore::new(MAX_INQUIRIES)),
+            look_ups: Arc::new(Semaphore::new(MAX_LOOK_UPS)),
         }
     }
 
@@ -102,6 +108,9 @@ impl Responder {
 
     fn take_inquiry(self: &Arc<Self>, from: NodeId, id: u64, mut inquiry: Inquiry) {
         let Some(asker) = self.base.access.claims_of(&from) else { return };
+        if self.base.context.identity().claims().is_gateway() {
+            self.hear_of_readers(&inquiry);
+        }
         if has_nothing_for(&self.base, &inquiry) {
             return self.answer(from, id, Reply::default());
         }
@@ -111,7 +120,10 @@ impl Responder {
             let asked = inquiry.patterns.iter().take(MAX_WANTS);
             inquiry.patterns =
                 asked.filter_map(|it| this.base.access.confine(&asker, it)).collect();
-            let mut reply = reply_to(&this.base, inquiry).await;
+            let mut reply = reply_to(&this.base, inquiry.clone()).await;
+            if reply.holdings.iter().any(|holding| this.base.is_own(&holding.source)) {
+                this.hear_of_readers(&inquiry);
+            }
             let is_open = |source: &Source| this.base.access.may_read_log(&asker, &source.origin);
             reply.holdings.retain(|holding| is_open(&holding.source));
             if let Some(report) = &mut reply.report {
@@ -122,6 +134,31 @@ impl Responder {
             this.answer(from, id, reply);
             drop(permit);
         });
+    }
+
+    /// In `dht` mode, looks up who reads the one pattern of `inquiry`, as if this node were about to publish
+    /// there. It would otherwise not hear of a group that wants its stored events until it next does.
+    fn hear_of_readers(&self, inquiry: &Inquiry) {
+        let ([pattern], InquiryKind::Holdings) = (&inquiry.patterns[..], &inquiry.request) else {
+            return;
+        };
+        let prefix = Some(pattern.literal_prefix()).filter(|prefix| !prefix.is_empty());
+        let Ok(topic) = Topic::new(prefix.unwrap_or("_")) else { return };
+        let (context, router) = (&self.base.context, self.base.router.clone());
+        if context.config().directory == DirectoryMode::Dht
+            && !context.is_watching(&topic)
+            && let Ok(permit) = self.look_ups.clone().try_acquire_owned()
+        {
+            context.spawn(async move {
+                // Each attempt waits for the DHT's holders for some seconds.
+                for _ in 0..LOOK_UP_ATTEMPTS {
+                    if router.ensure_route(&topic).await.is_ok() {
+                        break;
+                    }
+                }
+                drop(permit);
+            });
+        }
     }
 
     fn answer(&self, to: NodeId, id: u64, Reply { holdings, report }: Reply) {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::completeness::{SHOWN, covers, unnoticed, wanted};
 use super::{Excuse, Facts, Findings, integrity};
-use crate::history::{Fault, FaultKind, HostId, Reader, Reading, Role, Time};
+use crate::history::{Fault, FaultKind, HostId, Publish, Reader, Reading, Role, Time};
 
 /// How long it may take to record that an event is taken, on a healthy network with healthy disks.
 const RECORDING: Duration = Duration::from_secs(1);
@@ -35,16 +35,37 @@ fn check_complete(facts: &Facts, name: &str, members: &[&Reader], findings: &mut
         wanted(facts, members[0], Time::ZERO).filter(|(number, _)| !got.contains(number))
     {
         let lacks = || format!("group {name} lacks {}", facts.describe_event(number));
-        if facts.readable.contains(&number) {
-            findings.fail("a group gets every event that survives", lacks());
-        } else if !members
+        let has_gap = members
             .iter()
             .flat_map(|member| member.gaps())
-            .any(|(.., gap)| covers(facts, gap, event))
-        {
+            .any(|(.., gap)| covers(facts, gap, event));
+        if facts.readable.contains(&number) {
+            let excuse =
+                (has_gap && came_back_from_backup(facts, event)).then_some(Excuse::GroupGaveUpLog);
+            findings.fail_unless(excuse, "a group gets every event that survives", lacks);
+        } else if !has_gap {
             findings.fail_unless(unnoticed(facts, number), SHOWN, lacks);
         }
     }
+}
+
+/// Whether the origin of `event` lost its disk, and a node was later restored from a backup that is older than
+/// that loss.
+fn came_back_from_backup(facts: &Facts, event: &Publish) -> bool {
+    let restored = |loss: &Fault| {
+        facts.had(|fault| {
+            fault.from > loss.from
+                && fault
+                    .backup_from
+                    .is_some_and(|backup| (event.began..=loss.from).contains(&backup))
+        })
+    };
+    facts.had(|loss| {
+        loss.kind.destroys_data()
+            && loss.kind.ends_process()
+            && loss.host == facts.origin(event)
+            && restored(loss)
+    })
 }
 
 fn check_repeats(facts: &Facts, name: &str, members: &[&Reader], findings: &mut Findings) {

@@ -67,13 +67,22 @@ fn check_subscription(
         if !is_owed || !(lasted || was_overtaken) || last_gap >= Some(event.began) {
             continue;
         }
-        // A node that starts while it is cut off does not know of the subscriber, and is a new node to it.
-        let restarted = facts.had(|fault| {
-            let stayed_apart =
-                fault.until < event.began && facts.stayed_apart(fault.until, event.began);
-            fault.host == Some(event.host)
-                && fault.kind.ends_process()
-                && (stayed_apart || !was_overtaken && fault.until >= event.began)
+        let restarted = !was_overtaken
+            && facts.had(|fault| {
+                fault.host == Some(event.host)
+                    && fault.kind.ends_process()
+                    && fault.until >= event.began
+            });
+        // A node that starts while it is cut off and the nodes beyond the cut are new to each other.
+        let started_apart = facts.had(|fault| {
+            let is_either = |host| {
+                [event.host, reader.host].contains(&host)
+                    || facts.hosts[reader.host].role == Role::Client
+            };
+            fault.kind.ends_process()
+                && fault.host.is_some_and(is_either)
+                && fault.until < event.began
+                && facts.stayed_apart(fault.until, event.began)
         });
         // It may have been some time until the SDK noticed that its connection had broken.
         let resumed = facts.hosts[reader.host].role == Role::Client
@@ -86,7 +95,8 @@ fn check_subscription(
         let crossed = event.realm != facts.hosts[reader.host].realm;
         let excuse = (restarted.then_some(Excuse::LivePublisherRestarted))
             .or(resumed.then_some(Excuse::LiveWhileSdkResumes))
-            .or((facts.starting(Role::Node, event.began) > 1).then_some(Excuse::SeedsStarting))
+            .or((started_apart || facts.starting(Role::Node, event.began) > 1)
+                .then_some(Excuse::StartedApart))
             .or(facts.live_through_gateway(event).filter(|_| crossed));
         findings.fail_unless(excuse, "each loss at QoS 0 shows as a gap", || {
             format!("{} lacks {}", facts.describe_reader(reader), facts.describe_event(number))

@@ -121,17 +121,16 @@ impl<'a> Injector<'a> {
                 Some(*host)
             }
         };
-        self.inject_at(kind, host);
-    }
-
-    /// Causes a fault of `kind` at `host`, or in the network.
-    pub(super) fn inject_at(&mut self, kind: FaultKind, host: Option<HostId>) {
-        use FaultKind::*;
         let length = match kind {
             FlippedBit | LostForGood => Duration::ZERO,
             Loss | Delay | SlowDisk => span(0.5, 15.0),
             _ => span(0.1, 60.0),
         };
+        self.inject_at(kind, host, length);
+    }
+
+    /// Causes a fault of `kind` at `host`, or in the network, and has it last for `length`.
+    pub(super) fn inject_at(&mut self, kind: FaultKind, host: Option<HostId>, length: Duration) {
         let name =
             host.map_or("the network".into(), |host| self.recorder().lock().name(host).to_owned());
         tracing::info!("{kind:?} strikes {name}, for {length:.1?}");

@@ -5,6 +5,8 @@
 
 mod inject;
 
+use std::time::Duration;
+
 use mesh_sim_os::{Conditions, now};
 use rand::seq::IndexedRandom;
 use rand::{random_bool, random_range};
@@ -12,6 +14,9 @@ use rand::{random_bool, random_range};
 use self::inject::Injector;
 use crate::cluster::{Cluster, pick, span};
 use crate::history::{FaultKind, Pace, Role};
+
+/// More than the logs of one tenant's node that other nodes keep open.
+const MANY_LOGS: usize = 300;
 
 /// Picks the kinds of fault for a run. One run in twenty has none.
 fn pick_kinds() -> Vec<FaultKind> {
@@ -38,14 +43,23 @@ pub(crate) fn weather(cluster: &mut Cluster) {
     let (kinds, conditions) = (pick_kinds(), pick_hardware(cluster));
     tracing::info!("the faults are {kinds:?}, on a network with {conditions:?}");
     let nodes = cluster.recorder.lock().hosts.iter().filter(|host| host.role == Role::Node).count();
+    let forgetful = cluster.forgetful;
     let mut injector = Injector::new(cluster, conditions);
     injector.wait(span(0.5, 8.0));
 
+    if let Some(node) = forgetful {
+        injector.set_pace(Pace::Slow);
+        for _ in 0..MANY_LOGS {
+            injector.inject_at(FaultKind::LostDisk, Some(node), Duration::ZERO);
+            injector.wait(Duration::from_millis(500));
+        }
+        injector.repair();
+    }
     // An operator replaces one disk after the other, which loses nothing if copies are restored.
     if kinds.contains(&FaultKind::LostDisk) && random_bool(0.3) {
         injector.set_pace(Pace::Slow);
         for node in 0..nodes.min(4) {
-            injector.inject_at(FaultKind::LostDisk, Some(node));
+            injector.inject_at(FaultKind::LostDisk, Some(node), span(0.1, 60.0));
             injector.repair();
         }
     }

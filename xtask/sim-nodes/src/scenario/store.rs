@@ -10,7 +10,7 @@ use super::tenants::{EVERYTHING, OPS, RED, SharedRealm};
 use super::{finish, read_back, work_and_drain};
 use crate::cluster::pick;
 use crate::faults;
-use crate::history::{Expect, History};
+use crate::history::{Expect, History, Role};
 use crate::workload::publish::{self, Target};
 use crate::workload::{read, register};
 
@@ -43,7 +43,17 @@ pub(super) fn play(folder: &Path) -> History {
     }
     let forbidden =
         ["red.locked", "blue.news"].map(|topic| Target::new(topic, 1).expecting(Expect::Forbidden));
-    let by_red = [Target::new("red.news", replicas), Target::new("red.live", 0)];
+    // Replicas take only so many logs of a tenant's node.
+    let is_forgetful = recorder.lock().hosts[red].role == Role::Node && random_bool(0.05);
+    if is_forgetful {
+        cluster.forgetful = Some(red);
+        cluster.install(red, publish::at_start(Target::new("red.news", 1)));
+        cluster.install(nodes[0], read::follower(&recorder, nodes[0], EVERYTHING));
+    }
+    let by_red = [
+        Target::new("red.news", if is_forgetful { 1 } else { replicas }),
+        Target::new("red.live", 0),
+    ];
     cluster.install(red, publish::bursts(&[&by_red[..], &by_red, &forbidden].concat()));
     cluster.install(pick(&nodes), publish::idempotent(Target::new("ops.once", replicas)));
     if has_keys {

@@ -107,6 +107,14 @@ pub(crate) fn bursts(targets: &[Target]) -> Program {
     })
 }
 
+/// Publishes one event as soon as its host has started.
+pub(crate) fn at_start(target: Target) -> Program {
+    program((), move |session, ()| async move {
+        let number = target.begin(&session, rand::random());
+        _ = send(&session, number, target.message(number)).await.await;
+    })
+}
+
 /// Repeats each event under an idempotency key until it is acknowledged, across restarts too. Now and
 /// then it uses the key again for another event. It is for an embedded node.
 pub(crate) fn idempotent(target: Target) -> Program {
