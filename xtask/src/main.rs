@@ -9,6 +9,7 @@ mod dashboard;
 mod deploy;
 mod dist;
 mod installs;
+mod mutants;
 mod page;
 mod tidy;
 
@@ -29,9 +30,14 @@ usage: cargo xtask TASK
   dist                                   a release archive under target/dist/
   installs [STEP].. [--debug]            every way to install: archive, git, package, crates
   dashboard [--screenshot]               the dashboard in Chromium, and docs/dashboard.png
-  sim [SCENARIO] [--nodes N] [--seed S]  the protocols in virtual time; --seeds N runs many
+  sim [SCENARIO] [--seed S] [--seeds N]  the control plane in virtual time; or whole nodes, in the
+                                         scenarios store, groups, queues and gateways
+  mutants [NAME]..                       that those scenarios find faults which are put into the code
   chaos [SCENARIO] [--minutes N]         real processes under faults, in network namespaces
   bench [CASE].. [--quick] [--json]      speed and memory, beside Zenoh and NATS";
+
+/// The scenarios that run whole nodes.
+const WHOLE_NODES: [&str; 4] = ["store", "groups", "queues", "gateways"];
 
 fn main() -> ExitCode {
     let args: Vec<String> = std::env::args().skip(1).collect();
@@ -46,11 +52,6 @@ fn main() -> ExitCode {
 }
 
 fn run(args: &[&str]) -> Result<()> {
-    let optimised = |package, args: &[&str]| {
-        succeed(
-            cargo(&["run", "--quiet", "--profile", "dist", "--package", package, "--"]).args(args),
-        )
-    };
     match args {
         ["ci"] => ci(),
         ["clients"] => clients::run(true),
@@ -63,7 +64,11 @@ fn run(args: &[&str]) -> Result<()> {
         ["dashboard", "--screenshot"] => dashboard::run(true),
         ["proto"] => succeed(&mut cargo(&["run", "--quiet", "--package", "mesh-protogen"])),
         ["tidy"] => tidy::check(),
-        ["sim", args @ ..] => optimised("mesh-sim", args),
+        ["sim", args @ ..] if args.iter().any(|arg| WHOLE_NODES.contains(arg)) => {
+            simulate("mesh-sim-nodes", "sim", args)
+        }
+        ["sim", args @ ..] => simulate("mesh-sim", "dist", args),
+        ["mutants", names @ ..] => mutants::run(names),
         // Unoptimised, since it measures no speed and debug assertions should hold under faults too.
         ["chaos", args @ ..] => beside_mesh("mesh-chaos", "test", args),
         ["bench", args @ ..] => beside_mesh("mesh-bench", "dist", args),
@@ -75,12 +80,22 @@ fn run(args: &[&str]) -> Result<()> {
     }
 }
 
+fn simulate(package: &str, profile: &str, args: &[&str]) -> Result<()> {
+    succeed(&mut cargo(&["build", "--profile", profile, "--package", package]))?;
+    exit_with(&target()?.join(profile).join(package), args)
+}
+
 /// Builds and runs a package that starts the `mesh` binary from its own folder.
 fn beside_mesh(package: &str, profile: &str, args: &[&str]) -> Result<()> {
     let build = ["build", "--profile", profile, "--package", "mesh-node", "--package", package];
     succeed(&mut cargo(&build))?;
     let program = target()?.join(if profile == "test" { "debug" } else { profile }).join(package);
-    let status = Command::new(&program)
+    exit_with(&program, args)
+}
+
+/// Runs `program`, and ends this process with its status.
+fn exit_with(program: &Path, args: &[&str]) -> Result<()> {
+    let status = Command::new(program)
         .args(args)
         .status()
         .with_context(|| format!("cannot run {program:?}"))?;

@@ -52,6 +52,8 @@ const WITHOUT_IO: &[&str] = &[
     "mesh-auth",
     "mesh-gateway",
 ];
+/// The one package that may use `unsafe`, and so has lints of its own.
+const WITH_UNSAFE: &str = "mesh-sim-os";
 const IO_CRATES: [&str; 2] = ["tokio", "quinn"];
 /// What an embedded node must not have to build.
 const FRONT_END_CRATES: [&str; 6] = ["hyper", "http", "axum", "tonic", "clap", "mesh-api"];
@@ -92,7 +94,9 @@ pub(crate) fn check() -> Result<()> {
     let Metadata { packages } = serde_json::from_str(&metadata)?;
     let mut problems = Vec::new();
     for Package { name, manifest_path, dependencies } in &packages {
-        if !fs::read_to_string(manifest_path)?.contains("[lints]\nworkspace = true") {
+        if name != WITH_UNSAFE
+            && !fs::read_to_string(manifest_path)?.contains("[lints]\nworkspace = true")
+        {
             problems.push(format!("{name} does not take the workspace's lints"));
         }
         if manifest_path.ancestors().nth(2).is_some_and(|folder| folder.ends_with("crates")) {
@@ -124,6 +128,7 @@ pub(crate) fn check() -> Result<()> {
             }));
         }
     }
+    problems.extend(crate::mutants::stale_edits()?);
     ensure!(problems.is_empty(), "{}", problems.join("\n"));
     eprintln!("tidy: {} packages are in order", packages.len());
     Ok(())
@@ -150,6 +155,10 @@ fn layering(name: &str, dependencies: &[&str]) -> Vec<String> {
     let breach = |dependency: &&str| match *dependency {
         "bincode" if name != "mesh-wire" => {
             Some(format!("{name} uses bincode; use mesh_wire::codec"))
+        }
+        // Its order differs from run to run, so a simulation could not be repeated.
+        "foldhash" if name != "mesh-rt" => {
+            Some(format!("{name} uses foldhash; use mesh_rt::HashMap"))
         }
         _ if LAYERS[layer + 1..].contains(dependency) => {
             Some(format!("{name} depends on {dependency}, which is a later layer"))

@@ -13,6 +13,8 @@ use clap::builder::{PossibleValue, PossibleValuesParser, RangedU64ValueParser};
 use mesh_sim::{Report, SCENARIOS, Scenario};
 
 /// Drives the protocol state machines in virtual time. The output depends on the arguments alone.
+///
+/// `cargo xtask sim` also has the scenarios store, groups, queues and gateways, which run whole nodes.
 #[derive(Parser)]
 struct Args {
     /// The scenario to run [default: all of them]

@@ -28,13 +28,22 @@ pub(super) struct Injector<'a> {
     /// The network's conditions when nothing is wrong, and now.
     normal: Conditions,
     conditions: Conditions,
+    /// By how many seconds each host's clock is wrong when it has not jumped.
+    skews: Vec<f64>,
     active: Vec<Active>,
     backups: BTreeMap<HostId, Vec<(Time, Contents)>>,
 }
 
 impl<'a> Injector<'a> {
-    pub(super) fn new(cluster: &'a mut Cluster, normal: Conditions) -> Self {
-        Self { cluster, normal, conditions: normal, active: Vec::new(), backups: BTreeMap::new() }
+    pub(super) fn new(cluster: &'a mut Cluster, normal: Conditions, skews: Vec<f64>) -> Self {
+        Self {
+            cluster,
+            normal,
+            conditions: normal,
+            skews,
+            active: Vec::new(),
+            backups: BTreeMap::new(),
+        }
     }
 
     fn recorder(&self) -> &Recorder {
@@ -230,7 +239,7 @@ impl<'a> Injector<'a> {
             ClockJump => {
                 let seconds = pick(&[2.0, 30.0, 660.0, 86_400.0]) * pick(&[1.0, -1.0]);
                 tracing::info!("the clock jumps by {seconds} s");
-                machine.set_clock_error(seconds);
+                machine.set_clock_error(self.skews[host] + seconds);
             }
             Loss | Delay | Partition | OneWayPartition => unreachable!("these strike no host"),
         }
@@ -260,7 +269,9 @@ impl<'a> Injector<'a> {
             (FullDisk, Some(machine)) => machine.disk().state().capacity = None,
             (SlowDisk, Some(machine)) => machine.set_disk_speed(DiskSpeed::default()),
             (FailingSyncs, Some(machine)) => machine.disk().state().failing_syncs = false,
-            (ClockJump, Some(machine)) => machine.set_clock_error(0.0),
+            (ClockJump, Some(machine)) => {
+                machine.set_clock_error(fault.host.map_or(0.0, |host| self.skews[host]))
+            }
             _ => {}
         }
         if let Some(host) =

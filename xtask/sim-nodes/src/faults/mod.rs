@@ -14,6 +14,7 @@ use rand::{random_bool, random_range};
 use self::inject::Injector;
 use crate::cluster::{Cluster, pick, span};
 use crate::history::{FaultKind, Pace, Role};
+use crate::host::Host;
 
 /// More than the logs of one tenant's node that other nodes keep open.
 const MANY_LOGS: usize = 300;
@@ -38,13 +39,28 @@ fn pick_hardware(cluster: &Cluster) -> Conditions {
     conditions
 }
 
+/// Picks by how many seconds each host's clock is wrong throughout. That excuses nothing.
+fn pick_skews(cluster: &Cluster) -> Vec<f64> {
+    let share = pick(&[0.0, 0.0, 0.0, 0.3]);
+    let skew = |host: &Host| {
+        let seconds =
+            if random_bool(share) { pick(&[3.0, 90.0, 660.0]) * pick(&[1.0, -1.0]) } else { 0.0 };
+        host.machine.set_clock_error(seconds);
+        seconds
+    };
+    let skews = cluster.hosts.iter().map(skew).collect();
+    tracing::info!("the hosts' clocks are ahead by {skews:?} s");
+    skews
+}
+
 /// Starts the hosts, lets faults strike them, heals everything, and waits until it must have settled.
 pub(crate) fn weather(cluster: &mut Cluster) {
     let (kinds, conditions) = (pick_kinds(), pick_hardware(cluster));
     tracing::info!("the faults are {kinds:?}, on a network with {conditions:?}");
     let nodes = cluster.recorder.lock().hosts.iter().filter(|host| host.role == Role::Node).count();
     let forgetful = cluster.forgetful;
-    let mut injector = Injector::new(cluster, conditions);
+    let skews = pick_skews(cluster);
+    let mut injector = Injector::new(cluster, conditions, skews);
     injector.wait(span(0.5, 8.0));
 
     if let Some(node) = forgetful {

@@ -71,6 +71,21 @@ impl Log {
         }
     }
 
+    /// Takes the next item. Only an embedded node's subscription may end, when that node shuts down.
+    async fn next(
+        &self,
+        subscription: &mut Subscription,
+    ) -> Option<std::result::Result<Event, Gap>> {
+        let item = subscription.recv().await;
+        if item.is_none() && matches!(subscription, Subscription::Sdk(_)) {
+            self.recorder.problem(
+                "the SDK resumes a subscription",
+                format!("that of reader {} has ended", self.reader),
+            );
+        }
+        item
+    }
+
     fn is_settled(&self, time: Time) -> bool {
         let history = self.recorder.lock();
         history.is_settled(time) && history.pace != Pace::Stopped
@@ -94,7 +109,7 @@ pub(crate) fn follower(recorder: &Recorder, host: HostId, view: View) -> Program
             let start = cursor.lock().clone().map_or(first.clone(), Start::Cursor);
             let mut subscription = log.subscribe(&session, start, None).await;
             *cursor.lock() = Some(subscription.cursor());
-            while let Some(item) = subscription.recv().await {
+            while let Some(item) = log.next(&mut subscription).await {
                 log.add_received(item);
                 *cursor.lock() = Some(subscription.cursor());
                 if random_bool(0.005) && !log.recorder.lock().is_settled(now()) {
@@ -128,7 +143,7 @@ pub(crate) fn member(
             let mut subscription = log.subscribe(&session, start.clone(), Some(group)).await;
             let (mut wanted, is_slow) = (pick(&[3, 20, 100, usize::MAX]), random_bool(0.3));
             while wanted > 0
-                && let Some(item) = subscription.recv().await
+                && let Some(item) = log.next(&mut subscription).await
             {
                 log.add_received(item);
                 if !log.recorder.lock().is_settled(now()) {
