@@ -10,7 +10,7 @@ use futures_util::stream::{self, BoxStream};
 use mesh_gateway::Operation;
 use mesh_log::{Config, Damage, Log, Loss, Query, Record, Source, Tenants};
 use mesh_rt::blocking;
-use mesh_store::{Batch, Copies, Pull};
+use mesh_store::{Batch, Copies, Hole, Pull};
 use mesh_wire::{NodeId, Pattern, Topic, codec};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, MutexGuard, Notify, watch};
@@ -21,6 +21,9 @@ use crate::worker::{OutboundRecord, RouteWorker};
 
 /// How long a reader waits for damage to be refilled, before it is given a gap.
 const FIRST_ATTEMPT: Duration = Duration::from_secs(2);
+
+/// The highest sequence that a log can list as missing. Only a node that lies names a higher one.
+const MAX_LISTED: u64 = (1 << 62) - 1;
 
 /// Where an exported source comes from. It is stored as the note of the source's mark.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
@@ -137,6 +140,7 @@ impl ExportLog {
         first: u64,
         last: u64,
     ) -> Option<()> {
+        let last = last.min(MAX_LISTED);
         let report = || {
             let log = self.copies.0.clone();
             blocking(move || log.report_loss(source, first, last))
@@ -194,34 +198,49 @@ impl ExportLog {
             .send_if_modified(|refilled| refilled.insert((id, source), is_whole) != Some(is_whole));
     }
 
-    /// If `source` has damage that nobody has tried to refill, waits a short while for that attempt. Returns
-    /// whether there was any, so that a read is worth repeating.
-    pub(crate) async fn await_first_attempt(&self, source: Source) -> bool {
-        let is_due = |refilled: &BTreeMap<_, bool>| {
-            let mut entries = self.copies.0.damage().into_iter();
-            // An entry that is whole is about to be cleared.
-            entries.any(|entry| {
-                entry.losses.iter().any(|loss| loss.source == source)
-                    && refilled.get(&(entry.id, source)) != Some(&false)
-            })
-        };
-        let mut refilled = self.refilled.subscribe();
-        if !is_due(&refilled.borrow()) {
-            return false;
-        }
-        self.damage_met.notify_waiters();
-        let tried = async { refilled.wait_for(|refilled| !is_due(refilled)).await.is_ok() };
-        timeout(FIRST_ATTEMPT, tried).await == Ok(true)
+    /// The ids of the entries in the list of damage that name `source`.
+    fn damage_to(&self, source: Source) -> Vec<u64> {
+        let names_it = |entry: &Damage| entry.losses.iter().any(|loss| loss.source == source);
+        self.copies.0.damage().into_iter().filter(names_it).map(|entry| entry.id).collect()
     }
 
-    /// Answers `pull`. A batch that meets new damage is read again once that has been refilled.
+    /// Waits a short while for the first attempt to refill `source` in the entries `ids`. Returns whether it is whole
+    /// in all of them.
+    async fn await_first_attempt(&self, source: Source, ids: &[u64]) -> bool {
+        let is_tried = |refilled: &BTreeMap<_, bool>| {
+            self.damage_to(source).iter().all(|id| refilled.contains_key(&(*id, source)))
+        };
+        let mut refilled = self.refilled.subscribe();
+        if !is_tried(&refilled.borrow()) {
+            self.damage_met.notify_waiters();
+            if timeout(FIRST_ATTEMPT, refilled.wait_for(is_tried)).await.is_err() {
+                // No route may be in charge of the source, so later readers do not wait again.
+                self.refilled.send_modify(|refilled| {
+                    ids.iter().for_each(|id| _ = refilled.entry((*id, source)).or_default());
+                });
+            }
+        }
+        ids.iter().all(|id| self.refilled.borrow().get(&(*id, source)) == Some(&true))
+    }
+
+    /// Answers `pull`. A batch that meets damage is read again once a route has tried to refill that.
     pub(crate) async fn read(self: Arc<Self>, pull: Pull) -> Option<BoxStream<'static, Batch>> {
         let batches = self.copies.open(pull.clone()).await?;
         let read = stream::unfold((self, pull, batches), async |(log, mut pull, mut batches)| {
+            let is_damage = |hole: &Hole| hole.loss != mesh_store::Loss::Retention;
             let mut batch = batches.next().await?;
-            if !batch.holes.is_empty() && log.await_first_attempt(pull.source).await {
+            if batch.holes.iter().any(is_damage) {
+                let ids = log.damage_to(pull.source);
+                let is_whole = log.await_first_attempt(pull.source, &ids).await;
                 batches = log.copies.open(pull.clone()).await?;
                 batch = batches.next().await?;
+                // An entry stays in the list for as long as any of its sources lacks events.
+                if is_whole
+                    && !ids.is_empty()
+                    && log.damage_to(pull.source).iter().all(|id| ids.contains(id))
+                {
+                    batch.holes.retain(|hole| !is_damage(hole));
+                }
             }
             pull.wants.iter_mut().for_each(|want| want.after = want.after.max(batch.through));
             Some((batch, (log, pull, batches)))

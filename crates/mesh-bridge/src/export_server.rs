@@ -91,7 +91,9 @@ impl Exports for ExportServer {
         async move {
             let mut found = self.log.copies.holdings(patterns.clone(), since).await;
             let served = self.served();
-            found.retain(|(source, _)| served.contains_key(source));
+            found.retain(|(source, _)| {
+                served.get(source).is_some_and(|(worker, _)| worker.can_produce(&patterns))
+            });
             for proxy in self.proxies() {
                 found.extend(proxy.sources(&patterns));
             }
@@ -121,7 +123,11 @@ impl Exports for ExportServer {
             // The stream ends with the worker. The reader then asks again, under the next policy.
             let stop = worker.stop.clone().cancelled_owned();
             let mut readable = HashMap::<Topic, bool>::default();
+            // A listed loss names no topics, but concerns only those that the route can produce.
+            let patterns: Vec<_> = pull.wants.iter().map(|want| want.pattern.clone()).collect();
+            let can_match = worker.can_produce(&patterns);
             let filter = move |mut batch: Batch| {
+                batch.holes.retain(|_| can_match);
                 if readable.len() > MAX_REMEMBERED {
                     readable.clear();
                 }

@@ -197,8 +197,8 @@ impl RealmHandle {
     }
 
     /// See [`mesh_store::Store::announce_late`].
-    pub(crate) fn announce_late(&self, derived: Source, range: LateRange) {
-        self.0.store().announce_late(derived, range);
+    pub(crate) fn announce_late(&self, derived: Source, range: LateRange, topics: Vec<Pattern>) {
+        self.0.store().announce_late(derived, range, topics);
     }
 
     /// Has the realm's subscribers ask again how far the derived sources go.

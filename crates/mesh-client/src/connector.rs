@@ -175,9 +175,10 @@ impl Connector {
 
 /// Whether a subscription or a provider that was in force should keep trying after `error`. A
 /// stream limit may be transient, since the node may still be counting the stream that is being
-/// replaced.
+/// replaced. A gateway may be restarting, which would not have ended the old stream.
 pub(crate) fn is_transient(error: &Error) -> bool {
-    error.is_connection_error() || error.code() == "limit_reached"
+    error.is_connection_error()
+        || matches!(error.code(), "limit_reached" | "no_gateway" | "no_route")
 }
 
 /// The background task that replaces a broken connection.

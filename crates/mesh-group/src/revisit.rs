@@ -104,7 +104,7 @@ impl ReadState {
     /// Takes over from the feed the end of a log that has had no event since its last gap.
     fn add_end(&mut self, source: Source, through: u64) {
         let (after, gaps) = self.logs.get(&key_of(source)).copied().unwrap_or_default();
-        if through > after && self.has_gap(source.origin, gaps) {
+        if through > after && self.ranges.len() < MAX_RANGES && self.has_gap(source.origin, gaps) {
             self.logs.insert(key_of(source), (through, gaps));
             self.add_range(Range { source, after, through });
         }

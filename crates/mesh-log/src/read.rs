@@ -23,6 +23,8 @@ struct SourceSnapshot<'a> {
     shared: &'a Shared,
     source: Source,
     tail: u64,
+    /// How far the source has been copied, by its mark. That can be beyond its last record.
+    marked: u64,
     /// The segments that hold records of the source, ordered by their first sequence.
     segments: Vec<(Span, Arc<Segment>)>,
 }
@@ -41,11 +43,13 @@ fn with_snapshot<T>(
         shared.check_open()?;
         let view = shared.view.read();
         let (tail, all) = (view.state.tail(&source), view.segments.clone());
+        let mark = view.state.sources.get(&source).and_then(|known| known.mark.as_ref());
+        let marked = mark.filter(|_| source != view.state.own).map_or(0, |mark| mark.through);
         drop(view);
         let spans = all.iter().filter_map(|s| Some((s.span(&source)?, s.clone())));
         let mut segments: Vec<_> = spans.collect();
         segments.sort_by_key(|(span, _)| span.first);
-        let answer = read(&SourceSnapshot { shared, source, tail, segments });
+        let answer = read(&SourceSnapshot { shared, source, tail, marked, segments });
         let mut retired = all.iter().filter(|segment| segment.is_retired()).peekable();
         if answer.is_ok() && retired.peek().is_none() {
             return answer;
@@ -210,7 +214,11 @@ impl SourceSnapshot<'_> {
             through = if self.source == state.own { state.runs.last_used(from) } else { from };
             through = through.max(records.last().map_or(query.after, |record| record.sequence));
         }
-        Ok(Page { gaps: self.gaps(query, filter, through), records, through })
+        // A copy can be known to lack events after its last record. The page that has no more records says so.
+        let known_end = if records.is_empty() { query.until.min(self.marked) } else { 0 };
+        let gaps = self.gaps(query, filter, through.max(known_end));
+        let through = gaps.iter().map(|gap| gap.last).fold(through, u64::max);
+        Ok(Page { gaps, records, through })
     }
 
     /// Returns `(low, high)` such that every matching record has `low < sequence <= high`.

@@ -8,7 +8,7 @@ use mesh_event::delivery::LogKey;
 use mesh_identity::Claims;
 use mesh_realm::access::{Access, Actor};
 use mesh_rt::HashMap;
-use mesh_wire::{NodeId, Pattern, TenantId, Topic};
+use mesh_wire::{NodeId, Pattern, TenantId, Topic, scoped};
 use tokio::sync::SetOnce;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
@@ -88,6 +88,16 @@ impl Listener {
     /// Whether events of the node with `claims` could reach it, so that their loss concerns it.
     pub fn could_receive_from(&self, access: &Access, claims: &Claims) -> bool {
         self.patterns.iter().any(|pattern| access.may_report_loss(claims, self.tenant(), pattern))
+    }
+
+    /// Whether an event that matches one of `topics` could reach it, so that its loss concerns it.
+    pub fn could_receive_on(&self, access: &Access, topics: &[Pattern]) -> bool {
+        let rules = access.rules();
+        let mut own = self.patterns.iter().filter_map(|pattern| match self.tenant() {
+            Some(tenant) => scoped::confine(pattern, rules.prefix_of(tenant)?),
+            None => Some(pattern.clone()),
+        });
+        own.any(|wanted| topics.iter().any(|lost| lost.overlaps(&wanted)))
     }
 
     /// Whether the rules let it have events on `topic`.

@@ -68,7 +68,7 @@ fn deliver(context: &Context, local: &LocalState, gateway: NodeId, missed: Misse
             // A further gateway is given the notice itself, since it must count the hops.
             ListenerKind::Gateway { .. } | ListenerKind::Imported => false,
         };
-        takes_gap && missed.concerns(&listener.patterns)
+        takes_gap && listener.could_receive_on(&local.access, &missed.patterns)
     };
     let gap = Gap::from_parts(GapCause::Link, Some(gateway), None);
     let mailboxes = distinct(local.table.read().all_listeners().filter(is_concerned));
@@ -79,19 +79,19 @@ fn deliver(context: &Context, local: &LocalState, gateway: NodeId, missed: Misse
 
 /// Tells the subscribers on this node, which is a gateway, and on the nodes that may want those events.
 pub(crate) async fn report(context: &Context, local: &LocalState, missed: Missed) {
-    let (body, mut nodes) = (codec::encode(&missed), BTreeSet::new());
+    let mut nodes = BTreeSet::new();
     for pattern in &missed.patterns {
         local.table.read().advertisers_under(pattern.literal_prefix(), &mut nodes);
     }
-    deliver(context, local, context.id(), missed);
-    let tell_once = async |node| {
+    deliver(context, local, context.id(), missed.clone());
+    let tell_once = async |node, body: &Bytes| {
         let mut exchange = context.exchange(node).await?;
         exchange.send(MISSED, body.clone()).await?;
         exchange.recv(0).await
     };
-    let tell = async |node| {
+    let tell = async |(node, body): (NodeId, Bytes)| {
         for _ in 0..ATTEMPTS {
-            match timeout(ATTEMPT, tell_once(node)).await {
+            match timeout(ATTEMPT, tell_once(node, &body)).await {
                 Ok(Some(_)) => return,
                 // The link broke, or the node runs a release that does not know the frame.
                 Ok(None) => sleep(ATTEMPT / 10).await,
@@ -99,10 +99,15 @@ pub(crate) async fn report(context: &Context, local: &LocalState, missed: Missed
             }
         }
     };
-    let is_told = |node: &NodeId| {
-        local.access.claims_of(node).is_some_and(|claims| local.access.exchanges_with(&claims))
+    // A tenant's node must not learn the names of other tenants' topics.
+    let with_body = |node: NodeId| {
+        let claims = local.access.claims_of(&node).filter(|it| local.access.exchanges_with(it))?;
+        let patterns: Vec<_> =
+            missed.patterns.iter().filter_map(|it| local.access.confine(&claims, it)).collect();
+        (!patterns.is_empty())
+            .then(|| (node, codec::encode(&Missed { patterns, ..missed.clone() })))
     };
-    join_all(nodes.into_iter().filter(is_told).map(tell)).await;
+    join_all(nodes.into_iter().filter_map(with_body).map(tell)).await;
 }
 
 /// Takes a notice from the other end of `channel`, if that is a gateway.

@@ -208,10 +208,15 @@ pub fn is_folder(path: &Path) -> bool {
 }
 
 /// Creates a folder and its missing parents, so that they survive a power cut. Only their owner can
-/// enter the new ones. It does nothing if the folder exists.
+/// enter the new ones. It is no error if the folder exists.
 pub fn create_folder(path: &Path) -> io::Result<()> {
     let path = std::path::absolute(path)?;
-    let Some(parent) = path.parent().filter(|_| !is_folder(&path)) else { return Ok(()) };
+    let Some(parent) = path.parent() else { return Ok(()) };
+    if is_folder(&path) {
+        // An earlier call may have made it and then failed. The parent need not be readable, though.
+        let _ = sync_folder(parent);
+        return Ok(());
+    }
     create_folder(parent)?;
     create_one_folder(&path)?;
     sync_folder(parent)

@@ -68,6 +68,8 @@ pub(super) struct Chain {
     len: u64,
     /// Whether a write has failed, and may have left part of a line behind.
     torn: bool,
+    /// Whether the newest file's name is known to be on the disk.
+    is_listed: bool,
 }
 
 impl Chain {
@@ -76,8 +78,10 @@ impl Chain {
     pub(super) fn open(dir: &Path) -> io::Result<(Self, Entries)> {
         fs::create_folder(dir)?;
         let tip = Tip { n: 0, hash: [0; 32].into() };
-        let (mut chain, mut found) =
-            (Self { dir: dir.into(), tip, number: 0, len: 0, torn: false }, Entries::default());
+        let (mut chain, mut found) = (
+            Self { dir: dir.into(), tip, number: 0, len: 0, torn: false, is_listed: false },
+            Entries::default(),
+        );
         if let Some(&number) = file_numbers(dir)?.last() {
             let mut file = File::open(&file_path(dir, number), Access::Read)?;
             let sound = sound_length(&mut file)?;
@@ -119,6 +123,10 @@ impl Chain {
             Some(file) => file,
             None => self.begin_file(limits)?,
         };
+        if !self.is_listed {
+            mesh_rt::sync_folder(&self.dir)?;
+            self.is_listed = true;
+        }
         let (mut tip, mut out, time) = (self.tip, Vec::new(), SystemTime::now());
         for lines in batches {
             tip.extend(&mut out, lines, time);
@@ -167,7 +175,9 @@ impl Chain {
         file.sync()?;
         fs::rename(&draft, &path)?;
         (self.tip, self.number, self.len) = (tip, number, out.len() as u64);
+        self.is_listed = false;
         mesh_rt::sync_folder(&self.dir)?;
+        self.is_listed = true;
         for old in numbers.into_iter().take_while(|old| *old < oldest) {
             fs::remove_file(&file_path(&self.dir, old))?;
         }
@@ -191,7 +201,7 @@ mod tests {
 
     /// Commits three times three lines, overwrites a part of the line `number`, and opens the trail again.
     /// Returns whether it verifies, with the number of its last line, and whether lines were set aside.
-    fn reopen_with_damage(number: usize) -> (Option<u64>, bool) {
+    fn reopen_with_damage(number: usize, damage: impl Fn(&mut [u8])) -> (Option<u64>, bool) {
         let limits = PolicyFile::parse("gateway: {realms: [a]}").unwrap().audit_retention();
         let dir = tempfile::tempdir().unwrap();
         let (dir, entries) = (dir.path(), Entries::of(&json!({"kind": "test"})));
@@ -203,7 +213,7 @@ mod tests {
         }
         let mut bytes = fs::read(file_path(dir, 1)).unwrap();
         let start = memchr::memchr_iter(b'\n', &bytes).nth(number - 2).unwrap();
-        bytes[start + 10..start + 30].fill(0);
+        damage(&mut bytes[start..]);
         fs::write(file_path(dir, 1), bytes).unwrap();
 
         let (mut chain, found) = Chain::open(dir).unwrap();
@@ -215,8 +225,15 @@ mod tests {
     #[test]
     fn a_hole_in_the_last_commit_is_cut_off_and_one_in_an_earlier_commit_is_reported() {
         // The file's first line comes before the commits, and a line that notes the cut after them.
-        let outcomes = [8, 9, 10, 5].map(reopen_with_damage);
+        let outcomes =
+            [8, 9, 10, 5].map(|number| reopen_with_damage(number, |line| line[10..30].fill(0)));
         assert_eq!(outcomes, [(Some(8), true), (Some(9), true), (Some(10), true), (None, false)]);
+    }
+
+    #[test]
+    fn a_line_that_was_edited_is_reported_even_in_the_last_commit() {
+        let edit = |line: &mut [u8]| line[memchr::memmem::find(line, b"test").unwrap()] = b'b';
+        assert_eq!([7, 8, 10].map(|number| reopen_with_damage(number, edit)), [(None, false); 3]);
     }
 
     proptest! {

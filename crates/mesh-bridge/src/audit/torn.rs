@@ -34,11 +34,17 @@ pub(super) fn sound_length(file: &mut File) -> io::Result<u64> {
         }
     };
     let broken = &lines[lines.iter().position(is_broken).unwrap_or(lines.len())..];
+    // A lost sector leaves bytes that no writer would write. A line that is well formed has been edited.
+    let is_text =
+        |line: &[u8]| str::from_utf8(line).is_ok_and(|it| !it.contains(|c: char| c < ' '));
+    if broken.first().is_some_and(|line| is_text(line) && parse(line).is_some()) {
+        return Ok(end);
+    }
     let cut: usize = broken.iter().map(|line| line.len() + 1).sum();
     Ok(if commits(broken.get(1..).unwrap_or_default()) > 1 { end } else { end - cut as u64 })
 }
 
-/// Copies the end of `file`, from the byte `start`, to `path` if it has a whole line. Damage to the last
+/// Adds the end of `file`, from the byte `start`, to the file at `path` if it has a whole line. Damage to the last
 /// commit looks the same as a power cut, and what those lines describe may then have crossed.
 pub(super) fn keep_if_it_has_lines(file: &mut File, start: u64, path: &Path) -> io::Result<()> {
     let mut end = Vec::new();
@@ -46,8 +52,13 @@ pub(super) fn keep_if_it_has_lines(file: &mut File, start: u64, path: &Path) -> 
     if file.read_to_end(&mut end).map(|_| !end.contains(&b'\n'))? {
         return Ok(());
     }
-    let copy = File::open(path, Access::CreatePrivate)?;
-    copy.write_all_at(&end, 0)?;
+    let copy = match File::open(path, Access::Write) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            File::open(path, Access::CreatePrivate)
+        }
+        other => other,
+    }?;
+    copy.write_all_at(&end, copy.size()?)?;
     copy.sync()?;
     path.parent().map_or(Ok(()), mesh_rt::sync_folder)
 }

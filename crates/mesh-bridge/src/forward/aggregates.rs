@@ -26,6 +26,8 @@ use crate::export_log::{ExportLog, Provenance};
 use crate::realm_handle::EventReader;
 use crate::worker::{RouteWorker, Transfer, Verdict};
 
+/// How long readings that are missing from an imported source are waited for.
+const MAX_IMPORT_WAIT: Duration = Duration::from_secs(30);
 /// The shortest and longest pause between rounds. Within these, a round starts when a window is
 /// due.
 const ROUND: std::ops::RangeInclusive<Duration> =
@@ -52,6 +54,8 @@ struct AggregateTask {
     /// closes none.
     clock: SteadyClock,
     state: Mutex<State>,
+    /// For each imported source that is held up by a hole: where the hole begins, and since when.
+    holes: Mutex<BTreeMap<Source, (u64, Instant)>>,
 }
 
 /// Starts aggregating until `owned` is cancelled, and returns once readings are being taken.
@@ -83,7 +87,8 @@ pub(crate) async fn start(
         let clock = SteadyClock::new(own.near.handle.clock());
         clock.witness(checkpoint.time);
         let state = Mutex::new(State { checkpoint, unsaved: true });
-        let task = AggregateTask { worker: own.clone(), log, owned, patterns, path, clock, state };
+        let (worker, holes) = (own.clone(), Mutex::default());
+        let task = AggregateTask { worker, log, owned, patterns, path, clock, state, holes };
         tokio::join!(task.owned.run_until_cancelled(task.listen(reader)), Box::pin(task.run()));
         task.save().await
     });
@@ -247,6 +252,22 @@ impl AggregateTask {
         self.close(if unreached && !in_touch() { 0 } else { began.min(surely_began) }).await
     }
 
+    /// Returns `hole`, the first sequence that `source` lacks for now, unless the wait for it is over. An imported
+    /// source goes on after events that may never come, so the wait for those has an end.
+    fn keep_waiting(&self, source: Source, hole: Option<u64>) -> Option<u64> {
+        let mut holes = self.holes.lock();
+        let waited = holes.remove(&source);
+        let first = hole?;
+        if source.origin.is_derived() {
+            let since = waited.filter(|(at, _)| *at == first).map_or_else(Instant::now, |it| it.1);
+            if since.elapsed() >= MAX_IMPORT_WAIT {
+                return None;
+            }
+            holes.insert(source, (first, since));
+        }
+        hole
+    }
+
     /// Reads and counts one batch of `source`.
     async fn read(&self, source: Source, until_time: u64) -> Progress {
         let (worker, after) = (
@@ -263,6 +284,7 @@ impl AggregateTask {
         // closed, they give partial results.
         let elsewhere =
             batch.holes.iter().find(|hole| hole.loss == Loss::Elsewhere).map(|hole| hole.first);
+        let elsewhere = self.keep_waiting(source, elsewhere);
         let through = elsewhere.map_or(batch.through, |first| first.saturating_sub(1)).max(after);
         batch.records.retain(|record| (after + 1..=through).contains(&record.sequence));
         for hole in batch.holes.iter().filter(|hole| after > 0 && hole.first <= through) {

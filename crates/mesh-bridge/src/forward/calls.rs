@@ -57,7 +57,7 @@ impl InFlight {
 
 /// Provides the route's outputs as procedures in the far realm.
 pub(crate) async fn start(worker: &Arc<RouteWorker>, in_flight: &Arc<InFlight>) -> Option<()> {
-    let patterns = worker.far.patterns(worker.route.outputs(), false);
+    let patterns = worker.outputs();
     for provider in
         join_all(patterns.iter().map(|pattern| worker.target.serve(pattern.clone()))).await
     {

@@ -275,6 +275,7 @@ async fn publish(worker: &RouteWorker, mut audited: mpsc::Receiver<Audited>) {
                 .is_err()
             {
                 worker.reporter.dropped("refused", 1);
+                worker.live_losses.note(0);
             }
         }
         backlog.finish();

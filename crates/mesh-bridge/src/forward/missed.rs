@@ -39,7 +39,7 @@ pub(super) fn start(worker: &Arc<RouteWorker>) {
 }
 
 async fn report(worker: Arc<RouteWorker>) {
-    let outputs = worker.far.patterns(worker.route.outputs(), false);
+    let outputs = worker.outputs();
     loop {
         let hops = worker.live_losses.next().await;
         // A node that is slow to answer must not hold up later notices to the others.

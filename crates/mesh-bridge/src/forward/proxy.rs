@@ -1,6 +1,7 @@
 //! Serves stored events on a route that allows `subscribe` but not `publish`. The gateway keeps no
 //! copy: it passes each pull on to the near realm.
 
+use std::collections::hash_map::Entry;
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -78,11 +79,7 @@ impl PullProxy {
         let all: Vec<_> = (self.offered.lock().iter())
             .map(|(source, (_, through))| (*source, *through.borrow()))
             .collect();
-        let overlaps = || {
-            let outputs = self.worker.far.patterns(self.worker.route.outputs(), false);
-            outputs.iter().any(|output| patterns.iter().any(|pattern| pattern.overlaps(output)))
-        };
-        if !all.is_empty() && overlaps() { all } else { Vec::new() }
+        if !all.is_empty() && self.worker.can_produce(patterns) { all } else { Vec::new() }
     }
 
     /// The batches for `pull`, or `None` if its source is not offered or nothing can be audited.
@@ -185,10 +182,8 @@ impl PullProxy {
         loop {
             let range = late.next().await;
             if self.is_offered(range.source()) {
-                self.worker
-                    .far
-                    .handle
-                    .announce_late(self.worker.derive_source(range.source()), range);
+                let source = self.worker.derive_source(range.source());
+                self.worker.far.handle.announce_late(source, range, self.worker.outputs());
             }
         }
     }
@@ -200,11 +195,19 @@ impl PullProxy {
     /// Reads a batch from the near realm. Where the copies end before events that are known to exist, it ends
     /// with a hole for those.
     async fn read_near(&self, pull: Pull, position: u64) -> Option<Batch> {
-        let end = self.lost_ends.lock().get(&pull.source).map_or(0, |end| pull.until.min(*end));
+        let source = pull.source;
+        let end = self.lost_ends.lock().get(&source).map_or(0, |end| pull.until.min(*end));
         let nothing = || Batch { through: position, end: true, ..Batch::default() };
         let mut batch =
             self.worker.near.handle.read(pull).await.or((end > position).then(nothing))?;
         let reached = batch.through.max(position);
+        if let Entry::Occupied(lost) = self.lost_ends.lock().entry(source)
+            && batch.through > position
+            && batch.through >= *lost.get()
+        {
+            // The events are back, so a read that fails from now on must be repeated, and is no hole.
+            lost.remove();
+        }
         if batch.end && reached < end {
             batch.holes.push(Hole { loss: Loss::Elsewhere, first: reached + 1, last: end });
             batch.through = end;

@@ -4,6 +4,7 @@
 //! can damage what it has. All of these are listed as damage, so that readers get a gap until this task has
 //! brought the events in.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -22,6 +23,9 @@ const REVIEW: Duration = Duration::from_secs(1);
 /// The pauses between the attempts at one range.
 const RETRY: Backoff = Backoff::new(REVIEW, Duration::from_secs(30));
 
+/// The most late ranges that wait for the export to reach them. The oldest is forgotten first.
+const MAX_AHEAD: usize = 1024;
+
 /// What is still missing of one source in one entry of the list of damage.
 struct Missing {
     after: u64,
@@ -39,6 +43,7 @@ pub(super) struct Refiller {
 impl Refiller {
     pub(super) async fn run(self) -> Option<()> {
         let (mut late, mut missing) = (self.worker.near.handle.late_ranges(), HashMap::default());
+        let mut ahead = VecDeque::new();
         loop {
             let next = async {
                 tokio::select! {
@@ -48,7 +53,20 @@ impl Refiller {
                 }
             };
             if let Some(range) = self.worker.unless_stopped(next).await? {
-                self.pass_on(range).await?;
+                if self.has_reached(range) {
+                    self.pass_on(range).await?;
+                } else {
+                    ahead.drain(..ahead.len().saturating_sub(MAX_AHEAD - 1));
+                    ahead.push_back(range);
+                }
+            }
+            // Events that were read before a range turned up may still have been waiting for their export.
+            for range in std::mem::take(&mut ahead) {
+                if !self.has_reached(range) {
+                    ahead.push_back(range);
+                } else if self.has_skipped(range).await {
+                    self.pass_on(range).await?;
+                }
             }
             let damage = self.log.damage();
             missing.retain(|(id, _), _| damage.iter().any(|entry| entry.id == *id));
@@ -68,15 +86,27 @@ impl Refiller {
         }
     }
 
-    /// Lists the events that have turned up late as missing, if the export has gone past them.
-    async fn pass_on(&self, range: LateRange) -> Option<()> {
+    /// Whether this route's export has come to `range`, or has gone past it.
+    fn has_reached(&self, range: LateRange) -> bool {
         let source = self.worker.derive_source(range.source());
+        let first = range.sequences().map_or(1, |(first, _)| first);
+        self.original_of(source).is_some() && self.log.through(source) >= first
+    }
+
+    /// Whether the export has none of the events in `range`.
+    async fn has_skipped(&self, range: LateRange) -> bool {
+        let Some((first, last)) = range.sequences() else { return true };
+        let source = self.worker.derive_source(range.source());
+        let held = self.log.held(source, self.worker.outputs(), first - 1, last).await;
+        held.is_none_or(|held| held.is_empty())
+    }
+
+    /// Lists the events that have turned up late as missing, and tells the readers that have gone past them.
+    async fn pass_on(&self, range: LateRange) -> Option<()> {
+        let (worker, source) = (&self.worker, self.worker.derive_source(range.source()));
         let (first, last) = range.sequences().unwrap_or((1, 0));
-        let exported = self.log.through(source);
-        if self.original_of(source).is_some() && exported >= first {
-            self.log.report_loss(&self.worker, source, first, last.min(exported)).await?;
-            self.worker.far.handle.announce_late(source, range);
-        }
+        self.log.report_loss(worker, source, first, last.min(self.log.through(source))).await?;
+        worker.far.handle.announce_late(source, range, worker.outputs());
         Some(())
     }
 
@@ -123,7 +153,7 @@ impl Refiller {
                 holes.push((position + 1, range.through));
                 break;
             };
-            let outputs = worker.far.patterns(worker.route.outputs(), false);
+            let outputs = worker.outputs();
             let Some(held) = self.log.held(source, outputs, position, batch.through).await else {
                 return Some(());
             };

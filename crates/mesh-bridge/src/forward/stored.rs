@@ -12,7 +12,7 @@ use mesh_store::{Batch, Hole, Loss, Pull, Want, cursor_at, record_of};
 use mesh_wire::{NodeId, Pattern};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::losses::{End, GapOrigins, may_return};
 use super::refill::Refiller;
@@ -31,6 +31,8 @@ const SOURCE_BUDGET: usize = 1 << 20;
 const MAX_COMMIT: usize = 16_384;
 /// How long a task that is catching up waits for events that only their origin holds.
 const MAX_WAIT_SECONDS: u32 = 30;
+/// The pause between attempts once a source has long been out of reach. Any news of the source ends it.
+const LONG_PAUSE: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 struct Waiting {
@@ -228,7 +230,7 @@ impl Exporter {
             }
             drop(memory);
             backlog.into_iter().for_each(BacklogGuard::finish);
-            self.catch_up(skipped, has_gap, known_end).await?;
+            self.catch_up(&inbox, skipped, has_gap, known_end).await?;
         }
     }
 
@@ -251,7 +253,13 @@ impl Exporter {
 
     /// Reads and exports the events up to `until` that the dispatcher skipped, and lists those that are
     /// missing. See [`Waiting`] for the arguments.
-    async fn catch_up(&mut self, until: u64, has_gap: bool, known_end: u64) -> Option<()> {
+    async fn catch_up(
+        &mut self,
+        inbox: &Inbox,
+        until: u64,
+        has_gap: bool,
+        known_end: u64,
+    ) -> Option<()> {
         let (worker, mut waited) =
             (self.worker.clone(), if has_gap { MAX_WAIT_SECONDS } else { 0 });
         self.position = self.position.max(self.log.through(self.source));
@@ -279,6 +287,13 @@ impl Exporter {
             let Some(batch) = batch.or(lost_end) else {
                 waited += 1;
                 worker.unless_stopped(sleep(Duration::from_secs(1))).await?;
+                if waited > 2 * MAX_WAIT_SECONDS {
+                    // Each attempt asks the whole realm, and the origin may be gone for good.
+                    worker
+                        .unless_stopped(timeout(LONG_PAUSE, inbox.arrived.notified()))
+                        .await?
+                        .ok();
+                }
                 continue;
             };
             batch.holes.iter().for_each(|hole| {

@@ -21,7 +21,7 @@ use mesh_log::{Record, Source};
 use mesh_rt::from_micros;
 use mesh_store::restamp;
 use mesh_telemetry::{Step, span};
-use mesh_wire::{Realm, Topic};
+use mesh_wire::{Pattern, Realm, Topic};
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -160,6 +160,16 @@ impl RouteWorker {
     pub(crate) fn keys(&self) -> Keys {
         let verifier = self.gateway.verifier.read().clone();
         Keys::new(verifier, self.near.identity.notary(), self.far.identity.notary())
+    }
+
+    /// The wire names of all topics that the route can produce on the far side.
+    pub(crate) fn outputs(&self) -> Vec<Pattern> {
+        self.far.patterns(self.route.outputs(), false)
+    }
+
+    /// Whether the route can produce a topic that matches one of `patterns`.
+    pub(crate) fn can_produce(&self, patterns: &[Pattern]) -> bool {
+        self.outputs().iter().any(|output| patterns.iter().any(|pattern| pattern.overlaps(output)))
     }
 
     /// The source under which the events of a near `source` appear on the far side.

@@ -33,6 +33,25 @@ fn a_run_skips_sequences_but_no_offset_and_makes_no_gap_even_after_a_kill() {
 }
 
 #[test]
+fn a_loss_after_the_last_record_of_a_copy_is_a_gap_as_far_as_the_mark_goes() {
+    for copied in [0, 2] {
+        let config = config(|_| {});
+        let (_dir, origin) = start(&config);
+        run(&origin, 1, copied);
+        let source = Source { epoch: origin.source().epoch ^ 1, ..origin.source() };
+        let mut records = replay(&origin, own(&origin, "t")).0;
+        records.iter_mut().for_each(|record| record.source = source);
+
+        let (_dir, copy) = start(&config);
+        copy.report_loss(source, 3, 9).unwrap();
+        let mark = mesh_log::Mark::new(source, "", 7);
+        copy.append_copies(records, Some(mark)).unwrap().wait().unwrap();
+        let (records, gaps) = replay(&copy, Query::new(source, ["t".parse().unwrap()]));
+        assert_eq!((records.len() as u64, gaps), (copied, vec![Gap::new(GapCause::Damage, 3, 7)]));
+    }
+}
+
+#[test]
 fn what_a_backup_lacks_is_a_gap_until_it_is_refilled_whether_or_not_the_log_has_gone_on() {
     for writes_first in [false, true] {
         let config = config(|_| {});

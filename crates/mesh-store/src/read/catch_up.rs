@@ -11,6 +11,7 @@ use mesh_rt::Backoff;
 use mesh_wire::{NodeId, Topic};
 use tokio::time::{Instant, sleep, timeout};
 
+use crate::base::eligibility::confined;
 use crate::base::events::{count_arrivals, items_of};
 use crate::base::start::{since_of, wants_of};
 use crate::disk::local_pull::LocalPull;
@@ -283,7 +284,8 @@ impl CatchUp {
         self.fetcher.base.storage.as_ref().is_some_and(|Storage { summaries, .. }| {
             let has_all = |it: &Arc<Listener>| {
                 let others = self.fetcher.base.storage_nodes.others().len();
-                summaries.rules_out(others, &self.feed.source, &it.patterns, self.position, through)
+                let patterns = confined(&self.fetcher.base, &it.patterns, it.tenant());
+                summaries.rules_out(others, &self.feed.source, &patterns, self.position, through)
             };
             self.listeners.iter().all(has_all)
         })

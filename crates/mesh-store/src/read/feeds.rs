@@ -11,7 +11,7 @@ use mesh_event::{Gap, GapCause};
 use mesh_identity::Claims;
 use mesh_log::Source;
 use mesh_router::Listener;
-use mesh_wire::NodeId;
+use mesh_wire::{NodeId, Pattern};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -175,8 +175,8 @@ impl Feeds {
     }
 
     /// Gives a gap to the subscribers here that went past a loss before it was known. Only the log's origin can
-    /// tell of that, or a gateway if the log is derived.
-    pub(crate) fn report_passed_over(&self, from: NodeId, notice: PassedOver) {
+    /// tell of that, or a gateway if the log is derived. A gateway speaks only to the readers of `topics`.
+    pub(crate) fn report_passed_over(&self, from: NodeId, notice: PassedOver, topics: &[Pattern]) {
         let PassedOver { source, last, before, .. } = notice;
         let may_tell = |claims: &Claims| {
             from == source.origin
@@ -201,7 +201,10 @@ impl Feeds {
         for listener in
             table.all_listeners().filter(|it| it.reads(source.origin) && it.start.since < before)
         {
-            if is_past(listener) && listener.could_receive_from(&self.base.access, &claims) {
+            if is_past(listener)
+                && listener.could_receive_from(&self.base.access, &claims)
+                && (from == source.origin || listener.could_receive_on(&self.base.access, topics))
+            {
                 listener.mailbox.push_gap(gap.clone());
             }
         }

@@ -17,7 +17,7 @@ use mesh_rt::HashMap;
 use mesh_wire::NodeId;
 use tokio::time::{sleep, timeout};
 
-use crate::base::eligibility::confined;
+use crate::base::eligibility::{confined, read_pattern};
 use crate::base::events::{count_arrivals, items_of};
 use crate::base::start::{since_of, wants_of};
 use crate::fetch::fetcher::Fetcher;
@@ -33,7 +33,7 @@ use crate::wire::protocol::{
 /// Finds the history that `listener` asked for, merges it, and sets its feeds going.
 pub(crate) async fn find_history(feeds: &Feeds, listener: Arc<Listener>) {
     let wants = listener.patterns.iter().map(|pattern| Want {
-        pattern: pattern.clone(),
+        pattern: read_pattern(&feeds.base, pattern, listener.tenant()),
         after: 0,
         since: 0,
     });

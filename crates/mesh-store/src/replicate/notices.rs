@@ -6,7 +6,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use futures_util::future::join_all;
-use mesh_wire::NodeId;
+use mesh_wire::{NodeId, Pattern};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
@@ -22,8 +22,14 @@ pub(crate) struct LateNotices {
     base: Arc<Base>,
     locator: Arc<Locator>,
     feeds: Arc<Feeds>,
-    /// Each notice, with the nodes that have confirmed it.
-    sent: Mutex<VecDeque<(PassedOver, BTreeSet<NodeId>)>>,
+    sent: Mutex<VecDeque<Sent>>,
+}
+
+struct Sent {
+    notice: PassedOver,
+    topics: Vec<Pattern>,
+    /// The nodes that have confirmed it.
+    told: BTreeSet<NodeId>,
 }
 
 impl LateNotices {
@@ -32,26 +38,27 @@ impl LateNotices {
         Self { base: base.clone(), locator: locator.clone(), feeds: feeds.clone(), sent }
     }
 
-    /// Tells the readers here at once, and those at the live nodes in the background. `on_told` is called with
-    /// each node that has confirmed or has died. The result is ready when all have, and need not be awaited.
+    /// Tells the readers of `topics` here at once, and those at live nodes in the background. `on_told` is called
+    /// with each node that has confirmed or has died. The result is ready when all have, and need not be awaited.
     pub(crate) fn announce(
         self: &Arc<Self>,
         notice: PassedOver,
+        topics: Vec<Pattern>,
         on_told: Box<dyn Fn(NodeId) + Send + Sync>,
     ) -> oneshot::Receiver<()> {
         let mut sent = self.sent.lock();
         if sent.len() == MAX_NOTICES {
             sent.pop_front();
         }
-        sent.push_back((notice, BTreeSet::new()));
+        sent.push_back(Sent { notice, topics: topics.clone(), told: BTreeSet::new() });
         drop(sent);
-        self.feeds.report_passed_over(self.base.id, notice);
+        self.feeds.report_passed_over(self.base.id, notice, &topics);
         on_told(self.base.id);
 
         let (notices, (done, all_told)) = (self.clone(), oneshot::channel());
         self.base.context.spawn(async move {
             let tell = async |node| {
-                notices.tell(node, notice).await;
+                notices.tell(node, notice, &topics).await;
                 on_told(node);
             };
             join_all(notices.base.context.live_members().into_iter().map(tell)).await;
@@ -63,20 +70,25 @@ impl LateNotices {
     /// Tells a node that has come up of the notices that it has not confirmed.
     pub(crate) async fn catch_up(&self, node: NodeId) {
         let missed: Vec<_> = (self.sent.lock().iter())
-            .filter_map(|(notice, told)| (!told.contains(&node)).then_some(*notice))
+            .filter(|sent| !sent.told.contains(&node))
+            .map(|sent| (sent.notice, sent.topics.clone()))
             .collect();
-        for notice in missed {
-            self.tell(node, notice).await;
+        for (notice, topics) in missed {
+            self.tell(node, notice, &topics).await;
         }
     }
 
-    async fn tell(&self, node: NodeId, notice: PassedOver) {
-        let report = Report { passed_over: Some(notice), ..Report::default() };
+    async fn tell(&self, node: NodeId, notice: PassedOver, topics: &[Pattern]) {
+        let Some(claims) = self.base.access.claims_of(&node) else { return };
+        // A tenant's node must not learn the names of other tenants' topics.
+        let late_topics =
+            topics.iter().filter_map(|it| self.base.access.confine(&claims, it)).collect();
+        let report = Report { passed_over: Some(notice), late_topics, ..Report::default() };
         if self.locator.report_to(node, report).await {
             let mut sent = self.sent.lock();
             sent.iter_mut()
-                .filter(|(it, _)| *it == notice)
-                .for_each(|(_, told)| _ = told.insert(node));
+                .filter(|it| it.notice == notice)
+                .for_each(|it| _ = it.told.insert(node));
         }
     }
 }

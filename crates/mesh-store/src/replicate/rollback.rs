@@ -88,6 +88,7 @@ impl RollbackCheck {
         let run = storage.run.clone();
         let told = self.notices.announce(
             notice,
+            Vec::new(),
             Box::new(move |node| {
                 run.untold.send_if_modified(|nodes| nodes.remove(&node));
             }),

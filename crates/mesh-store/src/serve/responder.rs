@@ -18,7 +18,11 @@ use crate::wire::protocol::MAX_WANTS;
 
 /// The most look-ups of readers that are under way at once, and how often each is tried.
 const MAX_LOOK_UPS: usize = 1024;
+/// The most of those for topics on which this node has no event yet. An asker can make up any number of them.
+const MAX_EARLY_LOOK_UPS: usize = 64;
 const LOOK_UP_ATTEMPTS: usize = 6;
+/// How long a look-up keeps its permit after it has ended. This limits their rate.
+const LOOK_UP_REST: std::time::Duration = std::time::Duration::from_secs(5);
 /// The most inquiries that are answered at once. Further ones are dropped, and their senders repeat them.
 const MAX_INQUIRIES: usize = 64;
 
@@ -31,6 +35,7 @@ pub(crate) struct Responder {
     /// One permit for each inquiry that is being answered.
     inquiries: Arc<Semaphore>,
     look_ups: Arc<Semaphore>,
+    early_look_ups: Arc<Semaphore>,
 }
 
 impl Responder {
@@ -47,6 +52,7 @@ impl Responder {
             replica_set: replica_set.clone(),
             inquiries: Arc::new(Semaphore::new(MAX_INQUIRIES)),
             look_ups: Arc::new(Semaphore::new(MAX_LOOK_UPS)),
+            early_look_ups: Arc::new(Semaphore::new(MAX_EARLY_LOOK_UPS)),
         }
     }
 
@@ -91,7 +97,9 @@ impl Responder {
     fn take_news(&self, from: NodeId, mut news: Reply) {
         self.locator.retain_plausible(from, &mut news);
         self.feeds.learn(from, news.holdings);
-        let Some(Report { replicas, summaries, passed_over, .. }) = news.report else { return };
+        let Some(Report { replicas, summaries, passed_over, late_topics, .. }) = news.report else {
+            return;
+        };
         replicas.into_iter().for_each(|replica| self.replica_set.replica_reported(from, replica));
         if let Some(storage) = &self.base.storage {
             let now = self.base.clock.physical();
@@ -102,14 +110,19 @@ impl Responder {
             }
         }
         if let Some(notice) = passed_over {
-            self.feeds.report_passed_over(from, notice);
+            self.feeds.report_passed_over(from, notice, &late_topics);
         }
     }
 
     fn take_inquiry(self: &Arc<Self>, from: NodeId, id: u64, mut inquiry: Inquiry) {
         let Some(asker) = self.base.access.claims_of(&from) else { return };
-        if self.base.context.identity().claims().is_gateway() {
-            self.hear_of_readers(&inquiry);
+        let is_gateway = self.base.context.identity().claims().is_gateway();
+        if let (true, [pattern]) = (is_gateway, &inquiry.patterns[..])
+            && let Some(pattern) = self.base.access.confine(&asker, pattern)
+        {
+            // A gateway may be about to bring in its first such event.
+            let inquiry = Inquiry { patterns: vec![pattern], ..inquiry.clone() };
+            self.hear_of_readers(&inquiry, &self.early_look_ups);
         }
         if has_nothing_for(&self.base, &inquiry) {
             return self.answer(from, id, Reply::default());
@@ -121,8 +134,11 @@ impl Responder {
             inquiry.patterns =
                 asked.filter_map(|it| this.base.access.confine(&asker, it)).collect();
             let mut reply = reply_to(&this.base, inquiry.clone()).await;
-            if reply.holdings.iter().any(|holding| this.base.is_own(&holding.source)) {
-                this.hear_of_readers(&inquiry);
+            let dispatches = |source: Source| {
+                this.base.is_own(&source) || is_gateway && source.origin.is_derived()
+            };
+            if reply.holdings.iter().any(|holding| dispatches(holding.source)) {
+                this.hear_of_readers(&inquiry, &this.look_ups);
             }
             let is_open = |source: &Source| this.base.access.may_read_log(&asker, &source.origin);
             reply.holdings.retain(|holding| is_open(&holding.source));
@@ -138,7 +154,7 @@ impl Responder {
 
     /// In `dht` mode, looks up who reads the one pattern of `inquiry`, as if this node were about to publish
     /// there. It would otherwise not hear of a group that wants its stored events until it next does.
-    fn hear_of_readers(&self, inquiry: &Inquiry) {
+    fn hear_of_readers(&self, inquiry: &Inquiry, permits: &Arc<Semaphore>) {
         let ([pattern], InquiryKind::Holdings) = (&inquiry.patterns[..], &inquiry.request) else {
             return;
         };
@@ -147,7 +163,7 @@ impl Responder {
         let (context, router) = (&self.base.context, self.base.router.clone());
         if context.config().directory == DirectoryMode::Dht
             && !context.is_watching(&topic)
-            && let Ok(permit) = self.look_ups.clone().try_acquire_owned()
+            && let Ok(permit) = permits.clone().try_acquire_owned()
         {
             context.spawn(async move {
                 // Each attempt waits for the DHT's holders for some seconds.
@@ -156,6 +172,7 @@ impl Responder {
                         break;
                     }
                 }
+                tokio::time::sleep(LOOK_UP_REST).await;
                 drop(permit);
             });
         }

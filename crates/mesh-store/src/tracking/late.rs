@@ -16,8 +16,10 @@ use tokio::sync::watch;
 
 use crate::wire::notice::PassedOver;
 
-/// The most origins whose last notice is remembered. The oldest notice is forgotten first.
+/// The most origins whose notices are remembered. The one that has been quiet for longest is forgotten first.
 const MAX_ORIGINS: usize = 1024;
+/// The most notices of one origin. Beyond that, the two oldest are joined if they are about the same log.
+const MAX_NOTICES: usize = 16;
 
 /// How many notices had arrived at some moment.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -34,8 +36,8 @@ pub(crate) struct LateEvents {
 #[derive(Default)]
 struct State {
     count: NoticeCount,
-    /// The last notice of each origin, with the count that it brought about.
-    notices: BTreeMap<NodeId, (NoticeCount, PassedOver)>,
+    /// The notices of each origin in the order of their arrival, each with the count that it brought about.
+    notices: BTreeMap<NodeId, Vec<(NoticeCount, PassedOver)>>,
     next_reader: u64,
     readers: HashMap<u64, Reader>,
 }
@@ -47,8 +49,12 @@ struct Reader {
 
 impl State {
     fn has_notice_since(&self, count: NoticeCount, source: Source) -> bool {
-        self.notices.get(&source.origin).is_some_and(|(latest, _)| *latest > count)
+        self.notices.get(&source.origin).is_some_and(|notices| latest(notices) > count)
     }
+}
+
+fn latest(notices: &[(NoticeCount, PassedOver)]) -> NoticeCount {
+    notices.last().map(|(count, _)| *count).unwrap_or_default()
 }
 
 impl LateEvents {
@@ -62,25 +68,39 @@ impl LateEvents {
         self.state.lock().has_notice_since(count, source)
     }
 
-    /// Of each origin's last notice, the earliest that came after `count`.
+    /// The earliest notice that came after `count`.
     pub(crate) fn first_after(&self, count: NoticeCount) -> Option<(NoticeCount, PassedOver)> {
         let state = self.state.lock();
-        state.notices.values().filter(|(at, _)| *at > count).min_by_key(|(at, _)| *at).copied()
+        state
+            .notices
+            .values()
+            .flatten()
+            .filter(|(at, _)| *at > count)
+            .min_by_key(|(at, _)| *at)
+            .copied()
     }
 
     /// Records `notice`, and returns the ids of the listeners whose tasks have read past it. Returns `None` for
     /// a repeat, which its sender makes when a confirmation is slow.
     pub(crate) fn add(&self, notice: PassedOver) -> Option<Vec<u64>> {
         let state = &mut *self.state.lock();
-        if state.notices.get(&notice.source.origin).is_some_and(|(_, last)| *last == notice) {
+        let notices = state.notices.entry(notice.source.origin).or_default();
+        if notices.iter().any(|(_, earlier)| *earlier == notice) {
             return None;
         }
         state.count.0 += 1;
         self.arrived.send_replace(());
-        state.notices.insert(notice.source.origin, (state.count, notice));
+        notices.push((state.count, notice));
+        if notices.len() > MAX_NOTICES {
+            let ((_, oldest), (_, next)) = (notices.remove(0), &mut notices[0]);
+            if oldest.source == next.source {
+                (next.first, next.last) =
+                    (next.first.min(oldest.first), next.last.max(oldest.last));
+            }
+        }
         if state.notices.len() > MAX_ORIGINS {
-            let oldest = state.notices.values().map(|(count, _)| *count).min();
-            state.notices.retain(|_, (count, _)| Some(*count) != oldest);
+            let oldest = state.notices.values().map(|notices| latest(notices)).min();
+            state.notices.retain(|_, notices| Some(latest(notices)) != oldest);
         }
         let is_past = |reader: &&Reader| {
             reader.positions.get(&notice.source).is_some_and(|position| *position > notice.last)
@@ -165,6 +185,19 @@ mod tests {
         assert!(reader.accept(asked, source(2), 20));
         assert_eq!(late.add(notice(1, 15)), Some(vec![]));
         assert!(reader.accept(late.count(), source(1), 20));
+    }
+
+    #[test]
+    fn a_slow_follower_hears_of_every_range_of_one_origin() {
+        let late = LateEvents::default();
+        for n in 1..=20 {
+            late.add(PassedOver { first: n * 10, ..notice(1, n * 10 + 5) });
+        }
+        let first = late.first_after(NoticeCount::default());
+        let heard = std::iter::successors(first, |(count, _)| late.first_after(*count));
+        let heard: Vec<_> = heard.map(|(_, notice)| (notice.first, notice.last)).collect();
+        assert_eq!((heard.len(), &heard[..2]), (MAX_NOTICES, &[(10, 55), (60, 65)][..]));
+        assert_eq!(heard.last(), Some(&(200, 205)));
     }
 
     #[test]

@@ -62,6 +62,8 @@ pub(crate) struct Report {
     pub(crate) summaries: Vec<Summary>,
     /// In news: events that the receiver's listeners may have gone past.
     pub(crate) passed_over: Option<PassedOver>,
+    /// If those events are in a derived log: the topics that they can have.
+    pub(crate) late_topics: Vec<Pattern>,
 }
 
 /// The events `first..=last` have turned up late, in the sender's log or in one that it exports. Readers that
@@ -185,6 +187,7 @@ mod tests {
             offsets: vec![(SOURCE, ClockOffset::measured(1, 2, 3))],
             replicas: vec![ReplicaState { source: SOURCE, through: 5, evicted: 2 }],
             passed_over: Some(PassedOver { source: SOURCE, last: 6, before: 7, first: 4 }),
+            late_topics: vec!["a".parse().unwrap()],
             ..Report::default()
         };
         let (notice, request) = (Notice::Answer(8, Vec::new()), InquiryKind::Copies(vec![SOURCE]));
@@ -198,7 +201,7 @@ mod tests {
             &source,
             &[5, 2, 0, 0, 1],
             &source,
-            &[6, 7, 4],
+            &[6, 7, 4, 1, 1, b'a'],
         ];
         assert_eq!(message.encode(), parts.concat());
         assert_eq!(NoticeMessage::decode(&parts.concat()).unwrap(), message);

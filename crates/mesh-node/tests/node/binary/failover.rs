@@ -6,9 +6,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use mesh_client::{Client, Message, NodeId, Options, Qos};
+use mesh_client::{Client, Message, NodeId, Options, Qos, Start};
 
 use super::site::*;
+use crate::support::bounded;
 
 const EVENTS: usize = 100_000;
 const IN_FLIGHT: usize = 1000;
@@ -135,4 +136,40 @@ fn every_acknowledged_event_is_seen_once_while_both_clients_nodes_are_killed() {
     assert_eq!(seen.load(Relaxed), EVENTS);
     assert!(publisher.stats().reconnects >= 2 && subscriber.stats().reconnects >= 2);
     println!("{:?}\n{:?}", publisher.stats(), subscriber.stats());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_subscription_to_another_realm_outlives_a_failover_while_no_gateway_runs() {
+    let site = Site::new();
+    let ([gateway, local, used], _) = site.gateway("allowed_topics: [com.acme.*]");
+    site.run("ca issue --ca cloud --name spare --out spare");
+    let spare = site.node_with("spare", &[&used], ", isolation: gateway");
+    let token = site.run("token issue --ca cloud --client reader --admin").concat();
+    let options = Options::new().token(&token).ca(site.path("cloud/ca.pem"));
+    let client = Client::connect([&used.url, &spare.url], options).await.unwrap();
+    let routes = format!("federation list --url {} --ca cloud/ca.pem --token {token}", spare.url);
+    let has_route = || site.run(&routes).concat().contains("com.acme");
+    until(has_route);
+    let subscribing = client.subscribe("t").realm("com.acme").start(Start::Beginning);
+    let mut events = bounded(subscribing.into_future()).await.unwrap();
+
+    gateway.process.signal("TERM");
+    until(|| !has_route());
+    drop(used);
+    site.run(&format!("pub t kept --qos 1 --url {}", local.url));
+    // The subscription tries to resume only while it is being read.
+    let refused = tokio::time::timeout(Duration::from_secs(2), events.recv()).await;
+    assert!(refused.is_err(), "{refused:?}");
+
+    gateway.process.finish();
+    let seeded =
+        |name, seed: &NodeProcess| format!("{{identity: {name}, seeds: ['{}']}}", seed.address);
+    let realms = [seeded("near", &local), seeded("far", &spare)].join(", ");
+    let _gateway = site.start("bridge", &format!("gateway: policy.yaml\nrealms: [{realms}]"));
+    let event = loop {
+        if let Ok(event) = bounded(events.recv()).await.unwrap() {
+            break event;
+        }
+    };
+    assert_eq!(event.payload(), "kept");
 }

@@ -63,6 +63,9 @@ async fn nothing_crosses_while_the_audit_trail_cannot_be_written() {
     // In one step, since the gateway would begin a new folder if there were none.
     let link = pair.world.path("link");
     std::os::unix::fs::symlink(&away, &link).and_then(|()| fs::rename(&link, &trail)).unwrap();
+    // The event at QoS 0 is lost, and the reader is told so.
+    let gap = bounded(all.recv()).await.unwrap().unwrap_err();
+    assert_eq!(gap.cause(), mesh_node::GapCause::Link);
     expect_numbers(&mut all, 0..3).await;
     assert_eq!(pair.audited("crossed").len(), 3);
     audit::verify(&trail, None, |_, _| {}).unwrap();
