@@ -15,7 +15,9 @@ use mesh_sim_os::{DISK, Machine, now, sleep};
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{random_bool, random_range};
 
-use crate::history::{DiskImage, HostId, HostInfo, Recorder, Role, marked, marked_with_secret};
+use crate::history::{
+    DiskImage, HostId, HostInfo, Moment, Recorder, Role, marked, marked_with_secret,
+};
 use crate::host::{API_PORT, Host, LINK_PORT, Program, Software};
 
 /// Certificates and tokens are valid for this long before the run, and at least as long after it. No
@@ -277,8 +279,9 @@ impl Cluster {
     }
 
     /// Records what the disk of `host` holds.
-    pub(crate) fn record_disk(&self, host: HostId, is_final: bool) {
-        let mut image = DiskImage { host, is_final, ..DiskImage::default() };
+    pub(crate) fn record_disk(&self, host: HostId, moment: Moment) {
+        let mut image =
+            DiskImage { host, moment, taken: mesh_sim_os::now(), ..DiskImage::default() };
         for (path, bytes) in self.hosts[host].machine.disk().state().contents.files() {
             image.marks.extend(marked(bytes).map(|number| (number, path.into())));
             image.with_secret.extend(marked_with_secret(bytes));

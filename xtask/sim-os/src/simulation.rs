@@ -76,6 +76,9 @@ pub fn run<T: Send + 'static>(seed: u64, director: impl FnOnce() -> T + Send + '
     if !crate::SUPPORTED {
         panic!("the simulator needs Linux with glibc");
     }
+    // Simulations in one process would meet in the global tables of libraries, so they take turns.
+    static TURN: std::sync::Mutex<()> = std::sync::Mutex::new(());
+    let _turn = TURN.lock();
     mesh_rt::sim::install(&Devices);
     // A new thread has drawn no random numbers from the system yet.
     let simulation = std::thread::spawn(move || {

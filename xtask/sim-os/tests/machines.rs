@@ -1,6 +1,7 @@
 //! Real threads, locks, timers and sockets on simulated machines.
 
 #![cfg(all(target_os = "linux", target_env = "gnu"))]
+#![allow(clippy::unwrap_used)]
 
 use std::io::ErrorKind;
 use std::net::SocketAddr;

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Facts, Findings};
-use crate::history::{Expect, Role, Send};
+use crate::history::{Expect, Moment, Role, Send, Time};
 
 const CONFINED: &str = "nothing crosses a boundary";
 const AUDITED: &str = "every crossing is audited";
@@ -76,18 +76,25 @@ fn check_disks(facts: &Facts, findings: &mut Findings) {
 /// The trails include those of the disks that were lost or replaced.
 fn check_audit_trails(facts: &Facts, findings: &mut Findings) {
     let gateways = facts.disks.iter().filter(|disk| facts.hosts[disk.host].role == Role::Gateway);
-    let (mut ids, mut counts) = (BTreeSet::new(), BTreeMap::<_, u64>::new());
-    for line in gateways.flat_map(|disk| &disk.audit_lines) {
+    // For each id, when a trail was first seen to have it.
+    let (mut ids, mut counts) = (BTreeMap::new(), BTreeMap::<_, u64>::new());
+    for (disk, line) in gateways.flat_map(|disk| disk.audit_lines.iter().map(move |it| (disk, it)))
+    {
         if line["kind"] == "crossed" || line["kind"] == "requested" {
-            ids.extend(line["id"].as_str());
-            *counts.entry(line["topic"].as_str().unwrap_or_default()).or_default() +=
-                line["count"].as_u64().unwrap_or_default();
+            ids.entry(line["id"].as_str().unwrap_or_default()).or_insert(disk.taken);
+            if disk.moment != Moment::BeforeReadingBack {
+                *counts.entry(line["topic"].as_str().unwrap_or_default()).or_default() +=
+                    line["count"].as_u64().unwrap_or_default();
+            }
         }
     }
+    // Reading back has events audited again, which must not make up for a line that was missing.
+    let interim = facts.disks.iter().find(|disk| disk.moment == Moment::BeforeReadingBack);
+    let due = |at| interim.map(|disk| disk.taken).filter(|taken| at < *taken).unwrap_or(Time::MAX);
     // Events at QoS 0 and messages have no id in the trail, so they are counted for each name.
     let mut crossed = BTreeMap::<&str, BTreeSet<usize>>::new();
     for reader in &facts.readers {
-        for (.., delivery) in reader.events() {
+        for (_, at, delivery) in reader.events() {
             let Some((number, event)) = facts.published(delivery) else { continue };
             if event.realm == facts.hosts[reader.host].realm {
                 continue;
@@ -95,7 +102,7 @@ fn check_audit_trails(facts: &Facts, findings: &mut Findings) {
             findings.count("crossings checked", 1);
             if !delivery.is_stored {
                 crossed.entry(&delivery.topic).or_default().insert(number);
-            } else if !ids.contains(delivery.id.to_string().as_str()) {
+            } else if ids.get(delivery.id.to_string().as_str()).is_none_or(|seen| *seen > due(at)) {
                 findings.fail(
                     AUDITED,
                     format!("no trail has {} as {}", facts.describe_event(number), delivery.id),

@@ -50,14 +50,18 @@ pub(super) fn wanted<'a>(
     })
 }
 
-/// Whether `gap` can stand for the stored `event`.
-pub(super) fn covers(facts: &Facts, gap: &Gap, event: &Publish) -> bool {
+/// Whether `gap`, which came at `at`, can stand for the stored `event`. Once all is healed, only retention may
+/// keep an event from a reader.
+pub(super) fn covers(facts: &Facts, at: Time, gap: &Gap, event: &Publish) -> bool {
     // An origin behind a gateway has another id, which a client cannot trace back.
     let origin = gap.origin.and_then(|origin| facts.host_of(origin));
     origin.is_none_or(|origin| facts.origin(event) == Some(origin))
+        && at >= event.began
         && match gap.cause {
             GapCause::Retention => event.expect == Expect::Evictable,
-            GapCause::Damage | GapCause::Unavailable | GapCause::Resume => true,
+            GapCause::Damage | GapCause::Unavailable | GapCause::Resume => {
+                !facts.is_settled(event.began)
+            }
             _ => false,
         }
 }
@@ -65,7 +69,7 @@ pub(super) fn covers(facts: &Facts, gap: &Gap, event: &Publish) -> bool {
 /// Why no gap shows that `event` is missing.
 pub(super) fn unnoticed(facts: &Facts, number: usize) -> Option<Excuse> {
     let event = &facts.publishes[number];
-    let is_lost = !facts.readable.contains(&number) && facts.may_be_lost(event);
+    let is_lost = !facts.readable.contains(&number) && facts.may_be_lost(number);
     (is_lost && !facts.was_known(event)).then_some(Excuse::LossUnknownToOthers)
 }
 
@@ -88,11 +92,11 @@ fn check_reader(facts: &Facts, reader: &Reader, since: Time, findings: &mut Find
                 .intact_copy(number)
                 .or(facts.readable.contains(&number).then(|| "another replay".into()));
             let excuse =
-                (copy.is_none() && facts.may_be_lost(event)).then_some(Excuse::AllCopiesDestroyed);
+                (copy.is_none() && facts.may_be_lost(number)).then_some(Excuse::AllCopiesDestroyed);
             findings.fail_unless(excuse, KEPT, || format!("{}, which is in {copy:?}", lacks()));
         }
         let limit = latest_place_of_gap(facts, reader, event);
-        if !reader.gaps().any(|(index, _, gap)| index < limit && covers(facts, gap, event)) {
+        if !reader.gaps().any(|(index, at, gap)| index < limit && covers(facts, at, gap, event)) {
             findings.fail_unless(unnoticed(facts, number), SHOWN, lacks);
         }
     }

@@ -48,3 +48,17 @@ impl Excuse {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    /// The names are taken from this file's text, so that a new excuse cannot be left out.
+    #[test]
+    fn each_excuse_is_a_row_in_the_manual() {
+        let manual = include_str!("../../../../docs/guarantees.md");
+        let arms = include_str!("excuse.rs").lines().filter(|it| it.trim().starts_with("Self::"));
+        let rows: Vec<_> =
+            arms.map(|arm| format!("\n| {} |", arm.split('"').nth(1).unwrap())).collect();
+        let missing: Vec<_> = rows.iter().filter(|row| !manual.contains(*row)).collect();
+        assert!(!rows.is_empty() && missing.is_empty(), "{missing:?}");
+    }
+}

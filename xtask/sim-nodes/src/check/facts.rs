@@ -6,15 +6,18 @@ use std::time::Duration;
 
 use super::excuse::Excuse;
 use crate::history::{
-    Delivery, Fault, FaultKind, History, HostId, HostInfo, Publish, RECOVERY, Reader, Reading,
-    Role, Time,
+    Delivery, Expect, Fault, FaultKind, History, HostId, HostInfo, Moment, Publish, RECOVERY,
+    Reader, Reading, Role, Time,
 };
 
 /// How long a healthy origin may take to tell others how far its log goes.
 const SUMMARY_DELAY: Duration = Duration::from_secs(3);
 
-/// How long a node may take from its start until it knows the realm, and a gateway until it carries events.
-const START: Duration = Duration::from_secs(10);
+/// How long a node may take from a restart until it knows the realm, and a gateway until it carries events.
+pub(super) const START: Duration = Duration::from_secs(10);
+/// The same at the beginning of a run, when no earlier run of theirs is in the way.
+const FIRST_NODE_START: Duration = Duration::from_secs(2);
+const FIRST_GATEWAY_START: Duration = Duration::from_secs(5);
 
 pub(super) struct Facts<'a> {
     history: &'a History,
@@ -131,7 +134,9 @@ impl<'a> Facts<'a> {
                     && fault.until <= time
                     && time < fault.until + START
             };
-            info.role == role && (time < START || self.had(restarted))
+            let first = if role == Role::Gateway { FIRST_GATEWAY_START } else { FIRST_NODE_START };
+            let is_held_up = time < START && self.had(|fault| fault.from < first);
+            info.role == role && (time < first || is_held_up || self.had(restarted))
         };
         self.hosts.iter().enumerate().filter(is_starting).count()
     }
@@ -151,14 +156,20 @@ impl<'a> Facts<'a> {
         self.had(|fault| matches(fault) && fault.overlaps(from.saturating_sub(RECOVERY), until))
     }
 
-    /// Whether `fault` can have destroyed what its host wrote between `from` and `until`. A flipped bit
+    /// Whether `fault` can keep a node from serving or reaching others.
+    pub(super) fn hinders_nodes(&self, fault: &Fault) -> bool {
+        fault.kind != FaultKind::ClockJump
+            && fault.host.is_none_or(|host| self.hosts[host].role != Role::Client)
+    }
+
+    /// Whether `fault` can have destroyed the events that its host wrote between `from` and `until`. A flipped bit
     /// can also take later writes to its file with it.
     pub(super) fn destroys(fault: &Fault, from: Time, until: Time) -> bool {
         match fault.kind {
-            FaultKind::FlippedBit => true,
+            FaultKind::FlippedBit => !fault.is_in_queues,
             kind => {
                 kind.destroys_data()
-                    && fault.until >= from
+                    && fault.from >= from
                     && fault.backup_from.is_none_or(|backup| backup <= until)
             }
         }
@@ -169,9 +180,42 @@ impl<'a> Facts<'a> {
         self.had(|fault| fault.host == Some(host) && Self::destroys(fault, from, until))
     }
 
+    /// Whether the queues of `host` can have lost, by the time `by`, what they wrote between `from` and `until`.
+    pub(super) fn lost_queue_writes(
+        &self,
+        host: HostId,
+        from: Time,
+        until: Time,
+        by: Time,
+    ) -> bool {
+        self.had(|fault| {
+            let destroys = match fault.kind {
+                FaultKind::FlippedBit => fault.is_in_queues,
+                _ => Self::destroys(fault, from, until),
+            };
+            fault.host == Some(host) && fault.from <= by && destroys
+        })
+    }
+
+    /// Whether `fault` can have destroyed a copy of the event `number`.
+    fn struck_copy(&self, fault: &Fault, number: usize) -> bool {
+        let event = &self.publishes[number];
+        let mut replaced = self
+            .disks
+            .iter()
+            .filter(|disk| (Some(disk.host), disk.taken) == (fault.host, fault.from));
+        // Retention and compaction can have removed a copy before.
+        let is_removable = event.expect == Expect::Evictable || event.key.is_some();
+        Self::destroys(fault, event.began, Time::MAX)
+            && (fault.kind == FaultKind::FlippedBit
+                || is_removable
+                || replaced.any(|disk| disk.marks.contains_key(&number)))
+    }
+
     /// Whether faults struck as many disks as an acknowledged event had copies, with no time between
     /// them to restore the copies.
-    pub(super) fn may_be_lost(&self, event: &Publish) -> bool {
+    pub(super) fn may_be_lost(&self, number: usize) -> bool {
+        let event = &self.publishes[number];
         let (Some((acknowledged, _)), Some(origin)) = (event.acknowledged(), self.origin(event))
         else {
             return true;
@@ -185,7 +229,7 @@ impl<'a> Facts<'a> {
             let counts = |fault: &&Fault| {
                 fault.from <= *end
                     && (fault.from >= start || fault.kind == FaultKind::FlippedBit)
-                    && Self::destroys(fault, event.began, Time::MAX)
+                    && self.struck_copy(fault, number)
             };
             let struck: BTreeSet<_> =
                 self.faults.iter().filter(counts).map(|fault| fault.host).collect();
@@ -198,7 +242,7 @@ impl<'a> Facts<'a> {
         self.disks.iter().find_map(|disk| {
             let info = &self.hosts[disk.host];
             // A tenant's node is not believed about the logs of others.
-            let is_sound = disk.is_final
+            let is_sound = disk.moment == Moment::End
                 && (info.tenant.is_none()
                     || self.origin(&self.publishes[number]) == Some(disk.host))
                 && (info.role, info.realm) == (Role::Node, self.publishes[number].realm)
@@ -214,7 +258,8 @@ impl<'a> Facts<'a> {
         let destroying = self
             .faults
             .iter()
-            .filter(|fault| fault.kind.destroys_data() && fault.until >= event.began);
+            .filter(|fault| fault.kind.destroys_data() && fault.from >= event.began)
+            .filter(|fault| event.replicas > 1 || fault.host == self.origin(event));
         let deadline = destroying.map(|fault| fault.from).min().unwrap_or(Time::MAX);
         let recoveries = self
             .faults
@@ -228,7 +273,10 @@ impl<'a> Facts<'a> {
         self.hosts.iter().enumerate().any(kept_its_disk)
             && starts.any(|start| {
                 let end = start.saturating_add(SUMMARY_DELAY);
-                end < deadline && !self.disturbed(start, end, |_| true)
+                let is_at_node = |fault: &Fault| {
+                    fault.host.is_none_or(|host| self.hosts[host].role != Role::Client)
+                };
+                end < deadline && !self.disturbed(start, end, is_at_node)
             })
     }
 }

@@ -3,7 +3,7 @@
 use mesh_node::{Gap, GapCause};
 
 use super::{Excuse, Facts, Findings};
-use crate::history::{Expect, FaultKind, HostId, Publish, Reader, Time};
+use crate::history::{Expect, Fault, FaultKind, HostId, Publish, Reader, Role, Time};
 
 const TRUE: &str = "no gap is false";
 
@@ -31,17 +31,24 @@ fn may_name(facts: &Facts, gap: &Gap, host: HostId) -> bool {
     gap.origin.and_then(|origin| facts.host_of(origin)).is_none_or(|origin| origin == host)
 }
 
-/// Whether a log of `host` can have had an event that is now destroyed.
-fn has_lost_events(facts: &Facts, host: HostId) -> bool {
+/// Whether a log of `host` can have had an event that was destroyed by the time `at`.
+fn has_lost_events(facts: &Facts, host: HostId, at: Time) -> bool {
     let is_lost = |(number, event): (usize, &Publish)| {
         let end = event.acknowledged().map_or(Time::MAX, |(at, _)| at);
-        let is_readable = facts.readable.contains(&number);
-        // Each attempt at an event that was retried can have left a record of its own.
+        // Each attempt at an event that was retried can have left a record of its own, and the SDK can have
+        // made those attempts through any node.
+        let is_here = event.retried && facts.hosts[event.host].role == Role::Client
+            || facts.origin(event).is_none_or(|origin| origin == host);
+        let destroyed = |fault: &Fault| {
+            fault.host == Some(host) && fault.from <= at && Facts::destroys(fault, event.began, end)
+        };
         event.is_stored()
+            && event.began <= at
             && event.expect != Expect::Forbidden
-            && (event.retried
-                || !is_readable && facts.origin(event).is_none_or(|origin| origin == host))
-            && facts.lost_writes(host, event.began, end)
+            && event.refusal().is_none()
+            && is_here
+            && (event.retried || !facts.readable.contains(&number))
+            && facts.had(destroyed)
     };
     facts.events().any(is_lost)
 }
@@ -52,7 +59,7 @@ fn is_real(facts: &Facts, reader: &Reader, at: Time, gap: &Gap) -> bool {
             event.expect == Expect::Evictable && (reader.view.sees)(event).is_some()
         }),
         GapCause::Damage | GapCause::Unavailable => (0..facts.hosts.len())
-            .any(|host| may_name(facts, gap, host) && has_lost_events(facts, host)),
+            .any(|host| may_name(facts, gap, host) && has_lost_events(facts, host, at)),
         // These say that events at QoS 0 may have been missed, which any fault can cause.
         _ => !facts.is_settled(at) && facts.disturbed(at, at, |_| true),
     }
@@ -95,6 +102,7 @@ fn excuse(facts: &Facts, reader: &Reader, at: Time, gap: &Gap) -> Option<Excuse>
     let is_explained = gap.cause == GapCause::Unavailable
         || facts.had(|fault| fault.kind.destroys_data() && fault.from <= at);
     let waited_from = at.saturating_sub(facts.patience);
-    (is_explained && !facts.is_settled(at) && facts.disturbed(waited_from, at, |_| true))
+    let hinders = |fault: &Fault| facts.hinders_nodes(fault);
+    (is_explained && !facts.is_settled(at) && facts.disturbed(waited_from, at, hinders))
         .then_some(Excuse::OriginAway)
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::completeness::{SHOWN, covers, unnoticed, wanted};
 use super::{Excuse, Facts, Findings, integrity};
-use crate::history::{Fault, FaultKind, HostId, Publish, Reader, Reading, Role, Time};
+use crate::history::{Fault, FaultKind, HostId, Publish, RECOVERY, Reader, Reading, Role, Time};
 
 /// How long it may take to record that an event is taken, on a healthy network with healthy disks.
 const RECORDING: Duration = Duration::from_secs(1);
@@ -38,7 +38,7 @@ fn check_complete(facts: &Facts, name: &str, members: &[&Reader], findings: &mut
         let has_gap = members
             .iter()
             .flat_map(|member| member.gaps())
-            .any(|(.., gap)| covers(facts, gap, event));
+            .any(|(_, at, gap)| covers(facts, at, gap, event));
         if facts.readable.contains(&number) {
             let excuse =
                 (has_gap && came_back_from_backup(facts, event)).then_some(Excuse::GroupGaveUpLog);
@@ -86,7 +86,7 @@ fn check_repeats(facts: &Facts, name: &str, members: &[&Reader], findings: &mut 
                 // A gateway that starts can take the dispatching over before the other has given it up.
                 let handed_over =
                     event.realm != facts.hosts[host].realm && facts.starting(Role::Gateway, at) > 0;
-                excuse(facts, (first_at, first_host), at)
+                excuse(facts, event, (first_at, first_host), at)
                     .or(handed_over.then_some(Excuse::GroupDispatchedTwice))
             }
             (true, false) => integrity::stored_twice(facts, event),
@@ -105,9 +105,15 @@ fn check_repeats(facts: &Facts, name: &str, members: &[&Reader], findings: &mut 
 }
 
 /// Why an event that `member` took at `taken` may come again at `again`.
-fn excuse(facts: &Facts, (taken, member): (Time, HostId), again: Time) -> Option<Excuse> {
+fn excuse(
+    facts: &Facts,
+    event: &Publish,
+    (taken, member): (Time, HostId),
+    again: Time,
+) -> Option<Excuse> {
     use FaultKind::*;
-    if facts.disturbed(taken, again, |fault| fault.kind.separates()) {
+    let is_apart = |from, until| facts.disturbed(from, until, |fault| fault.kind.separates());
+    if is_apart(taken, again.min(taken + 2 * RECORDING)) || is_apart(again, again) {
         return Some(Excuse::GroupDispatchedTwice);
     }
     // A clean shutdown records everything, but it breaks the connection of a member that uses the SDK.
@@ -118,6 +124,7 @@ fn excuse(facts: &Facts, (taken, member): (Time, HostId), again: Time) -> Option
                 && other.overlaps(taken, fault.from)
         };
         fault.kind.ends_process()
+            && (fault.host == Some(member) || facts.hinders_nodes(fault))
             && (fault.kind != Restart || facts.hosts[member].role == Role::Client)
             && fault.overlaps(taken.saturating_sub(RECORDING), again)
             && (fault.from <= taken + 2 * RECORDING || facts.had(hinders))
@@ -129,7 +136,13 @@ fn excuse(facts: &Facts, (taken, member): (Time, HostId), again: Time) -> Option
         .faults
         .iter()
         .filter(|fault| fault.from <= again && Facts::destroys(fault, taken, Time::MAX));
-    let struck: Vec<_> = destroying.collect();
-    (struck.len() > 1 || struck.iter().any(|fault| fault.kind == RestoredBackup))
+    let struck: BTreeSet<_> = destroying.clone().map(|fault| fault.host).collect();
+    let set_dispatcher_back = |fault: &Fault| {
+        let dispatches =
+            |host| Some(host) == facts.origin(event) || facts.hosts[host].role == Role::Gateway;
+        fault.host.is_some_and(dispatches)
+            && fault.backup_from.is_some_and(|at| at <= taken + RECOVERY)
+    };
+    (struck.len() > 1 || destroying.into_iter().any(set_dispatcher_back))
         .then_some(Excuse::GroupPlaceLost)
 }

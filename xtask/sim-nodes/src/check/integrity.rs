@@ -5,17 +5,15 @@ use std::collections::BTreeMap;
 use mesh_node::EventId;
 
 use super::{Excuse, Facts, Findings};
-use crate::history::{FaultKind, Item, Publish, Reader, Reading, Role, Time};
+use crate::history::{Expect, FaultKind, HostId, Item, Publish, Reader, Reading, Role, Time};
 
 const INVENTED: &str = "nothing is invented";
 const REPEATED: &str = "nothing is repeated";
 const REORDERED: &str = "nothing is reordered";
 
-/// The errors after which an event is certain not to be stored.
-const REFUSALS: [&str; 2] = ["too_few_nodes", "idempotency_conflict"];
-
 pub(super) fn check(facts: &Facts, findings: &mut Findings) {
     check_ids(facts, findings);
+    check_conflicts(facts, findings);
     for reader in &facts.readers {
         check_contents(facts, reader, findings);
         if !matches!(reader.reading, Reading::Member(_)) {
@@ -23,6 +21,30 @@ pub(super) fn check(facts: &Facts, findings: &mut Findings) {
             check_order(facts, reader, findings);
         }
     }
+}
+
+/// An idempotency key that has just been used is refused for another event.
+fn check_conflicts(facts: &Facts, findings: &mut Findings) {
+    for (number, event) in facts.events().filter(|(_, event)| event.expect == Expect::Conflict) {
+        let Some((end, _)) = event.acknowledged() else { continue };
+        let earlier = facts.publishes[..number].iter().rev();
+        let mut earlier = earlier.filter(|it| (it.host, it.topic) == (event.host, event.topic));
+        let began = earlier.next().map_or(event.began, |first| first.began);
+        let excuse =
+            forgot_key(facts, event.host, began, end).then_some(Excuse::IdempotencyKeyLost);
+        findings.fail_unless(excuse, "a key names one event", || {
+            format!("{} was accepted", facts.describe_event(number))
+        });
+    }
+}
+
+/// Whether `host` can have forgotten, by `until`, an idempotency key that it was given at `from`.
+fn forgot_key(facts: &Facts, host: HostId, from: Time, until: Time) -> bool {
+    facts.had(|fault| {
+        fault.host == Some(host)
+            && (fault.kind == FaultKind::ClockJump && fault.overlaps(from, until)
+                || fault.from <= until && Facts::destroys(fault, from, until))
+    })
 }
 
 /// An id names one event, in receipts and in deliveries.
@@ -55,7 +77,7 @@ fn check_contents(facts: &Facts, reader: &Reader, findings: &mut Findings) {
             _ if !delivery.is_intact => "with a changed payload".into(),
             _ if delivery.is_stored != event.is_stored() => "at another QoS".into(),
             _ if event.retried => continue,
-            Some((_, Err(code))) if REFUSALS.contains(&code.as_str()) => {
+            Some((_, Err(code))) if event.refusal().is_some() => {
                 format!("although it was refused with {code}")
             }
             Some((_, Ok(receipt)))
@@ -82,11 +104,7 @@ pub(super) fn stored_twice(facts: &Facts, event: &Publish) -> Option<Excuse> {
         return event.retried.then_some(Excuse::SdkSentAgain);
     }
     let end = event.outcome.as_ref().map_or(Time::MAX, |(at, _)| *at);
-    let forgot = facts.had(|fault| {
-        fault.host == Some(event.host)
-            && (fault.kind == FaultKind::ClockJump && fault.overlaps(event.began, end)
-                || fault.from <= end && Facts::destroys(fault, event.began, end))
-    });
+    let forgot = forgot_key(facts, event.host, event.began, end);
     (event.retried && forgot).then_some(Excuse::IdempotencyKeyLost)
 }
 
@@ -98,6 +116,11 @@ fn check_repeats(facts: &Facts, reader: &Reader, findings: &mut Findings) {
         // A subscription drops what the SDK sent again, but a new one does not know what the last had.
         let is_other_stream = reader.reading == Reading::Replay
             || reader.items[first..index].iter().any(|(_, item)| matches!(item, Item::Subscribing));
+        // QoS 0 promises at most once to each subscription, and a cursor does not cover such events. A
+        // client's new subscription can be at a node that the event has yet to reach.
+        if is_other_stream && !event.is_stored() && facts.hosts[reader.host].role == Role::Client {
+            continue;
+        }
         let excuse = stored_twice(facts, event).filter(|excuse| {
             first_id != delivery.id && (*excuse != Excuse::SdkSentAgain || is_other_stream)
         });

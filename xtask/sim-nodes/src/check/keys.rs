@@ -44,7 +44,7 @@ pub(super) fn check(facts: &Facts, findings: &mut Findings) {
                     fault.kind == FaultKind::RestoredBackup && fault.from >= deletion.began
                 });
                 let excuse = (restored.then_some(Excuse::KeyFromBackup))
-                    .or(facts.may_be_lost(deletion).then_some(Excuse::AllCopiesDestroyed));
+                    .or(facts.may_be_lost(number).then_some(Excuse::AllCopiesDestroyed));
                 findings.fail_unless(excuse, "a deleted key stays deleted", || {
                     let [value, deletion] =
                         [value, number].map(|number| facts.describe_event(number));

@@ -4,8 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use mesh_node::GapCause;
 
+use super::facts::START;
 use super::{Excuse, Facts, Findings};
-use crate::history::{Item, RECOVERY, Reader, Reading, Role, Time};
+use crate::history::{HostId, Item, RECOVERY, Reader, Reading, Role, Time};
 
 pub(super) fn check(facts: &Facts, findings: &mut Findings) {
     for reader in &facts.readers {
@@ -30,12 +31,22 @@ fn check_subscription(
     findings: &mut Findings,
 ) {
     let Some((subscribed, Item::Subscribed { is_confirmed })) = items.first() else { return };
+    let is_unsteady = |time: Time| {
+        let asked = time.saturating_sub(START);
+        facts.disturbed(asked, time + START, |_| true)
+            || [Role::Node, Role::Gateway].into_iter().any(|role| facts.starting(role, time) > 0)
+    };
+    if !is_confirmed && !is_unsteady(*subscribed) {
+        let reader = facts.describe_reader(reader);
+        findings
+            .fail("a subscription is confirmed", format!("{reader} was not, at {subscribed:.3?}"));
+    }
     let since = if *is_confirmed {
         *subscribed
     } else {
         facts.settled.unwrap_or(Time::MAX).max(*subscribed)
     };
-    let (mut got, mut last_of_program, mut last_gap) = (BTreeSet::new(), BTreeMap::new(), None);
+    let (mut got, mut last_of_program, mut gaps) = (BTreeSet::new(), BTreeMap::new(), Vec::new());
     for (at, item) in items {
         match item {
             Item::Event(delivery) if !delivery.is_stored => {
@@ -50,7 +61,7 @@ fn check_subscription(
                     GapCause::Retention | GapCause::Damage | GapCause::Unavailable
                 ) =>
             {
-                last_gap = Some(*at)
+                gaps.push((*at, gap.origin.and_then(|origin| facts.host_of(origin))));
             }
             _ => {}
         }
@@ -63,8 +74,17 @@ fn check_subscription(
             && event.acknowledged().is_some()
             && event.began >= since
             && (reader.view.sees)(event).is_some();
+        let crossed = event.realm != facts.hosts[reader.host].realm;
+        let covers = |(at, origin): &(Time, Option<HostId>)| {
+            let names_other =
+                origin.zip(facts.origin(event)).is_some_and(|(one, other)| one != other);
+            *at >= event.began && (crossed || !names_other)
+        };
         // The gap for a partition comes when the nodes meet again, which a short subscription can miss.
-        if !is_owed || !(lasted || was_overtaken) || last_gap >= Some(event.began) {
+        if !is_owed
+            || !(lasted || was_overtaken)
+            || gaps.iter().any(covers) && is_unsteady(event.began)
+        {
             continue;
         }
         let restarted = !was_overtaken
@@ -92,7 +112,6 @@ fn check_subscription(
                 event.outcome.as_ref().map_or(Time::MAX, |(at, _)| *at + RECOVERY),
                 |_| true,
             );
-        let crossed = event.realm != facts.hosts[reader.host].realm;
         let excuse = (restarted.then_some(Excuse::LivePublisherRestarted))
             .or(resumed.then_some(Excuse::LiveWhileSdkResumes))
             .or((started_apart || facts.starting(Role::Node, event.began) > 1)

@@ -12,6 +12,8 @@ mod keys;
 mod live;
 mod queues;
 mod registers;
+#[cfg(all(test, target_os = "linux", target_env = "gnu"))]
+mod tests;
 
 use std::collections::BTreeMap;
 use std::fmt;

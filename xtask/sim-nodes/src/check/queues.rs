@@ -56,9 +56,11 @@ fn describe(facts: &Facts, number: usize) -> String {
     )
 }
 
-/// Whether the queue's disk can have lost what it recorded about a message.
-fn queue_forgot(facts: &Facts, send: &Send) -> Option<Excuse> {
-    facts.lost_writes(send.queue_host, send.began, Time::MAX).then_some(Excuse::QueueDiskDestroyed)
+/// Whether the queue's disk can have lost what it recorded about a message, by the time `by`.
+fn queue_forgot(facts: &Facts, send: &Send, by: Time) -> Option<Excuse> {
+    facts
+        .lost_queue_writes(send.queue_host, send.began, Time::MAX, by)
+        .then_some(Excuse::QueueDiskDestroyed)
 }
 
 fn check_kept(facts: &Facts, number: usize, leases: &[&Lease], findings: &mut Findings) {
@@ -83,16 +85,17 @@ fn check_kept(facts: &Facts, number: usize, leases: &[&Lease], findings: &mut Fi
     }
     let excuse = match sent {
         Sent::Enqueued => facts
-            .lost_writes(send.queue_host, send.began, *answered)
+            .lost_queue_writes(send.queue_host, send.began, *answered, Time::MAX)
             .then_some(Excuse::QueueDiskDestroyed),
         _ => {
             let through = send.through.and_then(|node| facts.host_of(node));
             let mut outboxes =
                 (0..facts.hosts.len()).filter(|host| through.is_none_or(|it| it == *host));
-            let outbox_lost = outboxes.any(|host| facts.lost_writes(host, send.began, *answered));
+            let outbox_lost = outboxes
+                .any(|host| facts.lost_queue_writes(host, send.began, *answered, Time::MAX));
             (outbox_lost || facts.is_gone(send.queue_host))
                 .then_some(Excuse::QueueDiskDestroyed)
-                .or(queue_forgot(facts, send))
+                .or(queue_forgot(facts, send, Time::MAX))
         }
     };
     findings.fail_unless(excuse, "a message is kept until it is acknowledged", || {
@@ -135,7 +138,7 @@ fn check_deliveries(facts: &Facts, number: usize, leases: &[&Lease], findings: &
             continue;
         };
         findings.fail_unless(
-            queue_forgot(facts, &facts.sends[number]),
+            queue_forgot(facts, &facts.sends[number], later.received),
             "a message has one consumer at a time, until it is finished",
             || {
                 format!(
@@ -186,7 +189,7 @@ fn check_order(facts: &Facts, leases: &BTreeMap<usize, Vec<&Lease>>, findings: &
             let cancelled = facts.disturbed(send.began, earlier.received, |fault| {
                 fault.host != Some(send.host) || fault.kind.ends_process()
             });
-            let excuse = queue_forgot(facts, &facts.sends[before])
+            let excuse = queue_forgot(facts, &facts.sends[before], earlier.received)
                 .or((cancelled && !same_receive).then_some(Excuse::ReceiveCancelled));
             findings.fail_unless(excuse, "nothing is reordered", || {
                 format!("{} overtook {}", describe(facts, number), describe(facts, before))

@@ -9,7 +9,7 @@ use rand::seq::IndexedRandom;
 use rand::{random_bool, random_range};
 
 use crate::cluster::{Cluster, pick, span};
-use crate::history::{Fault, FaultKind, HostId, Pace, RECOVERY, Recorder, Role, Time};
+use crate::history::{Fault, FaultKind, HostId, Moment, Pace, RECOVERY, Recorder, Role, Time};
 
 /// How long a clean shutdown may take, even while other faults are under way.
 const SHUTDOWN_LIMIT: Duration = Duration::from_secs(90);
@@ -86,6 +86,11 @@ impl<'a> Injector<'a> {
         }
     }
 
+    fn is_under_way(&self, kind: FaultKind) -> bool {
+        let history = self.recorder().lock();
+        self.active.iter().any(|active| history.faults[active.index].kind == kind)
+    }
+
     /// Whether a fault of `kind` can strike `host` now.
     fn can_strike(&self, kind: FaultKind, host: HostId) -> bool {
         let history = self.recorder().lock();
@@ -121,6 +126,8 @@ impl<'a> Injector<'a> {
     pub(super) fn inject(&mut self, kind: FaultKind) {
         use FaultKind::*;
         let host = match kind {
+            // The end of one would also undo the other.
+            Loss | Delay if self.is_under_way(kind) => return,
             Loss | Delay | Partition | OneWayPartition => None,
             _ => {
                 let hosts: Vec<_> = (0..self.cluster.hosts.len())
@@ -133,6 +140,7 @@ impl<'a> Injector<'a> {
         let length = match kind {
             FlippedBit | LostForGood => Duration::ZERO,
             Loss | Delay | SlowDisk => span(0.5, 15.0),
+            ClockJump => span(0.1, 120.0),
             _ => span(0.1, 60.0),
         };
         self.inject_at(kind, host, length);
@@ -143,7 +151,14 @@ impl<'a> Injector<'a> {
         let name =
             host.map_or("the network".into(), |host| self.recorder().lock().name(host).to_owned());
         tracing::info!("{kind:?} strikes {name}, for {length:.1?}");
-        let mut fault = Fault { kind, host, from: now(), until: Time::MAX, backup_from: None };
+        let mut fault = Fault {
+            kind,
+            host,
+            from: now(),
+            until: Time::MAX,
+            backup_from: None,
+            is_in_queues: false,
+        };
         let cuts = match host {
             None => self.disturb_network(kind),
             Some(host) => {
@@ -224,10 +239,13 @@ impl<'a> Injector<'a> {
             SlowDisk => machine
                 .set_disk_speed(DiskSpeed { sync: span(0.05, 3.0), access: span(0.005, 0.3) }),
             FailingSyncs => machine.disk().state().failing_syncs = true,
-            FlippedBit => flip_bit(&machine.disk()),
+            FlippedBit => {
+                fault.is_in_queues =
+                    flip_bit(&machine.disk()).is_some_and(|path| path.contains("/queues/"));
+            }
             LostDisk | RestoredBackup | LostForGood => {
                 machine.cut_power();
-                self.cluster.record_disk(host, false);
+                self.cluster.record_disk(host, Moment::Replaced);
                 let backups = self.backups.get(&host).filter(|_| fault.kind == RestoredBackup);
                 let backup = backups.and_then(|backups| backups.choose(&mut rand::rng()));
                 fault.backup_from = backup.map(|(time, _)| *time);
@@ -263,14 +281,14 @@ impl<'a> Injector<'a> {
             (Loss, _) => (self.conditions.loss, self.conditions.duplication) = (0.0, 0.0),
             (Delay, _) => {
                 (self.conditions.latency, self.conditions.jitter) =
-                    (self.normal.latency, self.normal.jitter)
+                    (self.normal.latency, self.normal.jitter);
             }
             (Pause, Some(machine)) => machine.resume(),
             (FullDisk, Some(machine)) => machine.disk().state().capacity = None,
             (SlowDisk, Some(machine)) => machine.set_disk_speed(DiskSpeed::default()),
             (FailingSyncs, Some(machine)) => machine.disk().state().failing_syncs = false,
             (ClockJump, Some(machine)) => {
-                machine.set_clock_error(fault.host.map_or(0.0, |host| self.skews[host]))
+                machine.set_clock_error(fault.host.map_or(0.0, |host| self.skews[host]));
             }
             _ => {}
         }
@@ -290,16 +308,16 @@ impl<'a> Injector<'a> {
 }
 
 /// Flips a bit in one of a node's binary files. Text files are left alone, since a node that finds one
-/// damaged asks its operator to mend it.
-fn flip_bit(disk: &Disk) {
+/// damaged asks its operator to mend it. Returns the file's path.
+fn flip_bit(disk: &Disk) -> Option<String> {
     let mut disk = disk.state();
     // A segment ends in zeros that nothing has been written to yet.
     let used = |bytes: &[u8]| bytes.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1);
     let files = disk.contents.files().filter(|(path, _)| !path.contains(".json"));
     let files: Vec<_> = files.map(|(path, bytes)| (path.to_owned(), used(bytes))).collect();
-    if let Ok((path, len)) = files.choose_weighted(&mut rand::rng(), |(_, len)| *len) {
-        let bit = random_range(0..len * 8);
-        tracing::info!("the bit is in byte {} of {len} of {path}", bit / 8);
-        disk.contents.flip_bit(path, bit);
-    }
+    let (path, len) = files.choose_weighted(&mut rand::rng(), |(_, len)| *len).ok()?;
+    let bit = random_range(0..len * 8);
+    tracing::info!("the bit is in byte {} of {len} of {path}", bit / 8);
+    disk.contents.flip_bit(path, bit);
+    Some(path.clone())
 }

@@ -83,6 +83,12 @@ impl Publish {
         self.outcome.as_ref().and_then(|(at, outcome)| Some((*at, outcome.as_ref().ok()?)))
     }
 
+    /// The error that makes it certain that the event is in no log.
+    pub(crate) fn refusal(&self) -> Option<&str> {
+        let code = self.outcome.as_ref()?.1.as_ref().err()?.as_str();
+        (!self.retried && ["too_few_nodes", "idempotency_conflict"].contains(&code)).then_some(code)
+    }
+
     pub(crate) fn is_stored(&self) -> bool {
         self.replicas > 0
     }

@@ -82,6 +82,8 @@ pub(crate) struct Fault {
     pub(crate) until: Time,
     /// When the backup that it restored was made.
     pub(crate) backup_from: Option<Time>,
+    /// Whether the bit that it flipped is in a file of the queues.
+    pub(crate) is_in_queues: bool,
 }
 
 impl Fault {

@@ -46,12 +46,22 @@ pub(crate) struct HostInfo {
     pub(crate) may_hold_secrets: bool,
 }
 
-/// What was on a node's disk when it was taken out, or at the end.
+/// The occasion on which a disk was looked at.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Moment {
+    /// A fault took it out.
+    #[default]
+    Replaced,
+    BeforeReadingBack,
+    End,
+}
+
+/// What was on a node's disk at one time.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct DiskImage {
     pub(crate) host: HostId,
-    /// Whether the disk was in use at the end.
-    pub(crate) is_final: bool,
+    pub(crate) moment: Moment,
+    pub(crate) taken: Time,
     /// The events and messages in its logs, by their numbers, with the name of a file that has each.
     pub(crate) marks: BTreeMap<usize, String>,
     /// Those of them that have the field that gateways anonymise.

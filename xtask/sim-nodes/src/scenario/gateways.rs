@@ -11,7 +11,7 @@ use super::queues::expect_empty;
 use super::{REQUEST_LIMIT, finish, read_back, work_and_drain};
 use crate::cluster::{Cluster, Topology, pick};
 use crate::faults;
-use crate::history::{History, HostId, Publish, Role, View};
+use crate::history::{History, HostId, Moment, Publish, Role, View};
 use crate::workload::publish::{self, Target};
 use crate::workload::queue::{self, Destination};
 use crate::workload::read;
@@ -161,6 +161,7 @@ pub(super) fn play(folder: &Path) -> History {
     faults::weather(&mut cluster);
     work_and_drain(&mut cluster);
     expect_empty(&cluster, orders.host, orders);
+    gateways.iter().for_each(|gateway| cluster.record_disk(*gateway, Moment::BeforeReadingBack));
     read_back(&cluster, &plant[..2], IN_PLANT);
     read_back(&cluster, &[pick(&in_cloud)], IMPORTED);
     read_back(&cluster, &[pick(&in_cloud)], IN_CLOUD);
@@ -175,7 +176,11 @@ fn verify_audit_trail(cluster: &Cluster, gateway: HostId) {
             .map_err(|error| error.to_string())
     };
     let host = &cluster.hosts[gateway];
-    if let Some(Err(why)) = host.call(REQUEST_LIMIT, move |_| mesh_rt::blocking(verify)) {
+    if host.is_enabled
+        && let Err(why) = host
+            .call(REQUEST_LIMIT, move |_| mesh_rt::blocking(verify))
+            .unwrap_or(Err("no answer".into()))
+    {
         cluster
             .recorder
             .problem("the audit trail verifies", format!("{}: {why}", host.machine.name()));

@@ -10,7 +10,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use crate::cluster::Cluster;
-use crate::history::{Expect, History, HostId, Pace, View};
+use crate::history::{Expect, History, HostId, Moment, Pace, View};
 use crate::session::Either;
 use crate::workload::read;
 
@@ -100,7 +100,7 @@ fn read_back(cluster: &Cluster, hosts: &[HostId], view: View) {
 
 /// Looks at the disks, shuts every host down, and returns the history.
 fn finish(mut cluster: Cluster) -> History {
-    (0..cluster.hosts.len()).for_each(|host| cluster.record_disk(host, true));
+    (0..cluster.hosts.len()).for_each(|host| cluster.record_disk(host, Moment::End));
     // What the readers are told while the nodes leave is not part of the run.
     let mut history = cluster.recorder.lock().clone();
     for host in &mut cluster.hosts {

@@ -58,7 +58,7 @@ pub(super) fn play(folder: &Path) -> History {
     cluster.install(pick(&nodes), publish::idempotent(Target::new("ops.once", replicas)));
     if has_keys {
         (0..3).for_each(|_| {
-            cluster.install(pick(&hosts), publish::keys(Target::new("keys.a", replicas)))
+            cluster.install(pick(&hosts), publish::keys(Target::new("keys.a", replicas)));
         });
     }
     if let Some(flood) = flood {
@@ -67,7 +67,7 @@ pub(super) fn play(folder: &Path) -> History {
     if random_bool(0.3) {
         let node = pick(&nodes);
         (0..3).for_each(|_| {
-            cluster.install(node, register::client(Target::new("ops.register", replicas)))
+            cluster.install(node, register::client(Target::new("ops.register", replicas)));
         });
     }
     for (host, view) in [(pick(&hosts), EVERYTHING), (pick(&hosts), OPS), (red, RED)] {

@@ -120,9 +120,10 @@ pub(crate) fn at_start(target: Target) -> Program {
 pub(crate) fn idempotent(target: Target) -> Program {
     program(Arc::new(Mutex::new(None)), move |session, unfinished| async move {
         while next_turn(&session).await {
+            let is_repeat = unfinished.lock().is_some();
             let number =
                 *unfinished.lock().get_or_insert_with(|| target.begin(&session, rand::random()));
-            session.recorder.lock().publishes[number].retried = true;
+            session.recorder.lock().publishes[number].retried = is_repeat;
             let keyed = |message: Message| message.idempotency_key(number.to_string());
             if send(&session, number, keyed(target.message(number))).await.await.is_err() {
                 sleep(RETRY).await;

@@ -33,7 +33,7 @@ impl Log {
     fn add(&self, item: Item) {
         match &item {
             Item::Event(event) => {
-                tracing::debug!("reader {} gets {:?} as {}", self.reader, event.number, event.id)
+                tracing::debug!("reader {} gets {:?} as {}", self.reader, event.number, event.id);
             }
             other => tracing::info!("reader {}: {other:?}", self.reader),
         }
