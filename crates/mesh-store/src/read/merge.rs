@@ -134,10 +134,12 @@ async fn report_absence(feeds: &Feeds, listener: &Listener, absence: Absence) {
             return;
         }
     }
-    // A feed that was told of those events reports them itself.
+    // A feed that was told of those events reports them itself. It must be woken, since with no holder
+    // left nothing else has it take up a new listener.
     let is_announced = feeds.get(&source).is_some_and(|feed| {
-        let holders = feed.holders.borrow();
-        holders.announced() > holders.copied_through().max(listener.start.position(key_of(source)))
+        feed.update_holders(|_| {});
+        let (holders, position) = (feed.holders.borrow(), listener.start.position(key_of(source)));
+        !feed.closed.is_cancelled() && holders.announced() > holders.copied_through().max(position)
     });
     if !is_announced {
         listener.mailbox.push_stored(vec![Err(absence.gap())]).await;
