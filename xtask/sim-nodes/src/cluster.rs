@@ -242,7 +242,7 @@ impl Topology {
         };
         let hosts = infos.iter().enumerate().map(host).collect();
         Machine::director().set_clock_error(0.0);
-        Cluster { hosts, forgetful: None, recorder: self.recorder }
+        Cluster { hosts, forgetful: None, frozen: None, recorder: self.recorder }
     }
 }
 
@@ -250,6 +250,8 @@ pub(crate) struct Cluster {
     pub(crate) hosts: Vec<Host>,
     /// A node that is to begin with an empty disk hundreds of times, as a container without a volume does.
     pub(crate) forgetful: Option<HostId>,
+    /// A host that is frozen for a while before any other fault.
+    pub(crate) frozen: Option<HostId>,
     pub(crate) recorder: Recorder,
 }
 

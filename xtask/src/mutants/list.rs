@@ -95,8 +95,8 @@ pub(super) const MUTANTS: &[Mutant] = &[
         scenario: "groups",
         edits: &[(
             "mesh-client/src/subscription.rs",
-            "self.recent.connection_broke();",
-            "if !self.request.group.is_empty() { return Source::Ended; } self.recent.connection_broke();",
+            "Err(error) if error.is_connection_error() => *self",
+            "Err(_) if false => *self",
         )],
     },
     // A subscription's history comes origin by origin.

@@ -4,7 +4,7 @@
 mod list;
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
@@ -55,14 +55,26 @@ pub(crate) fn run(named: &[&str]) -> Result<()> {
     )?;
     let read = |file: &str| Some((file.to_owned(), fs::read(root().join(file)).ok()?));
     let sources: Vec<_> = files.lines().filter_map(read).collect();
+    let original = folder.join("target/original");
+    write_tree(&folder, &sources, &[])?;
+    fs::copy(build(&folder)?, &original)?;
     for mutant in MUTANTS.iter().filter(|mutant| named.is_empty() || named.contains(&mutant.name)) {
-        write_tree(&folder, &sources, mutant)?;
-        let failure = first_failure(&folder, mutant)?;
+        write_tree(&folder, &sources, mutant.edits)?;
+        let failure = first_failure(&build(&folder)?, mutant.scenario)?;
+        if let Some((seed, _)) = &failure {
+            let mut control = Command::new(&original);
+            let passes = control
+                .args([mutant.scenario, "--seed", &seed.to_string()])
+                .output()?
+                .status
+                .success();
+            ensure!(passes, "seed {seed} of {} fails without a mutant too", mutant.scenario);
+        }
         println!(
             "{} ({}): {}",
             mutant.name,
             mutant.scenario,
-            failure.as_deref().unwrap_or("NOT FOUND")
+            failure.as_ref().map_or("NOT FOUND", |(_, line)| line)
         );
         missed.extend(failure.is_none().then_some(mutant.name));
     }
@@ -70,13 +82,17 @@ pub(crate) fn run(named: &[&str]) -> Result<()> {
     Ok(())
 }
 
-/// Makes `folder` a copy of `sources` with the edits of `mutant`. Files that are right already are left
+/// Makes `folder` a copy of `sources` with `edits`. Files that are right already are left
 /// alone, so that cargo does not build them again.
-fn write_tree(folder: &Path, sources: &[(String, Vec<u8>)], mutant: &Mutant) -> Result<()> {
+fn write_tree(
+    folder: &Path,
+    sources: &[(String, Vec<u8>)],
+    edits: &[(&str, &str, &str)],
+) -> Result<()> {
     for (file, bytes) in sources {
         let mut bytes = bytes.clone();
         for (_, old, new) in
-            mutant.edits.iter().filter(|(edited, ..)| file.strip_prefix("crates/") == Some(edited))
+            edits.iter().filter(|(edited, ..)| file.strip_prefix("crates/") == Some(edited))
         {
             bytes = String::from_utf8(bytes)?.replace(old, new).into_bytes();
         }
@@ -89,15 +105,20 @@ fn write_tree(folder: &Path, sources: &[(String, Vec<u8>)], mutant: &Mutant) -> 
     Ok(())
 }
 
-/// Builds the simulator in `folder`, and returns the failure with the lowest seed.
-fn first_failure(folder: &Path, mutant: &Mutant) -> Result<Option<String>> {
+/// Builds the simulator in `folder`, and returns its path.
+fn build(folder: &Path) -> Result<PathBuf> {
     let build =
         ["build", "--profile", "sim", "--package", "mesh-sim-nodes", "--target-dir", "target"];
     output(cargo(&build).current_dir(folder))?;
-    let mut search = Command::new(folder.join("target/sim/mesh-sim-nodes"));
-    let printed = search.args([mutant.scenario, "--seeds", SEEDS, "--fail-fast"]).output()?.stdout;
+    Ok(folder.join("target/sim/mesh-sim-nodes"))
+}
+
+/// Returns the lowest seed of `scenario` that fails, and the line that says why.
+fn first_failure(simulator: &Path, scenario: &str) -> Result<Option<(u64, String)>> {
+    let mut search = Command::new(simulator);
+    let printed = search.args([scenario, "--seeds", SEEDS, "--fail-fast"]).output()?.stdout;
     let printed = String::from_utf8(printed)?;
     let seed = |line: &str| line.strip_prefix("seed ")?.split(' ').next()?.parse::<u64>().ok();
     let failures = printed.lines().filter_map(|line| Some((seed(line)?, line)));
-    Ok(failures.min().map(|(_, line)| line.into()))
+    Ok(failures.min().map(|(seed, line)| (seed, line.into())))
 }

@@ -255,7 +255,7 @@ impl<'a> Injector<'a> {
                 ));
             }
             ClockJump => {
-                let seconds = pick(&[2.0, 30.0, 660.0, 86_400.0]) * pick(&[1.0, -1.0]);
+                let seconds = pick(&[2.0, 30.0, 660.0, 7_200.0, 86_400.0]) * pick(&[1.0, -1.0]);
                 tracing::info!("the clock jumps by {seconds} s");
                 machine.set_clock_error(self.skews[host] + seconds);
             }

@@ -58,11 +58,16 @@ pub(crate) fn weather(cluster: &mut Cluster) {
     let (kinds, conditions) = (pick_kinds(), pick_hardware(cluster));
     tracing::info!("the faults are {kinds:?}, on a network with {conditions:?}");
     let nodes = cluster.recorder.lock().hosts.iter().filter(|host| host.role == Role::Node).count();
-    let forgetful = cluster.forgetful;
+    let (forgetful, frozen) = (cluster.forgetful, cluster.frozen);
     let skews = pick_skews(cluster);
     let mut injector = Injector::new(cluster, conditions, skews);
     injector.wait(span(0.5, 8.0));
 
+    if frozen.is_some() {
+        let length = span(6.0, 15.0);
+        injector.inject_at(FaultKind::Pause, frozen, length);
+        injector.wait(length);
+    }
     if let Some(node) = forgetful {
         injector.set_pace(Pace::Slow);
         for _ in 0..MANY_LOGS {

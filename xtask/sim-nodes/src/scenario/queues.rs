@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use rand::random_range;
+use rand::{random_bool, random_range};
 
 use super::tenants::SharedRealm;
 use super::{REQUEST_LIMIT, finish, work_and_drain};
@@ -37,9 +37,9 @@ pub(super) fn play(folder: &Path) -> History {
     [jobs, red_jobs]
         .into_iter()
         .for_each(|queue| cluster.install(red, queue::consumer(queue.name)));
-    [nodes[0], nodes[1], clients[0]]
-        .into_iter()
-        .for_each(|host| cluster.install(host, calls::provider()));
+    let providers = [nodes[0], nodes[1], clients[0]];
+    providers.into_iter().for_each(|host| cluster.install(host, calls::provider()));
+    cluster.frozen = random_bool(0.25).then(|| pick(&providers));
     cluster.install(pick(&hosts), calls::caller());
 
     faults::weather(&mut cluster);

@@ -24,7 +24,10 @@ pub(super) fn play(folder: &Path) -> History {
     if has_keys {
         let keys = "keys.*".parse().expect("it is a pattern");
         log.rules.push(Retention::new(keys).compact(Duration::from_secs(5)));
-        log.retention_interval = Some(Duration::from_secs(5));
+    }
+    // With the usual interval, few passes of retention would meet a fault.
+    if has_keys || random_bool(0.6) {
+        log.retention_interval = Some(Duration::from_secs(pick(&[1, 5])));
     }
     let SharedRealm { topology, nodes, red, .. } = realm;
     let mut cluster = topology.build();
