@@ -117,7 +117,9 @@ fn ci() -> Result<()> {
     step("clippy --locked --workspace --all-targets --all-features -- -D warnings")?;
     step("clippy --locked --package mesh-node --no-default-features -- -D warnings")?;
     step("doc --locked --workspace --no-deps")?;
-    step("package --quiet --locked --workspace --no-verify --allow-dirty")?;
+    // These two are never published, and depend on crates that are not either.
+    let exclude = "--exclude mesh-sim-os --exclude mesh-sim-nodes";
+    step(&format!("package --quiet --locked --workspace {exclude} --no-verify --allow-dirty"))?;
     step("test --workspace")?;
     compat::run(&["fixture"])?;
     clients::run(false)
