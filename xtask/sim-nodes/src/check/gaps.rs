@@ -78,12 +78,14 @@ fn excuse(facts: &Facts, reader: &Reader, at: Time, gap: &Gap) -> Option<Excuse>
     if !matches!(gap.cause, GapCause::Damage | GapCause::Unavailable) {
         return None;
     }
-    let published_alone = |host, before| {
-        facts.events().any(|(_, event)| {
-            event.replicas == 1
+    // Only a replica can say where a lost log ended. A reader's copy may have been behind.
+    let has_no_replica = |host, before| {
+        facts.events().any(|(number, event)| {
+            (event.replicas == 1
+                || event.is_stored() && event.acknowledged().is_some() && facts.may_be_lost(number))
                 && event.began <= before
                 // Behind a gateway, a gap concerns all that the route carries.
- && ((reader.view.sees)(event).is_some() || event.realm != facts.hosts[reader.host].realm)
+                && ((reader.view.sees)(event).is_some() || event.realm != facts.hosts[reader.host].realm)
                 && facts.origin(event).is_none_or(|origin| origin == host || event.retried)
         })
     };
@@ -93,7 +95,7 @@ fn excuse(facts: &Facts, reader: &Reader, at: Time, gap: &Gap) -> Option<Excuse>
             FaultKind::LostDisk | FaultKind::LostForGood | FaultKind::RestoredBackup
         ) && fault
             .host
-            .is_some_and(|host| may_name(facts, gap, host) && published_alone(host, fault.from))
+            .is_some_and(|host| may_name(facts, gap, host) && has_no_replica(host, fault.from))
     });
     if lost_its_log && gap.cause == GapCause::Unavailable {
         return Some(Excuse::EndOfLogUnknown);
