@@ -62,7 +62,10 @@ impl Provider {
         let id = registry.add_local(&pattern, handle.actor().clone(), sender);
         let registration =
             ProviderRegistration { registry, _handle: handle, pattern, id, _advert: advert };
-        Ok(Self { inbox, confirmation: confirmed.await?, registration })
+        // A silent node can hold up the confirmation for seconds, and until then nobody reads the inbox.
+        let provider = Self { inbox, confirmation: confirmed.await?, registration };
+        provider.set_paused(false);
+        Ok(provider)
     }
 
     /// The next call, or `None` once the node has shut down. Safe to cancel.

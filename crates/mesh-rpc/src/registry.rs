@@ -95,7 +95,7 @@ impl ProviderRegistry {
         }
     }
 
-    /// Adds a provider on this node, and returns its id.
+    /// Adds a provider on this node, which begins paused, and returns its id.
     pub(crate) fn add_local(
         &self,
         pattern: &Pattern,
@@ -108,10 +108,9 @@ impl ProviderRegistry {
             state.local_patterns.insert(pattern, state.counter);
             state
                 .providers
-                .insert(state.counter, LocalProvider { actor, inbox, last_call: 0, paused: false });
+                .insert(state.counter, LocalProvider { actor, inbox, last_call: 0, paused: true });
             state.counter
         };
-        self.appeared.send_replace(());
         self.queues.count_provider(self.id, pattern, true);
         id
     }

@@ -30,15 +30,21 @@ pub(super) fn check(facts: &Facts, findings: &mut Findings) {
 }
 
 /// Whether the one thing that was wrong during `call` was a host that had been frozen for a while. A
-/// client is left out, since its own node can be the frozen one.
+/// client is left out, since its own node can be the frozen one. So is a node that had yet to look up the
+/// providers, since in `dht` mode the frozen node can be one that it must ask.
 fn only_another_host_is_frozen(facts: &Facts, call: &Call) -> bool {
     let end = call.began + PROMPT;
+    let has_called = |before| {
+        let mut own = facts.calls.iter().filter(|other| other.host == call.host);
+        own.any(|other| matches!(other.outcome, Some((at, Ok(_))) if at <= before))
+    };
     facts.hosts[call.host].role == Role::Node
         && facts.faults.iter().any(|pause| {
             pause.kind == FaultKind::Pause
                 && pause.host != Some(call.host)
                 && pause.from + NOTICE <= call.began
                 && pause.until > end
+                && has_called(pause.from)
                 && !facts.disturbed(pause.from, end, |other| !std::ptr::eq(other, pause))
         })
 }
