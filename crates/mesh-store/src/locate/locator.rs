@@ -129,8 +129,7 @@ impl Locator {
             nodes.remove(&node);
             reply.into_iter().for_each(|reply| survey.add(node, reply));
         }
-        survey.extents.retain(|source, _| !survey.served.contains(source));
-        Survey { silent: nodes, ..survey }
+        survey.finish(nodes)
     }
 
     /// The nodes that hold some of `source`, by what they say now.
