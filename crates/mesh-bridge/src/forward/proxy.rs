@@ -330,6 +330,10 @@ impl ProxiedPull {
                 }
                 tokio::task::coop::consume_budget().await;
             }
+            // A copy can grow after its origin is gone, and then nothing else tells of its new end.
+            if let Some(last) = outbound.last() {
+                self.proxy.offer(self.original, last.record.sequence);
+            }
             let moved = batch.through > self.position;
             // A copy that ends short of what is known would otherwise be asked again without pause.
             if !moved && (self.at_end || !batch.end) {
