@@ -5,13 +5,16 @@
 //! and must write the records again.
 
 use std::collections::BTreeMap;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use mesh_wire::{NodeId, codec};
 
 use super::message::Message;
 use super::outputs::{Outputs, send, send_by};
 use super::retry::{PathPicker, Retries};
+
+/// For how long after its notice a member is expected to get this node's adverts back.
+const RETURN: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 pub(super) struct DeathNotices {
@@ -23,6 +26,8 @@ pub(super) struct DeathNotices {
     paths: PathPicker,
     /// The latest notice from each member.
     heard: BTreeMap<NodeId, u64>,
+    /// For each member that is expected to get the adverts back, their count and the time of its notice.
+    awaited: BTreeMap<NodeId, (u64, Instant)>,
 }
 
 impl DeathNotices {
@@ -49,11 +54,31 @@ impl DeathNotices {
         is_news
     }
 
+    /// Expects `id`, whose notice has just come, to get back this node's adverts up to `count`.
+    pub(super) fn await_return(&mut self, now: Instant, id: NodeId, count: u64) {
+        self.awaited.insert(id, (count, now));
+    }
+
+    /// Whether `id` has got back the adverts that it had dropped, by going from the count `before` to `after`.
+    pub(super) fn has_returned(
+        &mut self,
+        now: Instant,
+        id: NodeId,
+        before: u64,
+        after: u64,
+    ) -> bool {
+        let has_returned = self.awaited.get(&id).is_some_and(|&(count, since)| {
+            before < count && count <= after && now < since + RETURN
+        });
+        has_returned && self.awaited.remove(&id).is_some()
+    }
+
     /// Forgets `id`, because it has gone or restarted.
     pub(super) fn forget(&mut self, id: &NodeId) {
         self.unconfirmed.remove(id);
         self.retries.stop(id);
         self.heard.remove(id);
+        self.awaited.remove(id);
     }
 
     pub(super) fn next_timeout(&self) -> Option<Instant> {

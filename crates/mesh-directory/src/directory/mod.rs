@@ -338,6 +338,7 @@ impl Directory {
             Message::DeclaredDead(number) if self.members.contains(&from) => {
                 if self.death_notices.hear(from, number, &mut self.out) {
                     self.out.push_back(Output::OutOfTouch(Some(from)));
+                    self.death_notices.await_return(now, from, self.own.head().count);
                     if self.serves_dht(&from) {
                         self.rejoined(now);
                     }
@@ -355,7 +356,12 @@ impl Directory {
             if !is_known {
                 self.waiting.arrived(now, from);
             }
+            let before = self.own.confirmed_by(&from);
             self.own.heard(now, from, have, asks, &mut self.out);
+            // What it published between its notice and now was missed too.
+            if self.death_notices.has_returned(now, from, before, self.own.confirmed_by(&from)) {
+                self.out.push_back(Output::OutOfTouch(Some(from)));
+            }
         }
     }
 

@@ -191,6 +191,11 @@ impl OwnAdverts {
         if current { have.version.count } else { 0 }
     }
 
+    /// The count that `id` last said it holds, or 0 if it is no follower.
+    pub(super) fn confirmed_by(&self, id: &NodeId) -> u64 {
+        self.followers.get(id).map_or(0, |have| self.count_of(have))
+    }
+
     fn is_behind(&self, have: &Progress) -> bool {
         self.count_of(have) < self.head.count
     }

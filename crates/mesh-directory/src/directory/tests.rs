@@ -514,6 +514,23 @@ fn notice_of_a_burial_is_repeated_until_it_is_confirmed_and_counts_once() {
 }
 
 #[test]
+fn a_node_that_was_taken_for_dead_is_told_again_once_its_adverts_are_back() {
+    let mut net = Net::joined(2);
+    net.advertise(1, 7);
+    net.run_until(|net| net.holds(0, 1, 7));
+    let mut gaps_after = |message: Message| {
+        net.inject(id(0), 1, &codec::encode(&message)).unwrap();
+        net.outputs.drain(..).filter(|(_, it)| matches!(it, Output::OutOfTouch(_))).count()
+    };
+    let whole = Progress { version: Version { boot: 5, count: 1 }, partial: None };
+    assert_eq!(gaps_after(Message::DeclaredDead(1)), 1);
+    for expected in [1, 0] {
+        assert_eq!(gaps_after(Message::Ask(Progress::default())), 0);
+        assert_eq!(gaps_after(Message::Confirm(whole)), expected);
+    }
+}
+
+#[test]
 fn adverts_of_a_run_whose_record_has_not_arrived_are_neither_taken_nor_confirmed() {
     let mut net = Net::joined(2);
     assert_eq!(net.inject(id(0), 1, &signed(id(0), 6, 1, adding(0, advert(1)))).unwrap(), 0);
