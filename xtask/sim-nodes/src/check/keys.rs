@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{Excuse, Facts, Findings};
-use crate::history::FaultKind;
+use crate::history::{FaultKind, KEEP_TOMBSTONES};
 
 /// Whether compaction may remove an event, because it is a deletion or its key was written again.
 pub(super) fn may_be_compacted(facts: &Facts, number: usize) -> bool {
@@ -39,7 +39,9 @@ pub(super) fn check(facts: &Facts, findings: &mut Findings) {
             else {
                 continue;
             };
-            if timestamp < receipt.timestamp && !facts.publishes[value].is_deletion {
+            // A clock that is behind can stamp a value lower although it came after the tombstone was removed.
+            let came_later = facts.publishes[value].began > deletion.began + KEEP_TOMBSTONES;
+            if timestamp < receipt.timestamp && !facts.publishes[value].is_deletion && !came_later {
                 let restored = facts.had(|fault| {
                     fault.kind == FaultKind::RestoredBackup && fault.from >= deletion.began
                 });
