@@ -27,6 +27,7 @@ mod trace;
 pub use config::Config;
 pub use listener::{Listener, ListenerKind};
 pub use mailbox::{Mailbox, MailboxReceiver};
+#[doc(hidden)]
 pub use missed::Missed;
 pub use receive::detach_if_sparse;
 pub use router::{ListenerGuard, Router, Stats};

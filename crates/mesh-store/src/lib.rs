@@ -65,7 +65,9 @@ pub use disk::storage::OpenedStorage;
 pub use publish::Ack;
 pub use read::history::History;
 pub use read::orphans::{LostEnd, Orphan};
-pub use store::{LateRange, LateRanges, Stats, Store, Unverified};
+#[doc(hidden)]
+pub use store::{LateRange, LateRanges};
+pub use store::{Stats, Store, Unverified};
 pub use wire::protocol::{Batch, Hole, Loss, Pull, Want};
 
 /// Makes a property test try the same cases on every run.

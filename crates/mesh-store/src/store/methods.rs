@@ -182,6 +182,7 @@ impl Store {
     }
 
     /// Has the realm's subscribers ask again how far the derived sources go.
+    #[doc(hidden)]
     pub fn announce_exports(&self) {
         self.audiences.announce_exports();
     }
