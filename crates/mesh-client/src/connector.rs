@@ -175,10 +175,11 @@ impl Connector {
 
 /// Whether a subscription or a provider that was in force should keep trying after `error`. A
 /// stream limit may be transient, since the node may still be counting the stream that is being
-/// replaced. A gateway may be restarting, which would not have ended the old stream.
+/// replaced. A gateway may be restarting or the node cut off, and neither would have ended the old
+/// stream.
 pub(crate) fn is_transient(error: &Error) -> bool {
     error.is_connection_error()
-        || matches!(error.code(), "limit_reached" | "no_gateway" | "no_route")
+        || matches!(error.code(), "limit_reached" | "no_gateway" | "no_route" | "directory_timeout")
 }
 
 /// The background task that replaces a broken connection.
