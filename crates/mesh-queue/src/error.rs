@@ -34,6 +34,11 @@ pub enum Error {
     /// A later release wrote the queues' log. Nothing in it was changed.
     #[error("the queues' log has records from a newer release; run that release")]
     NewerFormat,
+    /// The disk damaged a message of a send while that waited in the outbox. The others may arrive.
+    #[error(
+        "damage to this node's disk has lost a message of the send; the others may still arrive"
+    )]
+    Damaged,
     /// A name, the rules, a quota, a gateway, a disk or a call to the queue's node stood in the way.
     #[error(transparent)]
     Realm(RealmError),
@@ -73,7 +78,7 @@ impl Error {
             Self::Realm(RealmError::Closed) => "unavailable",
             Self::Unavailable(_) => "queue_unavailable",
             _ if self.is_ambiguous() => "queue_unavailable",
-            Self::NewerFormat => "storage_failed",
+            Self::NewerFormat | Self::Damaged => "storage_failed",
             Self::Realm(error) => error.code(),
         }
     }

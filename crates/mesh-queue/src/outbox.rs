@@ -222,6 +222,10 @@ impl Forwarder {
         }
         let mut payloads =
             storage.payloads(&front.iter().map(|(id, _)| *id).collect::<Vec<_>>()).await?;
+        front
+            .iter()
+            .filter(|(id, _)| !payloads.contains_key(id))
+            .for_each(|(id, _)| self.report_lost(*id));
         let entry = |&(sequence, more): &(u64, bool)| {
             Some(BatchEntry { sequence, more, payload: payloads.remove(&sequence)? })
         };
@@ -320,6 +324,14 @@ impl Forwarder {
             .await?;
         (self.maybe_delivered, self.other_replies) = (0, None);
         Ok(None)
+    }
+
+    /// Fails the send of the message `id`, which could not be read back, if its sender still waits.
+    fn report_lost(&self, id: u64) {
+        if let Some(status) = self.outbox.forwarders.lock().get_mut(&self.to) {
+            let lost = status.waiting.extract_if(..=id, |_, (last, _)| *last >= id);
+            lost.for_each(|(_, (_, answer))| drop(answer.send(Err(Error::Damaged))));
+        }
     }
 
     /// Removes messages that the queue has taken from the outbox, and tells their senders.
