@@ -151,7 +151,7 @@ impl PullProxy {
                 continue;
             };
             let lacks_events = batch.holes.iter().any(|hole| hole.loss != Loss::Retention);
-            if lacks_events && !original.origin.is_derived()
+            if lacks_events && !self.worker.could_loop(original)
                 || batch.records.iter().any(|record| self.far_topic(record).is_some())
             {
                 self.offer(original, through);
@@ -167,7 +167,7 @@ impl PullProxy {
             for End { original, through, is_lost } in
                 self.gaps.next_ends(&self.worker, &patterns).await
             {
-                if !original.origin.is_derived() || self.is_offered(original) {
+                if !self.worker.could_loop(original) || self.is_offered(original) {
                     self.lost_ends.lock().extend(is_lost.then_some((original, through)));
                     self.offer(original, through);
                 }

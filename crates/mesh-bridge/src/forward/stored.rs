@@ -117,8 +117,7 @@ impl Exporters {
             for End { original, through, is_lost } in
                 self.gaps.next_ends(&self.worker, &self.patterns).await
             {
-                // Two routes in opposite directions must not go on deriving empty sources from each other's.
-                if original.origin.is_derived()
+                if self.worker.could_loop(original)
                     && self.log.through(self.worker.derive_source(original)) == 0
                 {
                     continue;

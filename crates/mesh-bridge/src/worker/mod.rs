@@ -178,6 +178,12 @@ impl RouteWorker {
         Source { origin, epoch }
     }
 
+    /// Whether exporting `source` before any of its events has crossed could start a loop, in which two routes
+    /// in opposite directions go on deriving empty sources from each other's.
+    pub(crate) fn could_loop(&self, source: Source) -> bool {
+        source.origin.is_derived() && self.derive_source(source) != source
+    }
+
     /// How an event on the near topic `wire` crosses raw, if it does. A denial is reported.
     pub(crate) fn resolve(&self, wire: &Topic) -> Option<Arc<ResolvedRoute>> {
         match &*self.resolver.verdict(wire)? {
