@@ -99,6 +99,18 @@ impl State {
         self.consensus.filter(|it| it.most < -TOLERANCE).map_or(0, |it| it.least.saturating_neg())
     }
 
+    /// Returns `moment`, unless that is still to come by this node's clock, which reads `now`. It was then read
+    /// from a clock that is ahead, and is moved back by the least known offset that puts it in the past.
+    fn own_time(&self, moment: u64, now: u64) -> u64 {
+        let is_past = |time: &u64| *time <= now.saturating_add_signed(TOLERANCE);
+        if is_past(&moment) {
+            return moment;
+        }
+        let offsets = self.nodes.values().filter_map(|node| node.offset);
+        let moved = offsets.map(|it| moment.saturating_add_signed(it.most.saturating_neg()));
+        moved.filter(is_past).max().unwrap_or(moment)
+    }
+
     fn of(&self, source: &Source) -> Option<ClockOffset> {
         match source.origin.is_derived() {
             true => self.derived.get(source).copied(),
@@ -197,8 +209,10 @@ impl Skews {
         let (offset, lead) = (state.of(source).unwrap_or_default(), state.lead());
         // Subscribing sets the realm's own clocks past `since`, which makes up for small differences.
         let slack = if source.origin.is_derived() { 0 } else { TOLERANCE.unsigned_abs() };
-        let bounds =
-            [since.saturating_add_signed(lead), now.saturating_sub(age.as_micros() as u64)];
+        let bounds = [
+            state.own_time(since.saturating_add_signed(lead), now),
+            now.saturating_sub(age.as_micros() as u64),
+        ];
         let clearly_earlier = |time: &u64| offset.latest(*time).saturating_add(slack) < since;
         bounds
             .into_iter()
@@ -248,6 +262,13 @@ mod tests {
         let starts =
             [0, 1, 2, 9].map(|n| skews.translate(&source(n), NOW, Duration::ZERO, NOW + 50));
         assert_eq!(starts, [NOW, NOW.wrapping_add_signed(-HOUR - 5), NOW, NOW]);
+    }
+
+    #[test]
+    fn a_start_from_another_node_is_moved_back_at_a_node_that_is_behind() {
+        let (since, later) = (NOW + HOUR.unsigned_abs(), NOW + 60_000_000);
+        let start = |n| skews(&[1, 2]).translate(&source(n), since, Duration::ZERO, later);
+        assert_eq!([0, 9].map(start), [since, NOW - 5]);
     }
 
     #[test]
