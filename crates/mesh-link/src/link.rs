@@ -77,6 +77,8 @@ pub(crate) struct Link {
     pub(crate) healthy: AtomicBool,
     /// Set by incoming events and outgoing relayed packets, and cleared at each heartbeat.
     pub(crate) used: AtomicBool,
+    /// Whether it has ever carried a channel.
+    pub(crate) had_channel: AtomicBool,
     pub(crate) pong: watch::Sender<Option<Pong>>,
     /// The address at which the peer says that it sees this node.
     pub(crate) observed_address: Mutex<Option<SocketAddr>>,
@@ -104,6 +106,7 @@ impl Link {
             drain: watch::Sender::default(),
             healthy: AtomicBool::new(true),
             used: AtomicBool::new(false),
+            had_channel: AtomicBool::new(false),
             pong: watch::Sender::new(None),
             observed_address: Mutex::new(None),
         }
@@ -199,6 +202,7 @@ impl Link {
     }
 
     pub(crate) fn channel(&self, streams: (SendStream, RecvStream), usage: UsageGuard) -> Channel {
+        self.had_channel.store(true, Relaxed);
         Channel::new(self.remote.clone(), streams, usage, self.traffic.budget.reservation())
     }
 

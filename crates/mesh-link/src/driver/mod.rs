@@ -8,6 +8,7 @@ mod punch;
 
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::future::select;
@@ -107,7 +108,8 @@ async fn run(
         let _ = drain.wait_for(|drain| drain.read && drain.written).await.map(drop);
         let replaced =
             matches!(link.reason(), LinkError::Lost(reason) if reason.ends_with(REPLACED));
-        if replaced && link.traffic.has_channels() {
+        // A channel that has ended here may still have its last answer under way.
+        if replaced && (link.traffic.has_channels() || link.had_channel.load(Relaxed)) {
             sleep(LINGER.min(config.drain_timeout / 2)).await;
         }
     };
