@@ -95,8 +95,9 @@ struct Takeover {
     live: BTreeSet<NodeId>,
     /// The nodes that have gone since, each with the time until which it is waited for.
     awaited: HashMap<NodeId, Instant>,
-    /// How far each orphan has been dispatched, so that its gaps are reported only once.
-    dispatched: HashMap<LogKey, u64>,
+    /// The [`tails`] of each orphan when it was dispatched, so that its gaps are reported again only if a copy
+    /// with more of it has come.
+    dispatched: HashMap<LogKey, [u64; 2]>,
     /// The last sequence of each lost end that the members have had a gap for.
     reported: HashMap<LogKey, u64>,
 }
@@ -173,8 +174,9 @@ impl Takeover {
         };
         self.dispatched.retain(|log, _| orphans.iter().any(|orphan| orphan.log() == *log));
         orphans.retain(|orphan| {
-            let dispatched = self.dispatched.get(&orphan.log()).copied().unwrap_or(0);
-            orphan.tail() > dispatched.max(self.progress.read().floor(orphan.log()))
+            let dispatched = self.dispatched.get(&orphan.log()).copied().unwrap_or_default();
+            let floor = self.progress.read().floor(orphan.log());
+            tails(orphan).into_iter().zip(dispatched).any(|(tail, done)| tail > done.max(floor))
         });
         let Some(first) = orphans.first() else { return complete };
         if stop
@@ -230,8 +232,12 @@ impl Takeover {
         self.dispatchers.create(&self.key, EventSource::Orphan(origin), self.members.clone())
     }
 
-    /// Dispatches one orphan. Returns its log and tail once the members have taken all that its copy has.
-    async fn dispatch(&self, orphan: Orphan, stop: &CancellationToken) -> Option<(LogKey, u64)> {
+    /// Dispatches one orphan. Returns its log and tails once the members have taken all that its copy has.
+    async fn dispatch(
+        &self,
+        orphan: Orphan,
+        stop: &CancellationToken,
+    ) -> Option<(LogKey, [u64; 2])> {
         let (log, known) = (orphan.log(), self.progress.read().clone());
         let awaited_until = self.awaited.get(&orphan.source.origin).copied();
         let pattern = self.store.read_pattern(&self.key.pattern, self.key.tenant.as_ref());
@@ -247,6 +253,11 @@ impl Takeover {
         if orphan.disowned {
             self.progress.update(|progress| progress.raise([(log, reader.position())]));
         }
-        Some((log, orphan.tail()))
+        Some((log, tails(&orphan)))
     }
+}
+
+/// How far the longest copy of `orphan` goes, and how far its longest replica.
+fn tails(orphan: &Orphan) -> [u64; 2] {
+    [orphan.tail(), orphan.replicated_tail()]
 }

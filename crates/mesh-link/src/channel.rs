@@ -126,6 +126,12 @@ pub struct ChannelReceiver {
 }
 
 impl ChannelReceiver {
+    /// Waits until the next frame has begun to arrive. It is safe to cancel.
+    #[doc(hidden)]
+    pub async fn frame_started(&mut self) -> Result<(), LinkError> {
+        self.frames.next_len(usize::MAX).await.map(drop)
+    }
+
     /// Receives the next frame's type and body. A body over `max_body` bytes is an error, and so is
     /// the end of the channel. It is safe to cancel.
     ///

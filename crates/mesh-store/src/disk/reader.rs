@@ -7,9 +7,10 @@ use mesh_wire::{Pattern, Topic};
 use crate::disk::attributes::STUB;
 use crate::disk::marks;
 use crate::disk::marks::Copied;
-use crate::wire::notice::ReplicaState;
+use crate::wire::notice::{PassedOver, ReplicaState};
 use crate::wire::protocol::{
     Batch, HolderKind, Hole, Loss, MAX_WANTS, PAGE_BYTES, PAGE_RECORDS, Pull, TransferError,
+    everything,
 };
 
 /// Makes the stub that a replica keeps in place of `record`.
@@ -17,7 +18,7 @@ pub(crate) fn stub_for(record: &Record) -> Record {
     let Record { source, sequence, offset, timestamp, .. } = *record;
     let mut stub =
         Record::new(source, sequence, record.topic.clone(), offset, timestamp, Bytes::new());
-    stub.attributes = Some(Bytes::from_static(STUB));
+    (stub.attributes, stub.skipped) = (Some(Bytes::from_static(STUB)), record.skipped);
     stub
 }
 
@@ -138,7 +139,7 @@ impl Reader {
     }
 
     /// Replaces the stubs in a replica's batch with holes, and adds holes for what the origin had lost. A
-    /// stub may stand for any event since the record before it.
+    /// stub may stand for any event since the record before it, but not for the sequences that it skipped.
     fn find_stubs(&self, batch: &mut Batch, through: u64) {
         for (loss, lost) in LOSSES.into_iter().zip(lost_before_copying(&self.log, self.source)) {
             if lost > self.position {
@@ -149,11 +150,14 @@ impl Reader {
         batch.records.retain(|record| {
             let stub = record.attributes.as_deref() == Some(STUB);
             if stub {
-                batch.holes.push(Hole {
-                    loss: Loss::Elsewhere,
-                    first: previous + 1,
-                    last: record.sequence,
-                });
+                let hole = |first, last| Hole { loss: Loss::Elsewhere, first, last };
+                let (mut first, last) = (previous + 1, record.sequence);
+                if record.skipped > 0 {
+                    let before_jump = last.saturating_sub(record.skipped).saturating_sub(1);
+                    batch.holes.extend((first <= before_jump).then(|| hole(first, before_jump)));
+                    first = last;
+                }
+                batch.holes.push(hole(first, last));
             }
             previous = record.sequence;
             !stub
@@ -208,6 +212,31 @@ pub(crate) fn has_any(log: &Log, source: Source, patterns: &[Pattern], since: u6
         log.read(&Query::new(source, patterns).after(after).limits(Limits::new(1, 1)))
     });
     page.map_or(true, |page| !page.records.is_empty() || !page.gaps.is_empty())
+}
+
+/// If the event of `source` that follows `last` in `log` was stored by a run that had skipped `last`, returns the
+/// notice for the readers of that run. Blocks.
+pub(crate) fn jump_over(
+    log: &Log,
+    source: Source,
+    last: u64,
+) -> Result<Option<PassedOver>, mesh_log::Error> {
+    let page = log.read(&Query::new(source, everything()).after(last).limits(Limits::new(1, 1)))?;
+    let notice = |next: &Record| {
+        let first = next.sequence.saturating_sub(next.skipped).max(1);
+        (first <= last).then_some(PassedOver { source, first, last, before: next.timestamp })
+    };
+    Ok(page.records.first().filter(|_| page.gaps.is_empty()).and_then(notice))
+}
+
+/// Whether `log` has the event `sequence` of `source`, or its stub. Blocks.
+pub(crate) fn has_record(
+    log: &Log,
+    source: Source,
+    sequence: u64,
+) -> Result<bool, mesh_log::Error> {
+    let query = Query::new(source, everything()).after(sequence.saturating_sub(1)).until(sequence);
+    Ok(!log.read(&query.limits(Limits::new(1, 1)))?.records.is_empty())
 }
 
 /// Describes this node's replica of the source of `info`.

@@ -96,6 +96,12 @@ impl Run {
         replicas.is_empty() || replicas.iter().any(|node| heard.contains(node))
     }
 
+    /// Whether all the replicas that the log had when the run began have said what they hold.
+    pub(crate) fn has_heard_all_replicas(&self) -> bool {
+        let heard = self.heard.borrow();
+        self.first_replicas.get().is_some_and(|nodes| nodes.iter().all(|it| heard.contains(it)))
+    }
+
     /// Returns the sequence up to which the log's jumps have been compared with a replica.
     pub(crate) fn verified_through(&self) -> u64 {
         match self.is_verified_by(&self.heard.borrow()) {
@@ -136,9 +142,14 @@ impl Run {
         }
         own.report_loss(own.source(), first, last)?;
         self.refill_due.send_replace(Some(Instant::now()));
+        self.tell_replicas(holes);
+        Ok(Some(Lost { first, has_gone_on, is_overtaken }))
+    }
+
+    /// Has the replicas that have gone past `holes` refill them.
+    pub(crate) fn tell_replicas(&self, holes: impl IntoIterator<Item = Hole>) {
         self.losses
             .send_modify(|losses| losses.extend(holes.into_iter().take(MAX_LOSSES - losses.len())));
-        Ok(Some(Lost { first, has_gone_on, is_overtaken }))
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use mesh_log::Log;
 use mesh_wire::NodeId;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout_at};
 
 use crate::base::node::Base;
 use crate::disk::local_pull::LocalPull;
@@ -20,7 +20,7 @@ use crate::wire::protocol::{
     Batch, HolderKind, Holding, Loss, PULL, Pull, TransferError, send_frame,
 };
 
-/// How long one holder may take over one batch before the next is asked.
+/// How long one holder may take to begin sending a batch, before the next is asked.
 const HOLDER_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Reads batches from the holders of a log.
@@ -165,6 +165,19 @@ impl Fetcher {
     }
 
     async fn fetch_in_time(&self, holder: NodeId, pull: Pull) -> Option<Batch> {
-        timeout(HOLDER_TIMEOUT, self.fetch(holder, pull)).await.ok()?.ok()
+        let (source, deadline) = (pull.source, Instant::now() + HOLDER_TIMEOUT);
+        let fetch = async {
+            let opened = timeout_at(deadline, self.pull(holder, pull)).await;
+            opened.or(Err(TransferError::Silent))??.next_begun_by(deadline).await
+        };
+        let fetched = tokio::select! {
+            batch = fetch => batch,
+            () = self.base.storage_nodes.gone(holder) => Err(TransferError::Silent),
+        };
+        fetched
+            .inspect_err(|error| {
+                tracing::debug!("cannot read log {source} from node {holder:?}: {error}");
+            })
+            .ok()
     }
 }

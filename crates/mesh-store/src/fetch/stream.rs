@@ -1,6 +1,7 @@
 //! The batches of a pull that is under way.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
@@ -9,9 +10,13 @@ use mesh_log::Source;
 use mesh_realm::access::Access;
 use mesh_wire::scoped::is_reserved;
 use mesh_wire::{Pattern, Topic};
+use tokio::time::{Instant, timeout_at};
 
 use crate::disk::local_pull::LocalPull;
 use crate::wire::protocol::{ACK, Batch, TransferError, send_frame};
+
+/// How long a batch that has begun to arrive may take. A full one needs that at 9 KiB a second.
+const TRANSFER_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// Where the batches of a pull come from.
 pub(super) enum PullSource {
@@ -35,6 +40,20 @@ impl PullStream {
 
     pub(crate) fn is_remote(&self) -> bool {
         matches!(self.0, PullSource::Remote(..))
+    }
+
+    /// Returns the next batch, or fails if the holder has not begun to send it by the `deadline`.
+    pub(crate) async fn next_begun_by(
+        &mut self,
+        deadline: Instant,
+    ) -> Result<Batch, TransferError> {
+        let mut deadline = deadline;
+        if let PullSource::Remote(channel, ..) = &mut self.0 {
+            let started = timeout_at(deadline, channel.receiver.frame_started()).await;
+            started.or(Err(TransferError::Silent))??;
+            deadline += TRANSFER_TIMEOUT;
+        }
+        timeout_at(deadline, self.next()).await.unwrap_or(Err(TransferError::Silent))
     }
 
     /// Returns the next batch, without the records that the rules refuse. It is safe to cancel.

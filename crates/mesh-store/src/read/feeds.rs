@@ -174,16 +174,18 @@ impl Feeds {
         first.map(|(_, batch)| batch)
     }
 
-    /// Gives a gap to the subscribers here that went past a loss before it was known. Only the log's origin can
-    /// tell of that, or a gateway if the log is derived. A gateway speaks only to the readers of `topics`.
+    /// Gives a gap to the subscribers here that went past a loss before it was known. The log's origin can
+    /// tell of that, and so can a holder that is of no tenant, or a gateway if the log is derived. A gateway speaks only to the readers of `topics`.
     pub(crate) fn report_passed_over(&self, from: NodeId, notice: PassedOver, topics: &[Pattern]) {
         let PassedOver { source, last, before, .. } = notice;
         let may_tell = |claims: &Claims| {
             from == source.origin
-                || source.origin.is_derived()
+                || (source.origin.is_derived() || claims.tenant().is_none())
                     && self.base.access.may_hold_log(claims, &source.origin)
         };
         let Some(claims) = self.base.access.claims_of(&from).filter(may_tell) else { return };
+        // Whose readers the loss concerns depends on the origin, if that is still known.
+        let claims = self.base.access.claims_of(&source.origin).unwrap_or(claims);
         let feed = self.get(&source);
         // The feed's pull checks for notices under this lock, so it delivers nothing between the two steps below.
         let (state, table) = (feed.as_ref().map(|it| it.state.lock()), self.base.router.table());
@@ -203,7 +205,8 @@ impl Feeds {
         {
             if is_past(listener)
                 && listener.could_receive_from(&self.base.access, &claims)
-                && (from == source.origin || listener.could_receive_on(&self.base.access, topics))
+                && (!source.origin.is_derived()
+                    || listener.could_receive_on(&self.base.access, topics))
             {
                 listener.mailbox.push_gap(gap.clone());
             }

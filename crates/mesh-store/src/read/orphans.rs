@@ -6,8 +6,9 @@ use mesh_log::Source;
 use mesh_wire::{Pattern, TenantId};
 use tokio::time::timeout;
 
-use crate::base::eligibility::confined;
+use crate::base::eligibility::{confined, departed_storage_nodes};
 use crate::fetch::fetcher::Fetcher;
+use crate::locate::survey::Survey;
 use crate::read::absent::{Absence, absences};
 use crate::tracking::Holders;
 use crate::wire::notice::{Inquiry, InquiryKind};
@@ -18,7 +19,8 @@ use crate::wire::protocol::{HolderKind, Pull, TransferError, key_of};
 pub struct Orphan {
     /// The log.
     pub source: Source,
-    /// Whether the origin is back without this log, so that what the copies lack is gone for good.
+    /// Whether the origin is back without this log and no node with storage is away, so that what the copies
+    /// lack is gone for good.
     pub disowned: bool,
     pub(crate) holders: Holders,
 }
@@ -33,6 +35,12 @@ impl Orphan {
     pub fn tail(&self) -> u64 {
         self.holders.copied_through()
     }
+
+    /// How far its longest replica goes. A subscriber's copy that goes further may lack any event.
+    #[doc(hidden)]
+    pub fn replicated_tail(&self) -> u64 {
+        self.holders.replicated_through()
+    }
 }
 
 /// The end of a log whose origin is gone, with events that no copy has.
@@ -43,7 +51,7 @@ pub struct LostEnd {
     /// The sequence of the last such event.
     pub last: u64,
     pub(crate) timestamp: u64,
-    /// Whether the origin is back without this log.
+    /// Whether the origin is back without this log, and no node with storage is away.
     pub disowned: bool,
 }
 
@@ -52,6 +60,11 @@ impl LostEnd {
     pub fn log(&self) -> LogKey {
         key_of(self.source)
     }
+}
+
+/// Whether every node that can have a copy has answered `survey`.
+fn is_nobody_away(fetcher: &Fetcher, survey: &Survey) -> bool {
+    survey.silent.is_empty() && departed_storage_nodes(&fetcher.base).is_empty()
 }
 
 /// The lost ends that have events which match `pattern` within `tenant`.
@@ -64,7 +77,10 @@ pub(crate) async fn find_lost_ends(
     let survey = fetcher.locator.survey(Inquiry::new(&patterns, 0, InquiryKind::Extents)).await;
     let lost_end = |absence: Absence| {
         let source = absence.known.filter(|_| !survey.silent.contains(&absence.origin))?;
-        let (last, disowned) = (survey.extents.get(&source)?.last, absence.is_final);
+        let (last, disowned) = (
+            survey.extents.get(&source)?.last,
+            absence.is_final && is_nobody_away(fetcher, &survey),
+        );
         Some(LostEnd { source, last: last.sequence, timestamp: last.timestamp, disowned })
     };
     let absences = absences(fetcher, &survey, &patterns, &Cursor::default()).await;
@@ -76,6 +92,7 @@ pub(crate) async fn find_orphans(fetcher: &Fetcher, pattern: &Pattern) -> (Vec<O
     let inquiry = Inquiry::new(std::slice::from_ref(pattern), 0, InquiryKind::Holdings);
     let survey = fetcher.locator.survey(inquiry).await;
     let (mut orphans, mut complete) = (Vec::new(), survey.silent.is_empty());
+    let is_nobody_away = is_nobody_away(fetcher, &survey);
     for (source, holdings) in survey.holders {
         if holdings.iter().any(|(_, holding)| holding.kind == HolderKind::Origin)
             || survey.silent.contains(&source.origin)
@@ -83,8 +100,8 @@ pub(crate) async fn find_orphans(fetcher: &Fetcher, pattern: &Pattern) -> (Vec<O
             continue;
         }
         // An origin also leaves out a log in which it has nothing that matches, so it is asked.
-        let disowned = fetcher.base.storage_nodes.is_live(&source.origin);
-        if disowned {
+        let is_back = fetcher.base.storage_nodes.is_live(&source.origin);
+        if is_back {
             let probe = fetcher.fetch(source.origin, Pull::of(source, Vec::new()));
             match timeout(fetcher.base.context.confirm_timeout(), probe).await {
                 Ok(Err(TransferError::NotHeld)) => {}
@@ -97,7 +114,7 @@ pub(crate) async fn find_orphans(fetcher: &Fetcher, pattern: &Pattern) -> (Vec<O
         let mut holders = Holders::new(source);
         holdings.into_iter().for_each(|(node, holding)| holders.add(node, holding));
         holders.forget(source.origin, HolderKind::Origin);
-        orphans.push(Orphan { source, disowned, holders });
+        orphans.push(Orphan { source, disowned: is_back && is_nobody_away, holders });
     }
     (orphans, complete)
 }

@@ -212,13 +212,14 @@ impl Push<'_> {
 }
 
 /// Leaves out the events that have no replicas. Of each run of them, each topic's last becomes a
-/// stub, which tells a reader of the copy that it has missed something on that topic.
+/// stub, which tells a reader of the copy that it has missed something on that topic. The first event
+/// after a restart becomes one too, since it says that the sequences before it were never used.
 fn with_stubs(records: Vec<Record>) -> Vec<Record> {
     let mut stubbed = HashSet::default();
     let keep = |record: Record| {
-        if record.replicas > 1 {
+        if record.replicas > 1 || record.skipped > 0 {
             stubbed.clear();
-            return Some(record);
+            return Some(if record.replicas > 1 { record } else { stub_for(&record) });
         }
         stubbed.insert(record.topic.clone()).then(|| stub_for(&record))
     };

@@ -3,6 +3,9 @@
 //! The replicas of such a log ask who holds it. The one that has the most of it, or among equals the one
 //! with the lowest id, copies it to more nodes. If two replicas disagree on who that is, the only harm is
 //! one copy too many.
+//!
+//! They also compare their copies. One that ends among the sequences which another has skipped holds events
+//! that the origin lost to a restored backup, and the other is refilled from it.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -17,12 +20,13 @@ use tokio::time::{Instant, sleep};
 
 use crate::base::eligibility::possible_holders;
 use crate::base::node::Base;
-use crate::disk::reader::replica_state;
+use crate::disk::reader::{has_record, jump_over, replica_state};
 use crate::locate::locator::Locator;
 use crate::locate::survey::Survey;
 use crate::replica_set::state::ReplicaSet;
+use crate::replicate::notices::LateNotices;
 use crate::replicate::push::copy_replica;
-use crate::wire::notice::{Inquiry, MAX_REPORTED, ReplicaState, Report};
+use crate::wire::notice::{Inquiry, MAX_REPORTED, PassedOver, ReplicaState, Report};
 use crate::wire::protocol::{HolderKind, MAX_REPLICAS, everything};
 
 const REVIEW: Duration = Duration::from_secs(1);
@@ -48,12 +52,15 @@ struct CopiedLog {
     /// Whether this node is the one to make more copies, and they are lacking.
     is_short: bool,
     failed: BTreeMap<NodeId, Instant>,
+    /// Where each other replica's copy ended when it was last compared with this one.
+    compared: BTreeMap<NodeId, u64>,
 }
 
 struct Recopier {
     base: Arc<Base>,
     locator: Arc<Locator>,
     replica_set: Arc<ReplicaSet>,
+    notices: Arc<LateNotices>,
     log: Log,
     replicas: BTreeMap<Source, CopiedLog>,
 }
@@ -62,11 +69,18 @@ pub(crate) async fn keep_copied(
     base: Arc<Base>,
     locator: Arc<Locator>,
     replica_set: Arc<ReplicaSet>,
+    notices: Arc<LateNotices>,
     log: Log,
 ) {
     let mut storage_nodes = base.storage_nodes.subscribe();
-    let mut recopier =
-        Recopier { base: base.clone(), locator, replica_set, log, replicas: BTreeMap::new() };
+    let mut recopier = Recopier {
+        base: base.clone(),
+        locator,
+        replica_set,
+        notices,
+        log,
+        replicas: BTreeMap::new(),
+    };
     let mut counted = None::<(Instant, Vec<Source>)>;
     let _ = base.context.ready().await;
     loop {
@@ -147,6 +161,7 @@ impl Recopier {
                 .survey(Inquiry::copies_of(some.iter().map(|it| it.source).collect()))
                 .await;
             for info in some {
+                self.compare(info.source, &survey).await;
                 plans.extend(self.plan(info, &survey).await.map(|nodes| (info, nodes)));
             }
         }
@@ -170,6 +185,30 @@ impl Recopier {
                             .failed
                             .insert(node, Instant::now());
                     }
+                }
+            }
+        }
+    }
+
+    /// Lists as damage what other replicas have of `source` among the sequences that this copy has skipped, and
+    /// tells the readers that have gone past it.
+    async fn compare(&mut self, source: Source, survey: &Survey) {
+        let Some(replica) = self.replicas.get_mut(&source) else { return };
+        for &(node, ReplicaState { through, .. }) in
+            survey.replicas.get(&source).into_iter().flatten()
+        {
+            if node == self.base.id || replica.compared.insert(node, through) == Some(through) {
+                continue;
+            }
+            let log = self.log.clone();
+            match blocking(move || report_if_skipped(&log, source, through)).await {
+                Ok(None) => {}
+                Ok(Some(notice)) => drop(self.notices.announce(notice, Vec::new(), Box::new(drop))),
+                Err(error) => {
+                    tracing::debug!(
+                        "cannot compare log {source} with the copy of {node:?}: {error}"
+                    );
+                    replica.compared.remove(&node);
                 }
             }
         }
@@ -216,6 +255,19 @@ impl Recopier {
         let nodes = behind.into_iter().map(|(node, _)| node).chain(spare);
         Some(nodes.filter(|node| !replica.failed.contains_key(node)).take(lacking).collect())
     }
+}
+
+/// Reports a loss up to `last` if the copy of `source` in `log` has jumped over that sequence, and returns the notice
+/// for the readers that have done so too. Blocks.
+fn report_if_skipped(
+    log: &Log,
+    source: Source,
+    last: u64,
+) -> Result<Option<PassedOver>, mesh_log::Error> {
+    let notice = jump_over(log, source, last)?;
+    let is_held = notice.is_none() || has_record(log, source, last)?;
+    let Some(notice) = notice.filter(|_| !is_held) else { return Ok(None) };
+    log.report_loss(source, notice.first, last).map(|()| Some(notice))
 }
 
 /// The most copies that any event of `source` in `log` asks for. Blocks.

@@ -9,8 +9,10 @@ use tokio::time::{Instant, sleep};
 
 use crate::disk::append::store_copies;
 use crate::disk::local_pull::LocalPull;
+use crate::disk::reader::{has_record, jump_over};
 use crate::disk::storage::Storage;
 use crate::fetch::fetcher::Fetcher;
+use crate::replicate::notices::LateNotices;
 use crate::tracking::Holders;
 use crate::wire::protocol::{HolderKind, Hole, Loss as Missing, Pull, Want, everything};
 
@@ -19,12 +21,16 @@ const REVIEW: Duration = Duration::from_secs(1);
 /// The longest that damage that could not be refilled rests, unless the members change.
 const RETRY: Duration = Duration::from_secs(60);
 
-pub(crate) async fn keep_repaired(fetcher: Arc<Fetcher>, storage: Storage) {
+pub(crate) async fn keep_repaired(
+    fetcher: Arc<Fetcher>,
+    notices: Arc<LateNotices>,
+    storage: Storage,
+) {
     let mut storage_nodes = fetcher.base.storage_nodes.subscribe();
     let mut losses = storage.run.losses.subscribe();
     let mut backoff = Backoff::new(REVIEW, RETRY);
     let (mut tried, mut rest) = (None::<(Instant, Vec<(HolderKind, u64)>)>, REVIEW);
-    let mut handled = None;
+    let (began, mut handled) = (Instant::now(), None);
     loop {
         // Readers no longer wait for the loss that the last round dealt with.
         storage
@@ -55,19 +61,28 @@ pub(crate) async fn keep_repaired(fetcher: Arc<Fetcher>, storage: Storage) {
         rest = backoff.next_delay();
         tried = Some((Instant::now(), ids));
         for (kind, log, damage) in found {
+            let is_rollback = kind == HolderKind::Origin && damage.kind == DamageKind::Reported;
+            // A replica that was restored too can lack events without knowing it, so one's word is not enough.
+            let is_early = is_rollback
+                && began.elapsed() < fetcher.base.config.patience
+                && !storage.run.has_heard_all_replicas();
             let mut whole = true;
             for loss in &damage.losses {
                 // After a rollback the last lost event is known to have existed, whatever a copy says.
-                let needs_last = kind == HolderKind::Origin && damage.kind == DamageKind::Reported;
                 whole &= is_outlived(log, loss).await
                     || refill(&fetcher, (kind, log), loss).await.is_some_and(|whole| whole)
-                        && (!needs_last || has_last(log, loss).await);
+                        && (!is_rollback || has_last(log, loss).await);
             }
             let (log, id) = (log.clone(), damage.id);
-            if whole {
+            if whole && is_early {
+                tried = None;
+            } else if whole {
                 // An entry that has grown meanwhile stays, and is refilled in the next round.
                 if blocking(move || log.clear_damage(id)).await.is_ok_and(|cleared| cleared) {
                     tracing::info!("damage in a log is made good: {damage}");
+                    for loss in damage.losses.iter().filter(|_| is_rollback) {
+                        announce_revived(&notices, &storage, loss).await;
+                    }
                 }
             } else {
                 tracing::warn!(
@@ -75,6 +90,21 @@ pub(crate) async fn keep_repaired(fetcher: Arc<Fetcher>, storage: Storage) {
                 );
             }
         }
+    }
+}
+
+/// Tells readers and replicas of the events just before the refilled `loss`, if the run that stored its events had
+/// skipped those. That run began from an older backup than the present one.
+async fn announce_revived(notices: &Arc<LateNotices>, storage: &Storage, loss: &Loss) {
+    let (log, source, last) = (storage.own.clone(), loss.source, loss.first.saturating_sub(1));
+    let find = move || {
+        jump_over(&log, source, last)
+            .ok()?
+            .filter(|_| has_record(&log, source, last).is_ok_and(|has| has))
+    };
+    if let Some(notice) = blocking(find).await {
+        storage.run.tell_replicas([Hole { loss: Missing::Damage, first: notice.first, last }]);
+        drop(notices.announce(notice, Vec::new(), Box::new(drop)));
     }
 }
 

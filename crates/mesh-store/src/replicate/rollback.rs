@@ -48,10 +48,15 @@ impl RollbackCheck {
         else {
             return;
         };
-        let Report { replicas, extents, .. } = reply.report.unwrap_or_default();
+        let Report { replicas, extents, time: (_, timestamp), .. } =
+            reply.report.unwrap_or_default();
         let held = reply.holdings.iter().map(|holding| (holding.source, holding.through));
         let remembered = extents.iter().map(|extent| (extent.source, extent.through));
         for (_, through) in held.chain(remembered).filter(|(source, _)| Some(*source) == own) {
+            // The lost events may have been stamped ahead of this node's clock, after it had followed another's.
+            if storage.own.missing_from(through).is_some() {
+                self.base.clock.observe(timestamp);
+            }
             self.check(storage, through).await;
         }
         replicas.into_iter().for_each(|replica| self.replica_set.replica_reported(node, replica));

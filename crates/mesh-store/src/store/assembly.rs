@@ -133,12 +133,13 @@ impl Store {
             base.clone(),
             locator.clone(),
             replica_set.clone(),
+            self.notices.clone(),
             storage.replicas.clone(),
         ));
         context.spawn(keep_expiring(fetcher.clone(), storage.clone()));
         context.spawn(self.publisher.clone().keep_quotas_measured());
         context.spawn(self.witnesses.clone().keep_updated(storage.clone()));
-        context.spawn(keep_repaired(fetcher.clone(), storage.clone()));
+        context.spawn(keep_repaired(fetcher.clone(), self.notices.clone(), storage.clone()));
     }
 }
 

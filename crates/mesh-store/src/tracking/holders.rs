@@ -96,6 +96,12 @@ impl Holders {
         self.copies.values().copied().max().unwrap_or(0)
     }
 
+    /// How far the longest replica goes.
+    pub(crate) fn replicated_through(&self) -> u64 {
+        let replicas = self.copies.iter().filter(|((kind, _), _)| *kind == HolderKind::Replica);
+        replicas.map(|(_, through)| *through).max().unwrap_or(0)
+    }
+
     /// The live nodes to ask for what follows `position`, best first.
     pub(crate) fn ranked(
         &self,
