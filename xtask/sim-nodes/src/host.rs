@@ -92,6 +92,7 @@ impl Host {
                 Err(error) => {
                     tracing::info!("cannot start: {error}");
                     tokio::time::sleep(Duration::from_secs(1)).await;
+                    recorder.lock().stays_down(host);
                     machine.kill();
                 }
             }

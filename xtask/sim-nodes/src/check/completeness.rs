@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use mesh_node::{Gap, GapCause};
 
 use super::{Excuse, Facts, Findings, keys};
-use crate::history::{Expect, FaultKind, Item, Publish, Reader, Reading, Time};
+use crate::history::{Expect, Fault, FaultKind, Item, Publish, Reader, Reading, Time};
 
 pub(super) const KEPT: &str = "nothing acknowledged is lost while a copy survives";
 pub(super) const SHOWN: &str = "each loss shows as a gap";
@@ -69,8 +69,28 @@ pub(super) fn covers(facts: &Facts, at: Time, gap: &Gap, event: &Publish) -> boo
 /// Why no gap shows that `event` is missing.
 pub(super) fn unnoticed(facts: &Facts, number: usize) -> Option<Excuse> {
     let event = &facts.publishes[number];
-    let is_lost = !facts.readable.contains(&number) && facts.may_be_lost(number);
+    let was_gone = !facts.readable.contains(&number) || came_back_from_backup(facts, event);
+    let is_lost = was_gone && facts.may_be_lost(number);
     (is_lost && !facts.was_known(event)).then_some(Excuse::LossUnknownToOthers)
+}
+
+/// Whether the origin of `event` lost its disk, and a node was later restored from a backup that is older than
+/// that loss.
+pub(super) fn came_back_from_backup(facts: &Facts, event: &Publish) -> bool {
+    let restored = |loss: &Fault| {
+        facts.had(|fault| {
+            fault.from > loss.from
+                && fault
+                    .backup_from
+                    .is_some_and(|backup| (event.began..=loss.from).contains(&backup))
+        })
+    };
+    facts.had(|loss| {
+        loss.kind.destroys_data()
+            && loss.kind.ends_process()
+            && loss.host == facts.origin(event)
+            && restored(loss)
+    })
 }
 
 fn check_reader(facts: &Facts, reader: &Reader, since: Time, findings: &mut Findings) {

@@ -3,7 +3,7 @@
 use mesh_node::{Gap, GapCause};
 
 use super::{Excuse, Facts, Findings};
-use crate::history::{Expect, Fault, FaultKind, HostId, Publish, Reader, Role, Time};
+use crate::history::{Expect, Fault, FaultKind, HostId, HostInfo, Publish, Reader, Role, Time};
 
 const TRUE: &str = "no gap is false";
 
@@ -97,7 +97,18 @@ fn excuse(facts: &Facts, reader: &Reader, at: Time, gap: &Gap) -> Option<Excuse>
             .host
             .is_some_and(|host| may_name(facts, gap, host) && has_no_replica(host, fault.from))
     });
-    if lost_its_log && gap.cause == GapCause::Unavailable {
+    // Only a summary can say that a node which is gone had published nothing.
+    let has_no_summary = |gone: &Fault| {
+        let has_forgotten = |(host, info): (HostId, &HostInfo)| {
+            (info.role, info.realm, info.tenant)
+                != (Role::Node, facts.hosts[reader.host].realm, None)
+                || facts.lost_writes(host, gone.from, Time::MAX)
+        };
+        gone.kind == FaultKind::LostForGood
+            && gone.host.is_some_and(|host| may_name(facts, gap, host))
+            && facts.hosts.iter().enumerate().all(has_forgotten)
+    };
+    if (lost_its_log || facts.had(has_no_summary)) && gap.cause == GapCause::Unavailable {
         return Some(Excuse::EndOfLogUnknown);
     }
     // A reader goes on without events that are out of reach. A `damage` gap needs a damaged copy too.

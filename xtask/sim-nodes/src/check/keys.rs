@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{Excuse, Facts, Findings};
-use crate::history::{FaultKind, KEEP_TOMBSTONES};
+use crate::history::FaultKind;
 
 /// Whether compaction may remove an event, because it is a deletion or its key was written again.
 pub(super) fn may_be_compacted(facts: &Facts, number: usize) -> bool {
@@ -35,12 +35,13 @@ pub(super) fn check(facts: &Facts, findings: &mut Findings) {
         }
         for (number, deletion) in facts.events().filter(|(_, event)| event.is_deletion) {
             let held = deletion.key.as_ref().and_then(|key| newest.get(key));
-            let (Some(&(timestamp, value)), Some((_, receipt))) = (held, deletion.acknowledged())
+            let (Some(&(timestamp, value)), Some((deleted, receipt))) =
+                (held, deletion.acknowledged())
             else {
                 continue;
             };
-            // A clock that is behind can stamp a value lower although it came after the tombstone was removed.
-            let came_later = facts.publishes[value].began > deletion.began + KEEP_TOMBSTONES;
+            // A wrong clock can stamp a value lower although it was published after the deletion.
+            let came_later = facts.publishes[value].began > deleted;
             if timestamp < receipt.timestamp && !facts.publishes[value].is_deletion && !came_later {
                 let restored = facts.had(|fault| {
                     fault.kind == FaultKind::RestoredBackup && fault.from >= deletion.began

@@ -98,6 +98,7 @@ fn check_subscription(
             let is_either = |host| {
                 [event.host, reader.host].contains(&host)
                     || facts.hosts[reader.host].role == Role::Client
+                    || crossed && facts.hosts[host].role == Role::Gateway
             };
             fault.kind.ends_process()
                 && fault.host.is_some_and(is_either)

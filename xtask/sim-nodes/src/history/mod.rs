@@ -12,8 +12,7 @@ use mesh_node::NodeId;
 use parking_lot::{Mutex, MutexGuard};
 
 pub(crate) use events::{
-    Delivery, Expect, Item, KEEP_TOMBSTONES, Publish, Reader, Reading, View, marked,
-    marked_with_secret, payload,
+    Delivery, Expect, Item, Publish, Reader, Reading, View, marked, marked_with_secret, payload,
 };
 pub(crate) use faults::{Fault, FaultKind, RECOVERY};
 pub(crate) use work::{Call, Lease, Send, Settlement};
@@ -112,6 +111,14 @@ impl History {
 
     pub(crate) fn host_of(&self, node: NodeId) -> Option<HostId> {
         self.hosts.iter().position(|host| host.id == node)
+    }
+
+    /// Records that `host` could not start, so that the fault which stopped it has lasted until now.
+    pub(crate) fn stays_down(&mut self, host: HostId) {
+        let stopped = |fault: &&mut Fault| fault.host == Some(host) && fault.kind.ends_process();
+        if let Some(fault) = self.faults.iter_mut().rfind(stopped) {
+            fault.until = fault.until.max(mesh_sim_os::now());
+        }
     }
 
     /// Whether `time` lies after everything had to be settled.
