@@ -244,3 +244,55 @@ pub(crate) fn replica_state(log: &Log, info: &SourceInfo) -> ReplicaState {
     let SourceInfo { source, evicted, .. } = *info;
     ReplicaState { source, through: extent(log, HolderKind::Replica, source), evicted }
 }
+
+#[cfg(test)]
+mod tests {
+    use mesh_log::Mark;
+    use mesh_wire::NodeId;
+
+    use super::*;
+    use crate::disk::append::store_copies;
+    use crate::wire::protocol::Want;
+
+    const SOURCE: Source = Source { origin: NodeId::from_bytes([1; 32]), epoch: 1 };
+
+    /// A replica that has the event 2, and then a stub with the sequence 1000, which skipped those from 5 on.
+    async fn replica(dir: &std::path::Path) -> Log {
+        let log = Log::open(dir, NodeId::from_bytes([2; 32]), Default::default()).unwrap();
+        let event = |sequence| {
+            Record::new(
+                SOURCE,
+                sequence,
+                Topic::new("a").unwrap(),
+                sequence,
+                sequence,
+                Bytes::new(),
+            )
+        };
+        let mut first_of_run = event(1000);
+        first_of_run.skipped = 995;
+        let mark = Mark::new(SOURCE, marks::tag(&Copied { lost: [0, 0], more: false }), 1000);
+        store_copies(&log, &[event(2), stub_for(&first_of_run)], Some(mark)).await.unwrap();
+        log
+    }
+
+    #[tokio::test]
+    async fn a_stub_does_not_stand_for_the_sequences_that_a_restart_skipped() {
+        let dir = tempfile::tempdir().unwrap();
+        let pull = Pull::new(SOURCE, HolderKind::Replica, Want::everything(0));
+        let batch = Reader::open(replica(dir.path()).await, pull).unwrap().next().unwrap();
+        let holes: Vec<_> = batch.holes.iter().map(|hole| (hole.first, hole.last)).collect();
+        assert_eq!(holes, [(3, 4), (1000, 1000)]);
+    }
+
+    #[tokio::test]
+    async fn only_a_skipped_sequence_has_been_jumped_over() {
+        let dir = tempfile::tempdir().unwrap();
+        let log = replica(dir.path()).await;
+        let skipped = |last| jump_over(&log, SOURCE, last).unwrap().map(|it| (it.first, it.last));
+        assert_eq!(
+            [2, 4, 5, 999, 1000].map(skipped),
+            [None, None, Some((5, 5)), Some((5, 999)), None]
+        );
+    }
+}
