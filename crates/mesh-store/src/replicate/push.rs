@@ -1,6 +1,7 @@
 //! The sending end of a copy: from this node's own log to a replica, or from a replica to another node.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use mesh_auth::Action;
@@ -95,7 +96,8 @@ struct Push<'a> {
 }
 
 impl Push<'_> {
-    /// Copies over one channel, until there has been nothing to copy for a while. Returns how far it got.
+    /// Copies over one channel, until there has been nothing to copy for a while. Returns how far the replica
+    /// has synced.
     async fn run(&mut self) -> Result<u64, TransferError> {
         let (pusher, log, replica) = (self.pusher, &self.storage.own, self.replica);
         let Channel { remote, mut sender, mut receiver, .. } =
@@ -112,7 +114,9 @@ impl Push<'_> {
             return Err(TransferError::NotHeld);
         }
         self.first_start.get_or_insert(start);
+        let synced = AtomicU64::new(start);
         let acknowledged = |through| {
+            synced.store(through, Relaxed);
             let replica_set = &pusher.replica_set;
             replica_set.report(replica, |copy| (copy.through, copy.failing) = (through, false));
         };
@@ -130,7 +134,10 @@ impl Push<'_> {
             }
         };
         tokio::select! {
-            ended = self.send(&mut sender, remote.claims(), start) => ended,
+            // What was sent and is not acknowledged may never have been stored.
+            ended = self.send(&mut sender, remote.claims(), start) => {
+                ended.map(|sent| sent.min(synced.load(Relaxed)))
+            }
             ended = listening => ended,
         }
     }
