@@ -178,10 +178,10 @@ impl RouteWorker {
         Source { origin, epoch }
     }
 
-    /// Whether exporting `source` before any of its events has crossed could start a loop, in which two routes
-    /// in opposite directions go on deriving empty sources from each other's.
+    /// Whether `source` can be one that came from the far realm, so that it must not be exported until one of its
+    /// events has crossed. Only an event says which way it has come.
     pub(crate) fn could_loop(&self, source: Source) -> bool {
-        source.origin.is_derived() && self.derive_source(source) != source
+        source.origin.is_derived() && !self.route.is_direct_import()
     }
 
     /// How an event on the near topic `wire` crosses raw, if it does. A denial is reported.

@@ -193,6 +193,13 @@ impl Route {
         &self.coverage.outputs
     }
 
+    /// Whether the route comes from a partner, and carries nothing in transit from a third realm.
+    #[doc(hidden)]
+    pub fn is_direct_import(&self) -> bool {
+        let ends = [self.from(), self.to()].map(Realm::as_str);
+        self.inbound && self.raw_inputs().iter().all(|names| ends.contains(&names.realms.as_str()))
+    }
+
     /// Whether the route comes from a partner.
     pub(crate) fn is_inbound(&self) -> bool {
         self.inbound
