@@ -100,15 +100,18 @@ impl State {
     }
 
     /// Returns `moment`, unless that is still to come by this node's clock, which reads `now`. It was then read
-    /// from a clock that is ahead, and is moved back by the least known offset that puts it in the past.
+    /// from a clock that is ahead, and is moved back by the consensus, or else by the least offset of a voter that
+    /// puts it in the past.
     fn own_time(&self, moment: u64, now: u64) -> u64 {
         let is_past = |time: &u64| *time <= now.saturating_add_signed(TOLERANCE);
         if is_past(&moment) {
             return moment;
         }
-        let offsets = self.nodes.values().filter_map(|node| node.offset);
-        let moved = offsets.map(|it| moment.saturating_add_signed(it.most.saturating_neg()));
-        moved.filter(is_past).max().unwrap_or(moment)
+        let moved =
+            |offset: ClockOffset| moment.saturating_add_signed(offset.most.saturating_neg());
+        let voters = self.nodes.values().filter(|node| node.votes).filter_map(|node| node.offset);
+        let by_voters = || voters.map(moved).filter(is_past).max();
+        self.consensus.map(moved).filter(is_past).or_else(by_voters).unwrap_or(moment)
     }
 
     fn of(&self, source: &Source) -> Option<ClockOffset> {
