@@ -5,7 +5,9 @@ use std::collections::BTreeSet;
 use mesh_node::{Gap, GapCause};
 
 use super::{Excuse, Facts, Findings, keys};
-use crate::history::{Expect, Fault, FaultKind, Item, Publish, Reader, Reading, Time};
+use crate::history::{
+    DiskImage, Expect, Fault, FaultKind, Item, Moment, Publish, Reader, Reading, Time,
+};
 
 pub(super) const KEPT: &str = "nothing acknowledged is lost while a copy survives";
 pub(super) const SHOWN: &str = "each loss shows as a gap";
@@ -69,28 +71,31 @@ pub(super) fn covers(facts: &Facts, at: Time, gap: &Gap, event: &Publish) -> boo
 /// Why no gap shows that `event` is missing.
 pub(super) fn unnoticed(facts: &Facts, number: usize) -> Option<Excuse> {
     let event = &facts.publishes[number];
-    let was_gone = !facts.readable.contains(&number) || came_back_from_backup(facts, event);
-    let is_lost = was_gone && facts.may_be_lost(number);
+    let is_lost = !facts.readable.contains(&number) && facts.may_be_lost(number);
     (is_lost && !facts.was_known(event)).then_some(Excuse::LossUnknownToOthers)
 }
 
-/// Whether the origin of `event` lost its disk, and a node was later restored from a backup that is older than
-/// that loss.
-pub(super) fn came_back_from_backup(facts: &Facts, event: &Publish) -> bool {
-    let restored = |loss: &Fault| {
-        facts.had(|fault| {
-            fault.from > loss.from
-                && fault
-                    .backup_from
-                    .is_some_and(|backup| (event.began..=loss.from).contains(&backup))
-        })
+/// The same for an event that was lost while `reader` went past it, and that a restored backup has brought back.
+fn unnoticed_until_restored(facts: &Facts, reader: &Reader, number: usize) -> Option<Excuse> {
+    let event = &facts.publishes[number];
+    let brought_back = |fault: &Fault| {
+        let has_it = |disk: &DiskImage| {
+            (Some(disk.host), disk.moment) == (fault.host, Moment::End)
+                && disk.marks.contains_key(&number)
+        };
+        let lost_since = |backup| {
+            facts.had(|loss| {
+                loss.host == facts.origin(event)
+                    && loss.kind.destroys_data()
+                    && (backup..fault.from).contains(&loss.from)
+            })
+        };
+        fault.backup_from.is_some_and(|backup| backup >= event.began && lost_since(backup))
+            && facts.disks.iter().any(has_it)
+            && reader.items.first().is_some_and(|(at, _)| *at < fault.until)
     };
-    facts.had(|loss| {
-        loss.kind.destroys_data()
-            && loss.kind.ends_process()
-            && loss.host == facts.origin(event)
-            && restored(loss)
-    })
+    (facts.had(brought_back) && facts.may_be_lost(number) && !facts.was_known(event))
+        .then_some(Excuse::LossUnknownToOthers)
 }
 
 fn check_reader(facts: &Facts, reader: &Reader, since: Time, findings: &mut Findings) {
@@ -117,7 +122,9 @@ fn check_reader(facts: &Facts, reader: &Reader, since: Time, findings: &mut Find
         }
         let limit = latest_place_of_gap(facts, reader, event);
         if !reader.gaps().any(|(index, at, gap)| index < limit && covers(facts, at, gap, event)) {
-            findings.fail_unless(unnoticed(facts, number), SHOWN, lacks);
+            let excuse = unnoticed(facts, number)
+                .or_else(|| unnoticed_until_restored(facts, reader, number));
+            findings.fail_unless(excuse, SHOWN, lacks);
         }
     }
 }

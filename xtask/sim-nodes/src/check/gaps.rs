@@ -99,14 +99,19 @@ fn excuse(facts: &Facts, reader: &Reader, at: Time, gap: &Gap) -> Option<Excuse>
     });
     // Only a summary can say that a node which is gone had published nothing.
     let has_no_summary = |gone: &Fault| {
-        let has_forgotten = |(host, info): (HostId, &HostInfo)| {
-            (info.role, info.realm, info.tenant)
-                != (Role::Node, facts.hosts[reader.host].realm, None)
-                || facts.lost_writes(host, gone.from, Time::MAX)
+        let Some(origin) = gone.host.filter(|host| may_name(facts, gap, *host)) else {
+            return false;
         };
-        gone.kind == FaultKind::LostForGood
-            && gone.host.is_some_and(|host| may_name(facts, gap, host))
-            && facts.hosts.iter().enumerate().all(has_forgotten)
+        let forgets = |fault: &Fault| {
+            (gone.from..=at).contains(&fault.from)
+                && (matches!(fault.kind, FaultKind::LostDisk | FaultKind::LostForGood)
+                    || fault.backup_from.is_some_and(|backup| backup <= gone.from))
+        };
+        let has_forgotten = |(host, info): (HostId, &HostInfo)| {
+            (info.role, info.realm, info.tenant) != (Role::Node, facts.hosts[origin].realm, None)
+                || facts.had(|fault| fault.host == Some(host) && forgets(fault))
+        };
+        gone.kind == FaultKind::LostForGood && facts.hosts.iter().enumerate().all(has_forgotten)
     };
     if (lost_its_log || facts.had(has_no_summary)) && gap.cause == GapCause::Unavailable {
         return Some(Excuse::EndOfLogUnknown);

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::completeness::{SHOWN, came_back_from_backup, covers, unnoticed, wanted};
+use super::completeness::{SHOWN, covers, unnoticed, wanted};
 use super::{Excuse, Facts, Findings, integrity};
 use crate::history::{Fault, FaultKind, HostId, Publish, RECOVERY, Reader, Reading, Role, Time};
 
@@ -47,6 +47,25 @@ fn check_complete(facts: &Facts, name: &str, members: &[&Reader], findings: &mut
             findings.fail_unless(unnoticed(facts, number), SHOWN, lacks);
         }
     }
+}
+
+/// Whether the origin of `event` lost its disk, and a node was later restored from a backup that is older than
+/// that loss.
+fn came_back_from_backup(facts: &Facts, event: &Publish) -> bool {
+    let restored = |loss: &Fault| {
+        facts.had(|fault| {
+            fault.from > loss.from
+                && fault
+                    .backup_from
+                    .is_some_and(|backup| (event.began..=loss.from).contains(&backup))
+        })
+    };
+    facts.had(|loss| {
+        loss.kind.destroys_data()
+            && loss.kind.ends_process()
+            && loss.host == facts.origin(event)
+            && restored(loss)
+    })
 }
 
 fn check_repeats(facts: &Facts, name: &str, members: &[&Reader], findings: &mut Findings) {

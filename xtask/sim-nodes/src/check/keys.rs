@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{Excuse, Facts, Findings};
-use crate::history::FaultKind;
+use crate::history::{FaultKind, KEEP_TOMBSTONES};
 
 /// Whether compaction may remove an event, because it is a deletion or its key was written again.
 pub(super) fn may_be_compacted(facts: &Facts, number: usize) -> bool {
@@ -40,8 +40,11 @@ pub(super) fn check(facts: &Facts, findings: &mut Findings) {
             else {
                 continue;
             };
-            // A wrong clock can stamp a value lower although it was published after the deletion.
-            let came_later = facts.publishes[value].began > deleted;
+            // A wrong clock can stamp a later value lower. It stays if it follows the tombstone in one log, or
+            // comes when the tombstone can have gone.
+            let later = &facts.publishes[value];
+            let came_later = later.began > deleted && facts.origin(later) == facts.origin(deletion)
+                || later.began > deletion.began + KEEP_TOMBSTONES;
             if timestamp < receipt.timestamp && !facts.publishes[value].is_deletion && !came_later {
                 let restored = facts.had(|fault| {
                     fault.kind == FaultKind::RestoredBackup && fault.from >= deletion.began

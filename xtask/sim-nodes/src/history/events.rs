@@ -6,6 +6,9 @@ use mesh_node::{Event, EventId, Gap, Receipt};
 
 use super::{HostId, Time};
 
+/// The `keep_tombstones` of the compacted topics.
+pub(crate) const KEEP_TOMBSTONES: Time = Time::from_secs(5);
+
 /// The field that gateways anonymise.
 const SECRET: &str = r#""who":"Ada Example""#;
 

@@ -12,7 +12,8 @@ use mesh_node::NodeId;
 use parking_lot::{Mutex, MutexGuard};
 
 pub(crate) use events::{
-    Delivery, Expect, Item, Publish, Reader, Reading, View, marked, marked_with_secret, payload,
+    Delivery, Expect, Item, KEEP_TOMBSTONES, Publish, Reader, Reading, View, marked,
+    marked_with_secret, payload,
 };
 pub(crate) use faults::{Fault, FaultKind, RECOVERY};
 pub(crate) use work::{Call, Lease, Send, Settlement};

@@ -10,7 +10,7 @@ use super::tenants::{EVERYTHING, OPS, RED, SharedRealm};
 use super::{finish, read_back, work_and_drain};
 use crate::cluster::pick;
 use crate::faults;
-use crate::history::{Expect, History, Role};
+use crate::history::{Expect, History, KEEP_TOMBSTONES, Role};
 use crate::workload::publish::{self, Target};
 use crate::workload::{read, register};
 
@@ -23,7 +23,7 @@ pub(super) fn play(folder: &Path) -> History {
     log.rules.push(Retention::new(all).max_age(Duration::from_secs(3_600)));
     if has_keys {
         let keys = "keys.*".parse().expect("it is a pattern");
-        log.rules.push(Retention::new(keys).compact(Duration::from_secs(5)));
+        log.rules.push(Retention::new(keys).compact(KEEP_TOMBSTONES));
     }
     // With the usual interval, few passes of retention would meet a fault.
     if has_keys || random_bool(0.6) {
