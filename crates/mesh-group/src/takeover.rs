@@ -176,7 +176,14 @@ impl Takeover {
         orphans.retain(|orphan| {
             let dispatched = self.dispatched.get(&orphan.log()).copied().unwrap_or_default();
             let floor = self.progress.read().floor(orphan.log());
-            tails(orphan).into_iter().zip(dispatched).any(|(tail, done)| tail > done.max(floor))
+            let has_more = tails(orphan)
+                .into_iter()
+                .zip(dispatched)
+                .any(|(tail, done)| tail > done.max(floor));
+            if !has_more && orphan.disowned {
+                self.give_up(orphan.log(), orphan.tail());
+            }
+            has_more
         });
         let Some(first) = orphans.first() else { return complete };
         if stop
@@ -201,11 +208,18 @@ impl Takeover {
             self.store.find_lost_ends(&self.key.pattern, self.key.tenant.as_ref()).await
         };
         self.reported.retain(|log, _| ends.iter().any(|end| end.log() == *log));
-        ends.retain(|end| self.reported.get(&end.log()) != Some(&end.last) && self.lacks(end));
-        ends.sort_by_key(|end| !end.disowned);
+        ends.retain(|end| {
+            let is_reported = self.reported.get(&end.log()) == Some(&end.last);
+            if is_reported && end.disowned {
+                self.give_up(end.log(), end.last);
+            }
+            !is_reported && self.lacks(end)
+        });
+        let is_awaited = |end: &LostEnd| !end.disowned && !self.live.contains(&end.source.origin);
+        ends.sort_by_key(is_awaited);
         for end in ends {
             let origin = end.source.origin;
-            if !end.disowned {
+            if is_awaited(&end) {
                 let patience = began + self.store.config().patience;
                 sleep_until(self.awaited.get(&origin).copied().unwrap_or(patience)).await;
             }
@@ -216,9 +230,16 @@ impl Takeover {
             if self.lacks(&end) && dispatcher.run(input, stop).await {
                 self.reported.insert(end.log(), end.last);
                 if end.disowned {
-                    self.progress.update(|progress| progress.raise([(end.log(), end.last)]));
+                    self.give_up(end.log(), end.last);
                 }
             }
+        }
+    }
+
+    /// Counts all of `log` up to `through` as taken, since what is missing there cannot come back.
+    fn give_up(&self, log: LogKey, through: u64) {
+        if self.progress.read().floor(log) < through {
+            self.progress.update(|progress| progress.raise([(log, through)]));
         }
     }
 
@@ -251,7 +272,7 @@ impl Takeover {
             return None;
         }
         if orphan.disowned {
-            self.progress.update(|progress| progress.raise([(log, reader.position())]));
+            self.give_up(log, reader.position());
         }
         Some((log, tails(&orphan)))
     }

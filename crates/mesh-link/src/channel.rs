@@ -126,10 +126,10 @@ pub struct ChannelReceiver {
 }
 
 impl ChannelReceiver {
-    /// Waits until the next frame has begun to arrive. It is safe to cancel.
+    /// How many bytes have arrived of the frame that is being received.
     #[doc(hidden)]
-    pub async fn frame_started(&mut self) -> Result<(), LinkError> {
-        self.frames.next_len(usize::MAX).await.map(drop)
+    pub fn buffered(&self) -> usize {
+        self.frames.buffered()
     }
 
     /// Receives the next frame's type and body. A body over `max_body` bytes is an error, and so is

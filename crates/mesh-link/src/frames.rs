@@ -47,6 +47,11 @@ impl FrameReader {
         }
     }
 
+    /// How many bytes have been read from the stream, and not yet returned.
+    pub(crate) fn buffered(&self) -> usize {
+        self.buffer.len()
+    }
+
     /// The next frame's type and body, or `None` at the end of the stream.
     pub(crate) async fn next(
         &mut self,

@@ -164,7 +164,8 @@ impl Fetcher {
         }
     }
 
-    async fn fetch_in_time(&self, holder: NodeId, pull: Pull) -> Option<Batch> {
+    /// Reads one batch from `holder`, unless that is silent for too long or dies.
+    pub(crate) async fn fetch_in_time(&self, holder: NodeId, pull: Pull) -> Option<Batch> {
         let (source, deadline) = (pull.source, Instant::now() + HOLDER_TIMEOUT);
         let fetch = async {
             let opened = timeout_at(deadline, self.pull(holder, pull)).await;

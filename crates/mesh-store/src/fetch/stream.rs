@@ -17,6 +17,8 @@ use crate::wire::protocol::{ACK, Batch, TransferError, send_frame};
 
 /// How long a batch that has begun to arrive may take. A full one needs that at 9 KiB a second.
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(120);
+/// How long such a batch may go without a further byte.
+const STALL: Duration = Duration::from_secs(5);
 
 /// Where the batches of a pull come from.
 pub(super) enum PullSource {
@@ -42,18 +44,25 @@ impl PullStream {
         matches!(self.0, PullSource::Remote(..))
     }
 
-    /// Returns the next batch, or fails if the holder has not begun to send it by the `deadline`.
+    /// Returns the next batch, or fails if nothing of it has come by the `deadline`, or if it then stalls.
     pub(crate) async fn next_begun_by(
         &mut self,
-        deadline: Instant,
+        mut deadline: Instant,
     ) -> Result<Batch, TransferError> {
-        let mut deadline = deadline;
-        if let PullSource::Remote(channel, ..) = &mut self.0 {
-            let started = timeout_at(deadline, channel.receiver.frame_started()).await;
-            started.or(Err(TransferError::Silent))??;
-            deadline += TRANSFER_TIMEOUT;
+        let (last, mut arrived) = (deadline + TRANSFER_TIMEOUT, 0);
+        loop {
+            if let Ok(batch) = timeout_at(deadline, self.next()).await {
+                return batch;
+            }
+            let PullSource::Remote(channel, ..) = &self.0 else {
+                return Err(TransferError::Silent);
+            };
+            let before = std::mem::replace(&mut arrived, channel.receiver.buffered());
+            deadline += STALL;
+            if arrived == before || deadline > last {
+                return Err(TransferError::Silent);
+            }
         }
-        timeout_at(deadline, self.next()).await.unwrap_or(Err(TransferError::Silent))
     }
 
     /// Returns the next batch, without the records that the rules refuse. It is safe to cancel.

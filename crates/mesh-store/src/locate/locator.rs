@@ -114,7 +114,8 @@ impl Locator {
         self.survey_among(storage_nodes, inquiry, limit).await
     }
 
-    /// Asks `nodes` and this node, and waits for their answers for at most `limit`.
+    /// Asks `nodes` and this node, and waits for their answers for at most `limit`. An origin whose answer turns out
+    /// to be too early is asked again, for half as long.
     pub(crate) async fn survey_among(
         &self,
         mut nodes: BTreeSet<NodeId>,
@@ -128,6 +129,11 @@ impl Locator {
         while let Ok(Some((node, reply))) = timeout_at(deadline, answers.next()).await {
             nodes.remove(&node);
             reply.into_iter().for_each(|reply| survey.add(node, reply));
+        }
+        let mut again: FuturesUnordered<_> = survey.early_origins().into_iter().map(ask).collect();
+        let deadline = Instant::now() + limit / 2;
+        while let Ok(Some((node, reply))) = timeout_at(deadline, again.next()).await {
+            reply.into_iter().for_each(|reply| survey.add_own_log(node, reply));
         }
         survey.finish(nodes)
     }

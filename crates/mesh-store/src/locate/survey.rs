@@ -63,20 +63,29 @@ impl Survey {
         }
     }
 
-    /// Reconciles the answers once the last has come. The nodes in `silent` gave none.
-    pub(crate) fn finish(mut self, silent: BTreeSet<NodeId>) -> Self {
-        for (&source, &through) in &self.served {
-            self.extents.remove(&source);
-            // An origin that answers just before it stores the first event that matches lists nothing,
-            // while a copy that answers later does. The origin has not lost that log.
-            if let Some(holders) = self.holders.get_mut(&source)
-                && holders.iter().all(|(_, it)| it.kind != HolderKind::Origin)
-                && holders.iter().any(|(_, it)| it.through > through)
-            {
-                holders
-                    .push((source.origin, Holding { source, kind: HolderKind::Origin, through }));
-            }
+    /// The origins that listed nothing of their logs, although a copy goes further than the log did when they
+    /// answered. They may have stored the first event that matches in between.
+    pub(crate) fn early_origins(&self) -> Vec<NodeId> {
+        let is_early = |(source, through): &(&Source, &u64)| {
+            self.holders.get(source).is_some_and(|holders| {
+                holders.iter().all(|(_, it)| it.kind != HolderKind::Origin)
+                    && holders.iter().any(|(_, it)| it.through > **through)
+            })
+        };
+        self.served.iter().filter(is_early).map(|(source, _)| source.origin).collect()
+    }
+
+    /// Adds the own log of one of the [early origins](Self::early_origins), if its second `reply` lists that.
+    pub(crate) fn add_own_log(&mut self, origin: NodeId, reply: Reply) {
+        let is_own = |it: &Holding| it.kind == HolderKind::Origin && it.source.origin == origin;
+        for holding in reply.holdings.into_iter().filter(is_own) {
+            self.holders.entry(holding.source).or_default().push((origin, holding));
         }
+    }
+
+    /// Ends the survey. The nodes in `silent` gave no answer.
+    pub(crate) fn finish(mut self, silent: BTreeSet<NodeId>) -> Self {
+        self.extents.retain(|source, _| !self.served.contains_key(source));
         Self { silent, ..self }
     }
 }
@@ -86,18 +95,21 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_origin_is_a_holder_if_a_copy_has_what_it_stored_after_its_answer() {
+    fn an_origin_is_asked_again_if_a_copy_has_what_it_stored_after_its_answer() {
         let [origin, replica] = [1, 2].map(|byte| NodeId::from_bytes([byte; 32]));
         let source = Source { origin, epoch: 1 };
-        let holders = |origin_through| {
+        let reply =
+            |kind| Reply { holdings: vec![Holding { source, kind, through: 2 }], report: None };
+        let survey = |origin_through| {
             let mut survey = Survey::default();
             survey.served.insert(source, origin_through);
-            let holdings = vec![Holding { source, kind: HolderKind::Replica, through: 2 }];
-            survey.add(replica, Reply { holdings, report: None });
-            let holders = survey.finish(BTreeSet::new()).holders.remove(&source).unwrap();
-            holders.into_iter().map(|(node, _)| node).collect::<Vec<_>>()
+            survey.add(replica, reply(HolderKind::Replica));
+            survey
         };
-        assert_eq!(holders(0), [replica, origin]);
-        assert_eq!(holders(2), [replica]);
+        assert_eq!(survey(2).early_origins(), []);
+        let mut early = survey(0);
+        assert_eq!(early.early_origins(), [origin]);
+        early.add_own_log(origin, reply(HolderKind::Origin));
+        assert_eq!((early.early_origins(), early.holders[&source].len()), (Vec::new(), 2));
     }
 }

@@ -185,7 +185,9 @@ impl Feeds {
         };
         let Some(claims) = self.base.access.claims_of(&from).filter(may_tell) else { return };
         // Whose readers the loss concerns depends on the origin, if that is still known.
-        let claims = self.base.access.claims_of(&source.origin).unwrap_or(claims);
+        let known = self.base.access.claims_of(&source.origin);
+        let may_name = known.is_some() || source.origin.is_derived();
+        let claims = known.unwrap_or(claims);
         let feed = self.get(&source);
         // The feed's pull checks for notices under this lock, so it delivers nothing between the two steps below.
         let (state, table) = (feed.as_ref().map(|it| it.state.lock()), self.base.router.table());
@@ -199,7 +201,6 @@ impl Feeds {
             });
             is_past_in_feed || merged > Some(&last) || read_past.contains(&listener.id)
         };
-        let gap = Gap::from_parts(GapCause::Unavailable, Some(source.origin), None);
         for listener in
             table.all_listeners().filter(|it| it.reads(source.origin) && it.start.since < before)
         {
@@ -208,7 +209,9 @@ impl Feeds {
                 && (!source.origin.is_derived()
                     || listener.could_receive_on(&self.base.access, topics))
             {
-                listener.mailbox.push_gap(gap.clone());
+                // An origin that is not known may be another tenant's node.
+                let origin = (may_name || listener.tenant().is_none()).then_some(source.origin);
+                listener.mailbox.push_gap(Gap::from_parts(GapCause::Unavailable, origin, None));
             }
         }
     }

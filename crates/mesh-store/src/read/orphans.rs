@@ -1,14 +1,15 @@
 //! Finds *orphans*: logs that their origin no longer serves, of which other nodes have copies.
 
+use std::collections::BTreeSet;
+
 use mesh_event::Cursor;
 use mesh_event::delivery::LogKey;
 use mesh_log::Source;
-use mesh_wire::{Pattern, TenantId};
+use mesh_wire::{NodeId, Pattern, TenantId};
 use tokio::time::timeout;
 
-use crate::base::eligibility::{confined, departed_storage_nodes};
+use crate::base::eligibility::{absent_storage_nodes, confined};
 use crate::fetch::fetcher::Fetcher;
-use crate::locate::survey::Survey;
 use crate::read::absent::{Absence, absences};
 use crate::tracking::Holders;
 use crate::wire::notice::{Inquiry, InquiryKind};
@@ -19,7 +20,7 @@ use crate::wire::protocol::{HolderKind, Pull, TransferError, key_of};
 pub struct Orphan {
     /// The log.
     pub source: Source,
-    /// Whether the origin is back without this log and no node with storage is away, so that what the copies
+    /// Whether the origin is back without this log and no node that may have a copy is away, so that what the copies
     /// lack is gone for good.
     pub disowned: bool,
     pub(crate) holders: Holders,
@@ -51,7 +52,7 @@ pub struct LostEnd {
     /// The sequence of the last such event.
     pub last: u64,
     pub(crate) timestamp: u64,
-    /// Whether the origin is back without this log, and no node with storage is away.
+    /// Whether the origin is back without this log, and no node that may have a copy is away.
     pub disowned: bool,
 }
 
@@ -62,9 +63,12 @@ impl LostEnd {
     }
 }
 
-/// Whether every node that can have a copy has answered `survey`.
-fn is_nobody_away(fetcher: &Fetcher, survey: &Survey) -> bool {
-    survey.silent.is_empty() && departed_storage_nodes(&fetcher.base).is_empty()
+/// Whether every node that can have a copy of a log of `origin` is live, and none is among the `silent`.
+fn is_nobody_away(fetcher: &Fetcher, silent: &BTreeSet<NodeId>, origin: &NodeId) -> bool {
+    let access = &fetcher.base.access;
+    let may_hold =
+        |node: &NodeId| access.claims_of(node).is_none_or(|it| access.may_hold_log(&it, origin));
+    !silent.iter().chain(&absent_storage_nodes(&fetcher.base)).any(may_hold)
 }
 
 /// The lost ends that have events which match `pattern` within `tenant`.
@@ -79,7 +83,7 @@ pub(crate) async fn find_lost_ends(
         let source = absence.known.filter(|_| !survey.silent.contains(&absence.origin))?;
         let (last, disowned) = (
             survey.extents.get(&source)?.last,
-            absence.is_final && is_nobody_away(fetcher, &survey),
+            absence.is_final && is_nobody_away(fetcher, &survey.silent, &source.origin),
         );
         Some(LostEnd { source, last: last.sequence, timestamp: last.timestamp, disowned })
     };
@@ -92,7 +96,6 @@ pub(crate) async fn find_orphans(fetcher: &Fetcher, pattern: &Pattern) -> (Vec<O
     let inquiry = Inquiry::new(std::slice::from_ref(pattern), 0, InquiryKind::Holdings);
     let survey = fetcher.locator.survey(inquiry).await;
     let (mut orphans, mut complete) = (Vec::new(), survey.silent.is_empty());
-    let is_nobody_away = is_nobody_away(fetcher, &survey);
     for (source, holdings) in survey.holders {
         if holdings.iter().any(|(_, holding)| holding.kind == HolderKind::Origin)
             || survey.silent.contains(&source.origin)
@@ -114,7 +117,8 @@ pub(crate) async fn find_orphans(fetcher: &Fetcher, pattern: &Pattern) -> (Vec<O
         let mut holders = Holders::new(source);
         holdings.into_iter().for_each(|(node, holding)| holders.add(node, holding));
         holders.forget(source.origin, HolderKind::Origin);
-        orphans.push(Orphan { source, disowned: is_back && is_nobody_away, holders });
+        let disowned = is_back && is_nobody_away(fetcher, &survey.silent, &source.origin);
+        orphans.push(Orphan { source, disowned, holders });
     }
     (orphans, complete)
 }

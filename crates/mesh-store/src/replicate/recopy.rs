@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use mesh_log::{Limits, Log, Query, Source, SourceInfo};
+use mesh_log::{Damage, Limits, Log, Query, Source, SourceInfo};
 use mesh_rt::blocking;
 use mesh_wire::NodeId;
 use tokio::time::{Instant, sleep};
@@ -21,13 +21,13 @@ use tokio::time::{Instant, sleep};
 use crate::base::eligibility::possible_holders;
 use crate::base::node::Base;
 use crate::disk::reader::{has_record, jump_over, replica_state};
-use crate::locate::locator::Locator;
+use crate::fetch::fetcher::Fetcher;
 use crate::locate::survey::Survey;
 use crate::replica_set::state::ReplicaSet;
 use crate::replicate::notices::LateNotices;
 use crate::replicate::push::copy_replica;
 use crate::wire::notice::{Inquiry, MAX_REPORTED, PassedOver, ReplicaState, Report};
-use crate::wire::protocol::{HolderKind, MAX_REPLICAS, everything};
+use crate::wire::protocol::{HolderKind, Loss, MAX_REPLICAS, Pull, Want, everything};
 
 const REVIEW: Duration = Duration::from_secs(1);
 /// How long to wait after a change of members, since those come in bursts.
@@ -36,6 +36,8 @@ const SETTLE: Duration = Duration::from_millis(100);
 const RECOUNT: Duration = Duration::from_secs(30);
 /// How long a node that refused a copy, or failed to take it, is passed over.
 const REST: Duration = Duration::from_secs(10);
+/// How often comparisons list a loss in one log, so that one which an operator has accepted does not always return.
+const MAX_REPORTS: u8 = 4;
 
 /// What is known of one log that this node is a replica of.
 #[derive(Default)]
@@ -52,13 +54,13 @@ struct CopiedLog {
     /// Whether this node is the one to make more copies, and they are lacking.
     is_short: bool,
     failed: BTreeMap<NodeId, Instant>,
-    /// Where each other replica's copy ended when it was last compared with this one.
-    compared: BTreeMap<NodeId, u64>,
+    /// How often a comparison with another replica has listed a loss.
+    reports: u8,
 }
 
 struct Recopier {
     base: Arc<Base>,
-    locator: Arc<Locator>,
+    fetcher: Arc<Fetcher>,
     replica_set: Arc<ReplicaSet>,
     notices: Arc<LateNotices>,
     log: Log,
@@ -66,16 +68,16 @@ struct Recopier {
 }
 
 pub(crate) async fn keep_copied(
-    base: Arc<Base>,
-    locator: Arc<Locator>,
+    fetcher: Arc<Fetcher>,
     replica_set: Arc<ReplicaSet>,
     notices: Arc<LateNotices>,
     log: Log,
 ) {
+    let base = fetcher.base.clone();
     let mut storage_nodes = base.storage_nodes.subscribe();
     let mut recopier = Recopier {
         base: base.clone(),
-        locator,
+        fetcher,
         replica_set,
         notices,
         log,
@@ -128,7 +130,8 @@ impl Recopier {
             };
             replica.away_since = None;
             if replica.is_written.is_none_or(|(asked, _)| asked != incarnation) {
-                let reply = self.locator.inquire(source.origin, Inquiry::copies_of(vec![source]));
+                let reply =
+                    self.fetcher.locator.inquire(source.origin, Inquiry::copies_of(vec![source]));
                 let reply = tokio::time::timeout(self.base.context.confirm_timeout(), reply);
                 questions.push(async move { (source, incarnation, reply.await) });
             } else if info.evicted > replica.reported_evicted
@@ -136,8 +139,10 @@ impl Recopier {
             {
                 let report =
                     Report { replicas: vec![replica_state(&self.log, info)], ..Report::default() };
-                let told =
-                    tokio::time::timeout(REVIEW, self.locator.report_to(source.origin, report));
+                let told = tokio::time::timeout(
+                    REVIEW,
+                    self.fetcher.locator.report_to(source.origin, report),
+                );
                 replica.reported_evicted =
                     if told.await == Ok(true) { info.evicted } else { replica.reported_evicted };
             }
@@ -157,6 +162,7 @@ impl Recopier {
         let mut plans = Vec::new();
         for some in orphans.chunks(MAX_REPORTED) {
             let survey = self
+                .fetcher
                 .locator
                 .survey(Inquiry::copies_of(some.iter().map(|it| it.source).collect()))
                 .await;
@@ -193,25 +199,40 @@ impl Recopier {
     /// Lists as damage what other replicas have of `source` among the sequences that this copy has skipped, and
     /// tells the readers that have gone past it.
     async fn compare(&mut self, source: Source, survey: &Survey) {
-        let Some(replica) = self.replicas.get_mut(&source) else { return };
         for &(node, ReplicaState { through, .. }) in
             survey.replicas.get(&source).into_iter().flatten()
         {
-            if node == self.base.id || replica.compared.insert(node, through) == Some(through) {
+            let is_listed =
+                |damage: &Damage| damage.losses.iter().any(|loss| loss.source == source);
+            if node == self.base.id || self.log.damage().iter().any(is_listed) {
                 continue;
             }
             let log = self.log.clone();
-            match blocking(move || report_if_skipped(&log, source, through)).await {
-                Ok(None) => {}
-                Ok(Some(notice)) => drop(self.notices.announce(notice, Vec::new(), Box::new(drop))),
-                Err(error) => {
-                    tracing::debug!(
-                        "cannot compare log {source} with the copy of {node:?}: {error}"
-                    );
-                    replica.compared.remove(&node);
-                }
+            let Some(notice) = blocking(move || skipped_through(&log, source, through)).await
+            else {
+                continue;
+            };
+            // A refill can wrongly seem whole while that node is silent, so the loss may be listed again.
+            let reports = self.replicas.get(&source).map_or(MAX_REPORTS, |it| it.reports);
+            if reports >= MAX_REPORTS || !self.has_event(node, source, through).await {
+                continue;
+            }
+            let log = self.log.clone();
+            if blocking(move || log.report_loss(source, notice.first, through)).await.is_ok() {
+                self.replicas.entry(source).or_default().reports += 1;
+                drop(self.notices.announce(notice, Vec::new(), Box::new(drop)));
             }
         }
+    }
+
+    /// Whether the replica at `node` has the event `sequence`, or its stub. A copy that is being made can end
+    /// at a sequence that was never used.
+    async fn has_event(&self, node: NodeId, source: Source, sequence: u64) -> bool {
+        let wants = Want::everything(sequence - 1);
+        let pull = Pull { until: sequence, ..Pull::new(source, HolderKind::Replica, wants) };
+        self.fetcher.fetch_in_time(node, pull).await.is_some_and(|batch| {
+            !batch.records.is_empty() || batch.holes.iter().any(|hole| hole.loss == Loss::Elsewhere)
+        })
     }
 
     /// The nodes to copy to now, if this node is the one to do it and copies are lacking.
@@ -257,17 +278,12 @@ impl Recopier {
     }
 }
 
-/// Reports a loss up to `last` if the copy of `source` in `log` has jumped over that sequence, and returns the notice
-/// for the readers that have done so too. Blocks.
-fn report_if_skipped(
-    log: &Log,
-    source: Source,
-    last: u64,
-) -> Result<Option<PassedOver>, mesh_log::Error> {
-    let notice = jump_over(log, source, last)?;
-    let is_held = notice.is_none() || has_record(log, source, last)?;
-    let Some(notice) = notice.filter(|_| !is_held) else { return Ok(None) };
-    log.report_loss(source, notice.first, last).map(|()| Some(notice))
+/// If the copy of `source` in `log` has jumped over the sequence `last` and still lacks it, returns the notice for
+/// the readers that have done so too. Blocks.
+fn skipped_through(log: &Log, source: Source, last: u64) -> Option<PassedOver> {
+    jump_over(log, source, last)
+        .ok()?
+        .filter(|_| has_record(log, source, last).is_ok_and(|has| !has))
 }
 
 /// The most copies that any event of `source` in `log` asks for. Blocks.

@@ -30,7 +30,7 @@ pub(crate) async fn keep_repaired(
     let mut losses = storage.run.losses.subscribe();
     let mut backoff = Backoff::new(REVIEW, RETRY);
     let (mut tried, mut rest) = (None::<(Instant, Vec<(HolderKind, u64)>)>, REVIEW);
-    let (began, mut handled) = (Instant::now(), None);
+    let (began, mut handled, mut awaited_replicas) = (Instant::now(), None, false);
     loop {
         // Readers no longer wait for the loss that the last round dealt with.
         storage
@@ -49,7 +49,11 @@ pub(crate) async fn keep_repaired(
             .collect();
         let ids: Vec<_> = found.iter().map(|(kind, _, damage)| (*kind, damage.id)).collect();
         let last_try = tried.as_ref().filter(|(_, before)| *before == ids).map(|(at, _)| *at);
-        let resting = last_try.is_some_and(|at| at.elapsed() < rest);
+        // A replica that was restored too can lack events without knowing it, so one's word is not enough.
+        let awaits_replicas =
+            began.elapsed() < fetcher.base.config.patience && !storage.run.has_heard_all_replicas();
+        let resting =
+            last_try.is_some_and(|at| at.elapsed() < rest) && awaited_replicas == awaits_replicas;
         if found.is_empty() || resting && !storage_nodes.has_changed().unwrap_or(false) {
             continue;
         }
@@ -59,13 +63,9 @@ pub(crate) async fn keep_repaired(
             backoff.reset();
         }
         rest = backoff.next_delay();
-        tried = Some((Instant::now(), ids));
+        (tried, awaited_replicas) = (Some((Instant::now(), ids)), awaits_replicas);
         for (kind, log, damage) in found {
             let is_rollback = kind == HolderKind::Origin && damage.kind == DamageKind::Reported;
-            // A replica that was restored too can lack events without knowing it, so one's word is not enough.
-            let is_early = is_rollback
-                && began.elapsed() < fetcher.base.config.patience
-                && !storage.run.has_heard_all_replicas();
             let mut whole = true;
             for loss in &damage.losses {
                 // After a rollback the last lost event is known to have existed, whatever a copy says.
@@ -74,8 +74,10 @@ pub(crate) async fn keep_repaired(
                         && (!is_rollback || has_last(log, loss).await);
             }
             let (log, id) = (log.clone(), damage.id);
-            if whole && is_early {
-                tried = None;
+            if whole && is_rollback && awaits_replicas {
+                tracing::debug!(
+                    "damage in a log stays listed until all replicas have answered: {damage}"
+                );
             } else if whole {
                 // An entry that has grown meanwhile stays, and is refilled in the next round.
                 if blocking(move || log.clear_damage(id)).await.is_ok_and(|cleared| cleared) {

@@ -130,8 +130,7 @@ impl Store {
         context.spawn(supervise(pusher, storage.clone()));
         context.spawn(replica_set.clone().track_overdue());
         context.spawn(keep_copied(
-            base.clone(),
-            locator.clone(),
+            fetcher.clone(),
             replica_set.clone(),
             self.notices.clone(),
             storage.replicas.clone(),
