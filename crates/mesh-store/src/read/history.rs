@@ -132,7 +132,7 @@ impl History {
         let holders = survey.holders.iter().map(|(source, holders)| (*source, holders));
         let reads: Vec<_> =
             holders.filter(|(source, _)| cursor.reads(source.origin)).map(read).collect();
-        let mut batches: Vec<(Source, Batch)> = Vec::new();
+        let mut earliest = Earliest { batches: Vec::new(), limit: self.limit, bound: None };
         let mut reads = stream::iter(reads).buffer_unordered(16);
         while let Some((source, since, batch)) = reads.next().await {
             match batch {
@@ -143,18 +143,17 @@ impl History {
                         && !survey.extents.contains_key(&source);
                     away.extend(is_unsure.then_some(source.origin));
                     batch.records.retain(|record| record.timestamp > since);
-                    batches.push((source, batch));
+                    earliest.add(source, batch);
                 }
                 None => drop(away.insert(source.origin)),
             }
-            keep_earliest(&mut batches, self.limit);
         }
 
         let unavailable = |origin| Gap::from_parts(GapCause::Unavailable, Some(origin), None);
         let mut page = Page::default();
         (page.gaps, page.cursor) = (away.into_iter().map(unavailable).collect(), cursor.clone());
         let mut events = Vec::new();
-        for (source, mut batch) in batches {
+        for (source, mut batch) in earliest.batches {
             if seeks_oldest {
                 batch.holes.retain(|hole| hole.loss != Loss::Retention);
             }
@@ -215,31 +214,46 @@ async fn read_records(
     Some((kind, batch))
 }
 
+/// A record's timestamp, log and sequence.
+type Place = (u64, Source, u64);
+
 /// Where each record of a batch sorts. Timestamps go back where a clock was found to have been ahead,
 /// and records must keep their order even there.
-fn places(batch: &Batch) -> impl Iterator<Item = ((u64, Source, u64), &mesh_log::Record)> {
+fn places(batch: &Batch) -> impl Iterator<Item = (Place, &mesh_log::Record)> {
     batch.records.iter().scan(0, |latest, record| {
         *latest = record.timestamp.max(*latest);
         Some(((*latest, record.source, record.sequence), record))
     })
 }
 
-/// Cuts the batches to the earliest `limit` records that no unread record can come before.
-fn keep_earliest(batches: &mut [(Source, Batch)], limit: usize) {
-    let records = batches.iter().flat_map(|(_, batch)| places(batch));
-    let mut order: Vec<_> = records.map(|(place, record)| (place, record.payload.len())).collect();
-    order.sort_unstable();
-    let (mut last, mut bytes) = (None, 0);
-    for (place, size) in order.into_iter().take(limit) {
-        if bytes < MAX_BYTES {
-            (last, bytes) = (Some(place), bytes + size);
+/// The earliest records of the batches that have been read so far.
+struct Earliest {
+    batches: Vec<(Source, Batch)>,
+    limit: usize,
+    /// No record after this place can be on the page.
+    bound: Option<Place>,
+}
+
+impl Earliest {
+    /// Adds `batch`, and cuts all batches to the earliest `limit` records that no unread record can come before.
+    fn add(&mut self, source: Source, batch: Batch) {
+        let unread_from = places(&batch).last().filter(|_| !batch.end).map(|(place, _)| place);
+        self.batches.push((source, batch));
+        let records = self.batches.iter().flat_map(|(_, batch)| places(batch));
+        let mut order: Vec<_> =
+            records.map(|(place, record)| (place, record.payload.len())).collect();
+        order.sort_unstable();
+        let mut bytes = 0;
+        let full_at = order.into_iter().zip(1..).find_map(|((place, size), count)| {
+            bytes += size;
+            (count >= self.limit || bytes >= MAX_BYTES).then_some(place)
+        });
+        self.bound = [self.bound, unread_from, full_at].into_iter().flatten().min();
+        let Some(bound) = self.bound else { return };
+        for (_, batch) in &mut self.batches {
+            let beyond = places(batch).map(|(place, _)| place).find(|place| *place > bound);
+            beyond.into_iter().for_each(|(.., sequence)| batch.cut_at(sequence));
         }
-    }
-    let unfinished = batches.iter().filter(|(_, batch)| !batch.end);
-    let last = unfinished.filter_map(|(_, batch)| Some(places(batch).last()?.0)).chain(last).min();
-    for (_, batch) in batches {
-        let beyond = places(batch).map(|(place, _)| place).find(|place| Some(*place) > last);
-        beyond.into_iter().for_each(|(.., sequence)| batch.cut_at(sequence));
     }
 }
 
@@ -255,5 +269,32 @@ impl IntoFuture for History {
 impl fmt::Debug for History {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("History").field("pattern", &self.pattern).finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_page_is_full_however_many_logs_were_cut_for_it() {
+        let mut earliest = Earliest { batches: Vec::new(), limit: 4, bound: None };
+        for (byte, timestamps) in [(1, &[1, 90][..]), (2, &[10, 11, 12, 13]), (3, &[2])] {
+            let source = Source { origin: NodeId::from_bytes([byte; 32]), epoch: 1 };
+            let record = |time: &u64| {
+                mesh_log::Record::new(
+                    source,
+                    *time,
+                    "a".parse().unwrap(),
+                    0,
+                    *time,
+                    bytes::Bytes::new(),
+                )
+            };
+            let records = timestamps.iter().map(record).collect();
+            earliest.add(source, Batch { records, through: 100, end: true, holes: Vec::new() });
+        }
+        let kept = earliest.batches.iter().flat_map(|(_, batch)| &batch.records);
+        assert_eq!(kept.map(|record| record.timestamp).collect::<Vec<_>>(), [1, 10, 11, 2]);
     }
 }
