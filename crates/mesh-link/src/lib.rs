@@ -63,6 +63,7 @@ mod memory_budget;
 mod monitor;
 mod outbox;
 mod peer;
+mod poller;
 mod relay;
 mod router;
 #[cfg(feature = "unstable-sim")]

@@ -151,7 +151,7 @@ struct EnvelopeSocket {
 
 impl AsyncUdpSocket for EnvelopeSocket {
     fn create_io_poller(self: Arc<Self>) -> Pin<Box<dyn UdpPoller>> {
-        Box::pin(transport::AlwaysWritable)
+        Box::pin(crate::poller::AlwaysWritable)
     }
 
     fn try_send(&self, transmit: &Transmit) -> io::Result<()> {

@@ -10,7 +10,7 @@ use mesh_rt::sim::Datagrams;
 use quinn::udp::{RecvMeta, Transmit};
 use quinn::{AsyncUdpSocket, UdpPoller};
 
-use crate::transport::AlwaysWritable;
+use crate::poller::AlwaysWritable;
 
 #[derive(Debug)]
 pub(crate) struct SimulatedSocket(pub(crate) Box<dyn Datagrams>);

@@ -2,15 +2,13 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 
 use mesh_identity::{Identity, tls};
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{
     AsyncUdpSocket, ClientConfig, EndpointConfig, MtuDiscoveryConfig, Runtime, ServerConfig,
-    TransportConfig, UdpPoller, VarInt,
+    TransportConfig, VarInt,
 };
 use quinn_proto::HashedConnectionIdGenerator;
 use socket2::{Domain, Socket, Type};
@@ -20,16 +18,6 @@ use crate::error::BindError;
 
 /// The packet size of a relayed link. Its packets ride streams, so no path limits them.
 pub(crate) const RELAYED_PACKET_SIZE: u16 = 6000;
-
-/// The poller of a socket that drops what it cannot send.
-#[derive(Debug)]
-pub(crate) struct AlwaysWritable;
-
-impl UdpPoller for AlwaysWritable {
-    fn poll_writable(self: Pin<&mut Self>, _: &mut Context) -> Poll<io::Result<()>> {
-        Poll::Ready(Ok(()))
-    }
-}
 
 /// Opens a UDP socket with buffers of `buffer` bytes in each direction.
 pub(crate) fn open_socket(

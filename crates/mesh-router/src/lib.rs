@@ -18,6 +18,7 @@ mod handler;
 mod listener;
 mod mailbox;
 mod missed;
+mod missed_notice;
 mod publish;
 mod receive;
 mod router;
@@ -28,7 +29,7 @@ pub use config::Config;
 pub use listener::{Listener, ListenerKind};
 pub use mailbox::{Mailbox, MailboxReceiver};
 #[doc(hidden)]
-pub use missed::Missed;
+pub use missed_notice::Missed;
 pub use receive::detach_if_sparse;
 pub use router::{ListenerGuard, Router, Stats};
 pub use table::RoutingTable;

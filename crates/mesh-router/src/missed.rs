@@ -9,11 +9,11 @@ use futures_util::future::join_all;
 use mesh_event::{Gap, GapCause};
 use mesh_link::Channel;
 use mesh_realm::{Context, ServeError};
-use mesh_wire::{NodeId, Pattern, Realm, codec};
-use serde::{Deserialize, Serialize};
+use mesh_wire::{NodeId, codec};
 use tokio::time::{sleep, timeout};
 
 use crate::listener::{Listener, ListenerKind};
+use crate::missed_notice::Missed;
 use crate::receive::LocalState;
 use crate::table::distinct;
 
@@ -24,35 +24,6 @@ const NOTED: u8 = 55;
 /// A node that is out of reach for longer than these attempts take gets a gap for that reason.
 const ATTEMPTS: usize = 4;
 const ATTEMPT: Duration = Duration::from_secs(5);
-
-/// Says that live events may have been lost before they reached a gateway's route, or on that route.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Missed {
-    /// The realm that the route comes from.
-    pub realm: Realm,
-    /// The wire names that it brings in.
-    pub patterns: Vec<Pattern>,
-    /// How many gateways have passed the news on before this one.
-    pub hops: u8,
-}
-
-impl Missed {
-    /// The most patterns in one notice.
-    const MAX_PATTERNS: usize = 64;
-
-    /// The notices that cover `patterns`.
-    pub fn of(realm: &Realm, patterns: &[Pattern], hops: u8) -> impl Iterator<Item = Self> {
-        let notice =
-            move |some: &[Pattern]| Self { realm: realm.clone(), patterns: some.into(), hops };
-        patterns.chunks(Self::MAX_PATTERNS).map(notice)
-    }
-
-    /// Whether a reader of `patterns` may have missed events.
-    pub fn concerns(&self, patterns: &[Pattern]) -> bool {
-        patterns.iter().any(|wanted| self.patterns.iter().any(|lost| lost.overlaps(wanted)))
-    }
-}
 
 /// Gives a gap to the listeners here that `missed` concerns.
 fn deliver(context: &Context, local: &LocalState, gateway: NodeId, missed: Missed) {

@@ -25,7 +25,7 @@ const MAX_TOPICS: usize = 8192;
 /// The part of the router that receivers use. It must not hold the links, since they hold it.
 pub(crate) struct LocalState {
     /// Passes the notices of lost events on to a gateway that runs on this node.
-    pub(crate) missed: tokio::sync::broadcast::Sender<Arc<crate::missed::Missed>>,
+    pub(crate) missed: tokio::sync::broadcast::Sender<Arc<crate::missed_notice::Missed>>,
     pub(crate) realm: Realm,
     pub(crate) access: Arc<Access>,
     pub(crate) table: RwLock<RoutingTable>,

@@ -21,6 +21,8 @@ use std::fs::{self, TryLockError};
 use std::io::{self, Read, Seek, SeekFrom};
 use std::path::Path;
 
+pub use crate::file_access::Access;
+
 /// Returns the result of `$call` on the simulated file system, if `$path` lies on one.
 macro_rules! simulate {
     ($path:expr, |$files:ident| $call:expr) => {
@@ -29,20 +31,6 @@ macro_rules! simulate {
             return $call;
         }
     };
-}
-
-/// How to open a [`File`].
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Access {
-    /// Opens an existing file for reading.
-    Read,
-    /// Opens an existing file for reading and writing.
-    Write,
-    /// Makes an empty file with the process's default permissions, or empties the one that is there.
-    Create,
-    /// Like `Create`, but only its owner can read a new file.
-    CreatePrivate,
 }
 
 /// An open file. [`Read`] and [`Seek`] use a position that the other methods leave alone.

@@ -31,6 +31,7 @@ mod backoff;
 #[cfg(feature = "tokio")]
 mod blocking;
 mod clock;
+mod file_access;
 #[doc(hidden)]
 pub mod fs;
 mod hash;

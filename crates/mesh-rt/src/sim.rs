@@ -14,7 +14,7 @@ use std::task::{Context, Poll};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use crate::fs::Access;
+use crate::file_access::Access;
 
 static PLATFORM: OnceLock<&'static dyn Platform> = OnceLock::new();
 
