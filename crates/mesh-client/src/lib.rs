@@ -26,6 +26,7 @@ mod connector;
 mod error;
 mod group;
 mod history;
+mod live_marks;
 mod options;
 mod provider;
 mod publisher;

@@ -22,6 +22,7 @@ use tonic::Streaming;
 use crate::connection::Connection;
 use crate::connector::{Connector, is_transient};
 use crate::group::{GroupMember, Joining, RecentEvents};
+use crate::live_marks::LiveMarks;
 use crate::{Confirmation, Cursor, Error, Event, Gap, GapCause, Pattern, Start};
 
 /// Converts `start` to the fields `start` and `cursor` of a request.
@@ -103,7 +104,7 @@ impl IntoFuture for Subscribe {
             let attempt = |connection| open(connection, request.clone());
             let Opened { source, confirmation, cursor } =
                 connector.retry(connector.deadline(), Error::is_connection_error, attempt).await?;
-            let (events, gap, deduplicator, recent, error) = Default::default();
+            let (events, gap, deduplicator, recent, live_marks, error) = Default::default();
             Ok(Subscription {
                 connector,
                 request,
@@ -116,6 +117,7 @@ impl IntoFuture for Subscribe {
                 shown: None,
                 deduplicator,
                 recent,
+                live_marks,
                 had_stored: false,
                 had_unstored: false,
                 error,
@@ -208,6 +210,7 @@ pub struct Subscription {
     shown: Option<Item>,
     deduplicator: Deduplicator,
     recent: RecentEvents,
+    live_marks: LiveMarks,
     had_stored: bool,
     /// Whether any event has come that a new connection could not bring again.
     had_unstored: bool,
@@ -268,6 +271,7 @@ impl Subscription {
     /// Starts subscribing again after the connection has broken.
     fn reopen(&mut self) -> Source {
         self.recent.connection_broke();
+        self.live_marks.connection_broke();
         let (connector, mut request) = (self.connector.clone(), self.request.clone());
         // A subscription from "start" keeps that start until it has had a stored event, since a
         // cursor would report the events that retention has removed as a gap.
@@ -336,6 +340,7 @@ impl Subscription {
                     None => self.had_unstored = true,
                 }
                 let repeats = !self.request.group.is_empty() && self.recent.is_duplicate(&event)
+                    || event.offset().is_none() && self.live_marks.is_passed(event.id())
                     || event.stamp().is_some_and(|stamp| self.deduplicator.is_duplicate(&stamp));
                 if !repeats {
                     return Poll::Ready(Some(Ok(event)));
