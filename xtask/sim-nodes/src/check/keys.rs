@@ -42,9 +42,12 @@ pub(super) fn check(facts: &Facts, findings: &mut Findings) {
             };
             // A wrong clock can stamp a later value lower. It stays if it follows the tombstone in one log, or
             // comes when the tombstone can have gone.
-            let later = &facts.publishes[value];
-            let came_later = later.began > deleted && facts.origin(later) == facts.origin(deletion)
-                || later.began > deletion.began + KEEP_TOMBSTONES;
+            let event = &facts.publishes[value];
+            let came_later = event.began > deleted && facts.origin(event) == facts.origin(deletion)
+                || event.began > deletion.began + KEEP_TOMBSTONES;
+            // A subscription shows only the first copy of a value that the SDK has sent again.
+            let timestamp =
+                event.acknowledged().map_or(timestamp, |(_, it)| it.timestamp.max(timestamp));
             if timestamp < receipt.timestamp && !facts.publishes[value].is_deletion && !came_later {
                 let restored = facts.had(|fault| {
                     fault.kind == FaultKind::RestoredBackup && fault.from >= deletion.began
