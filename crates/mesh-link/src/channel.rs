@@ -127,7 +127,6 @@ pub struct ChannelReceiver {
 
 impl ChannelReceiver {
     /// How many bytes have arrived of the frame that is being received.
-    #[doc(hidden)]
     pub fn buffered(&self) -> usize {
         self.frames.buffered()
     }

@@ -28,7 +28,6 @@ mod trace;
 pub use config::Config;
 pub use listener::{Listener, ListenerKind};
 pub use mailbox::{Mailbox, MailboxReceiver};
-#[doc(hidden)]
 pub use missed_notice::Missed;
 pub use receive::detach_if_sparse;
 pub use router::{ListenerGuard, Router, Stats};

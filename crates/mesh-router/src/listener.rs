@@ -91,7 +91,6 @@ impl Listener {
     }
 
     /// Whether an event that matches one of `topics` could reach it, so that its loss concerns it.
-    #[doc(hidden)]
     pub fn could_receive_on(&self, access: &Access, topics: &[Pattern]) -> bool {
         let rules = access.rules();
         let mut own = self.patterns.iter().filter_map(|pattern| match self.tenant() {

@@ -82,7 +82,6 @@ impl Mailbox {
     /// A number that no other mailbox in this process has. Unlike its address, it is the same each time
     /// that a simulation is repeated.
     #[inline]
-    #[doc(hidden)]
     pub fn id(&self) -> u64 {
         self.id
     }

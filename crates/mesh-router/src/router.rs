@@ -108,13 +108,11 @@ impl Router {
 
     /// Gives a `link` gap to the realm's subscribers that `missed` concerns. Other nodes take it only from a
     /// gateway. It returns once they have it, or have been tried for some seconds.
-    #[doc(hidden)]
     pub async fn report_missed(&self, missed: Missed) {
         missed::report(self.context(), &self.local, missed).await;
     }
 
     /// Follows what gateways, this node included, [report](Self::report_missed) from now on.
-    #[doc(hidden)]
     pub fn missed_notices(&self) -> tokio::sync::broadcast::Receiver<Arc<Missed>> {
         self.local.missed.subscribe()
     }

@@ -1,4 +1,4 @@
-//! The small tools that most crates of a mesh node need: waiting, time and files.
+//! The small tools that most crates of a mesh node need: waiting, time, files and sockets.
 //!
 //! | for | use |
 //! | --- | --- |
@@ -7,15 +7,13 @@
 //! | timestamps | [`now_micros`], [`to_micros`], [`from_micros`] |
 //! | expiring things although the system clock jumps | [`SteadyClock`], over a replaceable [`Clock`] |
 //! | files that people write | [`read_text`], [`FileWatch`] |
-//! | files that hold state | [`replace_file`] |
+//! | files that hold state | [`fs`], [`replace_file`] |
 //! | fast hash maps | [`HashMap`], [`HashSet`] |
-//! | blocking work in async code | `blocking`, with the feature `tokio` |
+//! | blocking work in async code, and TCP | `blocking` and `net`, with the feature `tokio` |
 //!
 //! [`Backoff`] and the rate limits are plain values. They read no clock and draw no random number,
-//! so a state machine can use them and still be simulated.
-//!
-//! The other crates of a node reach their state files and TCP sockets through the hidden modules `fs`
-//! and `net`, which may change in any release. With the feature `unstable-sim`, a simulator can replace both.
+//! so a state machine can use them and still be simulated. With the feature `unstable-sim`, a simulator
+//! can also replace the files that hold state, and the sockets.
 //!
 //! ```
 //! use std::time::Duration;
@@ -32,11 +30,9 @@ mod backoff;
 mod blocking;
 mod clock;
 mod file_access;
-#[doc(hidden)]
 pub mod fs;
 mod hash;
 #[cfg(feature = "tokio")]
-#[doc(hidden)]
 pub mod net;
 mod rate;
 mod replace;

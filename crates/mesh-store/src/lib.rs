@@ -65,9 +65,7 @@ pub use disk::storage::OpenedStorage;
 pub use publish::Ack;
 pub use read::history::History;
 pub use read::orphans::{LostEnd, Orphan};
-#[doc(hidden)]
-pub use store::{LateRange, LateRanges};
-pub use store::{Stats, Store, Unverified};
+pub use store::{LateRange, LateRanges, Stats, Store, Unverified};
 pub use wire::protocol::{Batch, Hole, Loss, Pull, Want};
 
 /// Makes a property test try the same cases on every run.

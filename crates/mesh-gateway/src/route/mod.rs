@@ -194,7 +194,6 @@ impl Route {
     }
 
     /// Whether the route comes from a partner, and carries nothing in transit from a third realm.
-    #[doc(hidden)]
     pub fn is_direct_import(&self) -> bool {
         let ends = [self.from(), self.to()].map(Realm::as_str);
         self.inbound && self.raw_inputs().iter().all(|names| ends.contains(&names.realms.as_str()))

@@ -38,7 +38,6 @@ impl Orphan {
     }
 
     /// How far its longest replica goes. A subscriber's copy that goes further may lack any event.
-    #[doc(hidden)]
     pub fn replicated_tail(&self) -> u64 {
         self.holders.replicated_through()
     }

@@ -62,7 +62,6 @@ impl std::fmt::Debug for LateRanges {
 
 impl Store {
     /// Follows the events that turn up late in the realm's logs.
-    #[doc(hidden)]
     pub fn late_ranges(&self) -> LateRanges {
         let late = self.fetcher.late.clone();
         let (arrived, due) = (late.arrived.subscribe(), Instant::now());
@@ -71,7 +70,6 @@ impl Store {
 
     /// Gives a gap to this realm's readers that have gone past `range` of another realm's log, which this node
     /// exports as `derived`. Only the readers of `topics` are concerned.
-    #[doc(hidden)]
     pub fn announce_late(&self, derived: Source, range: LateRange, topics: Vec<Pattern>) {
         let notice = PassedOver { source: derived, ..range.0 };
         drop(self.notices.announce(notice, topics, Box::new(drop)));

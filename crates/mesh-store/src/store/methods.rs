@@ -182,7 +182,6 @@ impl Store {
     }
 
     /// Has the realm's subscribers ask again how far the derived sources go.
-    #[doc(hidden)]
     pub fn announce_exports(&self) {
         self.audiences.announce_exports();
     }

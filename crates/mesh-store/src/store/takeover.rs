@@ -45,7 +45,6 @@ impl Orphan {
 
 impl Store {
     /// Narrows `pattern` to the topics of `tenant`, so that its reader gets no gaps for other tenants' events.
-    #[doc(hidden)]
     pub fn read_pattern(&self, pattern: &Pattern, tenant: Option<&TenantId>) -> Pattern {
         read_pattern(&self.base, pattern, tenant)
     }
@@ -53,7 +52,6 @@ impl Store {
     /// Reads at most `limit` events of `source` that match `pattern`, above the sequence `after` and up to
     /// `until`, for a reader that began at `start`. Returns them with the holes among them and the last sequence
     /// that was read, or `None` if no holder answers.
-    #[doc(hidden)]
     pub async fn read_range(
         &self,
         source: Source,
